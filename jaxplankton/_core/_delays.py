@@ -1,0 +1,86 @@
+"""Delay kernels: what a model remembers, and how the past is weighted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+_SERIES_BELOW = 1e-2
+
+
+def _as_float(value: ArrayLike) -> Float[Array, ""]:
+    return jnp.asarray(value) * 1.0
+
+
+def _as_pytree(of: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
+    return of if of is None or isinstance(of, eqx.Module) else jax.tree_util.Partial(of)
+
+
+def _near_zero(z: Array, direct: Callable[[Array], Array], series: list[float]) -> Array:
+    """`direct(z)`, with its Taylor series where it would be 0/0 or lose its derivatives."""
+    small = jnp.abs(z) < _SERIES_BELOW
+    polynomial = jnp.polyval(jnp.array(series[::-1]), jnp.where(small, z, 0))
+    return jnp.where(small, polynomial, direct(jnp.where(small, 1, z)))
+
+
+def _decayed_fraction(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """(1 - exp(-z)) / z."""
+    series = [1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720, 1 / 5040]
+    return _near_zero(z, lambda z: -jnp.expm1(-z) / z, series)
+
+
+class Discrete(eqx.Module):
+    """The state, or the quantity `of(y)`, as it was `tau` ago."""
+
+    tau: Float[Array, ""]
+    of: Callable[[Any], Any] | None
+
+    def __init__(self, tau: ArrayLike, of: Callable[[Any], Any] | None = None) -> None:
+        self.tau, self.of = _as_float(tau), _as_pytree(of)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return self.tau
+
+    def transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """The Laplace transform of the kernel."""
+        return jnp.exp(-s * self.tau)
+
+    def tail_transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """(1 - transform(s)) / s, the transform of the mass still in transit."""
+        return self.tau * _decayed_fraction(s * self.tau)
+
+
+class Gamma(eqx.Module):
+    """The past of the state, or of `of(y)`, averaged over a gamma density.
+
+    Shape 1 is the weak (exponential) kernel and shape 2 the strong one. Any positive shape is
+    allowed, and the kernel narrows towards `Discrete(mean)` as it grows.
+    """
+
+    mean: Float[Array, ""]
+    shape: Float[Array, ""]
+    of: Callable[[Any], Any] | None
+
+    def __init__(
+        self, mean: ArrayLike, shape: ArrayLike, of: Callable[[Any], Any] | None = None
+    ) -> None:
+        self.mean, self.shape, self.of = _as_float(mean), _as_float(shape), _as_pytree(of)
+
+    def transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """The Laplace transform of the kernel."""
+        return jnp.exp(-self.shape * jnp.log1p(s * self.mean / self.shape))
+
+    def tail_transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """(1 - transform(s)) / s, the transform of the mass still in transit."""
+        series = [(-1) ** power / (power + 1) for power in range(9)]
+        effective = self.mean * _near_zero(
+            s * self.mean / self.shape, lambda z: jnp.log1p(z) / z, series
+        )
+        return effective * _decayed_fraction(s * effective)
+
+
+Delay = Discrete | Gamma

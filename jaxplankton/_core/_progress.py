@@ -1,0 +1,40 @@
+"""A progress bar on standard error for work that turns out to be long."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+_PATIENCE_SECONDS = 2.0
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int, show: bool | None = None
+) -> Iterator[Callable[[int], None]]:
+    """Yield `advance(count)`. With `show=None`, a terminal or notebook shows long work only."""
+    console = Console(stderr=True)
+    bar = Progress(
+        *Progress.get_default_columns(),
+        TimeElapsedColumn(),
+        console=console,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(label, total=total)
+    automatic = show is None and (console.is_terminal or console.is_jupyter)
+    began = time.monotonic()
+
+    def advance(count: int) -> None:
+        bar.advance(task, count)
+        if automatic and time.monotonic() - began > _PATIENCE_SECONDS:
+            bar.start()
+
+    if show:
+        bar.start()
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,58 @@
+"""Telling eager calls from traced ones, and keeping failures out of gradients."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as NumPy, also under `grad`; None where `jit` or `vmap` hides it."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def concrete_tree(tree: Tree) -> Tree | None:
+    """A copy without derivatives or tracers; None if any leaf is hidden."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [concrete(leaf) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+@jax.custom_jvp
+def _gate(ok: Bool[Array, ""], value: Array) -> Array:
+    return value
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _gate(*primals), jnp.where(primals[0], tangents[1], 0)
+
+
+def cut_gradient_unless(ok: Bool[Array, ""], inputs: Tree) -> Tree:
+    """The same inputs, through which a failed member sends no NaN back to shared values.
+
+    Only the derivative reads `ok`, so work done to find it is dropped from a plain call.
+    """
+    return jax.tree.map(lambda leaf: _gate(ok, leaf) if _is_float(leaf) else leaf, inputs)
+
+
+def nan_unless(ok: Bool[Array, ""], outputs: Tree) -> Tree:
+    """The outputs, or NaN in their values and forward derivatives for a failed member."""
+    poison = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(
+        lambda leaf: leaf * poison.astype(leaf.dtype) if _is_float(leaf) else leaf, outputs
+    )
