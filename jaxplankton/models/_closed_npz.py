@@ -1,0 +1,84 @@
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from .._core._delays import Discrete, Gamma
+from .._core._errors import InputError, unknown_name
+from .._core._model import Conserved, Model
+from .._core._responses import holling2, holling3
+from ._types import Scalar, State
+
+_RESPONSES = {"holling2": holling2, "holling3": holling3}
+
+
+class ClosedNPZ(Model):
+    """Nutrient, phytoplankton and zooplankton in a closed system with delayed recycling.
+
+        N' = (eta * R)(t) - mu P N/(N + k_N)
+        P' = mu P N/(N + k_N) - g Z h(P) - lam P
+        Z' = gamma g Z h(P) - delta Z
+        R  = lam P + delta Z + (1 - gamma) g Z h(P)
+
+    h is P/(P + k_P) or P^2/(P^2 + k_P^2), by `response`. The kernel eta has mean tau: a gamma
+    density of this `shape`, or a point mass for `"dirac"`. N + P + Z and the matter on its way
+    back to N add up to N_T.
+
+    Sterpu, Rocsoreanu, Efrem and Campbell (2023), Mathematics 11, 2911. The paper gives no units.
+    """
+
+    mu: float = 5.9  # top uptake rate
+    g: float = 7.0  # top grazing rate
+    lam: float = 0.017  # phytoplankton loss rate
+    gamma: float = 0.7  # assimilated fraction
+    delta: float = 0.17  # zooplankton loss rate
+    k_N: float = 1.0  # half saturations
+    k_P: float = 1.0
+    tau: float = 5.0  # mean recycling time
+    N_T: float = 1.05  # total nutrient
+    shape: float | str = 1.0
+    response: str = "holling2"
+
+    states = ("N", "P", "Z")
+    domains = {
+        **dict.fromkeys(("k_N", "k_P", "shape"), "positive"),
+        **dict.fromkeys(("mu", "g", "lam", "delta", "tau", "N_T"), "nonnegative"),
+        "gamma": (0.0, 1.0),
+    }
+    presets = {"weak": {"shape": 1.0}, "strong": {"shape": 2.0}}
+
+    def __check_init__(self) -> None:
+        if self.response not in _RESPONSES:
+            raise unknown_name("response", self.response, _RESPONSES)
+        if isinstance(self.shape, str) and self.shape != "dirac":
+            raise InputError(f'shape must be a positive number or "dirac", not {self.shape!r}.')
+
+    def delays(self) -> tuple[Discrete | Gamma]:
+        if isinstance(self.shape, str):
+            return (Discrete(self.tau, of=self._losses),)
+        return (Gamma(self.tau, self.shape, of=self._losses),)
+
+    def _grazing(self, y: State) -> Scalar:
+        return _RESPONSES[self.response](y[1], self.g, self.k_P) * y[2]
+
+    def _losses(self, y: State) -> Scalar:
+        _, P, Z = y
+        return self.lam * P + self.delta * Z + (1 - self.gamma) * self._grazing(y)
+
+    def rhs(self, t: Scalar, y: State, past: Sequence[Scalar]) -> State:
+        (N, P, Z), (recycled,) = y, past
+        uptake, grazing = holling2(N, self.mu, self.k_N) * P, self._grazing(y)
+        return (
+            recycled - uptake,
+            uptake - grazing - self.lam * P,
+            self.gamma * grazing - self.delta * Z,
+        )
+
+    def conserved(self) -> Conserved:
+        return Conserved(self.N_T, dict.fromkeys(self.states, 1.0), balance="N", in_transit=(1.0,))
+
+    def default_history(self) -> dict[str, Scalar]:
+        # Thinned where the total is too small to leave half of it dissolved.
+        usual = jnp.array([0.0, 0.04, 0.2])
+        bound = usual.sum() + self.tau * self._losses(tuple(usual))
+        _, P, Z = usual * jnp.minimum(1.0, 0.5 * self.N_T / bound)
+        return {"P": P, "Z": Z}

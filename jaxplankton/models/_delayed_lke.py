@@ -1,0 +1,67 @@
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from .._core._delays import Discrete
+from .._core._model import Cohort, Model
+from .._core._responses import holling2
+from ._stoichiometry import DOMAINS, UNITS, capacity, usable_food
+from ._types import Scalar, State
+
+
+class DelayedLKE(Model):
+    """The LKE model with grazers that take a time tau to mature.
+
+        x' = b x (1 - x / min(K, (P - theta y)/q)) - c x y/(a + x)
+        y' = e exp(-mu tau) min(1, (P - theta Y)/(theta X)) c X Y/(a + X) - d y
+
+    X and Y are x and y at t - tau. A simulation also reports the immature grazers of the paper's
+    equation (1.2), as `solution["juveniles"]`.
+
+    Zhang, Wang and Niu (2022), Dynamics of a stoichiometric producer-grazer model with
+    maturation delay.
+    """
+
+    b: float = 1.2  # producer growth rate
+    K: float = 0.7  # capacity set by light
+    P: float = 0.025  # total phosphorus
+    q: float = 0.0038  # lowest producer P:C
+    theta: float = 0.03  # grazer P:C
+    e: float = 0.6  # best conversion efficiency
+    d: float = 0.25  # grazer loss rate
+    c: float = 0.81  # top ingestion rate
+    a: float = 0.25  # half saturation
+    mu: float = 0.003  # juvenile mortality
+    tau: float = 5.0  # maturation time
+
+    states = ("x", "y")
+    domains = {**DOMAINS, "mu": "nonnegative", "tau": "nonnegative"}
+    units = {**UNITS, "mu": "1/day", "tau": "day", "juveniles": "mg C/l"}
+    presets = {
+        "A": {},
+        "B": {"K": 0.585185, "q": 0.004, "theta": 0.04, "e": 0.8, "c": 0.8},
+        "C": {"K": 2.0, "q": 0.0275, "theta": 0.048, "e": 0.8, "mu": 0.004, "tau": 10.0},
+    }
+
+    def delays(self) -> tuple[Discrete]:
+        return (Discrete(self.tau),)
+
+    def _births(self, y: State) -> Scalar:
+        producer, grazer = y
+        food = usable_food(producer, grazer, self.P, self.theta)
+        return self.e * self.c * food * grazer / (self.a + producer)
+
+    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+        producer, grazer = y
+        ceiling = capacity(grazer, self.K, self.P, self.theta, self.q)
+        grazing = holling2(producer, self.c, self.a) * grazer
+        return (
+            self.b * producer * (1 - producer / ceiling) - grazing,
+            jnp.exp(-self.mu * self.tau) * self._births(past[0]) - self.d * grazer,
+        )
+
+    def cohorts(self) -> dict[str, Cohort]:
+        return {"juveniles": Cohort(self._births, self.tau, self.mu)}
+
+    def default_history(self) -> tuple[float, float]:
+        return (0.25, 0.4739)

@@ -1,0 +1,52 @@
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from .._core._delays import Discrete
+from .._core._model import Model
+from .._core._responses import holling2
+from ._types import Scalar, State
+
+
+class RosenzweigMacArthur(Model):
+    """Logistic prey and a predator with a maturation delay, in any units.
+
+        x' = b x (1 - x/K) - c x y/(a + x)
+        y' = e exp(-mu tau) c X Y/(a + X) - d y
+
+    X and Y are x and y at t - tau. This is `DelayedLKE` without phosphorus, and has its defaults.
+    The yield e converts units of x to units of y, so it may exceed 1.
+    """
+
+    b: float = 1.2  # prey growth rate
+    K: float = 0.7  # carrying capacity
+    c: float = 0.81  # top ingestion rate
+    a: float = 0.25  # half saturation
+    e: float = 0.6  # yield
+    d: float = 0.25  # predator loss rate
+    tau: float = 5.0  # maturation time
+    mu: float = 0.0  # juvenile mortality
+
+    states = ("x", "y")
+    domains = {
+        **dict.fromkeys(("K", "a"), "positive"),
+        **dict.fromkeys(("b", "c", "e", "d", "tau", "mu"), "nonnegative"),
+    }
+
+    def delays(self) -> tuple[Discrete]:
+        return (Discrete(self.tau),)
+
+    def _intake(self, y: State) -> Scalar:
+        prey, predator = y
+        return holling2(prey, self.c, self.a) * predator
+
+    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+        prey, predator = y
+        return (
+            self.b * prey * (1 - prey / self.K) - self._intake(y),
+            self.e * jnp.exp(-self.mu * self.tau) * self._intake(past[0]) - self.d * predator,
+        )
+
+    def default_history(self) -> tuple[float, float]:
+        # In proportion to K and the yield, so that it suits any units.
+        return (0.4 * self.K, self.e * self.K)

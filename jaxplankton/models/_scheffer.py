@@ -1,0 +1,93 @@
+import math
+from collections.abc import Sequence
+from typing import Self
+
+from .._core._delays import Discrete
+from .._core._model import Model
+from .._core._responses import holling2, holling3
+from ._types import Scalar, State
+
+
+class Scheffer(Model):
+    """Phytoplankton u and zooplankton v with fish, diffusion and a maturation delay.
+
+        u_t = u_xx + u (1 - u) - u v/(a + u)
+        v_t = D v_xx + b U v/(a + U) - c v - f v^2/(d^2 + v^2)
+
+    U is u at t - tau, and nothing passes the ends of 0 < x < length. All is dimensionless: time
+    is in units of the inverse growth rate of the phytoplankton.
+
+    Zhao, Tian and Wei (2016), Bulletin of Mathematical Biology.
+    """
+
+    a: float = 0.5  # half saturation of grazing
+    b: float = 2.0  # top zooplankton growth rate
+    c: float = 1.0  # zooplankton mortality
+    d: float = 2.5  # half saturation of fish predation
+    f: float = 2.0  # fish pressure
+    D: float = 2.0  # ratio of diffusivities
+    tau: float = 3.0  # maturation time
+    length: float = math.pi
+
+    states = ("u", "v")
+    domains = {
+        **dict.fromkeys(("a", "d", "length"), "positive"),
+        **dict.fromkeys(("b", "c", "f", "D", "tau"), "nonnegative"),
+    }
+    presets = {"example1": {"a": 2.0, "c": 0.8, "f": 8.0, "tau": 1.0}, "example2": {}}
+
+    @classmethod
+    def from_dimensional(
+        cls,
+        *,
+        alpha: float,
+        N: float,
+        H_n: float,
+        beta: float,
+        gamma: float,
+        H_p: float,
+        e: float,
+        delta: float,
+        F: float,
+        H_z: float,
+        D_p: float,
+        D_z: float,
+        tau: float,
+        length: float | None = None,
+    ) -> Self:
+        """From the parameters of the paper's equation (1), with tau and length in real units.
+
+        With r = alpha N/(H_n + N) and w = r/beta, real time is t/r, real distance x sqrt(D_p/r),
+        phytoplankton w u and zooplankton w r v/gamma. With no length, the scaled one is pi.
+        """
+        r = alpha * N / (H_n + N)
+        w = r / beta
+        return cls(
+            a=H_p / w,
+            b=e * gamma / r,
+            c=delta / r,
+            d=gamma * H_z / (r * w),
+            f=gamma * F / (w * r**2),
+            D=D_z / D_p,
+            tau=r * tau,
+            length=math.pi if length is None else length * (r / D_p) ** 0.5,
+        )
+
+    def delays(self) -> tuple[Discrete]:
+        return (Discrete(self.tau),)
+
+    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+        (u, v), (old_u, _) = y, past[0]
+        return (
+            u * (1 - u) - holling2(u, 1.0, self.a) * v,
+            (holling2(old_u, self.b, self.a) - self.c) * v - holling3(v, self.f, self.d),
+        )
+
+    def diffusivities(self) -> tuple[float, float]:
+        return (1.0, self.D)
+
+    def domain_length(self) -> float:
+        return self.length
+
+    def default_history(self) -> tuple[float, float]:
+        return (0.5, 0.4)

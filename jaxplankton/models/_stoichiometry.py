@@ -1,0 +1,26 @@
+"""The two phosphorus limits that the LKE models share."""
+
+from .._core._switches import minimum
+from ._types import Scalar
+
+DOMAINS = {
+    **dict.fromkeys(("K", "P", "q", "theta", "a"), "positive"),
+    **dict.fromkeys(("b", "e", "d", "c"), "nonnegative"),
+}
+UNITS = {
+    "t": "day",
+    **dict.fromkeys(("x", "y", "K", "a"), "mg C/l"),
+    **dict.fromkeys(("b", "d", "c"), "1/day"),
+    **dict.fromkeys(("q", "theta"), "mg P/mg C"),
+    "P": "mg P/l",
+}
+
+
+def capacity(y: Scalar, K: float, P: float, theta: float, q: float) -> Scalar:
+    """The producer's ceiling: set by light, or by the phosphorus that grazers leave."""
+    return minimum(K, (P - theta * y) / q, name="producer", labels=("K", "P"))
+
+
+def usable_food(x: Scalar, y: Scalar, P: float, theta: float) -> Scalar:
+    """x min(1, (P - theta y)/(theta x)), in a form that is finite at x = 0."""
+    return minimum(x, P / theta - y, name="grazer", labels=("C", "P"))

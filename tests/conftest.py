@@ -1,0 +1,27 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import jaxplankton as jpk
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_kernels(tmp_path_factory):
+    """Workers share compiled kernels for the length of one run."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jpk.enable_compilation_cache(os.environ.get("JAX_COMPILATION_CACHE_DIR", folder / "kernels"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_kernels():
+    """Each loaded kernel holds memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
