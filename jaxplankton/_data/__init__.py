@@ -1,0 +1,4 @@
+"""Measured series, and reading them from tables."""
+
+from ._read import read_series as read_series
+from ._series import Series as Series

@@ -1,0 +1,148 @@
+"""Measurements of one or more quantities over time."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Shaped
+
+from .._core._errors import InputError, unknown_name
+
+DAY = np.timedelta64(1, "D")
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class Series:
+    """Values by name at the times `ts`, with NaN where one is missing.
+
+    Rows are put in order of time, and repeated times stay as replicates. Calendar dates, given
+    as `ts`, become days since the first sample and are kept in `dates`. Where `censored[name]`
+    is true, the value is a detection limit and the quantity lay below it. `units` maps names and
+    `"t"` to text, and `credit` says whose measurements these are.
+    """
+
+    ts: Float[np.ndarray, " times"]
+    values: dict[str, Float[np.ndarray, " times"]]
+    censored: dict[str, Bool[np.ndarray, " times"]]
+    dates: Shaped[np.ndarray, " times"] | None
+    units: dict[str, str]
+    credit: str
+
+    def __init__(
+        self,
+        ts: Any,
+        values: Mapping[str, Any],
+        *,
+        censored: Mapping[str, Any] | None = None,
+        dates: Any = None,
+        units: Mapping[str, str] | None = None,
+        credit: str = "",
+    ) -> None:
+        ts, dates = _times(ts, dates)
+        if not hasattr(values, "items") or not (values := dict(values.items())):
+            raise InputError('A series needs its values by name, such as {"x": xs}.')
+        for name in censored or {}:
+            if name not in values:
+                raise unknown_name("name in censored", name, values)
+        order = np.argsort(ts, kind="stable")
+        columns = {name: _column(name, column, ts.size)[order] for name, column in values.items()}
+        flags = {
+            name: _column(f"censored[{name!r}]", flag, ts.size)[order] > 0
+            for name, flag in (censored or {}).items()
+        }
+        vars(self).update(
+            ts=ts[order],
+            values=columns,
+            censored={name: flags.get(name, False) & ~np.isnan(x) for name, x in columns.items()},
+            dates=None if dates is None else dates[order],
+            units={**({} if dates is None else {"t": "days"}), **(units or {})},
+            credit=credit,
+        )
+
+    def window(self, t0: Any = None, t1: Any = None) -> "Series":
+        """The samples from `t0` to `t1`, both included, as times or dates. Times keep their origin.
+
+        An end that is None stays open.
+        """
+        keep = (self.ts >= self._time_of(t0, -np.inf)) & (self.ts <= self._time_of(t1, np.inf))
+        if not keep.any():
+            raise InputError(
+                f"No sample lies between {t0} and {t1}. The series runs from {self.ts[0]:g} to "
+                f"{self.ts[-1]:g}."
+            )
+        return Series(
+            self.ts[keep],
+            {name: column[keep] for name, column in self.values.items()},
+            censored={name: flags[keep] for name, flags in self.censored.items()},
+            dates=None if self.dates is None else self.dates[keep],
+            units=self.units,
+            credit=self.credit,
+        )
+
+    def _time_of(self, end: Any, default: float) -> float:
+        if not isinstance(end, str | datetime.date | np.datetime64):
+            return default if end is None else float(end)
+        if self.dates is None:
+            raise InputError(f"This series has no dates, so give a number in place of {end!r}.")
+        date = _as_dates([end])[0]
+        # A sample on that very date must not be lost to rounding.
+        same = self.ts[self.dates == date]
+        return same[0] if same.size else self.ts[0] + (date - self.dates[0]) / DAY
+
+    def __getitem__(self, name: str) -> Float[np.ndarray, " times"]:
+        if name not in self.values:
+            raise unknown_name("name", name, self.values)
+        return self.values[name]
+
+    def __len__(self) -> int:
+        return self.ts.size
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{name}: {np.isfinite(x).sum()}" for name, x in self.values.items())
+        return f"Series({len(self)} times from {self.ts[0]:g} to {self.ts[-1]:g}; {counts})"
+
+
+def _as_dates(values: Any) -> np.ndarray:
+    try:
+        dates = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601", utc=True))
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            "Times must be numbers, or dates such as 2024-03-31. read_series takes other spellings."
+        ) from error
+    return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
+
+
+def _times(ts: Any, dates: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    ts = np.asarray(ts)
+    if ts.ndim != 1 or ts.size == 0:
+        raise InputError(f"A series needs a list of one or more times, but got shape {ts.shape}.")
+    if ts.dtype.kind == "m":
+        ts = ts / DAY
+    elif ts.dtype.kind == "M" or isinstance(ts[0], str | datetime.date):
+        dates = _as_dates(ts)
+        ts = (dates - np.sort(dates)[0]) / DAY
+    ts = _column("ts", ts, ts.size)
+    if np.isnan(ts).any():
+        raise InputError(f"The time at index {np.isnan(ts).argmax()} is missing.")
+    if dates is not None and np.shape(dates) != ts.shape:
+        raise InputError(f"There are {ts.size} times, but {np.size(dates)} dates.")
+    return ts, None if dates is None else _as_dates(dates)
+
+
+def _column(name: str, values: Any, size: int) -> np.ndarray:
+    if not isinstance(name, str):
+        raise InputError(f"The names of a series must be text, not {name!r}.")
+    try:
+        if isinstance(values, pd.Series):
+            values = values.to_numpy(float, na_value=np.nan)
+        column = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must hold numbers, with NaN for gaps: {error}.") from error
+    if column.shape != (size,):
+        raise InputError(f"There are {size} times, but {name} has shape {column.shape}.")
+    if np.isinf(column).any():
+        raise InputError(f"{name} is infinite at index {np.isinf(column).argmax()}.")
+    return column

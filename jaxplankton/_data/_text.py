@@ -1,0 +1,162 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import charset_normalizer
+
+from .._core._errors import InputError
+from ._cells import CLOCK, Cell, is_value, key, tidy
+
+WHITESPACE = " "
+_SEPARATORS = ("\t", ";", "|", ",")
+_SAMPLE_ROWS = 300
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp932", "gb18030")
+# A word, with any unit in brackets after it; or text in quotes.
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\])(?!\S))?)')
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+    comment: bool = False
+
+
+def decode(raw: bytes, source: str, encoding: str | None, names: Sequence[str]) -> str:
+    """The text, with plain line ends. The `names` that the caller expects settle a code page."""
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(encoding) if encoding else _decode_unmarked(raw, names)
+    except LookupError as error:
+        raise InputError(f"Unknown encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        line = len(raw[: error.start + 1].splitlines())
+        raise InputError(
+            f"{source}, line {line}: the text is not valid {encoding}. Pass the right encoding=."
+        ) from error
+    text = text.rstrip("\0").removeprefix("\ufeff")
+    if "\0" in text:
+        raise InputError(f"{source} is not a text table or an xlsx workbook. Save it as one.")
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Digits in UTF-16 leave every other byte zero.
+    even, odd = raw[:2000:2], raw[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 > others.count(0):
+            return encoding
+    return None
+
+
+def _decode_unmarked(raw: bytes, names: Sequence[str]) -> str:
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        pass
+    worded = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:_SAMPLE_ROWS])
+    guesses = [match.encoding for match in charset_normalizer.from_bytes(worded)]
+    # Lone accents and unit signs are too little for statistics, and are mostly Western.
+    lone = not re.search(rb"[\x80-\xff]{3}", worded)
+    candidates = [*_CODE_PAGES, *guesses] if lone else [*guesses, *_CODE_PAGES]
+    wanted = [key(name) for name in names if not name.isascii()]
+
+    def names_found(encoding: str) -> int:
+        text = key(worded.decode(encoding, "replace"))
+        return sum(name in text for name in wanted)
+
+    return raw.decode(max(candidates, key=names_found), "replace")
+
+
+def split_rows(text: str, source: str, separator: str | None) -> tuple[list[Row], str]:
+    """The rows that hold anything, and the separator."""
+    if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if separator is not None and len(separator) != 1:
+        raise InputError('separator must be one character, or " " for any run of spaces.')
+    separator = separator or _find_separator(text, source)
+    return list(_rows(text, source, separator)), separator
+
+
+def _find_separator(text: str, source: str) -> str:
+    """The one that cuts the rows into the most numbers and dates."""
+
+    def score(separator: str) -> tuple[int, float]:
+        rows = []
+        try:
+            data = (row for row in _rows(text, source, separator) if not row.comment)
+            rows.extend(itertools.islice(data, _SAMPLE_ROWS))
+        except InputError:
+            pass
+        cells = [cell for row in rows if len(row.cells) > 1 for cell in row.cells if cell != ""]
+        values = sum(map(is_value, cells))
+        return values, values / max(len(cells), 1)
+
+    scores = {separator: score(separator) for separator in (*_SEPARATORS, WHITESPACE)}
+    best = max(_SEPARATORS, key=lambda separator: scores[separator][0])
+    spaced = all(a > b for a, b in zip(scores[WHITESPACE], scores[best], strict=True))
+    return WHITESPACE if spaced else best
+
+
+def _rows(text: str, source: str, separator: str) -> Iterator[Row]:
+    records = _spaced(text) if separator == WHITESPACE else _delimited(text, source, separator)
+    for line, fields in records:
+        cells: list[Cell] = [tidy(field) for field in fields]
+        first = str(cells[0]) if cells else ""
+        comment = first.startswith(("#", "%", "//")) and first.upper() != "#N/A"
+        if comment:
+            cells[0] = first.lstrip("#%/ ")
+            cells = cells[1:] if separator == WHITESPACE and not cells[0] else cells
+        # Rules such as ----- are drawing, not data.
+        if any(str(cell).strip("-=+:_| ") for cell in cells):
+            yield Row(line, cells, comment)
+
+
+def _spaced(text: str) -> Iterator[tuple[int, list[str]]]:
+    for line, content in enumerate(io.StringIO(text), 1):
+        fields: list[str] = []
+        for quoted, word in _WORD.findall(content):
+            if fields and (CLOCK.fullmatch(word) or fields[-1] == "<"):
+                fields[-1] += f" {word}"
+            else:
+                fields.append(quoted or word)
+        # Names of several words are told apart by the wider gaps between them.
+        wide = re.split(r"\s{2,}|\t", content.strip())
+        is_header = len(wide) > 1 and '"' not in content and not any(map(is_value, fields))
+        named = is_header and any(len(_WORD.findall(name)) > 1 for name in wide)
+        if named:
+            yield line, wide
+        yield line, fields
+
+
+def _delimited(text: str, source: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for fields in reader:
+            if reader.line_num > line and any(_holds_rows(field, separator) for field in fields):
+                raise csv.Error("a quote opens here and takes in the rows below")
+            yield line, fields
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, line {line}: {error}. Close or remove the quote.") from error
+
+
+def _holds_rows(field: str, separator: str) -> bool:
+    later = (line.split(separator) for line in field.split("\n")[1:])
+    return any(sum(is_value(tidy(cell)) for cell in cells) > 1 for cells in later)
