@@ -8,10 +8,14 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array
 
-from ._jaxprs import nested_equations
+from ._jaxprs import bind, interpret, nested_equations, replay
+from ._tracing import is_traced
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -20,14 +24,18 @@ except ImportError:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_LOOPS = ("scan", "while")
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+# XLA hands larger products and sums to a library, which a single kernel cannot call.
+_LIBRARY_ABOVE = 2048
 # What XLA is known to compile inside one kernel. Library calls, sorts and scatters are not.
 _FUSIBLE = frozenset(
     """
     abs acos add add_any and argmax argmin asin atan atan2 broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div
-    dot_general dynamic_slice dynamic_update_slice empty eq erf exp exp2 expm1 floor gather ge gt
+    dynamic_slice dynamic_update_slice empty eq erf exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not
-    optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    optimization_barrier or pad pow rem
     remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
     xor
@@ -35,25 +43,69 @@ _FUSIBLE = frozenset(
 )
 
 
+def _is_fusible(eqn: JaxprEqn) -> bool:
+    def plain(eqn: JaxprEqn) -> bool:
+        name = eqn.primitive.name
+        if name == "dot_general" or name.startswith("reduce_"):
+            return all(getattr(x.aval, "size", 0) <= _LIBRARY_ABOVE for x in eqn.invars)
+        return name in _FUSIBLE
+
+    return all(map(plain, nested_equations([eqn])))
+
+
+def _as_one_kernel(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    """XLA aborts the process if an argument of a tagged call ends up unused. So each one is
+    hidden from constant folding, and read once more into a `witness` that is kept alive."""
+    assert set_xla_metadata is not None
+    passed = {i: x for i, x in enumerate(inputs) if is_traced(x) and x.size}
+
+    def loop(passed: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+        rest = [jnp.zeros_like(x) if is_traced(x) else x for x in inputs]
+        witness = [x.ravel()[0] != 0 for x in passed.values()]
+        return bind(eqn, [passed.get(i, x) for i, x in enumerate(rest)]), witness
+
+    called = jax.jit(loop)(lax.optimization_barrier(passed))
+    outputs, witness = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
+    return [lax.optimization_barrier((x, witness))[0] for x in outputs]
+
+
+def _rewritten(value: Any) -> Any:
+    """A loop's or a branch's parameter, with the loops inside it fused."""
+    if isinstance(value, tuple) and value and isinstance(value[0], ClosedJaxpr):
+        return tuple(map(_rewritten, value))
+    if not isinstance(value, ClosedJaxpr):
+        return value
+    rewritten = jax.make_jaxpr(lambda *args: interpret(value, args, _fuse_loops))(*value.in_avals)
+    return value if rewritten.consts else rewritten
+
+
+def _fuse_loops(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    name = eqn.primitive.name
+    if not any(inner.primitive.name in _LOOPS for inner in nested_equations([eqn])):
+        return bind(eqn, inputs)
+    if name in _LOOPS and _is_fusible(eqn):
+        return _as_one_kernel(eqn, inputs)
+    if name in (*_LOOPS, "cond"):
+        params = {key: _rewritten(value) for key, value in eqn.params.items()}
+        return bind(eqn.replace(params=params), inputs)
+    if name in _CALLS:
+        called = eqn.params[_CALLS[name]]
+        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
+        return interpret(closed, inputs, _fuse_loops)
+    return bind(eqn, inputs)
+
+
 def fused(fn: Function) -> Function:
-    """`fn`, compiled as one kernel where that is possible: on a CPU, and of plain operations.
+    """`fn`, with each loop compiled as one kernel where possible: on a CPU, and of plain operations.
 
     Use it inside `jit`, around the derivative and the `vmap` rather than within them. Setting
     JAXPLANKTON_FUSE=0 turns it off.
     """
 
     def wrapped(*args: Any) -> Any:
-        arrays, rest = eqx.partition(args, eqx.is_array)
-        call = jax.jit(lambda arrays: fn(*eqx.combine(arrays, rest)))
-        if (
-            set_xla_metadata is None
-            or jax.default_backend() != "cpu"
-            or os.environ.get("JAXPLANKTON_FUSE") == "0"
-        ):
-            return call(arrays)
-        used = {eqn.primitive.name for eqn in nested_equations(call.trace(arrays).jaxpr.eqns)}
-        if not used <= _FUSIBLE:
-            return call(arrays)
-        return set_xla_metadata(call(arrays), xla_cpu_small_call="true", inlineable="false")
+        switched_off = os.environ.get("JAXPLANKTON_FUSE") == "0"
+        if set_xla_metadata is None or jax.default_backend() != "cpu" or switched_off:
+            return fn(*args)
+        return replay(lambda: fn(*args), _fuse_loops)
 
     return wrapped  # pyright: ignore[reportReturnType]

@@ -39,6 +39,12 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
+def replay(fn: Callable[[], Any], rule: Callable[[JaxprEqn, list[Any]], list[Any]]) -> Any:
+    """`fn()`, with `rule(equation, inputs)` in place of each equation."""
+    closed, shape = jax.make_jaxpr(lambda: fn(), return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shape), interpret(closed, [], rule))
+
+
 def depends_on_argument(fn: Callable[[Array], Any], example: Array) -> bool:
     """Whether any output of `fn` is computed from its argument."""
     reached = object()

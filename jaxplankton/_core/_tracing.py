@@ -9,9 +9,16 @@ from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
 
+_identity = jax.jit(lambda value: value)
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, so that even known inputs give hidden results."""
+    return isinstance(_identity(np.int32(0)), jax.core.Tracer)
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -1,0 +1,110 @@
+"""ODEs and gamma chains, solved by diffrax."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core._driver import drivers_of
+from .._core._errors import Status
+from .._core._model import Model
+from ._history import History
+from ._plan import Plan
+from ._runge_kutta import total_slope
+from ._scan import Run
+from ._start import all_finite, begin, first_failure
+from ._system import System, Variables
+
+# The absolute tolerance as a share of rtol and the largest starting value. It is this small so
+# that a density that nearly dies out keeps its relative accuracy.
+_ABSOLUTE_SHARE = 1e-8
+# An explicit solver needs about one step for each time that the fastest pool drains.
+_EXPLICIT_LIMIT = 3e5
+
+
+def default_solver(fastest_rate: float, span: float) -> diffrax.AbstractSolver:
+    return diffrax.Kvaerno5() if fastest_rate * span > _EXPLICIT_LIMIT else diffrax.Tsit5()
+
+
+def as_ode(
+    system: System, like: Variables
+) -> tuple[diffrax.ODETerm, Array, Callable[[Array], Any]]:
+    """The system on one flat vector in the model's own time, that vector, and the way back."""
+    flat, unflatten = ravel_pytree(like)
+
+    def slope(t: Any, flat: Array, _: None) -> Array:
+        variables = unflatten(flat)
+        field = system.field(t - system.t0, variables, [])
+        return ravel_pytree(total_slope(system.decay(variables), variables, field))[0]
+
+    return diffrax.ODETerm(slope), flat, unflatten
+
+
+def controller(model: Model, flat: Array, rtol: ArrayLike, atol: ArrayLike | None) -> Any:
+    if atol is None:
+        largest = lax.stop_gradient(jnp.abs(flat).max())
+        atol = _ABSOLUTE_SHARE * rtol * jnp.where(largest > 0, largest, 1)
+    control = diffrax.PIDController(rtol=rtol, atol=atol)  # pyright: ignore[reportArgumentType]
+    drivers = drivers_of(model)
+    if not drivers:
+        return control
+    samples = lax.stop_gradient(jnp.concatenate([driver.ts for driver in drivers]))
+    return diffrax.ClipStepSizeController(control, jump_ts=samples.astype(flat.dtype))
+
+
+def adaptive_run(
+    model: Model,
+    history: History,
+    ts: Float[Array, " times"],
+    rtol: ArrayLike,
+    atol: ArrayLike | None,
+    first_step: ArrayLike | None,
+    *,
+    plan: Plan,
+    solver: diffrax.AbstractSolver,
+    max_steps: int,
+) -> Run:
+    """The run at sorted times, whatever its status."""
+    system, variables, status, given_total = begin(model, history, ts[0], ts[-1], 0.0, plan)
+    status = first_failure(
+        (status == Status.OK, status), ((jnp.diff(ts) >= 0).all(), Status.INVALID_TIMES)
+    )
+    # A member that has already failed takes no steps, so that it cannot hold up a batch.
+    ts = jnp.where(status == Status.OK, ts, 0)
+    term, flat, unflatten = as_ode(system, variables)
+    has_error_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        ts[0],
+        ts[-1],
+        first_step,  # pyright: ignore[reportArgumentType]
+        flat,
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=(
+            controller(model, flat, rtol, atol)
+            if has_error_estimate
+            else diffrax.ConstantStepSize()
+        ),
+        event=diffrax.Event(lambda t, y, *_, **__: ~(jnp.abs(y).max() < _ceiling(flat))),
+        # Only the direct adjoint allows both modes; it is the slower one to compile.
+        adjoint=diffrax.ForwardMode() if plan.steps is None else diffrax.DirectAdjoint(),
+        max_steps=max_steps,
+        throw=False,
+    )
+    values = jax.vmap(lambda flat: system.report(unflatten(flat)))(solution.ys)
+    status = first_failure(
+        (status == Status.OK, status),
+        (solution.result != diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
+        (all_finite(values.y), Status.BLEW_UP),
+    )
+    return Run(values, status, given_total)
+
+
+def _ceiling(flat: Array) -> float:
+    return float(jnp.finfo(flat.dtype).max) ** 0.5

@@ -1,0 +1,121 @@
+"""The past that a run starts from, in one form whatever the user gave."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core._errors import InputError, unknown_name
+from .._core._model import Model
+
+Points = Float[Array, " points"] | None
+
+
+class History(eqx.Module):
+    """`given` is None (the model's default), a function, or a tuple with an entry per state.
+
+    An entry is an array, a function, or None for the state that makes up a conserved total.
+    """
+
+    given: Any
+
+    def entries(self, model: Model) -> Any:
+        # The default is read late, since it may depend on parameters that a kernel varies.
+        return _normalise(model, model.default_history()) if self.given is None else self.given
+
+    def is_constant(self, model: Model) -> bool:
+        entries = self.entries(model)
+        return not callable(entries) and not any(map(callable, entries))
+
+    def at(self, model: Model, t: ArrayLike, xs: Points) -> list[Array | None]:
+        entries = self.entries(model)
+        if callable(entries):
+            entries = _by_state(model, _evaluate(entries, t, xs))
+        values = [_evaluate(entry, t, xs) if callable(entry) else entry for entry in entries]
+        return [
+            None if value is None else _spread(name, value, xs)
+            for name, value in zip(model.states, values, strict=True)
+        ]
+
+
+def as_history(model: Model, history: Any) -> History:
+    """From a sequence, a dict by state name, a function of t (and x), or None."""
+    if isinstance(history, History):
+        return history
+    if history is None and model.default_history() is None:
+        raise InputError(
+            f"{type(model).__name__} has no default history. Pass one value for each of the "
+            f"states {tuple(model.states)}."
+        )
+    return History(None if history is None else _normalise(model, history))
+
+
+def _normalise(model: Model, history: Any) -> Any:
+    def entry(value: Any) -> Any:
+        if callable(value):
+            return value if isinstance(value, eqx.Module) else jax.tree_util.Partial(value)
+        if value is None or isinstance(value, jax.core.Tracer):
+            return value
+        try:
+            return np.asarray(value, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"A history holds numbers or functions, not {value!r}.") from error
+
+    return entry(history) if callable(history) else tuple(map(entry, _by_state(model, history)))
+
+
+def _by_state(model: Model, values: Any) -> list[Any]:
+    states, law = tuple(model.states), model.conserved()
+    if isinstance(values, Mapping):
+        for name in values:
+            if name not in states:
+                raise unknown_name("state in the history", name, states)
+        entries = [values.get(name) for name in states]
+    else:
+        is_sequence = isinstance(values, list | tuple) or np.ndim(values) > 0
+        entries = list(values) if is_sequence else [values]
+    if len(entries) != len(states):
+        raise InputError(
+            f"The history has {len(entries)} values, but {type(model).__name__} has the "
+            f"{len(states)} states {states}."
+        )
+    for name, entry in zip(states, entries, strict=True):
+        if entry is None and not (law and name == law.balance):
+            raise InputError(f"The history has no value for the state {name!r}.")
+    return entries
+
+
+def _takes_position(fn: Callable[..., Any]) -> bool:
+    plain = fn.func if isinstance(fn, jax.tree_util.Partial) and not fn.args else fn
+    try:
+        inspect.signature(plain).bind(0.0)
+    except TypeError:
+        return True
+    except ValueError:
+        pass
+    return False
+
+
+def _evaluate(fn: Callable[..., Any], t: ArrayLike, xs: Points) -> Any:
+    if xs is None and _takes_position(fn):
+        raise InputError("The history is a function of t and x. Pass points= for a run in space.")
+    try:
+        return fn(t, xs) if _takes_position(fn) else fn(t)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            "A history function is compiled with the model, so write it with jax.numpy "
+            "(jnp.sin, jnp.where, jnp.interp) in place of math, numpy and `if`."
+        ) from error
+
+
+def _spread(name: str, value: ArrayLike, xs: Points) -> Array:
+    shape = () if xs is None else xs.shape
+    if jnp.shape(value) not in ((), shape):
+        wanted = "a number" if xs is None else f"a number, or one for each of {xs.size} points"
+        raise InputError(f"The history of {name!r} has shape {jnp.shape(value)}; give {wanted}.")
+    return jnp.broadcast_to(value, shape)
