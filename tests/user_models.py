@@ -1,5 +1,7 @@
 """Models from outside plankton ecology, written as a user would."""
 
+import math
+
 import jaxplankton as jpk
 
 
@@ -30,3 +32,23 @@ class LinearDelay(jpk.Model):
 
     def rhs(self, t, y, past):
         return (-self.a * past[0][0],)
+
+
+def exact_linear(t, tau):
+    """The solution of `LinearDelay` with a = 1 and history 1, by the method of steps."""
+    terms = range(1, math.floor(t / tau) + 2)
+    return 1 + math.fsum((-(t - (k - 1) * tau)) ** k / math.factorial(k) for k in terms)
+
+
+class Explosive(jpk.Model):
+    """Settles for a < 0, and blows up in finite time for a > 0."""
+
+    a: float = -1.0
+    tau: float = 0.5
+    states = ("x",)
+
+    def delays(self):
+        return (jpk.Discrete(self.tau),)
+
+    def rhs(self, t, y, past):
+        return (self.a * y[0] ** 2 + 0.1 * past[0][0],)

@@ -1,4 +1,4 @@
-"""Compiling a whole loop into one CPU kernel. All use of this experimental feature is here.
+"""Compiling a whole loop into one CPU kernel. This and `_streamline` hold all experimental JAX.
 
 XLA's CPU runtime dispatches each operation of a loop body on its own, which costs far more than
 the arithmetic of a small model. A call with this tag is compiled as a unit instead.
@@ -14,18 +14,19 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
-from ._jaxprs import bind, interpret, nested_equations, replay
+from ._jaxprs import bind, called_jaxpr, interpret, nested_equations, replay
 from ._tracing import is_traced
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
+
+    from ._streamline import streamlined
 except ImportError:
-    set_xla_metadata = None
+    set_xla_metadata = streamlined = None
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LOOPS = ("scan", "while")
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 # XLA hands larger products and sums to a library, which a single kernel cannot call.
 _LIBRARY_ABOVE = 2048
 # What XLA is known to compile inside one kernel. Library calls, sorts and scatters are not.
@@ -48,6 +49,9 @@ def _is_fusible(eqn: JaxprEqn) -> bool:
         name = eqn.primitive.name
         if name == "dot_general" or name.startswith("reduce_"):
             return all(getattr(x.aval, "size", 0) <= _LIBRARY_ABOVE for x in eqn.invars)
+        if name in ("scatter", "scatter-add"):
+            # With a single index, as `vmap` leaves it, XLA turns it back into a slice update.
+            return getattr(eqn.invars[1].aval, "ndim", 0) == 1
         return name in _FUSIBLE
 
     return all(map(plain, nested_equations([eqn])))
@@ -60,9 +64,10 @@ def _as_one_kernel(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
     passed = {i: x for i, x in enumerate(inputs) if is_traced(x) and x.size}
 
     def loop(passed: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+        assert streamlined is not None
         rest = [jnp.zeros_like(x) if is_traced(x) else x for x in inputs]
         witness = [x.ravel()[0] != 0 for x in passed.values()]
-        return bind(eqn, [passed.get(i, x) for i, x in enumerate(rest)]), witness
+        return streamlined(eqn, [passed.get(i, x) for i, x in enumerate(rest)]), witness
 
     called = jax.jit(loop)(lax.optimization_barrier(passed))
     outputs, witness = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
@@ -88,10 +93,8 @@ def _fuse_loops(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
     if name in (*_LOOPS, "cond"):
         params = {key: _rewritten(value) for key, value in eqn.params.items()}
         return bind(eqn.replace(params=params), inputs)
-    if name in _CALLS:
-        called = eqn.params[_CALLS[name]]
-        closed = called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
-        return interpret(closed, inputs, _fuse_loops)
+    if (called := called_jaxpr(eqn)) is not None:
+        return interpret(called, inputs, _fuse_loops)
     return bind(eqn, inputs)
 
 

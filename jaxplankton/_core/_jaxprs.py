@@ -7,6 +7,11 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call"), "call_jaxpr"),
+}
+
 
 def nested_equations(eqns: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
@@ -16,6 +21,15 @@ def nested_equations(eqns: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
             for inner in value if isinstance(value, tuple) else (value,):
                 if isinstance(inner, ClosedJaxpr | Jaxpr):
                     yield from nested_equations(inner.eqns)
+
+
+def called_jaxpr(eqn: JaxprEqn) -> ClosedJaxpr | None:
+    """The function that a plain call runs. Inlining it drops any custom derivative."""
+    key = _CALLS.get(eqn.primitive.name)
+    if key is None:
+        return None
+    called = eqn.params[key]
+    return called if isinstance(called, ClosedJaxpr) else ClosedJaxpr(called, ())
 
 
 def bind(eqn: JaxprEqn, inputs: Sequence[Array]) -> list[Array]:

@@ -41,7 +41,8 @@ def _is_float(leaf: Any) -> bool:
 
 @jax.custom_jvp
 def _gate(ok: Bool[Array, ""], value: Array) -> Array:
-    return value
+    # Under vmap the value must be batched wherever its tangent will be.
+    return jnp.where(ok, value, value)
 
 
 @_gate.defjvp
@@ -50,10 +51,7 @@ def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 
 
 def cut_gradient_unless(ok: Bool[Array, ""], inputs: Tree) -> Tree:
-    """The same inputs, through which a failed member sends no NaN back to shared values.
-
-    Only the derivative reads `ok`, so work done to find it is dropped from a plain call.
-    """
+    """The same inputs, through which a failed member sends no NaN back to shared values."""
     return jax.tree.map(lambda leaf: _gate(ok, leaf) if _is_float(leaf) else leaf, inputs)
 
 

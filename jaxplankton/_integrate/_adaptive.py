@@ -1,5 +1,6 @@
 """ODEs and gamma chains, solved by diffrax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,11 +8,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core._driver import drivers_of
 from .._core._errors import Status
+from .._core._jaxprs import bind, interpret, replay
 from .._core._model import Model
 from ._history import History
 from ._plan import Plan
@@ -57,6 +60,28 @@ def controller(model: Model, flat: Array, rtol: ArrayLike, atol: ArrayLike | Non
     return diffrax.ClipStepSizeController(control, jump_ts=samples.astype(flat.dtype))
 
 
+def _without_checks(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    """Drop diffrax's checks of the times, which a status has replaced.
+
+    They are host callbacks even with `throw=False`, so they would defeat the compilation cache and
+    the lowering for a GPU.
+    """
+    name = eqn.primitive.name
+    if name == "jit" and eqn.params["name"] == "branched_error_if_impl":
+        return interpret(eqn.params["jaxpr"], inputs, _as_if_passed)
+    if name == "jit":
+        return interpret(eqn.params["jaxpr"], inputs, _without_checks)
+    return bind(eqn, inputs)
+
+
+def _as_if_passed(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    if eqn.primitive.name == "cond":
+        return interpret(eqn.params["branches"][0], inputs[1:], bind)
+    if eqn.primitive.name == "custom_jvp_call":
+        return interpret(eqn.params["call_jaxpr"], inputs, _as_if_passed)
+    return bind(eqn, inputs)
+
+
 def adaptive_run(
     model: Model,
     history: History,
@@ -78,7 +103,8 @@ def adaptive_run(
     ts = jnp.where(status == Status.OK, ts, 0)
     term, flat, unflatten = as_ode(system, variables)
     has_error_estimate = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    solution = diffrax.diffeqsolve(
+    solve = functools.partial(
+        diffrax.diffeqsolve,
         term,
         solver,
         ts[0],
@@ -97,13 +123,18 @@ def adaptive_run(
         max_steps=max_steps,
         throw=False,
     )
-    values = jax.vmap(lambda flat: system.report(unflatten(flat)))(solution.ys)
+    ys, ran_out = replay(lambda: _outcome(solve()), _without_checks)
+    values = jax.vmap(lambda flat: system.report(unflatten(flat)))(ys)
     status = first_failure(
         (status == Status.OK, status),
-        (solution.result != diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
+        (~ran_out, Status.TOO_MANY_STEPS),
         (all_finite(values.y), Status.BLEW_UP),
     )
     return Run(values, status, given_total)
+
+
+def _outcome(solution: diffrax.Solution) -> tuple[Any, Any]:
+    return solution.ys, solution.result == diffrax.RESULTS.max_steps_reached
 
 
 def _ceiling(flat: Array) -> float:

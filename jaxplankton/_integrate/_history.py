@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core._errors import InputError, unknown_name
 from .._core._model import Model
+from .._core._tracing import is_traced
 
 Points = Float[Array, " points"] | None
 
@@ -31,6 +33,16 @@ class History(eqx.Module):
     def is_constant(self, model: Model) -> bool:
         entries = self.entries(model)
         return not callable(entries) and not any(map(callable, entries))
+
+    def with_closures_exposed(self, points: int | None) -> "History":
+        """The same, with any traced values that its functions close over as leaves."""
+        xs = None if points is None else np.zeros(points)
+
+        def expose(entry: Any) -> Any:
+            return _exposed(entry, xs) if callable(entry) else entry
+
+        given = self.given
+        return History(tuple(map(expose, given)) if isinstance(given, tuple) else expose(given))
 
     def at(self, model: Model, t: ArrayLike, xs: Points) -> list[Array | None]:
         entries = self.entries(model)
@@ -111,6 +123,21 @@ def _evaluate(fn: Callable[..., Any], t: ArrayLike, xs: Points) -> Any:
             "A history function is compiled with the model, so write it with jax.numpy "
             "(jnp.sin, jnp.where, jnp.interp) in place of math, numpy and `if`."
         ) from error
+
+
+def _exposed(fn: Callable[..., Any], xs: Any) -> Callable[..., Any]:
+    closed, shape = jax.make_jaxpr(partial(_evaluate, fn), return_shape=True)(np.zeros(()), xs)
+    if not is_traced(closed.consts):
+        return fn
+
+    def replayed(consts: list[Array], t: ArrayLike, x: Points = None) -> Any:
+        arguments = [jnp.asarray(value, float) for value in (t, x) if value is not None]
+        values = jax.core.eval_jaxpr(closed.jaxpr, consts, *arguments)
+        return jax.tree.unflatten(jax.tree.structure(shape), values)
+
+    in_space = xs is not None
+    call = (lambda consts, t, x: replayed(consts, t, x)) if in_space else replayed
+    return jax.tree_util.Partial(call, list(closed.consts))
 
 
 def _spread(name: str, value: ArrayLike, xs: Points) -> Array:

@@ -30,6 +30,7 @@ class Plan:
     """Equal plans share one compiled kernel."""
 
     steps: int | None = None  # None loops for as long as needed, which rules out reverse mode
+    block: int | None = None  # steps between two looks at whether such a loop has finished
     rows: int = 0  # of the ring that holds the past
     max_delay: float = math.inf
     chains: tuple[tuple[int, int], ...] = ()  # links and side pools of each gamma delay
@@ -136,7 +137,7 @@ def plan_for(
     steps = max_steps or _HIDDEN_STEPS
     if span is not None and dt is not None:
         check_steps(span, dt)
-        steps = math.floor(span / dt) + 1
+        steps = math.floor(span / dt) + 2  # one spare, for a quotient that rounds up
     hidden_reach = _HIDDEN_ROWS - count_breaks(len(lags), drivers_of(model)) % _HIDDEN_ROWS - 3
     reach = min(steps, hidden_reach if longest is None or dt is None else longest / dt)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core._errors import Status
 from .._core._model import Model
-from .._core._tracing import cut_gradient_unless, nan_unless
+from .._core._tracing import nan_unless
 from ._history import History
 from ._plan import Plan
 from ._runge_kutta import Cubic, map_cubics
@@ -58,7 +58,7 @@ def scan_run(
     wanted = jax.vmap(stepper.mesh.step_at)(times)
 
     # Steps are taken in blocks, after each of which the samples that it holds are read off.
-    length, blocks = max(ts.size // 4, 256), 0
+    length, blocks = plan.block or max(ts.size // 4, 256), 0
     if plan.steps is not None:
         steps = plan.steps + stepper.mesh.breaks.size - 1
         blocks = math.ceil(steps / max(length, plan.rows, 1024))
@@ -105,13 +105,6 @@ def scan_run(
         (all_finite(values.y), Status.BLEW_UP),
     )
     return Run(values, status, start.given_total)
-
-
-def isolated(run: Callable[..., Run], *inputs: Any) -> Run:
-    """`run(*inputs)`, where a failure gives NaN and sends nothing back to shared inputs."""
-    ok = run(*jax.tree.map(lax.stop_gradient, inputs)).status == Status.OK
-    result = run(*cut_gradient_unless(ok, inputs))
-    return result._replace(values=nan_unless(result.status == Status.OK, result.values))
 
 
 def trajectory(

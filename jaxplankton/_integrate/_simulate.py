@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,8 +15,9 @@ from .._core._delays import Gamma
 from .._core._driver import drivers_of
 from .._core._equations import check_model
 from .._core._errors import InputError, Status, require, warn
+from .._core._isolation import isolated
 from .._core._model import Model
-from .._core._tracing import concrete, concrete_tree, is_staging, is_traced, nan_unless
+from .._core._tracing import concrete, concrete_tree, is_staging, is_traced
 from ._accuracy import (
     DEFAULT_RTOL,
     Outcome,
@@ -26,8 +28,8 @@ from ._accuracy import (
 )
 from ._adaptive import adaptive_run, default_solver
 from ._history import as_history
-from ._plan import check_memory, gammas_of, lags_of, plan_for
-from ._scan import isolated, scan_run
+from ._plan import check_memory, check_points, gammas_of, lags_of, plan_for
+from ._scan import Run, scan_run
 from ._solution import Solution
 from ._space import to_modes
 
@@ -74,7 +76,8 @@ def simulate(
         max_steps: the most steps that diffrax, or the choice of `dt`, may take.
     """
     check_model(model)
-    history, ts = as_history(model, history), _as_times(ts)
+    check_points(model, points)
+    history, ts = as_history(model, history).with_closures_exposed(points), _as_times(ts)
     known_ts, known_dt = concrete(ts), concrete(dt)
     span = None if known_ts is None else float(known_ts[-1] - known_ts[0])
     _check_call(model, known_ts, known_dt, max_delay, rtol, atol)
@@ -115,14 +118,19 @@ def simulate(
     return _as_solution(model, ts, Outcome(run, dt, None), points)
 
 
+def _traced(kernel: Callable[..., Run], inputs: tuple[Any, ...], options: dict[str, Any]) -> Run:
+    # Known inputs have no derivative to guard, and stay unbatched.
+    return _guarded(kernel, *eqx.partition(inputs, is_traced), options)
+
+
 @eqx.filter_jit
-def _traced(kernel: Any, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    run = isolated(functools.partial(kernel, **options), *inputs)
-    in_order = (jnp.diff(inputs[2]) >= 0).all()
-    return run._replace(
-        values=nan_unless(in_order, run.values),
-        status=jnp.where(in_order, run.status, jnp.int32(Status.INVALID_TIMES)),
-    )
+def _guarded(kernel: Callable[..., Run], traced: Any, known: Any, options: dict[str, Any]) -> Run:
+    def run(traced: Any, known: Any) -> tuple[Any, Array]:
+        model, history, ts, *numbers = eqx.combine(traced, known)
+        values, status, _ = kernel(model, history, ts, *numbers, **options)
+        return values, jnp.where((jnp.diff(ts) >= 0).all(), status, int(Status.INVALID_TIMES))
+
+    return Run(*isolated(run, traced, known), given_total=jnp.array(jnp.nan))
 
 
 def uses_diffrax(
@@ -157,22 +165,15 @@ def _eager_diffrax(problem: Problem, dt: Any, rtol: Any, atol: Any, **options: A
 def _step_for_known_values(inputs: Any, planner: Any, rtol: float | None, max_steps: Any) -> Any:
     """Under `grad` the values are known, so the step can be chosen as in an eager call."""
     known = concrete_tree(inputs)
-    hidden = InputError(
-        "Under jit or vmap the step cannot be chosen from the values. Pass dt=; an eager call "
-        "reports a good one as solution.dt."
-    )
     if known is None:
-        raise hidden
+        raise InputError(
+            "Under jit or vmap the step cannot be chosen from the values. Pass dt=; an eager call "
+            "reports a good one as solution.dt."
+        )
     model, history, ts = known
-    try:
-        with jax.core.eval_context():
-            return choose_step(
-                Problem(model, history, np.asarray(ts), planner(model)),
-                rtol or DEFAULT_RTOL,
-                max_steps,
-            ).dt
-    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
-        raise hidden from None
+    with jax.core.eval_context():
+        problem = Problem(model, history, np.asarray(ts), planner(model))
+        return choose_step(problem, rtol or DEFAULT_RTOL, max_steps).dt
 
 
 def _as_times(ts: Any) -> Float[Array | np.ndarray, " times"]:
