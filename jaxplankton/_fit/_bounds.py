@@ -1,0 +1,143 @@
+"""The range and the prior of each unknown: the user's, or wide ones around the guesses."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core._errors import InputError, require, unknown_name
+from .._core._model import domain_of
+from ._setup import LARGEST_SHAPE, shape_parameters
+from ._starts import Guess
+from ._unknowns import Unknown, Unknowns
+
+_REACH = 1e3
+_STATE_REACH = 1e6
+
+
+def _by_name(option: str, given: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+    """An entry for `K` serves `K[a]` too. The states at later knots take none."""
+    stems = {name: name.partition("[")[0] for name in names if "@" not in name}
+    for name in given:
+        if name not in stems and name not in stems.values():
+            raise unknown_name(f"free value in {option}", name, dict.fromkeys(stems.values()))
+    return [given.get(name, given.get(stems[name])) if name in stems else None for name in names]
+
+
+def _pair(name: str, bound: Any) -> tuple[float, float]:
+    try:
+        low, high = bound
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The bounds of {name} must be a pair (low, high), not {bound!r}."
+        ) from error
+    require(
+        low < high,
+        f"The bounds of {name} must have low < high, but are {bound}. To hold a value fixed, "
+        "leave it out of free.",
+    )
+    return low, high
+
+
+def _prior(name: str, prior: Any) -> tuple[str, float, float] | None:
+    if prior is None:
+        return None
+    forms = '(mean, sd), ("normal", mean, sd) or ("lognormal", median, sd of the logarithm)'
+    try:
+        family, centre, spread = ("normal", *prior) if len(prior) == 2 else prior
+        centre, spread = float(centre), float(spread)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The prior of {name} must be {forms}, not {prior!r}.") from error
+    valid = family == "normal" or (family == "lognormal" and centre > 0)
+    require(
+        valid and np.isfinite(centre) and 0 < spread < np.inf,
+        f"The prior of {name} must be {forms}, with a positive sd and median, not {prior!r}.",
+    )
+    return family, centre, spread
+
+
+def _within(name: str, usual: Any, domain: Any, bound: Any, size: float) -> tuple[float, float]:
+    """The user's ends where they are finite, and the `usual` ones where they are not."""
+    low, high = (-np.inf, np.inf) if bound is None else _pair(name, bound)
+    require(
+        low < domain[1] and high > domain[0],
+        f"The bounds of {name}, {bound}, lie outside its domain, {domain[0]:g} to {domain[1]:g}.",
+    )
+    if bound is not None and bound[0] is not None and low == -np.inf:
+        low = -_REACH * size
+    if low == -np.inf:
+        low = (
+            usual[0]
+            if usual[0] < high
+            else min(high / _REACH, high * _REACH, high - size * (high == 0))
+        )
+    if high == np.inf:
+        high = (
+            usual[1] if usual[1] > low else max(low / _REACH, low * _REACH, low + size * (low == 0))
+        )
+    return max(low, domain[0]), min(high, domain[1])
+
+
+def _knee(low: float, high: float, size: float) -> float:
+    if low > 0 or high < 0:
+        return 1e-4 * min(abs(low), abs(high))
+    size = min(size, max(high, -low))
+    return size / 2 if low < 0 < high else size / 30
+
+
+def _parameter(guess: Guess, slot: int, sizes: np.ndarray, name: str, bound: Any) -> Unknown:
+    experiment = guess.experiment
+    model, field, value = experiment.model, experiment.names[slot], guess.own[slot]
+    usual = [0.0 if value == 0 else sizes.min() / _REACH, sizes.max() * _REACH]
+    if guess.dimensions.is_delay[slot]:
+        usual[1] = max(experiment.span, 2 * value)
+    if field in shape_parameters(model, [field]):
+        usual = [min(0.5, value), max(LARGEST_SHAPE, 2 * value)]
+    elif guess.can_be_negative(slot):
+        usual = [-usual[1], usual[1] if value == 0 else -usual[0]]
+    low, high = _within(name, usual, domain_of(model, field), bound, sizes.max())
+    if low == 0 and model.domains.get(field) == "positive":
+        low = min(usual[0], high / _REACH)
+    return Unknown(name, "parameter", low, high, _knee(low, high, sizes.min()))
+
+
+def _unknown(guess: Guess, slot: int, name: str, bound: Any) -> Unknown:
+    experiment = guess.experiment
+    count, states = len(experiment.names), len(experiment.states)
+    sizes = np.abs([guess.as_given()[slot], guess.matched(np.zeros(1))[0, slot]])
+    if slot < count:
+        return _parameter(
+            guess, slot, np.where(sizes > 0, sizes, abs(guess.sizes[slot])), name, bound
+        )
+    knot, state = divmod(slot - count, states)
+    kind = "scale" if knot == experiment.knots.size else "knot" if knot else "history"
+    if kind == "scale" or experiment.positive[state]:
+        sizes = np.where(sizes > 0, sizes, guess.typical[state])
+        usual = (sizes.min() / _STATE_REACH, sizes.max() * _REACH)
+    else:
+        sizes = np.array([np.nanmax([*sizes, guess.measured[state], 1e-3 * guess.typical[state]])])
+        usual = (-sizes[0] * _REACH, sizes[0] * _REACH)
+    domain = (0.0 if kind == "scale" else -np.inf, np.inf)
+    low, high = _within(name, usual, domain, bound, sizes.max())
+    return Unknown(name, kind, low, high, _knee(low, high, sizes.min()))
+
+
+def make_unknowns(
+    guesses: Sequence[Guess],
+    names: Sequence[str],
+    bounds: Mapping[str, Any],
+    priors: Mapping[str, Any],
+) -> tuple[Unknowns, np.ndarray]:
+    """The unknowns, and for each whether the user bounded it on both sides."""
+    ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
+    items = []
+    for number, (name, bound, belief) in enumerate(zip(names, ranges, beliefs, strict=True)):
+        guess = next(guess for guess in guesses if number in guess.experiment.source)
+        slot = int(np.argmax(guess.experiment.source == number))
+        items.append(_unknown(guess, slot, name, bound)._replace(prior=_prior(name, belief)))
+    closed = [
+        bound is not None and bool(np.isfinite(_pair(name, bound)).all())
+        for name, bound in zip(names, ranges, strict=True)
+    ]
+    return Unknowns(items), np.array(closed)

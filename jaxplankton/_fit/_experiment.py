@@ -1,0 +1,248 @@
+"""One series with its model: where its inputs come from, and batches of runs through it."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._core._errors import Status
+from .._core._model import Model
+from .._data import Series
+from .._integrate import History, Plan, plan_for
+from ._shooting import TILE, Course, Member, run_tile
+
+_WIDTH_STEP = 64
+_BLOCK = 32
+_FEWEST_ROWS, _MOST_ROWS = 512, 2**19
+
+
+class Timetable(NamedTuple):
+    """Times laid out by segment, and the place of each of the original ones."""
+
+    ts: Float[np.ndarray, "segments width"]
+    segment: Int[np.ndarray, " times"]
+    column: Int[np.ndarray, " times"]
+
+
+class Runs(NamedTuple):
+    """Predictions in the units of the measurements, NaN for a member that failed."""
+
+    values: Float[np.ndarray, "batch times states"]
+    status: Int[np.ndarray, " batch"]
+    slopes: Float[np.ndarray, "batch times states unknowns"] | None  # in the unknowns' values
+
+
+class Mode(NamedTuple):
+    """How to run. The search departs from the defaults, and so does cross-validation."""
+
+    dt: float
+    linked: bool = True
+    horizon: float = 1.0  # the share of an unsegmented series that counts
+    restart: Bool[np.ndarray, "batch segments"] | None = None
+
+
+@dataclasses.dataclass
+class Experiment:
+    """`fixed` lists the parameters in `names`, the state at each knot, and each state's scale.
+
+    A state is NaN there if it was not given, and infinite if a function gives it. `source` has for each of these the number of the unknown that replaces it, or -1.
+    """
+
+    label: str
+    model: Model
+    series: Series
+    given: History | None
+    names: tuple[str, ...]
+    knots: Float[np.ndarray, " segments"]
+    positive: tuple[bool, ...]
+    fixed: Float[np.ndarray, " slots"]
+    source: Int[np.ndarray, " slots"]
+    max_shape: float | None = None
+    rows: int = _FEWEST_ROWS  # grows when a delay needs it
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.model.states)
+
+    @property
+    def span(self) -> float:
+        return float(self.series.ts[-1] - self.series.ts[0])
+
+    def slots(self, values: Any, xp: Any = np) -> Any:
+        return xp.where(self.source >= 0, values[..., self.source], self.fixed)
+
+    def split(self, slots: Any) -> tuple[Any, Any, Any]:
+        """Parameters, states by knot, and scales."""
+        count, states = len(self.names), len(self.states)
+        starts = slots[..., count:-states].reshape(*slots.shape[:-1], -1, states)
+        return slots[..., :count], starts, slots[..., -states:]
+
+    @functools.cached_property
+    def course(self) -> Course:
+        own = tuple(not np.isinf(x) for x in self.split(self.fixed)[1][0])
+        guide = (self.series.ts, self._guide()) if self.knots.size > 1 else (None, None)
+        return Course(self.model, self.given, *guide, self.names, self.positive, own)  # pyright: ignore
+
+    def _guide(self) -> Float[np.ndarray, "times states"]:
+        columns = [self.level(state, self.series.ts) for state in self.states]
+        return np.column_stack(
+            [
+                np.zeros(len(self.series)) if x is None else np.log(x) if positive else x
+                for x, positive in zip(columns, self.positive, strict=True)
+            ]
+        )
+
+    def level(self, state: str, ts: Any) -> np.ndarray | None:
+        return measured_level(self.series, state, self.positive[self.states.index(state)], ts)
+
+    @functools.cached_property
+    def _base_plan(self) -> Plan:
+        return plan_for(self.model, 1.0, 1.0, max_delay=0.0, max_shape=self.max_shape)
+
+    @property
+    def plan(self) -> Plan:
+        plan = self._base_plan
+        rows = plan.rows and max(2 * plan.rows, self.rows)
+        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=_BLOCK)
+
+    def plan_with_room(self, model: Model, dt: float) -> Plan:
+        """For a kernel that cannot grow its ring: room for delays well beyond those of `model`."""
+        longest = max((float(delay.mean) for delay in model.delays()), default=0.0)
+        rows = plan_for(model, self.span, dt, max_delay=max(8 * longest, self.span / 8)).rows
+        return dataclasses.replace(self.plan, rows=rows)
+
+    def _segment_of(self, ts: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(self.knots, ts, side="right") - 1, 0)
+
+    @functools.cached_property
+    def _width(self) -> int:
+        """Rounded up, so that series of a similar length share a kernel."""
+        unit = _WIDTH_STEP if self.knots.size == 1 else _WIDTH_STEP // 4
+        most = np.bincount(self._segment_of(np.unique(self.series.ts))).max() + 2
+        return unit * 2 ** max(math.ceil(math.log2(most / unit)), 0)
+
+    def timetables(self, ts: np.ndarray) -> list[tuple[np.ndarray, Timetable]]:
+        """As many as it takes to hold these times, each with the positions in `ts` that it holds."""
+        distinct, place = np.unique(ts, return_inverse=True)
+        segment = self._segment_of(distinct)
+        rank = np.arange(distinct.size) - np.searchsorted(segment, segment)
+        page, column = np.divmod(rank, self._width - 2)
+        tables = []
+        for number in range(page.max() + 1):
+            here, held = page == number, np.flatnonzero(page[place] == number)
+            ends = np.append(self.knots[1:], max(distinct[here].max(), self.knots[-1]))
+            grid = np.repeat(ends[:, None], self._width, 1)
+            grid[:, 0] = self.knots
+            grid[segment[here], column[here] + 1] = distinct[here]
+            tables.append((held, Timetable(grid, segment[place[held]], column[place[held]] + 1)))
+        return tables
+
+    @functools.cached_property
+    def timetable(self) -> Timetable:
+        return self.timetables(self.series.ts)[0][1]
+
+    @functools.cached_property
+    def free_inputs(self) -> Int[np.ndarray, " free"]:
+        return np.flatnonzero(self.source[: -len(self.states)] >= 0)
+
+    def directions(self, linked: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Tangents in chunks of one size, and the one that each free input takes.
+
+        Segments that are not linked need only one tangent for a state at all of their knots.
+        """
+        inputs, count = self.free_inputs, len(self.names)
+        roles = np.where(inputs < count, inputs, count + (inputs - count) % len(self.states))
+        kinds, shared = np.unique(roles, return_inverse=True)
+        width, taken = max(kinds.size, 1), np.arange(inputs.size) if linked else shared
+        chunks = max(math.ceil((taken.max(initial=0) + 1) / width), 1)
+        directions = np.zeros((chunks * width, self.source.size - len(self.states)))
+        directions[taken, inputs] = 1
+        return directions.reshape(chunks, width, -1), taken
+
+    def run(
+        self, values: np.ndarray, mode: Mode, slopes: bool, table: Timetable | None = None
+    ) -> Runs:
+        """Predictions for a batch of the unknowns' values, at the series' times by default."""
+        table, slots, batch = table or self.timetable, self.slots(values), len(values)
+        count = len(self.states)
+        ts = table.ts
+        if mode.horizon < 1:
+            ts = np.minimum(ts, self.knots[0] + mode.horizon * self.span)
+        members = Member(
+            np.nan_to_num(slots[:, :-count], posinf=0.0),
+            np.broadcast_to(ts, (batch, *ts.shape)),
+            np.ones((batch, self.knots.size), bool) if mode.restart is None else mode.restart,
+            np.full(batch, mode.linked),
+            np.full(batch, mode.dt),
+        )
+        scales = slots[:, None, -count:]
+        if not slopes:
+            ys, status = self._launch(members, None)
+            return Runs(scales * ys[:, table.segment, table.column], status, None)
+        directions, taken = self.directions(mode.linked)
+        chunks = len(directions)
+        ys, status, tangents = self._launch(
+            Member(*(np.repeat(x, chunks, 0) for x in members)), np.tile(directions, (batch, 1, 1))
+        )
+        ys = ys[::chunks, table.segment, table.column]
+        tangents = tangents.reshape(batch, -1, *tangents.shape[2:])
+        tangents = np.moveaxis(tangents[:, :, table.segment, table.column][:, taken], 1, -1)
+        if not mode.linked:
+            knot = (self.free_inputs - len(self.names)) // count
+            tangents = tangents * ((knot < 0) | (knot == table.segment[:, None]))[:, None]
+        jacobian = np.zeros((*ys.shape, values.shape[1]))
+        jacobian[..., self.source[self.free_inputs]] = scales[..., None] * tangents
+        for state, unknown in enumerate(self.source[-count:]):
+            if unknown >= 0:
+                jacobian[:, :, state, unknown] = ys[:, :, state]
+        return Runs(scales * ys, status[::chunks], jacobian)
+
+    def _launch(self, members: Member, directions: np.ndarray | None) -> Any:
+        while True:
+            kernel = functools.partial(run_tile, self.course, plan=self.plan)
+            result = _in_tiles(kernel, (members, directions), len(members.dt))
+            if not (result[1] == Status.DELAY_TOO_LONG).any() or self.rows >= _MOST_ROWS:
+                return result
+            self.rows = 4 * self.plan.rows
+
+
+def measured_level(series: Series, state: str, positive: bool, ts: Any) -> np.ndarray | None:
+    """The data joined by straight lines, in the logarithm if `positive`. None without any."""
+    values = series.values.get(state, np.full(len(series), np.nan))
+    usable = values > 0 if positive else np.isfinite(values)
+    if not usable.any():
+        return None
+    times, group = np.unique(series.ts[usable], return_inverse=True)
+    warped = np.log(values[usable]) if positive else values[usable]
+    level = np.interp(ts, times, np.bincount(group, warped) / np.bincount(group))
+    return np.exp(level) if positive else level
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_tiles(kernel: Callable[..., Any], rows: Any, count: int) -> Any:
+    """Apply the kernel to all rows, in padded tiles spread over the cores."""
+    cores = _cores() if jax.default_backend() == "cpu" else 1
+    tiles = min(cores * math.ceil(count / (cores * TILE)), count)
+
+    def work(indices: np.ndarray) -> Any:
+        padded = np.resize(indices, TILE)
+        result = kernel(*jax.tree.map(lambda x: x[padded], rows), indices.size)
+        return [np.asarray(x)[: indices.size] for x in result]
+
+    parts = np.array_split(np.arange(count), tiles)
+    if tiles == 1 or cores == 1:
+        results = list(map(work, parts))
+    else:
+        with ThreadPoolExecutor(cores) as pool:
+            results = list(pool.map(work, parts))
+    return [np.concatenate(x) for x in zip(*results, strict=True)]

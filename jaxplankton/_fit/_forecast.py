@@ -1,0 +1,43 @@
+"""The error of a segmented fit on samples that it has not seen."""
+
+import numpy as np
+
+from ._experiment import Mode
+from ._objective import Objective
+from ._polish import polish
+from ._search import Optimum
+
+_FOLDS = 3
+
+
+def log_rmse(
+    objective: Objective, predicted: np.ndarray, chosen: np.ndarray | bool = True
+) -> float:
+    """Of log(model) - log(data), without censored samples and those that have no logarithm."""
+    samples = objective.samples
+    values = objective.errors.inverse(predicted)
+    usable = chosen & ~samples.censored & (samples.value > 0) & ~(values <= 0)
+    if not usable.any():
+        return np.nan
+    return float(np.sqrt(np.mean(np.log(values[usable] / samples.value[usable]) ** 2)))
+
+
+def forecast_error(objective: Objective, optimum: Optimum) -> float | None:
+    """Cross-validation: every third segment is withheld, the rest are fitted again, and the
+    withheld one is forecast by letting the segment before it run on. None without segments."""
+    experiments, samples = objective.experiments, objective.samples
+    count = max(experiment.knots.size for experiment in experiments)
+    if count == 1:
+        return None
+    segment = np.zeros(samples.t.size, int)
+    for number, experiment in enumerate(experiments):
+        mine = samples.experiment == number
+        segment[mine] = experiment.timetable.segment[samples.row[mine]]
+    fold = np.where(np.arange(count) > 0, (np.arange(count) - 1) % _FOLDS, -1)
+    withheld = fold == np.arange(fold.max() + 1)[:, None]
+    mode = Mode(optimum.dt, restart=~withheld)
+    data = objective.data._replace(counted=~withheld[:, segment])
+    u = np.tile(optimum.u, (len(withheld), 1))
+    u, _ = polish(objective, u, mode, iterations=25, tolerance=1e-2, data=data)
+    predicted = objective.predict(u, mode)[0]
+    return log_rmse(objective, predicted[fold[segment], np.arange(segment.size)], segment > 0)

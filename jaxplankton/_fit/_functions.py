@@ -1,0 +1,138 @@
+"""A fit as JAX functions: the log-likelihood, and users' functions of the fitted model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core._errors import InputError, JaxplanktonError
+from .._core._fusion import fused
+from .._core._model import Model, with_values
+from ._experiment import Experiment
+from ._objective import Objective
+from ._shooting import Member, push_forward, shoot
+from ._uncertainty import Target
+from ._unknowns import Unknowns
+
+_DIFFERENCE = 1e-5
+
+
+def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Array], Array]:
+    """The states at the series' times, from the inputs; NaN for a run that failed.
+
+    The derivative is the forward Jacobian, which runs as one fused loop in either mode of autodiff.
+    """
+    course, table = experiment.course, experiment.timetable
+    plan = experiment.plan_with_room(
+        model_at(experiment, experiment.split(experiment.slots(best))[0]), dt
+    )
+    free = experiment.free_inputs
+    at = (..., table.segment, table.column, slice(None))
+
+    def member(inputs: Array) -> Member:
+        return Member(inputs, table.ts, np.ones(len(table.ts), bool), True, dt)
+
+    @jax.custom_jvp
+    def states(inputs: Array) -> Array:
+        return fused(shoot)(course, member(inputs), plan)[0][at]
+
+    @states.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        directions = np.eye(primals[0].size)[free]
+        ys, _, slopes = fused(push_forward)(course, member(primals[0]), directions, plan)
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)[at]
+        return ys[at], jnp.tensordot(tangents[0][free], slopes, 1)
+
+    return states
+
+
+def log_likelihood_function(
+    objective: Objective, dt: float, u: np.ndarray
+) -> Callable[[Array, Array], Array]:
+    """Of the unknowns' values and each sample's noise level; minus infinity where a run fails."""
+    samples, errors = objective.samples, objective.errors
+    runs = [
+        _states(experiment, dt, objective.unknowns.values(u))
+        for experiment in objective.experiments
+    ]
+    target = objective.data.target[0]
+
+    def log_likelihood(values: Float[Array, " unknowns"], noise: Float[Array, " samples"]) -> Array:
+        parts = []
+        for number, (experiment, run) in enumerate(zip(objective.experiments, runs, strict=True)):
+            slots = experiment.slots(values, jnp)
+            count, mine = len(experiment.states), samples.experiment == number
+            ys = run(slots[:-count])[samples.row[mine], samples.state[mine]]
+            scales = slots[-count:][samples.state[mine]]
+            parts.append(jnp.where(jnp.isfinite(ys), scales * jnp.nan_to_num(ys), jnp.nan))
+        predicted = jnp.concatenate(parts)
+        ok = ((predicted > 0) if errors.logarithmic else jnp.isfinite(predicted)) & (noise > 0)
+        predicted, noise = jnp.where(ok, predicted, 1), jnp.where(ok, noise, 1)
+        r = (target - errors.transform(predicted, jnp)) / noise
+        total = errors.log_likelihoods(r, noise, samples.censored, jnp).sum()
+        return jnp.where(ok.all(), total + change_of_scale(objective), -jnp.inf)
+
+    return jax.jit(log_likelihood)
+
+
+def change_of_scale(objective: Objective) -> float:
+    """Makes the likelihood a density in the measurements, whatever the scale of the errors."""
+    exact = objective.data.target[0, ~objective.samples.censored]
+    return -float(exact.sum()) if objective.errors.logarithmic else 0.0
+
+
+def model_at(experiment: Experiment, parameters: Any) -> Model:
+    return with_values(experiment.model, dict(zip(experiment.names, parameters, strict=True)))
+
+
+def as_target(
+    fn: Callable[[Model], Any], experiment: Experiment, unknowns: Unknowns, best: np.ndarray
+) -> Target:
+    """`fn(model)` as a function of the coordinates. One that JAX cannot trace is differenced."""
+    sources = experiment.source[: len(experiment.names)]
+
+    def of_parameters(parameters: Any) -> Any:
+        return fn(model_at(experiment, parameters))
+
+    def evaluate(u: np.ndarray) -> float:
+        found = of_parameters(unknowns.values(u)[sources])
+        if np.size(found) != 1 or np.asarray(found).dtype.kind not in "fiu":
+            raise InputError(f"An interval needs a function with one real value, not {found!r}.")
+        return float(np.reshape(found, ()))
+
+    def value(u: np.ndarray) -> float:
+        try:
+            return evaluate(u)
+        except (JaxplanktonError, StopIteration, IndexError):
+            return np.nan
+
+    def by_autodiff(u: np.ndarray) -> tuple[float, np.ndarray]:
+        scalar = jax.value_and_grad(lambda x: jnp.reshape(of_parameters(x), ()))
+        gradient = np.zeros_like(u)
+        try:
+            found, gradient[sources] = scalar(unknowns.values(u)[sources])
+        except JaxplanktonError:
+            return np.nan, gradient
+        return float(found), gradient * unknowns.slopes(u)
+
+    def by_differences(u: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = np.zeros_like(u)
+        for i in sources:
+            ends = [
+                unknowns.clip(u + h * (np.arange(u.size) == i)) for h in (-_DIFFERENCE, _DIFFERENCE)
+            ]
+            gradient[i] = (value(ends[1]) - value(ends[0])) / (ends[1][i] - ends[0][i])
+        return value(u), gradient
+
+    if not np.isfinite(evaluate(best)):
+        raise JaxplanktonError("The function is not finite at the fitted model.")
+    try:
+        # An eager search such as `bifurcations` may drop the derivative without failing.
+        gradient = by_autodiff(best)[1]
+        traceable = bool(np.isfinite(gradient).all() and gradient.any())
+    except (TypeError, ValueError, NotImplementedError):
+        traceable = False
+    return Target(value, by_autodiff if traceable else by_differences)

@@ -1,0 +1,107 @@
+"""What a fit says about itself: warnings, and the text of its summary."""
+
+from typing import Any
+
+import numpy as np
+
+from ._uncertainty import Uncertainty, lag_one_correlation
+
+_NEAR_BOUND = 1e-3
+_COARSE_STEP = 0.05
+_SAME_LOSS = 0.5
+
+
+def flags(uncertainty: Uncertainty) -> dict[str, list[str]]:
+    """For each unknown, what is wrong with it."""
+    unknowns, u = uncertainty.objective.unknowns, uncertainty.u
+    reach = uncertainty.half_width(np.eye(u.size), 0.95)
+    near = _NEAR_BOUND * np.minimum(unknowns.high - unknowns.low, 1)
+    checks = {
+        "on its lower bound": u - unknowns.low < near,
+        "on its upper bound": unknowns.high - u < near,
+        # Not known within a factor of ten, or anywhere between the bounds.
+        "not identified": (reach > np.log(10))
+        | ((u - reach < unknowns.low) & (u + reach > unknowns.high)),
+    }
+    return {
+        name: [flag for flag, holds in checks.items() if holds[i]]
+        for i, name in enumerate(unknowns.names)
+    }
+
+
+def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: float) -> list[str]:
+    items, found, messages = uncertainty.objective.unknowns.items, flags(uncertainty), []
+    if left_out:
+        counts = ", ".join(f"{count} of {name}" for name, count in left_out.items())
+        messages.append(
+            f"Zero or negative values have no logarithm, and were left out: {counts}. To use them, "
+            'mark them as censored at a detection limit, or pass errors="normal".'
+        )
+    bounded = [
+        f"{item.name} is {flag}, {item.low if 'lower' in flag else item.high:.4g}"
+        for item in items
+        for flag in found[item.name]
+        if "bound" in flag and item.kind != "knot"
+    ]
+    if bounded:
+        messages.append(f"{'; '.join(bounded)}. Widen the bounds, or hold such values fixed.")
+    vague = [
+        item.name
+        for item in items
+        if "not identified" in found[item.name] and item.kind in ("parameter", "scale")
+    ]
+    if vague:
+        messages.append(
+            f"The data do not identify {', '.join(vague)}: very different values fit about as "
+            "well. Hold some fixed, give priors, or measure more states."
+        )
+    if step_error > _COARSE_STEP:
+        messages.append(
+            f"The fit depends on the time step: halving dt = {uncertainty.mode.dt:.3g} moves the "
+            f"predictions by {step_error:.2g} noise levels. Use a smaller dt, or segments if the "
+            "model is chaotic."
+        )
+    return messages
+
+
+def notes_of(uncertainty: Uncertainty, losses: np.ndarray) -> list[str]:
+    hits = int((losses < losses.min() + _SAME_LOSS).sum())
+    notes = [f"{hits} of {losses.size} starts came close to the best fit."]
+    correlation = max(lag_one_correlation(uncertainty.residuals[x]) for x in uncertainty.columns())
+    if correlation:
+        notes.append(
+            f"Residuals are correlated in time ({correlation:.2f} between neighbours), so these "
+            'intervals are too narrow. method="bootstrap" allows for it in part.'
+        )
+    return notes
+
+
+def summary_of(facts: dict[str, Any]) -> str:
+    rows = [("", "estimate", "95% interval", "")]
+    for name, entry in facts["values"].items():
+        interval = f"{entry['low']:.4g} to {entry['high']:.4g}"
+        rows.append((name, f"{entry['estimate']:.5g}", interval, ", ".join(entry["flags"])))
+    widths = [max(len(row[i]) for row in rows) for i in range(4)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    error = f"Log error (rmse): {facts['rmse']:.4g}"
+    if facts["forecast_rmse"] is not None:
+        error += (
+            f" within {facts['segments']} segments, each started anew; "
+            f"{facts['forecast_rmse']:.4g} in forecasts of withheld segments"
+        )
+    noise = ", ".join(f"{name} {level:.3g}" for name, level in facts["noise"].items())
+    censored = f" ({facts['censored']} censored)" if facts["censored"] else ""
+    return "\n".join(
+        [
+            f"{facts['model']} fitted to {facts['samples']} samples{censored}, "
+            f"{facts['errors']} errors",
+            "",
+            *table,
+            "",
+            f"{error}; {facts['rmse_of_constant']:.4g} for a constant",
+            f"Noise: {noise}",
+            f"Log-likelihood: {facts['log_likelihood']:.2f}; AIC: {facts['aic']:.2f}",
+            *facts["notes"],
+            *(f"Warning: {message}" for message in facts["warnings"]),
+        ]
+    )

@@ -1,0 +1,361 @@
+"""The result of a fit."""
+
+import copy
+import functools
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core._errors import InputError, Status, raise_on_failure, require, unknown_name
+from .._core._model import Model
+from .._data import Series
+from .._integrate import Solution
+from . import _report, _store
+from ._experiment import Experiment, Mode, Runs
+from ._forecast import log_rmse
+from ._functions import as_target, change_of_scale, log_likelihood_function, model_at
+from ._histories import fitted_history
+from ._record import Record
+from ._setup import canonical
+from ._uncertainty import Uncertainty, coordinate
+
+Interval = tuple[float, float]
+_METHODS = ("curvature", "profile", "bootstrap")
+_MOST_REPLICATES = 10_000
+
+
+class Fit:
+    """What `fit` found. With several series, `result[label]` is the view of one of them.
+
+    Attributes:
+        values: Each fitted parameter, scale and history value, by name.
+        forecast_rmse: For a segmented fit, the log error in forecasts of withheld segments.
+        errors: The kind of errors that was assumed.
+        dt: The time step at which the fit was checked.
+        labels: Those of the series; none for a lone one.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._objective = record, record.objective
+        self._optimum, self._unknowns = record.optimum, record.objective.unknowns
+        self._uncertainty = Uncertainty(
+            record.objective, record.optimum.u, record.optimum.dt, record.curvature, record.fitted
+        )
+        self._shown = list(range(len(record.objective.experiments)))
+        self._values = self._unknowns.values(record.optimum.u)
+        pairs = zip(self._unknowns.items, self._values.tolist(), strict=True)
+        self.values = {item.name: value for item, value in pairs if item.kind != "knot"}
+        self.forecast_rmse = record.forecast_rmse
+        self.errors = record.objective.errors.name
+        self.dt = record.optimum.dt
+        self.labels = tuple(x.label for x in record.objective.experiments if x.label)
+
+    def __getitem__(self, label: Any) -> "Fit":
+        if str(label) not in self.labels:
+            raise unknown_name("series", label, self.labels)
+        view = copy.copy(self)
+        view._shown = [self.labels.index(str(label))]
+        return view
+
+    __iter__ = None
+
+    def _experiment(self, needed_for: str) -> Experiment:
+        if len(self._shown) > 1:
+            raise InputError(
+                f"Each series has its own {needed_for}. Choose one first, as in "
+                f"result[{self.labels[0]!r}]."
+            )
+        return self._objective.experiments[self._shown[0]]
+
+    def _modelled(self) -> Experiment:
+        """Any experiment, if the series have the fitted model in common."""
+        first, *rest = (self._objective.experiments[i] for i in self._shown)
+        count = len(first.names)
+        same = all(
+            _store.same_model(x.model, first.model)
+            and (x.source[:count] == first.source[:count]).all()
+            for x in rest
+        )
+        return first if same else self._experiment("model")
+
+    @property
+    def model(self) -> Model:
+        """The model with the fitted values."""
+        experiment = self._modelled()
+        return model_at(experiment, experiment.split(experiment.slots(self._values))[0])
+
+    @property
+    def history(self) -> dict[str, Any]:
+        """The past of each state at the first time of the series, in the form `simulate` takes."""
+        experiment = self._experiment("history")
+        start = experiment.split(experiment.slots(self._values))[1][0]
+        return fitted_history(experiment, self.model, start)
+
+    @property
+    def series(self) -> Series:
+        return self._experiment("data").series
+
+    @property
+    def knots(self) -> Float[np.ndarray, " segments"]:
+        """The time at which each segment begins."""
+        return self._experiment("knots").knots.copy()
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """The samples of each measured state that is shown."""
+        samples, columns = self._objective.samples, {}
+        for rows in self._uncertainty.columns():
+            if samples.experiment[rows[0]] in self._shown:
+                experiment = self._objective.experiments[samples.experiment[rows[0]]]
+                columns[self._tagged(experiment.states[samples.state[rows[0]]], experiment)] = rows
+        return columns
+
+    def _tagged(self, state: str, experiment: Experiment) -> str:
+        return f"{state}[{experiment.label}]" if len(self._shown) > 1 else state
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of log(model) - log(data), without zeros and censored samples.
+
+        In a segmented fit this is the error within the segments; see `forecast_rmse`.
+        """
+        shown = np.isin(self._objective.samples.experiment, self._shown)
+        return log_rmse(self._objective, self._record.fitted, shown)
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """The most likely noise level of each measured state, on the scale of the errors."""
+        return {name: float(self._uncertainty.noise[x[0]]) for name, x in self._columns().items()}
+
+    @property
+    def residuals(self) -> dict[str, Float[np.ndarray, " times"]]:
+        """Data less model at `series.ts`, on the scale of the errors; NaN if not measured exactly."""
+        size, samples = len(self._experiment("residuals").series), self._objective.samples
+        exact = np.where(samples.censored, np.nan, self._uncertainty.residuals)
+        residuals = {name: np.full(size, np.nan) for name in self.series.values}
+        for name, rows in self._columns().items():
+            residuals[name][samples.row[rows]] = exact[rows]
+        return residuals
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many values of each state have no logarithm, and so were not used."""
+        shown = [self._objective.experiments[i] for i in self._shown]
+        return {
+            self._tagged(name, experiment): int((values <= 0).sum())
+            for experiment in shown
+            for name, values in experiment.series.values.items()
+            if self._objective.errors.logarithmic and (values <= 0).any()
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        return _report.warnings_of(self._uncertainty, self.left_out, self._optimum.step_error)
+
+    @property
+    def _log_likelihood(self) -> float:
+        objective, noise = self._objective, self._uncertainty.noise
+        r = self._uncertainty.residuals / noise
+        each = objective.errors.log_likelihoods(r, noise, objective.samples.censored)
+        return float(each.sum()) + change_of_scale(objective)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Among fits to the same samples, the lowest is preferred."""
+        return 2 * (len(self._unknowns) + self._objective.noise_levels - self._log_likelihood)
+
+    def _run(self, ts: Any, slopes: bool) -> tuple[np.ndarray, Runs]:
+        experiment = self._experiment("prediction")
+        ts = experiment.series.ts if ts is None else np.atleast_1d(np.asarray(ts, float))
+        start = experiment.knots[0]
+        require(
+            ts.ndim == 1 and ts.size > 0 and bool((np.isfinite(ts) & (ts >= start)).all()),
+            f"The times must be a list of numbers from the start of the series, {start:g}, on.",
+        )
+        require((ts.max() - start) / self.dt < 1e8, f"{ts.max():g} is too far ahead to predict.")
+        tables = experiment.timetables(ts)
+        runs = [experiment.run(self._values[None], Mode(self.dt), slopes, x) for _, x in tables]
+        raise_on_failure(np.array([run.status for run in runs]), "The prediction")
+        order = np.argsort(np.concatenate([held for held, _ in tables]))
+        values = np.concatenate([run.values[0] for run in runs])[order]
+        jacobians = [run.slopes[0] for run in runs if run.slopes is not None]
+        return ts, Runs(
+            values, runs[0].status, np.concatenate(jacobians)[order] if slopes else None
+        )
+
+    def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
+        model = self.model
+        return Solution(
+            model=model,
+            ts=jnp.asarray(ts),
+            ys=jnp.asarray(ys),
+            status=jnp.asarray(Status.OK.value),
+            xs=None,
+            derived={},
+            pools=(None,) * len(model.delays()),
+            dt=self.dt,
+            error=None,
+        )
+
+    def predict(self, ts: Any = None) -> Solution:
+        """The fitted states at these times, times any scales; by default at those of the series.
+
+        A segmented fit starts anew at each knot, and its last segment runs on beyond the data.
+        """
+        ts, runs = self._run(ts, slopes=False)
+        return self._solution(ts, runs.values)
+
+    def band(self, ts: Any = None, *, level: float = 0.95) -> tuple[Solution, Solution]:
+        """The lower and upper confidence limit of `predict`, from the curvature.
+
+        They bound the model's path at each time; measurements scatter more widely.
+        """
+        _check_level(level)
+        ts, (ys, _, slopes) = self._run(ts, slopes=True)
+        reach = self._uncertainty.half_width(slopes * self._unknowns.slopes(self._optimum.u), level)
+        logarithmic = np.array(self._experiment("prediction").positive) & (ys > 0)
+        factor = np.exp(np.minimum(reach / np.where(logarithmic, ys, 1), 300))
+        low = np.where(logarithmic, ys / factor, ys - reach)
+        high = np.where(logarithmic, ys * factor, ys + reach)
+        return self._solution(ts, low), self._solution(ts, high)
+
+    def _index(self, name: str) -> int:
+        experiment = self._objective.experiments[self._shown[0]]
+        name = canonical(name, experiment.model)
+        own = f"{name}[{experiment.label}]"
+        return self._unknowns.index(own if len(self._shown) == 1 and own in self.values else name)
+
+    def _value_at(self, index: int, coordinates: Any) -> np.ndarray:
+        return self._unknowns.values(np.asarray(coordinates)[..., None])[..., index]
+
+    def interval(
+        self,
+        target: str | Callable[[Model], ArrayLike],
+        *,
+        level: float = 0.95,
+        method: Literal["curvature", "profile", "bootstrap"] = "curvature",
+        replicates: int = 200,
+        seed: int = 0,
+    ) -> Interval:
+        """A confidence interval for a fitted value, or for any function of the model.
+
+        `result.interval(lambda m: jpk.threshold(m, hopf))` is one for a bifurcation threshold.
+        `"curvature"` is instant, and right when the value is well determined. `"profile"` follows
+        the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times.
+        """
+        _check_level(level)
+        if method not in _METHODS:
+            raise unknown_name("method", method, _METHODS)
+        require(
+            isinstance(replicates, int | np.integer) and 10 <= replicates <= _MOST_REPLICATES,
+            f"replicates must be from 10 to {_MOST_REPLICATES}, not {replicates!r}.",
+        )
+        uncertainty, u = self._uncertainty, self._optimum.u
+        if callable(target):
+            quantity = as_target(target, self._modelled(), self._unknowns, u)
+        else:
+            quantity = coordinate(self._index(target))
+        gradient = quantity.value_and_gradient(u)[1]
+        if method == "bootstrap":
+            ends = uncertainty.bootstrap_interval(quantity, level, replicates, seed)
+        elif not np.isfinite(gradient).all():
+            raise InputError('The function has no derivative at the fit. Use method="bootstrap".')
+        elif method == "profile" and gradient.any():
+            ends = [uncertainty.profile_end(quantity, side, level) for side in (-1, 1)]
+        else:
+            ends = uncertainty.curvature_interval(quantity, level)
+        low, high = ends if callable(target) else self._value_at(self._index(target), ends)
+        return float(low), float(high)
+
+    def profile(self, name: str, values: Any) -> Float[np.ndarray, " values"]:
+        """Twice the log-likelihood lost by holding `name` at each value and fitting the rest."""
+        index, values = self._index(name), np.atleast_1d(np.asarray(values, float))
+        item = self._unknowns.items[index]
+        require(
+            (values >= item.low) & (values <= item.high),
+            f"The values must lie within the bounds of {name}, {item.low:g} to {item.high:g}.",
+        )
+        return self._uncertainty.profile(coordinate(index), np.arcsinh(values / item.knee))
+
+    @functools.cached_property
+    def _likelihood(self) -> Callable[[Array, Array], Array]:
+        return log_likelihood_function(self._objective, self.dt, self._optimum.u)
+
+    def log_likelihood(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
+        """A pure function for `jit`, `grad` and `vmap`; minus infinity where the model fails.
+
+        `values` replaces any of the fitted `values`, and noise levels as `"noise.x"` or `"noise"`
+        for all. Priors and bounds play no part.
+        """
+        vector, noise = jnp.asarray(self._values), jnp.asarray(self._uncertainty.noise)
+        columns = {f"noise.{name}": rows for name, rows in self._columns().items()}
+        columns["noise"] = np.concatenate(list(columns.values()))
+        for name, value in sorted((values or {}).items(), key=lambda item: item[0]):
+            if name in columns:
+                noise = jnp.where(np.isin(np.arange(noise.size), columns[name]), value, noise)
+            else:
+                vector = jnp.where(np.arange(vector.size) == self._index(name), value, vector)
+        return self._likelihood(vector, noise)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings as plain data for JSON, with 95% intervals from the curvature."""
+        objective, flags = self._objective, _report.flags(self._uncertainty)
+        samples, constant = objective.samples, np.zeros(objective.samples.t.size)
+        shown = np.isin(samples.experiment, self._shown)
+        for rows in self._columns().values():
+            logs = np.log(samples.value[rows][samples.value[rows] > 0])
+            constant[rows] = objective.errors.transform(np.exp(logs.sum() / max(logs.size, 1)))
+        entries = {}
+        for name, value in self.values.items():
+            low, high = self.interval(name)
+            entries[name] = {"estimate": value, "low": low, "high": high, "flags": flags[name]}
+        return {
+            "model": type(objective.experiments[self._shown[0]].model).__name__,
+            "values": entries,
+            "errors": self.errors,
+            "noise": self.noise,
+            "samples": int(shown.sum()),
+            "censored": int(samples.censored[shown].sum()),
+            "left_out": self.left_out,
+            "segments": sum(objective.experiments[i].knots.size for i in self._shown),
+            "rmse": self.rmse,
+            "rmse_of_constant": log_rmse(objective, constant, shown),
+            "forecast_rmse": self.forecast_rmse,
+            "log_likelihood": self._log_likelihood,
+            "aic": self.aic,
+            "dt": self.dt,
+            "notes": _report.notes_of(self._uncertainty, self._optimum.losses),
+            "warnings": self.warnings,
+        }
+
+    def summary(self) -> str:
+        """Estimates, intervals, errors and warnings, as text."""
+        return _report.summary_of(self.to_dict())
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole fit, with its data, as JSON for `load_fit`."""
+        _store.save(self._record, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        name = type(self._objective.experiments[self._shown[0]].model).__name__
+        values = ", ".join(f"{key}={value:.4g}" for key, value in self.values.items())
+        return f"Fit of {name}: {values}; rmse {self.rmse:.4g}"
+
+
+def _check_level(level: float) -> None:
+    require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95, not {level}.")
+
+
+def load_fit(path: str | os.PathLike[str], *, model: Any = None, history: Any = None) -> Fit:
+    """Open a saved fit. Nothing that the file names is imported or run.
+
+    Args:
+        path: A file written by `Fit.save`.
+        model: The class of a model of your own, unless it is defined already. Pass an instance
+            where a field holds a function; its numbers are replaced by the stored ones.
+        history: The history again, if it was a function.
+    """
+    return Fit(_store.load(path, model, history))

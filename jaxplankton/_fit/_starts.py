@@ -1,0 +1,149 @@
+"""Where the search begins: near the model's values, and near those in the units of the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core._model import domain_of
+from .._integrate import as_history
+from ._experiment import Experiment
+from ._scaling import Dimensions, balanced_state
+from ._unknowns import Unknowns
+
+# Stands in for the size of a parameter that is zero.
+_SMALL = 0.1
+
+
+def sample_spacing(experiment: Experiment) -> float:
+    return float(np.median(np.diff(np.unique(experiment.series.ts))))
+
+
+def data_rate(experiment: Experiment) -> float:
+    """Roughly the angular frequency of the data: from the lag at which they half forget."""
+    ts = experiment.series.ts
+    grid = np.linspace(ts[0], ts[-1], min(2 * ts.size, 4096))
+    levels = [experiment.level(state, grid) for state in experiment.states]
+    pairs = zip(levels, experiment.positive, strict=True)
+    columns = np.array([np.log(x) if positive else x for x, positive in pairs if x is not None])
+    columns -= columns.mean(1, keepdims=True)
+    power = np.abs(np.fft.rfft(columns, 2 * grid.size)) ** 2
+    memory = np.fft.irfft(power).sum(0)[: grid.size]
+    return 1 / (max(int(np.argmax(memory < memory[0] / 2)), 1) * (grid[1] - grid[0]))
+
+
+class Guess:
+    """Plausible values for the slots of one experiment."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        model, names, t0 = experiment.model, experiment.names, float(experiment.knots[0])
+        self.own, self._given, self._scales = experiment.split(experiment.fixed)
+        self._scale_is_free = experiment.split(experiment.source)[2] >= 0
+        self.measured = np.array([self._typical_measurement(state) for state in experiment.states])
+        self.default = self._default_history()
+
+        sizes = np.where(self.own == 0, _SMALL, self.own)
+        near = _first_known(self.measured / self._scales, np.abs(self.default), 1.0)
+        balanced = None if model.conserved() else balanced_state(model, names, sizes, near, t0)
+        self.typical = _first_known(np.abs(self.default), near) if balanced is None else balanced
+        self.dimensions = Dimensions(model, names, sizes, self.typical, t0)
+
+        wanted = np.log(self.measured / self._scales / self.typical)
+        self.units = self.dimensions.nearest_symmetry(np.where(self._scale_is_free, 0, wanted))
+        self.rate = data_rate(experiment)
+        free_pace = self.dimensions.pace_is_free and self.dimensions.rate > 0
+        self.pace = np.log(2 * self.rate / self.dimensions.rate) if free_pace else 0.0
+        self.sizes = np.where((self.own == 0) & self.dimensions.is_delay, _SMALL / self.rate, sizes)
+
+    def _typical_measurement(self, state: str) -> float:
+        values = np.abs(self.experiment.series.values.get(state, np.zeros(0)))
+        return float(np.exp(np.log(values[values > 0]).mean())) if (values > 0).any() else np.nan
+
+    def _default_history(self) -> np.ndarray:
+        model = self.experiment.model
+        if model.default_history() is None or not as_history(model, None).is_constant(model):
+            return np.full(len(model.states), np.nan)
+        return np.array(
+            [np.nan if x is None else x for x in as_history(model, None).entries(model)]
+        )
+
+    def matched(self, pace: np.ndarray) -> Float[np.ndarray, "batch slots"]:
+        """The model's values in the units of the data, sped up by these further log factors."""
+        pace = self.pace + pace * self.dimensions.pace_is_free
+        parameters = self.sizes * np.exp(self.dimensions.log_factors(self.units, pace))
+        state = self.typical * np.exp(self.units)
+        absorbing = self._scale_is_free & np.isfinite(self.measured)
+        rest = self._states_and_scales(
+            state, np.where(absorbing, self.measured / state, self._scales)
+        )
+        return np.hstack([parameters, np.tile(rest, (len(pace), 1))])
+
+    def as_given(self) -> Float[np.ndarray, " slots"]:
+        rest = self._states_and_scales(_first_known(self.default, self.typical), self._scales)
+        return np.concatenate([self.own, rest])
+
+    def _states_and_scales(self, unmeasured: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        experiment = self.experiment
+        starts = np.tile(unmeasured, (experiment.knots.size, 1))
+        for i, state in enumerate(experiment.states):
+            if (level := experiment.level(state, experiment.knots)) is not None:
+                starts[:, i] = level / scales[i]
+        return np.append(np.where(np.isfinite(self._given), self._given, starts), scales)
+
+    def can_be_negative(self, index: int) -> bool:
+        """A parameter keeps the sign that it has, unless bounds say otherwise."""
+        low, _ = domain_of(self.experiment.model, self.experiment.names[index])
+        return low < 0 and self.own[index] <= 0 and not self.dimensions.is_delay[index]
+
+
+def _first_known(*options: np.ndarray | float) -> np.ndarray:
+    chosen = np.asarray(options[-1])
+    for option in options[-2::-1]:
+        chosen = np.where(np.isfinite(option) & (option != 0), option, chosen)
+    return chosen
+
+
+def draw_starts(
+    guesses: Sequence[Guess],
+    unknowns: Unknowns,
+    bounded: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "starts unknowns"]:
+    """The first is the model as given. The rest take turns among several kinds of guess."""
+    number = np.arange(count)
+    pace = 0.6 * rng.normal(size=count) * (number > 1)
+    given, matched = np.zeros(len(unknowns)), np.zeros((count, len(unknowns)))
+    is_delay, slowest = np.zeros(len(unknowns), bool), np.inf
+    for guess in guesses:
+        source = guess.experiment.source
+        given[source[source >= 0]] = guess.as_given()[source >= 0]
+        matched[:, source[source >= 0]] = guess.matched(pace)[:, source >= 0]
+        is_delay[source[: len(guess.own)][guess.dimensions.is_delay]] = True
+        slowest = min(slowest, guess.rate)
+    given, matched = unknowns.coordinates(given), unknowns.coordinates(matched)
+    kind = number % 4
+    u = np.where((kind == 0)[:, None], given, matched)
+
+    is_parameter = np.array([item.kind in ("parameter", "scale") for item in unknowns.items])
+    measured = np.zeros(len(unknowns), bool)
+    for guess in guesses:
+        starts = guess.experiment.split(guess.experiment.source)[1][:, np.isfinite(guess.measured)]
+        measured[starts[starts >= 0]] = True
+    spread = np.where(measured, 0.15, rng.uniform(0.2, 1.1, (count, 1)))
+    u += spread * rng.normal(size=u.shape) * (number > 1)[:, None]
+
+    # Delays are tried over all that the data could show: from none to about a period.
+    delays = unknowns.coordinates(np.exp(rng.uniform(np.log(0.1), np.log(6), u.shape)) / slowest)
+    u = np.where(is_delay & (rng.random(count) < 0.5)[:, None] & (number > 1)[:, None], delays, u)
+
+    # Bounds that the user chose tell where to look, most of all when the guesses fall outside.
+    inside = unknowns.low + (unknowns.high - unknowns.low) * rng.beta(4, 4, u.shape)
+    anywhere = rng.uniform(unknowns.low, unknowns.high, u.shape)
+    outside = (u < unknowns.low) | (u > unknowns.high)
+    u = np.where(bounded & is_parameter & (kind >= 2)[:, None], inside, u)
+    u = np.where(bounded & is_delay & (kind == 3)[:, None], anywhere, u)
+    return unknowns.clip(
+        np.where(bounded & outside & (kind < 2)[:, None] & (number > 0)[:, None], inside, u)
+    )

@@ -1,0 +1,217 @@
+"""A fit as versioned JSON. docs/fitting.md describes the format."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core._describe import describe
+from .._core._equations import check_model, steady_field
+from .._core._errors import InputError, JaxplanktonError, require
+from .._core._files import atomic_path
+from .._core._model import Model
+from .._data import Series
+from ._classes import rebuild_model
+from ._errors import error_model
+from ._experiment import Experiment
+from ._objective import Objective
+from ._record import Record
+from ._search import Optimum
+from ._setup import for_each_history, given_history
+from ._unknowns import Unknown, Unknowns
+
+FORMAT, VERSION = "jaxplankton fit", 1
+_MAX_MEGABYTES = 200
+_steady_field = jax.jit(steady_field)
+
+
+def same_model(first: Model, second: Model) -> bool:
+    return first is second or describe(first) == describe(second)
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity, so they become null and text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _floats(stored: Any) -> np.ndarray:
+    return np.array(stored, float)
+
+
+def _fingerprint(experiment: Experiment) -> np.ndarray:
+    """Rates, delays and a history function at a few points, to notice a change in their code."""
+    model, series = experiment.model, experiment.series
+    levels = [experiment.level(state, series.ts[0]) for state in experiment.states]
+    y = np.array([1.0 if level is None else level for level in levels])
+    times = np.linspace(series.ts[0], series.ts[-1], 3)
+    factors = np.array([0.31, 1.13, 2.71])[:, None] ** (1 + np.arange(y.size) / 7)
+    found = [_steady_field(model, y * x, t) for x, t in zip(factors, times, strict=True)]
+    found += [np.array([delay.mean for delay in model.delays()], float)]
+    functions = np.flatnonzero(np.isinf(experiment.split(experiment.fixed)[1][0]))
+    for t in (times[0], times[0] - 0.37) if experiment.given else ():
+        past = experiment.given.at(model, t, None)  # pyright: ignore[reportOptionalMemberAccess]
+        found += [np.array([past[i] for i in functions], float)]
+    return np.concatenate(found)
+
+
+def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
+    series = experiment.series
+    return {
+        "label": experiment.label,
+        "model": describe(experiment.model),
+        "fingerprint": _fingerprint(experiment),
+        "series": {
+            "ts": series.ts,
+            "values": series.values,
+            "censored": {name: np.flatnonzero(x) for name, x in series.censored.items()},
+            "dates": None if series.dates is None else series.dates.astype(str),
+            "units": series.units,
+            "credit": series.credit,
+        },
+        "parameters": experiment.names,
+        "knots": experiment.knots,
+        "positive": experiment.positive,
+        "fixed": experiment.fixed,
+        "source": experiment.source,
+        "max_shape": experiment.max_shape,
+    }
+
+
+def save(record: Record, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    objective, optimum = record.objective, record.optimum
+    values = objective.unknowns.values(optimum.u)
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "unknowns": [
+            {**item._asdict(), "estimate": value, "coordinate": u}
+            for item, value, u in zip(objective.unknowns.items, values, optimum.u, strict=True)
+        ],
+        "errors": objective.errors.name,
+        "shared_noise": objective.shared_noise,
+        "dt": optimum.dt,
+        "step_error": optimum.step_error,
+        "forecast_rmse": record.forecast_rmse,
+        "losses": optimum.losses,
+        "curvature": record.curvature,
+        "fitted": record.fitted,
+        "experiments": [_describe_experiment(x) for x in objective.experiments],
+    }
+    with atomic_path(path, overwrite=overwrite) as scratch:
+        scratch.write_text(json.dumps(_plain(content), allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _series(stored: dict[str, Any]) -> Series:
+    rows = np.arange(len(stored["ts"]))
+    return Series(
+        _floats(stored["ts"]),
+        {name: _floats(values) for name, values in stored["values"].items()},
+        censored={name: np.isin(rows, below) for name, below in stored["censored"].items()},
+        dates=stored["dates"],
+        units=stored["units"],
+        credit=stored["credit"],
+    )
+
+
+def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: int) -> Experiment:
+    model, knots = rebuild_model(stored["model"], offered), _floats(stored["knots"])
+    check_model(model)
+    fixed, source = _floats(stored["fixed"]), np.array(stored["source"], int)
+    slots = len(stored["parameters"]) + (knots.size + 1) * len(model.states)
+    if not (fixed.shape == source.shape == (slots,) and source.max() < unknowns):
+        raise ValueError(f"its values do not suit the states {model.states}")
+    given = None
+    if np.isinf(fixed).any():
+        given = given_history(model, history, knots[0])[0]
+        require(
+            given is not None,
+            "The fit began from a history function, which a file cannot store. Pass it again, as "
+            "load_fit(path, history=...).",
+        )
+    experiment = Experiment(
+        stored["label"],
+        model,
+        _series(stored["series"]),
+        given,
+        tuple(stored["parameters"]),
+        knots,
+        tuple(stored["positive"]),
+        fixed,
+        source,
+        stored["max_shape"],
+    )
+    now, then = _fingerprint(experiment), _floats(stored["fingerprint"])
+    rounding = 1e-12 * np.nanmax(np.abs(then), initial=0)
+    require(
+        now.shape == then.shape and np.allclose(now, then, 1e-8, rounding, equal_nan=True),
+        f"The equations of {type(model).__name__}, or the history, are not those that were fitted. "
+        "Pass the original ones to load_fit, or fit again.",
+    )
+    return experiment
+
+
+def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
+    entries, parts = content["unknowns"], content["experiments"]
+    items = [Unknown(*(entry[field] for field in Unknown._fields)) for entry in entries]
+    labels = [part["label"] for part in parts]
+    if isinstance(model, dict):
+        model = [{str(key): x for key, x in model.items()}.get(label) for label in labels]
+    models = model if isinstance(model, list | tuple) else [model] * len(parts)
+    experiments = [
+        _experiment(*each, len(items))
+        for each in zip(parts, models, for_each_history(history, labels), strict=True)
+    ]
+    errors = error_model(content["errors"])
+    objective = Objective(experiments, Unknowns(items), errors, content["shared_noise"])
+    u = _floats([entry["coordinate"] for entry in entries])
+    dt, step_error = float(content["dt"]), float(content["step_error"])
+    fitted = _floats(content["fitted"]).reshape(objective.samples.t.shape)
+    curvature = _floats(content["curvature"]).reshape(u.size, u.size)
+    estimates = _floats([entry["estimate"] for entry in entries])
+    agree = np.allclose(objective.unknowns.values(u), estimates, rtol=1e-9, atol=0)
+    if not (agree and dt > 0 and np.isfinite(fitted).all() and np.isfinite(curvature).all()):
+        raise ValueError("its numbers disagree with each other")
+    forecast = content["forecast_rmse"]
+    if forecast is None and any(x.knots.size > 1 for x in experiments):
+        forecast = math.nan
+    optimum = Optimum(u, dt, step_error, _floats(content["losses"]))
+    return Record(objective, optimum, fitted, curvature, forecast)
+
+
+def load(path: str | os.PathLike[str], model: Any, history: Any) -> Record:
+    path = Path(path).expanduser()
+    try:
+        require(
+            path.stat().st_size <= _MAX_MEGABYTES * 10**6,
+            f"{path} is over the limit of {_MAX_MEGABYTES} MB for a saved fit.",
+        )
+        content = json.loads(path.read_bytes())
+        require(
+            isinstance(content, dict) and content.get("format") == FORMAT,
+            f"{path} is not a saved jaxplankton fit.",
+        )
+        require(
+            content["version"] == VERSION,
+            f"{path} has format version {content['version']}, but this release reads version "
+            f"{VERSION}. Upgrade jaxplankton.",
+        )
+        return _record(content, model, history)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except JaxplanktonError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged, or is not a saved fit: {cause}.") from error

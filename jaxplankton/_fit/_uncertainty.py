@@ -1,0 +1,217 @@
+"""Confidence intervals: from the curvature, from the profile likelihood, and by the bootstrap."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+from jaxtyping import Float
+
+from .._core._errors import JaxplanktonError, warn
+from ._experiment import Mode
+from ._objective import Data, Objective, Scores
+from ._polish import polish
+
+# The precision of a direction that the data say nothing about: 100 e-folds either way.
+_LEAST_PRECISION = 1e-4
+_PROFILE_STEPS = 30
+
+
+class Target(NamedTuple):
+    """A number that depends on the coordinates; NaN where it does not exist."""
+
+    value: Callable[[np.ndarray], float]
+    value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def coordinate(index: int) -> Target:
+    return Target(lambda u: u[index], lambda u: (u[index], 1.0 * (np.arange(u.size) == index)))
+
+
+def lag_one_correlation(residuals: np.ndarray) -> float:
+    """Zero unless it is clearly positive."""
+    centred = residuals - residuals.mean()
+    found = centred[1:] @ centred[:-1] / (centred @ centred + 1e-300)
+    return float(found) if found > 2.5 / np.sqrt(residuals.size) else 0.0
+
+
+class Uncertainty:
+    """All that is known around the optimum `u`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        u: np.ndarray,
+        dt: float,
+        curvature: np.ndarray,
+        fitted: np.ndarray,
+    ) -> None:
+        self.objective, self.u, self.mode = objective, u, Mode(dt)
+        self.curvature, self.fitted = curvature, fitted
+        self.samples = objective.samples.t.size
+        self.freedom = max(self.samples - u.size, 1)
+        self.residuals = objective.data.target[0] - fitted
+        self.noise = objective.noise(self.residuals[None], objective.data)[0]
+        self._resampled: dict[tuple[int, int], np.ndarray] = {}
+
+    @functools.cached_property
+    def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
+        """Of the coordinates, allowing for the degrees of freedom that the fit used up."""
+        strengths, axes = np.linalg.eigh(self.curvature * self.objective.errors.efficiency)
+        strengths = np.where(strengths > 1e-14 * strengths.max(), strengths, 0)
+        precision = strengths * self.freedom / self.samples + _LEAST_PRECISION
+        return (axes / precision) @ axes.T
+
+    def quantile(self, level: float) -> float:
+        return float(scipy.stats.t.ppf((1 + level) / 2, self.freedom))
+
+    def half_width(self, gradients: Float[np.ndarray, "... unknowns"], level: float) -> np.ndarray:
+        variance = ((gradients @ self.covariance) * gradients).sum(-1)
+        return self.quantile(level) * np.sqrt(np.maximum(variance, 0))
+
+    def curvature_interval(self, target: Target, level: float) -> np.ndarray:
+        """Linear in the target. One that depends on a single unknown follows that one's ends."""
+        value, gradient = target.value_and_gradient(self.u)
+        if np.count_nonzero(gradient) == 1:
+            axis = 1.0 * (gradient != 0)
+            reach, clip = self.half_width(axis, level) * axis, self.objective.unknowns.clip
+            ends = np.sort([target.value(clip(self.u + side * reach)) for side in (-1, 1)])
+            if ends[0] <= value <= ends[1]:
+                return ends
+        return value + self.half_width(gradient, level) * np.array([-1, 1])
+
+    @functools.cached_property
+    def _loss(self) -> float:
+        return self.objective.score(self.u[None], self.mode, slopes=False).loss[0]
+
+    def constrained(
+        self, target: Target, wanted: float, u: np.ndarray, stiffness: float
+    ) -> tuple[np.ndarray, float, float]:
+        """The best fit with the target pulled towards `wanted`, its value there, and the deviance.
+
+        Wherever the pull ends, that point lies exactly on the profile.
+        """
+
+        def penalty(points: np.ndarray) -> Scores:
+            value, gradient = target.value_and_gradient(points[0])
+            gap, slope = stiffness * (value - wanted), stiffness * gradient
+            if not np.isfinite([gap, *slope]).all():
+                gap, slope = np.inf, np.zeros_like(slope)
+            pull = np.nan_to_num(gap) * slope
+            return Scores(np.array([gap**2 / 2]), pull[None], np.outer(slope, slope)[None])
+
+        moved, scores = polish(
+            self.objective,
+            u[None],
+            self.mode,
+            iterations=80,
+            tolerance=1e-4,
+            penalty=penalty,
+            damping=1e-7,
+        )
+        deviance = 2 * (scores.loss[0] - penalty(moved).loss[0] - self._loss)
+        return moved[0], target.value(moved[0]), deviance
+
+    def _first_stride(self, target: Target) -> float:
+        """A standard error; or less, where that is far beyond the reach of a linear guess."""
+        gradient = target.value_and_gradient(self.u)[1]
+        error = np.sqrt(gradient @ self.covariance @ gradient)
+        return float(min(error, 0.25 * np.linalg.norm(gradient)))
+
+    def profile(self, target: Target, wanted: np.ndarray) -> np.ndarray:
+        """The deviance at each wanted value, walking outwards from the optimum."""
+        centre, stiffness = target.value(self.u), 1e3 / self._first_stride(target)
+        deviance = np.zeros(wanted.size)
+        for side in (wanted < centre, wanted >= centre):
+            u = self.u
+            for i in sorted(np.flatnonzero(side), key=lambda i: abs(wanted[i] - centre)):
+                u, _, deviance[i] = self.constrained(target, wanted[i], u, stiffness)
+        return deviance
+
+    def profile_end(self, target: Target, side: int, level: float) -> float:
+        """Where the root of the deviance, which is nearly linear, reaches its critical value."""
+        critical = np.sqrt(self.samples * np.log1p(self.quantile(level) ** 2 / self.freedom))
+        u, stride = self.u, self._first_stride(target)
+        inner, inner_root, outer = target.value(u), 0.0, None
+        stiffness, lowest = 30 / stride, 0.0
+        for _ in range(_PROFILE_STEPS):
+            moved, value, deviance = self.constrained(target, inner + side * stride, u, stiffness)
+            root, progress = np.sqrt(max(deviance, 0)), side * (value - inner)
+            lowest = min(lowest, deviance)
+            if abs(root - critical) < 5e-3:
+                inner = value
+                break
+            if root < critical and progress < 1e-3 * stride:
+                break  # held by a bound, or the target ceases to exist
+            if root < critical:
+                slope = max(root - inner_root, 1e-9) / progress
+                u, inner, inner_root = moved, value, root
+                stride = min((critical - root) / slope, 2 * stride)
+            else:
+                outer = (value, root)
+            if outer is not None:
+                share = (critical - inner_root) / (outer[1] - inner_root)
+                stride = (
+                    np.clip(share, 0.1, 0.9) * abs(outer[0] - inner)
+                    if np.isfinite(outer[1])
+                    else stride / 2
+                )
+        if lowest < -0.5:
+            warn("The profile came upon a better fit than the reported one. Fit with more starts.")
+        return inner
+
+    def columns(self) -> list[np.ndarray]:
+        """The samples of each measured state of each series, in order of time."""
+        samples = self.objective.samples
+        pairs = dict.fromkeys(zip(samples.experiment, samples.state, strict=True))
+        return [np.flatnonzero((samples.experiment == e) & (samples.state == s)) for e, s in pairs]
+
+    def _replicas(self, count: int, rng: np.random.Generator) -> Data:
+        """The fit plus its own residuals, drawn in blocks where they are correlated in time.
+
+        Censored columns have no residuals below the limit, so their noise comes from the model.
+        """
+        data, errors = self.objective.data, self.objective.errors
+        target, censored = np.tile(self.fitted, (count, 1)), np.zeros((count, self.samples), bool)
+        inflation = np.sqrt(self.samples / self.freedom)
+        correlation = max(lag_one_correlation(self.residuals[rows]) for rows in self.columns())
+        # Shared by the columns, so that states measured together keep their correlation.
+        places = rng.random((count, max(map(len, self.columns()))))
+        for rows in self.columns():
+            below, n = data.censored[0, rows], rows.size
+            if below.any():
+                target[:, rows] += inflation * self.noise[rows] * errors.draw(rng, (count, n))
+                limits = np.where(below, data.target[0, rows], data.target[0, rows[below]].min())
+                censored[:, rows] = target[:, rows] < limits
+                target[:, rows] = np.maximum(target[:, rows], limits)
+                continue
+            # Carlstein's block length for a first-order autoregression.
+            length = (6 * n * (correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
+            block, within = np.divmod(np.arange(n), int(np.clip(round(length), 1, max(n // 4, 1))))
+            drawn = ((places[:, block] * n).astype(int) + within) % n
+            target[:, rows] += (
+                inflation * (self.residuals[rows] - self.residuals[rows].mean())[drawn]
+            )
+        return Data(target, censored, data.counted)
+
+    def bootstrap(self, count: int, seed: int) -> Float[np.ndarray, "replicates unknowns"]:
+        """The optimum for each replica of the data, all polished as one batch."""
+        if (count, seed) not in self._resampled:
+            data = self._replicas(count, np.random.default_rng(seed))
+            u = np.tile(self.u, (count, 1))
+            self._resampled[count, seed] = polish(
+                self.objective, u, self.mode, iterations=60, tolerance=1e-3, data=data, damping=1e-5
+            )[0]
+        return self._resampled[count, seed]
+
+    def bootstrap_interval(self, target: Target, level: float, count: int, seed: int) -> np.ndarray:
+        values = np.array([target.value(u) for u in self.bootstrap(count, seed)])
+        lost = int(np.isnan(values).sum())
+        if lost > count / 2:
+            raise JaxplanktonError(f"The quantity does not exist in {lost} of {count} replicates.")
+        if lost:
+            warn(
+                f"The quantity does not exist in {lost} of {count} replicates, which are left out."
+            )
+        return np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], method="weibull")

@@ -1,0 +1,67 @@
+"""The values that a fit estimates, and the coordinates in which it moves them."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core._errors import unknown_name
+
+
+class Unknown(NamedTuple):
+    """A value is `knee * sinh(u)` in its coordinate u: logarithmic above the knee, and linear
+    below it, so that it can reach zero and change sign. A positive value has a tiny knee."""
+
+    name: str
+    kind: Literal["parameter", "scale", "history", "knot"]
+    low: float
+    high: float
+    knee: float
+    prior: tuple[str, float, float] | None = None
+
+
+class Unknowns:
+    def __init__(self, items: Sequence[Unknown]) -> None:
+        self.items = tuple(items)
+        self.names = [item.name for item in items]
+        self.knees = np.array([item.knee for item in items])
+        self.ends = np.array([[item.low for item in items], [item.high for item in items]])
+        self.low, self.high = self.coordinates(self.ends)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            listed = [item.name for item in self.items if item.kind != "knot"]
+            raise unknown_name("fitted value", name, listed)
+        return self.names.index(name)
+
+    def coordinates(self, values: Any) -> Float[np.ndarray, "*batch unknowns"]:
+        return np.arcsinh(values / self.knees)
+
+    def values(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+        # Rounding must not carry a value past a bound, which may be the end of its domain.
+        return np.clip(self.knees * np.sinh(self.clip(u)), *self.ends)
+
+    def slopes(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+        return self.knees * np.cosh(u)
+
+    def clip(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+        return np.clip(u, self.low, self.high)
+
+    def prior_terms(self, u: Float[np.ndarray, "batch unknowns"]) -> tuple[np.ndarray, np.ndarray]:
+        """Each prior as a standardised residual, and its slope in the coordinate."""
+        values, slopes = self.values(u), self.slopes(u)
+        residuals, rates = np.zeros_like(u), np.zeros_like(u)
+        for i, item in enumerate(self.items):
+            if item.prior is None:
+                continue
+            family, centre, spread = item.prior
+            x, rate = values[:, i], slopes[:, i]
+            if family == "lognormal":
+                x = np.maximum(x, 1e-12 * centre)
+                x, rate, centre = np.log(x), rate / x, np.log(centre)
+            residuals[:, i], rates[:, i] = (x - centre) / spread, rate / spread
+        return residuals, rates
