@@ -1,0 +1,11 @@
+"""Branches of equilibria, their special points, curves of those, and normal forms."""
+
+from ._bifurcations import bifurcations as bifurcations
+from ._curve import Curve as Curve
+from ._curve import curve as curve
+from ._diagram import Branch as Branch
+from ._diagram import Diagram as Diagram
+from ._normal_form import normal_form as normal_form
+from ._point import Point as Point
+from ._threshold import elasticities as elasticities
+from ._threshold import threshold as threshold

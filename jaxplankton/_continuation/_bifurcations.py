@@ -1,0 +1,250 @@
+"""The whole diagram of equilibria over one parameter."""
+
+import dataclasses
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core._errors import JaxplanktonError, Status, warn
+from .._core._model import Model
+from .._stability._packing import check_for_analysis, known_values
+from .._stability._search import Search
+from .._stability._spectrum import check_count
+from .._stability._steady import limitation_of
+from ._arclength import Node, Vector
+from ._branches import Course, covers, start_at, trace
+from ._diagram import Branch, Diagram
+from ._locus import Locus, Space, check_step, checked_range, workable_range
+from ._point import Point, relocate
+from ._scan import Crossing, Sample, Scan, warn_of_gaps
+from ._singular import NullSpace, departure, null_space
+
+_MAX_BRANCHES = 500
+
+
+class _Seed(NamedTuple):
+    locus: Locus
+    node: Node
+    source: Node | None = None  # the branch point that it has just left
+
+
+def _sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
+    """Where to search: from the middle outwards, and off the round numbers that may be special."""
+    fractions = np.clip(np.linspace(0, 1, count) ** 1.04, 1.3e-4, 1 - 1.3e-4)
+    values = list(lo + (hi - lo) * fractions[np.argsort(np.abs(fractions - 0.5))])
+    if 0 < 100 * lo < hi:
+        values += list(np.geomspace(max(lo, 1e-6 * hi), hi / count, 4)[:-1] * 1.013)
+    return [*values, *([own * 1.00013] if lo < own * 1.00013 < hi else [])]
+
+
+class _Explorer:
+    """Follows each seed that lies on no known branch, and seeds the branches that it meets."""
+
+    def __init__(self, space: Space, max_step: float, max_modes: int) -> None:
+        self.space, self.max_step, self.max_modes = space, max_step, max_modes
+        self.queue: deque[_Seed] = deque()
+        self.courses: list[Course] = []
+        self.branches: list[Branch] = []
+        self.points: list[Point] = []
+        self.scans: list[Scan] = []
+
+    def add_seed(self, u: Vector, piece: np.ndarray) -> None:
+        absent = self.space.faces.closure(u[:-1] == 0)
+        locus = Locus(self.space, (), self.space.setting(piece, absent))
+        if (node := start_at(locus, u)) is not None:
+            self.queue.append(_Seed(locus, node))
+
+    def run(self) -> None:
+        while self.queue:
+            seed = self.queue.popleft()
+            if any(covers(course, seed.locus, seed.node) for course in self.courses):
+                continue
+            if len(self.courses) == _MAX_BRANCHES:
+                raise JaxplanktonError(f"Over {_MAX_BRANCHES} branches. {self._not_isolated}")
+            course = trace(seed.locus, seed.node, seed.source, self.max_step)
+            self.courses.append(course)
+            self.branches.append(self._examine(course))
+            for tip, (locus, _) in zip(course.tips, course.end_segments, strict=True):
+                if tip is not None:
+                    self.add_seed(tip.u, locus.setting.piece)
+
+    @property
+    def _not_isolated(self) -> str:
+        return self.space.faces.not_isolated
+
+    def _examine(self, course: Course) -> Branch:
+        """Scan a course for special points, and tabulate it."""
+        rows, previous = [], None
+        for locus, nodes in course.segments:
+            scan = Scan(locus, nodes, self.max_modes)
+            self.scans.append(scan)
+            if previous is not None:
+                self._add_border(previous, scan.samples[0])
+            entries = [(scan.samples[0].node.u, scan.samples[0].unstable())]
+            for a, b in zip(scan.samples, scan.samples[1:], strict=False):
+                for item in (*scan.step(a, b), b):
+                    is_sample = isinstance(item, Sample)
+                    entries.append((item.node.u, item.unstable()) if is_sample else self._add(item))
+            rows += [(u, count, locus.setting.piece) for u, count in entries]
+            previous = scan.samples[-1]
+        first, last = course.tips
+        rows[:0] = [(first.u, *rows[0][1:])] if first else []
+        rows += [(last.u, *rows[-1][1:])] if last else []
+        return self._branch(course, rows)
+
+    def _branch(self, course: Course, rows: list) -> Branch:
+        u, unstable, pieces = (np.array(column) for column in zip(*rows, strict=True))
+        order = slice(None, None, -1 if u[0, -1] > u[-1, -1] else 1)
+        labels = [limitation_of(self.space.packing.switches, piece) for piece in pieces[order]]
+        states, absent = tuple(self.space.model.states), course.segments[0].locus.setting.absent
+        return Branch(
+            self.space.names[0],
+            states,
+            u[order, -1],
+            u[order, :-1],
+            unstable[order],
+            {name: np.array([row[name] for row in labels]) for name in labels[0]},
+            tuple(name for name, gone in zip(states, absent, strict=True) if gone),
+            course.ends if order.step == 1 else (course.ends[1], course.ends[0]),
+        )
+
+    def _keep(self, point: Point, node: Node) -> None:
+        """Record a point, unless another branch through it already has."""
+        for other in self.points:
+            alike = (other.kind, other.mode) == (point.kind, point.mode)
+            alike = alike and abs(other.omega - point.omega) <= 1e-6 * point.omega
+            if (
+                alike
+                and node.length(np.append(other.y - point.y, other.value - point.value)) < 1e-9
+            ):
+                return
+        self.points.append(point)
+
+    def _add_border(self, before: Sample, after: Sample) -> None:
+        """A switch that only changes how fast an absent species would invade is no event."""
+        locus, node = before.scan.locus, before.node
+        flipped = locus.setting.piece != after.scan.locus.setting.piece
+        present = ~locus.setting.absent
+        block = (..., *np.ix_(present, present))
+        old, new = ([x.linear.now[block], *x.linear.delayed[block]] for x in (before, after))
+        tangents = [x.node.tangent / node.length(x.node.tangent) for x in (before, after)]
+        smooth = node.length(tangents[0] - tangents[1]) < 1e-8 and np.allclose(old, new, 1e-8, 0)
+        if not flipped.any() or (smooth and not present.all()):
+            return
+        setting = locus.setting._replace(switches=np.full(2, flipped.argmax()))
+        detail = "persistence" if tangents[0][-1] * tangents[1][-1] > 0 else "nonsmooth fold"
+        self._keep(locus.point("border", node, ("border",), setting, detail=detail), node)
+
+    def _add(self, crossing: Crossing) -> tuple[Vector, int]:
+        """Record the point at a crossing, and return its entry in the branch."""
+        locus, node = crossing.sample.scan.locus, crossing.sample.node
+        a, b = (sample.node for sample in crossing.neighbours)
+        setting = locus.setting._replace(modes=np.full(2, crossing.mode))
+        direction = crossing.rising * int(np.sign(node.tangent[-1]))
+        if crossing.omega:
+            omegas = (crossing.omega,)
+            point = locus.point(
+                "hopf", node, ("hopf",), setting, omegas=omegas, direction=direction
+            )
+        elif crossing.mode:
+            setting = setting._replace(blocks=np.ones_like(setting.blocks))
+            point = locus.point("turing", node, ("zero",), setting, direction=direction)
+        else:
+            null = null_space(locus, node)
+            if not null.is_invasion and a.tangent[-1] * b.tangent[-1] <= 0:
+                point = locus.point("fold", node, ("zero",), null.apply(setting, 0))
+            else:
+                direction = crossing.rising * int(np.sign(a.tangent[-1]))
+                point, node = self._branch_point(locus, node, b.u - a.u, null, direction)
+                self._keep(point, node)
+                counts = [sample.unstable() for sample in (crossing.sample, *crossing.neighbours)]
+                return node.u, counts[0] if null.is_invasion else min(counts[1:])
+        self._keep(point, node)
+        return node.u, crossing.sample.unstable()
+
+    def _branch_point(
+        self, locus: Locus, node: Node, chord: Vector, null: NullSpace, direction: int
+    ) -> tuple[Point, Node]:
+        """The point where another branch crosses, whose halves join the queue."""
+        setting, way = null.apply(locus.setting, 0), np.append(null.vector, 0)
+        conditions, absent = ("zero",) if null.is_invasion else ("crossing",), setting.absent
+        if null.is_invasion:
+            normal = np.append(absent, False) * way / node.scale**2
+            absent = self.space.faces.closure(absent & (null.vector == 0))
+        else:
+            # The corrector is singular here, so the point needs its own equations.
+            point = locus.point("transcritical", node, conditions, setting)
+            u, _, status = relocate(point.model, point)
+            if status == Status.OK:
+                node = dataclasses.replace(node, u=np.delete(np.asarray(u), -2))
+            way -= chord * (way @ (chord / node.scale**2)) / node.length(chord) ** 2
+            normal = way / node.scale**2
+        other, sides = Locus(self.space, (), self.space.setting(setting.piece, absent)), []
+        for sign in (1, -1):
+            start = departure(other, node, sign * way, sign * normal)
+            if start is not None:
+                sides.append(np.sign(start.u[-1] - node.u[-1]))
+                if other.contains(start):
+                    self.queue.append(_Seed(other, start, node))
+        detail = "pitchfork" if sides in ([1, 1], [-1, -1]) else ""
+        kind = "transcritical"
+        return locus.point(
+            kind, node, conditions, setting, direction=direction, detail=detail
+        ), node
+
+
+def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, float]) -> Branch:
+    """Report an end that was kept a hair inside the range as the range's own."""
+    values = branch.values
+    for hair, end in zip(inner, given, strict=True):
+        values = np.where(values == hair, end, values)
+    return dataclasses.replace(branch, values=values)
+
+
+def bifurcations(
+    model: Model,
+    parameter: str,
+    bounds: tuple[float, float],
+    *,
+    searches: int = 6,
+    max_step: float = 0.02,
+    max_modes: int = 64,
+) -> Diagram:
+    """Every branch of equilibria as `parameter` runs over `bounds`, with its special points.
+
+    The kinds of point are "hopf", "fold", "transcritical", "turing" and "border", where an
+    equilibrium meets a switch of `minimum`. No guess is needed.
+
+    Branches start from a search for all equilibria at about `searches` values, and from the
+    branch points met on the way; raise it to catch a small isolated loop. `max_step` is the longest
+    step as a share of the range, and `max_modes` limits the spatial modes examined.
+    """
+    packing = check_for_analysis(model, "bifurcations")
+    model = known_values(model, "bifurcations", "threshold")
+    given = checked_range(model, parameter, bounds, finite=True)
+    check_count("searches", searches, 2, 10_000)
+    check_count("max_modes", max_modes, 1, 10_000)
+    check_step(max_step)
+    lo, hi = workable_range(model, parameter, *given)
+    values = _sample_values(lo, hi, float(getattr(model, parameter)), searches)
+    space = Space(packing, model, [parameter], [(lo, hi)], np.array(values)[:, None])
+    search = Search(space.faces)
+    seeds = [(value, x) for value in values for x in search.run(space.vector(np.array([value])))]
+    largest = np.abs([np.zeros(space.size), *(found.y for _, found in seeds)]).max(axis=0)
+    space.typical = np.where(largest > 0, largest, 1)
+    space.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
+    explorer = _Explorer(space, max_step, max_modes)
+    for value, found in seeds:
+        explorer.add_seed(np.append(found.y, value), found.piece)
+    explorer.run()
+    warn_of_gaps(explorer.scans, parameter, -1)
+    for branch in explorer.branches:
+        if {"stalled", "max_nodes"} & set(branch.ends):
+            warn(f"{branch!r} could not be followed to its end. Is the model smooth there?")
+    branches = sorted(explorer.branches, key=lambda branch: (len(branch.absent), branch.values[0]))
+    return Diagram(
+        parameter,
+        tuple(_reach_ends(branch, (lo, hi), given) for branch in branches),
+        tuple(sorted(explorer.points, key=lambda point: point.value)),
+    )

@@ -1,0 +1,213 @@
+"""The special points along a curve of special points."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._stability._characteristic import Linearisation, characteristic
+from .._stability._packing import Packing
+from .._stability._winding import UNKNOWN
+from ._arclength import Node, Path, locate
+from ._conditions import Setting
+from ._cubic import cubic_coefficient
+from ._locus import Locus, Space
+from ._point import Point
+from ._scan import Crossing, Sample, Scan, warn_of_gaps
+from ._singular import null_space
+
+Test = Callable[[Node], float]
+
+
+class CurveLocus(Locus):
+    def __init__(self, space: Space, point: Point) -> None:
+        super().__init__(space, point._conditions, jax.tree.map(np.asarray, point._setting))
+        self.kind = point.kind
+
+    def omegas(self, node: Node) -> tuple[float, ...]:
+        return (node.u[self.space.size],) if self.kind == "hopf" else ()
+
+    def special(
+        self, kind: str, node: Node, condition: str, setting: Setting, omega: float = 0.0
+    ) -> Point:
+        """The point at which one more condition holds."""
+        omegas = (*self.omegas(node), *([omega] if omega else []))
+        return self.point(kind, node, (*self.conditions, condition), setting, omegas=omegas)
+
+
+class Findings(NamedTuple):
+    nodes: list[Node]
+    unstable: list[int]
+    points: list[Point]
+    turns: dict[str, list[int]]
+
+
+@partial(jax.jit, static_argnums=0)
+def _lyapunov_coefficient(packing: Packing, piece: Array, at: Array) -> Array:
+    """Re c1 for an eigenvector of unit length in the given scale; zero if it is only rounding."""
+    model = packing.model(at)
+    n = len(model.states)
+    scale, y, (omega, mode) = at[-2 * n - 2 : -n - 2], at[-n - 2 : -2], at[-2:]
+    c1, q = cubic_coefficient(model, y, piece, omega, mode)
+    real = jnp.where(jnp.abs(c1.real) < 1e-12 * jnp.abs(c1), 0, c1.real)
+    return real / jnp.sum(jnp.abs(q / scale) ** 2)
+
+
+@jax.jit
+def _slope_at_zero(linear: Linearisation) -> Array:
+    return jax.jvp(lambda s: characteristic(s, linear), (0.0,), (1.0,))[1]
+
+
+def _smooth_test(locus: CurveLocus, scan: Scan) -> Test | None:
+    """What changes sign at a Bautin point of a Hopf curve, or at a second zero root."""
+    n, mode = locus.space.size, int(locus.setting.modes[0])
+
+    def lyapunov(node: Node) -> float:
+        at = np.concatenate([locus.vector_at(node), node.scale[:n], node.u[: n + 1], [mode]])
+        return float(_lyapunov_coefficient(locus.space.packing, locus.setting.piece, at))
+
+    if locus.kind == "border":
+        return None
+    if locus.kind == "hopf":
+        return cache(lyapunov)
+    return cache(lambda node: float(_slope_at_zero(Sample(scan, node).watched(mode))))
+
+
+def _with_mode(setting: Setting, mode: int) -> Setting:
+    return setting._replace(modes=np.array([setting.modes[0], mode]))
+
+
+def _smooth_point(locus: CurveLocus, a: Node, b: Node, test: Test) -> Iterator[tuple[Node, Point]]:
+    if not test(a) * test(b) < 0:
+        return
+    node, setting = locate(locus, a, b, test), locus.setting
+    if abs(test(node)) > 1e-4 * max(abs(test(a)), abs(test(b))):
+        return  # a pole, at a resonance
+    if locus.kind == "hopf":
+        yield node, locus.special("bautin", node, "bautin", setting)
+        return
+    # A second zero root in another block of the Jacobian is not tied to the first.
+    outside, own = ~setting.blocks[0], _slope_of_block(locus, setting.blocks[0])
+    if not outside.any() or own(a) * own(b) < 0:
+        setting = setting._replace(blocks=setting.blocks[[0, 0]])
+        yield node, locus.special("bogdanov_takens", node, "double_zero", setting)
+    else:
+        setting = setting._replace(blocks=np.array([setting.blocks[0], outside]))
+        yield node, locus.special("double_zero", node, "zero", setting)
+
+
+def _slope_of_block(locus: CurveLocus, block: np.ndarray) -> Test:
+    def slope(node: Node) -> float:
+        linear, inside = locus.linear_along(node)[0], block[:, None] & block
+        now = np.where(inside, linear.now, -np.eye(block.size))
+        return float(_slope_at_zero(linear._replace(now=now, delayed=inside * linear.delayed)))
+
+    return slope
+
+
+def _turning_points(locus: CurveLocus, a: Node, b: Node) -> Iterator[tuple[Node, Point | str]]:
+    """Where a parameter turns back. A fold curve on which both do at once has a cusp."""
+    before, after = (x.tangent[-2:] / a.scale[-2:] / a.length(x.tangent) for x in (a, b))
+    if locus.kind == "fold" and before @ after < 0:
+        node = locate(locus, a, b, lambda node: before @ (node.tangent[-2:] / a.scale[-2:]))
+        if np.abs(node.tangent[-2:] / a.scale[-2:]).max() < 1e-8:
+            setting = null_space(locus, node).apply(locus.setting, 1)
+            yield node, locus.special("cusp", node, "cusp", setting)
+            return
+    for i, name in enumerate(locus.space.names):
+        if before[i] * after[i] < 0 and abs(before[i] - after[i]) > 1e-9:
+            yield locate(locus, a, b, lambda node, i=i: node.tangent[i - 2]), name
+
+
+def _crossing_point(locus: CurveLocus, crossing: Crossing) -> Point | None:
+    node, scanned = crossing.sample.node, crossing.sample.scan.locus
+    setting = _with_mode(scanned.setting, crossing.mode)
+    if not crossing.omega and locus.conditions[0] in ("zero", "crossing"):
+        if crossing.mode == setting.modes[0]:
+            return None  # the smooth test has it
+    if not crossing.omega and not crossing.mode:
+        setting = null_space(scanned, node).apply(setting, 1)
+    pairs = len(locus.omegas(node)) + bool(crossing.omega)
+    kind = (
+        "border" if locus.kind == "border" else ("double_zero", "zero_hopf", "double_hopf")[pairs]
+    )
+    return locus.special(kind, node, "hopf" if crossing.omega else "zero", setting, crossing.omega)
+
+
+def _root_crossings(
+    locus: CurveLocus, scan: Scan, counts: dict[Sample, list[int]], i: int
+) -> Iterator[tuple[Node, Point]]:
+    """Counting is cheap, so roots are computed only for a step over which a count changes."""
+    a, b = scan.samples[i : i + 2]
+    for sample in (a, b):
+        known = counts.setdefault(sample, [])
+        known += map(sample.count, range(len(known), max(a.modes, b.modes)))
+    pairs = list(zip(counts[a], counts[b], strict=False))
+    if any(old != new and UNKNOWN not in (old, new) for old, new in pairs):
+        for item in scan.step(a, b):
+            if isinstance(item, Crossing) and (point := _crossing_point(locus, item)):
+                yield item.sample.node, point
+
+
+def examine(locus: CurveLocus, nodes: list[Node], ends: list[str], max_modes: int) -> Findings:
+    """Find the special points between the nodes, and add a node for each."""
+    scans = [Scan(locus, nodes, max_modes)]
+    if locus.kind == "border":
+        setting = locus.setting._replace(piece=locus.setting.piece ^ locus.ignored)
+        other_side = Locus(locus.space, locus.conditions, setting)
+        scans.append(Scan(other_side, nodes, max_modes))
+    test, counts = _smooth_test(locus, scans[0]), {}
+    found = Findings(nodes[:1], [], [], {name: [] for name in locus.space.names})
+    # Next to a singular end the critical roots all but collide with another one.
+    singular = [end in ("bogdanov_takens", "transcritical") for end in ends]
+    for i, (a, b) in enumerate(zip(nodes, nodes[1:], strict=False)):
+        events: list[tuple[Node, Point | str]] = []
+        if not (singular[0] and i == 0) and not (singular[1] and b is nodes[-1]):
+            events += _turning_points(locus, a, b)
+            events += _smooth_point(locus, a, b, test) if test else ()
+            events += [x for scan in scans for x in _root_crossings(locus, scan, counts, i)]
+        for node, event in sorted(events, key=lambda event: a.length(event[0].u - a.u)):
+            if isinstance(event, str):
+                found.turns[event].append(len(found.nodes))
+            elif not any(_same(event, other) for other in found.points):
+                found.points.append(event)
+            found.nodes.append(node)
+        found.nodes.append(b)
+    samples = {sample.node: sample for sample in scans[0].samples}
+    for node in found.nodes:
+        sample = samples.get(node) or Sample(scans[0], node)
+        known = counts.get(sample) or [sample.count(mode) for mode in range(sample.modes)]
+        found.unstable.append(UNKNOWN if UNKNOWN in known else sum(known))
+    for side, inner in ((0, 1), (-1, -2)):
+        if singular[side] and len(nodes) > 1:
+            found.unstable[side] = found.unstable[inner]
+    warn_of_gaps(scans, locus.space.names[0], -2)
+    return found
+
+
+def _same(a: Point, b: Point) -> bool:
+    numbers = [[*x.values.values(), *x.omegas] for x in (a, b)]
+    return a._conditions == b._conditions and np.allclose(*numbers, rtol=1e-9, atol=0)
+
+
+def end_point(locus: CurveLocus, path: Path, reason: str, tip: Node | None) -> Point | None:
+    """The point of codimension two at which a path ends, if it does at one."""
+    node, setting = path.nodes[-1], locus.setting
+    if reason == "border":
+        setting = setting._replace(switches=np.array([setting.switches[0], path.index]))
+        return locus.special("border", node, "border", setting)
+    if reason == "bogdanov_takens":
+        setting = setting._replace(modes=setting.modes[[0, 0]], blocks=np.ones_like(setting.blocks))
+        return locus.point(reason, node, ("zero", "double_zero"), setting)
+    if tip is None or locus.kind not in ("hopf", "border"):
+        return None
+    entering = (tip.u != node.u)[: locus.space.size] & (tip.u[: locus.space.size] == 0)
+    setting = _with_mode(setting, 0)._replace(
+        absent=setting.absent | entering, blocks=np.array([entering] * 2)
+    )
+    kind = "zero_hopf" if locus.kind == "hopf" else "border"
+    return locus.special(kind, tip, "zero", setting)

@@ -1,0 +1,180 @@
+"""Following a special point through a plane of two parameters."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._core._errors import InputError, JaxplanktonError, Status, require, warn
+from .._core._model import Model, with_values
+from .._stability._packing import check_for_analysis, known_values, pack
+from .._stability._spectrum import check_count
+from .._stability._tables import assignments, data_frame, listing
+from ._arclength import Node, Vector, follow
+from ._branches import end_of
+from ._codimension_two import CurveLocus, Findings, end_point, examine
+from ._conditions import with_unknown
+from ._locus import Space, check_step, checked_range, workable_range
+from ._point import Point, adapted, relocate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Curve:
+    """A curve of special points of one `kind`, in order along it.
+
+    `values[name]` holds each parameter, `y` the states and `omega` the frequency. `unstable` counts
+    the unstable roots besides the critical ones (-1 if unknown), so the curve bounds a stable
+    region where it is 0. `points` are those of codimension two, and `turns[name]` indexes the
+    entries at which that parameter has a maximum or a minimum. `ends` says why each end is there.
+    """
+
+    kind: str
+    states: tuple[str, ...]
+    values: dict[str, Float[np.ndarray, " nodes"]]
+    y: Float[np.ndarray, "nodes states"]
+    omega: Float[np.ndarray, " nodes"]
+    mode: int
+    unstable: Int[np.ndarray, " nodes"]
+    points: tuple[Point, ...]
+    turns: dict[str, Int[np.ndarray, " _turns"]]
+    ends: tuple[str, str]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        states = dict(zip(self.states, self.y.T, strict=True))
+        return data_frame({**self.values, **states, "omega": self.omega, "unstable": self.unstable})
+
+    def __repr__(self) -> str:
+        start, end = (assignments({k: x[i] for k, x in self.values.items()}) for i in (0, -1))
+        title = (
+            f"Curve of {self.omega.size} {self.kind} points from {start} ({self.ends[0]}) "
+            f"to {end} ({self.ends[1]})"
+        )
+        return listing(title, self.points)
+
+
+def _starting_point(model: Model, point: Point, box: Mapping[str, tuple[float, float]]) -> Vector:
+    """The unknowns of the curve at a place in the box, which need only be roughly right."""
+    extras = [point.omega if name == "hopf" else 0.0 for name in with_unknown(point._conditions)]
+    own = {**{name: float(getattr(point.model, name)) for name in box}, **point.values}
+
+    def inside(values: Mapping[str, Any]) -> bool:
+        return all(lo - 1e-9 * abs(lo) <= values[name] <= hi for name, (lo, hi) in box.items())
+
+    same = np.array_equal(*(pack(with_values(x, own)) for x in (model, point.model)))
+    other = list(box)[1]
+    wanted = float(getattr(model, other))
+    status = Status.OK
+    for value in dict.fromkeys(np.clip([own[other], wanted], *box[other])):
+        if same and value == own[other] and inside(own):
+            return np.array([*point.y, *extras, *(own[name] for name in box)])
+        u, values, status = relocate(with_values(model, {other: value}), point)
+        if status == Status.OK and inside({**values, other: value}):
+            return np.append(u, value)
+    cause = "it lies outside the ranges" if status == Status.OK else Status(int(status)).message
+    raise JaxplanktonError(f"No curve can start from {point!r}: {cause}.")
+
+
+def _first_node(locus: CurveLocus, u: Vector) -> Node:
+    """Correct the start with either parameter held, whichever the curve is less parallel to."""
+    origin = locus.sketch(u)
+    nodes = [locus.correct(u, normal, origin) for normal in np.eye(u.size)[:-3:-1]]
+    nodes = [node for node in nodes if node is not None and locus.contains(node)]
+    if not nodes:
+        raise JaxplanktonError(
+            "No curve starts near this point: Newton's method did not converge within the ranges "
+            "and the point's smooth piece. Locate it again with `bifurcations`."
+        )
+    node = min(nodes, key=lambda node: round(origin.length(node.u - u), 8))
+    if locus.conditions == ("border",):
+        locus.ignored = np.abs(node.margins - node.margins[locus.setting.switches[0]]) < 1e-9
+        node = dataclasses.replace(node, margins=np.where(locus.ignored, 1, node.margins))
+    return node
+
+
+def _checked_box(model: Model, point: Point, bounds: Any) -> dict[str, tuple[float, float]]:
+    """The ranges, with the point's own parameter first."""
+    if not isinstance(bounds, Mapping) or len(bounds) != 2:
+        raise InputError(
+            f'curve needs the ranges of two parameters, such as {{"tau": (0, 40), "K": (0.3, 1)}}, '
+            f"not {bounds!r}."
+        )
+    require(not point._others, f"A {point.kind} point of two parameters is isolated in a plane.")
+    box = {name: checked_range(model, name, ends, finite=False) for name, ends in bounds.items()}
+    require(
+        point.parameter in box,
+        f"One of the two ranges must be that of the point's own parameter, {point.parameter}.",
+    )
+    names = sorted(box, key=lambda name: name != point.parameter)
+    return {name: workable_range(model, name, *box[name]) for name in names}
+
+
+def curve(
+    model: Model,
+    point: Point,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    max_step: float = 0.01,
+    max_nodes: int = 5000,
+    max_modes: int = 64,
+) -> Curve:
+    """Follow a Hopf, fold, transcritical, border or Turing point both ways in two parameters.
+
+    `bounds` gives the ranges of the point's parameter and one other; an end may be infinite. The
+    point may come from other parameter values. `.points` holds the kinds "bautin", "double_hopf",
+    "bogdanov_takens", "zero_hopf", "double_zero", "cusp" and "border".
+
+    `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
+    and `max_modes` the spatial modes examined.
+    """
+    packing = check_for_analysis(model, "curve")
+    model = known_values(model, "curve", "threshold")
+    point = adapted(point, model)
+    box = _checked_box(model, point, bounds)
+    check_step(max_step)
+    check_count("max_nodes", max_nodes, 2, 10**6)
+    check_count("max_modes", max_modes, 1, 10_000)
+    u = _starting_point(model, point, box)
+    space = Space(packing, model, list(box), list(box.values()), [u[-2:], u[-2:] * 1.001 + 1e-9])
+    space.typical = np.abs(u[: space.size]) + point._scale[: space.size]
+    widths, sizes = space.upper - space.lower, np.where(u[-2:] == 0, np.inf, np.abs(u[-2:]))
+    floors = np.minimum(1e-2 * widths, sizes)
+    space.floors = np.where(np.isfinite(floors), floors, 1)
+    locus = CurveLocus(space, point)
+    start = _first_node(locus, u)
+    paths = [follow(locus, start, max_step=max_step, max_nodes=max_nodes)]
+    if paths[0].reason != "closed":
+        paths.insert(0, follow(locus, start.reversed(), max_step=max_step, max_nodes=max_nodes))
+    nodes = paths[-1].nodes
+    if len(paths) == 2:
+        nodes = [node.reversed() for node in paths[0].nodes[:0:-1]] + nodes
+    ends = [end_of(locus, path) for path in (paths[0], paths[-1])]
+    found = examine(locus, nodes, [reason for reason, _ in ends], max_modes)
+    points = [end_point(locus, path, *end) for path, end in zip(paths, ends, strict=False)]
+    found.points.extend(x for x in points if x is not None)
+    for (_, tip), side in zip(ends, (0, -1), strict=True):
+        found.nodes[side] = tip or found.nodes[side]
+    result = _tabulate(locus, found, list(bounds), (ends[0][0], ends[1][0]))
+    if "stalled" in result.ends:
+        warn(f"{repr(result).splitlines()[0]} could not be followed further. Is it smooth there?")
+    return result
+
+
+def _tabulate(locus: CurveLocus, found: Findings, names: list[str], ends: tuple[str, str]) -> Curve:
+    u, space = np.array([node.u for node in found.nodes]), locus.space
+    return Curve(
+        locus.kind,
+        tuple(space.model.states),
+        {name: u[:, locus.free + space.names.index(name)] for name in names},
+        u[:, : space.size],
+        u[:, space.size] if locus.kind == "hopf" else np.zeros(len(u)),
+        int(locus.setting.modes[0]),
+        np.array(found.unstable),
+        tuple(sorted(found.points, key=lambda point: point.value)),
+        {name: np.array(found.turns[name], int) for name in names},
+        ends,
+    )

@@ -1,0 +1,246 @@
+"""Finding every place along a curve of equilibria where a root crosses the imaginary axis.
+
+Comparing unstable counts at the nodes would miss a root that crosses and returns within one step.
+So each root that could reach the axis is matched from node to node by its derivative, and the step
+is halved until the cubic through its real part leaves no doubt.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core._errors import warn
+from .._stability._characteristic import Linearisation, Rates
+from .._stability._roots import Roots, find_roots, survey
+from .._stability._winding import UNKNOWN, count_roots, may_reach
+from ._arclength import Node, between, hermite, locate, spans
+from ._locus import Locus
+
+_FRACTIONS = np.linspace(0, 1, 33)
+_BUMP = 16 * (_FRACTIONS * (1 - _FRACTIONS)) ** 2
+_SHORTEST = 1e-9
+_ZERO = np.float64(0)
+_MAX_HALVINGS = 5000
+
+
+def _is_cooperative(linear: Linearisation, absent: np.ndarray) -> bool:
+    """Whether small amounts of the absent states can never turn negative."""
+    block = np.ix_(absent, absent)
+    off_diagonal = linear.now[block][~np.eye(absent.sum(), dtype=bool)]
+    return bool((off_diagonal >= 0).all() and all((x[block] >= 0).all() for x in linear.delayed))
+
+
+class Sample:
+    """The roots at one node, each mode's computed on demand."""
+
+    def __init__(self, scan: "Scan", node: Node) -> None:
+        self.scan, self.node = scan, node
+        self.linear, self._change = scan.locus.linear_along(node)
+        self._roots: dict[int, tuple[Roots, Rates] | None] = {}
+
+    def watched(self, mode: int, of_change: bool = False) -> Linearisation:
+        """The linearisation without what only negative densities could show.
+
+        Absent species that cannot turn negative invade by a real root in mode 0, which is zero
+        where it is without delays. Their other roots follow that one, and start no real branch.
+        """
+        linear = self._change if of_change else self.linear._replace(mode=np.float64(mode))
+        if not (invaders := self.scan.invaders).any():
+            return linear
+        block = invaders[:, None] & invaders
+        inert = -np.eye(invaders.size) * (0 if of_change else self.rates.fast)
+        now = np.where(
+            block, inert if mode else linear.now + linear.delayed.sum(axis=0), linear.now
+        )
+        return linear._replace(now=now, delayed=np.where(block, 0, linear.delayed))
+
+    @cached_property
+    def rates(self) -> Rates:
+        return survey(self.linear)[0]
+
+    def _first_quiet_mode(self, linear_of: Callable[[int], Linearisation]) -> int:
+        if not self.linear.form.spatial:
+            return 1
+        modes = range(1, self.scan.max_modes + 1)
+        return 1 + bisect.bisect(modes, False, key=lambda k: not may_reach(linear_of(k), _ZERO))
+
+    @cached_property
+    def modes(self) -> int:
+        """How many modes to examine: those that can be unstable, and the next."""
+        quiet = self._first_quiet_mode(self.watched)
+        if quiet > self.scan.max_modes:
+            self.scan.beyond_modes.append(self.node)
+        return min(quiet + self.linear.form.spatial, self.scan.max_modes)
+
+    def _known(self, mode: int) -> tuple[float, int]:
+        """The frequency and the number of the roots that the curve keeps on the axis."""
+        locus = self.scan.locus
+        if locus.conditions in ((), ("border",)) or mode != locus.setting.modes[0]:
+            return 0.0, 0
+        return (float(self.node.u[locus.space.size]), 2) if "hopf" in locus.conditions else (0.0, 1)
+
+    def roots(self, mode: int) -> tuple[Roots, Rates] | None:
+        if mode not in self._roots:
+            found = find_roots(self.watched(mode), 1, change=self.watched(mode, of_change=True))
+            omega, known = self._known(mode)
+            if found is None:
+                self.scan.unresolved.append(self.node)
+            elif known and found[0].values.size:
+                roots = found[0]
+                roots.weights[np.abs(roots.values - 1j * omega).argmin()] -= known
+                found = Roots(*(field[roots.weights > 0] for field in roots)), found[1]
+            self._roots[mode] = found
+        return self._roots[mode]
+
+    def count(self, mode: int) -> int:
+        """The unstable roots besides the curve's own, by the argument principle alone."""
+        omega, known = self._known(mode)
+        line = 1e-8 * np.float64(omega or self.rates.slow)
+        return int(count_roots(self.watched(mode), line, omega, known))
+
+    def unstable(self) -> int:
+        """All unstable roots, those of absent species included."""
+        found = [self.roots(mode) for mode in range(self.modes)]
+        counts = [UNKNOWN if x is None else int(x[0].right_of(x[1].neutral)) for x in found]
+        delayed = self.linear.delayed[:, self.scan.invaders].any()
+        if sum(counts) > 0 and self.scan.invaders.any() and (delayed or self.linear.form.spatial):
+
+            def true(mode: int) -> Linearisation:
+                return self.linear._replace(mode=np.float64(mode))
+
+            modes = range(min(self._first_quiet_mode(true), self.scan.max_modes))
+            counts = [int(count_roots(true(k), self.rates.neutral, 0.0, 0)) for k in modes]
+        return UNKNOWN if UNKNOWN in counts else sum(counts)
+
+
+class Crossing(NamedTuple):
+    sample: Sample
+    mode: int
+    omega: float
+    rising: int  # +1 if the root moves right along the tangent
+    neighbours: tuple[Sample, Sample]
+
+
+def _moves(roots: Roots, span: float, others: Roots, sign: int) -> np.ndarray:
+    """How far each root would move over the step. A multiple one has no slope, so use a chord."""
+    moves, rough = roots.slopes * span, roots.multiple | ~np.isfinite(roots.slopes)
+    if rough.any():
+        chords = others.values - roots.values[:, None]
+        nearest = chords[np.arange(len(chords)), np.abs(chords).argmin(axis=1)]
+        moves = np.where(rough, sign * nearest, moves)
+    return moves
+
+
+def _crossing_pairs(a: Sample, b: Sample, mode: int) -> list[tuple[complex, complex]] | None:
+    """The roots that cross once, as their values at both ends. None if the step is too long."""
+    if (start := a.roots(mode)) is None or (end := b.roots(mode)) is None:
+        return []
+    (first, rates), (last, last_rates) = start, end
+    if not first.values.size or not last.values.size:
+        return []
+    span_a, span_b = spans(a.node, b.node)
+    ends = [first.values[:, None], _moves(first, span_a, last, 1)[:, None]]
+    ends += [last.values[None], _moves(last, span_b, first, -1)[None]]
+    errors = ends[2] - ends[0] - (ends[1] + ends[3]) / 2
+
+    def at_risk(values: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.abs(values.real) <= 3 * np.abs(moves.real) + 0.3 * np.abs(moves))
+
+    pairs = {(i, np.abs(errors[i]).argmin()) for i in at_risk(*ends[:2])}
+    pairs |= {(np.abs(errors[:, j]).argmin(), j) for j in at_risk(*ends[2:])}
+    neutral = np.linspace(rates.neutral, last_rates.neutral, _FRACTIONS.size)
+    longest_delay, crossing, change = b.linear.means.max(initial=0), [], 0
+    for i, j in sorted(pairs):
+        old, old_move, new, new_move = ends[0][i, 0], ends[1][i, 0], ends[2][0, j], ends[3][0, j]
+        travel = (abs(old_move) + abs(new_move)) / 2
+        matched = abs(errors[i, j]) <= 0.3 * travel + 1e-7 * rates.size_of(old)
+        if not matched or (old.imag and travel * longest_delay > 2):
+            return None
+        course = hermite(old.real, old_move.real, new.real, new_move.real, _FRACTIONS) - neutral
+        doubt = _BUMP * (abs(errors[i, j].real) + 0.05 * abs(old_move.real - new_move.real))
+        passes = {np.count_nonzero(np.diff(course + sign * doubt > 0)) for sign in (-1, 1)}
+        if passes == {1}:
+            if (old.imag == 0) != (new.imag == 0):
+                return None
+            crossing.append((old, new))
+            change += first.weights[i] * (1 if course[-1] > 0 else -1)
+        elif passes != {0}:
+            return None
+    expected = last.right_of(last_rates.neutral) - first.right_of(rates.neutral)
+    return crossing if change == expected else None
+
+
+def _forced_pairs(a: Sample, b: Sample, mode: int) -> list[tuple[complex, complex]]:
+    """Over a step that cannot be halved, a changed count is put down to the nearest root."""
+    found = [x for x in (a.roots(mode), b.roots(mode)) if x is not None and x[0].values.size]
+    if len({roots.right_of(rates.neutral) for roots, rates in found}) < 2:
+        return []
+    old, new = (roots.values[np.abs(roots.values.real).argmin()] for roots, _ in found)
+    return [(old, new)]
+
+
+class Scan:
+    """The scan of one locus. It collects the nodes at which it could not do its whole job."""
+
+    def __init__(self, locus: Locus, nodes: list[Node], max_modes: int) -> None:
+        self.locus, self.max_modes = locus, max_modes
+        self.unresolved: list[Node] = []
+        self.beyond_modes: list[Node] = []
+        self.samples = [Sample(self, node) for node in nodes]
+        absent, self._halvings = locus.setting.absent, 0
+        cooperative = absent.any() and all(_is_cooperative(x.linear, absent) for x in self.samples)
+        self.invaders = absent & (cooperative and (locus.space.state_lower[absent] == 0).all())
+
+    def step(self, a: Sample, b: Sample) -> Iterator[Sample | Crossing]:
+        """What lies strictly between two neighbours, in order."""
+        modes = range(max(a.modes, b.modes))
+        pairs = [_crossing_pairs(a, b, mode) for mode in modes]
+        if None in pairs and a.node.length(b.node.u - a.node.u) > _SHORTEST:
+            self._halvings += 1
+            if self._halvings > _MAX_HALVINGS:
+                self.unresolved.append(a.node)
+            elif (node := between(self.locus, a.node, b.node, 0.5)) is not None:
+                middle = Sample(self, node)
+                yield from (*self.step(a, middle), middle, *self.step(middle, b))
+                return
+        found = [
+            self._locate(a, b, mode, old, new)
+            for mode, certain in zip(modes, pairs, strict=True)
+            for old, new in (_forced_pairs(a, b, mode) if certain is None else certain)
+            # A root that only fades into the rounding, as on an asymptote, has not crossed.
+            if min(old.real, new.real) < 1e-3 * max(old.real, new.real)
+        ]
+        yield from sorted(found, key=lambda x: a.node.length(x.sample.node.u - a.node.u))
+
+    def _locate(self, a: Sample, b: Sample, mode: int, old: complex, new: complex) -> Crossing:
+        samples = {a.node: a, b.node: b}
+        whole = a.node.length(b.node.u - a.node.u) or 1.0
+
+        def root_at(node: Node) -> complex:
+            if node not in samples:
+                samples[node] = Sample(self, node)
+            if (found := samples[node].roots(mode)) is None or not found[0].values.size:
+                return complex(np.nan)
+            expected = old + (new - old) * a.node.length(node.u - a.node.u) / whole
+            return found[0].values[np.abs(found[0].values - expected).argmin()]
+
+        node = locate(self.locus, a.node, b.node, lambda node: root_at(node).real)
+        rising = 1 if new.real > old.real else -1
+        return Crossing(samples[node], mode, float(root_at(node).imag), rising, (a, b))
+
+
+def warn_of_gaps(scans: list[Scan], name: str, index: int) -> None:
+    """Say where, in the parameter that is unknown number `index`, points may be missing."""
+    causes = {
+        "the characteristic roots could not be confirmed": [s.unresolved for s in scans],
+        "modes beyond max_modes may be unstable": [s.beyond_modes for s in scans],
+    }
+    for cause, groups in causes.items():
+        if values := [node.u[index] for nodes in groups for node in nodes]:
+            warn(
+                f"For {name} between {min(values):.6g} and {max(values):.6g}, {cause}, so points "
+                "there may be missing."
+            )

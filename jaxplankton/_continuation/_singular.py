@@ -1,0 +1,70 @@
+"""The null space at a zero root: who invades, and which way another branch leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arclength import Node, Vector
+from ._conditions import Setting
+from ._locus import Locus
+
+
+class NullSpace(NamedTuple):
+    vector: Vector  # the change of state that the equations do not feel
+    block: np.ndarray  # the states among which the root lies
+    is_invasion: bool
+    left: Vector
+    right: Vector
+
+    def apply(self, setting: Setting, row: int) -> Setting:
+        """The setting whose condition number `row` is about this root."""
+        blocks = setting.blocks.copy()
+        blocks[row] = self.block
+        return setting._replace(blocks=blocks, left=self.left, right=self.right)
+
+
+def null_space(locus: Locus, node: Node) -> NullSpace:
+    faces, piece, absent = locus.space.faces, locus.setting.piece, locus.setting.absent
+    y, scale, vector = node.u[: absent.size], node.scale[: absent.size], locus.vector_at(node)
+    jacobian = faces.jacobian(vector, y, piece)
+    # A whole row can vanish at the point, so its size is taken from nearby.
+    rows = (np.abs(jacobian) + np.abs(faces.jacobian(vector, y + 0.01 * scale, piece))) @ scale
+    rows = np.where(rows > 0, rows, 1)
+    scaled = jacobian * scale / rows[:, None]
+
+    def nearest_zero(block: np.ndarray) -> float:
+        return np.abs(np.linalg.eigvals(jacobian[np.ix_(block, block)])).min(initial=np.inf)
+
+    is_invasion = nearest_zero(absent) < nearest_zero(~absent)
+    block = absent if is_invasion else ~absent
+    lefts, _, rights = np.linalg.svd(scaled[np.ix_(block, block)])
+    left, right = np.zeros((2, y.size))
+    left[block], right[block] = lefts[:, -1], rights[-1]
+    if is_invasion:
+        right *= np.sign(right[np.abs(right).argmax()])
+        # The root belongs to the states that both feel it and drive it.
+        block = absent & (np.abs(left * right) > 1e-12 * np.abs(left * right).max())
+        right[np.abs(right) < 1e-12] = 0
+        push = scaled[~absent] @ right
+        right[~absent] = -np.linalg.lstsq(scaled[np.ix_(~absent, ~absent)], push, rcond=None)[0]
+    return NullSpace(right * scale, block, bool(is_invasion), left * rows, right / scale)
+
+
+def departure(locus: Locus, at: Node, direction: Vector, normal: Vector) -> Node | None:
+    """The first node of the branch that leaves the branch point `at` roughly along `direction`.
+
+    The old branch must not meet planes with this `normal`. An invader's units may be unknown, so
+    the offset is adjusted until the rest of the solution moves a little.
+    """
+    entering = (at.u == 0) & (direction != 0)
+    entering[locus.free :] = False
+    offset = 1e-5 / at.length(direction)
+    for _ in range(12):
+        guess = at.u + offset * direction
+        sizes = np.where(entering, 1e3 * np.abs(guess), at.scale / 15)[: locus.free]
+        node = locus.correct(guess, normal, locus.sketch(guess, sizes))
+        moved = np.inf if node is None else at.length(np.where(entering, 0, node.u - at.u))
+        if 1e-7 < moved < 1e-3:
+            return node
+        offset *= 0.03 if moved > 1e-5 else 20
+    return None

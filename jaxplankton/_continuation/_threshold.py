@@ -1,0 +1,103 @@
+"""A special point's parameter value as a differentiable function, and its ranked elasticities."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._core._errors import InputError, require, unknown_name
+from .._core._model import Model, parameters, with_values
+from .._stability._equilibrium import raise_if_known
+from .._stability._packing import known_values
+from .._stability._tables import data_frame, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@runtime_checkable
+class Locatable(Protocol):
+    """What `threshold` needs of a point, be it one of equilibria or of cycles."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def parameter(self) -> str: ...
+
+    def _threshold(self, model: Model) -> tuple[dict[str, Array], Int[Array, ""]]:
+        """The differentiable parameter values by name, NaN on failure, and the status."""
+        ...
+
+
+def threshold(
+    model: Model, point: Locatable, *, parameter: str | None = None, with_status: bool = False
+) -> Any:
+    """The value of `point.parameter` at which `model` has this point.
+
+    The point is followed from the parameters where it was found to those of `model`, so it never
+    turns into another one. If it ceases to exist, or leaves its smooth piece, an eager call
+    raises; under `jit`, `vmap` or `grad` the result is NaN. Derivatives of any order are exact.
+
+    A point on a `curve` has two parameters, and `parameter` picks one. `with_status=True` returns
+    `(value, status)` and does not raise.
+    """
+    if not isinstance(point, Locatable):
+        raise InputError(
+            "threshold(model, point) needs one of the `.points` of `bifurcations`, `curve` or "
+            f"`orbit_branch`, but got {type(point).__name__}."
+        )
+    values, status = point._threshold(model)
+    name = point.parameter if parameter is None else parameter
+    if name not in values:
+        raise unknown_name("parameter of this point", name, values)
+    if with_status:
+        return values[name], status
+    raise_if_known(status, model, f"Locating the {point.kind} point in {name}")
+    return values[name]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Elasticities(Mapping[str, float]):
+    """d log(threshold) / d log(parameter) by name, the largest in size first."""
+
+    kind: str
+    parameter: str
+    value: float
+    derivatives: dict[str, float]
+    _settings: dict[str, float]
+
+    def __getitem__(self, name: str) -> float:
+        return self.derivatives[name] * self._settings[name] / self.value + 0.0
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.derivatives)
+
+    def __len__(self) -> int:
+        return len(self.derivatives)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        rows = [(name, self._settings[name], self.derivatives[name], self[name]) for name in self]
+        return data_frame(rows, ["parameter", "value", "derivative", "elasticity"])
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        title = f"Elasticities of the {self.kind} point at {self.parameter} = {self.value:.7g}"
+        return listing(title, [f"{name:<{width}} {value:+10.4g}" for name, value in self.items()])
+
+
+def elasticities(model: Model, point: Locatable) -> Elasticities:
+    """By how many per cent the threshold moves for one per cent of each other parameter, ranked."""
+    model = known_values(model, "elasticities", "jax.grad(threshold)")
+    value = float(threshold(model, point))
+    require(value != 0, "A threshold at zero has no elasticities. Use jax.grad(threshold).")
+    solved = getattr(point, "_others", ())
+    free = {k: x for k, x in parameters(model).items() if k not in (point.parameter, *solved)}
+    gradient = jax.grad(lambda free: threshold(with_values(model, free), point))(free)
+    settings = {name: float(x) for name, x in free.items()}
+    ranked = sorted(free, key=lambda name: -abs(np.asarray(gradient[name]) * settings[name]))
+    derivatives = {name: float(gradient[name]) for name in ranked}
+    return Elasticities(point.kind, point.parameter, value, derivatives, settings)

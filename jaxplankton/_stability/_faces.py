@@ -1,0 +1,106 @@
+"""What probing a model's equations reveals: which states can be absent, which switches are one."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core._errors import JaxplanktonError
+from ._packing import Packing
+from ._steady import state_box, steady
+
+Mask = Bool[np.ndarray, " states"]
+
+
+@partial(jax.jit, static_argnums=0)
+def _probe(packing: Packing, vector: Array, y: Array, piece: Array) -> tuple[Array, ...]:
+    model = packing.model(vector)
+    here = steady(model, y, piece)
+    jacobian = jax.jacfwd(lambda y: steady(model, y, piece).residual)(y)
+    return here.residual, here.gaps / here.sizes, jacobian, jnp.stack(state_box(model))
+
+
+def _is_singular(matrix: np.ndarray) -> bool:
+    """Whether rounding alone could account for the determinant, in any units."""
+    try:
+        amplification = np.abs(np.linalg.inv(matrix)) @ np.abs(matrix)
+        return bool(np.abs(np.linalg.eigvals(amplification)).max() > 1e12)
+    except np.linalg.LinAlgError:
+        return bool(np.isfinite(matrix).all())
+
+
+class Faces:
+    """A face is a set of states at zero. It is invariant if nothing ever leaves it.
+
+    What is found here holds for each of the packed models in `vectors`.
+    """
+
+    def __init__(self, packing: Packing, vectors: Sequence[Float[np.ndarray, " values"]]) -> None:
+        example = packing.model(vectors[0])
+        self.packing, self.size = packing, len(example.states)
+        self.not_isolated = (
+            f"The equilibria of {type(example).__name__} are not isolated. If its equations "
+            "conserve a total, declare that with `conserved`; otherwise look for a rate that is 0."
+        )
+        random, count = np.random.default_rng(0), len(packing.switches)
+        self._probes = [
+            (vector, size * random.uniform(0.5, 2, self.size), np.arange(count) % period == 1)
+            for vector in vectors
+            for size, period in ((1e-5, 1), (0.1, 2), (1.0, 1), (1e5, 3))
+        ]
+        self._closures: dict[bytes, Mask] = {}
+        if all(self.is_degenerate(*probe) for probe in self._probes) and not count:
+            raise JaxplanktonError(self.not_isolated)
+
+    def jacobian(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        return np.asarray(_probe(self.packing, vector, y, piece)[2])
+
+    def is_degenerate(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> bool:
+        return _is_singular(self.jacobian(vector, y, piece))
+
+    def box(self, vector: np.ndarray) -> Float[np.ndarray, "2 states"]:
+        """The lower and upper state bounds."""
+        return np.asarray(_probe(self.packing, vector, *self._probes[0][1:])[3])
+
+    def closure(self, absent: Mask) -> Mask:
+        """The largest invariant face among these states."""
+        key = absent.tobytes()
+        if key not in self._closures:
+            lower, upper = self.box(self._probes[0][0])
+            kept = absent & (lower <= 0) & (upper >= 0)
+            for vector, y, _ in self._probes if absent.any() else ():
+                kept &= ~(np.abs(self._evaluate(vector, y * ~absent)[0]) > 0)
+            self._closures[key] = kept if (kept == absent).all() else self.closure(kept)
+        return self._closures[key]
+
+    def _evaluate(self, vector: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rates and the relative gaps on the piece that holds at `y`."""
+        piece = np.zeros(len(self.packing.switches), bool)
+        # Each pass settles one more level of nested switches.
+        while True:
+            rates, gaps = map(np.asarray, _probe(self.packing, vector, y, piece)[:2])
+            if ((gaps < 0) == piece).all():
+                return rates, gaps
+            piece = gaps < 0
+
+    def all_invariant(self, most: int) -> list[Mask] | None:
+        """Every invariant face, the interior included, or None if there are over `most`."""
+        faces = [self.closure(np.ones(self.size, bool))]
+        seen = {faces[0].tobytes()}
+        for face in faces:
+            for state in np.flatnonzero(face):
+                smaller = self.closure(face & (np.arange(self.size) != state))
+                if smaller.tobytes() not in seen:
+                    seen.add(smaller.tobytes())
+                    faces.append(smaller)
+            if len(faces) > most:
+                return None
+        return faces
+
+    def switch_groups(self) -> Int[np.ndarray, " switches"]:
+        """A number for each switch, shared by those that are one at every steady state."""
+        gaps = np.array([self._evaluate(vector, y)[1] for vector, y, _ in self._probes])
+        return np.unique(np.round(gaps.T, 13), axis=0, return_inverse=True)[1].ravel()

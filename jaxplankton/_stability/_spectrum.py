@@ -1,0 +1,256 @@
+"""The rightmost characteristic roots at an equilibrium, with their total derivatives."""
+
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Int
+
+from .._core._equations import quantity, rates
+from .._core._errors import InputError, JaxplanktonError, Status, require
+from .._core._jaxprs import depends_on_argument
+from .._core._model import Model
+from .._core._newton import implicit
+from .._core._tracing import concrete_tree, cut_gradient_unless, is_traced, nan_unless
+from ._characteristic import Linearisation, characteristic, linearise
+from ._equilibrium import as_state, raise_if_known, solve_equilibrium
+from ._packing import Packing, check_for_analysis
+from ._roots import MAX_NODES, find_roots, traced_roots
+from ._steady import State
+from ._tables import data_frame, listing, show
+from ._winding import UNKNOWN, leftmost_line, may_reach
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_ROOTS = 150
+_HOST_MODES = 512
+_TRACED_MODES = 16
+
+# The roots, their modes, which are multiple, the unstable count and the status.
+_Found = tuple[Any, Any, Any, Any, Any]
+
+
+class Spectrum(eqx.Module):
+    """The `roots` at the equilibrium `y`: rightmost first, one of each conjugate pair.
+
+    `unstable` counts all roots with positive real part, both of a pair, listed or not. `modes`
+    gives each root's spatial mode. A root flagged as `multiple` has NaN for its derivative. Unless
+    `status` is 0, the roots are NaN and `unstable` is -1.
+    """
+
+    roots: Complex[Array, " roots"]
+    unstable: Int[Array, ""]
+    modes: Int[Array, " roots"]
+    multiple: Bool[Array, " roots"]
+    y: State
+    status: Int[Array, ""]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        roots = np.ravel(self.roots)
+        columns = {"real": roots.real, "imag": roots.imag}
+        if self.roots.ndim > 1:
+            columns = {"member": np.arange(roots.size) // self.roots.shape[-1], **columns}
+        return data_frame(
+            {**columns, "mode": np.ravel(self.modes), "multiple": np.ravel(self.multiple)}
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.roots.ndim != 1:
+            return f"Spectrum(roots={eqx.tree_pformat(self.roots)})"
+        roots, modes, multiple = map(np.asarray, (self.roots, self.modes, self.multiple))
+        lines = [
+            show(root.real)
+            + (f" +- {show(root.imag)}i" if root.imag else "")
+            + (f" (mode {mode})" if modes.any() else "")
+            + (" (multiple)" if flagged else "")
+            for root, mode, flagged in zip(roots, modes, multiple, strict=True)
+        ]
+        state = ", ".join(map(show, np.asarray(self.y)))
+        return listing(f"Spectrum at ({state}): {self.unstable} unstable roots", lines)
+
+
+def _on_host(linear: Linearisation, n: int, mode: int | None, limit: int) -> _Found:
+    """Mode after mode, until no higher one can be unstable or enter the first n."""
+    listed, unstable, floor = [], 0, -np.inf
+    every = mode is None and linear.form.spatial
+    for k in range(limit + 1) if every else [mode or 0]:
+        linear = linear._replace(mode=np.float64(k))
+        line = np.float64(max(floor, leftmost_line(linear, np)))
+        if every and k and not may_reach(linear, line):
+            break
+        if every and k == limit:
+            if may_reach(linear, np.float64(0)):
+                raise JaxplanktonError(
+                    f"Spatial modes beyond the first {limit} may be unstable. Raise max_modes, "
+                    "ask for one mode, or check for a diffusivity of zero."
+                )
+            break
+        if (result := find_roots(linear, n, floor=floor)) is None:
+            raise JaxplanktonError(
+                "The characteristic roots could not be confirmed by the argument principle. "
+                "Either the Jacobian is not finite, or the delay spans more than about "
+                f"{MAX_NODES // 4} of the fastest oscillations that it can excite."
+            )
+        roots, scales = result
+        unstable += roots.right_of(scales.neutral)
+        listed += zip(roots.values, [k] * n, roots.multiple, strict=False)
+        listed = sorted(listed, key=lambda entry: -entry[0].real)[:n]
+        if len(listed) == n:
+            floor = min(listed[-1][0].real, 0) - 1e-3 * scales.slow
+    listed += [(-np.inf, 0, False)] * (n - len(listed))
+    values, modes, multiple = zip(*listed, strict=True)
+    return np.array(values, complex), np.array(modes), np.array(multiple), unstable, 0
+
+
+@cache
+def _delayed_rows(packing: Packing) -> tuple[tuple[int, ...], ...]:
+    """The equations that each delay can enter, whatever the values."""
+
+    def rows(model: Model) -> tuple[tuple[int, ...], ...]:
+        y = tuple(jnp.ones(len(model.states)))
+        past = [quantity(delay.of, y) for delay in model.delays()]
+
+        def rate(i: int, row: int, shift: Array) -> Array:
+            moved = jax.tree.map(lambda w: w + shift, past[i])
+            return rates(model, 0.0, y, [*past[:i], moved, *past[i + 1 :]])[row]
+
+        return tuple(
+            tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r), y[0]))
+            for i in range(len(past))
+        )
+
+    return packing.abstractly(rows)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _in_kernel(
+    linear: Linearisation, modes: Array, every: bool, rows: Any, n: int, nodes: int
+) -> _Found:
+    linear = lax.stop_gradient(linear)
+    roots, unstable, confirmed = lax.map(
+        lambda k: traced_roots(linear._replace(mode=k * 1.0), rows, n, nodes), modes
+    )
+    values = jnp.concatenate([roots.values.ravel(), jnp.full(n, -jnp.inf)])
+    first = jnp.argsort(-values.real)[:n]
+    values, ok = values[first], jnp.all(confirmed)
+    if every:
+        # A root that a mode not examined might overtake is left out.
+        beyond = linear._replace(mode=modes[-1] + 1.0)
+        lines = jnp.clip(values.real, leftmost_line(linear), 0)
+        doubtful = jax.vmap(may_reach, (None, 0))(beyond, lines)
+        values, ok = jnp.where(doubtful, -jnp.inf, values), ok & ~doubtful[0]
+    listed = jnp.isfinite(values)
+    return (
+        values,
+        jnp.where(listed, modes[first // roots.values.shape[1]], 0),
+        listed & roots.multiple.ravel()[first],
+        unstable.sum(),
+        jnp.where(ok, Status.OK, Status.ROOTS_UNRESOLVED),
+    )
+
+
+@jax.custom_jvp
+def _without_derivative(flagged: Array, values: Array) -> Array:
+    """The values, with NaN for the derivatives of those flagged and no harm to the others."""
+    return values
+
+
+@_without_derivative.defjvp
+def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    flagged, nan = primals[0], complex(np.nan, np.nan)
+    # A product with NaN would, in reverse mode, spoil the gradient of a root that is not flagged.
+    tangent = lax.custom_linear_solve(
+        lambda x: x,
+        tangents[1],
+        solve=lambda _, x: jnp.where(flagged, nan, x),
+        transpose_solve=lambda _, x: jnp.where(flagged & (x != 0), nan, x),
+    )
+    return _without_derivative(*primals), tangent
+
+
+def _residual(s: Array, args: tuple[Linearisation, Array]) -> Array:
+    linear, simple = args
+    return jnp.where(simple, characteristic(s, linear), s)
+
+
+@jax.jit
+def _assemble(model: Model, y: State, piece: Array, found: _Found, status: Array) -> Spectrum:
+    values, modes, multiple, unstable, root_status = found
+    status = jnp.where(status == Status.OK, root_status, status)
+    ok = status == Status.OK
+    linear = linearise(*cut_gradient_unless(ok, (model, y)), piece)
+    simple = jnp.isfinite(values) & ~multiple
+
+    def attach(value: Array, mode: Array, simple: Array) -> Array:
+        args = (linear._replace(mode=mode * 1.0), simple)
+        root = implicit(_residual, jnp.where(simple, value, 1j), args)
+        return jnp.where(simple, jnp.where(value.imag == 0, root.real, root), value)
+
+    roots = _without_derivative(multiple, jax.vmap(attach)(values, modes, simple))
+    roots = jnp.where(simple | multiple | ~ok, nan_unless(ok, roots), values)
+    return Spectrum(roots, jnp.where(ok, unstable, UNKNOWN), modes, multiple, y, status)
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    require(least <= value <= most, f"{name} must be between {least} and {most}, not {value}.")
+
+
+def spectrum(
+    model: Model,
+    guess: Any,
+    *,
+    n: int = 6,
+    mode: int | None = None,
+    nodes: int = 48,
+    max_modes: int | None = None,
+) -> Spectrum:
+    """The `n` rightmost characteristic roots at the equilibrium nearest `guess`.
+
+    Their derivatives are total: the equilibrium moves with the parameters. The argument principle
+    confirms that none is missing. A conserved total's root at zero is left out.
+
+    For a diffusive model, `mode=k` takes cos(k pi x / length) alone, and None every mode that can
+    matter, up to `max_modes` of them (512, or 16 under `jit` and `vmap`).
+
+    Where fewer than `n` roots exist, fewer are returned. Under `jit` and `vmap` sizes are fixed:
+    the places left over hold -inf, and each delay gets `nodes` collocation points, enough for
+    frequencies up to about `1.7 * nodes / delay`.
+    """
+    packing = check_for_analysis(model, "spectrum")
+    check_count("n", n, 1, _MAX_ROOTS)
+    check_count("nodes", nodes, 4, MAX_NODES)
+    check_count("max_modes", 1 if max_modes is None else max_modes, 1, 100_000)
+    spatial = model.diffusivities() is not None
+    if mode is not None and not is_traced(mode):
+        mode = np.asarray(mode).item() if isinstance(mode, jax.Array) else mode
+        check_count("mode", mode, 0, 10**9)
+        require(spatial or mode == 0, f"{type(model).__name__} has no diffusivities, so no modes.")
+    y, piece, status = solve_equilibrium(model, as_state(model, guess))
+    raise_if_known(status, model, "Finding the equilibrium for a spectrum")
+    linear = linearise(model, y, piece)
+    known = concrete_tree((linear, status, mode))
+    if known is None or known[1] != Status.OK:
+        every = spatial and mode is None
+        modes = (
+            np.arange(max_modes or _TRACED_MODES)
+            if every
+            else jnp.array([0]) + (0 if mode is None else mode)
+        )
+        found = _in_kernel(linear, modes, every, _delayed_rows(packing), n, nodes)
+        return _assemble(model, y, piece, found, status)
+    found = _on_host(jax.tree.map(np.asarray, known[0]), n, mode, max_modes or _HOST_MODES)
+    result, count = _assemble(model, y, piece, found, status), np.isfinite(found[0]).sum()
+    roots, modes, multiple = (_first(x, count) for x in (result.roots, *found[1:3]))
+    return Spectrum(roots, result.unstable, modes, multiple, y, result.status)
+
+
+def _first(values: Any, count: int) -> Array:
+    """`values[:count]`, without compiling a slice for each count where that can be avoided."""
+    return values[:count] if is_traced(values) else jax.device_put(np.asarray(values)[:count])
