@@ -7,6 +7,7 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.flatten_util import ravel_pytree
@@ -16,8 +17,9 @@ from .._core._driver import drivers_of
 from .._core._errors import Status
 from .._core._jaxprs import bind, interpret, replay
 from .._core._model import Model
+from .._core._tracing import concrete
 from ._history import History
-from ._plan import Plan
+from ._plan import Plan, gammas_of
 from ._runge_kutta import total_slope
 from ._scan import Run
 from ._start import all_finite, begin, first_failure
@@ -30,8 +32,17 @@ _ABSOLUTE_SHARE = 1e-8
 _EXPLICIT_LIMIT = 3e5
 
 
-def default_solver(fastest_rate: float, span: float) -> diffrax.AbstractSolver:
-    return diffrax.Kvaerno5() if fastest_rate * span > _EXPLICIT_LIMIT else diffrax.Tsit5()
+def needs_implicit(mean: np.ndarray, shape: np.ndarray, span: float) -> np.ndarray:
+    """Whether a gamma delay is stiff. Its side pools drain some hundred times faster than a link."""
+    drains = span * shape * np.where(shape % 1 == 0, 1, 100)
+    return (mean > 0) & (drains > _EXPLICIT_LIMIT * mean)
+
+
+def default_solver(model: Model, span: float) -> diffrax.AbstractSolver:
+    with jax.ensure_compile_time_eval():
+        kernels = [(concrete(kernel.mean), concrete(kernel.shape)) for kernel in gammas_of(model)]
+    stiff = any(m is not None and k is not None and needs_implicit(m, k, span) for m, k in kernels)
+    return diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
 
 
 def as_ode(

@@ -34,6 +34,18 @@ class History(eqx.Module):
         entries = self.entries(model)
         return not callable(entries) and not any(map(callable, entries))
 
+    def with_constants(self, model: Model, values: Mapping[int, Any]) -> "History":
+        """The same, with the states of these numbers held at new values."""
+        if not values:
+            return self
+        entries = self.entries(model)
+        if callable(entries):
+            raise InputError(
+                "A grid over the history needs a history with one entry for each state, not one "
+                "function for them all."
+            )
+        return History(tuple(values.get(i, entry) for i, entry in enumerate(entries)))
+
     def with_closures_exposed(self, points: int | None) -> "History":
         """The same, with any traced values that its functions close over as leaves."""
         xs = None if points is None else np.zeros(points)

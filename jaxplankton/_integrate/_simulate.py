@@ -28,7 +28,7 @@ from ._accuracy import (
 )
 from ._adaptive import adaptive_run, default_solver
 from ._history import as_history
-from ._plan import check_memory, check_points, gammas_of, lags_of, plan_for
+from ._plan import check_memory, check_points, lags_of, plan_for
 from ._scan import Run, scan_run
 from ._solution import Solution
 from ._space import to_modes
@@ -90,7 +90,7 @@ def simulate(
             points=points, cohorts=True,
         )  # fmt: skip
 
-    options = {"solver": solver or default_solver(fastest_pool(model), span or 0.0)}
+    options = {"solver": solver or default_solver(model, span or 0.0)}
     inputs = (model, history, ts, dt)
     if not (is_traced(inputs) or is_staging()):
         problem = Problem(model, history, np.asarray(ts), planner(model))
@@ -142,17 +142,6 @@ def uses_diffrax(
             "solver= is for ODEs and gamma delays. Discrete delays and space use the fixed-step scan."
         )
     return solver is not None or (dt is None and not needs_scan)
-
-
-def fastest_pool(model: Model) -> float:
-    """Roughly the fastest rate at which a gamma pool drains; 0 where tracing hides it."""
-    rates = [0.0]
-    with jax.ensure_compile_time_eval():
-        for kernel in gammas_of(model):
-            mean, shape = concrete(kernel.mean), concrete(kernel.shape)
-            if mean is not None and shape is not None and mean > 0:
-                rates.append(float(shape / mean) * (1 if shape % 1 == 0 else 100))
-    return max(rates)
 
 
 def _eager_diffrax(problem: Problem, dt: Any, rtol: Any, atol: Any, **options: Any) -> Outcome:

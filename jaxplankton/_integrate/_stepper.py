@@ -55,12 +55,12 @@ class Piece(NamedTuple):
     cubics: Any
 
 
-def _row(ring: Array, number: Int[Array, ""]) -> Array:
+def row_of(ring: Array, number: Int[Array, ""]) -> Array:
     index = number & (ring.shape[0] - 1)
     return lax.dynamic_index_in_dim(ring, index, keepdims=False, allow_negative_indices=False)
 
 
-def _with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
+def with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
     index = number & (ring.shape[0] - 1)
     return lax.dynamic_update_index_in_dim(ring, row, index, 0, allow_negative_indices=False)
 
@@ -127,13 +127,16 @@ class Stepper(eqx.Module):
         if not memory.ring:
             return carry
         rings = tuple(
-            _with_row(r, x, count - 1) for r, x in zip(memory.ring, memory.last, strict=True)
+            with_row(r, x, count - 1) for r, x in zip(memory.ring, memory.last, strict=True)
         )
-        clock = clock._replace(ring=_with_row(clock.ring, clock.last, count - 1))
+        clock = clock._replace(ring=with_row(clock.ring, clock.last, count - 1))
         return Carry(count, clock, memory._replace(ring=rings))
 
     def step(self, carry: Carry) -> tuple[Carry, Piece]:
-        carry = self.store(carry)
+        return self.advance(self.store(carry))
+
+    def advance(self, carry: Carry) -> tuple[Carry, Piece]:
+        """`step`, once `store` has been applied."""
         count, clock, memory = carry
         next_break = self.mesh.breaks.at[clock.breaks_passed].get(
             mode="promise_in_bounds", wrap_negative_indices=False
@@ -177,11 +180,11 @@ class Stepper(eqx.Module):
     def recall(self, carry: Carry, t: Float[Array, ""], side: ArrayLike = 0.0) -> Components:
         """The stored state at `t >= 0`, from the step that holds `t + side`."""
         number = jnp.clip(self.mesh.step_at(jnp.maximum(t + side, 0)), 0, carry.count - 1)
-        start, length = _row(carry.clock.ring, number)
+        start, length = row_of(carry.clock.ring, number)
         u = self.fraction(t - start, length)
         # Before the run, or ahead of it, the row is not the caller's to use; keep it finite.
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
-        return tuple(Cubic(*_row(ring, number)).at(t - start, u) for ring in carry.memory.ring)
+        return tuple(Cubic(*row_of(ring, number)).at(t - start, u) for ring in carry.memory.ring)
 
     def _history(self, t: Float[Array, ""]) -> Components:
         # Just before the start, since the state may jump there.

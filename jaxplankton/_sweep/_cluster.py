@@ -1,0 +1,139 @@
+"""Running batches on Dask workers, which need not be able to import the user's model."""
+
+import dataclasses
+import functools
+import io
+import itertools
+import pickle
+import sys
+import sysconfig
+import types
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+
+from .._core._errors import InputError
+
+_INSTALLED = [
+    Path(__file__).parents[1],
+    *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")),
+]
+# What `dataclass` and equinox add to a class, and will add again on the worker.
+_GENERATED = frozenset({"__dict__", "__weakref__", "__match_args__", "__hash__", "_abc_impl"})
+
+
+def _is_users_own(module_name: str | None) -> bool:
+    module = sys.modules.get(module_name or "")
+    path = getattr(module, "__file__", None)
+    if module is None or module_name == "__main__":
+        return True
+    installed = path is None or {"site-packages", "dist-packages"} & set(Path(path).parts)
+    return not (installed or any(Path(path).is_relative_to(root) for root in _INSTALLED))  # pyright: ignore
+
+
+def _rebuild_class(
+    name: str, bases: tuple[type, ...], module: str, static: dict[str, bool]
+) -> type:
+    """Equinox reads a class's fields as it is made, so they cannot be added afterwards."""
+    namespace: dict[str, Any] = {
+        field: eqx.field(static=kept, default=None) for field, kept in static.items()
+    }
+    namespace |= {"__annotations__": dict.fromkeys(static, Any), "__module__": module}
+    return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))
+
+
+def _fill_class(cls: type, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        setattr(cls, name, value)
+
+
+def _dumps(work: Callable[..., Any]) -> bytes:
+    """Only for the user's own cluster, as Dask does with every task. Nothing of it is stored."""
+    import cloudpickle
+
+    registered = []
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, obj: Any) -> Any:  # pyright: ignore
+            if isinstance(obj, type | types.FunctionType | types.ModuleType):
+                name = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
+                by_value = cloudpickle.list_registry_pickle_by_value()
+                if (
+                    name in sys.modules
+                    and name not in {"__main__", *by_value}
+                    and _is_users_own(name)
+                ):
+                    registered.append(sys.modules[name])
+                    cloudpickle.register_pickle_by_value(registered[-1])
+                if isinstance(obj, type) and issubclass(obj, eqx.Module) and _is_users_own(name):
+                    return _reduce_class(obj)
+            return super().reducer_override(obj)
+
+    stream = io.BytesIO()
+    try:
+        Pickler(stream).dump(work)
+    finally:
+        for module in registered:
+            cloudpickle.unregister_pickle_by_value(module)
+    return stream.getvalue()
+
+
+def _reduce_class(cls: type) -> tuple[Any, ...]:
+    fields = {f.name: bool(f.metadata.get("static")) for f in dataclasses.fields(cls)}
+    attributes = {
+        name: value
+        for name, value in vars(cls).items()
+        if name not in _GENERATED and not name.startswith(("__dataclass", "__abstract"))
+    }
+    return (
+        _rebuild_class,
+        (cls.__name__, cls.__bases__, cls.__module__, fields),
+        attributes,
+        None,
+        None,
+        _fill_class,
+    )
+
+
+# Cached, so that a worker makes the classes, and compiles, once.
+_loads = functools.lru_cache(maxsize=8)(pickle.loads)
+
+
+def _run(payload: bytes, tiles: Any) -> Any:
+    return _loads(payload)(tiles)
+
+
+def on_cluster(
+    client: Any, tasks: Iterable[tuple[Any, Callable[..., Any], Any]]
+) -> Iterator[tuple[Any, Any]]:
+    """For each (label, work, tiles), yield (label, work(tiles)) as it finishes.
+
+    Dask runs a task again if its worker dies.
+    """
+    if not hasattr(client, "scheduler_info"):
+        raise InputError("client= takes a dask.distributed.Client; install the `cluster` extra.")
+    from distributed import as_completed
+
+    queue, labels, payloads = iter(tasks), {}, {}
+    arriving = as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        room = max(64, 4 * sum(client.nthreads().values())) - len(labels)
+        for label, work, tiles in itertools.islice(queue, max(room, 0)):
+            if id(work) not in payloads:
+                payloads[id(work)] = _dumps(work)
+            future = client.submit(_run, payloads[id(work)], tiles, pure=False)
+            labels[future] = label
+            arriving.add(future)
+
+    try:
+        top_up()
+        for future in arriving:
+            result = future.result()  # pyright: ignore[reportAttributeAccessIssue]
+            yield labels.pop(future), result
+            top_up()
+    finally:
+        if labels:
+            client.cancel(list(labels))

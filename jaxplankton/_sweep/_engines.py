@@ -1,0 +1,232 @@
+"""Ways to advance a tile of members, behind one small interface."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from .._integrate._adaptive import as_ode, controller
+from .._integrate._runge_kutta import Cubic, runge_kutta
+from .._integrate._stepper import Carry, Piece, Stepper, row_of, with_row
+from .._integrate._system import System, Variables
+from ._lanes import LANES
+
+Time = Float[Array, "#lanes"]
+
+
+class Engine(NamedTuple):
+    """`step(state, until)` gives the next state, and a `Piece` whose cubics are the states' own."""
+
+    state: Any
+    step: Callable[[Any, Time], tuple[Any, Piece]]
+    time: Callable[[Any], Time]
+    variables: Callable[[Any], Variables]
+    gave_up: Callable[[Any], Bool[Array, "#lanes"] | bool] = lambda _: False
+
+
+def _observed(system: System, cubics: tuple[Cubic, ...]) -> tuple[Cubic, ...]:
+    return tuple(Cubic(*system.on_points(cubic)) for cubic in cubics)
+
+
+def _carry_axes(axes: Stepper) -> Carry:
+    return Carry(None, axes.mesh.breaks, LANES)  # pyright: ignore[reportArgumentType]
+
+
+def splitting(stepper: Stepper, axes: Stepper, variables: Variables) -> Engine:
+    """The stepper of `simulate`. Members with different delays keep different clocks."""
+    carry_axes = _carry_axes(axes)
+
+    def advance(stepper: Stepper, carry: Carry) -> tuple[Carry, Piece]:
+        carry, piece = stepper.advance(carry)
+        return carry, piece._replace(cubics=_observed(stepper.system, piece.cubics.y))
+
+    piece_axes = Piece(carry_axes.clock, carry_axes.clock, LANES)  # pyright: ignore
+    batched = jax.vmap(advance, (axes, carry_axes), (carry_axes, piece_axes))
+    return Engine(
+        jax.vmap(Stepper.start, (axes, LANES), carry_axes)(stepper, variables),
+        lambda carry, _: batched(stepper, stepper.store(carry)),
+        lambda carry: carry.clock.t,
+        lambda carry: carry.memory.variables,
+    )
+
+
+class _Cruise(NamedTuple):
+    count: Int[Array, ""]
+    variables: Variables
+    field: Variables
+    lines: Any  # for each delay and stage: the state, ready interpolated, in a ring
+    lagged: Any  # what the next step needs of them
+
+
+def _read(line: Array, number: Int[Array, "#lanes"]) -> Array:
+    if number.ndim == 0:
+        return row_of(line, number)
+    width = line[0].size
+    places = (number & (len(line) - 1)) * width + jnp.arange(width, dtype=number.dtype).reshape(
+        line.shape[1:]
+    )
+    return line.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def cruising(
+    stepper: Stepper, axes: Stepper, carry: Carry, first: Int[Array, ""], instant: tuple[bool, ...]
+) -> Engine:
+    """Whole steps from step number `first`, once the history's kinks have passed.
+
+    Each delay then always looks to the same two places within a step. So the past is interpolated
+    as it is written, while its cubic is at hand, and a look back is a plain read. Every delay must
+    be `instant` (zero) or at least a step.
+    """
+    dt, rows, each = stepper.mesh.dt, stepper.system.plan.rows, jax.tree.map
+    carry_axes = _carry_axes(axes)
+    lags = jax.vmap(lambda stepper, _: stepper.system.lags, (axes, LANES), carry_axes.clock)(  # pyright: ignore
+        stepper, carry.memory.variables
+    )
+    reaches = [
+        [stage - lag / dt for stage in (0.5, 1)]
+        for lag, zero in zip(lags, instant, strict=True)
+        if not zero
+    ]
+    backs = each(lambda reach: jnp.minimum(jnp.ceil(reach) - 1, -1).astype(jnp.int32), reaches)
+    fractions = each(lambda reach, back: reach - back.astype(dt.dtype), reaches, backs)
+
+    def write(lines: Any, number: Array, state_at: Callable[[Array], Any]) -> Any:
+        return each(lambda line, x: with_row(line, x, number), lines, each(state_at, fractions))
+
+    def read(lines: Any, number: Array) -> Any:
+        return each(
+            lambda back, states: each(lambda x: _read(x, number + back), states), backs, lines
+        )
+
+    carry = stepper.store(carry)
+    recall = jax.vmap(Stepper.recall, (axes, carry_axes, carry_axes.clock), LANES)
+
+    def refill(number: Array, lines: Any) -> Any:
+        return write(
+            lines, number, lambda u: recall(stepper, carry, (number.astype(dt.dtype) + u) * dt)
+        )
+
+    y = carry.memory.variables.y
+    lines = each(lambda _: each(lambda x: jnp.zeros((rows, *x.shape), x.dtype), y), fractions)
+    if reaches:
+        oldest = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(backs)))
+        lines = lax.fori_loop(first + oldest, first, refill, lines)
+
+    def advance(system: System, t: Array, variables: Variables, k1: Variables, lagged: Any) -> Any:
+        def field(stage: int, variables: Variables) -> Variables:
+            stored = iter(lagged)
+            old = [variables.y if zero else next(stored)[stage] for zero in instant]
+            return system.field(t + dt * (stage + 1) / 2, variables, old)
+
+        variables, k1, cubics = runge_kutta(field, system.decay(variables), variables, k1, dt)
+        return variables, k1, cubics.y, _observed(system, cubics.y)
+
+    def time(state: _Cruise) -> Array:
+        return state.count.astype(dt.dtype) * dt
+
+    def step(state: _Cruise, _: Time) -> tuple[_Cruise, Piece]:
+        variables, field, cubics, seen = jax.vmap(
+            advance, (axes.system, None, *[LANES] * 3), LANES
+        )(stepper.system, time(state), state.variables, state.field, state.lagged)
+        lines = write(state.lines, state.count, lambda u: tuple(c.at(u * dt, u) for c in cubics))
+        following = _Cruise(state.count + 1, variables, field, lines, read(lines, state.count + 1))
+        return following, Piece(time(state), dt, seen)
+
+    state = _Cruise(first, carry.memory.variables, carry.memory.field, lines, read(lines, first))
+    return Engine(state, step, time, lambda state: state.variables)
+
+
+class _Adapting(NamedTuple):
+    t: Float[Array, ""]
+    proposed: Float[Array, ""]  # the end of the next step
+    flat: Float[Array, " variables"]
+    solver: Any
+    controller: Any
+    jumped: Bool[Array, ""]
+    steps: Int[Array, ""]
+    stopped: Bool[Array, ""]
+
+
+def adapting(
+    system: System,
+    axes: System,
+    variables: Variables,
+    t1: Float[Array, ""],
+    solver: diffrax.AbstractSolver,
+    tolerances: tuple[Array, Array | None],
+    max_steps: int,
+) -> Engine:
+    """A diffrax solver and step-size controller, taken a step at a time."""
+    like = jax.tree.map(lambda x: x[..., 0], variables)
+
+    def parts(system: System, variables: Variables) -> tuple[Any, Array, Any, Any]:
+        term, flat, unflatten = as_ode(system, variables)
+        return term, flat, unflatten, controller(system.model, flat, *tolerances).wrap(1)
+
+    def start(system: System, variables: Variables) -> _Adapting:
+        term, flat, _, control = parts(system, variables)
+        t, no = jnp.zeros_like(t1), jnp.array(False)
+        order = solver.error_order(term)
+        proposed, control_state = control.init(term, t, t1, flat, None, None, solver.func, order)
+        solver_state = solver.init(term, t, proposed, flat, None)
+        return _Adapting(t, proposed, flat, solver_state, control_state, no, jnp.int32(0), no)
+
+    def step(
+        system: System, first: Variables, now: _Adapting, until: Array
+    ) -> tuple[_Adapting, Piece]:
+        term, _, unflatten, control = parts(system, first)
+        end, live = jnp.minimum(now.proposed, until), (now.t < until) & ~now.stopped
+        flat, error, dense, solver_state, _ = solver.step(
+            term, now.t, end, now.flat, None, now.solver, now.jumped
+        )
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)  # pyright: ignore
+        keep, t, proposed, jumped, control_state, _ = control.adapt_step_size(
+            now.t, end, now.flat, flat, None, error, solver.error_order(term), now.controller
+        )
+        kept = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old),
+            (flat, solver_state, jumped),
+            (now.flat, now.solver, now.jumped),
+        )
+        diverged = ~(jnp.abs(kept[0]).max() < jnp.finfo(flat.dtype).max ** 0.5) | ~(proposed > t)
+        following = _Adapting(
+            t, proposed, jnp.where(diverged, jnp.nan, kept[0]), kept[1], control_state, kept[2],
+            now.steps + 1, diverged | (now.steps >= max_steps),
+        )  # fmt: skip
+        following = jax.tree.map(lambda new, old: jnp.where(live, new, old), following, now)
+
+        length = jnp.where(live & keep, end - now.t, 0)
+        inside = solver.interpolation_cls(t0=now.t, t1=end, **dense)
+        points = [inside.evaluate(now.t + length * u) for u in (1 / 3, 2 / 3)]
+        rises = [
+            jnp.where(length > 0, x - now.flat, 0) / jnp.where(length > 0, length, 1)
+            for x in (*points, flat)
+        ]
+        coefficients = (now.flat, *_cubic_through(*rises))
+        cubics = jax.tree.map(Cubic, *(unflatten(x).y for x in coefficients))
+        return following, Piece(now.t, length, cubics)
+
+    batched = jax.vmap(step, (axes, LANES, LANES, None), LANES)
+    unflatten = ravel_pytree(like)[1]
+    return Engine(
+        jax.vmap(start, (axes, LANES), LANES)(system, variables),
+        lambda state, until: batched(system, variables, state, until),
+        lambda state: jnp.where(state.stopped, jnp.inf, state.t),
+        lambda state: jax.vmap(unflatten, LANES, LANES)(state.flat),
+        lambda state: state.steps > max_steps,
+    )
+
+
+def _cubic_through(third: Array, two_thirds: Array, whole: Array) -> tuple[Array, Array, Array]:
+    """Slope, bend and twist from the rises at three even places, each over the step's length."""
+    return (
+        9 * third - 4.5 * two_thirds + whole,
+        -22.5 * third + 18 * two_thirds - 4.5 * whole,
+        13.5 * (third - two_thirds) + 4.5 * whole,
+    )

@@ -1,0 +1,119 @@
+"""Naming what a run has settled to, from its ranges and its passes through a section."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+LONGEST_CYCLE = 16
+PASSES_KEPT = 3 * LONGEST_CYCLE
+REGIMES = ("failed", "extinct", "steady", "irregular", "not settled")
+FAILED, EXTINCT, STEADY, IRREGULAR, NOT_SETTLED = range(len(REGIMES))
+NAMES = np.array([*REGIMES, *(f"period-{n}" for n in range(1, LONGEST_CYCLE + 1))])
+
+_GONE = 1e-6  # of the most that a state has held
+_STILL = 1e-4  # of a state's size, over the last quarter
+_RETURN = 1e-3  # of a state's range, between two passes that count as the same
+_PASSES_FOR_IRREGULAR = 12
+
+Members = Bool[np.ndarray, " members"]
+Features = Float[np.ndarray, "members passes features"]
+
+
+class Verdict(NamedTuple):
+    regime: Int[np.ndarray, " members"]  # an index into NAMES
+    period: Float[np.ndarray, " members"]
+
+
+def _largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Of absolute values, leaving out NaN; zero where all are."""
+    return np.fmax.reduce(np.abs(values), axis, initial=0)
+
+
+def _features(passes: np.ndarray, ranges: Float[np.ndarray, "members states"]) -> Features:
+    """What must come back for a pass to repeat, each on its own scale."""
+    slopes, states = passes[..., 1], passes[..., 2:]
+    scaled = [(slopes / _largest(slopes, 1)[:, None])[..., None], states / ranges[:, None]]
+    return np.concatenate(scaled, -1)
+
+
+def _repeats(
+    features: Features, loops: int, nearest: np.ndarray
+) -> tuple[Members, np.ndarray, Members]:
+    """Whether every `loops`-th pass is the same, how near it comes, and whether it is on its way.
+
+    `nearest` is the closest return after fewer loops.
+    """
+    changes = features[:, loops:] - features[:, :-loops]
+    sizes = _largest(changes, 2)
+    count = np.isfinite(changes[..., 0]).sum(1)
+    recent = np.arange(sizes.shape[1])[::-1] < np.maximum(count // 2, 1)[:, None]
+    # Changes are summed for each phase of the cycle, so that a slow creep adds up.
+    padded = np.nan_to_num(np.pad(changes, ((0, 0), (-changes.shape[1] % loops, 0), (0, 0))))
+    by_phase = padded.reshape(len(padded), -1, loops, padded.shape[-1])
+    drift, path = _largest(by_phase.sum(1), (1, 2)), _largest(np.abs(by_phase).sum(1), (1, 2))
+    late, early = _largest(sizes * recent, 1), _largest(sizes * ~recent, 1)
+    shrinking = late < 0.5 * early
+    late_drift = (sizes * recent).sum(1) / loops
+    still = np.where(shrinking, np.minimum(drift, late_drift), np.maximum(drift, late))
+    # A cycle approached from alternate sides must not pass for a longer one.
+    same = (count >= loops) & (np.maximum(still, late) <= np.minimum(_RETURN, 0.02 * nearest))
+    return (
+        same,
+        np.where(count >= loops, late, np.inf),
+        shrinking | ((drift > 0.8 * path) & (count >= 3 * loops)),
+    )
+
+
+def _cycles(passes: np.ndarray, ranges: np.ndarray, t1: float) -> Verdict:
+    times, features = passes[..., 0], _features(passes, ranges)
+    regime, period = np.full(len(passes), NOT_SETTLED), np.full(len(passes), np.nan)
+    nearest, converging = np.full(len(passes), np.inf), np.zeros(len(passes), bool)
+    # An oscillation that has stopped reaching the section is dying away.
+    undecided = t1 - times[:, -1] <= 2 * _largest(np.diff(times), 1)
+    count = np.isfinite(times).sum(1)
+    for loops in range(1, LONGEST_CYCLE + 1):
+        (rows,) = np.nonzero(undecided & (count >= 2 * loops))
+        if not rows.size:
+            break
+        same, miss, approaching = _repeats(features[rows], loops, nearest[rows])
+        found = rows[same]
+        regime[found] = len(REGIMES) + loops - 1
+        period[found] = times[found, -1] - times[found, -1 - loops]
+        undecided[found] = False
+        # Few returns may look orderly by chance.
+        closer = (miss < 0.5 * nearest[rows]) & (count[rows] >= 4 * loops)
+        converging[rows[closer]] = approaching[closer]
+        nearest[rows] = np.minimum(nearest[rows], miss)
+    regime[undecided & ~converging & (count >= _PASSES_FOR_IRREGULAR)] = IRREGULAR
+    return Verdict(regime, period)
+
+
+def classify(
+    raw: dict[str, np.ndarray], signed: Bool[np.ndarray, " states"], transient: float, t1: float
+) -> Verdict:
+    """`raw["ranges"]` has axes (member, state, low or high, stretch, *space). Its stretches are
+    one that ends the transient, and the four quarters of the window."""
+    members, states = raw["ranges"].shape[:2]
+    ranges = raw["ranges"].reshape(members, states, 2, 5, -1)
+    low, high = ranges[:, :, 0], ranges[:, :, 1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = np.where(high >= low, np.maximum(np.abs(low), np.abs(high)), 0).max(-1)
+        most = np.maximum(size.max(-1), _largest(raw["initial"].reshape(members, states, -1), 2))
+        vanished = (size[..., -1] <= _GONE * most) & (size[..., -1] <= size[..., -2])
+        extinct = vanished & ~signed & (low[:, :, 1:].min((2, 3)) >= 0)
+        still = (high - low)[:, :, -1].max(-1) <= _STILL * size[..., -1]
+
+        regime, period = np.full(members, STEADY), np.full(members, np.nan)
+        moving = ~(still | vanished).all(1)
+        passes = np.where(raw["passes"][moving, :, :1] >= transient, raw["passes"][moving], np.nan)
+        spans = high[moving, :, 1:, 0].max(-1) - low[moving, :, 1:, 0].min(-1)
+        spans = np.where((still | vanished)[moving], np.inf, spans)
+        regime[moving], period[moving] = _cycles(passes, spans, t1)
+    regime[moving & raw["missed"]], period[raw["missed"]] = NOT_SETTLED, np.nan
+    # A state that comes back in every cycle is in a trough, not extinct.
+    regime[(extinct & ((size[..., 1:].max(-1) <= _GONE * most) | ~moving[:, None])).any(1)] = (
+        EXTINCT
+    )
+    regime[raw["status"] != 0] = FAILED
+    return Verdict(regime, period)

@@ -1,0 +1,54 @@
+"""Choosing one step for a whole sweep, from a few of its members."""
+
+import functools
+
+import numpy as np
+
+from .._core._errors import InputError, warn
+from .._core._model import Model
+from .._integrate import History, plan_for
+from .._integrate._accuracy import Problem, first_step, relative_difference
+from ._grid import Grid
+from ._kernel import member_of
+
+DEFAULT_RTOL = 1e-4
+_PILOTS = 12
+_MOST_STEPS = 2**21
+
+
+def _step_for(problem: Problem, dt: float, rtol: float) -> float | None:
+    """The step, at most `dt`, that suits one member; None if the budget is spent first."""
+    coarse = problem.with_step(dt).probes
+    while 2 * problem.span / dt <= _MOST_STEPS:
+        fine = problem.with_step(dt / 2).probes
+        # Chaotic runs part whatever the step, so a very accurate opening is accepted too.
+        opening = slice(len(fine) // 16)
+        if (
+            relative_difference(coarse, fine) <= rtol
+            or relative_difference(coarse[opening], fine[opening]) <= rtol / 1000
+        ):
+            return dt
+        if not np.isfinite(fine).all() and problem.span / dt > _MOST_STEPS / 16:
+            return np.inf  # it blows up, and has no say
+        coarse, dt = fine, dt / 2
+    return None
+
+
+def choose_step(
+    model: Model, history: History, grid: Grid, t1: float, points: int | None, rtol: float
+) -> float:
+    dt = first_step(t1)
+    for number in np.unique(grid.spread(_PILOTS)):
+        member, past = member_of(model, history, grid.values(number), tuple(grid.states.items()))
+        planner = functools.partial(plan_for, member, t1, points=points)
+        try:
+            found = _step_for(Problem(member, past, np.array([0, t1]), planner), dt, rtol)
+        except InputError:
+            continue  # the sweep will flag this member
+        if found is None:
+            warn(
+                f"No step up to {_MOST_STEPS} steps reaches a relative error of {rtol:g}. Pass dt."
+            )
+            return t1 / _MOST_STEPS
+        dt = min(dt, found)
+    return dt
