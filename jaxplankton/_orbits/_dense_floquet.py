@@ -1,0 +1,81 @@
+"""Floquet multipliers inside a kernel, with their first derivatives."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._core._model import Model
+from . import _mesh as mesh
+from ._cycle import Cycle
+from ._dense import Equations, Task, kinks_of, matrix_of
+from ._floquet import LEADING, Floquet, by_size, without_structural
+from ._transport import check_size
+
+_SUBSPACE, _SWEEPS = 48, 12
+
+
+def _leading(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
+    """The eigenvalues of largest size, and their vectors as columns, by subspace iteration."""
+    size = len(matrix)
+    space = jnp.eye(size)
+    if size > _SUBSPACE:
+        start = np.random.default_rng(0).standard_normal((size, _SUBSPACE))
+        space = lax.fori_loop(0, _SWEEPS, lambda _, q: jnp.linalg.qr(matrix @ q)[0], start)
+    values, vectors = jnp.linalg.eig(space.T @ matrix @ space)
+    order = jnp.lexsort((-values.imag, -jnp.abs(values)))[: LEADING + 1]
+    return values[order], space @ vectors[:, order]
+
+
+@jax.custom_jvp
+def _eigenvalues(matrix: Float[Array, "size size"]) -> Complex[Array, " leading"]:
+    return _leading(matrix)[0]
+
+
+@_eigenvalues.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule inverts all the eigenvectors, and those near zero are all but dependent.
+    (values, right), (others, left) = _leading(primals[0]), _leading(primals[0].T)
+    left = left[:, jnp.abs(values[:, None] - others).argmin(1)]
+    overlap = (left * right).sum(0)
+    return values, (left * (tangents[0] @ right)).sum(0) / jnp.where(overlap == 0, 1, overlap)
+
+
+def _monodromy(equations: Equations, values: Array, scale: Array, reach: int) -> Array:
+    """The map over one period, on the scaled values at the last `reach` nodes."""
+    size, held = values.size, reach * values.shape[1]
+    check_size(size + held, "Tracing the multipliers")
+
+    def defect(change: Array) -> Array:
+        line = change.reshape(-1, values.shape[1]) * scale
+        read = lambda k: mesh.take(values, k) + line[jnp.maximum(k + reach, 0)]  # noqa: E731
+        found = equations.balance(read)
+        step = equations.cycle.period * mesh.widths(equations.cycle.edges).repeat(mesh.DEGREE)
+        return (found.defect / (scale * lax.stop_gradient(1 + found.mass / step[:, None]))).ravel()
+
+    matrix = matrix_of(jax.linearize(defect, jnp.zeros(held + size))[1], held + size)
+    fresh = -jnp.linalg.solve(matrix[:, held:], matrix[:, :held])
+    return jnp.concatenate([jnp.eye(held), fresh])[-held:]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def traced_floquet(task: Task, turns: int, model: Model, cycle: Cycle) -> Floquet:
+    """The multipliers, which are NaN if a discrete delay spans more than `turns` periods."""
+    pieces = kinks_of(task, *lax.stop_gradient((model, cycle)))[0]
+    equations = Equations(task.sizes, model, cycle, pieces)
+    full = cycle._replace(values=equations.values())
+    reach, scale = turns * len(full.values) + 1, lax.stop_gradient(full.scale)
+    matrix = _monodromy(equations, full.values, scale, reach)
+    shift = mesh.take(full.slopes / scale, np.arange(-reach, 0)).ravel()
+    shift /= jnp.linalg.norm(shift)
+    image = matrix @ shift
+    others = _eigenvalues(matrix - jnp.outer(shift, shift @ matrix))[:-1]
+    if model.conserved() is not None:
+        others = without_structural(others)
+    error = jnp.linalg.norm(lax.stop_gradient(image - shift))
+    found = Floquet(shift @ image, error, by_size(others)[: LEADING - 1])
+    spoilt = jnp.where((equations.back.numbers >= -reach).all(), 1.0, jnp.nan)
+    return jax.tree.map(lambda x: x * spoilt, found)

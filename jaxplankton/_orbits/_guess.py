@@ -1,0 +1,150 @@
+"""A cycle from the end of a simulation."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._core._errors import InputError, JaxplanktonError, Status, require
+from .._integrate import Solution
+from . import _mesh as mesh
+from ._cycle import Cycle, unlog
+from ._family import Family
+from ._floquet import floquet
+from ._solve import Accuracy, Failure, Solved, refine, with_least_period
+
+_MOST_LOOPS = 32
+_MOST_ATTEMPTS = 6
+_GUESS = Accuracy(1e-3)
+
+
+def _uniform_states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    ts, ys = np.asarray(solution.ts), np.asarray(solution.ys)
+    require(ts.ndim == 1, "This is a batch of solutions. Pick one member first.")
+    require(np.isfinite(ys).all(), "The simulation failed, so it holds no cycle.")
+    if ys.ndim == 3:
+        late = ys[-max(len(ys) // 10, 1) :]
+        require(
+            np.ptp(late, axis=2).max(0)
+            <= 0.05 * np.ptp(late, axis=(0, 2)) + 1e-9 * abs(late).max(),
+            "The run ends in a spatial pattern, and orbit finds spatially uniform cycles only.",
+        )
+        ys = ys.mean(2)
+    ts, first = np.unique(ts, return_index=True)
+    if ts.size < 8:
+        raise InputError(
+            f"The solution has only {ts.size} times. Sample a few periods, some 20 times in each."
+        )
+    return ts, ys[first]
+
+
+class _Record:
+    """A run as a spline, and the times at which its liveliest state rises through its middle."""
+
+    def __init__(self, solution: Solution) -> None:
+        ts, ys = _uniform_states(solution)
+        late = ys[len(ys) // 2 :]
+        self.positive = (ys > 0).all(0)
+        values = np.where(self.positive, np.log(np.where(self.positive, ys, 1)), ys)
+        self.spline, self.start = CubicSpline(ts, values), ts[0]
+        # A state on its way out sinks from each stretch to the next, however it wiggles.
+        peaks = np.array([abs(part).max(0) for part in np.array_split(late, 4)])
+        self.fading = (peaks[1:] <= 0.8 * peaks[:-1]).all(0) & (peaks[-1] < 1e-3 * abs(ys).max(0))
+        self.fading |= peaks[-1] < 1e-250
+        liveliness = np.ptp(late, axis=0) / (abs(late).max(0) + 1e-300) * ~self.fading
+        if liveliness.max() < 1e-9:
+            raise JaxplanktonError(
+                "The simulation ends at an equilibrium, so it shows no cycle. Try another history, "
+                "or start from a Hopf point."
+            )
+        tail = values[len(ys) // 2 :]
+        self.weights = (liveliness > 1e-3 * liveliness.max()) / (np.ptp(tail, axis=0) + 1e-300)
+        options = (self._rises(ts, ys[:, i], values[:, i], i) for i in np.argsort(-liveliness))
+        self.rises = next((rises for rises in options if rises.size >= 2), np.zeros(0))
+        if not self.rises.size:
+            raise JaxplanktonError(
+                "The simulation does not complete a loop. Run it for longer; if it settles "
+                "instead, try another history or start from a Hopf point."
+            )
+
+    def _rises(self, ts: np.ndarray, y: np.ndarray, values: np.ndarray, state: int) -> np.ndarray:
+        """The level comes from the shortest end of the run that holds several loops."""
+        if not self.weights[state]:
+            return np.zeros(0)
+        for share in (8, 4, 2, 1):
+            end = y[-max(len(y) // share, 2) :]
+            middle = (end.min() + end.max()) / 2
+            if np.count_nonzero((end[:-1] < middle) & (end[1:] >= middle)) >= 3:
+                break
+        level = math.log(middle) if self.positive[state] else middle
+        before = np.flatnonzero((values[:-1] < level) & (values[1:] >= level))
+        before = before[-2 * _MOST_LOOPS - 1 :]
+        low, high = ts[before], ts[before + 1]
+        for _ in range(40):
+            middle = (low + high) / 2
+            below = self.spline(middle)[:, state] < level
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return low
+
+    def mismatch(self, loops: int) -> float:
+        """How far the last `loops` differ from those before, as far as the run goes back."""
+        end, begin = self.rises[-1], self.rises[-1 - loops]
+        ages = np.linspace(0, min(end - begin, begin - self.start), 64 * loops)
+        gap = (self.spline(end - ages) - self.spline(begin - ages)) * self.weights
+        return float(np.sqrt(np.mean(gap**2)))
+
+    def candidates(self) -> list[int]:
+        """Numbers of loops: the fewest that repeat well, those that repeat better, the rest."""
+        most = min(max((self.rises.size - 1) * 2 // 3, 1), _MOST_LOOPS)
+        gaps = np.array([self.mismatch(loops) for loops in range(1, most + 1)])
+        first = int(np.argmax(gaps <= max(5 * gaps.min(), 1e-3)))
+        better = [i for i in range(first + 1, most) if gaps[i] < 0.5 * gaps[:i].min()]
+        rest = [i for i in range(most) if i != first and i not in better]
+        return [1 + i for i in (first, *better, *rest)][:_MOST_ATTEMPTS]
+
+    def cycle(self, family: Family, loops: int) -> Cycle:
+        begin, end = self.rises[-1 - loops], self.rises[-1]
+        ends = self.spline([begin, end])
+
+        def sampled(edges: np.ndarray) -> Cycle:
+            phases = mesh.node_phases(edges)
+            values = self.spline(begin + phases * (end - begin))
+            values -= (phases[:, None] - 0.5) * (ends[1] - ends[0])  # closes the curve
+            states = unlog(self.positive, values) * ~self.fading
+            plain = Cycle(edges, states, np.zeros_like(self.positive), np.log(end - begin))
+            return family.with_logarithms(family.with_pools(plain))
+
+        fewest = 24 * loops
+        cycle = sampled(np.linspace(0, 1, 2 * fewest + 1))
+        for _ in range(3):
+            count = max(_GUESS.intervals_for(cycle, 0), fewest)
+            claims = mesh.demand(cycle.edges, cycle.errors)
+            cycle = sampled(mesh.place_edges(cycle.edges, claims, np.zeros(0), count))
+        return cycle
+
+
+def _solutions(family: Family, record: _Record, accuracy: Accuracy) -> Iterator[Solved | Failure]:
+    for loops in record.candidates():
+        try:
+            solved = refine(family, record.cycle(family, loops), accuracy)
+            yield with_least_period(family, solved, accuracy)
+        except Failure as failure:
+            yield failure
+
+
+def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solved:
+    """The attracting cycle that the run nears, or else the cycle that it comes closest to."""
+    with np.errstate(all="ignore"):
+        record, outcomes = _Record(solution), []
+        for outcome in _solutions(family, record, accuracy):
+            if isinstance(outcome, Failure):
+                if outcome.status == Status.MESH_TOO_COARSE:
+                    raise outcome
+            elif not floquet(family, outcome.cycle, outcome.linear).unstable:
+                return outcome
+            outcomes.append(outcome)
+    found = next((x for x in outcomes if isinstance(x, Solved)), None)
+    if found is None:
+        raise outcomes[0]
+    return found

@@ -1,0 +1,164 @@
+"""Periodic piecewise polynomials on phases from 0 to 1, and where to put their edges.
+
+Each interval holds its values at the Radau points, the last of which is its right edge. Nodes are
+numbered along the whole line, so a negative number lies in an earlier period. All of this runs on
+NumPy arrays on the host and on JAX arrays in a kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+DEGREE = 6
+_POINTS = np.append(-1.0, np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1])))
+_POINTS[-1] = 1.0
+FRACTIONS = (1 + _POINTS) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+_DERIVATIVE = 2 * np.diag(np.arange(1.0, DEGREE + 1), 1)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
+_WEIGHTS = np.linalg.solve(
+    np.vander(FRACTIONS[1:], increasing=True).T, 1 / np.arange(1.0, DEGREE + 1)
+)
+_SCAN = 24  # samples in an interval, among which a change of sign is sought
+_SAME_PHASE = 1e-9
+NO_PIN = 2.0
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def basis(fraction: Any, order: int = 0) -> Any:
+    """The weights of an interval's values in a derivative at this fraction of it."""
+    xp, x = namespace(fraction), 2 * fraction - 1
+    powers = [xp.ones_like(x)]
+    for _ in range(DEGREE):
+        powers.append(powers[-1] * x)
+    return xp.stack(powers, -1) @ (np.linalg.matrix_power(_DERIVATIVE, order) @ _TO_POWERS)
+
+
+SLOPES = basis(FRACTIONS[1:], 1)
+
+
+def widths(edges: Any) -> Any:
+    return edges[1:] - edges[:-1]
+
+
+def node_phases(edges: Any) -> Any:
+    return (edges[:-1, None] + widths(edges)[:, None] * FRACTIONS[1:]).ravel()
+
+
+def quadrature(edges: Any) -> Any:
+    return (widths(edges)[:, None] * _WEIGHTS).ravel()
+
+
+def numbers_of(interval: Any) -> Any:
+    return DEGREE * interval[..., None] + np.arange(-1, DEGREE)
+
+
+def take(values: Any, numbers: Any, sign: int = 1) -> Any:
+    """The values at these nodes, of a function that changes by `sign` in each period."""
+    found = values[numbers % len(values)]
+    return found if sign == 1 else found * (1 - 2 * (numbers // len(values) % 2))[..., None]
+
+
+def by_interval(values: Any) -> Any:
+    return take(values, numbers_of(np.arange(len(values) // DEGREE)))
+
+
+def differentiate(edges: Any, local: Any) -> Any:
+    """The slopes in phase at the nodes, from the values `by_interval`."""
+    slopes = (SLOPES[:, :, None] * (local - local[:, :1])[:, None]).sum(2)
+    return (slopes / widths(edges)[:, None, None]).reshape(-1, local.shape[-1])
+
+
+class Stencil(NamedTuple):
+    """The nodes from which the values at some phases are interpolated."""
+
+    numbers: Any
+    fraction: Any
+    width: Any
+
+    def weights(self, order: int = 0) -> Any:
+        return basis(self.fraction, order) / self.width[..., None] ** order
+
+    def apply(self, values: Any, order: int = 0, sign: int = 1) -> Any:
+        return (self.weights(order)[..., None] * take(values, self.numbers, sign)).sum(-2)
+
+
+def stencil(edges: Any, phases: Any) -> Stencil:
+    """A phase on an edge, or barely past it, belongs to the interval on the left."""
+    xp, width = namespace(edges, phases), widths(edges)
+    edges, width, count = xp.asarray(edges), xp.asarray(width), len(width)
+    turns = xp.floor(phases)
+    index = xp.clip(xp.searchsorted(edges, phases - turns, side="right") - 1, 0, count - 1)
+    barely = phases - turns - edges[index] < 1e-3 * xp.minimum(width[index], width[index - 1])
+    interval = turns.astype(int) * count + index - barely.astype(int)
+    index = interval % count
+    fraction = (phases - interval // count - edges[index]) / width[index]
+    return Stencil(numbers_of(interval), fraction, width[index])
+
+
+def interval_errors(values: Any, scale: Any) -> Any:
+    """The size of each interval's highest term, which the true error stays well below."""
+    local = by_interval(values) / scale
+    terms = abs((_TO_CHEBYSHEV[-2:, :, None] * (local - local[:, :1])[:, None]).sum(2)).max(-1)
+    # The term before it stands in where the last one happens to pass through zero.
+    return namespace(terms).maximum(terms[:, 1], 0.2 * terms[:, 0] ** (DEGREE / (DEGREE - 1)))
+
+
+def demand(edges: Any, errors: Any) -> Any:
+    """Each interval's claim on a mesh with even errors. No stretch is left quite bare."""
+    claims = errors ** (1 / DEGREE)
+    return claims + (0.15 * claims.sum() + 1e-12) * widths(edges)
+
+
+def sign_changes(edges: Any, gaps: Any) -> Any:
+    """The phases at which any column of `gaps` is zero. A kernel pads them with `NO_PIN`."""
+    xp, local = namespace(edges, gaps), by_interval(gaps)
+    fine = (basis(np.arange(_SCAN) / _SCAN) @ local).reshape(-1, gaps.shape[1])
+    following = xp.roll(fine, -1, 0)
+    changes = (fine < 0) != (following < 0)
+    sample, column = xp.nonzero(changes, **({} if xp is np else {"size": len(edges) // 2}))
+    interval, low = sample // _SCAN, sample % _SCAN / _SCAN
+    first, rise = fine[sample, column], (following - fine)[sample, column]
+    rise = xp.where(rise == 0, 1, rise)
+    fraction, own = low - first / rise / _SCAN, local[interval, :, column]
+    for _ in range(3):
+        value, slope = ((basis(fraction, order) * own).sum(-1) for order in (0, 1))
+        step = value / xp.where(slope * rise > 0, slope, rise * _SCAN)
+        fraction = xp.clip(fraction - step, low, low + 1 / _SCAN)
+    phases = edges[interval] + fraction * widths(edges)[interval]
+    return xp.where(xp.arange(len(phases)) < changes.sum(), phases, NO_PIN)
+
+
+def with_echoes(kinks: Any, lags: Any) -> Any:
+    """Each kink, and the gentler one that it causes a delay later: sorted, and each only once."""
+    xp = namespace(kinks, lags)
+    shifted = (kinks[:, None] + xp.append(0.0, lags)) % 1
+    pins = xp.sort(xp.where(kinks[:, None] < NO_PIN, shifted, NO_PIN).ravel())
+    apart = (xp.diff(xp.append(0.0, pins)) > _SAME_PHASE) & (pins < 1 - _SAME_PHASE)
+    return xp.sort(xp.where(apart, pins, NO_PIN))
+
+
+def misalignment(edges: Any, pins: Any) -> Any:
+    """How far the worst pin is from an edge."""
+    distance = abs(pins[:, None] - edges).min(1)
+    return namespace(distance).where(pins < NO_PIN, distance, 0).max(initial=0.0)
+
+
+def place_edges(edges: Any, claims: Any, pins: Any, count: int) -> Any:
+    """`count` intervals with equal shares of the claims, bent so that each pin is an edge."""
+    xp = namespace(edges, claims, pins)
+    shares = xp.append(0.0, xp.cumsum(claims)) * (count / claims.sum())
+    pins = xp.append(pins[: count - 1], NO_PIN)
+    used, rank = pins < NO_PIN, np.arange(1, len(pins) + 1)
+    wanted, beyond = xp.interp(pins, edges, shares), count + rank - used.sum() - 1
+    spare = xp.clip(xp.round(wanted) - rank, 0, count - 1 - used.sum())
+    given = xp.where(used, xp.maximum.accumulate(spare) + rank, beyond)
+    wanted = xp.where(used, wanted, beyond)
+    bent = xp.interp(np.arange(1.0, count), xp.append(0.0, given), xp.append(0.0, wanted))
+    return xp.concatenate([np.zeros(1), xp.interp(bent, shares, edges), np.ones(1)])

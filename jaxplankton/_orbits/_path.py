@@ -1,0 +1,223 @@
+"""A branch of cycles as a problem for the pseudo-arclength driver.
+
+The driver sees the states on the mesh of a step's origin, then the log period and the parameter.
+Each solve is free to move its own edges onto the kinks, and keeps its cycle in the node's data.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._continuation._arclength import Node, Path, Problem, Vector, follow
+from . import _mesh as mesh
+from ._cycle import Cycle, asymmetry, keeps_its_shape, swing
+from ._family import Family, Linearised
+from ._floquet import Floquet, floquet
+from ._solve import COARSE, Accuracy, Failure, adapted_edges, as_row, settle
+
+_VANISHED = 2e-3  # the share of its greatest size at which a cycle counts as gone
+_CONVERGED = 2e-5  # of the range: how little the parameter moves for each e-fold of the period
+_CRITICAL = 1e-8  # a test this small is zero
+
+
+class End(NamedTuple):
+    """Why a branch ends, and the parameter value at which it does."""
+
+    reason: str
+    value: float
+
+    def __repr__(self) -> str:
+        return f"{self.reason} at {self.value:.7g}"
+
+
+@dataclasses.dataclass(eq=False)
+class Sample:
+    """A solved cycle with its pools, and the tangent on the same mesh."""
+
+    family: Family
+    cycle: Cycle
+    tangent: Cycle
+    edges: np.ndarray  # of the mesh that the driver sees
+    linear: Linearised | None = None
+
+    @cached_property
+    def floquet(self) -> Floquet:
+        linear, self.linear = self.linear, None
+        try:
+            return floquet(self.family, self.cycle, linear)
+        except Failure:
+            return Floquet(np.nan, np.inf, np.full(1, np.nan + 0j))
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the multipliers can tell the stability."""
+        return self.floquet.error < 0.05 * abs(self.floquet.others).max(initial=1)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        return np.ptp(self.cycle.densities(), axis=0)
+
+    def size(self, feature: object) -> tuple[float, float]:
+        """The size of `swing` or `asymmetry`, and the parameter's change per e-fold of it."""
+        scale = self.cycle.scale[: len(self.cycle.logged)]
+        value, change = (feature(x) / scale for x in (self.cycle, self.tangent))  # pyright: ignore
+        return abs(value).max(), self.tangent.parameter * (value**2).sum() / (value * change).sum()
+
+
+def _vector(cycle: Cycle, edges: np.ndarray) -> Vector:
+    states = cycle.without_pools()
+    values = states.values if edges is cycle.edges else states.on(edges).values
+    return np.append(values.ravel(), [cycle.log_period, cycle.parameter])
+
+
+def _signed(sign_changes: int, distance: float) -> float:
+    return 0.0 if distance < _CRITICAL else (-1) ** sign_changes * distance
+
+
+class Cycles(Problem):
+    """`spread` is the least range of each state against which a step is measured."""
+
+    def __init__(
+        self, family: Family, box: tuple[float, float], accuracy: Accuracy, spread: np.ndarray
+    ) -> None:
+        self.family, self.box, self.accuracy, self.spread = family, box, accuracy, spread
+        self.span, self.watching = box[1] - box[0], True
+        self.passed: list[Sample] = []
+        self.limit = math.nan  # the value to which the branch tends, where it stops short of it
+
+    def node(self, sample: Sample, steps: int = 0) -> Node:
+        cycle, n = sample.cycle, len(sample.cycle.logged)
+        sizes = np.maximum(cycle.scale[:n], np.where(cycle.logged, cycle.ranges, self.spread))
+        u = _vector(cycle, sample.edges)
+        scale = np.append(np.resize(sizes * (u.size - 2) ** 0.5, u.size - 2), [1.0, self.span])
+        return Node(u, _vector(sample.tangent, sample.edges), scale, steps, data=sample)
+
+    def solve(self, guess: Cycle, normal: Vector) -> Node | None:
+        """The node with `normal @ (u - guess) = 0`, on the mesh of the guess."""
+        target, phases = _vector(guess, guess.edges), mesh.node_phases(guess.edges)
+
+        def condition(cycle: Cycle) -> tuple[np.ndarray, float]:
+            where, row = mesh.stencil(cycle.edges, phases), np.zeros(cycle.states.shape)
+            shares = where.weights()[..., None] * normal[:-2].reshape(len(phases), 1, -1)
+            np.add.at(row, where.numbers % len(row), shares)
+            return as_row(cycle, row, *normal[-2:]), normal @ (_vector(cycle, guess.edges) - target)
+
+        try:
+            solved = settle(self.family, self.family.with_pools(guess), condition)
+        except Failure:
+            return None
+        sample = Sample(self.family, solved.cycle, solved.tangent, guess.edges, solved.linear)
+        return self.node(sample, solved.steps)
+
+    def correct(self, guess: Vector, normal: Vector, origin: Node) -> Node | None:
+        def as_cycle(u: Vector) -> Cycle:
+            logged = origin.data.cycle.logged
+            values = u[:-2].reshape(-1, logged.size)
+            return Cycle(origin.data.edges, values, logged, u[-2], parameter=u[-1])
+
+        # A step through an equilibrium, or through the halved cycle, would retrace the branch.
+        start = as_cycle(guess)
+        return self.solve(start, normal) if keeps_its_shape(as_cycle(origin.u), start) else None
+
+    def bounds(self, node: Node) -> tuple[Vector, Vector]:
+        free = np.full(node.u.size - 1, np.inf)
+        return np.append(-free, self.box[0]), np.append(free, self.box[1])
+
+    def tests(self, node: Node) -> Mapping[str, float]:
+        if not self.watching:
+            return {}
+        turning = node.tangent[-1] / self.span / node.length(node.tangent)
+        tests = {"cycle_fold": _signed(int(turning < 0), abs(turning))}
+        others = node.data.floquet.others
+        if node.data.trusted and others.size:
+            outside = others[abs(others) > 1]
+            flipped = np.count_nonzero((outside.imag == 0) & (outside.real < 0))
+            tests["period_doubling"] = _signed(flipped, abs(others + 1).min())
+            # A pair that crosses changes this count by one, and a pair that turns real does not.
+            pairs = flipped // 2 + (outside.size - flipped) // 2
+            tests["torus"] = _signed(pairs, abs(abs(others) - 1).min())
+        return tests
+
+    def restate(self, node: Node) -> Node:
+        old, tangent = node.data.cycle, node.data.tangent.without_pools()
+        cycle = self.family.with_logarithms(old)
+        densities = old.densities()
+        change = tangent.values * np.where(old.logged, densities, 1)
+        tangent = tangent._replace(values=change / np.where(cycle.logged, densities, 1))
+        edges = adapted_edges(self.family, cycle, self.accuracy)
+        sample = Sample(self.family, cycle.on(edges), tangent.on(edges), edges)
+        if self.watching:
+            sample.floquet = node.data.floquet
+        return self.node(sample)
+
+    def stop(self, node: Node) -> str | None:
+        sample, before = node.data, self.passed[-1]
+        self.passed.append(sample)
+        self.spread = np.maximum(self.spread, sample.spread)
+        if sample.cycle.errors.max() > max(COARSE, 10 * self.accuracy.rtol):
+            return "mesh_too_coarse"
+        with np.errstate(all="ignore"):
+            return (
+                self._vanishes(sample, before)
+                or self._halves(sample, before)
+                or self._diverges(sample, before)
+                or self._closes(sample, before)
+            )
+
+    def _vanishes(self, sample: Sample, before: Sample) -> str | None:
+        """A cycle shrinks like a square root into a Hopf point, and linearly into a border."""
+        floor = np.maximum(_VANISHED * self.spread, 1e-6 * abs(sample.cycle.densities()).max(0))
+        if (sample.spread > floor).any() or (sample.spread / floor).max() >= (
+            before.spread / floor
+        ).max():
+            return None
+        on_border = self.family.pins(sample.cycle).size > 0
+        self.limit = sample.cycle.parameter - sample.size(swing)[1] / (1 if on_border else 2)
+        return "border" if on_border else "hopf"
+
+    def _halves(self, sample: Sample, before: Sample) -> str | None:
+        size, rate = sample.size(asymmetry)
+        if size > _VANISHED or size >= before.size(asymmetry)[0]:
+            return None
+        self.limit = sample.cycle.parameter - rate / 2
+        return "period_doubling"
+
+    def _diverges(self, sample: Sample, before: Sample) -> str | None:
+        """The parameter settles exponentially at a homoclinic loop and as a power at a fold on
+        the cycle. In both cases the cycle all but stops somewhere."""
+        cycle, growth = sample.cycle, sample.cycle.log_period - before.cycle.log_period
+        rate, former = (x.tangent.parameter / x.tangent.log_period for x in (sample, before))
+        speed = abs(cycle.slopes / cycle.scale)[:, : len(cycle.logged)].max(1)
+        lingers = speed.min() < 0.02 * speed.max()
+        stretch = cycle.log_period - min(x.cycle.log_period for x in self.passed)
+        if not (growth > 0 and lingers):
+            return None
+        if abs(rate) < abs(former) < _CONVERGED * self.span and rate * former > 0:
+            self.limit = cycle.parameter + rate * growth / math.log(former / rate)
+        return "diverging_period" if math.isfinite(self.limit) or stretch > math.log(1e4) else None
+
+    def _closes(self, sample: Sample, before: Sample) -> str | None:
+        """Whether the step passes the first cycle again, in the same direction."""
+
+        def summary(sample: Sample) -> np.ndarray:
+            spread = sample.spread / (self.spread + 1e-300)
+            return np.append(spread, [sample.cycle.log_period, sample.cycle.parameter / self.span])
+
+        if len(self.passed) < 8:
+            return None
+        first, second, start, end = map(summary, (*self.passed[:2], before, sample))
+        step = end - start
+        share = (first - start) @ step / (step @ step)
+        aside = np.linalg.norm(start + share * step - first) / np.linalg.norm(step)
+        return "closed" if 0 <= share <= 1 and aside < 0.1 and step @ (second - first) > 0 else None
+
+    def follow(self, start: Node, max_step: float, most: int) -> tuple[Path, End]:
+        self.passed, self.limit = [start.data], math.nan
+        path = follow(self, start, max_step=max_step, min_step=1e-6, max_nodes=most, max_angle=0.4)
+        value = self.limit if math.isfinite(self.limit) else path.nodes[-1].u[-1]
+        reason = "max_orbits" if path.reason == "max_nodes" else path.reason
+        return path, End(reason, float(value))

@@ -1,0 +1,188 @@
+"""The result of `orbit`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from .._core._errors import InputError, Status, unknown_name
+from .._core._model import Model
+from .._core._tracing import concrete, concrete_tree, cut_gradient_unless, is_traced
+from .._integrate._plan import lags_of
+from .._stability._tables import data_frame
+from . import _mesh as mesh
+from ._cycle import Cycle, extreme_phases
+from ._dense import Task
+from ._dense_floquet import traced_floquet
+from ._equations import sizes_for
+from ._family import Family
+from ._floquet import LEADING, Floquet, floquet
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAMPLES_PER_NODE = 4
+_HIDDEN_TURNS = 2
+
+
+class Orbit(eqx.Module):
+    """A periodic solution of `model`. It is NaN unless `status` is 0.
+
+    `ts` runs from 0 to `period` in even steps, except that the sample nearest each extreme is
+    moved onto it, so `ys.max(0)` equals `maxima`. `orbit["x"]` is one state. `error` is a cautious
+    estimate of the error, against the range of each state or, in a deep trough, its size.
+    """
+
+    model: Model
+    period: Float[Array, ""]
+    ts: Float[Array, " times"]
+    ys: Float[Array, "times states"]
+    minima: Float[Array, " states"]
+    maxima: Float[Array, " states"]
+    error: Float[Array, ""]
+    status: Int[Array, ""]
+    _cycle: Cycle
+    # The periods that a discrete delay may span, which sizes the multipliers' matrix in a kernel.
+    _turns: int = eqx.field(static=True)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.model.states)
+
+    @property
+    def points(self) -> int:
+        """The size of the mesh."""
+        return self._cycle.values.shape[-2]
+
+    @property
+    def multipliers(self) -> Complex[Array, " leading"]:
+        """The leading Floquet multipliers, largest first, the trivial one among them.
+
+        They are computed when asked for. With a conserved total they hold at that total, and in
+        a model with diffusion they hold for spatially uniform perturbations.
+        """
+        return self._read(lambda found: found.multipliers)
+
+    @property
+    def trivial_error(self) -> Float[Array, ""]:
+        """How far one period fails to return the shift along the cycle, whose multiplier is 1."""
+        return self._read(lambda found: found.error)
+
+    @property
+    def unstable(self) -> Int[Array, ""]:
+        """How many multipliers lie outside the unit circle; -1 for a failed member."""
+        return self._read(lambda x: mesh.namespace(x).where(x.error >= 0, x.unstable, -1))
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        return self.unstable == 0
+
+    def _read(self, field: Any) -> Array:
+        if self.status.ndim:
+            members = (jax.tree.map(lambda x, i=i: x[i], self) for i in range(len(self.status)))
+            return _stacked([member._read(field) for member in members])
+        return jnp.asarray(field(self._floquet()))
+
+    def _floquet(self) -> Floquet:
+        if is_traced(self):
+            model, cycle = cut_gradient_unless(self.status == Status.OK, (self.model, self._cycle))
+            return traced_floquet(Task(sizes_for(model)), self._turns, model, cycle)
+        if np.asarray(self.status) != Status.OK:
+            return Floquet(np.nan, np.float64(np.nan), np.full(1, np.nan + 0j))
+        with jax.core.eval_context():
+            family = Family(self.model)
+            return floquet(family, family.with_pools(jax.tree.map(np.asarray, self._cycle)))
+
+    def at(self, ts: ArrayLike) -> Float[Array, "*times states"]:
+        """The states at any times. It serves as a history: `simulate(model, orbit.at, ts)`."""
+        self._require_single()
+        return _at(self._cycle, jnp.asarray(ts, float))
+
+    def __getitem__(self, name: str) -> Float[Array, " times"]:
+        if name not in self.states:
+            raise unknown_name("state", name, self.states)
+        return self.ys[..., self.states.index(name)]
+
+    def _require_single(self) -> None:
+        if self.status.ndim:
+            raise InputError("This is a batch of orbits. Pick one member first.")
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row for each time, and one column for each state."""
+        self._require_single()
+        columns = dict(zip(self.states, np.asarray(self.ys).T, strict=True))
+        return data_frame({"t": np.asarray(self.ts), **columns}).set_index("t")
+
+    def __repr__(self) -> str:
+        head = f"Orbit of {type(self.model).__name__}"
+        if is_traced(self) or self.status.ndim:
+            return f"{head}, ys of shape {self.ys.shape}"
+        if self.status != Status.OK:
+            return f"{head}: {Status(int(self.status)).name}"
+        found = self._floquet()
+        ranges = zip(self.states, np.asarray(self.minima), np.asarray(self.maxima), strict=True)
+        parts = [f"period {float(self.period):.7g}"]
+        parts += [f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges]
+        verdict = "unstable" if found.unstable else "stable"
+        parts += [f"{verdict}, largest multiplier {abs(found.others).max(initial=0):.4g} in size"]
+        return f"{head}: {'; '.join(parts)}"
+
+
+def _stacked(members: list[Array]) -> Array:
+    """Failed members and those with few multipliers are filled up to the common length."""
+    if not members[0].ndim:
+        return jnp.stack(members)
+    width = min(max(x.shape[-1] for x in members), LEADING) if members[0].ndim == 1 else None
+    longest = width or max(x.shape[-1] for x in members)
+
+    def padded(x: Array) -> Array:
+        x = np.asarray(x)[..., :longest]
+        missing = np.zeros((*x.shape[:-1], longest - x.shape[-1])) * x[..., :1]
+        return np.concatenate([x, missing], -1)
+
+    return jnp.asarray(np.stack([padded(x) for x in members]))
+
+
+@jax.jit
+def _at(cycle: Cycle, ts: Array) -> Array:
+    return cycle.densities(cycle.at(ts / cycle.period))
+
+
+def _sampled(cycle: Cycle) -> tuple[Any, ...]:
+    xp, count = mesh.namespace(cycle), _SAMPLES_PER_NODE * len(cycle.values)
+    extremes, index = extreme_phases(cycle), np.arange(count + 1)
+    nearest = index[:, None] == xp.clip(xp.round(extremes * count), 1, count - 1)
+    phases = xp.sort(xp.where(nearest.any(1), extremes[nearest.argmax(1)], index / count))
+    ys, peaks = (cycle.densities(cycle.at(x)) for x in (phases, extremes))
+    minima, maxima = (xp.diagonal(part) for part in xp.split(peaks, 2))
+    return cycle.period, phases * cycle.period, ys, minima, maxima, cycle.errors.max()
+
+
+_sampled_in_kernel = jax.jit(_sampled)
+
+
+def turns_for(model: Model, cycle: Cycle) -> int:
+    """The periods that the longest discrete delay spans, with some room."""
+    with jax.ensure_compile_time_eval():
+        lags = [concrete(lag) for lag in lags_of(model, False)]
+    known = concrete_tree(cycle.log_period)
+    if known is None or any(lag is None for lag in lags):
+        return _HIDDEN_TURNS if lags else 0
+    return max((math.floor(1.25 * lag / math.exp(known)) + 1 for lag in lags), default=0)
+
+
+def make_orbit(
+    model: Model, cycle: Cycle, status: Any = Status.OK, turns: int | None = None
+) -> Orbit:
+    cycle = cycle.without_pools()
+    turns = turns_for(model, cycle) if turns is None else turns
+    if is_traced(cycle):
+        samples = _sampled_in_kernel(cut_gradient_unless(status == Status.OK, cycle))
+        return Orbit(model, *samples, jnp.asarray(status, jnp.int32), cycle, turns)
+    cycle = jax.tree.map(np.asarray, cycle)
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        return Orbit(model, *jax.device_put((*_sampled(cycle), np.int32(status), cycle)), turns)
