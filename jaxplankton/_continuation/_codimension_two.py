@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -22,11 +23,16 @@ from ._singular import null_space
 
 Test = Callable[[Node], float]
 
+# Towards long delays a curve crosses ever more others, far inside the unstable region.
+_MOST_UNSTABLE = 24
+
 
 class CurveLocus(Locus):
     def __init__(self, space: Space, point: Point) -> None:
         super().__init__(space, point._conditions, jax.tree.map(np.asarray, point._setting))
         self.kind = point.kind
+        # The mode with a root at zero. A second one there is left to the smooth test.
+        self.zero_mode = None if point.kind in ("hopf", "border") else int(point.mode)
 
     def omegas(self, node: Node) -> tuple[float, ...]:
         return (node.u[self.space.size],) if self.kind == "hopf" else ()
@@ -126,9 +132,8 @@ def _turning_points(locus: CurveLocus, a: Node, b: Node) -> Iterator[tuple[Node,
 def _crossing_point(locus: CurveLocus, crossing: Crossing) -> Point | None:
     node, scanned = crossing.sample.node, crossing.sample.scan.locus
     setting = _with_mode(scanned.setting, crossing.mode)
-    if not crossing.omega and locus.conditions[0] in ("zero", "crossing"):
-        if crossing.mode == setting.modes[0]:
-            return None  # the smooth test has it
+    if not crossing.omega and crossing.mode == locus.zero_mode:
+        return None
     if not crossing.omega and not crossing.mode:
         setting = null_space(scanned, node).apply(setting, 1)
     pairs = len(locus.omegas(node)) + bool(crossing.omega)
@@ -146,8 +151,12 @@ def _root_crossings(
     for sample in (a, b):
         known = counts.setdefault(sample, [])
         known += map(sample.count, range(len(known), max(a.modes, b.modes)))
-    pairs = list(zip(counts[a], counts[b], strict=False))
-    if any(old != new and UNKNOWN not in (old, new) for old, new in pairs):
+    changes = {
+        mode: abs(new - old)
+        for mode, (old, new) in enumerate(zip(counts[a], counts[b], strict=False))
+        if old != new and UNKNOWN < min(old, new) <= _MOST_UNSTABLE
+    }
+    if changes and changes != {locus.zero_mode: 1}:
         for item in scan.step(a, b):
             if isinstance(item, Crossing) and (point := _crossing_point(locus, item)):
                 yield item.sample.node, point
@@ -164,7 +173,7 @@ def examine(locus: CurveLocus, nodes: list[Node], ends: list[str], max_modes: in
     found = Findings(nodes[:1], [], [], {name: [] for name in locus.space.names})
     # Next to a singular end the critical roots all but collide with another one.
     singular = [end in ("bogdanov_takens", "transcritical") for end in ends]
-    for i, (a, b) in enumerate(zip(nodes, nodes[1:], strict=False)):
+    for i, (a, b) in enumerate(pairwise(nodes)):
         events: list[tuple[Node, Point | str]] = []
         if not (singular[0] and i == 0) and not (singular[1] and b is nodes[-1]):
             events += _turning_points(locus, a, b)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Interval = tuple[float, float]
 
 
-def _merged(intervals: Iterable[Interval]) -> list[Interval]:
+def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
     merged: list[Interval] = []
     for lo, hi in sorted(intervals):
         if merged and lo <= merged[-1][1] + 1e-10 * abs(lo):
@@ -60,7 +60,7 @@ class Branch:
         """The ranges of the parameter over which this branch has no unstable root."""
         stable = (self.unstable[:-1] == 0) & (self.unstable[1:] == 0)
         steps = np.sort([self.values[:-1], self.values[1:]], axis=0).T[stable]
-        return _merged((lo, hi) for lo, hi in steps.tolist())
+        return merge_intervals((lo, hi) for lo, hi in steps.tolist())
 
     def to_dataframe(self) -> "pd.DataFrame":
         states = dict(zip(self.states, self.y.T, strict=True))
@@ -86,7 +86,7 @@ class Diagram:
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """The ranges over which some equilibrium is stable; if `interior`, one with all states."""
         branches = [branch for branch in self.branches if not (interior and branch.absent)]
-        return _merged(interval for branch in branches for interval in branch.stable_intervals())
+        return merge_intervals(interval for branch in branches for interval in branch.stable_intervals())
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The special points. Each branch has a `to_dataframe` of its own."""

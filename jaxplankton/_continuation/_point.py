@@ -125,7 +125,7 @@ def _with(model: Model, names: tuple[str, ...], values: Array) -> Model:
     return with_values(model, dict(zip(names, values, strict=True)))
 
 
-def _blend(start: Model, end: Model, share: Array) -> Model:
+def blend_models(start: Model, end: Model, share: Array) -> Model:
     """Values move geometrically where they can, which suits a change of units."""
 
     def blend(a: Array, b: Array) -> Array:
@@ -162,7 +162,7 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
     def advance(stage: _Stage) -> _Stage:
         first = stage.count == 0
         done = jnp.where(first, 0.0, jnp.minimum(stage.done + stage.stride, 1.0))
-        before, after = (_blend(point.model, model, share) for share in (stage.done, done))
+        before, after = (blend_models(point.model, model, share) for share in (stage.done, done))
         root = newton(
             residual,
             stage.u,

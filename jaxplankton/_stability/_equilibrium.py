@@ -16,7 +16,7 @@ from .._core._newton import implicit, newton
 from .._core._switches import Switch
 from .._core._tracing import concrete, cut_gradient_unless, is_traced, nan_unless
 from ._packing import check_for_analysis
-from ._steady import State, limitation_of, state_box, steady, within_bounds
+from ._steady import SMALLEST_STATE, State, limitation_of, state_box, steady, within_bounds
 from ._tables import assignments, data_frame
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def _attempt(model: Model, guess: State, scale: State, number: Array) -> tuple[S
             number == 0, y + step, restrained(y, step, count + 15, floor, free)
         ),
     )
-    y = jnp.where(free & (jnp.abs(root.x) < 1e-14 * scale), 0, root.x)
+    y = jnp.where(jnp.abs(root.x) < SMALLEST_STATE + free * 1e-14 * scale, 0, root.x)
     inside = jnp.where(within_bounds(model, y, scale), Status.OK, Status.OUT_OF_BOUNDS)
     return y, jnp.where(root.converged, inside, Status.NOT_CONVERGED), root.steps
 

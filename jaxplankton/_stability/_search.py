@@ -16,7 +16,7 @@ from .._core._tracing import is_traced
 from ._equilibrium import Equilibrium, equilibrium, restrained
 from ._faces import Faces
 from ._packing import Packing, check_for_analysis, known_values, pack
-from ._steady import residual_on_face, steady
+from ._steady import SMALLEST_STATE, residual_on_face, steady
 from ._tables import data_frame, listing
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def _descend(
             restrain=lambda y, step, count: restrained(y, step, count, floor, free),
         )
         y = jnp.where(start.absent, 0, jnp.where(root.converged, root.x, jnp.nan))
-        y = jnp.where(free & (jnp.abs(y) < 1e-7 * start.scale), 0, y)
+        y = jnp.where(jnp.abs(y) < SMALLEST_STATE + free * 1e-7 * start.scale, 0, y)
         return y, steady(model, y, start.piece).margins(start.piece)
 
     return jax.vmap(descend)(starts)
