@@ -1,0 +1,213 @@
+"""The commands and their options. This loads nothing heavy, so that --help is instant."""
+
+import argparse
+import importlib.metadata
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import _values
+from ._values import Assignments
+
+_FIGURES = ".png, .pdf or .svg"
+_TAKE_SEVERAL = ("--set", "--history", "--vary", "--column", "--where", "--bound")
+_ASSIGNMENT = re.compile(r"[^-=/\\][^=]*=")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could clash with tomorrow's option.
+        style = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=style, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See '{self.prog} --help'.\n")
+
+
+def _command(commands: Any, name: str, summary: str, *examples: str) -> _Parser:
+    shown = "\n".join(f"  jaxplankton {name} {example}".rstrip() for example in examples)
+    description = f"{summary[0].upper()}{summary[1:]}."
+    return commands.add_parser(
+        name, help=summary, description=description, epilog=f"examples:\n{shown}"
+    )
+
+
+def _add_model(parser: _Parser, **options: Any) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a built-in name, or file.py:Class", **options)
+    add("--preset", metavar="NAME", help="start from one of the model's named sets of values")
+    add("--set", action=Assignments, metavar="NAME=VALUE", help="set parameters, one or several")
+
+
+def _add_history(parser: _Parser, default: str = "the model's own") -> None:
+    parser.add_argument(
+        "--history", action=Assignments, parse=_values.number, metavar="STATE=VALUE",
+        help=f"the constant past of states (default: {default})",
+    )  # fmt: skip
+
+
+def _add_stepping(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--dt", type=_values.positive, help="the fixed step (default: chosen to meet --rtol)")
+    add("--rtol", type=_values.positive, help="the relative error to aim at")
+    add("--points", type=_values.count, metavar="N", help="solve in space, on N points")
+
+
+def _add_table(parser: _Parser) -> None:
+    add = parser.add_argument_group("reading the data").add_argument
+    add("--column", action=Assignments, metavar="STATE=HEADER", help="the column of each state")
+    add("--time", type=_values.names, metavar="HEADER", help="the time column, or Year,Month")
+    add("--window", type=_values.window, metavar="FROM:TO", help="fit these times or dates only")
+    add("--where", action=Assignments, metavar="HEADER=VALUE", help="keep only these rows")
+    add("--long", type=_values.names, metavar="NAMES,VALUES", help="the columns of a long table")
+    add("--sheet", help="the sheet of a workbook")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
+    add("--decimal", metavar="MARK", help="the decimal mark, where no number tells")
+    add("--separator", metavar="MARK", help="the separator, in place of the one detected")
+    add("--encoding", metavar="NAME", help="the encoding, in place of the one detected")
+    add("--missing", action="append", default=[], metavar="TEXT", help="another mark of a gap")
+
+
+def _add_output(parser: _Parser, formats: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of tables")
+    add("-o", "--out", action="append", default=[], metavar="FILE", help=f"write {formats}")
+    add("--force", action="store_true", help="overwrite files that exist")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--no-cache", action="store_true", help="neither read nor store compiled kernels")
+    add("--traceback", action="store_true", help="show where an error arose")
+
+
+def _models(commands: Any) -> None:
+    summary = "list the built-in models, or describe one model"
+    parser = _command(commands, "models", summary, "", "DelayedLKE --preset C")
+    _add_model(parser, nargs="?")
+    _add_output(parser, ".csv")
+
+
+def _simulate(commands: Any) -> None:
+    parser = _command(
+        commands, "simulate", "solve a model over time",
+        "DelayedLKE --set K=0.7 tau=10 --t1 400 -o run.csv -o run.png",
+        "Scheffer --set tau=6 --points 33 -o run.nc",
+    )  # fmt: skip
+    _add_model(parser)
+    add = parser.add_argument
+    add("--t0", type=_values.number, default=0.0, help="the first time (default: 0)")
+    add("--t1", type=_values.number, default=200.0, help="the last time (default: 200)")
+    add("--samples", type=_values.count, default=1001, metavar="N", help="times kept (1001)")
+    _add_history(parser)
+    _add_stepping(parser)
+    add("--state", help="the state to draw (default: all)")
+    _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
+
+
+def _bifurcations(commands: Any) -> None:
+    parser = _command(
+        commands, "bifurcations", "follow every equilibrium over one parameter",
+        "DelayedLKE --set K=0.7 --vary tau=0:30 --elasticities",
+        "LKE --vary K=0.05:2 --cycles -o diagram.png",
+    )  # fmt: skip
+    _add_model(parser)
+    add = parser.add_argument
+    add(
+        "--vary", action=Assignments, parse=_values.span, required=True, metavar="NAME=LOW:HIGH",
+        help="the parameter and its range",
+    )  # fmt: skip
+    add("--cycles", action="store_true", help="follow the cycles born at Hopf points")
+    add("--elasticities", action="store_true", help="rank what each point is sensitive to")
+    add("--state", help="the state to draw (default: the last)")
+    _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
+
+
+def _sweep(commands: Any) -> None:
+    parser = _command(
+        commands, "sweep", "run a model over a grid, and summarise each run",
+        "DelayedLKE --vary tau=1:30:30 K=0.3:1.3:50 --t1 3000 -o map.png -o map.nc",
+        "LKE --vary K=0.1:2:200:log --t1 2000 --checkpoint unfinished -o sweep.csv",
+    )  # fmt: skip
+    _add_model(parser)
+    add = parser.add_argument
+    add(
+        "--vary", action=Assignments, parse=_values.axis, required=True,
+        metavar="NAME=LOW:HIGH:COUNT", help="the axes; add :log, or list values as 1,2,5",
+    )  # fmt: skip
+    add("--t1", type=_values.positive, default=1000.0, help="the length of a run (default: 1000)")
+    add("--transient", type=_values.number, help="when statistics start (default: half of t1)")
+    add("--stats", type=_values.names, metavar="A,B", help="of min,max,mean,final,period,regime")
+    _add_history(parser)
+    _add_stepping(parser)
+    add("--dtype", choices=("float32", "float64"), help="the precision (default: float64)")
+    add("--workers", type=_values.count, metavar="N", help="threads (default: one for each core)")
+    add("--checkpoint", metavar="FOLDER", help="keep finished work here, and resume from it")
+    add("--draw", metavar="VARIABLE", help="what to draw, such as y_max (default: regime)")
+    _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
+
+
+def _fit(commands: Any) -> None:
+    parser = _command(
+        commands, "fit", "fit a model to a table of measurements",
+        "RosenzweigMacArthur C1.csv --column x=algae y=rotifers --window 100:140 -o fit.png",
+        "mine.py:Chemostat counts.xlsx --free b,d,tau --bound tau=0:5 -o fit.json",
+    )  # fmt: skip
+    _add_model(parser)
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a CSV, TSV, whitespace or xlsx table")
+    add(
+        "--free", type=_values.names, action="extend", metavar="A,B",
+        help="the parameters to fit (default: those with bounds, or else all that are not zero)",
+    )  # fmt: skip
+    add(
+        "--bound", action=Assignments, parse=_values.open_span, metavar="NAME=LOW:HIGH",
+        help="limits of fitted values; either end may be left out",
+    )  # fmt: skip
+    _add_history(parser, "fitted")
+    add("--starts", type=_values.count, metavar="N", help="points that the search begins from")
+    add("--seed", type=int, help="the same seed gives the same fit (default: 0)")
+    add("--segments", type=_values.count, metavar="N", help="pieces that each start anew")
+    add("--errors", choices=("lognormal", "normal", "student"), help="(default: lognormal)")
+    _add_table(parser)
+    _add_output(parser, f".json (for load_fit), .csv, .nc, {_FIGURES}; may be repeated")
+
+
+def _demo(commands: Any) -> None:
+    summary = "fit a series, find its nearest Hopf threshold, sweep around it, and draw it all"
+    parser = _command(commands, "demo", summary, "", "--data C1.csv -o rotifers.png")
+    parser.add_argument(
+        "--data", metavar="FILE", help="counts of prey x and predators y (default: simulated)"
+    )
+    _add_table(parser)
+    _add_output(parser, f".csv, .nc, {_FIGURES} (default: a new jaxplankton-demo.png)")
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxplankton")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _one_by_one(words: Sequence[str]) -> list[str]:
+    """`--set a=1 b=2` as `--set a=1 --set b=2`, so that a list never swallows the model."""
+    spread: list[str] = []
+    for word in words:
+        if len(spread) > 1 and spread[-2] in _TAKE_SEVERAL and _ASSIGNMENT.match(word):
+            spread.append(spread[-2])
+        spread.append(word)
+    return spread
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="jaxplankton",
+        description="Simulate, analyse, sweep and fit plankton models with delays.",
+        epilog="examples:\n  jaxplankton demo\n  jaxplankton simulate --help",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxplankton {_version()}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for add in (_models, _simulate, _bifurcations, _sweep, _fit, _demo):
+        add(commands)
+    arguments, strays = parser.parse_known_args(_one_by_one(words or ["--help"]))
+    if strays:
+        commands.choices[arguments.command].error(f"unrecognised: {' '.join(strays)}")
+    return arguments

@@ -1,0 +1,184 @@
+"""`jaxplankton demo`: from a series to a fit, a threshold, its sensitivities and a regime map."""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._continuation import bifurcations, curve, elasticities
+from .._continuation._curve import Curve
+from .._continuation._point import Point
+from .._continuation._threshold import Elasticities
+from .._core._errors import JaxplanktonError, warn
+from .._core._model import Model
+from .._fit import fit
+from .._fit._result import Fit
+from .._sweep import sweep
+from ..models import RosenzweigMacArthur
+from ._demo_series import Source, load_source
+from ._fit import summary
+from ._output import EVERY_FORMAT, Output, Report
+from ._sweep import regime_table, sweep_data, sweep_frame
+from ._tables import table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = EVERY_FORMAT
+_FREE = ("b", "K", "c", "a", "e", "d", "tau")
+_PLANE = ("tau", "K")
+_REACH = 8.0  # a threshold is sought within this factor of the fitted value
+_SIDE = 48
+_RECORDS = 50  # each run of the sweep lasts this many times as long as the data
+
+
+class Threshold(NamedTuple):
+    point: Point
+    fitted: float
+    ranking: Elasticities
+
+
+def run(arguments: Namespace, output: Output) -> Report:
+    if not output.wants_figure:
+        output.add(_new_name(arguments.force))
+    source = load_source(arguments)
+    output.announce(f"[1/4] Fitting {source.title}")
+    result = fit(RosenzweigMacArthur(), source.series, free=_FREE, progress=output.progress)
+    output.announce("[2/4] Seeking the nearest Hopf threshold, and differentiating it")
+    nearest = _nearest_hopf(result.model)
+    output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
+    spans = {name: _span(result.model, name, nearest) for name in _PLANE}
+    regimes = sweep(
+        result.model,
+        {name: np.linspace(*span, _SIDE) for name, span in spans.items()},
+        history=result.history,
+        t1=_RECORDS * np.ptp(source.series.ts),
+        progress=output.progress,
+    )
+    output.announce("[4/4] Tracing the Hopf curve, and drawing")
+    hopf = _hopf_curve(result.model, nearest, spans) if nearest else None
+    return Report(
+        _text(source, result, nearest, regimes),
+        data=lambda: _data(source, result, nearest, regimes),
+        frame=lambda: sweep_frame(regimes),
+        dataset=lambda: regimes,
+        draw=lambda figure: _draw(figure, source, result, nearest, regimes, hopf),
+    )
+
+
+def _new_name(overwrite: bool) -> Path:
+    """The first name that is free, so that a second run loses nothing."""
+    numbers = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    paths = (Path(f"jaxplankton-demo{number}.png") for number in numbers)
+    return next(path for path in paths if overwrite or not path.exists())
+
+
+def _nearest_hopf(model: Model) -> Threshold | None:
+    """The Hopf point in tau or in K that differs from the fit by the smallest factor."""
+    fitted = {name: float(getattr(model, name)) for name in _PLANE}
+    points = [
+        point
+        for name, value in fitted.items()
+        if value > 0
+        for point in bifurcations(model, name, (value / _REACH, value * _REACH)).points
+        if point.kind == "hopf"
+    ]
+    if not points:
+        return None
+    point = min(points, key=lambda x: abs(np.log(x.value / fitted[x.parameter])))
+    return Threshold(point, fitted[point.parameter], elasticities(model, point))
+
+
+def _span(model: Model, name: str, nearest: Threshold | None) -> tuple[float, float]:
+    """A range that holds the fit and the threshold, with room on either side."""
+    values = [float(getattr(model, name)) or 1.0]
+    values += [nearest.point.value] if nearest and nearest.point.parameter == name else []
+    return 0.4 * min(values), 1.8 * max(values)
+
+
+def _hopf_curve(model: Model, nearest: Threshold, spans: dict[str, Any]) -> Curve | None:
+    try:
+        return curve(model, nearest.point, spans)
+    except JaxplanktonError as error:
+        warn(f"The figure has no Hopf curve. {error}")
+        return None
+
+
+def _threshold_text(nearest: Threshold | None) -> str:
+    if nearest is None:
+        return f"No Hopf threshold lies within a factor of {_REACH:g} of the fitted tau or K."
+    point, fitted, ranking = nearest
+    name, side = point.parameter, "above" if point.direction > 0 else "below"
+    rows = [
+        {"parameter": key, "elasticity": value, f"d {name} / d parameter": ranking.derivatives[key]}
+        for key, value in ranking.items()
+        if value
+    ]
+    return (
+        f"Nearest Hopf threshold: {name} = {point.value:.5g}, against the fitted {fitted:.5g}.\n"
+        f"Oscillations of period {2 * np.pi / point.omega:.3g} grow {side} it. "
+        f"It is most sensitive to {rows[0]['parameter']}: "
+        f"1% more moves it by {rows[0]['elasticity']:+.3g}%.\n\n{table(rows)}"
+    )
+
+
+def _text(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Dataset) -> str:
+    spans = [f"{x} from {regimes[x].min():.3g} to {regimes[x].max():.3g}" for x in _PLANE]
+    sweep_text = f"Sweep of {' and '.join(spans)}\n\n{regime_table(regimes)}"
+    return "\n\n".join([source.note, summary(result), _threshold_text(nearest), sweep_text])
+
+
+def _data(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Dataset) -> dict:
+    hopf = nearest and {
+        "parameter": nearest.point.parameter,
+        "value": nearest.point.value,
+        "fitted": nearest.fitted,
+        "omega": nearest.point.omega,
+        "elasticities": nearest.ranking,
+        "derivatives": nearest.ranking.derivatives,
+    }
+    return {
+        "simulated": source.truth is not None,
+        "truth": source.truth,
+        "window": source.series.ts[[0, -1]],
+        "fit": result.to_dict(),
+        "hopf": hopf,
+        "sweep": sweep_data(regimes),
+    }
+
+
+def _draw(
+    figure: "Figure",
+    source: Source,
+    result: Fit,
+    nearest: Threshold | None,
+    regimes: xr.Dataset,
+    hopf: Curve | None,
+) -> None:
+    from .. import plot
+    from ..plot._style import legend, plain, with_unit
+
+    figure.set_size_inches(10, 6.6)
+    above, below = figure.subfigures(2)
+    fitted, model = plot.fit(result, ax=above.subplots()), result.model
+    fitted.set_title(plain(f"Fit to {source.title} (log error {result.rmse:.3f})"), loc="left")
+    bars, plane = below.subplots(1, 2, width_ratios=(4, 5))
+    if nearest:
+        where = f"{nearest.point.parameter} = {nearest.point.value:.3g}"
+        plot.elasticities(nearest.ranking, ax=bars)
+        bars.set_title(f"What moves the Hopf threshold, {where}", loc="left")
+    else:
+        bars.text(0.5, 0.5, "No Hopf threshold is near the fit", ha="center")
+        bars.set_axis_off()
+    plot.sweep(regimes, ax=plane)
+    if hopf:
+        plot.curve(hopf, "tau", ax=plane)
+    star = {"color": "black", "markerfacecolor": "white", "markersize": 13, "zorder": 6}
+    plane.plot(*(getattr(model, name) for name in _PLANE), "*", label="the fit", **star)
+    plane.set_xlabel(with_unit("maturation delay tau", source.series.units.get("t")))
+    plane.set_ylabel(with_unit("capacity K", source.series.units.get("x")))
+    plane.set_title("Regimes around the fit", loc="left")
+    legend(plane)

@@ -1,0 +1,97 @@
+"""`jaxplankton fit`."""
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._core._errors import InputError
+from .._data import Series, read_series
+from .._fit import fit
+from .._fit._result import Fit
+from ._loading import given, load_model
+from ._output import EVERY_FORMAT, Output, Report, labelled, model_data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = (".json", *EVERY_FORMAT)
+_READING = ("sheet", "dayfirst", "decimal", "separator", "encoding", "missing")
+
+
+def read_table(arguments: Namespace, columns: Mapping[str, str] | None = None) -> Series:
+    """The whole record, with the given columns or else all."""
+    time, long = arguments.time, arguments.long
+    return read_series(
+        arguments.data,
+        columns=dict(columns) if columns else None,
+        time=time and (time[0] if len(time) == 1 else tuple(time)),
+        long=long and tuple(long),
+        where=arguments.where or None,
+        **given(arguments, *_READING),
+    )
+
+
+def _columns(arguments: Namespace, states: Sequence[str]) -> dict[str, str]:
+    """Those given, or else the ones that are named after states."""
+    if arguments.column:
+        return arguments.column
+    headers = list(read_table(arguments).values)
+    if not (named := {state: state for state in states if state in headers}):
+        example = " ".join(f"{state}=HEADER" for state in states)
+        raise InputError(
+            f"No column is named after a state. Match them with --column {example}. "
+            f"The headers are: {', '.join(headers)}."
+        )
+    return named
+
+
+def run(arguments: Namespace, output: Output) -> Report:
+    model = load_model(arguments)
+    series = read_table(arguments, _columns(arguments, model.states))
+    series = series.window(*arguments.window) if arguments.window else series
+    output.announce(f"Fitting {type(model).__name__} at {series.ts.size} times")
+    result = fit(
+        model,
+        series,
+        bounds=arguments.bound or None,
+        history=arguments.history or None,
+        progress=output.progress,
+        **given(arguments, "free", "starts", "seed", "segments", "errors"),
+    )
+    units = {**model.units, **series.units}
+    return Report(
+        summary(result),
+        data=lambda: {**model_data(result.model), **result.to_dict()},
+        frame=lambda: _frame(result),
+        dataset=lambda: labelled(_frame(result).set_index("t").to_xarray(), result.model, units),
+        draw=lambda figure: _draw(figure, result),
+        save=result.save,
+    )
+
+
+def summary(result: Fit) -> str:
+    """Without the warnings, which have gone to standard error."""
+    lines = result.summary().splitlines()
+    return "\n".join(line for line in lines if not line.startswith("Warning: "))
+
+
+def _frame(result: Fit) -> pd.DataFrame:
+    series, best, (low, high) = result.series, result.predict(), result.band()
+    columns = {"t": series.ts} | ({} if series.dates is None else {"date": series.dates})
+    for name in best.states:
+        if name in series.values:
+            columns |= {name: series.values[name], f"{name}_residual": result.residuals[name]}
+        paths = {"fitted": best, "low": low, "high": high}
+        columns |= {f"{name}_{part}": np.asarray(path[name]) for part, path in paths.items()}
+    return pd.DataFrame(columns)
+
+
+def _draw(figure: "Figure", result: Fit) -> None:
+    from .. import plot
+
+    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    plot.fit(result, ax=above).set_xlabel("")
+    plot.residuals(result, ax=below)

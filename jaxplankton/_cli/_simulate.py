@@ -1,0 +1,73 @@
+"""`jaxplankton simulate`."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core._errors import require
+from .._integrate import Solution, simulate
+from ._loading import check_state, given, load_history, load_model
+from ._output import EVERY_FORMAT, Output, Report, labelled, model_data
+from ._tables import evenly, heading, table, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = EVERY_FORMAT
+_ROWS_SHOWN = 11
+
+
+def run(arguments: Namespace, output: Output) -> Report:
+    model = load_model(arguments)
+    check_state(model, arguments.state, *model.cohorts())
+    require(arguments.t0 < arguments.t1, "--t1 must be later than --t0.")
+    require(arguments.samples > 1, "--samples must be at least 2.")
+    history = load_history(model, arguments.history)
+    ts = np.linspace(arguments.t0, arguments.t1, arguments.samples)
+    output.announce(f"Simulating {type(model).__name__} from {ts[0]:g} to {ts[-1]:g}")
+    solution = simulate(model, history, ts, **given(arguments, "dt", "rtol", "points"))
+    return Report(
+        _text(solution),
+        data=lambda: _data(solution),
+        frame=lambda: solution.to_dataframe().reset_index(),
+        dataset=lambda: labelled(solution.to_dataframe().to_xarray(), model),
+        draw=lambda figure: _draw(figure, solution, arguments.state),
+    )
+
+
+def _text(solution: Solution) -> str:
+    frame, units = solution.to_dataframe(), solution.model.units
+    ranges = [
+        {"state": heading(str(name), units), "min": x.min(), "mean": x.mean(), "max": x.max()}
+        for name, x in frame.items()
+    ]
+    shown = evenly(frame.groupby(level="t").mean().reset_index(), _ROWS_SHOWN)
+    note = f"{len(shown)} of {solution.ts.size} times"
+    note += "" if solution.xs is None else f", each a mean of {solution.xs.size} points"
+    note += "" if solution.error is None else f"; estimated relative error {solution.error:.1g}"
+    parts = (repr(solution.model), table(with_units(shown, units)), f"{note}.", table(ranges))
+    return "\n\n".join(parts)
+
+
+def _data(solution: Solution) -> dict[str, Any]:
+    return {
+        **model_data(solution.model),
+        "units": solution.model.units,
+        "dt": solution.dt,
+        "error": solution.error,
+        "t": solution.ts,
+        "position": solution.xs,
+        "values": {name: solution[name] for name in (*solution.states, *solution.derived)},
+    }
+
+
+def _draw(figure: "Figure", solution: Solution, state: str | None) -> None:
+    from .. import plot
+
+    if solution.xs is None:
+        plot.time_series(solution, state, ax=figure.subplots())
+        return
+    names = [state] if state else solution.states
+    for name, ax in zip(names, figure.subplots(len(names), squeeze=False).flat, strict=True):
+        plot.space_time(solution, name, ax=ax)

@@ -1,0 +1,99 @@
+"""`jaxplankton sweep`."""
+
+import json
+import math
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core._errors import Status, require, unknown_name, warn
+from .._core._model import Model
+from .._sweep import sweep
+from ._loading import given, load_history, load_model
+from ._output import EVERY_FORMAT, Output, Report, model_data
+from ._tables import evenly, table, with_units
+from ._values import Axis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = EVERY_FORMAT
+_ROWS_SHOWN = 24
+_WHOLE_RUN = ("regime", "period")
+_OPTIONS = ("t1", "transient", "stats", "dt", "rtol", "points", "dtype", "workers", "checkpoint")
+
+
+def run(arguments: Namespace, output: Output) -> Report:
+    model = load_model(arguments)
+    grid = {name: _values(axis) for name, axis in arguments.vary.items()}
+    variable = _drawn(model, grid, arguments) if output.wants_figure else ""
+    history = load_history(model, arguments.history, [x.removeprefix("history.") for x in grid])
+    output.announce(f"Sweeping {math.prod(map(len, grid.values()))} members")
+    options = given(arguments, *_OPTIONS)
+    result = sweep(model, grid, history=history, progress=output.progress, **options)
+    for code, count in zip(*np.unique(result["status"], return_counts=True), strict=True):
+        if code != Status.OK:
+            warn(f"{count} of {result['status'].size} members failed: {Status(code).message}.")
+
+    def draw(figure: "Figure") -> None:
+        from .. import plot
+
+        plot.sweep(result, variable, ax=figure.subplots())
+
+    return Report(
+        _text(model, result),
+        data=lambda: {**model_data(model), **sweep_data(result)},
+        frame=lambda: sweep_frame(result),
+        dataset=lambda: result,
+        draw=draw,
+    )
+
+
+def _values(axis: Axis | list[float]) -> np.ndarray:
+    if not isinstance(axis, Axis):
+        return np.array(axis)
+    return (np.geomspace if axis.geometric else np.linspace)(axis.low, axis.high, axis.size)
+
+
+def _drawn(model: Model, grid: dict[str, np.ndarray], arguments: Namespace) -> str:
+    """The variable of the figure, which is checked before the sweep rather than after it."""
+    axes = sum(values.size > 1 for values in grid.values())
+    require(axes <= 2, "A figure shows one axis or two. Write a .nc file, and draw slices of it.")
+    stats = arguments.stats or ["max", "min", "mean", *_WHOLE_RUN]
+    names = [f"{x}_{stat}" for x in model.states[::-1] for stat in stats if stat not in _WHOLE_RUN]
+    whole = [stat for stat in _WHOLE_RUN if stat in stats]
+    names = [*whole, *names] if axes == 2 else [*names, *whole]
+    if arguments.draw not in (None, "status", *names):
+        raise unknown_name("variable to draw", arguments.draw, names)
+    return arguments.draw or names[0]
+
+
+def sweep_frame(result: xr.Dataset) -> pd.DataFrame:
+    return result.to_dataframe(dim_order=list(result.sizes)).reset_index()
+
+
+def sweep_data(result: xr.Dataset) -> dict[str, Any]:
+    return {
+        "settings": json.loads(result.attrs["settings"]),
+        "axes": {name: result[name].to_numpy() for name in result.sizes},
+        "values": {name: values.to_numpy() for name, values in result.items()},
+    }
+
+
+def regime_table(result: xr.Dataset) -> str:
+    counts = pd.Series(result["regime"].to_numpy().ravel()).value_counts()
+    return table([{"regime": name, "members": count} for name, count in counts.items()])
+
+
+def _text(model: Model, result: xr.Dataset) -> str:
+    frame = sweep_frame(result)
+    units = {str(name): x.attrs.get("units", "") for name, x in result.variables.items()}
+    parts = [repr(model), table(with_units(evenly(frame, _ROWS_SHOWN), units))]
+    if len(frame) > _ROWS_SHOWN:
+        parts.append(f"{_ROWS_SHOWN} of {len(frame)} rows. --out or --json gives them all.")
+    if "regime" in result.data_vars:
+        parts.append(regime_table(result))
+    return "\n\n".join(parts)

@@ -1,0 +1,70 @@
+"""Results as plain text, strict JSON and inert CSV."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return "-" if math.isnan(value) else f"{value:.7g}"
+    text = "" if value is None else str(value)
+    # A header from someone's file must not steer the terminal.
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def table(rows: pd.DataFrame | Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns, with numbers to the right. No number is ever cut to fit a terminal."""
+    columns = []
+    for name, values in pd.DataFrame(rows).items():
+        numeric = values.dtype.kind in "fiu"
+        cells = [cell(name), *map(cell, values if numeric else values.fillna(""))]
+        width, justify = max(map(len, cells)), str.rjust if numeric else str.ljust
+        columns.append([justify(text, width) for text in (cells[0], "-" * width, *cells[1:])])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def evenly(frame: pd.DataFrame, most: int) -> pd.DataFrame:
+    """At most so many rows, the first and the last among them."""
+    return frame.iloc[np.linspace(0, len(frame) - 1, min(most, len(frame))).round().astype(int)]
+
+
+def heading(name: str, units: Mapping[str, str]) -> str:
+    return f"{name} ({units[name]})" if units.get(name) else name
+
+
+def with_units(frame: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
+    return frame.rename(columns=lambda name: heading(name, units))
+
+
+def plain_data(value: Any) -> Any:
+    """Only what JSON has: NaN and the infinities become null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if hasattr(value, "__array__"):
+        return plain_data(np.asarray(value).tolist())
+    return value
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    live = isinstance(value, str) and (
+        value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
+    )
+    return f"'{value}" if live else value
+
+
+def inert(frame: pd.DataFrame) -> pd.DataFrame:
+    safe = frame.apply(
+        lambda values: values if values.dtype.kind in "biufM" else values.map(_inert)
+    )
+    return pd.DataFrame(safe).rename(columns=_inert)

@@ -1,0 +1,22 @@
+"""Matplotlib views of results. Each takes `ax=`, returns the axes, and never calls `show`."""
+
+from ._diagrams import bifurcations, curve
+from ._fits import fit, residuals
+from ._phase import phase_plane
+from ._roots import elasticities, spectrum
+from ._runs import space_time, time_series
+from ._sweeps import orbit_diagram, sweep
+
+__all__ = [
+    "bifurcations",
+    "curve",
+    "elasticities",
+    "fit",
+    "orbit_diagram",
+    "phase_plane",
+    "residuals",
+    "space_time",
+    "spectrum",
+    "sweep",
+    "time_series",
+]

@@ -1,0 +1,153 @@
+"""Bifurcation diagrams in one parameter, and charts in two."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._continuation._curve import Curve
+from .._continuation._diagram import Diagram
+from .._core._errors import require
+from .._orbits import OrbitBranch
+from . import _style
+
+# For each kind: the tag beside a point, its name in the legend, and its marker.
+_KINDS = {
+    "hopf": ("H", "Hopf", "o"),
+    "fold": ("F", "fold", "s"),
+    "transcritical": ("TC", "transcritical", "D"),
+    "border": ("B", "border", "^"),
+    "turing": ("T", "Turing", "v"),
+    "period_doubling": ("PD", "period doubling", "P"),
+    "cycle_fold": ("CF", "fold of cycles", "X"),
+    "torus": ("NS", "torus", "*"),
+    "bautin": ("GH", "Bautin", "o"),
+    "double_hopf": ("HH", "double Hopf", "P"),
+    "bogdanov_takens": ("BT", "Bogdanov-Takens", "s"),
+    "zero_hopf": ("ZH", "zero-Hopf", "D"),
+    "double_zero": ("ZZ", "double zero", "X"),
+    "cusp": ("CP", "cusp", "v"),
+}
+_CURVE_COLOURS = {
+    "hopf": _style.BLACK,
+    "fold": _style.GREEN,
+    "transcritical": _style.VERMILION,
+    "border": _style.BLUE,
+    "turing": _style.PURPLE,
+}
+_DASHES = ("-", "--", ":")
+
+
+def _described(kind: str) -> tuple[str, str, str]:
+    return _KINDS.get(kind, (kind, kind, "o"))
+
+
+def _mark(ax: Axes, kind: str, x: float, y: float) -> None:
+    tag, name, marker = _described(kind)
+    style = {"color": _style.BLACK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
+    ax.plot(x, y, marker, label=f"{tag}: {name}", **style)
+    # Curves that meet each report the point, which needs one tag.
+    place = (float(x), float(y))
+    if not any(np.allclose(getattr(old, "xy", np.inf), place, 1e-5, 0) for old in ax.texts):
+        ax.annotate(tag, place, (4, 4), textcoords="offset points", fontsize="small", zorder=5)
+
+
+def _draw_by_stability(
+    ax: Axes, x: np.ndarray, y: np.ndarray, unstable: np.ndarray, names: Sequence[str], **style: Any
+) -> None:
+    """Solid between stable entries, dashed beside an unstable one, and dotted where unknown."""
+    pairs = np.array([unstable[:-1], unstable[1:]])
+    kinds = np.select([(pairs > 0).any(0), (pairs < 0).any(0)], [1, 2], 0)
+    for steps in np.split(np.arange(kinds.size), np.flatnonzero(np.diff(kinds)) + 1):
+        if steps.size:
+            span, kind = slice(steps[0], steps[-1] + 2), kinds[steps[0]]
+            ax.plot(x[span], y[span], **{"linestyle": _DASHES[kind], "label": names[kind], **style})
+
+
+def _stabilities(thing: str) -> tuple[str, str, str]:
+    return f"stable {thing}", f"unstable {thing}", f"{thing}, stability unknown"
+
+
+def _draw_equilibria(ax: Axes, diagram: Diagram, state: str) -> None:
+    for branch in diagram.branches:
+        thing = "boundary state" if branch.absent else "equilibrium"
+        style = {"color": _style.GREY, "zorder": 1.5} if branch.absent else {"color": _style.BLUE}
+        names = _stabilities(thing)
+        _draw_by_stability(ax, branch.values, branch[state], branch.unstable, names, **style)
+    for point in diagram.points:
+        _mark(ax, point.kind, point.value, point.y[point.model.states.index(state)])
+
+
+def _draw_cycles(ax: Axes, branch: OrbitBranch, state: str) -> None:
+    column, names = branch.states.index(state), _stabilities("cycle")
+    low, high, colour = branch.minima[:, column], branch.maxima[:, column], _style.VERMILION
+    ax.fill_between(branch.values, low, high, branch.stable, color=colour, alpha=0.1, linewidth=0)
+    for extreme in (low, high):
+        _draw_by_stability(ax, branch.values, extreme, branch.unstable, names, color=colour)
+    for point in branch.points:
+        _mark(ax, point.kind, point.value, float(point.orbit.maxima[column]))
+
+
+def bifurcations(
+    results: Diagram | OrbitBranch | Sequence[Diagram | OrbitBranch],
+    state: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """A diagram, branches of cycles, or a list of both: one state against the parameter.
+
+    Lines are solid where stable and dashed where not, and a cycle shows its highest and lowest
+    value. The default state is the last.
+    """
+    results = _style.several(results)
+    for result in results:
+        _style.expect(
+            result, (Diagram, OrbitBranch), "bifurcations", "bifurcations or orbit_branch"
+        )
+    parameters = {result.parameter for result in results}
+    require(len(parameters) == 1, f"A diagram has one parameter, but got {sorted(parameters)}.")
+    branches = [branch for result in results for branch in getattr(result, "branches", [result])]
+    require(len(branches) > 0, "The diagram has no branch of equilibria to draw.")
+    name = _style.chosen(state, branches[0].states, "state")[-1]
+    ax = _style.axes(ax)
+    units = _style.units_of(*results, *(x for r in results for x in getattr(r, "orbits", ())[:1]))
+    for result in results:
+        if isinstance(result, Diagram):
+            _draw_equilibria(ax, result, name)
+        else:
+            _draw_cycles(ax, result, name)
+    ax.set(xlabel=_style.label(parameters.pop(), units), ylabel=_style.label(name, units))
+    ax.margins(x=0)
+    _style.legend(ax)
+    return ax
+
+
+def curve(
+    curves: Curve | Sequence[Curve], x: str | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Curves of special points in their two parameters, with `x` on the horizontal axis.
+
+    A curve is solid where it bounds a stable region, and dashed where other roots are unstable
+    already. `style` goes to matplotlib's `plot`, as in `color=` and `label=`.
+    """
+    curves = _style.several(curves)
+    require(len(curves) > 0, "There is no curve to draw.")
+    for each in curves:
+        _style.expect(each, Curve, "curve", "curve")
+        require(each.values.keys() == curves[0].values.keys(), "The curves' parameters differ.")
+    x = _style.chosen(x, curves[0].values, "parameter")[0]
+    (y,) = curves[0].values.keys() - {x}
+    ax, units = _style.axes(ax), _style.units_of(*curves)
+    given = style.pop("label", None)
+    for each in curves:
+        name = _described(each.kind)[1] + (f", mode {each.mode}" if each.mode else "")
+        name = name if given is None else _style.plain(given)
+        names = (name, f"{name} (unstable)", f"{name} (stability unknown)")
+        line = {"color": _CURVE_COLOURS.get(each.kind, _style.ORANGE), **style}
+        _draw_by_stability(ax, each.values[x], each.values[y], each.unstable, names, **line)
+        for point in each.points:
+            _mark(ax, point.kind, point.values[x], point.values[y])
+    ax.set(xlabel=_style.label(x, units), ylabel=_style.label(y, units))
+    _style.legend(ax)
+    return ax
