@@ -27,7 +27,7 @@ except ImportError:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LOOPS = ("scan", "while")
-# XLA hands larger products and sums to a library, which a single kernel cannot call.
+# XLA hands products and larger sums to a library, which a single kernel cannot call.
 _LIBRARY_ABOVE = 2048
 # What XLA is known to compile inside one kernel. Library calls, sorts and scatters are not.
 _FUSIBLE = frozenset(
@@ -47,7 +47,7 @@ _FUSIBLE = frozenset(
 def _is_fusible(eqn: JaxprEqn) -> bool:
     def plain(eqn: JaxprEqn) -> bool:
         name = eqn.primitive.name
-        if name == "dot_general" or name.startswith("reduce_"):
+        if name.startswith("reduce_"):
             return all(getattr(x.aval, "size", 0) <= _LIBRARY_ABOVE for x in eqn.invars)
         if name in ("scatter", "scatter-add"):
             # With a single index, as `vmap` leaves it, XLA turns it back into a slice update.

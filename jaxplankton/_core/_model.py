@@ -121,12 +121,10 @@ class Model(eqx.Module):
 
     def replace(self, **values: Any) -> Self:
         """A copy with new values."""
-        fields = {field.name: field for field in dataclasses.fields(self)}
-        for name, value in values.items():
+        fields = [field.name for field in dataclasses.fields(self)]
+        for name in values:
             if name not in fields:
                 raise unknown_name(f"parameter of {type(self).__name__}", name, fields)
-            if _is_numeric(getattr(self, name)) and value is None:
-                raise InputError(f"{type(self).__name__}.{name} must be a number, not None.")
         changed = with_values(self, values)
         for cls in reversed(type(self).__mro__):
             if "__check_init__" in vars(cls):
@@ -156,7 +154,8 @@ class Model(eqx.Module):
         for field in _dynamic_fields(self):
             value = _as_field(getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-            if isinstance(value, str) and field.type in (float, int, "float", "int"):
+            optional = value is None and field.default is None
+            if field.type in (float, int, "float", "int") and not (_is_numeric(value) or optional):
                 raise InputError(
                     f"{type(self).__name__}.{field.name} must be a number, not {value!r}."
                 )

@@ -110,7 +110,7 @@ class Problem(NamedTuple):
             raise InputError(
                 f"The history holds a total of {run.given_total:.9g}, with the matter in transit, "
                 f"but the model's total is {law.total:.9g}. Give the history as a dict without "
-                f"{law.balance!r}, and with less than the total, and {law.balance} makes up the rest."
+                f"{law.balance!r}, and with less than the total, and it makes up the rest."
             )
         if run.status in (Status.INVALID_HISTORY, Status.INVALID_TIMES):
             raise InputError(f"Cannot simulate: {Status(run.status).message}.")

@@ -33,7 +33,7 @@ _EXPLICIT_LIMIT = 3e5
 
 
 def needs_implicit(mean: np.ndarray, shape: np.ndarray, span: float) -> np.ndarray:
-    """Whether a gamma delay is stiff. Its side pools drain some hundred times faster than a link."""
+    """Whether a gamma delay is stiff. Side pools drain some hundred times faster than links."""
     drains = span * shape * np.where(shape % 1 == 0, 1, 100)
     return (mean > 0) & (drains > _EXPLICIT_LIMIT * mean)
 

@@ -38,6 +38,7 @@ class Plan:
     short_delays: bool = True  # a discrete delay may be shorter than the step
     brief_chains: bool = True  # a pool may drain within a step
     cohorts: bool = False
+    history_steps: int = 4096  # the resolution of integrals over a history that is a function
     dtype: str = "float64"
 
 
@@ -104,7 +105,7 @@ def check_steps(span: float, dt: float) -> None:
     require(0 < dt < math.inf, f"dt must be positive and finite, but is {dt:g}.")
     require(
         span / dt <= MAX_STEPS,
-        f"The run needs {span / dt:.3g} steps, above the limit of {MAX_STEPS:.0e}. Use a larger dt.",
+        f"The run needs {span / dt:.3g} steps, above the limit of {MAX_STEPS:.0e}. Raise dt.",
     )
 
 

@@ -138,9 +138,7 @@ def uses_diffrax(
 ) -> bool:
     needs_scan = bool(lags_of(model, cohorts)) or points is not None
     if solver is not None and needs_scan:
-        raise InputError(
-            "solver= is for ODEs and gamma delays. Discrete delays and space use the fixed-step scan."
-        )
+        raise InputError("solver= is for ODEs and gamma delays. Others use the fixed-step scan.")
     return solver is not None or (dt is None and not needs_scan)
 
 

@@ -22,7 +22,6 @@ from ._plan import Plan, gammas_of
 from ._runge_kutta import MIDDLE, runge_kutta
 from ._system import System, Variables, make_system
 
-_WARM_UP_STEPS = 4096
 _TOTAL_TOLERANCE = 1e-6
 
 
@@ -38,7 +37,9 @@ def _integral_over_past(
 ) -> Delayed:
     """The integral of exp(-mortality u) of(history(-u)) for 0 < u < duration."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    panels = 4 if system.history.is_constant(system.model) else 128
+    panels = (
+        4 if system.history.is_constant(system.model) else max(system.plan.history_steps // 32, 4)
+    )
     ages = duration * ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels).ravel()
     weights = duration * np.tile(weights / (2 * panels), panels) * jnp.exp(-mortality * ages)
     values = jax.vmap(lambda age: system.carried(of, system.past(-age)))(ages)
@@ -67,9 +68,11 @@ def _filled_pools(system: System, kernel: Gamma, chain: Chain) -> Any:
         decay = jax.tree.map(chain.decay, pools)
         return runge_kutta(inflow, decay, pools, k1, ends[1] - ends[0])[0], None
 
-    # The kernel holds less than 1e-12 of its mass beyond this age. Steps shrink towards the present.
+    # Less than 1e-12 of the kernel lies beyond this age. Steps shrink towards the present.
     oldest = chain.scale * (kernel.shape + 8 * jnp.sqrt(kernel.shape) + 25)
-    times = (-oldest * np.linspace(1, 1e-6, _WARM_UP_STEPS + 1) ** 2).astype(system.plan.dtype)
+    times = (-oldest * np.linspace(1, 1e-6, system.plan.history_steps + 1) ** 2).astype(
+        system.plan.dtype
+    )
     return lax.scan(step, steady(times[0]), jnp.stack([times[:-1], times[1:]], 1))[0]
 
 

@@ -4,14 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from .._integrate._adaptive import as_ode, controller
 from .._integrate._runge_kutta import Cubic, runge_kutta
 from .._integrate._stepper import Carry, Piece, Stepper, row_of, with_row
 from .._integrate._system import System, Variables
@@ -140,93 +137,3 @@ def cruising(
 
     state = _Cruise(first, carry.memory.variables, carry.memory.field, lines, read(lines, first))
     return Engine(state, step, time, lambda state: state.variables)
-
-
-class _Adapting(NamedTuple):
-    t: Float[Array, ""]
-    proposed: Float[Array, ""]  # the end of the next step
-    flat: Float[Array, " variables"]
-    solver: Any
-    controller: Any
-    jumped: Bool[Array, ""]
-    steps: Int[Array, ""]
-    stopped: Bool[Array, ""]
-
-
-def adapting(
-    system: System,
-    axes: System,
-    variables: Variables,
-    t1: Float[Array, ""],
-    solver: diffrax.AbstractSolver,
-    tolerances: tuple[Array, Array | None],
-    max_steps: int,
-) -> Engine:
-    """A diffrax solver and step-size controller, taken a step at a time."""
-    like = jax.tree.map(lambda x: x[..., 0], variables)
-
-    def parts(system: System, variables: Variables) -> tuple[Any, Array, Any, Any]:
-        term, flat, unflatten = as_ode(system, variables)
-        return term, flat, unflatten, controller(system.model, flat, *tolerances).wrap(1)
-
-    def start(system: System, variables: Variables) -> _Adapting:
-        term, flat, _, control = parts(system, variables)
-        t, no = jnp.zeros_like(t1), jnp.array(False)
-        order = solver.error_order(term)
-        proposed, control_state = control.init(term, t, t1, flat, None, None, solver.func, order)
-        solver_state = solver.init(term, t, proposed, flat, None)
-        return _Adapting(t, proposed, flat, solver_state, control_state, no, jnp.int32(0), no)
-
-    def step(
-        system: System, first: Variables, now: _Adapting, until: Array
-    ) -> tuple[_Adapting, Piece]:
-        term, _, unflatten, control = parts(system, first)
-        end, live = jnp.minimum(now.proposed, until), (now.t < until) & ~now.stopped
-        flat, error, dense, solver_state, _ = solver.step(
-            term, now.t, end, now.flat, None, now.solver, now.jumped
-        )
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)  # pyright: ignore
-        keep, t, proposed, jumped, control_state, _ = control.adapt_step_size(
-            now.t, end, now.flat, flat, None, error, solver.error_order(term), now.controller
-        )
-        kept = jax.tree.map(
-            lambda new, old: jnp.where(keep, new, old),
-            (flat, solver_state, jumped),
-            (now.flat, now.solver, now.jumped),
-        )
-        diverged = ~(jnp.abs(kept[0]).max() < jnp.finfo(flat.dtype).max ** 0.5) | ~(proposed > t)
-        following = _Adapting(
-            t, proposed, jnp.where(diverged, jnp.nan, kept[0]), kept[1], control_state, kept[2],
-            now.steps + 1, diverged | (now.steps >= max_steps),
-        )  # fmt: skip
-        following = jax.tree.map(lambda new, old: jnp.where(live, new, old), following, now)
-
-        length = jnp.where(live & keep, end - now.t, 0)
-        inside = solver.interpolation_cls(t0=now.t, t1=end, **dense)
-        points = [inside.evaluate(now.t + length * u) for u in (1 / 3, 2 / 3)]
-        rises = [
-            jnp.where(length > 0, x - now.flat, 0) / jnp.where(length > 0, length, 1)
-            for x in (*points, flat)
-        ]
-        coefficients = (now.flat, *_cubic_through(*rises))
-        cubics = jax.tree.map(Cubic, *(unflatten(x).y for x in coefficients))
-        return following, Piece(now.t, length, cubics)
-
-    batched = jax.vmap(step, (axes, LANES, LANES, None), LANES)
-    unflatten = ravel_pytree(like)[1]
-    return Engine(
-        jax.vmap(start, (axes, LANES), LANES)(system, variables),
-        lambda state, until: batched(system, variables, state, until),
-        lambda state: jnp.where(state.stopped, jnp.inf, state.t),
-        lambda state: jax.vmap(unflatten, LANES, LANES)(state.flat),
-        lambda state: state.steps > max_steps,
-    )
-
-
-def _cubic_through(third: Array, two_thirds: Array, whole: Array) -> tuple[Array, Array, Array]:
-    """Slope, bend and twist from the rises at three even places, each over the step's length."""
-    return (
-        9 * third - 4.5 * two_thirds + whole,
-        -22.5 * third + 18 * two_thirds - 4.5 * whole,
-        13.5 * (third - two_thirds) + 4.5 * whole,
-    )

@@ -13,7 +13,8 @@ from .._core._model import Model, with_values
 from .._integrate import History, Plan, make_stepper
 from .._integrate._space import to_points
 from .._integrate._start import begin, first_failure
-from ._engines import Engine, adapting, cruising, splitting
+from ._adapting import adapting
+from ._engines import Engine, cruising, splitting
 from ._lanes import LANES, over_lanes
 from ._tally import Extent, Passes, Section, at_first_point, liveliest
 

@@ -101,7 +101,7 @@ def groups(
     dt, t1 = float(times.dt), float(times.edges[-1])
     instant = (scales.lags == 0).all(0)
     short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).any(1)
-    opening = opening_steps(scales.lags.max(1, initial=0), dt, history.is_constant(model)) + 1
+    opening = opening_steps(scales.lags.max(1, initial=0), dt or t1, history.is_constant(model)) + 1
     splits = short | (opening * dt > float(times.edges[0])) | bool(drivers_of(model))
     drain_times = scales.means / scales.shapes
     brief = (drain_times <= dt).any(1)

@@ -79,7 +79,7 @@ def liveliest(extents: tuple[Extent, ...], duration: Array, state: int | None) -
 
 
 class Passes(NamedTuple):
-    """Upward passes through a section. The step of a pass is held, and `filed` from time to time."""
+    """Upward passes through a section. A pass's step is held, and `filed` from time to time."""
 
     below: Bool[Array, " lanes"]
     held: Piece

@@ -1,0 +1,138 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxplankton as jpk
+from jaxplankton._sweep import _devices, _sweep
+from tests.reference import ROOT
+from tests.user_models import MackeyGlass
+
+SCRIPT = """
+import sys, numpy as np, jax, jaxplankton as jpk
+from tests.user_models import MackeyGlass
+assert jax.local_device_count() == int(sys.argv[1])
+grid = {"tau": np.linspace(0.5, 1.2, 5), "beta": np.linspace(1.5, 2.5, 150)}
+result = jpk.sweep(MackeyGlass(), grid, history=[0.5], t1=600, dt=0.02, checkpoint=sys.argv[3])
+jpk.save_sweep(result, sys.argv[2])
+"""
+
+
+def launch(folder, devices, **environment):
+    arguments = [sys.executable, "-c", SCRIPT, str(devices), folder / "out.nc", folder / "work"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), **environment}
+    return subprocess.Popen(arguments, cwd=ROOT, env=environment)
+
+
+@pytest.fixture(scope="module")
+def local():
+    grid = {"tau": np.linspace(0.5, 1.2, 5), "beta": np.linspace(1.5, 2.5, 150)}
+    return jpk.sweep(MackeyGlass(), grid, history=[0.5], t1=600, dt=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("devices", "fuse"), [(4, "1"), (1, "0")], ids=["sharded", "not fused"])
+def test_the_result_is_the_same(tmp_path, local, devices, fuse):
+    assert launch(tmp_path, devices, JAXPLANKTON_FUSE=fuse).wait(300) == 0
+    xr.testing.assert_allclose(jpk.load_sweep(tmp_path / "out.nc"), local, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_killed_process_resumes(tmp_path, local):
+    process = launch(tmp_path, 1)
+    while process.poll() is None and not list(tmp_path.glob("work/batch-*")):
+        time.sleep(0.002)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert launch(tmp_path, 1).wait(300) == 0
+    xr.testing.assert_identical(jpk.load_sweep(tmp_path / "out.nc"), local)
+
+
+def test_tiles_follow_an_accelerators_memory():
+    def lanes(gigabytes, members=10**7):
+        gpu = SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
+        )
+        return _devices.default_lanes(members, 2**16, gpu)
+
+    assert (lanes(4), lanes(16), lanes(16, members=1000)) == (2**14, 2**16, 1024)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(jpk.models.DelayedLKE(), {"dt": 0.1, "dtype": "float32"}), (jpk.models.ClosedNPZ(), {})],
+    ids=["scan", "diffrax"],
+)
+def test_the_kernel_lowers_for_cuda(monkeypatch, model, options):
+    class Lowered(Exception):
+        pass
+
+    def lower(kernel, shared, tiles):
+        traced = jax.jit(kernel).trace(*shared, tiles[0])
+        raise Lowered(traced.lower(lowering_platforms=("cuda",)).as_text())
+
+    monkeypatch.setattr(_sweep, "run_tiles", lower)
+    with pytest.raises(Lowered) as caught:
+        jpk.sweep(model, {"tau": np.linspace(1, 5, 9)}, t1=100, **options)
+    assert "stablehlo.while" in str(caught.value) and "callback" not in str(caught.value)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    options["local_directory"] = tmp_path_factory.mktemp("dask")
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.slow
+def test_a_cluster_survives_a_killed_worker(client, tmp_path):
+    class Harvested(MackeyGlass):
+        harvest: float = 0.05
+        style: str = "linear"
+
+        def rhs(self, t, y, past):
+            return (super().rhs(t, y, past)[0] - self.harvest * y[0] * (self.style == "linear"),)
+
+    grid = {"tau": [0.6, 1.0], "harvest": np.linspace(0, 0.2, 1500)}
+    options = {"history": [0.5], "t1": 600, "dt": 0.02, "stats": ("max", "period")}
+    victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+    def kill_midway():
+        deadline = time.monotonic() + 200
+        while not list(tmp_path.glob("batch-*")) and time.monotonic() < deadline:
+            time.sleep(0.002)
+        os.kill(victim, signal.SIGKILL)
+        done_at_kill.append(len(list(tmp_path.glob("batch-*"))))
+
+    killer = threading.Thread(target=kill_midway)
+    killer.start()
+    remote = jpk.sweep(Harvested(), grid, client=client, checkpoint=tmp_path, **options)
+    killer.join()
+    assert 0 < done_at_kill[0] < len(list(tmp_path.glob("batch-*")))
+    xr.testing.assert_identical(remote, jpk.sweep(Harvested(), grid, **options))
+
+
+@pytest.mark.slow
+def test_map_on_a_cluster(client):
+    result = jpk.sweep_map(
+        lambda m: {"twice": 2 * m.n}, MackeyGlass(), {"n": np.arange(1, 99)}, client=client
+    )
+    np.testing.assert_array_equal(result.twice, 2 * np.arange(1, 99))

@@ -1,0 +1,148 @@
+import errno
+import json
+import shutil
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxplankton as jpk
+from jaxplankton._sweep._checkpoint import Checkpoint
+from jaxplankton._sweep._sweep import _Work
+from tests.user_models import LinearDelay
+
+STORED = Path(__file__).parent / "version1"
+GRID = {"a": np.linspace(0.2, 1.5, 9), "tau": [0.5, 1.0]}
+
+
+def run(model=None, grid=GRID, **changes):
+    options = {"history": [1], "t1": 20, "dt": 0.05, "tile_size": 4, "workers": 1, **changes}
+    return jpk.sweep(model or LinearDelay(), grid, **options)
+
+
+@pytest.fixture
+def batches_run(monkeypatch):
+    calls, work = [], _Work.__call__
+    monkeypatch.setattr(_Work, "__call__", lambda self, tiles: calls.append(1) or work(self, tiles))
+    return calls
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, batches_run, fault):
+    whole, total, save = run(), len(batches_run), np.savez
+
+    def failing(path, **arrays):
+        if len(list(tmp_path.glob("batch-*"))) == 2:
+            path.write_bytes(b"half")
+            raise fault
+        save(path, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", failing)
+        with pytest.raises((KeyboardInterrupt, jpk.JaxplanktonError)):
+            run(checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 3
+    batches_run.clear()
+    xr.testing.assert_identical(run(checkpoint=tmp_path), whole)
+    assert len(batches_run) == total - 2
+
+
+def test_damaged_batches_are_computed_again(tmp_path, batches_run):
+    whole = run(checkpoint=tmp_path)
+    cut, flipped, *_ = sorted(tmp_path.glob("batch-*"))
+    cut.write_bytes(cut.read_bytes()[:200])
+    contents = bytearray(flipped.read_bytes())
+    contents[contents.index(b"column0.npy") + 170] ^= 1
+    flipped.write_bytes(contents)
+    batches_run.clear()
+    xr.testing.assert_identical(run(checkpoint=tmp_path), whole)
+    assert len(batches_run) == 2
+
+
+def edited():
+    def rhs(self, t, y, past):
+        return (-self.a * past[0][0] - 1e-3 * y[0],)
+
+    return type("LinearDelay", (LinearDelay,), {"rhs": rhs})()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"model": LinearDelay(a=2)}, "model"),
+        ({"model": edited()}, "equations"),
+        ({"grid": {**GRID, "tau": [0.5, 1.1]}}, "grid"),
+        ({"dt": 0.025}, "dt"),
+        ({"history": lambda t: (1 + t,)}, "history"),
+    ],
+)
+def test_the_checkpoint_of_another_sweep_is_refused(tmp_path, changes, cause):
+    run(checkpoint=tmp_path)
+    with pytest.raises(jpk.JaxplanktonError, match=f"differs in its {cause}"):
+        run(checkpoint=tmp_path, **changes)
+
+
+def test_a_folder_in_use_is_left_alone(tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(jpk.JaxplanktonError, match="other files"):
+        Checkpoint(tmp_path, {}, {})
+
+
+def test_netcdf_opens_in_plain_xarray(tmp_path):
+    result, path = run(), tmp_path / "sweep.nc"
+    jpk.save_sweep(result, path)
+    xr.testing.assert_identical(jpk.load_sweep(path), result)
+    plain = xr.load_dataset(path)
+    xr.testing.assert_equal(plain, result)
+    assert plain.format_version == 1 and json.loads(plain.model)["fields"] == {"a": 1, "tau": 1}
+    with pytest.raises(jpk.JaxplanktonError, match="exists"):
+        jpk.save_sweep(result, path)
+    result.assign_attrs(format_version=99).to_netcdf(path)
+    with pytest.raises(jpk.JaxplanktonError, match="newer"):
+        jpk.load_sweep(path)
+
+
+def test_files_of_format_version_1_open(tmp_path, batches_run):
+    folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    xr.testing.assert_equal(run(checkpoint=folder), jpk.load_sweep(STORED / "sweep.nc"))
+    assert not batches_run
+
+
+def powers(model):
+    return {"product": model.a * model.tau, "turns": jnp.exp(1j * model.a * jnp.arange(3))}
+
+
+def test_map_of_a_traceable_function(tmp_path):
+    result = jpk.sweep_map(powers, LinearDelay(), GRID, checkpoint=tmp_path / "work")
+    np.testing.assert_allclose(result["product"], np.outer(GRID["a"], GRID["tau"]))
+    np.testing.assert_allclose(result.turns[:, 1, 2], np.exp(2j * GRID["a"]))
+    jpk.save_sweep(result, tmp_path / "map.nc")
+    xr.testing.assert_identical(jpk.load_sweep(tmp_path / "map.nc"), result)
+    xr.testing.assert_identical(
+        jpk.sweep_map(powers, LinearDelay(), GRID, checkpoint=tmp_path / "work"), result
+    )
+    with pytest.raises(jpk.JaxplanktonError, match="differs in its function"):
+        jpk.sweep_map(
+            lambda m: powers(m.replace(a=2)), LinearDelay(), GRID, checkpoint=tmp_path / "work"
+        )
+
+
+def test_map_of_a_function_that_needs_values():
+    def root(model):
+        if model.a < 0:
+            raise jpk.JaxplanktonError("none here")
+        return {"root": float(model.a) ** 0.5}
+
+    with pytest.warns(jpk.JaxplanktonWarning, match="1 of 3"):
+        result = jpk.sweep_map(root, LinearDelay(), {"a": [-1, 4, 9]})
+    np.testing.assert_allclose(result.root, [np.nan, 2, 3])
+    with pytest.raises(jpk.JaxplanktonError, match="dict of arrays"):
+        jpk.sweep_map(lambda model: model.a, LinearDelay(), GRID)
+
+
+def test_progress_goes_to_standard_error(capsys):
+    run(progress=True)
+    captured = capsys.readouterr()
+    assert "100%" in captured.err and not captured.out
