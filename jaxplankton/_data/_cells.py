@@ -30,7 +30,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _DATE_WORDS = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|[ap]m|of|utc|gmt")
-_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])")
+_UNIT = re.compile(r"(.+?)\s*(?:[(\uff08](.*)[)\uff09]|\[(.*)\])")
 
 
 def tidy(text: str) -> str:

@@ -109,7 +109,11 @@ def _likely_header(above: list[Row], numeric: list[int], width: int | None) -> i
         and _fits(row, width)
         and not _starts(row, numeric)
     ]
-    for prefer in (lambda row: not row.comment, lambda row: len(row.cells) == width):
+    for prefer in (
+        lambda row: not any(map(is_value, row.cells)),
+        lambda row: not row.comment,
+        lambda row: len(row.cells) == width,
+    ):
         candidates = [index for index in candidates if prefer(above[index])] or candidates
     if len(candidates) > 1 and candidates[-2] == candidates[-1] - 1:
         cells = _filled(above[candidates[-1]], numeric)

@@ -123,7 +123,7 @@ def _rows(text: str, source: str, separator: str) -> Iterator[Row]:
             cells[0] = first.lstrip("#%/ ")
             cells = cells[1:] if separator == WHITESPACE and not cells[0] else cells
         # Rules such as ----- are drawing, not data.
-        if any(str(cell).strip("-=+:_| ") for cell in cells):
+        if not first.startswith("```") and any(str(cell).strip("-=+:_| ") for cell in cells):
             yield Row(line, cells, comment)
 
 

@@ -96,7 +96,7 @@ def read_times(
         times, censored = read_numbers(table, column, decimal)
         if censored.any():
             raise table.error(int(censored.argmax()), column, "is not a time")
-        return times
+        return _from_serials(times) if _holds_serials(table, column, times) else times
     dayfirst = _day_comes_first(whole, column) if dayfirst is None else dayfirst
     known: dict[Cell, np.datetime64] = {}
     for row, cell in enumerate(cells):
@@ -107,6 +107,16 @@ def read_times(
             raise table.error(row, column, "is not a whole, valid date") from error
     dates = np.array([known[cell] for cell in cells], "datetime64[us]")
     return dates + _clock_times(table, columns[1]) if clock else dates
+
+
+def _holds_serials(table: Table, column: int, times: np.ndarray) -> bool:
+    """A spreadsheet's day numbers, for 1927 to 2119, under a header that promises dates."""
+    named = _name(table, column) in ("date", "datum", "fecha", "datetime")
+    return named and not ((times < 10_000) | (times > 80_000)).any()
+
+
+def _from_serials(days: np.ndarray) -> np.ndarray:
+    return np.datetime64("1899-12-30", "us") + np.round(days * 86_400).astype("timedelta64[s]")
 
 
 def _clock_times(table: Table, column: int) -> np.ndarray:
