@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core._errors import JaxplanktonError, Status, warn
 from .._core._model import Model
+from .._stability._kernels import on_host
 from .._stability._packing import check_for_analysis, known_values
 from .._stability._search import Search
 from .._stability._spectrum import check_count
@@ -61,17 +62,15 @@ class _Explorer:
             if any(covers(course, seed.locus, seed.node) for course in self.courses):
                 continue
             if len(self.courses) == _MAX_BRANCHES:
-                raise JaxplanktonError(f"Over {_MAX_BRANCHES} branches. {self._not_isolated}")
+                raise JaxplanktonError(
+                    f"Over {_MAX_BRANCHES} branches. Narrow the range or the state bounds."
+                )
             course = trace(seed.locus, seed.node, seed.source, self.max_step)
             self.courses.append(course)
             self.branches.append(self._examine(course))
             for tip, (locus, _) in zip(course.tips, course.end_segments, strict=True):
                 if tip is not None:
                     self.add_seed(tip.u, locus.setting.piece)
-
-    @property
-    def _not_isolated(self) -> str:
-        return self.space.faces.not_isolated
 
     def _examine(self, course: Course) -> Branch:
         """Scan a course for special points, and tabulate it."""
@@ -202,6 +201,7 @@ def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, 
     return dataclasses.replace(branch, values=values)
 
 
+@on_host
 def bifurcations(
     model: Model,
     parameter: str,
@@ -220,8 +220,8 @@ def bifurcations(
     branch points met on the way; raise it to catch a small isolated loop. `max_step` is the longest
     step as a share of the range, and `max_modes` limits the spatial modes examined.
     """
-    packing = check_for_analysis(model, "bifurcations")
     model = known_values(model, "bifurcations", "threshold")
+    packing = check_for_analysis(model, "bifurcations")
     given = checked_range(model, parameter, bounds, finite=True)
     check_count("searches", searches, 2, 10_000)
     check_count("max_modes", max_modes, 1, 10_000)

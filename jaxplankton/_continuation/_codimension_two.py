@@ -1,9 +1,9 @@
 """The special points along a curve of special points."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._stability._characteristic import Linearisation, characteristic
+from .._stability._kernels import in_chunks, kernel
 from .._stability._packing import Packing
 from .._stability._winding import UNKNOWN
 from ._arclength import Node, Path, locate
 from ._conditions import Setting
 from ._cubic import cubic_coefficient
-from ._locus import Locus, Space
+from ._locus import CHUNK, Locus, Space
 from ._point import Point
 from ._scan import Crossing, Sample, Scan, warn_of_gaps
 from ._singular import null_space
@@ -52,18 +53,21 @@ class Findings(NamedTuple):
     turns: dict[str, list[int]]
 
 
-@partial(jax.jit, static_argnums=0)
-def _lyapunov_coefficient(packing: Packing, piece: Array, at: Array) -> Array:
+@kernel(0)
+def _lyapunov_coefficients(packing: Packing, piece: Array, mode: Array, rows: Array) -> Array:
     """Re c1 for an eigenvector of unit length in the given scale; zero if it is only rounding."""
-    model = packing.model(at)
-    n = len(model.states)
-    scale, y, (omega, mode) = at[-2 * n - 2 : -n - 2], at[-n - 2 : -2], at[-2:]
-    c1, q = cubic_coefficient(model, y, piece, omega, mode)
-    real = jnp.where(jnp.abs(c1.real) < 1e-12 * jnp.abs(c1), 0, c1.real)
-    return real / jnp.sum(jnp.abs(q / scale) ** 2)
+
+    def coefficient(row: Array) -> Array:
+        model = packing.model(row)
+        scale, y = row[-2 * len(model.states) - 1 : -1].reshape(2, -1)
+        c1, q = cubic_coefficient(model, y, piece, row[-1], mode)
+        real = jnp.where(jnp.abs(c1.real) < 1e-12 * jnp.abs(c1), 0, c1.real)
+        return real / jnp.sum(jnp.abs(q / scale) ** 2)
+
+    return jax.vmap(coefficient)(rows)
 
 
-@jax.jit
+@kernel()
 def _slope_at_zero(linear: Linearisation) -> Array:
     return jax.jvp(lambda s: characteristic(s, linear), (0.0,), (1.0,))[1]
 
@@ -72,15 +76,20 @@ def _smooth_test(locus: CurveLocus, scan: Scan) -> Test | None:
     """What changes sign at a Bautin point of a Hopf curve, or at a second zero root."""
     n, mode = locus.space.size, int(locus.setting.modes[0])
 
-    def lyapunov(node: Node) -> float:
-        at = np.concatenate([locus.vector_at(node), node.scale[:n], node.u[: n + 1], [mode]])
-        return float(_lyapunov_coefficient(locus.space.packing, locus.setting.piece, at))
+    def lyapunov(nodes: list[Node]) -> Any:
+        rows = np.array([[*locus.vector_at(x), *x.scale[:n], *x.u[: n + 1]] for x in nodes])
+        fixed = locus.space.packing, locus.setting.piece, mode
+        return in_chunks(partial(_lyapunov_coefficients, *fixed), rows, CHUNK)
+
+    def slopes(nodes: list[Node]) -> Any:
+        pairs = zip(nodes, locus.linearisations(nodes), strict=True)
+        return [float(_slope_at_zero(Sample(scan, *pair).watched(mode))) for pair in pairs]
 
     if locus.kind == "border":
         return None
-    if locus.kind == "hopf":
-        return cache(lyapunov)
-    return cache(lambda node: float(_slope_at_zero(Sample(scan, node).watched(mode))))
+    test, nodes = lyapunov if locus.kind == "hopf" else slopes, [x.node for x in scan.samples]
+    known = dict(zip(nodes, test(nodes), strict=True))
+    return lambda node: known[node] if node in known else test([node])[0]
 
 
 def _with_mode(setting: Setting, mode: int) -> Setting:
@@ -108,7 +117,7 @@ def _smooth_point(locus: CurveLocus, a: Node, b: Node, test: Test) -> Iterator[t
 
 def _slope_of_block(locus: CurveLocus, block: np.ndarray) -> Test:
     def slope(node: Node) -> float:
-        linear, inside = locus.linear_along(node)[0], block[:, None] & block
+        linear, inside = locus.linearisations([node])[0][0], block[:, None] & block
         now = np.where(inside, linear.now, -np.eye(block.size))
         return float(_slope_at_zero(linear._replace(now=now, delayed=inside * linear.delayed)))
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from .._core._errors import InputError, JaxplanktonError, Status, require, warn
 from .._core._model import Model, with_values
+from .._stability._kernels import on_host
 from .._stability._packing import check_for_analysis, known_values, pack
 from .._stability._spectrum import check_count
 from .._stability._tables import assignments, data_frame, listing
@@ -113,6 +114,7 @@ def _checked_box(model: Model, point: Point, bounds: Any) -> dict[str, tuple[flo
     return {name: workable_range(model, name, *box[name]) for name in names}
 
 
+@on_host
 def curve(
     model: Model,
     point: Point,
@@ -131,8 +133,8 @@ def curve(
     `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
     and `max_modes` the spatial modes examined.
     """
-    packing = check_for_analysis(model, "curve")
     model = known_values(model, "curve", "threshold")
+    packing = check_for_analysis(model, "curve")
     point = adapted(point, model)
     box = _checked_box(model, point, bounds)
     check_step(max_step)

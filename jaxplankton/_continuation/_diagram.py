@@ -86,7 +86,9 @@ class Diagram:
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """The ranges over which some equilibrium is stable; if `interior`, one with all states."""
         branches = [branch for branch in self.branches if not (interior and branch.absent)]
-        return merge_intervals(interval for branch in branches for interval in branch.stable_intervals())
+        return merge_intervals(
+            interval for branch in branches for interval in branch.stable_intervals()
+        )
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The special points. Each branch has a `to_dataframe` of its own."""

@@ -15,6 +15,7 @@ from .._core._model import Model, check_parameter_name, check_value, domain_of, 
 from .._core._newton import newton, solve_scaled
 from .._stability._characteristic import Linearisation, linearise
 from .._stability._faces import Faces
+from .._stability._kernels import in_chunks, kernel
 from .._stability._packing import Packing, pack
 from .._stability._steady import steady
 from ._arclength import Node, Problem, Vector
@@ -28,6 +29,8 @@ _RELATIVE = 15.0
 _FORGETTING = 12.0
 # How close, in its scale, a curve comes to a face or to omega = 0, where it is singular.
 _CLEARANCE = 1e-7
+# Nodes in one call of a batched kernel.
+CHUNK = 16
 
 
 def checked_range(model: Model, name: str, ends: Any, *, finite: bool) -> tuple[float, float]:
@@ -99,7 +102,7 @@ class Space:
         return Setting(piece, absent, rows, np.array([~absent] * 2), rows, ones, ones)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(0, 1)
 def _correct(packing: Packing, conditions: Conditions, context: Any, request: Array) -> Array:
     (base, directions, setting), (guess, normal, scale) = context, request
 
@@ -125,10 +128,15 @@ def _correct(packing: Packing, conditions: Conditions, context: Any, request: Ar
     return jnp.concatenate([u, tangent, weights * here.gaps, weights * change.gaps, steps[None]])
 
 
-@partial(jax.jit, static_argnums=0)
-def _linearise_along(packing: Packing, piece: Array, at: Array, along: Array) -> Any:
-    n = len(packing.model(at).states)
-    return jax.jvp(lambda x: linearise(packing.model(x), x[-n:], piece), (at,), (along,))
+@kernel(0)
+def _linearise_along(packing: Packing, piece: Array, rows: Array) -> Any:
+    """Each row is a packed model followed by a state, and a direction in which both change."""
+
+    def linear(at: Array) -> Linearisation:
+        model = packing.model(at)
+        return linearise(model, at[-len(model.states) :], piece)
+
+    return jax.vmap(lambda row: jax.jvp(linear, (row[0],), (row[1],)))(rows)
 
 
 class Locus(Problem):
@@ -214,14 +222,16 @@ class Locus(Problem):
     def vector_at(self, node: Node) -> Vector:
         return self.space.vector(node.u[self.free :])
 
-    def linear_along(self, node: Node) -> tuple[Linearisation, Linearisation]:
-        """The linearisation at a node, and its derivative along the tangent."""
-        space, n = self.space, self.space.size
-        at = np.concatenate([self.vector_at(node), node.u[:n]])
-        along = np.concatenate([node.tangent[self.free :] @ space.directions, node.tangent[:n]])
-        pair = _linearise_along(space.packing, self._context[2].piece, at, along)
-        linear, change = (Linearisation(x.form, *map(np.asarray, x[1:])) for x in pair)
-        return linear, change
+    def linearisations(self, nodes: Sequence[Node]) -> list[tuple[Linearisation, Linearisation]]:
+        """The linearisation at each node, and its derivative along the tangent."""
+        space, u = self.space, np.array([(node.u, node.tangent) for node in nodes])
+        vectors = u[..., self.free :] @ space.directions + np.outer([1, 0], space.base)
+        rows = np.concatenate([vectors, u[..., : space.size]], axis=-1)
+        pair = in_chunks(partial(_linearise_along, space.packing, self.setting.piece), rows, CHUNK)
+        linears, changes = (
+            [Linearisation(x.form, *row) for row in zip(*x[1:], strict=True)] for x in pair
+        )
+        return list(zip(linears, changes, strict=True))
 
     def point(
         self,

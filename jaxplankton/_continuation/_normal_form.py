@@ -1,7 +1,6 @@
 """The normal form of a Hopf point, and what it says about the cycle that is born there."""
 
 import dataclasses
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from .._core._newton import implicit
 from .._core._tracing import cut_gradient_unless, is_traced, nan_unless
 from .._stability._characteristic import characteristic, linearise
 from .._stability._equilibrium import raise_if_known
+from .._stability._kernels import kernel
 from .._stability._steady import residual_on_face
 from .._stability._tables import data_frame, listing, show
 from ._conditions import Setting, Unknowns
@@ -97,7 +97,7 @@ def _root_speed(model: Model, name: str, u: Unknowns, setting: Setting) -> Compl
     return -by_value / by_root
 
 
-@partial(jax.jit, static_argnums=1)
+@kernel(1)
 def _normal_form(
     model: Model, name: str, u: Unknowns, setting: Setting, scale: Array, status: Array
 ) -> NormalForm:

@@ -16,6 +16,7 @@ from .._core._newton import implicit, newton
 from .._core._switches import Switch
 from .._core._tracing import cut_gradient_unless, is_traced, nan_unless
 from .._stability._characteristic import determinant
+from .._stability._kernels import kernel
 from .._stability._packing import check_for_analysis, packing_of
 from .._stability._steady import limitation_of, steady, within_bounds
 from .._stability._tables import assignments, data_frame
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DETAILS = ("", "persistence", "nonsmooth fold", "pitchfork")
-_MAX_STAGES = 400
+_MAX_STAGES = 2000
 
 
 class Point(eqx.Module):
@@ -110,6 +111,7 @@ class _Stage(NamedTuple):
     """Progress along the path from the point's own parameters to the new ones."""
 
     u: Unknowns
+    growth: Unknowns  # of log |u| over the last stride; extrapolating it keeps omega tau
     done: Array
     stride: Array
     orientation: Array
@@ -165,7 +167,7 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
         before, after = (blend_models(point.model, model, share) for share in (stage.done, done))
         root = newton(
             residual,
-            stage.u,
+            stage.u * jnp.exp((done - stage.done) * stage.growth),
             (after, point._setting),
             scale=point._scale,
             tolerance=1e-8,
@@ -176,20 +178,24 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
         near = jnp.all(jnp.abs(root.x - stage.u) <= longest * (jnp.abs(stage.u) + point._scale))
         in_phase = jnp.all(jnp.abs(phases(root.x, after) - phases(stage.u, before)) < 1)
         ok = root.converged & (first | (near & in_phase & (orientation == stage.orientation)))
+        logs = jnp.log(root.x / stage.u)
+        growth = jnp.where(jnp.abs(logs) < 1, logs, 0) / (done - stage.done)
         stride = (done - stage.done) * jnp.where(ok, 1.5, 0.4)
         return _Stage(
             jnp.where(ok, root.x, stage.u),
+            jnp.where(ok & ~first, growth, stage.growth),
             jnp.where(ok, done, stage.done),
             jnp.where(first, ok * 1.0, stride),
             jnp.where(first, orientation, stage.orientation),
             stage.count + 1,
         )
 
-    valid = in_domain(_with(model, names, _unknowns(point)[free:]))
+    start, zero = _unknowns(point), jnp.zeros(())
+    valid = in_domain(_with(model, names, start[free:]))
     end = lax.while_loop(
         lambda stage: (stage.done < 1) & (stage.stride > 1e-6) & (stage.count < _MAX_STAGES),
         advance,
-        _Stage(_unknowns(point), jnp.zeros(()), valid * 1.0, jnp.zeros(()), jnp.array(0)),
+        _Stage(start, jnp.zeros_like(start), zero, valid * 1.0, zero, jnp.array(0)),
     )
     return end.u, end.done == 1
 
@@ -220,7 +226,7 @@ def _judge(model: Model, point: Point, u: Unknowns, arrived: Array) -> Int[Array
     return status
 
 
-@jax.jit
+@kernel()
 def _relocate(model: Model, point: Point) -> tuple[Unknowns, dict[str, Array], Int[Array, ""]]:
     frozen, point = lax.stop_gradient((model, point))
     u, arrived = _follow(frozen, point)

@@ -36,9 +36,11 @@ def _is_cooperative(linear: Linearisation, absent: np.ndarray) -> bool:
 class Sample:
     """The roots at one node, each mode's computed on demand."""
 
-    def __init__(self, scan: "Scan", node: Node) -> None:
+    def __init__(
+        self, scan: "Scan", node: Node, pair: tuple[Linearisation, Linearisation] | None = None
+    ) -> None:
         self.scan, self.node = scan, node
-        self.linear, self._change = scan.locus.linear_along(node)
+        self.linear, self._change = pair or scan.locus.linearisations([node])[0]
         self._roots: dict[int, tuple[Roots, Rates] | None] = {}
 
     def watched(self, mode: int, of_change: bool = False) -> Linearisation:
@@ -189,7 +191,9 @@ class Scan:
         self.locus, self.max_modes = locus, max_modes
         self.unresolved: list[Node] = []
         self.beyond_modes: list[Node] = []
-        self.samples = [Sample(self, node) for node in nodes]
+        self.samples = [
+            Sample(self, *x) for x in zip(nodes, locus.linearisations(nodes), strict=True)
+        ]
         absent, self._halvings = locus.setting.absent, 0
         cooperative = absent.any() and all(_is_cooperative(x.linear, absent) for x in self.samples)
         self.invaders = absent & (cooperative and (locus.space.state_lower[absent] == 0).all())

@@ -15,6 +15,7 @@ from .._core._model import Model, in_domain
 from .._core._newton import implicit, newton
 from .._core._switches import Switch
 from .._core._tracing import concrete, cut_gradient_unless, is_traced, nan_unless
+from ._kernels import kernel
 from ._packing import check_for_analysis
 from ._steady import SMALLEST_STATE, State, limitation_of, state_box, steady, within_bounds
 from ._tables import assignments, data_frame
@@ -121,7 +122,7 @@ def _residual(y: State, args: tuple[Model, Array]) -> State:
     return steady(args[0], y, args[1]).residual
 
 
-@jax.jit
+@kernel()
 def solve_equilibrium(model: Model, guess: State) -> tuple[State, Array, Int[Array, ""]]:
     """The state, its piece and the status."""
     frozen, guess = lax.stop_gradient((model, guess))

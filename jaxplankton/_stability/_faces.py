@@ -1,7 +1,6 @@
 """What probing a model's equations reveals: which states can be absent, which switches are one."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core._errors import JaxplanktonError
+from ._kernels import kernel
 from ._packing import Packing
 from ._steady import state_box, steady
 
 Mask = Bool[np.ndarray, " states"]
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _probe(packing: Packing, vector: Array, y: Array, piece: Array) -> tuple[Array, ...]:
     model = packing.model(vector)
     here = steady(model, y, piece)
@@ -45,14 +45,14 @@ class Faces:
             f"The equilibria of {type(example).__name__} are not isolated. If its equations "
             "conserve a total, declare that with `conserved`; otherwise look for a rate that is 0."
         )
-        random, count = np.random.default_rng(0), len(packing.switches)
+        random = np.random.default_rng(0)
         self._probes = [
-            (vector, size * random.uniform(0.5, 2, self.size), np.arange(count) % period == 1)
+            (vector, size * random.uniform(0.5, 2, self.size))
             for vector in vectors
-            for size, period in ((1e-5, 1), (0.1, 2), (1.0, 1), (1e5, 3))
+            for size in (1e-5, 0.1, 1.0, 1e5)
         ]
         self._closures: dict[bytes, Mask] = {}
-        if all(self.is_degenerate(*probe) for probe in self._probes) and not count:
+        if all(self.is_degenerate(*at, self._evaluate(*at)[1] < 0) for at in self._probes):
             raise JaxplanktonError(self.not_isolated)
 
     def jacobian(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> np.ndarray:
@@ -63,7 +63,8 @@ class Faces:
 
     def box(self, vector: np.ndarray) -> Float[np.ndarray, "2 states"]:
         """The lower and upper state bounds."""
-        return np.asarray(_probe(self.packing, vector, *self._probes[0][1:])[3])
+        piece = np.zeros(len(self.packing.switches), bool)
+        return np.asarray(_probe(self.packing, vector, self._probes[0][1], piece)[3])
 
     def closure(self, absent: Mask) -> Mask:
         """The largest invariant face among these states."""
@@ -71,7 +72,7 @@ class Faces:
         if key not in self._closures:
             lower, upper = self.box(self._probes[0][0])
             kept = absent & (lower <= 0) & (upper >= 0)
-            for vector, y, _ in self._probes if absent.any() else ():
+            for vector, y in self._probes if absent.any() else ():
                 kept &= ~(np.abs(self._evaluate(vector, y * ~absent)[0]) > 0)
             self._closures[key] = kept if (kept == absent).all() else self.closure(kept)
         return self._closures[key]
@@ -102,5 +103,5 @@ class Faces:
 
     def switch_groups(self) -> Int[np.ndarray, " switches"]:
         """A number for each switch, shared by those that are one at every steady state."""
-        gaps = np.array([self._evaluate(vector, y)[1] for vector, y, _ in self._probes])
+        gaps = np.array([self._evaluate(*at)[1] for at in self._probes])
         return np.unique(np.round(gaps.T, 13), axis=0, return_inverse=True)[1].ravel()

@@ -1,6 +1,7 @@
 """The rightmost characteristic roots of one mode: seeded, polished, then confirmed by a count."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Complex
 from .._core._newton import newton
 from ._characteristic import Linearisation, Rates, characteristic, rates_of
 from ._generator import INSTANT, generator
+from ._kernels import in_chunks, kernel
 from ._winding import UNKNOWN, count_roots, delay_reach, leftmost_line
 
 MAX_NODES = 768
@@ -62,16 +64,16 @@ def _polish(
     return root, order, -push / found.jacobian
 
 
-@jax.jit
+@kernel()
 def polish(
     linear: Linearisation, change: Linearisation | None, rates: Rates, seeds: Complex[Array, " k"]
-) -> Complex[Array, "3 k"]:
-    return jnp.stack(jax.vmap(lambda seed: _polish(linear, change, rates, seed))(seeds))
+) -> Complex[Array, "k 3"]:
+    return jnp.stack(jax.vmap(lambda seed: _polish(linear, change, rates, seed))(seeds), axis=1)
 
 
 def _tidy(xp: Any, polished: Any, rates: Rates) -> Roots:
     """Sort the polished seeds, and keep each root once."""
-    values, orders, slopes = polished
+    values, orders, slopes = polished.T
     found, size = xp.isfinite(values), rates.size_of(values)
     real = xp.abs(values.imag) < 0.5 * _SAME * size
     slopes = xp.where(values.imag < 0, slopes.conj(), slopes)
@@ -121,7 +123,7 @@ def traced_roots(
     return roots, roots.right_of(rates.neutral), count_roots(linear, line) == roots.right_of(line)
 
 
-@jax.jit
+@kernel()
 def _survey(linear: Linearisation) -> Array:
     rates = rates_of(linear)
     return jnp.stack([*rates, delay_reach(linear, 0.0, 4 * rates.fast)])
@@ -131,15 +133,6 @@ def survey(linear: Linearisation) -> tuple[Rates, float]:
     """The time scales, and the highest frequency at which delays matter to stability."""
     fast, slow, reach = np.asarray(_survey(linear))
     return Rates(fast, slow), reach
-
-
-def polish_on_host(
-    linear: Linearisation, change: Linearisation | None, rates: Rates, seeds: np.ndarray
-) -> np.ndarray:
-    """`polish` in chunks of one size, so that no number of seeds compiles again."""
-    chunks = np.resize(seeds.astype(complex), (-(-seeds.size // _CHUNK), _CHUNK))
-    polished = [np.asarray(polish(linear, change, rates, chunk)) for chunk in chunks]
-    return np.concatenate(polished, axis=1)[:, : seeds.size]
 
 
 def _node_counts(linear: Linearisation, fast: float, reach: float, least: int) -> list[int]:
@@ -169,8 +162,9 @@ def find_roots(
         nodes = _node_counts(linear, rates.fast, reach, least)
         eigenvalues = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast))
         seeds = np.concatenate([_seeds(np, linear, eigenvalues[eigenvalues.imag >= 0]), extra])
+        polished = in_chunks(partial(polish, linear, change, rates), seeds + 0j, _CHUNK)
         with np.errstate(all="ignore"):
-            roots = _tidy(np, polish_on_host(linear, change, rates, seeds), rates)
+            roots = _tidy(np, polished, rates)
         roots = Roots(*(field[roots.weights > 0] for field in roots))
         line = np.float64(max(_line_beyond(np, linear, roots, n, rates), floor))
         count = int(count_roots(linear, line, 0.0, 0))

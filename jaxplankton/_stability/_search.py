@@ -1,7 +1,6 @@
 """Every equilibrium, by Newton's method from many starts on each face and smooth piece."""
 
 import itertools
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from .._core._newton import newton
 from .._core._tracing import is_traced
 from ._equilibrium import Equilibrium, equilibrium, restrained
 from ._faces import Faces
+from ._kernels import kernel
 from ._packing import Packing, check_for_analysis, known_values, pack
 from ._steady import SMALLEST_STATE, residual_on_face, steady
 from ._tables import data_frame, listing
@@ -50,7 +50,7 @@ class Equilibria(tuple[Equilibrium, ...]):
         return listing(f"{len(self)} {'equilibrium' if len(self) == 1 else 'equilibria'}", self)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _descend(
     packing: Packing, vector: Array, floor: Array, divisible: Array, starts: _Starts
 ) -> tuple[Array, Array]:

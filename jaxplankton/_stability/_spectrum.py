@@ -15,9 +15,10 @@ from .._core._errors import InputError, JaxplanktonError, Status, require
 from .._core._jaxprs import depends_on_argument
 from .._core._model import Model
 from .._core._newton import implicit
-from .._core._tracing import concrete_tree, cut_gradient_unless, is_traced, nan_unless
+from .._core._tracing import concrete, concrete_tree, cut_gradient_unless, is_traced, nan_unless
 from ._characteristic import Linearisation, characteristic, linearise
 from ._equilibrium import as_state, raise_if_known, solve_equilibrium
+from ._kernels import kernel
 from ._packing import Packing, check_for_analysis
 from ._roots import MAX_NODES, find_roots, traced_roots
 from ._steady import State
@@ -131,7 +132,6 @@ def _delayed_rows(packing: Packing) -> tuple[tuple[int, ...], ...]:
 def _in_kernel(
     linear: Linearisation, modes: Array, every: bool, rows: Any, n: int, nodes: int
 ) -> _Found:
-    linear = lax.stop_gradient(linear)
     roots, unstable, confirmed = lax.map(
         lambda k: traced_roots(linear._replace(mode=k * 1.0), rows, n, nodes), modes
     )
@@ -175,25 +175,35 @@ def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _residual(s: Array, args: tuple[Linearisation, Array]) -> Array:
     linear, simple = args
-    return jnp.where(simple, characteristic(s, linear), s)
+    # The stand-in ties a multiple root to every parameter, for its NaN derivative to reach them.
+    stand_in = s + sum(leaf.sum() for leaf in jax.tree.leaves(linear))
+    return jnp.where(simple, characteristic(s, linear), stand_in)
 
 
-@jax.jit
+@kernel()
 def _assemble(model: Model, y: State, piece: Array, found: _Found, status: Array) -> Spectrum:
     values, modes, multiple, unstable, root_status = found
     status = jnp.where(status == Status.OK, root_status, status)
     ok = status == Status.OK
     linear = linearise(*cut_gradient_unless(ok, (model, y)), piece)
-    simple = jnp.isfinite(values) & ~multiple
+    listed = jnp.isfinite(values)
 
     def attach(value: Array, mode: Array, simple: Array) -> Array:
-        args = (linear._replace(mode=mode * 1.0), simple)
-        root = implicit(_residual, jnp.where(simple, value, 1j), args)
-        return jnp.where(simple, jnp.where(value.imag == 0, root.real, root), value)
+        root = implicit(_residual, value, (linear._replace(mode=mode * 1.0), simple))
+        return jnp.where(value.imag == 0, root.real, root)
 
-    roots = _without_derivative(multiple, jax.vmap(attach)(values, modes, simple))
-    roots = jnp.where(simple | multiple | ~ok, nan_unless(ok, roots), values)
+    roots = jax.vmap(attach)(jnp.where(listed, values, 1j), modes, listed & ~multiple)
+    roots = jnp.where(listed | ~ok, nan_unless(ok, _without_derivative(multiple, roots)), values)
     return Spectrum(roots, jnp.where(ok, unstable, UNKNOWN), modes, multiple, y, status)
+
+
+_linearise = kernel()(linearise)
+
+
+def _frozen(leaf: Any) -> Any:
+    """A leaf without its derivatives: as a plain array where `grad` alone hides it."""
+    known = concrete(leaf)
+    return lax.stop_gradient(leaf) if known is None else known
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -234,7 +244,7 @@ def spectrum(
         require(spatial or mode == 0, f"{type(model).__name__} has no diffusivities, so no modes.")
     y, piece, status = solve_equilibrium(model, as_state(model, guess))
     raise_if_known(status, model, "Finding the equilibrium for a spectrum")
-    linear = linearise(model, y, piece)
+    linear = _linearise(*jax.tree.map(_frozen, (model, y)), piece)
     known = concrete_tree((linear, status, mode))
     if known is None or known[1] != Status.OK:
         every = spatial and mode is None

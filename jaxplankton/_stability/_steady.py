@@ -20,8 +20,8 @@ Piece = Bool[Array, " switches"] | None
 
 # An absent species is evaluated at this density. That gives ratios such as min(1, P/x) x their
 # limit, and breaks ties such as min(a x, b x) as the first invader would.
-_TRACE = 1e-50
-_NEGLIGIBLE = 1e-38
+_TRACE = 1e-65
+_NEGLIGIBLE = 1e-42
 # Below this a state's rates are negligible, so Newton's method would stop short of zero.
 SMALLEST_STATE = 1e-22
 

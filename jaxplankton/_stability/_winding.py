@@ -16,6 +16,7 @@ from ._characteristic import (
     matrix_with,
     transforms,
 )
+from ._kernels import kernel
 
 UNKNOWN = -1
 
@@ -54,7 +55,7 @@ def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Float
     return jnp.max(jnp.where(jax.vmap(gain)(grid[:-1]) < 0.5, 0, grid[1:]))
 
 
-@jax.jit
+@kernel()
 def count_roots(
     linear: Linearisation, line: ArrayLike, omega: ArrayLike = 0.0, known: ArrayLike = 0
 ) -> Int[Array, ""]:
@@ -101,7 +102,7 @@ def count_roots(
     return jnp.where((end >= top) & (count > -0.5), jnp.round(count), UNKNOWN).astype(int)
 
 
-@jax.jit
+@kernel()
 def may_reach(linear: Linearisation, line: ArrayLike) -> Bool[Array, ""]:
     """False only if neither this mode nor any higher one has a root right of `line`.
 
