@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,10 +15,11 @@ from .._core._errors import Status
 from .._core._model import Model
 from .._data import Series
 from .._integrate import History, Plan, plan_for
-from ._shooting import TILE, Course, Member, run_tile
+from ._shooting import TILE, Course, Link, Member, run_tile
 
 _WIDTH_STEP = 64
 _BLOCK = 32
+_HISTORY_STEPS = 128  # a segment's past is only a short table
 _FEWEST_ROWS, _MOST_ROWS = 512, 2**19
 
 
@@ -42,8 +42,8 @@ class Runs(NamedTuple):
 class Mode(NamedTuple):
     """How to run. The search departs from the defaults, and so does cross-validation."""
 
-    dt: float
-    linked: bool = True
+    dt: float | Float[np.ndarray, " batch"]
+    link: Link = Link.EXACT
     horizon: float = 1.0  # the share of an unsegmented series that counts
     restart: Bool[np.ndarray, "batch segments"] | None = None
 
@@ -65,7 +65,6 @@ class Experiment:
     fixed: Float[np.ndarray, " slots"]
     source: Int[np.ndarray, " slots"]
     max_shape: float | None = None
-    rows: int = _FEWEST_ROWS  # grows when a delay needs it
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -109,7 +108,9 @@ class Experiment:
     @property
     def plan(self) -> Plan:
         plan = self._base_plan
-        rows = plan.rows and max(2 * plan.rows, self.rows)
+        rows = plan.rows and max(2 * plan.rows, _FEWEST_ROWS // (4 if self.knots.size > 1 else 1))
+        if self.knots.size > 1:
+            plan = dataclasses.replace(plan, history_steps=_HISTORY_STEPS)
         return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=_BLOCK)
 
     def plan_with_room(self, model: Model, dt: float) -> Plan:
@@ -179,14 +180,14 @@ class Experiment:
             np.nan_to_num(slots[:, :-count], posinf=0.0),
             np.broadcast_to(ts, (batch, *ts.shape)),
             np.ones((batch, self.knots.size), bool) if mode.restart is None else mode.restart,
-            np.full(batch, mode.linked),
+            np.full(batch, mode.link.value),
             np.full(batch, mode.dt),
         )
         scales = slots[:, None, -count:]
         if not slopes:
             ys, status = self._launch(members, None)
             return Runs(scales * ys[:, table.segment, table.column], status, None)
-        directions, taken = self.directions(mode.linked)
+        directions, taken = self.directions(mode.link == Link.EXACT)
         chunks = len(directions)
         ys, status, tangents = self._launch(
             Member(*(np.repeat(x, chunks, 0) for x in members)), np.tile(directions, (batch, 1, 1))
@@ -194,7 +195,7 @@ class Experiment:
         ys = ys[::chunks, table.segment, table.column]
         tangents = tangents.reshape(batch, -1, *tangents.shape[2:])
         tangents = np.moveaxis(tangents[:, :, table.segment, table.column][:, taken], 1, -1)
-        if not mode.linked:
+        if mode.link != Link.EXACT:
             knot = (self.free_inputs - len(self.names)) // count
             tangents = tangents * ((knot < 0) | (knot == table.segment[:, None]))[:, None]
         jacobian = np.zeros((*ys.shape, values.shape[1]))
@@ -204,13 +205,19 @@ class Experiment:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
 
-    def _launch(self, members: Member, directions: np.ndarray | None) -> Any:
-        while True:
-            kernel = functools.partial(run_tile, self.course, plan=self.plan)
-            result = _in_tiles(kernel, (members, directions), len(members.dt))
-            if not (result[1] == Status.DELAY_TOO_LONG).any() or self.rows >= _MOST_ROWS:
-                return result
-            self.rows = 4 * self.plan.rows
+    def _launch(self, members: Member, directions: np.ndarray | None) -> list[np.ndarray]:
+        """Members whose delay outgrows the ring run again with a larger one, which is slower."""
+        plan, rows = self.plan, np.arange(len(members.dt))
+        results = _in_tiles(self.course, (members, directions), rows, plan)
+        while plan.rows < _MOST_ROWS:
+            rows = np.flatnonzero(results[1] == Status.DELAY_TOO_LONG)
+            if not rows.size:
+                break
+            plan = dataclasses.replace(plan, rows=8 * plan.rows)
+            again = _in_tiles(self.course, (members, directions), rows, plan)
+            for result, new in zip(results, again, strict=True):
+                result[rows] = new
+        return results
 
 
 def measured_level(series: Series, state: str, positive: bool, ts: Any) -> np.ndarray | None:
@@ -229,17 +236,17 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_tiles(kernel: Callable[..., Any], rows: Any, count: int) -> Any:
-    """Apply the kernel to all rows, in padded tiles spread over the cores."""
+def _in_tiles(course: Course, batch: Any, rows: np.ndarray, plan: Plan) -> list[np.ndarray]:
+    """Run these rows of the batch, in padded tiles spread over the cores."""
     cores = _cores() if jax.default_backend() == "cpu" else 1
-    tiles = min(cores * math.ceil(count / (cores * TILE)), count)
+    tiles = min(cores * math.ceil(rows.size / (cores * TILE)), rows.size)
 
-    def work(indices: np.ndarray) -> Any:
-        padded = np.resize(indices, TILE)
-        result = kernel(*jax.tree.map(lambda x: x[padded], rows), indices.size)
-        return [np.asarray(x)[: indices.size] for x in result]
+    def work(part: np.ndarray) -> list[np.ndarray]:
+        padded = np.resize(part, TILE)
+        result = run_tile(course, *jax.tree.map(lambda x: x[padded], batch), part.size, plan)
+        return [np.asarray(x)[: part.size] for x in result]
 
-    parts = np.array_split(np.arange(count), tiles)
+    parts = np.array_split(rows, tiles)
     if tiles == 1 or cores == 1:
         results = list(map(work, parts))
     else:

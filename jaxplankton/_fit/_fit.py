@@ -15,6 +15,7 @@ from .._data import Series
 from ._bounds import make_unknowns
 from ._errors import error_model
 from ._objective import Objective
+from ._optimum import noise_is_unequal, refine
 from ._record import record_at
 from ._result import Fit
 from ._search import DEFAULT_OPTIMISER, STAGES, search
@@ -40,11 +41,11 @@ def fit(
     free: Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     history: Any = None,
-    starts: int = 64,
+    starts: int | None = None,
     seed: int = 0,
     segments: int | Sequence[float] | None = None,
     errors: Literal["lognormal", "normal", "student"] = "lognormal",
-    noise: Literal["shared", "separate"] = "shared",
+    noise: Literal["shared", "separate"] | None = None,
     priors: Mapping[str, Sequence[Any]] | None = None,
     scales: Mapping[str, float] | None = None,
     separate: Sequence[str] = (),
@@ -67,12 +68,13 @@ def fit(
         bounds: `{name: (low, high)}`, with `"history.x"` for a starting value. Without any, a
             value keeps its sign and stays within a factor of 1000 of the guesses.
         history: As for `simulate`. It is fitted, as constants, for the states that it leaves out.
-        starts: How many points the search begins from.
+        starts: How many points the search begins from: 96, or 48 with segments.
         seed: The same seed gives the same fit.
         segments: Multiple shooting: the number of pieces, or the times at which the state is
             fitted anew. Use it for long records of cycles that slip in phase.
         errors: `"student"` is like `"lognormal"` with heavy tails, and resists outliers.
-        noise: One noise level for each series, or a `"separate"` one for each of its states.
+        noise: Whether the states of a series have one noise level or `"separate"` ones. By
+            default they share one, unless the errors are normal or the levels clearly differ.
         priors: `{name: (mean, sd)}`, or `("lognormal", median, sd of the logarithm)`.
         scales: `{state: factor}`, where the measurement is the factor times the state.
         separate: The free values that differ between series. Histories always do.
@@ -86,6 +88,7 @@ def fit(
         raise InputError(
             "fit cannot run under jit, vmap or grad. Use a fit's log_likelihood there."
         )
+    starts = (96 if segments is None else 48) if starts is None else starts
     _check_options(starts, steps, seed, dt, noise, optimiser)
     by_label = labelled_series(series)
     models = for_each_model(model, list(by_label))
@@ -111,15 +114,23 @@ def fit(
             shapes = shape_parameters(experiment.model, experiment.names)
             numbers_ = [experiment.source[experiment.names.index(name)] for name in shapes]
             experiment.max_shape = max((unknowns.items[i].high for i in numbers_), default=None)
-        objective = Objective(experiments, unknowns, builder.errors, noise == "shared")
+        # Additive errors of different states need not even have the same unit.
+        shared = noise == "shared" or (noise is None and builder.errors.logarithmic)
+        objective = Objective(experiments, unknowns, builder.errors, shared)
         usable = int((~objective.samples.censored).sum())
         require(
             usable + len(priors) > count,
             f"{usable} usable samples are too few for {count} unknowns. Free fewer values"
             f"{', or use fewer segments' if segments else ''}.",
         )
-        u = draw_starts(guesses, unknowns, bounded, starts, np.random.default_rng(seed))
-        optimum = search(objective, u, optimiser or DEFAULT_OPTIMISER, steps, dt, advance)
+        rng = np.random.default_rng(seed)
+        u = draw_starts(guesses, unknowns, bounded, starts, rng)
+        finalists = search(objective, u, optimiser or DEFAULT_OPTIMISER, steps, dt, rng, advance)
+        optimum = refine(objective, finalists, dt is not None)
+        apart = Objective(experiments, unknowns, builder.errors, shared_noise=False)
+        if noise is None and shared and noise_is_unequal(objective, apart, optimum):
+            winner = finalists._replace(u=optimum.u[None], dt=np.array([optimum.dt]))
+            objective, optimum = apart, refine(apart, winner, dt is not None)
         result = Fit(record_at(objective, optimum))
         advance(1)
     for message in result.warnings:
@@ -127,7 +138,7 @@ def fit(
     return result
 
 
-def _check_options(starts: Any, steps: Any, seed: Any, dt: Any, noise: str, optimiser: Any) -> None:
+def _check_options(starts: Any, steps: Any, seed: Any, dt: Any, noise: Any, optimiser: Any) -> None:
     def whole(value: Any, least: int, most: float = np.inf) -> bool:
         return isinstance(value, numbers.Integral) and least <= int(value) <= most
 
@@ -135,7 +146,7 @@ def _check_options(starts: Any, steps: Any, seed: Any, dt: Any, noise: str, opti
     require(whole(steps, 0), f"steps must be a whole number from 0, not {steps!r}.")
     require(whole(seed, 0), f"seed must be a whole number from 0, not {seed!r}.")
     require(dt is None or 0 < dt < np.inf, f"dt must be a positive number, not {dt}.")
-    if noise not in ("shared", "separate"):
+    if noise not in (None, "shared", "separate"):
         raise unknown_name("noise", noise, ("shared", "separate"))
     require(
         optimiser is None or hasattr(optimiser, "update"),

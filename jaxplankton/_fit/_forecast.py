@@ -5,7 +5,8 @@ import numpy as np
 from ._experiment import Mode
 from ._objective import Objective
 from ._polish import polish
-from ._search import Optimum
+from ._shooting import Link
+from ._optimum import Optimum
 
 _FOLDS = 3
 
@@ -38,6 +39,9 @@ def forecast_error(objective: Objective, optimum: Optimum) -> float | None:
     mode = Mode(optimum.dt, restart=~withheld)
     data = objective.data._replace(counted=~withheld[:, segment])
     u = np.tile(optimum.u, (len(withheld), 1))
-    u, _ = polish(objective, u, mode, iterations=25, tolerance=1e-2, data=data)
+    for link, iterations in ((Link.FROZEN, 20), (Link.EXACT, 6)):
+        u, _ = polish(
+            objective, u, mode._replace(link=link), iterations=iterations, tolerance=0.05, data=data
+        )
     predicted = objective.predict(u, mode)[0]
     return log_rmse(objective, predicted[fold[segment], np.arange(segment.size)], segment > 0)

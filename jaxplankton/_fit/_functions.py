@@ -13,7 +13,7 @@ from .._core._fusion import fused
 from .._core._model import Model, with_values
 from ._experiment import Experiment
 from ._objective import Objective
-from ._shooting import Member, push_forward, shoot
+from ._shooting import Link, Member, push_forward, shoot
 from ._uncertainty import Target
 from ._unknowns import Unknowns
 
@@ -33,7 +33,7 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
     at = (..., table.segment, table.column, slice(None))
 
     def member(inputs: Array) -> Member:
-        return Member(inputs, table.ts, np.ones(len(table.ts), bool), True, dt)
+        return Member(inputs, table.ts, np.ones(len(table.ts), bool), Link.EXACT.value, dt)
 
     @jax.custom_jvp
     def states(inputs: Array) -> Array:

@@ -68,6 +68,7 @@ class Objective:
     ) -> None:
         self.experiments, self.unknowns, self.errors = tuple(experiments), unknowns, errors
         self.shared_noise = shared_noise
+        self.segmented = any(experiment.knots.size > 1 for experiment in experiments)
         self.samples = samples = _samples(experiments, errors)
         target = errors.transform(samples.value)[None]
         self.data = Data(target, samples.censored[None], np.ones(target.shape, bool))
@@ -101,6 +102,7 @@ class Objective:
                 runs.slopes[at] if runs.slopes is not None else runs.values[at][..., None]
             )
         predicted, jacobian = np.concatenate(predictions, 1), np.concatenate(jacobians, 1)
+        jacobian = np.ascontiguousarray(jacobian)
         with np.errstate(all="ignore"):
             if slopes:
                 jacobian *= self.unknowns.slopes(u)[:, None]
@@ -158,7 +160,8 @@ class Objective:
         gradient, curvature = np.zeros_like(u), np.zeros((len(u), u.shape[1], u.shape[1]))
         if slopes:
             pull, weight = self.errors.pull(r, censored)
-            jacobian = np.where(data.counted[..., None], jacobian / noise[..., None], 0)
+            jacobian /= noise[..., None]
+            jacobian[~np.broadcast_to(data.counted, r.shape)] = 0
             gradient = prior * prior_slope - (pull[:, None] @ jacobian)[:, 0]
             curvature = jacobian.mT @ (weight[..., None] * jacobian)
             curvature += prior_slope[:, :, None] ** 2 * np.eye(u.shape[1])
@@ -170,4 +173,7 @@ class Objective:
 def select(mode: Mode, data: Data, rows: np.ndarray) -> tuple[Mode, Data]:
     """The part of a batch's settings that belongs to these members."""
     restart = None if mode.restart is None else mode.restart[rows]
-    return mode._replace(restart=restart), Data(*(x if len(x) == 1 else x[rows] for x in data))
+    dt = mode.dt[rows] if isinstance(mode.dt, np.ndarray) else mode.dt
+    return mode._replace(dt=dt, restart=restart), Data(
+        *(x if len(x) == 1 else x[rows] for x in data)
+    )

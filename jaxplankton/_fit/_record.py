@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ._experiment import Mode
 from ._forecast import forecast_error
 from ._objective import Objective
-from ._search import Optimum
+from ._optimum import Optimum
 
 
 class Record(NamedTuple):

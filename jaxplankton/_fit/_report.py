@@ -8,7 +8,7 @@ from ._uncertainty import Uncertainty, lag_one_correlation
 
 _NEAR_BOUND = 1e-3
 _COARSE_STEP = 0.05
-_SAME_LOSS = 0.5
+_SAME_LOSS = 2.0
 
 
 def flags(uncertainty: Uncertainty) -> dict[str, list[str]]:
@@ -64,9 +64,11 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
     return messages
 
 
-def notes_of(uncertainty: Uncertainty, losses: np.ndarray) -> list[str]:
-    hits = int((losses < losses.min() + _SAME_LOSS).sum())
-    notes = [f"{hits} of {losses.size} starts came close to the best fit."]
+def notes_of(uncertainty: Uncertainty, gaps: np.ndarray) -> list[str]:
+    hits = int((gaps < _SAME_LOSS).sum())
+    notes = [f"{hits} of {gaps.size} starts came close to the best fit."]
+    if hits < 2:
+        notes[0] += " More starts may find a better one."
     correlation = max(lag_one_correlation(uncertainty.residuals[x]) for x in uncertainty.columns())
     if correlation:
         notes.append(

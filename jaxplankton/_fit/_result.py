@@ -327,7 +327,7 @@ class Fit:
             "log_likelihood": self._log_likelihood,
             "aic": self.aic,
             "dt": self.dt,
-            "notes": _report.notes_of(self._uncertainty, self._optimum.losses),
+            "notes": _report.notes_of(self._uncertainty, self._optimum.gaps),
             "warnings": self.warnings,
         }
 

@@ -14,23 +14,24 @@ from .._core._errors import JaxplanktonError, Status
 from ._experiment import Mode
 from ._objective import Objective, Scores
 from ._polish import polish
-from ._starts import sample_spacing
+from ._shooting import Link
+from ._steps import member_steps
 
 DEFAULT_OPTIMISER = optax.adam(0.15, b1=0.7, b2=0.95)
 _HORIZONS = (0.125, 0.25, 0.5)
-# The share of the starts that is left in each round of the polish, and its iterations.
-_ROUNDS = ((1.0, 8), (0.5, 10), (0.25, 15), (0.1, 40))
+# For each round: the share of the starts that go on, iterations, the halvings of the step that a
+# member may have, and the share that is added as variations on the best.
+_ROUNDS = ((0.5, 12, 3, 0.0), (0.25, 16, 4, 0.25), (0.15, 16, 4, 0.25), (0.1, 40, 6, 0.0))
 _FINALISTS = 3
-_MOST_STEPS = 2**18
-_STEP_TOLERANCE = 1e-3  # of the noise level
-STAGES = len(_HORIZONS) + len(_ROUNDS) + 3
+_HOPELESS = 10  # in the loss, behind the best
+_TRUSTED = 3
+STAGES = 2 + len(_HORIZONS) + len(_ROUNDS)
 
 
-class Optimum(NamedTuple):
-    u: Float[np.ndarray, " unknowns"]
-    dt: float
-    step_error: float  # what halving dt changes in the predictions, in noise levels
-    losses: Float[np.ndarray, " starts"]  # where each start ended
+class Finalists(NamedTuple):
+    u: Float[np.ndarray, "finalists unknowns"]
+    dt: Float[np.ndarray, " finalists"]
+    gaps: Float[np.ndarray, " starts"]  # in the loss, from where each start was left to the best
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -72,37 +73,7 @@ def descend(
     return best
 
 
-def _step_errors(objective: Objective, u: np.ndarray, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-    """What halving the step changes in each prediction, and the predictions after that."""
-    coarse, fine = (objective.predict(u, mode._replace(dt=dt))[0] for dt in (mode.dt, mode.dt / 2))
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.abs(coarse - fine), nan=np.inf, posinf=np.inf), fine
-
-
-def _shortest_step(objective: Objective) -> float:
-    return max(experiment.span for experiment in objective.experiments) / _MOST_STEPS
-
-
-def search_step(objective: Objective, u: np.ndarray, mode: Mode) -> float:
-    """A step that most starts can take, and that is fine enough for the model as it was given."""
-    experiments = objective.experiments
-    dt = min(min(max(sample_spacing(x) / 3, x.span / 1024), x.span / 128) for x in experiments)
-    spread = objective.data.target.std() + 1e-100
-    typical = np.where(objective.errors.logarithmic, 1.0, spread)
-    for halvings in range(8):
-        errors, fine = _step_errors(objective, u[:32], mode._replace(dt=dt))
-        good = np.median(errors, 1) < 0.01 * typical
-        with np.errstate(invalid="ignore"):
-            plausible = np.abs(fine[0] - objective.data.target[0]).mean() < 3 * typical
-        # The model as given may have failed for the step alone, or for being in other units.
-        waiting = not good[0] and (plausible or (np.isnan(fine[0]).any() and halvings < 1))
-        if (good.mean() >= 0.5 and not waiting) or (good.any() and halvings >= 4):
-            break
-        dt /= 2
-    return dt
-
-
-def _all_failed(objective: Objective, u: np.ndarray, mode: Mode) -> JaxplanktonError:
+def all_failed(objective: Objective, u: np.ndarray, mode: Mode) -> JaxplanktonError:
     status = objective.predict(u, mode)[2]
     commonest = Status(np.bincount(status).argmax())
     cause = commonest.message
@@ -114,82 +85,87 @@ def _all_failed(objective: Objective, u: np.ndarray, mode: Mode) -> JaxplanktonE
     )
 
 
-def _distinct_best(u: np.ndarray, loss: np.ndarray, count: int) -> np.ndarray:
-    """The best members, with those that merely repeat a better one put last."""
-    order = np.argsort(loss, kind="stable")[: np.isfinite(loss).sum()]
-    repeats = np.append(False, np.diff(loss[order]) < 1e-3)
-    return order[np.argsort(repeats, kind="stable")][:count]
+class _Population:
+    """The members of the search, each with its loss and the step at which that was found."""
 
+    def __init__(self, objective: Objective, u: np.ndarray, dt: float | None) -> None:
+        self.objective, self.u, self.dt = objective, u, dt
+        self.losses, self.steps = np.full(len(u), np.inf), np.zeros(len(u))
 
-def _refine(
-    objective: Objective, u: np.ndarray, dt: float, fixed: bool
-) -> tuple[np.ndarray, float, float]:
-    """Polish the finalists, and shorten the step until the winner no longer depends on it."""
-    error = np.inf
-    while True:
-        mode = Mode(dt)
-        polished, scores = polish(objective, u, mode, iterations=150, damping=1e-6)
-        if np.isfinite(scores.loss).any():
-            u = polished[np.argsort(scores.loss, kind="stable")]
-            error = _relative_step_error(objective, u[:1], mode)
-            # Once the step is nearly good enough, a clear loser will stay one.
-            u = u[np.sort(scores.loss) <= scores.loss.min() + (1 if error < 0.05 else np.inf)]
-        if fixed or error <= _STEP_TOLERANCE or dt <= _shortest_step(objective):
-            if not np.isfinite(scores.loss).any():
-                raise _all_failed(objective, u, mode)
-            return u[0], dt, error
-        dt /= 2 if error < 16 * _STEP_TOLERANCE else 4
+    def mode(self, rows: np.ndarray, halvings: int, horizon: float = 1.0) -> Mode:
+        mode = Mode(self.dt or 0.0, Link.FROZEN, 1.0 if self.objective.segmented else horizon)
+        if self.dt is not None:
+            return mode
+        # The first members are the model as given, which is worth a short step.
+        allowed = np.where(rows < _TRUSTED, 6, halvings)
+        return mode._replace(dt=member_steps(self.objective, self.u[rows], mode, allowed))
 
+    def polish(self, rows: np.ndarray, iterations: int, halvings: int) -> None:
+        mode = self.mode(rows, halvings)
+        self.u[rows], scores = polish(
+            self.objective, self.u[rows], mode, iterations=iterations, tolerance=1e-3
+        )
+        self.losses[rows], self.steps[rows] = scores.loss, mode.dt
+        if np.isinf(self.losses).all():
+            raise all_failed(self.objective, self.u[rows], mode)
 
-def _relative_step_error(objective: Objective, u: np.ndarray, mode: Mode) -> float:
-    errors, fine = _step_errors(objective, u, mode)
-    if not np.isfinite(errors).all():
-        return np.inf
-    noise = objective.noise(objective.data.target - fine, objective.data)
-    # Data without noise ask for no more digits than a simulation has.
-    size = 1.0 if objective.errors.logarithmic else np.sqrt(np.mean(fine**2))
-    return float(np.sqrt(np.mean((errors / np.maximum(noise, 1e-4 * size)) ** 2)))
+    def approach(self, rows: np.ndarray, horizon: float) -> None:
+        """Solve an easier problem: the beginning alone, or segments with the data as their past."""
+        enough = self.objective.within(horizon).sum() > 1.5 * self.u.shape[1]
+        if rows.size and (horizon == _HORIZONS[0] if self.objective.segmented else enough):
+            mode = self.mode(rows, 2, horizon)._replace(link=Link.DATA)
+            self.u[rows] = polish(self.objective, self.u[rows], mode, iterations=6, damping=1e-2)[0]
+
+    def best(self, count: float) -> np.ndarray:
+        """Those that merely repeat a better member come last."""
+        order = np.argsort(self.losses, kind="stable")[: np.isfinite(self.losses).sum()]
+        repeats = np.append(False, np.diff(self.losses[order]) < 0.02)
+        return order[np.argsort(repeats, kind="stable")][: max(round(count), _FINALISTS)]
+
+    def offspring(self, count: int, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add members near the best, with a few values taken from the starts. Returns their rows."""
+        parents = self.u[np.resize(self.best(count / 4), count)]
+        moved = parents + rng.uniform(0.05, 0.5, (count, 1)) * rng.normal(size=parents.shape)
+        kinds = np.array([item.kind for item in self.objective.unknowns.items])
+        renewed = rng.random(parents.shape) < np.where(kinds == "parameter", 0.1, 0.5)
+        children = np.where(renewed, fresh[rng.integers(len(fresh), size=count)], moved)
+        self.u = np.vstack([self.u, self.objective.unknowns.clip(children)])
+        self.losses = np.append(self.losses, np.full(count, np.inf))
+        self.steps = np.append(self.steps, np.zeros(count))
+        return np.arange(len(self.u) - count, len(self.u))
 
 
 def search(
     objective: Objective,
-    u: Float[np.ndarray, "starts unknowns"],
+    starts: Float[np.ndarray, "starts unknowns"],
     optimiser: Any,
     steps: int,
     dt: float | None,
+    rng: np.random.Generator,
     advance: Callable[[int], None],
-) -> Optimum:
-    segmented = any(experiment.knots.size > 1 for experiment in objective.experiments)
-    mode = Mode(0.0, linked=not segmented)
-    mode = mode._replace(dt=dt or search_step(objective, u, mode))
-    if np.isinf(objective.score(u, mode, slopes=False).loss).all():
-        raise _all_failed(objective, u, mode)
-    advance(1)
-
-    # A cycle that is out of phase hides the way downhill, so some starts meet the series bit by bit.
-    number, first = np.arange(len(u)), u[:1].copy()
-    gradual = (number // 4 + number) % 2 == 0
-    u = descend(objective, u, mode._replace(horizon=1.0 if segmented else 0.5), optimiser, steps)
-    advance(1)
-    for horizon in _HORIZONS:
-        if not segmented and objective.within(horizon).sum() > 1.5 * u.shape[1]:
-            short = mode._replace(horizon=horizon)
-            u[gradual] = polish(objective, u[gradual], short, iterations=5, damping=1e-2)[0]
-        advance(1)
-
-    # The model as given is always polished too, so a good guess is never lost.
-    u = np.vstack([u, first])
-    losses, kept = np.full(len(u), np.inf), np.arange(len(u))
-    for share, iterations in _ROUNDS:
-        if share < 1:
-            kept = _distinct_best(u, losses, max(round(share * len(u)), _FINALISTS))
-        u[kept], scores = polish(objective, u[kept], mode, iterations=iterations, tolerance=1e-3)
-        losses[kept] = scores.loss
-        advance(1)
-    if np.isinf(losses).all():
-        raise _all_failed(objective, u, mode)
-    best, dt, error = _refine(
-        objective, u[_distinct_best(u, losses, _FINALISTS)], mode.dt, bool(dt)
+) -> Finalists:
+    """optax moves every start; then rounds of the polish thin them out and vary the best."""
+    count = len(starts)
+    # Member 0 is a copy of the first start that only the polish moves, so a good guess is not lost.
+    population = _Population(objective, np.vstack([starts[:1], starts]), dt)
+    rows = np.arange(1, count + 1)
+    population.u[rows] = descend(
+        objective, starts, population.mode(rows, 2, _HORIZONS[-1]), optimiser, steps
     )
     advance(1)
-    return Optimum(best, dt, error, losses[:-1])
+    # A cycle out of phase hides the way downhill, so half of them meet the series bit by bit.
+    for horizon in _HORIZONS:
+        population.approach(rows[((rows - 1) // 4 + rows) % 2 == 1], horizon)
+        advance(1)
+    population.polish(np.arange(count + 1), 10, 2)
+    advance(1)
+    for share, iterations, halvings, varied in _ROUNDS:
+        rows = population.best(share * count)
+        if born := round(varied * count):
+            rows = np.append(rows, population.offspring(born, starts, rng))
+        population.polish(rows, iterations, halvings)
+        advance(1)
+    rows = population.best(_FINALISTS)
+    rows = rows[population.losses[rows] < population.losses.min() + _HOPELESS]
+    gaps = population.losses[1 : count + 1] - population.losses.min()
+    return Finalists(population.u[rows], population.steps[rows], gaps)

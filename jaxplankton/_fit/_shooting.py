@@ -2,10 +2,10 @@
 
 Each segment starts from a state of its own. With a delay it needs a past as well, which is the
 path that led up to it, rescaled to end in that state. Where the states at the knots continue the
-previous segment, the whole is one unbroken solution. During the search the data stand in for that
-path, so that the segments do not depend on each other and can share their tangents.
+previous segment, the whole is one unbroken solution. The search takes two short cuts; see `Link`.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +26,14 @@ from .._integrate import History, Plan, trajectory
 TILE = 16
 _PAST_SAMPLES = 48
 _TINY = 1e-300
+
+
+class Link(enum.IntEnum):
+    """Where a segment's past comes from. All but `EXACT` let the segments share their tangents."""
+
+    DATA = 0
+    FROZEN = 1  # the path that led up to it, left out of the derivative
+    EXACT = 2
 
 
 class Course(eqx.Module):
@@ -54,7 +62,7 @@ class Member(NamedTuple):
     inputs: Float[ArrayLike, " inputs"]
     ts: Float[ArrayLike, "segments width"]  # each row runs from its knot to the next
     restart: Bool[ArrayLike, " segments"]  # where false, the previous segment carries on
-    linked: Bool[ArrayLike, ""]  # whether the past is the model's path, and not the data
+    link: Int[ArrayLike, ""]
     dt: Float[ArrayLike, ""]
 
 
@@ -111,7 +119,12 @@ def _recalled(table: Array, knot: Array, spacing: Array, t: Array) -> Array:
 def _segments(course: Course, model: Model, starts: Array, member: Member, plan: Plan) -> Any:
     """The state is carried on as a table of the recent past, youngest first."""
     remembers = bool(model.delays())
+
+    def frozen_unless(exact: Any, value: Array) -> Array:
+        return jnp.where(exact, value, lax.stop_gradient(value))
+
     spacing = _reach(model) / (_PAST_SAMPLES - 1) if remembers else jnp.ones(())
+    spacing = frozen_unless(member.link == Link.EXACT, spacing)
     ages = spacing * np.arange(_PAST_SAMPLES if remembers else 1)
     first = _first_history(course, model, starts[0])
 
@@ -124,9 +137,9 @@ def _segments(course: Course, model: Model, starts: Array, member: Member, plan:
         return jax.vmap(interpolate, 1, 1)(course.guide)
 
     def segment(past: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
-        start, ts, restart, linked = row
+        start, ts, restart = row
         knot, end = ts[0], ts[-1]
-        shape = jnp.where(linked, past, from_data(knot))
+        shape = jnp.where(member.link == Link.DATA, from_data(knot), past)
         past = jnp.where(restart, shape - shape[0] + course.warp(start), past)
         values = course.unwarp(past).T
         entries = [
@@ -139,10 +152,10 @@ def _segments(course: Course, model: Model, starts: Array, member: Member, plan:
         if remembers:
             older = jax.vmap(lambda t: _recalled(past, knot, spacing, t))(end - ages)
             recent = jnp.where((end - ages >= knot)[:, None], recent, older)
-        return recent, (ys[: ts.size], status)
+        return frozen_unless(member.link == Link.EXACT, recent), (ys[: ts.size], status)
 
     ts, later = jnp.asarray(member.ts), np.arange(starts.shape[0]) > 0
-    rows = (starts, ts, later & member.restart, jnp.full(later.shape, member.linked))
+    rows = (starts, ts, later & member.restart)
     _, (ys, status) = lax.scan(segment, jax.vmap(from_given)(ts[0, 0] - ages), rows)
     return ys, status[jnp.argmax(status != Status.OK)]
 

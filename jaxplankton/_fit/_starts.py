@@ -74,6 +74,7 @@ class Guess:
         parameters = self.sizes * np.exp(self.dimensions.log_factors(self.units, pace))
         state = self.typical * np.exp(self.units)
         absorbing = self._scale_is_free & np.isfinite(self.measured)
+        state = np.where(absorbing, _first_known(np.abs(self._given[0]), state), state)
         rest = self._states_and_scales(
             state, np.where(absorbing, self.measured / state, self._scales)
         )

@@ -20,7 +20,7 @@ from ._errors import error_model
 from ._experiment import Experiment
 from ._objective import Objective
 from ._record import Record
-from ._search import Optimum
+from ._optimum import Optimum
 from ._setup import for_each_history, given_history
 from ._unknowns import Unknown, Unknowns
 
@@ -104,7 +104,7 @@ def save(record: Record, path: str | os.PathLike[str], *, overwrite: bool) -> No
         "dt": optimum.dt,
         "step_error": optimum.step_error,
         "forecast_rmse": record.forecast_rmse,
-        "losses": optimum.losses,
+        "gaps": optimum.gaps,
         "curvature": record.curvature,
         "fitted": record.fitted,
         "experiments": [_describe_experiment(x) for x in objective.experiments],
@@ -184,9 +184,9 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     if not (agree and dt > 0 and np.isfinite(fitted).all() and np.isfinite(curvature).all()):
         raise ValueError("its numbers disagree with each other")
     forecast = content["forecast_rmse"]
-    if forecast is None and any(x.knots.size > 1 for x in experiments):
+    if forecast is None and objective.segmented:
         forecast = math.nan
-    optimum = Optimum(u, dt, step_error, _floats(content["losses"]))
+    optimum = Optimum(u, dt, step_error, _floats(content["gaps"]))
     return Record(objective, optimum, fitted, curvature, forecast)
 
 

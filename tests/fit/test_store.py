@@ -1,0 +1,117 @@
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxplankton as jpk
+from tests.fit.models import Growth, Tank
+
+VERSION_1 = Path(__file__).with_name("version_1.json")
+TS = np.arange(20.0)
+
+
+@pytest.fixture(scope="module")
+def forced():
+    """The inflow steps from 2 down to 1 on day 8, and k is 0.3."""
+    before = 2 / 0.3 + (1 - 2 / 0.3) * np.exp(-0.3 * np.minimum(TS, 8))
+    xs = 1 / 0.3 + (before - 1 / 0.3) * np.exp(-0.3 * np.maximum(TS - 8, 0))
+    xs *= np.exp(0.01 * np.random.default_rng(0).normal(size=TS.size))
+    xs[3], xs[0] = np.nan, 1.5
+    dates = np.datetime64("2024-01-01") + np.arange(20)
+    series = jpk.Series(dates, {"x": xs}, censored={"x": TS == 0}, units={"x": "µg"}, credit="us")
+    model = Tank(jpk.Driver([0, 8], [2, 1], "step"))
+    return jpk.fit(model, series, free=["k"], priors={"k": (0.3, 1)}, starts=4)
+
+
+@pytest.fixture
+def path(forced, tmp_path):
+    forced.save(tmp_path / "fit.json")
+    return tmp_path / "fit.json"
+
+
+def test_a_forced_fit_loads_whole(forced, path):
+    assert forced.values["k"] == pytest.approx(0.3, rel=0.01)
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    loaded = jpk.load_fit(path)
+    assert loaded.to_dict() == forced.to_dict()
+    assert loaded.model.inflow(9.0) == 1
+    assert (loaded.series.units, loaded.series.credit) == ({"t": "days", "x": "µg"}, "us")
+    np.testing.assert_array_equal(loaded.series.dates, forced.series.dates)
+    np.testing.assert_array_equal(loaded.predict([25]).ys, forced.predict([25]).ys)
+    assert loaded.interval("k", method="profile") == forced.interval("k", method="profile")
+    with pytest.raises(jpk.JaxplanktonError, match="exists"):
+        loaded.save(path)
+
+
+def test_a_driver_must_cover_the_series(forced):
+    with pytest.raises(jpk.JaxplanktonError, match="driver runs from 0 to 8"):
+        jpk.fit(Tank(jpk.Driver([0, 8], [2, 1])), forced.series)
+
+
+def test_a_file_of_version_1_opens():
+    """Simulated from RosenzweigMacArthur's defaults with tau = 2, and 5% noise."""
+    result = jpk.load_fit(VERSION_1)
+    assert isinstance(result.model, jpk.models.RosenzweigMacArthur)
+    low, high = result.interval("tau")
+    assert 1.7 < low < 2 < high < 2.3
+    misfit = np.log(result.predict()["y"] / result.series["y"])
+    np.testing.assert_allclose(misfit, -result.residuals["y"], atol=1e-5)
+
+
+def test_no_module_is_imported_and_the_class_may_be_passed(path):
+    content = json.loads(path.read_text())
+    content["experiments"][0]["model"].update({"class": "Elsewhere", "module": "this"})
+    path.write_text(json.dumps(content))
+    with pytest.raises(jpk.JaxplanktonError, match=r"needs the class Elsewhere.*model="):
+        jpk.load_fit(path)
+    assert "this" not in sys.modules
+    assert isinstance(jpk.load_fit(path, model=Tank).model, Tank)
+    with pytest.raises(jpk.JaxplanktonError, match="unlike Growth"):
+        jpk.load_fit(path, model=Growth)
+
+
+def test_changed_equations_are_refused(path):
+    class Leaky(Tank):
+        def rhs(self, t, y, past):
+            return (self.inflow(t) - 2 * self.k * y[0],)
+
+    with pytest.raises(jpk.JaxplanktonError, match="not those that were fitted"):
+        jpk.load_fit(path, model=Leaky)
+
+
+def test_a_field_that_is_a_function_comes_from_an_instance(tmp_path):
+    class Seasonal(jpk.Model):
+        season: Callable
+        r: float = 1.0
+        states = ("x",)
+
+        def rhs(self, t, y, past):
+            return (self.r * self.season(t) * y[0],)
+
+    series = jpk.Series(TS, {"x": np.exp(0.5 * np.sin(TS))})
+    jpk.fit(Seasonal(jnp.cos), series, starts=2).save(tmp_path / "fit.json")
+    with pytest.raises(jpk.JaxplanktonError, match="Pass an instance"):
+        jpk.load_fit(tmp_path / "fit.json")
+    assert jpk.load_fit(tmp_path / "fit.json", model=Seasonal(jnp.cos)).model.r == pytest.approx(
+        0.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: "[1]", "not a saved"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"curvature"', '"other"'), "lacks 'curvature'"),
+        (lambda text: text.replace('"estimate": 0.', '"estimate": 1.'), "disagree"),
+    ],
+)
+def test_a_damaged_file_is_refused(path, change, cause):
+    path.write_text(change(path.read_text()))
+    with pytest.raises(jpk.JaxplanktonError, match=cause):
+        jpk.load_fit(path)
