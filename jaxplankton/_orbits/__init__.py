@@ -1,7 +1,7 @@
 """Periodic orbits, their multipliers and branches, Lyapunov exponents and sections.
 
 The collocation equations are written once (`_mesh`, `_equations`). Known values are solved on the
-host with sparse factors (`_family`, `_solve`), and hidden ones in a kernel (`_dense`, `_transport`).
+host with sparse factors (`_family`, `_solve`), hidden ones in a kernel (`_dense`, `_transport`).
 """
 
 from ._branch import OrbitBranch as OrbitBranch

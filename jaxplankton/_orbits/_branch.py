@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._continuation import Point, threshold
 from .._continuation._arclength import Node, Path
-from .._continuation._diagram import Interval, _merged
+from .._continuation._diagram import Interval, merge_intervals
 from .._continuation._locus import checked_range, workable_range
 from .._core._errors import JaxplanktonError, require, warn
 from .._core._model import Model, with_values
@@ -66,7 +66,7 @@ class OrbitBranch:
         values = np.concatenate([[self.ends[0].value], self.values, [self.ends[1].value]])
         stable = np.pad(self.stable, 1, mode="edge")
         steps = np.sort([values[:-1], values[1:]], axis=0).T[stable[:-1] & stable[1:]]
-        return _merged((lo, hi) for lo, hi in steps.tolist())
+        return merge_intervals((lo, hi) for lo, hi in steps.tolist())
 
     def __len__(self) -> int:
         return len(self.orbits)
@@ -95,14 +95,13 @@ def _orbit_of(sample: Sample) -> Orbit:
 
 
 def _point(kind: str, sample: Sample) -> OrbitPoint | None:
-    """The point at an event, unless its multipliers show that the test changed for another cause."""
+    """The point at an event, unless the multipliers show another cause for it."""
     others, cycle, mode = sample.floquet.others, sample.cycle, None
     if kind == "torus":
         others = others[others.imag > 1e-6]
     target = {"torus": np.exp(1j * np.angle(others)), "period_doubling": -1, "cycle_fold": 1}[kind]
     distances = abs(others - target)
-    # In a canard the multiplier sweeps through 1 faster than rounding can follow.
-    if not others.size or not (distances.min() < _ON_CIRCLE or kind == "cycle_fold"):
+    if not distances.min(initial=np.inf) < _ON_CIRCLE:
         return None
     if kind == "period_doubling":
         mode = flip_mode(sample.family, cycle)
@@ -115,30 +114,21 @@ def _point(kind: str, sample: Sample) -> OrbitPoint | None:
 
 
 def _points(path: Path) -> list[tuple[Node, OrbitPoint]]:
-    """A turn of the parameter is a fold only if the number of unstable multipliers changes."""
-    found = []
-    for kind, node in path.events:
-        index = path.nodes.index(node)
-        before, after = (
-            path.nodes[i].data for i in np.clip([index - 1, index + 1], 0, len(path.nodes) - 1)
-        )
-        changes = (before.floquet.unstable - after.floquet.unstable) % 2
-        near = abs(node.data.floquet.others - 1).min(initial=np.inf) < _ON_CIRCLE
-        if (kind != "cycle_fold" or changes or near) and (point := _point(kind, node.data)):
-            found.append((node, point))
-    return found
+    found = [(node, _point(kind, node.data)) for kind, node in path.events]
+    return [(node, point) for node, point in found if point is not None]
 
 
 def _halving(problem: Cycles, last: Sample, end: End) -> OrbitPoint | None:
     """The period doubling of the shorter cycle, in which a branch has just ended."""
-    reach = 2 * abs(end.value - last.cycle.parameter) + 1e-4 * problem.span
+    reach = 2 * abs(end.value - last.cycle.parameter) + 1e-3 * problem.span
     box = max(end.value - reach, problem.box[0]), min(end.value + reach, problem.box[1])
     shorter = Cycles(problem.family, box, problem.accuracy, problem.spread)
     shorter.span = problem.span
     half = refine(problem.family, part_of(last.cycle, 2), problem.accuracy).cycle
-    towards = np.sign(end.value - last.cycle.parameter)
-    path = shorter.follow(_node_at(shorter, half, towards), max_step=0.02, most=20)[0]
-    return next((point for _, point in _points(path) if point.kind == "period_doubling"), None)
+    node = _node_at(shorter, half, 1.0)
+    paths = (shorter.follow(x, max_step=0.02, most=20)[0] for x in (node, node.reversed()))
+    points = (point for path in paths for _, point in _points(path))
+    return next((point for point in points if point.kind == "period_doubling"), None)
 
 
 def _node_at(problem: Cycles, cycle: Cycle, towards: float) -> Node:

@@ -48,7 +48,7 @@ class Cycle(NamedTuple):
         """The size against which each variable's errors are measured."""
         xp, values = namespace(self.values), self.values
         size = xp.maximum(values.max(0) - values.min(0), _STILL * abs(values).max(0))
-        logged = xp.pad(self.logged, (0, values.shape[1] - len(self.logged)))
+        logged = xp.concatenate([self.logged, np.zeros(values.shape[1] - len(self.logged), bool)])
         return xp.where(logged | (size == 0), 1.0, size)
 
     @property
@@ -130,7 +130,7 @@ def extreme_phases(cycle: Cycle) -> Any:
     best = xp.concatenate([sampled.argmin(0), sampled.argmax(0)])
     own = np.arange(best.size), np.arange(best.size) % len(cycle.logged)
     phases, reach = grid[best], 2 * xp.maximum(spacing[best], spacing[best - 1])
-    for _ in range(3):
+    for _ in range(2):
         where = mesh.stencil(cycle.edges, phases)
         slope, bend = (where.apply(states.values, order)[own] for order in (1, 2))
         trusted = abs(slope) < abs(bend) * reach

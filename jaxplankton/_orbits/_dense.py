@@ -36,6 +36,9 @@ from ._equations import (
 )
 
 _COLUMNS_AT_ONCE = 256
+# With these a pool's equations on an interval are solved without a call to LAPACK for each.
+_RATES, _VECTORS = np.linalg.eig(mesh.SLOPES[:, 1:])
+_DUAL_VECTORS = np.linalg.inv(_VECTORS)
 
 
 class Task(NamedTuple):
@@ -62,7 +65,7 @@ class Frame(NamedTuple):
 def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "nodes quantities"]:
     """The pool with time p' = feed - p that each period multiplies by `sign`."""
     ratio = (time / (cycle.period * mesh.widths(cycle.edges)))[:, None, None]
-    inverse = jnp.linalg.inv(np.eye(mesh.DEGREE) + ratio * mesh.SLOPES[:, 1:])
+    inverse = ((_VECTORS / (1 + ratio * _RATES)) @ _DUAL_VECTORS).real
     fed = (inverse[..., None] * feed.reshape(cycle.intervals, 1, mesh.DEGREE, -1)).sum(2)
     kept = -ratio * (inverse @ mesh.SLOPES[:, :1])
 

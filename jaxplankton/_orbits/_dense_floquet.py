@@ -12,7 +12,7 @@ from .._core._model import Model
 from . import _mesh as mesh
 from ._cycle import Cycle
 from ._dense import Equations, Task, kinks_of, matrix_of
-from ._floquet import LEADING, Floquet, by_size, without_structural
+from ._floquet import LEADING, Floquet, sort_out
 from ._transport import check_size
 
 _SUBSPACE, _SWEEPS = 48, 12
@@ -26,7 +26,7 @@ def _leading(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
         start = np.random.default_rng(0).standard_normal((size, _SUBSPACE))
         space = lax.fori_loop(0, _SWEEPS, lambda _, q: jnp.linalg.qr(matrix @ q)[0], start)
     values, vectors = jnp.linalg.eig(space.T @ matrix @ space)
-    order = jnp.lexsort((-values.imag, -jnp.abs(values)))[: LEADING + 1]
+    order = jnp.lexsort((-values.imag, -jnp.abs(values)))[: LEADING + 2]
     return values[order], space @ vectors[:, order]
 
 
@@ -69,13 +69,7 @@ def traced_floquet(task: Task, turns: int, model: Model, cycle: Cycle) -> Floque
     full = cycle._replace(values=equations.values())
     reach, scale = turns * len(full.values) + 1, lax.stop_gradient(full.scale)
     matrix = _monodromy(equations, full.values, scale, reach)
-    shift = mesh.take(full.slopes / scale, np.arange(-reach, 0)).ravel()
-    shift /= jnp.linalg.norm(shift)
-    image = matrix @ shift
-    others = _eigenvalues(matrix - jnp.outer(shift, shift @ matrix))[:-1]
-    if model.conserved() is not None:
-        others = without_structural(others)
-    error = jnp.linalg.norm(lax.stop_gradient(image - shift))
-    found = Floquet(shift @ image, error, by_size(others)[: LEADING - 1])
+    trivial, others = sort_out(_eigenvalues(matrix), model.conserved() is not None)
+    found = Floquet(trivial, others[: LEADING - 1])
     spoilt = jnp.where((equations.back.numbers >= -reach).all(), 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * spoilt, found)

@@ -57,18 +57,18 @@ def _blocks(packing: Packing, sizes: Sizes, shared: Any, batch: tuple[Point, Arr
     vector, direction, logged, leak = shared
 
     def table(point: Point, piece: Array) -> Array:
-        ends = np.cumsum([point.values.size, point.lagged.size, 1])
-
-        def equations(x: Array) -> tuple[Array, Array]:
-            values, lagged, leak, move = jnp.split(x, ends)
-            model = packing.model(vector + move * direction)
-            moved = Point(values, point.slopes, lagged.reshape(point.lagged.shape))
-            found = balance_at(model, chains_of(model, sizes), logged, leak[0], moved, piece)
+        def equations(values: Array, lagged: Array, leak: Array, move: Array) -> Any:
+            model, moved = (
+                packing.model(vector + move * direction),
+                Point(values, point.slopes, lagged),
+            )
+            found = balance_at(model, chains_of(model, sizes), logged, leak, moved, piece)
             rows = jnp.append(found.defect, found.excess)
-            return rows, jnp.stack([jnp.append(found.mass, 0.0), rows], 1)
+            return rows, (jnp.append(found.mass, 0.0), rows)
 
-        x = jnp.concatenate([point.values, point.lagged.ravel(), jnp.array([leak, 0.0])])
-        return jnp.hstack(jax.jacfwd(equations, has_aux=True)(x))
+        derivatives = jax.jacfwd(equations, (0, 1, 2, 3), has_aux=True)
+        columns = jax.tree.leaves(derivatives(point.values, point.lagged, leak, 0.0))
+        return jnp.hstack([x.reshape(point.values.size + 1, -1) for x in columns])
 
     return jax.vmap(table)(*batch)
 

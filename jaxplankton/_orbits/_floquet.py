@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
@@ -13,15 +14,19 @@ from ._family import Family, Linearised, factorise
 from ._solve import MOST_INTERVALS, Failure, settle
 
 LEADING = 12
+_TRUSTED = 0.05
 _DENSE_UP_TO = 160
 
 
 class Floquet(NamedTuple):
-    """The multiplier of the shift along the cycle, its error, and the rest, largest first."""
+    """The multiplier of a shift along the cycle, which is 1 in truth, and the rest by size."""
 
     trivial: Any
-    error: Any
     others: Any
+
+    @property
+    def error(self) -> Any:
+        return abs(self.trivial - 1)
 
     @property
     def multipliers(self) -> Any:
@@ -30,18 +35,28 @@ class Floquet(NamedTuple):
 
     @property
     def unstable(self) -> Any:
-        return (abs(self.others) > 1).sum()
+        """How many lie outside the unit circle, or -1 if the trivial one is too far off to tell."""
+        return mesh.namespace(self).where(self.error < _TRUSTED, (abs(self.others) > 1).sum(), -1)
 
 
 def by_size(values: Any) -> Any:
     return values[mesh.namespace(values).lexsort((-values.imag, -abs(values)))]
 
 
-def without_structural(values: Any) -> Any:
-    """A conserved total adds a multiplier of one, which no change at a fixed total excites."""
-    xp = mesh.namespace(values)
-    index = xp.arange(len(values) - 1)
-    return values[index + (index >= abs(values - 1).argmin())]
+def sort_out(values: Any, conserves: bool) -> Floquet:
+    """Take the trivial multiplier from the eigenvalues, and with it that of a conserved total.
+
+    Eigenvalues that meet at 1 split by the square root of the error, but their product does not.
+    So the product stands for those two, and corrects a third that comes close, as at a fold.
+    """
+    xp, known = mesh.namespace(values), 1 + conserves
+    values = values[xp.argsort(abs(values - 1))]
+    trivial, others = values[:known].prod(), values[known:]
+    trivial = trivial if xp is np else lax.stop_gradient(trivial)
+    reach = xp.minimum(100 * abs(values[known - 1] - 1), 0.1)
+    close = (np.arange(len(others)) == 0) & (abs(others - 1) <= reach)
+    whole = (others * trivial).real
+    return Floquet(trivial.real, by_size(xp.where(close, whole, others)))
 
 
 class _Monodromy:
@@ -64,48 +79,37 @@ class _Monodromy:
             raise Failure(Status.MESH_TOO_COARSE)
         self._fresh = past[past >= -size] + size
         self._kept = np.searchsorted(past, past[past < -size] + size)
-        shift = (cycle.slopes.ravel() / scale)[past % size]
-        self.size, self.shift = past.size, shift / np.linalg.norm(shift)
+        self.size = past.size
 
     def __call__(self, past: np.ndarray) -> np.ndarray:
         fresh = -self._factors.solve(self._push @ past)[self._fresh]
         return np.concatenate([past[self._kept], fresh])
 
-    def across(self, past: np.ndarray) -> np.ndarray:
-        """The map less its part along the cycle. This takes the trivial multiplier out exactly,
-        even at a fold, where it could not be told from its neighbour."""
-        image = self(past)
-        return image - np.multiply.outer(self.shift, self.shift @ image)
-
 
 def _eigenvalues(monodromy: _Monodromy) -> np.ndarray:
-    """The leading ones across the cycle, with all that lie outside the unit circle."""
+    """The leading ones, with all that lie outside the unit circle."""
     size, count = monodromy.size, LEADING + 2
     while size > max(_DENSE_UP_TO, 4 * count):
-        operator = LinearOperator((size, size), monodromy.across, dtype=float)  # pyright: ignore
+        operator = LinearOperator((size, size), monodromy, dtype=float)  # pyright: ignore
         start = np.random.default_rng(0).standard_normal(size)
         try:
             found = eigs(operator, count, v0=start, ncv=3 * count, tol=1e-9, maxiter=30)[0]  # pyright: ignore
         except ArpackError:
             break
         if abs(found).min() < 0.9:
-            return by_size(found)
+            return found
         count *= 2
-    matrix = monodromy.across(np.eye(size))
+    matrix = monodromy(np.eye(size))
     if not np.isfinite(matrix).all():
         raise Failure(Status.MESH_TOO_COARSE)
-    return by_size(np.linalg.eigvals(matrix).astype(complex))[:-1]
+    return np.linalg.eigvals(matrix).astype(complex)
 
 
 def floquet(family: Family, cycle: Cycle, linear: Linearised | None = None) -> Floquet:
     """The multipliers of a cycle with its pools."""
     monodromy = _Monodromy(cycle, linear or family.linearise(cycle, family.pieces(cycle)))
-    others, image = _eigenvalues(monodromy), monodromy(monodromy.shift)
-    if family.model.conserved() is not None:
-        others = without_structural(others)
-    count = max(LEADING - 1, np.count_nonzero(abs(others) > 0.9))
-    error = np.linalg.norm(image - monodromy.shift)
-    return Floquet(monodromy.shift @ image, error, others[:count])
+    trivial, others = sort_out(_eigenvalues(monodromy), family.model.conserved() is not None)
+    return Floquet(trivial, others[: max(LEADING - 1, np.count_nonzero(abs(others) > 0.9))])
 
 
 def with_firm_verdict(family: Family, cycle: Cycle) -> tuple[Cycle, bool]:
@@ -119,9 +123,10 @@ def with_firm_verdict(family: Family, cycle: Cycle) -> tuple[Cycle, bool]:
         halved = np.interp(np.arange(2 * cycle.intervals + 1) / 2, index, cycle.edges)
         finer = settle(family, cycle.on(halved), patient=True)
         fine = floquet(family, finer.cycle, finer.linear)
-        count = min(coarse.others.size, fine.others.size, fine.unstable + 1)
+        count = min(coarse.others.size, fine.others.size, max(fine.unstable, 0) + 1)
         before, after = abs(coarse.others[:count]), abs(fine.others[:count])
-        if (abs(after - before) <= 1e-4 * np.maximum(after, 1)).all():
+        steady = (abs(after - before) <= 1e-4 * np.maximum(after, 1)).all()
+        if steady and coarse.error < 1e-3:
             return cycle, True
         if finer.cycle.intervals > MOST_INTERVALS:
             break

@@ -141,7 +141,7 @@ def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solv
             if isinstance(outcome, Failure):
                 if outcome.status == Status.MESH_TOO_COARSE:
                     raise outcome
-            elif not floquet(family, outcome.cycle, outcome.linear).unstable:
+            elif floquet(family, outcome.cycle, outcome.linear).unstable <= 0:
                 return outcome
             outcomes.append(outcome)
     found = next((x for x in outcomes if isinstance(x, Solved)), None)

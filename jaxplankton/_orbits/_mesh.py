@@ -18,6 +18,7 @@ _POINTS[-1] = 1.0
 FRACTIONS = (1 + _POINTS) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _DERIVATIVE = 2 * np.diag(np.arange(1.0, DEGREE + 1), 1)
+_TO_DERIVATIVES = [np.linalg.matrix_power(_DERIVATIVE, order) @ _TO_POWERS for order in range(3)]
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
 _WEIGHTS = np.linalg.solve(
     np.vander(FRACTIONS[1:], increasing=True).T, 1 / np.arange(1.0, DEGREE + 1)
@@ -37,7 +38,7 @@ def basis(fraction: Any, order: int = 0) -> Any:
     powers = [xp.ones_like(x)]
     for _ in range(DEGREE):
         powers.append(powers[-1] * x)
-    return xp.stack(powers, -1) @ (np.linalg.matrix_power(_DERIVATIVE, order) @ _TO_POWERS)
+    return xp.stack(powers, -1) @ _TO_DERIVATIVES[order]
 
 
 SLOPES = basis(FRACTIONS[1:], 1)
@@ -94,7 +95,8 @@ def stencil(edges: Any, phases: Any) -> Stencil:
     xp, width = namespace(edges, phases), widths(edges)
     edges, width, count = xp.asarray(edges), xp.asarray(width), len(width)
     turns = xp.floor(phases)
-    index = xp.clip(xp.searchsorted(edges, phases - turns, side="right") - 1, 0, count - 1)
+    search = {} if xp is np else {"method": "compare_all"}  # compiles far faster than a loop
+    index = xp.searchsorted(edges[1:-1], phases - turns, side="right", **search)
     barely = phases - turns - edges[index] < 1e-3 * xp.minimum(width[index], width[index - 1])
     interval = turns.astype(int) * count + index - barely.astype(int)
     index = interval % count
@@ -136,9 +138,10 @@ def sign_changes(edges: Any, gaps: Any) -> Any:
 
 
 def with_echoes(kinks: Any, lags: Any) -> Any:
-    """Each kink, and the gentler one that it causes a delay later: sorted, and each only once."""
+    """Each kink, and the gentler ones that follow by a delay or two: sorted, each only once."""
     xp = namespace(kinks, lags)
-    shifted = (kinks[:, None] + xp.append(0.0, lags)) % 1
+    twice = (lags[:, None] + lags)[np.triu_indices(len(lags) if len(lags) <= 2 else 0)]
+    shifted = (kinks[:, None] + xp.concatenate([np.zeros(1), lags, twice])) % 1
     pins = xp.sort(xp.where(kinks[:, None] < NO_PIN, shifted, NO_PIN).ravel())
     apart = (xp.diff(xp.append(0.0, pins)) > _SAME_PHASE) & (pins < 1 - _SAME_PHASE)
     return xp.sort(xp.where(apart, pins, NO_PIN))

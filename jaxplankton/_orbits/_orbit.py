@@ -24,7 +24,7 @@ from ._solve import MOST_INTERVALS, Accuracy, Failure, carry_over, refine, with_
 from ._starts import cycle_beyond
 from ._transport import differentiable, transport
 
-DEFAULT_RTOL = 1e-6
+DEFAULT_RTOL = 1e-7
 
 
 def accuracy_for(rtol: Any, points: Any) -> Accuracy:

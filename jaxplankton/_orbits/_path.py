@@ -20,7 +20,8 @@ from ._floquet import Floquet, floquet
 from ._solve import COARSE, Accuracy, Failure, adapted_edges, as_row, settle
 
 _VANISHED = 2e-3  # the share of its greatest size at which a cycle counts as gone
-_CONVERGED = 2e-5  # of the range: how little the parameter moves for each e-fold of the period
+_CONVERGED = 1e-5  # of the range: what is left of it when a period counts as diverging
+_PERIOD_SCALE = 2.0  # e-folds of the period that weigh as much as the whole range
 _CRITICAL = 1e-8  # a test this small is zero
 
 
@@ -50,12 +51,12 @@ class Sample:
         try:
             return floquet(self.family, self.cycle, linear)
         except Failure:
-            return Floquet(np.nan, np.inf, np.full(1, np.nan + 0j))
+            return Floquet(np.nan, np.full(1, np.nan + 0j))
 
     @property
     def trusted(self) -> bool:
         """Whether the multipliers can tell the stability."""
-        return self.floquet.error < 0.05 * abs(self.floquet.others).max(initial=1)
+        return self.floquet.unstable >= 0
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -86,6 +87,7 @@ class Cycles(Problem):
     ) -> None:
         self.family, self.box, self.accuracy, self.spread = family, box, accuracy, spread
         self.span, self.watching = box[1] - box[0], True
+        self._rtol = accuracy.rtol
         self.passed: list[Sample] = []
         self.limit = math.nan  # the value to which the branch tends, where it stops short of it
 
@@ -93,7 +95,9 @@ class Cycles(Problem):
         cycle, n = sample.cycle, len(sample.cycle.logged)
         sizes = np.maximum(cycle.scale[:n], np.where(cycle.logged, cycle.ranges, self.spread))
         u = _vector(cycle, sample.edges)
-        scale = np.append(np.resize(sizes * (u.size - 2) ** 0.5, u.size - 2), [1.0, self.span])
+        scale = np.append(
+            np.resize(sizes * (u.size - 2) ** 0.5, u.size - 2), [_PERIOD_SCALE, self.span]
+        )
         return Node(u, _vector(sample.tangent, sample.edges), scale, steps, data=sample)
 
     def solve(self, guess: Cycle, normal: Vector) -> Node | None:
@@ -110,7 +114,10 @@ class Cycles(Problem):
             solved = settle(self.family, self.family.with_pools(guess), condition)
         except Failure:
             return None
-        sample = Sample(self.family, solved.cycle, solved.tangent, guess.edges, solved.linear)
+        value = solved.cycle.parameter
+        value = next((end for end in self.box if abs(value - end) < 1e-13 * self.span), value)
+        cycle = solved.cycle._replace(parameter=np.float64(value))
+        sample = Sample(self.family, cycle, solved.tangent, guess.edges, solved.linear)
         return self.node(sample, solved.steps)
 
     def correct(self, guess: Vector, normal: Vector, origin: Node) -> Node | None:
@@ -148,7 +155,11 @@ class Cycles(Problem):
         densities = old.densities()
         change = tangent.values * np.where(old.logged, densities, 1)
         tangent = tangent._replace(values=change / np.where(cycle.logged, densities, 1))
-        edges = adapted_edges(self.family, cycle, self.accuracy)
+        if self.watching:
+            # Near a saddle the multipliers need a finer mesh than the cycle does.
+            wanted = self._rtol * np.clip(1e-4 / (node.data.floquet.error + 1e-300), 0.03, 2)
+            self._rtol = float(np.clip(wanted, 1e-12, self.accuracy.rtol))
+        edges = adapted_edges(self.family, cycle, self.accuracy._replace(rtol=self._rtol))
         sample = Sample(self.family, cycle.on(edges), tangent.on(edges), edges)
         if self.watching:
             sample.floquet = node.data.floquet
@@ -170,12 +181,15 @@ class Cycles(Problem):
 
     def _vanishes(self, sample: Sample, before: Sample) -> str | None:
         """A cycle shrinks like a square root into a Hopf point, and linearly into a border."""
-        floor = np.maximum(_VANISHED * self.spread, 1e-6 * abs(sample.cycle.densities()).max(0))
+        rounding = 1e-6 * abs(sample.cycle.densities()).max(0) + 1e-300
+        floor = np.maximum(_VANISHED * self.spread, rounding)
         if (sample.spread > floor).any() or (sample.spread / floor).max() >= (
             before.spread / floor
         ).max():
             return None
         on_border = self.family.pins(sample.cycle).size > 0
+        if on_border and (sample.spread > np.maximum(floor / 10, rounding)).any():
+            return None
         self.limit = sample.cycle.parameter - sample.size(swing)[1] / (1 if on_border else 2)
         return "border" if on_border else "hopf"
 
@@ -196,8 +210,10 @@ class Cycles(Problem):
         stretch = cycle.log_period - min(x.cycle.log_period for x in self.passed)
         if not (growth > 0 and lingers):
             return None
-        if abs(rate) < abs(former) < _CONVERGED * self.span and rate * former > 0:
-            self.limit = cycle.parameter + rate * growth / math.log(former / rate)
+        if 0 < rate / former < 1:
+            remaining = rate * growth / math.log(former / rate)
+            if max(abs(remaining), abs(rate) / 50) < _CONVERGED * self.span:
+                self.limit = cycle.parameter + remaining
         return "diverging_period" if math.isfinite(self.limit) or stretch > math.log(1e4) else None
 
     def _closes(self, sample: Sample, before: Sample) -> str | None:
@@ -216,7 +232,7 @@ class Cycles(Problem):
         return "closed" if 0 <= share <= 1 and aside < 0.1 and step @ (second - first) > 0 else None
 
     def follow(self, start: Node, max_step: float, most: int) -> tuple[Path, End]:
-        self.passed, self.limit = [start.data], math.nan
+        self.passed, self.limit, self._rtol = [start.data], math.nan, self.accuracy.rtol
         path = follow(self, start, max_step=max_step, min_step=1e-6, max_nodes=most, max_angle=0.4)
         value = self.limit if math.isfinite(self.limit) else path.nodes[-1].u[-1]
         reason = "max_orbits" if path.reason == "max_nodes" else path.reason

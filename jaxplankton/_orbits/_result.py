@@ -69,13 +69,13 @@ class Orbit(eqx.Module):
 
     @property
     def trivial_error(self) -> Float[Array, ""]:
-        """How far one period fails to return the shift along the cycle, whose multiplier is 1."""
+        """The distance from 1 of the multiplier that belongs to a shift along the cycle."""
         return self._read(lambda found: found.error)
 
     @property
     def unstable(self) -> Int[Array, ""]:
-        """How many multipliers lie outside the unit circle; -1 for a failed member."""
-        return self._read(lambda x: mesh.namespace(x).where(x.error >= 0, x.unstable, -1))
+        """How many multipliers lie outside the unit circle; -1 if that is unknown."""
+        return self._read(lambda found: found.unstable)
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -92,7 +92,7 @@ class Orbit(eqx.Module):
             model, cycle = cut_gradient_unless(self.status == Status.OK, (self.model, self._cycle))
             return traced_floquet(Task(sizes_for(model)), self._turns, model, cycle)
         if np.asarray(self.status) != Status.OK:
-            return Floquet(np.nan, np.float64(np.nan), np.full(1, np.nan + 0j))
+            return Floquet(np.float64(np.nan), np.full(1, np.nan + 0j))
         with jax.core.eval_context():
             family = Family(self.model)
             return floquet(family, family.with_pools(jax.tree.map(np.asarray, self._cycle)))
@@ -127,7 +127,7 @@ class Orbit(eqx.Module):
         ranges = zip(self.states, np.asarray(self.minima), np.asarray(self.maxima), strict=True)
         parts = [f"period {float(self.period):.7g}"]
         parts += [f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges]
-        verdict = "unstable" if found.unstable else "stable"
+        verdict = {0: "stable", -1: "stability unknown"}.get(int(found.unstable), "unstable")
         parts += [f"{verdict}, largest multiplier {abs(found.others).max(initial=0):.4g} in size"]
         return f"{head}: {'; '.join(parts)}"
 
@@ -157,7 +157,7 @@ def _sampled(cycle: Cycle) -> tuple[Any, ...]:
     extremes, index = extreme_phases(cycle), np.arange(count + 1)
     nearest = index[:, None] == xp.clip(xp.round(extremes * count), 1, count - 1)
     phases = xp.sort(xp.where(nearest.any(1), extremes[nearest.argmax(1)], index / count))
-    ys, peaks = (cycle.densities(cycle.at(x)) for x in (phases, extremes))
+    ys, peaks = xp.split(cycle.densities(cycle.at(xp.append(phases, extremes))), [count + 1])
     minima, maxima = (xp.diagonal(part) for part in xp.split(peaks, 2))
     return cycle.period, phases * cycle.period, ys, minima, maxima, cycle.errors.max()
 

@@ -191,6 +191,7 @@ def prepare(
         resolved = ~((factor > 4) & jnp.isfinite(factor))
         if eager and not resolved:
             warn(
-                f"The run needs a step {float(factor):.2g} times shorter than {float(dt):.3g}. Pass dt, or shorten it."
+                f"The run needs a step {float(factor):.2g} times shorter than {float(dt):.3g}, "
+                "the shortest that is tried. Pass dt, or shorten the run."
             )
     return Prepared(run._replace(dt=dt), plan_with(dt, _FEWEST_ROWS), eager, resolved)

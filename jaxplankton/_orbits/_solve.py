@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._continuation._point import _blend as blend
+from .._continuation._point import blend_models as blend
 from .._core._errors import Status
 from .._core._model import Model
 from .._stability._packing import pack, packing_of

@@ -104,7 +104,7 @@ def at_doubling(problem: Cycles, point: OrbitPoint) -> tuple[Node, End]:
     value = float(getattr(located, str(family.name)))
     require(
         problem.box[0] <= value <= problem.box[1],
-        f"The period doubling lies at {family.name} = {value:.7g}, outside the range {problem.box}.",
+        f"The doubling lies at {family.name} = {value:.7g}, outside the range {problem.box}.",
     )
     cycle = cycle._replace(parameter=np.float64(value))
     mode = flip_mode(family, family.with_pools(cycle)).values

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._continuation._point import _blend as blend
+from .._continuation._point import blend_models as blend
 from .._core._errors import InputError, Status
 from .._core._model import Model, in_domain
 from .._core._newton import implicit, newton
