@@ -9,7 +9,8 @@ import lazy_loader as _lazy_loader
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 # The command reads its arguments first, so that --help does not wait for JAX.
-if _Path(_sys.argv[0] if _sys.argv else "").stem != "jaxplankton":
+_program = _sys.argv[0] if _sys.argv else ""
+if _Path(_sys.orig_argv[-len(_sys.argv)] if _program == "-m" else _program).stem != "jaxplankton":
     from ._precision import prefer_64_bits as _prefer_64_bits
 
     _prefer_64_bits()

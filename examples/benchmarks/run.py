@@ -13,8 +13,8 @@ import sys
 from harness import Row, show
 
 # Those that compare with a single-threaded peer are pinned to one core.
-ONE_CORE = ("against_c", "against_solvers")
-NAMES = (*ONE_CORE, "scaling", "bifurcations", "orbits", "fits")
+ONE_CORE = ("against_c", "against_solvers", "fits")
+NAMES = (*ONE_CORE, "scaling", "bifurcations", "orbits")
 
 
 def pin():

@@ -99,7 +99,7 @@ def _fuse_loops(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
 
 
 def fused(fn: Function) -> Function:
-    """`fn`, with each loop compiled as one kernel where possible: on a CPU, and of plain operations.
+    """`fn`, with each loop of plain operations compiled as one kernel, on a CPU.
 
     Use it inside `jit`, around the derivative and the `vmap` rather than within them. Setting
     JAXPLANKTON_FUSE=0 turns it off.

@@ -23,13 +23,19 @@ def progress_bar(
         redirect_stdout=False,
     )
     task = bar.add_task(label, total=total)
-    automatic = show is None and (console.is_terminal or console.is_jupyter)
-    began = time.monotonic()
+    live = console.is_terminal or console.is_jupyter
+    began = logged = time.monotonic()
 
     def advance(count: int) -> None:
+        nonlocal logged
         bar.advance(task, count)
-        if automatic and time.monotonic() - began > _PATIENCE_SECONDS:
+        now = time.monotonic()
+        if show is None and live and now - began > _PATIENCE_SECONDS:
             bar.start()
+        # A log cannot redraw, so it gets a line now and then, ever more seldom.
+        if show and not live and now - logged > max(_PATIENCE_SECONDS, (now - began) / 10):
+            console.print(f"{label}: {bar.tasks[0].percentage:.0f}%", markup=False)
+            logged = now
 
     if show:
         bar.start()

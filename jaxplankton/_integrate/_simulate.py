@@ -17,7 +17,7 @@ from .._core._equations import check_model
 from .._core._errors import InputError, Status, require, warn
 from .._core._isolation import isolated
 from .._core._model import Model
-from .._core._tracing import concrete, concrete_tree, is_staging, is_traced
+from .._core._tracing import concrete, concrete_tree, is_staging, is_traced, nan_unless
 from ._accuracy import (
     DEFAULT_RTOL,
     Outcome,
@@ -27,7 +27,7 @@ from ._accuracy import (
     choose_tolerance,
 )
 from ._adaptive import adaptive_run, default_solver
-from ._history import as_history
+from ._history import History, as_history
 from ._plan import check_memory, check_points, lags_of, plan_for
 from ._scan import Run, scan_run
 from ._solution import Solution
@@ -118,19 +118,14 @@ def simulate(
     return _as_solution(model, ts, Outcome(run, dt, None), points)
 
 
-def _traced(kernel: Callable[..., Run], inputs: tuple[Any, ...], options: dict[str, Any]) -> Run:
-    # Known inputs have no derivative to guard, and stay unbatched.
-    return _guarded(kernel, *eqx.partition(inputs, is_traced), options)
-
-
 @eqx.filter_jit
-def _guarded(kernel: Callable[..., Run], traced: Any, known: Any, options: dict[str, Any]) -> Run:
-    def run(traced: Any, known: Any) -> tuple[Any, Array]:
-        model, history, ts, *numbers = eqx.combine(traced, known)
-        values, status, _ = kernel(model, history, ts, *numbers, **options)
-        return values, jnp.where((jnp.diff(ts) >= 0).all(), status, int(Status.INVALID_TIMES))
+def _traced(kernel: Callable[..., Run], inputs: tuple[Any, ...], options: dict[str, Any]) -> Run:
+    def flagged(model: Model, history: History, ts: Array, *numbers: Any) -> Run:
+        run = kernel(model, history, ts, *numbers, **options)
+        status = jnp.where((jnp.diff(ts) >= 0).all(), run.status, int(Status.INVALID_TIMES))
+        return run._replace(values=nan_unless(status == Status.OK, run.values), status=status)
 
-    return Run(*isolated(run, traced, known), given_total=jnp.array(jnp.nan))
+    return isolated(flagged, *inputs)
 
 
 def uses_diffrax(

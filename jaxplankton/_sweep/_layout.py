@@ -93,11 +93,12 @@ def _tiled(
 
 
 def groups(
-    model: Model, history: History, grid: Grid, times: Times, base: Method, adaptive: bool
+    model: Model, history: History, grid: Grid, times: Times, base: Method
 ) -> Iterator[Group]:
     """Awkward members (a delay within one step, a pool that drains at once) get tiles and a kernel
     of their own, so that they hold up no others. `base.lanes` is 0 for the default."""
     scales = timescales(model, grid)
+    adaptive = times.tolerances is not None
     dt, t1 = float(times.dt), float(times.edges[-1])
     instant = (scales.lags == 0).all(0)
     short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).any(1)

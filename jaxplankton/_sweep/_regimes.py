@@ -89,9 +89,7 @@ def _cycles(passes: np.ndarray, ranges: np.ndarray, t1: float) -> Verdict:
     return Verdict(regime, period)
 
 
-def classify(
-    raw: dict[str, np.ndarray], signed: Bool[np.ndarray, " states"], transient: float, t1: float
-) -> Verdict:
+def classify(raw: dict[str, np.ndarray], signed: Bool[np.ndarray, " states"], t1: float) -> Verdict:
     """`raw["ranges"]` has axes (member, state, low or high, stretch, *space). Its stretches are
     one that ends the transient, and the four quarters of the window."""
     members, states = raw["ranges"].shape[:2]
@@ -106,14 +104,14 @@ def classify(
 
         regime, period = np.full(members, STEADY), np.full(members, np.nan)
         moving = ~(still | vanished).all(1)
-        passes = np.where(raw["passes"][moving, :, :1] >= transient, raw["passes"][moving], np.nan)
         spans = high[moving, :, 1:, 0].max(-1) - low[moving, :, 1:, 0].min(-1)
         spans = np.where((still | vanished)[moving], np.inf, spans)
-        regime[moving], period[moving] = _cycles(passes, spans, t1)
-    regime[moving & raw["missed"]], period[raw["missed"]] = NOT_SETTLED, np.nan
+        regime[moving], period[moving] = _cycles(raw["passes"][moving], spans, t1)
+    regime[moving & raw["missed"]] = NOT_SETTLED
     # A state that comes back in every cycle is in a trough, not extinct.
     regime[(extinct & ((size[..., 1:].max(-1) <= _GONE * most) | ~moving[:, None])).any(1)] = (
         EXTINCT
     )
     regime[raw["status"] != 0] = FAILED
-    return Verdict(regime, period)
+    period[regime < len(REGIMES)] = np.nan
+    return Verdict(regime.astype(np.int8), period)

@@ -11,9 +11,13 @@ from .._integrate._accuracy import Problem, first_step, relative_difference
 from ._grid import Grid
 from ._kernel import member_of
 
-DEFAULT_RTOL = 1e-4
 _PILOTS = 12
 _MOST_STEPS = 2**21
+
+
+def _cycles(probes: np.ndarray) -> int:
+    above = probes > probes.mean(0)
+    return int((above[1:] & ~above[:-1]).sum(0).max())
 
 
 def _step_for(problem: Problem, dt: float, rtol: float) -> float | None:
@@ -21,10 +25,12 @@ def _step_for(problem: Problem, dt: float, rtol: float) -> float | None:
     coarse = problem.with_step(dt).probes
     while 2 * problem.span / dt <= _MOST_STEPS:
         fine = problem.with_step(dt / 2).probes
+        # An error in the period adds up over the cycles, and the statistics do not see that.
+        allowed = rtol * max(_cycles(fine), 1)
         # Chaotic runs part whatever the step, so a very accurate opening is accepted too.
         opening = slice(len(fine) // 16)
         if (
-            relative_difference(coarse, fine) <= rtol
+            relative_difference(coarse, fine) <= allowed
             or relative_difference(coarse[opening], fine[opening]) <= rtol / 1000
         ):
             return dt

@@ -1,9 +1,7 @@
 """`sweep` and `orbit_diagram`: statistics of many runs, as a labelled Dataset."""
 
-import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,115 +11,24 @@ import xarray as xr
 
 from .._core._describe import describe
 from .._core._equations import check_model
-from .._core._errors import InputError, Status, require, unknown_name, warn
+from .._core._errors import require, unknown_name
 from .._core._model import Model
 from .._core._tracing import is_traced
-from .._integrate import History, Plan, as_history
-from .._integrate._plan import check_points, check_steps
-from .._integrate._simulate import check_drivers, uses_diffrax
-from . import _regimes, _step_size
+from .._integrate import History, as_history
+from . import _regimes
 from ._checkpoint import open_checkpoint
-from ._devices import Tile, run_tiles
+from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, Work, as_dataset
 from ._grid import Grid, as_grid
-from ._kernel import Method, Times, member_of, run_tile
+from ._kernel import member_of
 from ._layout import groups
-from ._schedule import Columns, check_count, gather, into_batches
+from ._schedule import check_count, gather, into_batches
+from ._settings import settle
 from ._storage import provenance
 
-_PER_STATE = ("min", "max", "mean", "final")
-STATS = (*_PER_STATE, "period", "regime")
-_DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
+STATS = (*PER_STATE, *OF_THE_CYCLE)
 _STEPS_PER_BATCH = 3e7
-_ROUGH_ABOVE = 0.03  # a step's cubic term against the state's size; about 10 steps to a cycle
+_STEPS_OF_AN_ADAPTIVE_RUN = 1e5  # a guess at its cost in fixed steps, to size the batches
 _MOST_CROSSINGS = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class _Work:
-    """Tiles in, finished columns out."""
-
-    model: Model
-    history: History
-    times: Times
-    method: Method
-    stats: tuple[str, ...]
-
-    def __call__(self, tiles: list[Tile]) -> Columns:
-        raw = run_tiles(run_tile, (self.model, self.history, self.times, self.method), tiles)
-        transient, t1 = float(self.times.transient), float(self.times.edges[-1])
-        ok, states = raw["status"] == Status.OK, self.model.states
-        size = np.maximum(np.abs(raw["low"]), np.abs(raw["high"]))
-        # What is left of a state that has died out is no measure of the step.
-        size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
-        rough = (raw["roughness"] > _ROUGH_ABOVE * size).reshape(len(ok), -1).any(1)
-        values = {"min": raw["low"], "max": raw["high"], "final": raw["final"]}
-        if "mean" in self.stats:
-            values["mean"] = raw["integral"] / (t1 - transient)
-        columns = {
-            f"{state}_{stat}": values[stat][:, i]
-            for i, state in enumerate(states)
-            for stat in self.stats
-            if stat in _PER_STATE
-        }
-        if "crossings" in self.stats:
-            passes = np.where(raw["passes"][..., :1] >= transient, raw["passes"], np.nan)
-            columns |= {"t": passes[..., 0]} | {s: passes[..., 2 + i] for i, s in enumerate(states)}
-            rough |= raw["missed"]
-        verdict = {}
-        if {"period", "regime"} & set(self.stats):
-            bounds = self.model.state_bounds()
-            signed = np.array([state in bounds and bounds[state][0] < 0 for state in states])
-            verdict = _regimes.classify(raw, signed, transient, t1)._asdict()
-        columns |= {"period": verdict["period"]} if "period" in self.stats else {}
-        for column in columns.values():
-            column[~ok] = np.nan
-        columns |= {"regime": verdict["regime"].astype(np.int8)} if "regime" in self.stats else {}
-        return columns | {
-            "status": raw["status"],
-            "rough": rough & ok & (self.method.solver is None),
-        }
-
-
-def _times(
-    t1: float, transient: float, dt: float, sectioned: bool, level: float, tolerances: Any
-) -> Times:
-    """With a section, the end of the transient is watched to place it, and the window quartered."""
-    edges, level_after = np.array([transient, t1]), 0
-    if sectioned:
-        window = t1 - transient
-        watched = min(window, transient / 2)
-        edges = np.array([transient - watched, *(transient + window * np.linspace(0, 1, 5))])
-        level_after = int(watched < window / 4 and math.isnan(level))
-    if dt:
-        edges = np.ceil(edges / dt - 1e-6) * dt
-    numbers = (dt, edges[int(sectioned)], edges, level_after, level, tolerances)
-    return Times(*(jax.tree.map(lambda x: np.asarray(x, float), x) for x in numbers))
-
-
-def _as_dtype(dtype: Any) -> str:
-    try:
-        name = jnp.dtype(jax.dtypes.canonicalize_dtype(float) if dtype is None else dtype).name
-    except TypeError:
-        name = str(dtype)
-    if name not in _DIFFRAX_RTOL:
-        raise unknown_name("dtype", name, _DIFFRAX_RTOL)
-    require(jax.dtypes.canonicalize_dtype(name) == name, "float64 is off. Set JAX_ENABLE_X64=1.")
-    return name
-
-
-def _as_section(model: Model, section: Any) -> tuple[int | None, float]:
-    if section is None:
-        return None, math.nan
-    pair = (section, None) if isinstance(section, str) else section
-    if not isinstance(pair, Sequence) or len(pair) != 2:
-        raise InputError('section is a state\'s name, or a name and a level such as ("x", 0.2).')
-    state, level = pair
-    if state not in model.states:
-        raise unknown_name("state", state, model.states)
-    require(
-        level is None or math.isfinite(level), f"The section's level must be finite, not {level}."
-    )
-    return model.states.index(state), math.nan if level is None else float(level)
 
 
 def _history_for(model: Model, history: Any, grid: Grid) -> History:
@@ -141,25 +48,6 @@ def _history_numbers(model: Model, history: History, grid: Grid, points: int | N
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)]).tolist()
 
 
-def _labelled(
-    columns: Columns, model: Model, grid: Grid, points: int | None, extra: str
-) -> xr.Dataset:
-    if "regime" in columns:
-        columns["regime"] = _regimes.NAMES[columns["regime"]]
-    result = grid.dataset({k: ((extra,) * (x.ndim - 1), x) for k, x in columns.items()}, model)
-    units = {
-        f"{s}{suffix}": model.units.get(s)
-        for s in model.states
-        for suffix in ("", *(f"_{x}" for x in _PER_STATE))
-    }
-    for name, unit in (units | dict.fromkeys(("period", "t"), model.units.get("t"))).items():
-        if unit and name in result.data_vars:
-            result[name].attrs["units"] = unit
-    if "position" in result.dims and points:
-        return result.assign_coords(position=np.linspace(0, 1, points))
-    return result
-
-
 def _run(
     model: Model,
     grid: Any,
@@ -167,97 +55,39 @@ def _run(
     passes: int,
     *,
     history: Any = None,
-    t1: float,
-    transient: float | None = None,
-    dt: float | None = None,
-    section: Any = None,
-    points: int | None = None,
-    solver: Any = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    dtype: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     workers: int | None = None,
     tile_size: int | None = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> xr.Dataset:
     check_model(model)
     require(not is_traced(model), "A sweep cannot run under jit or grad. Use vmap of simulate.")
-    check_points(model, points)
     check_count("workers", workers)
     check_count("tile_size", tile_size)
-    members, dtype = as_grid(model, grid, over_history=True), _as_dtype(dtype)
-    past, (section_state, level) = (
-        _history_for(model, history, members),
-        _as_section(model, section),
-    )
-    t1, transient = float(t1), float(t1 / 2 if transient is None else transient)
-    require(
-        0 <= transient < t1 < math.inf,
-        f"Need 0 <= transient < t1, but got {transient:g} and {t1:g}.",
-    )
-    require(rtol is None or rtol > 0, f"rtol must be positive, not {rtol}.")
-    check_drivers(model, 0.0, t1)
+    members = as_grid(model, grid, over_history=True)
+    past = _history_for(model, history, members)
+    settings = settle(model, past, members, stats, passes, **options)
 
-    adaptive, tolerances = uses_diffrax(model, dt, points, solver, cohorts=False), None
-    if adaptive:
-        step, tolerances = 0.0, (rtol or _DIFFRAX_RTOL[dtype], atol)
-    else:
-        if dt is None:
-            dt = _step_size.choose_step(
-                model, past, members, t1, points, rtol or _step_size.DEFAULT_RTOL
-            )
-        check_steps(t1, dt)
-        step = t1 / math.ceil(t1 / dt - 1e-6)
-        require(dtype == "float64" or t1 / step <= 2**20, "float32 cannot time over 2^20 steps.")
-    times = _times(t1, transient, step, passes > 0, level, tolerances)
-    require(times.transient < t1, f"No whole step of {step:g} lies between transient and t1.")
-    wanted = frozenset({"low", "high", "roughness"} | ({"integral"} if "mean" in stats else set()))
-    base = Method(
-        Plan(points=points, dtype=dtype), tile_size or 0, tuple(members.states.items()), wanted,
-        solver=solver, passes=passes, section_state=section_state,
-    )  # fmt: skip
+    steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
+    base = settings.method(model, members, tile_size)
     batches = [
         batch
-        for method, tiles, shared in groups(model, past, members, times, base, adaptive)
+        for method, tiles, shared in groups(model, past, members, settings.times(), base)
         for batch in into_batches(
-            _Work(model, past, times, method, stats),
-            tiles,
-            shared,
-            _STEPS_PER_BATCH * (step or 1e-4 * t1) / t1,
+            Work(model, past, settings, method), tiles, shared, _STEPS_PER_BATCH / steps
         )
     ]
-
-    settings = {
-        "t1": t1, "transient": float(times.transient), "dt": step or None, "stats": list(stats),
-        "section": None if section is None else [model.states[section_state or 0], None if math.isnan(level) else level],
-        "crossings": passes, "points": points, "dtype": dtype, "tolerances": tolerances,
-        "solver": solver and type(solver).__name__,
-    }  # fmt: skip
-    store = None
+    store, described = None, settings.described()
     if checkpoint is not None:
-        numbers = _history_numbers(model, past, members, points)
-        store = open_checkpoint(checkpoint, model, members, settings, t1, history=numbers)
+        numbers = _history_numbers(model, past, members, settings.points)
+        store = open_checkpoint(checkpoint, model, members, described, settings.t1, history=numbers)
     columns = gather(
         batches, members, checkpoint=store, client=client, workers=workers, progress=progress
     )
-    _report(columns["status"], columns.pop("rough"), step)
-    result = _labelled(
-        columns, model, members, points, "crossing" if "crossings" in stats else "position"
-    )
-    return result.assign_attrs(provenance(model, settings | {"history": describe(past.given)}))
-
-
-def _report(status: np.ndarray, rough: np.ndarray, dt: float) -> None:
-    before_stepping = (Status.INVALID_HISTORY, Status.INVALID_PARAMETER)
-    if np.isin(status, before_stepping).all():
-        raise InputError(f"No member of the sweep could start: {Status(status[0]).message}.")
-    if rough.any():
-        warn(
-            f"dt = {dt:g} is too coarse for {rough.sum()} of {rough.size} members: their solution "
-            "bends sharply within one step. Use a smaller dt."
-        )
+    attributes = provenance(model, described | {"history": describe(past.given)})
+    return as_dataset(columns, model, members, settings).assign_attrs(attributes)
 
 
 def sweep(
@@ -307,7 +137,7 @@ def sweep(
         if stat not in STATS:
             raise unknown_name("statistic", stat, STATS)
     return _run(
-        model, grid, stats, _regimes.PASSES_KEPT if {"period", "regime"} & set(stats) else 0,
+        model, grid, stats, _regimes.PASSES_KEPT if set(OF_THE_CYCLE) & set(stats) else 0,
         history=history, t1=t1, transient=transient, dt=dt, section=section, points=points,
         solver=solver, rtol=rtol, atol=atol, dtype=dtype, checkpoint=checkpoint, client=client,
         workers=workers, tile_size=tile_size, progress=progress,
@@ -330,4 +160,4 @@ def orbit_diagram(
     """
     check_count("crossings", crossings)
     require(crossings <= _MOST_CROSSINGS, f"At most {_MOST_CROSSINGS} crossings can be kept.")
-    return _run(model, grid, ("crossings",), crossings, t1=t1, section=section, **options)
+    return _run(model, grid, (CROSSINGS,), crossings, t1=t1, section=section, **options)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from jaxplankton._core._fusion import fused
 from tests.user_models import Explosive, LinearDelay, MackeyGlass, exact_linear
 
 
@@ -92,6 +91,18 @@ def test_a_member_that_blows_up_spoils_no_other():
         jpk.simulate(Explosive(a=3), [1.0], [0, 5])
 
 
+def test_second_derivatives_and_a_batch_inside_a_gradient():
+    def total(tau):
+        def last(start):
+            model = LinearDelay(tau=tau)
+            return jpk.simulate(model, [start], [0, 1.5], dt=0.05, max_delay=2).ys[1, 0]
+
+        return jax.vmap(last)(jnp.array([1.0, 2.0])).sum()
+
+    # y(1.5) = start (-1/2 + (1.5 - tau)^2 / 2)
+    assert jax.hessian(total)(0.93) == pytest.approx(3, rel=1e-9)
+
+
 def test_the_gradient_of_a_failure_is_nan_not_zero():
     assert np.isnan(jax.jit(jax.grad(end_of_linear))(2.5))
 
@@ -137,13 +148,16 @@ def test_new_values_do_not_compile_again():
     assert len(traces) == first
 
 
-def test_fusing_changes_no_result():
+def test_fusing_changes_no_result(monkeypatch):
     def output(model):
         return jpk.simulate(model, [0.5], np.linspace(0, 20, 9), dt=0.05).ys.sum()
 
-    joined = jax.jit(fused(jax.value_and_grad(output)))
-    assert "xla_cpu_small_call" in joined.lower(MackeyGlass()).as_text()
-    plain = jax.jit(jax.value_and_grad(output))(MackeyGlass())
+    joined = jax.jit(jax.value_and_grad(output)).lower(MackeyGlass())
+    monkeypatch.setenv("JAXPLANKTON_FUSE", "0")
+    jax.clear_caches()
+    plain = jax.jit(jax.value_and_grad(output)).lower(MackeyGlass())
+    assert ["xla_cpu_small_call" in x.as_text() for x in (joined, plain)] == [True, False]
+    joined, plain = joined.compile(), plain.compile()(MackeyGlass())
     np.testing.assert_allclose(
         jax.tree.leaves(joined(MackeyGlass())), jax.tree.leaves(plain), 1e-10
     )

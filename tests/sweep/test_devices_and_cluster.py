@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxplankton as jpk
-from jaxplankton._sweep import _devices, _sweep
+from jaxplankton._sweep import _columns, _devices
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
 
@@ -79,7 +79,7 @@ def test_the_kernel_lowers_for_cuda(monkeypatch, model, options):
         traced = jax.jit(kernel).trace(*shared, tiles[0])
         raise Lowered(traced.lower(lowering_platforms=("cuda",)).as_text())
 
-    monkeypatch.setattr(_sweep, "run_tiles", lower)
+    monkeypatch.setattr(_columns, "run_tiles", lower)
     with pytest.raises(Lowered) as caught:
         jpk.sweep(model, {"tau": np.linspace(1, 5, 9)}, t1=100, **options)
     assert "stablehlo.while" in str(caught.value) and "callback" not in str(caught.value)

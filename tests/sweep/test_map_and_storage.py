@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxplankton as jpk
 from jaxplankton._sweep._checkpoint import Checkpoint
-from jaxplankton._sweep._sweep import _Work
+from jaxplankton._sweep._columns import Work
 from tests.user_models import LinearDelay
 
 STORED = Path(__file__).parent / "version1"
@@ -24,8 +24,8 @@ def run(model=None, grid=GRID, **changes):
 
 @pytest.fixture
 def batches_run(monkeypatch):
-    calls, work = [], _Work.__call__
-    monkeypatch.setattr(_Work, "__call__", lambda self, tiles: calls.append(1) or work(self, tiles))
+    calls, work = [], Work.__call__
+    monkeypatch.setattr(Work, "__call__", lambda self, tiles: calls.append(1) or work(self, tiles))
     return calls
 
 

@@ -1,0 +1,134 @@
+"""What a sweep is asked to compute, checked once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core._errors import InputError, require, unknown_name
+from .._core._model import Model
+from .._integrate import History, Plan
+from .._integrate._plan import check_points, check_steps
+from .._integrate._simulate import check_drivers, uses_diffrax
+from ._grid import Grid
+from ._kernel import Method, Times
+from ._step_size import choose_step
+
+_DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
+_CHOSEN_STEP_RTOL = 1e-4
+
+
+class Settings(NamedTuple):
+    stats: tuple[str, ...]
+    passes: int  # how many passes through the section are kept
+    t1: float
+    transient: float
+    dt: float | None  # None under diffrax
+    section: tuple[str | None, float | None]
+    points: int | None
+    dtype: str
+    tolerances: tuple[float, float | None] | None
+    solver: Any
+
+    def described(self) -> dict[str, Any]:
+        return self._asdict() | {"solver": self.solver and type(self.solver).__name__}
+
+    def times(self) -> Times:
+        """With a section, the end of the transient is watched to place it, and the window is
+        recorded in quarters."""
+        edges, level_after, level = np.array([self.transient, self.t1]), 0, self.section[1]
+        if self.passes:
+            window = self.t1 - self.transient
+            watched = min(window, self.transient / 2)
+            edges = self.transient + np.append(-watched, window * np.linspace(0, 1, 5))
+            level_after = int(watched < window / 4 and level is None)
+        if self.dt:
+            edges = _on_steps(edges, self.dt)
+        level = math.nan if level is None else level
+        times = Times(self.dt or 0, self.transient, edges, level_after, level, self.tolerances)  # pyright: ignore
+        return jax.tree.map(lambda x: np.asarray(x, float), times)
+
+    def method(self, model: Model, grid: Grid, lanes: int | None) -> Method:
+        state = self.section[0]
+        return Method(
+            Plan(points=self.points, dtype=self.dtype),
+            lanes or 0,
+            tuple(grid.states.items()),
+            frozenset(["low", "high", "roughness", *["integral"] * ("mean" in self.stats)]),
+            solver=self.solver,
+            passes=self.passes,
+            section_state=None if state is None else model.states.index(state),
+        )
+
+
+def _on_steps(times: Any, dt: float) -> Any:
+    return np.ceil(times / dt - 1e-6) * dt
+
+
+def _as_dtype(dtype: Any) -> str:
+    try:
+        name = jnp.dtype(jax.dtypes.canonicalize_dtype(float) if dtype is None else dtype).name
+    except TypeError:
+        name = str(dtype)
+    if name not in _DIFFRAX_RTOL:
+        raise unknown_name("dtype", name, _DIFFRAX_RTOL)
+    require(jax.dtypes.canonicalize_dtype(name) == name, "float64 is off. Set JAX_ENABLE_X64=1.")
+    return name
+
+
+def _as_section(model: Model, section: Any) -> tuple[str | None, float | None]:
+    pair = (section, None) if section is None or isinstance(section, str) else section
+    if not isinstance(pair, Sequence) or len(pair) != 2:
+        raise InputError('section is a state\'s name, or a name and a level such as ("x", 0.2).')
+    state, level = pair
+    if section is not None and state not in model.states:
+        raise unknown_name("state", state, model.states)
+    require(level is None or math.isfinite(level), f"The section's level is {level}.")
+    return state, None if level is None else float(level)
+
+
+def settle(
+    model: Model,
+    history: History,
+    grid: Grid,
+    stats: tuple[str, ...],
+    passes: int,
+    *,
+    t1: float,
+    transient: float | None = None,
+    dt: float | None = None,
+    section: Any = None,
+    points: int | None = None,
+    solver: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    dtype: Any = None,
+) -> Settings:
+    """The user's options, with the defaults and the step filled in."""
+    check_points(model, points)
+    dtype, section = _as_dtype(dtype), _as_section(model, section)
+    t1, transient = float(t1), float(t1 / 2 if transient is None else transient)
+    require(
+        0 <= transient < t1 < math.inf, f"Need 0 <= transient < t1, not {transient:g} and {t1:g}."
+    )
+    require(rtol is None or rtol > 0, f"rtol must be positive, not {rtol}.")
+    check_drivers(model, 0.0, t1)
+    if uses_diffrax(model, dt, points, solver, cohorts=False):
+        require(
+            solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver),
+            "A sweep's solver must be an adaptive diffrax solver. For fixed steps, pass dt alone.",
+        )
+        dt, tolerances = None, (float(rtol or _DIFFRAX_RTOL[dtype]), atol and float(atol))
+    else:
+        if dt is None:
+            dt = choose_step(model, history, grid, t1, points, rtol or _CHOSEN_STEP_RTOL)
+        check_steps(t1, float(dt))
+        dt, tolerances = t1 / max(math.ceil(t1 / dt - 1e-6), 1), None
+        require(dtype == "float64" or t1 / dt <= 2**20, "float32 cannot time over 2^20 steps.")
+        transient = float(_on_steps(transient, dt))
+        require(transient < t1 - dt / 2, f"No whole step of {dt:g} lies between transient and t1.")
+    return Settings(stats, passes, t1, transient, dt, section, points, dtype, tolerances, solver)
