@@ -31,8 +31,8 @@ FORMATS = EVERY_FORMAT
 _FREE = ("b", "K", "c", "a", "e", "d", "tau")
 _PLANE = ("tau", "K")
 _REACH = 8.0  # a threshold is sought within this factor of the fitted value
-_SIDE = 48
-_RECORDS = 50  # each run of the sweep lasts this many times as long as the data
+_SIDE = 40
+_RECORDS = 30  # each run of the sweep lasts this many times as long as the data
 
 
 class Threshold(NamedTuple):
@@ -56,6 +56,7 @@ def run(arguments: Namespace, output: Output) -> Report:
         {name: np.linspace(*span, _SIDE) for name, span in spans.items()},
         history=result.history,
         t1=_RECORDS * np.ptp(source.series.ts),
+        rtol=1e-2,
         progress=output.progress,
     )
     output.announce("[4/4] Tracing the Hopf curve, and drawing")
@@ -117,11 +118,13 @@ def _threshold_text(nearest: Threshold | None) -> str:
         for key, value in ranking.items()
         if value
     ]
+    top = rows[0]["elasticity"] if rows else 0.0
+    leaders = [row["parameter"] for row in rows if np.isclose(row["elasticity"], top, 1e-6, 0)]
     return (
         f"Nearest Hopf threshold: {name} = {point.value:.5g}, against the fitted {fitted:.5g}.\n"
         f"Oscillations of period {2 * np.pi / point.omega:.3g} grow {side} it. "
-        f"It is most sensitive to {rows[0]['parameter']}: "
-        f"1% more moves it by {rows[0]['elasticity']:+.3g}%.\n\n{table(rows)}"
+        f"It is most sensitive to {' and '.join(leaders)}: "
+        f"1% more moves it by {top:+.3g}%.\n\n{table(rows)}"
     )
 
 
@@ -169,7 +172,7 @@ def _draw(
     if nearest:
         where = f"{nearest.point.parameter} = {nearest.point.value:.3g}"
         plot.elasticities(nearest.ranking, ax=bars)
-        bars.set_title(f"What moves the Hopf threshold, {where}", loc="left")
+        bars.set_title(f"What moves the Hopf point, {where}", loc="left")
     else:
         bars.text(0.5, 0.5, "No Hopf threshold is near the fit", ha="center")
         bars.set_axis_off()

@@ -14,6 +14,8 @@ from .._core._model import Model
 from .._core._switches import list_switches, on_piece
 
 _SIDE = 256
+_BLOCK = 4096
+_HALVINGS = 20
 Limits = Float[np.ndarray, "2 2"]
 Line = Float[np.ndarray, "vertices 2"]
 
@@ -29,31 +31,39 @@ def _kernel(model: Model, ys: Float[Array, "n 2"]) -> Float[Array, "n heights"]:
 
 def _heights(model: Model, ys: Line) -> Float[np.ndarray, "vertices heights"]:
     """Both rates, then the gap of each switch. Blocks of one size share one compilation."""
-    size = _SIDE**2
-    blocks = np.resize(ys, (-(-len(ys) // size), size, 2))
+    blocks = np.resize(ys, (-(-len(ys) // _BLOCK), _BLOCK, 2))
     return np.concatenate([_kernel(model, block) for block in blocks])[: len(ys)]
 
 
-def _without_poles(model: Model, index: int, line: Line, cell: np.ndarray) -> Line:
-    """The sign also changes at a pole or a jump, but only at a zero is the size least."""
-    offsets = 2 * cell * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-    around = (line + offsets[:, None]).reshape(-1, 2)
-    sizes = np.abs(_heights(model, around)[:, index]).reshape(len(offsets), -1)
-    return np.where((sizes[0] <= 0.5 * np.fmax.reduce(sizes[1:]))[:, None], line, np.nan)
+def _zeros_between(model: Model, index: int, low: Line, high: Line) -> Line:
+    """Bisect each change of sign. It is NaN at a pole or a jump, where the size does not fall."""
+    first, last = (_heights(model, end)[:, index] for end in (low, high))
+    middle, value = low, first
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        value = _heights(model, middle)[:, index]
+        same = (np.sign(value) == np.sign(first))[:, None]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    vanishes = np.abs(value) <= 1e-2 * np.maximum(np.abs(first), np.abs(last))
+    return np.where((vanishes | (low == high).all(axis=1))[:, None], middle, np.nan)
 
 
 def zero_lines(model: Model, limits: Limits) -> Iterator[tuple[int, Line]]:
     """Each height's number and its zeros within the limits, in pieces parted by NaN."""
-    cell = np.diff(limits)[:, 0] / _SIDE
-    # Cell centres avoid the axes, where a species' rate is zero throughout.
-    xs, ys = limits[:, :1] + cell[:, None] * (np.arange(_SIDE) + 0.5)
-    grid = _heights(model, np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2))
-    for index, values in enumerate(grid.T):
+
+    def place(nodes: np.ndarray) -> Line:
+        # Cell centres avoid the axes, where a species' rate is zero throughout.
+        return limits[:, 0] + np.diff(limits)[:, 0] * (nodes + 0.5) / _SIDE
+
+    nodes = np.stack(np.meshgrid(np.arange(_SIDE), np.arange(_SIDE)), -1).reshape(-1, 2)
+    for index, values in enumerate(_heights(model, place(nodes)).T):
         surface = np.ma.masked_invalid(values.reshape(_SIDE, _SIDE))
-        pieces = contourpy.contour_generator(xs, ys, surface, line_type="Separate").lines(0.0)
+        pieces = contourpy.contour_generator(z=surface, line_type="Separate").lines(0.0)
         if pieces:
-            line = np.vstack([np.vstack([np.asarray(p), [np.nan, np.nan]]) for p in pieces])
-            line = _without_poles(model, index, line, cell)
+            # Each vertex lies on the edge between two nodes.
+            rough = np.vstack([np.vstack([np.asarray(x), [np.nan, np.nan]]) for x in pieces])
+            ends = (place(rounded(rough.round(9))) for rounded in (np.floor, np.ceil))
+            line = _zeros_between(model, index, *ends)
             if np.isfinite(line).any():
                 yield index, line
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.text import Annotation
 
 from .._continuation._curve import Curve
 from .._continuation._diagram import Diagram
@@ -37,6 +38,9 @@ _CURVE_COLOURS = {
     "turing": _style.PURPLE,
 }
 _DASHES = ("-", "--", ":")
+_TAG = "special point"
+_TAG_DISTANCE = 11  # in points
+_CLOSE = 0.06  # of the axes
 
 
 def _described(kind: str) -> tuple[str, str, str]:
@@ -50,7 +54,20 @@ def _mark(ax: Axes, kind: str, x: float, y: float) -> None:
     # Curves that meet each report the point, which needs one tag.
     place = (float(x), float(y))
     if not any(np.allclose(getattr(old, "xy", np.inf), place, 1e-5, 0) for old in ax.texts):
-        ax.annotate(tag, place, (4, 4), textcoords="offset points", fontsize="small", zorder=5)
+        text = {"fontsize": "small", "ha": "center", "va": "center", "zorder": 5, "gid": _TAG}
+        ax.annotate(tag, place, (0, 0), textcoords="offset points", **text)
+
+
+def _spread_tags(ax: Axes) -> None:
+    """Set each tag on the side of its point that faces away from close neighbours."""
+    tags = [text for text in ax.texts if isinstance(text, Annotation) and text.get_gid() == _TAG]
+    spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    places = np.array([tag.xy for tag in tags]).reshape(-1, 2) / spans
+    for tag, place in zip(tags, places, strict=True):
+        gaps = place - places
+        away = gaps[np.hypot(*gaps.T) < _CLOSE].sum(axis=0)
+        away = away if away.any() else np.array([1.0, 1.0])
+        tag.xyann = tuple(_TAG_DISTANCE * away / np.hypot(*away))
 
 
 def _draw_by_stability(
@@ -70,11 +87,16 @@ def _stabilities(thing: str) -> tuple[str, str, str]:
 
 
 def _draw_equilibria(ax: Axes, diagram: Diagram, state: str) -> None:
+    # Boundary states often coincide in the state shown, and two dashed lines can look solid.
     for branch in diagram.branches:
         thing = "boundary state" if branch.absent else "equilibrium"
-        style = {"color": _style.GREY, "zorder": 1.5} if branch.absent else {"color": _style.BLUE}
-        names = _stabilities(thing)
-        _draw_by_stability(ax, branch.values, branch[state], branch.unstable, names, **style)
+        drawn = len(ax.lines)
+        x, y, names = branch.values, branch[state], _stabilities(thing)
+        _draw_by_stability(ax, x, y, branch.unstable, names, color=_style.BLUE)
+        for line in ax.lines[drawn:] if branch.absent else ():
+            stable = line.get_label() == names[0]
+            line.set(color=_style.BLACK if stable else _style.GREY, zorder=1.6 if stable else 1.5)
+            line.set_linewidth(1.5 if stable else 0.9)
     for point in diagram.points:
         _mark(ax, point.kind, point.value, point.y[point.model.states.index(state)])
 
@@ -118,7 +140,8 @@ def bifurcations(
         else:
             _draw_cycles(ax, result, name)
     ax.set(xlabel=_style.label(parameters.pop(), units), ylabel=_style.label(name, units))
-    ax.margins(x=0)
+    ax.margins(x=0, y=0.08)
+    _spread_tags(ax)
     _style.legend(ax)
     return ax
 
@@ -149,5 +172,6 @@ def curve(
         for point in each.points:
             _mark(ax, point.kind, point.values[x], point.values[y])
     ax.set(xlabel=_style.label(x, units), ylabel=_style.label(y, units))
+    _spread_tags(ax)
     _style.legend(ax)
     return ax

@@ -41,13 +41,17 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
 
 
 def elasticities(result: Elasticities, *, ax: Axes | None = None) -> Axes:
-    """Ranked bars: the per cent by which a threshold moves for one per cent of each parameter."""
+    """Ranked bars: the per cent by which a threshold moves for one per cent of each parameter.
+
+    Parameters of no effect are left out.
+    """
     _style.expect(result, Elasticities, "elasticities", "elasticities")
-    ax, values = _style.axes(ax), np.array(list(result.values()))
+    shown = {name: value for name, value in result.items() if value} or result
+    ax, values = _style.axes(ax), np.array(list(shown.values()))
     colours = np.where(values > 0, _style.VERMILION, _style.BLUE)
     bars = ax.barh(np.arange(values.size), values, color=colours)
     ax.bar_label(bars, fmt="{:+.3g}", padding=3, fontsize="small")
-    ax.set_yticks(np.arange(values.size), [_style.plain(name) for name in result])
+    ax.set_yticks(np.arange(values.size), [_style.plain(name) for name in shown])
     ax.axvline(0, color=_style.BLACK, linewidth=0.8)
     ax.yaxis.set_inverted(True)
     ax.use_sticky_edges = False
