@@ -20,7 +20,7 @@ from ._shooting import TILE, Course, Link, Member, run_tile
 _WIDTH_STEP = 64
 _BLOCK = 32
 _HISTORY_STEPS = 128  # a segment's past is only a short table
-_FEWEST_ROWS, _MOST_ROWS = 512, 2**19
+_FEWEST_ROWS, _MOST_ROWS = 1024, 2**18
 
 
 class Timetable(NamedTuple):
@@ -46,6 +46,7 @@ class Mode(NamedTuple):
     link: Link = Link.EXACT
     horizon: float = 1.0  # the share of an unsegmented series that counts
     restart: Bool[np.ndarray, "batch segments"] | None = None
+    thrifty: bool = False  # a minority of the batch is not worth compiling a larger ring for
 
 
 @dataclasses.dataclass
@@ -107,8 +108,9 @@ class Experiment:
 
     @property
     def plan(self) -> Plan:
+        """Each size of ring is compiled apart, and each segment of each run must clear it."""
         plan = self._base_plan
-        rows = plan.rows and max(2 * plan.rows, _FEWEST_ROWS // (4 if self.knots.size > 1 else 1))
+        rows = plan.rows and max(2 * plan.rows, _FEWEST_ROWS // (2 if self.knots.size > 12 else 1))
         if self.knots.size > 1:
             plan = dataclasses.replace(plan, history_steps=_HISTORY_STEPS)
         return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=_BLOCK)
@@ -185,12 +187,14 @@ class Experiment:
         )
         scales = slots[:, None, -count:]
         if not slopes:
-            ys, status = self._launch(members, None)
+            ys, status = self._launch(members, None, mode.thrifty)
             return Runs(scales * ys[:, table.segment, table.column], status, None)
         directions, taken = self.directions(mode.link == Link.EXACT)
         chunks = len(directions)
         ys, status, tangents = self._launch(
-            Member(*(np.repeat(x, chunks, 0) for x in members)), np.tile(directions, (batch, 1, 1))
+            Member(*(np.repeat(x, chunks, 0) for x in members)),
+            np.tile(directions, (batch, 1, 1)),
+            mode.thrifty,
         )
         ys = ys[::chunks, table.segment, table.column]
         tangents = tangents.reshape(batch, -1, *tangents.shape[2:])
@@ -205,15 +209,17 @@ class Experiment:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
 
-    def _launch(self, members: Member, directions: np.ndarray | None) -> list[np.ndarray]:
+    def _launch(
+        self, members: Member, directions: np.ndarray | None, thrifty: bool
+    ) -> list[np.ndarray]:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
         plan, rows = self.plan, np.arange(len(members.dt))
         results = _in_tiles(self.course, (members, directions), rows, plan)
         while plan.rows < _MOST_ROWS:
             rows = np.flatnonzero(results[1] == Status.DELAY_TOO_LONG)
-            if not rows.size:
+            if rows.size <= thrifty * len(members.dt) / 2:
                 break
-            plan = dataclasses.replace(plan, rows=8 * plan.rows)
+            plan = dataclasses.replace(plan, rows=16 * plan.rows)
             again = _in_tiles(self.course, (members, directions), rows, plan)
             for result, new in zip(results, again, strict=True):
                 result[rows] = new

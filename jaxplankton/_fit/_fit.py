@@ -121,7 +121,7 @@ def fit(
         require(
             usable + len(priors) > count,
             f"{usable} usable samples are too few for {count} unknowns. Free fewer values"
-            f"{', or use fewer segments' if segments else ''}.",
+            f"{', or use fewer segments' if objective.segmented else ''}.",
         )
         rng = np.random.default_rng(seed)
         u = draw_starts(guesses, unknowns, bounded, starts, rng)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ._experiment import Mode
 from ._objective import Objective
+from ._optimum import Optimum
 from ._polish import polish
 from ._shooting import Link
-from ._optimum import Optimum
 
 _FOLDS = 3
 

@@ -26,9 +26,9 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
     The derivative is the forward Jacobian, which runs as one fused loop in either mode of autodiff.
     """
     course, table = experiment.course, experiment.timetable
-    plan = experiment.plan_with_room(
-        model_at(experiment, experiment.split(experiment.slots(best))[0]), dt
-    )
+    with jax.ensure_compile_time_eval():
+        fitted = model_at(experiment, experiment.split(experiment.slots(best))[0])
+        plan = experiment.plan_with_room(fitted, dt)
     free = experiment.free_inputs
     at = (..., table.segment, table.column, slice(None))
 

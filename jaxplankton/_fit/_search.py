@@ -19,9 +19,15 @@ from ._steps import member_steps
 
 DEFAULT_OPTIMISER = optax.adam(0.15, b1=0.7, b2=0.95)
 _HORIZONS = (0.125, 0.25, 0.5)
+_MOST_HALVINGS = 6
 # For each round: the share of the starts that go on, iterations, the halvings of the step that a
 # member may have, and the share that is added as variations on the best.
-_ROUNDS = ((0.5, 12, 3, 0.0), (0.25, 16, 4, 0.25), (0.15, 16, 4, 0.25), (0.1, 40, 6, 0.0))
+_ROUNDS = (
+    (0.5, 12, 3, 0.0),
+    (0.25, 16, 4, 0.25),
+    (0.15, 16, 4, 0.25),
+    (0.1, 40, _MOST_HALVINGS, 0.0),
+)
 _FINALISTS = 3
 _HOPELESS = 10  # in the loss, behind the best
 _TRUSTED = 3
@@ -96,8 +102,9 @@ class _Population:
         mode = Mode(self.dt or 0.0, Link.FROZEN, 1.0 if self.objective.segmented else horizon)
         if self.dt is not None:
             return mode
+        mode = mode._replace(thrifty=halvings < _MOST_HALVINGS)
         # The first members are the model as given, which is worth a short step.
-        allowed = np.where(rows < _TRUSTED, 6, halvings)
+        allowed = np.where(rows < _TRUSTED, _MOST_HALVINGS, halvings)
         return mode._replace(dt=member_steps(self.objective, self.u[rows], mode, allowed))
 
     def polish(self, rows: np.ndarray, iterations: int, halvings: int) -> None:
@@ -105,7 +112,10 @@ class _Population:
         self.u[rows], scores = polish(
             self.objective, self.u[rows], mode, iterations=iterations, tolerance=1e-3
         )
-        self.losses[rows], self.steps[rows] = scores.loss, mode.dt
+        # One that cannot be run at its new step keeps its standing until a round that is not thrifty.
+        known = np.isfinite(scores.loss) | (not mode.thrifty)
+        self.losses[rows] = np.where(known, scores.loss, self.losses[rows])
+        self.steps[rows] = np.where(known, mode.dt, self.steps[rows])
         if np.isinf(self.losses).all():
             raise all_failed(self.objective, self.u[rows], mode)
 

@@ -19,8 +19,8 @@ from ._classes import rebuild_model
 from ._errors import error_model
 from ._experiment import Experiment
 from ._objective import Objective
-from ._record import Record
 from ._optimum import Optimum
+from ._record import Record
 from ._setup import for_each_history, given_history
 from ._unknowns import Unknown, Unknowns
 

@@ -70,7 +70,9 @@ def test_the_gradient_of_the_loss_is_right_and_lowers_for_cuda(result):
         return -result.log_likelihood({"tau": tau})
 
     gradient = jax.jit(jax.grad(loss))
-    assert gradient(1.3) == pytest.approx((loss(1.3 + 1e-6) - loss(1.3 - 1e-6)) / 2e-6, rel=1e-5)
+    assert gradient(1.3) == pytest.approx(
+        float(loss(1.3 + 1e-6) - loss(1.3 - 1e-6)) / 2e-6, rel=1e-5
+    )
     assert "callback" not in gradient.trace(1.3).lower(lowering_platforms=("cuda",)).as_text()
 
 
