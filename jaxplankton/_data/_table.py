@@ -54,7 +54,7 @@ class Table:
         """The column with this name, or at this position from 0."""
         count = len(self.headers)
         if isinstance(name, numbers.Integral):
-            if not -count <= name < count:
+            if not -count <= int(name) < count:
                 raise InputError(f"{self.source} has columns 0 to {count - 1}, but not {name}.")
             return int(name) % count
         titles = [self.title(column) for column in range(count)]

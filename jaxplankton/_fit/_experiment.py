@@ -46,14 +46,15 @@ class Mode(NamedTuple):
     link: Link = Link.EXACT
     horizon: float = 1.0  # the share of an unsegmented series that counts
     restart: Bool[np.ndarray, "batch segments"] | None = None
-    thrifty: bool = False  # a minority of the batch is not worth compiling a larger ring for
+    expendable: int = 0  # so many members are not worth compiling a larger ring for
 
 
 @dataclasses.dataclass
 class Experiment:
     """`fixed` lists the parameters in `names`, the state at each knot, and each state's scale.
 
-    A state is NaN there if it was not given, and infinite if a function gives it. `source` has for each of these the number of the unknown that replaces it, or -1.
+    A state is NaN there if it was not given, and infinite if a function gives it. `source` has
+    for each slot the number of the unknown that replaces it, or -1.
     """
 
     label: str
@@ -132,7 +133,7 @@ class Experiment:
         return unit * 2 ** max(math.ceil(math.log2(most / unit)), 0)
 
     def timetables(self, ts: np.ndarray) -> list[tuple[np.ndarray, Timetable]]:
-        """As many as it takes to hold these times, each with the positions in `ts` that it holds."""
+        """As many as these times need, each with the positions in `ts` that it holds."""
         distinct, place = np.unique(ts, return_inverse=True)
         segment = self._segment_of(distinct)
         rank = np.arange(distinct.size) - np.searchsorted(segment, segment)
@@ -187,14 +188,14 @@ class Experiment:
         )
         scales = slots[:, None, -count:]
         if not slopes:
-            ys, status = self._launch(members, None, mode.thrifty)
+            ys, status = self._launch(members, None, mode.expendable)
             return Runs(scales * ys[:, table.segment, table.column], status, None)
         directions, taken = self.directions(mode.link == Link.EXACT)
         chunks = len(directions)
         ys, status, tangents = self._launch(
             Member(*(np.repeat(x, chunks, 0) for x in members)),
             np.tile(directions, (batch, 1, 1)),
-            mode.thrifty,
+            mode.expendable,
         )
         ys = ys[::chunks, table.segment, table.column]
         tangents = tangents.reshape(batch, -1, *tangents.shape[2:])
@@ -210,14 +211,14 @@ class Experiment:
         return Runs(scales * ys, status[::chunks], jacobian)
 
     def _launch(
-        self, members: Member, directions: np.ndarray | None, thrifty: bool
+        self, members: Member, directions: np.ndarray | None, expendable: int
     ) -> list[np.ndarray]:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
-        plan, rows = self.plan, np.arange(len(members.dt))
+        plan, rows = self.plan, np.arange(np.size(members.dt))
         results = _in_tiles(self.course, (members, directions), rows, plan)
         while plan.rows < _MOST_ROWS:
             rows = np.flatnonzero(results[1] == Status.DELAY_TOO_LONG)
-            if rows.size <= thrifty * len(members.dt) / 2:
+            if rows.size <= expendable:
                 break
             plan = dataclasses.replace(plan, rows=16 * plan.rows)
             again = _in_tiles(self.course, (members, directions), rows, plan)

@@ -41,7 +41,7 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
 
     @states.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        directions = np.eye(primals[0].size)[free]
+        directions = jnp.asarray(np.eye(primals[0].size)[free])
         ys, _, slopes = fused(push_forward)(course, member(primals[0]), directions, plan)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)[at]
         return ys[at], jnp.tensordot(tangents[0][free], slopes, 1)

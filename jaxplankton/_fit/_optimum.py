@@ -51,7 +51,7 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
 
 
 def noise_is_unequal(shared: Objective, separate: Objective, optimum: Optimum) -> bool:
-    """Whether the states of a series differ in their noise, both clearly and by enough to matter."""
+    """Whether the states of a series differ in noise, both clearly and by enough to matter."""
     extra = separate.noise_levels - shared.noise_levels
     u, mode = optimum.u[None], Mode(optimum.dt)
     gain = shared.score(u, mode, slopes=False).loss - separate.score(u, mode, slopes=False).loss

@@ -132,7 +132,7 @@ class Fit:
 
     @property
     def residuals(self) -> dict[str, Float[np.ndarray, " times"]]:
-        """Data less model at `series.ts`, on the scale of the errors; NaN if not measured exactly."""
+        """Data less model at `series.ts`, on the scale of the errors; NaN if not measured."""
         size, samples = len(self._experiment("residuals").series), self._objective.samples
         exact = np.where(samples.censored, np.nan, self._uncertainty.residuals)
         residuals = {name: np.full(size, np.nan) for name in self.series.values}

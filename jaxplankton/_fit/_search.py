@@ -47,7 +47,7 @@ def _update(optimiser: Any, u: Array, state: Any, scores: Scores) -> tuple[Array
     def member(u: Array, state: Any, scores: Scores) -> tuple[Array, Any]:
         loss, gradient, curvature = scores
 
-        def nearby(v: Array) -> Array:
+        def nearby(v: Array) -> Any:
             return loss + (v - u) @ (gradient + curvature @ (v - u) / 2)
 
         update = optax.with_extra_args_support(optimiser).update
@@ -102,7 +102,7 @@ class _Population:
         mode = Mode(self.dt or 0.0, Link.FROZEN, 1.0 if self.objective.segmented else horizon)
         if self.dt is not None:
             return mode
-        mode = mode._replace(thrifty=halvings < _MOST_HALVINGS)
+        mode = mode._replace(expendable=rows.size // 2 * (halvings < _MOST_HALVINGS))
         # The first members are the model as given, which is worth a short step.
         allowed = np.where(rows < _TRUSTED, _MOST_HALVINGS, halvings)
         return mode._replace(dt=member_steps(self.objective, self.u[rows], mode, allowed))
@@ -112,8 +112,8 @@ class _Population:
         self.u[rows], scores = polish(
             self.objective, self.u[rows], mode, iterations=iterations, tolerance=1e-3
         )
-        # One that cannot be run at its new step keeps its standing until a round that is not thrifty.
-        known = np.isfinite(scores.loss) | (not mode.thrifty)
+        # One that failed at its new step keeps its standing until the last round.
+        known = np.isfinite(scores.loss) | (not mode.expendable)
         self.losses[rows] = np.where(known, scores.loss, self.losses[rows])
         self.steps[rows] = np.where(known, mode.dt, self.steps[rows])
         if np.isinf(self.losses).all():
@@ -133,7 +133,7 @@ class _Population:
         return order[np.argsort(repeats, kind="stable")][: max(round(count), _FINALISTS)]
 
     def offspring(self, count: int, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Add members near the best, with a few values taken from the starts. Returns their rows."""
+        """Add members near the best, with some values from the starts. Returns their rows."""
         parents = self.u[np.resize(self.best(count / 4), count)]
         moved = parents + rng.uniform(0.05, 0.5, (count, 1)) * rng.normal(size=parents.shape)
         kinds = np.array([item.kind for item in self.objective.unknowns.items])

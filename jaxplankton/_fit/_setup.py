@@ -46,7 +46,7 @@ def for_each_model(model: Any, labels: list[str]) -> list[Model]:
     if isinstance(model, Mapping) and set(map(str, model)) == set(labels):
         by_label = {str(label): item for label, item in model.items()}
         model = [by_label[label] for label in labels]
-    models = list(model) if isinstance(model, list | tuple) else [model] * len(labels)
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model] * len(labels)
     require(len(models) == len(labels), f"Give one model, or one for each of {len(labels)} series.")
     for item in models:
         check_model(item)
@@ -101,7 +101,7 @@ def _check_series(model: Model, series: Series, errors: ErrorModel) -> None:
     for name, values in series.values.items():
         if name not in model.states:
             raise InputError(
-                f"The series has {name!r}, which is not among the states of {type(model).__name__}: "
+                f"The series has {name!r}, which is none of the states of {type(model).__name__}: "
                 f"{', '.join(model.states)}. Name each column after the state that it measures, as "
                 f'in read_series(path, columns={{"{model.states[0]}": "{name}"}}).'
             )
@@ -163,7 +163,7 @@ def given_history(model: Model, history: Any, t0: float) -> tuple[History | None
         simulate(model, whole, [t0])  # refuses a history that holds another total
     entries = whole.entries(model)
     functions = [callable(entries) or callable(entries[i]) for i in range(len(states))]
-    constants = np.where(functions, np.inf, [np.nan if x is None else x for x in values])
+    constants = np.where(functions, np.inf, [np.nan if x is None else float(x) for x in values])
     return (whole if any(functions) else None), np.where(stated, constants, np.nan)
 
 

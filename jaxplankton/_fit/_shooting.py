@@ -155,7 +155,7 @@ def _segments(course: Course, model: Model, starts: Array, member: Member, plan:
         return frozen_unless(member.link == Link.EXACT, recent), (ys[: ts.size], status)
 
     ts, later = jnp.asarray(member.ts), np.arange(starts.shape[0]) > 0
-    rows = (starts, ts, later & member.restart)
+    rows = (starts, ts, jnp.logical_and(later, member.restart))
     _, (ys, status) = lax.scan(segment, jax.vmap(from_given)(ts[0, 0] - ages), rows)
     return ys, status[jnp.argmax(status != Status.OK)]
 
@@ -189,7 +189,7 @@ def push_forward(
 
 
 def _over_tile(fn: Callable[[Any], Any], rows: Any, count: Array) -> Any:
-    """`fn` of the first `count` rows. Members differ in their meshes, so a CPU takes them in turn."""
+    """`fn` of the first `count` rows. Their meshes differ, so a CPU takes them in turn."""
     if jax.default_backend() != "cpu":
         return jax.vmap(fn)(rows)
 

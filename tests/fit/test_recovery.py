@@ -31,6 +31,14 @@ def test_the_parameters_are_recovered(case):
     np.testing.assert_allclose(result.predict().ys, again.ys, rtol=1e-3)
 
 
+def test_segments_keep_a_conserved_total_and_a_gamma_memory():
+    truth = ClosedNPZ(N_T=1.2, shape=2)
+    series = measure(truth, None, np.linspace(0, 80, 101), noise=0.01)
+    result = jpk.fit(truth.replace(tau=4, g=6), series, free=["tau", "g"], segments=4, starts=4)
+    assert [result.values["tau"], result.values["g"]] == pytest.approx([5, 7], rel=0.01)
+    assert result.rmse < 0.011
+
+
 def test_an_unmeasured_state_and_unequal_noise():
     truth, ts = DelayedLKE(), np.linspace(0, 150, 101)
     start, options = truth.replace(tau=2, d=0.2), {"free": ["tau", "d"], "starts": 32}
