@@ -12,7 +12,9 @@ _SERIES_BELOW = 1e-2
 
 
 def _as_float(value: ArrayLike) -> Float[Array, ""]:
-    return jnp.asarray(value) * 1.0
+    if isinstance(value, Array) and value.dtype.kind == "f":
+        return value
+    return jnp.asarray(value, float)
 
 
 def _as_pytree(of: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:

@@ -20,7 +20,8 @@ from ._scan import Run, scan_run
 
 DEFAULT_RTOL = 1e-6
 _COARSE_ABOVE = 1e-3
-_PROBES = 512
+# As fractions of the run. They crowd towards the start, where a transient may be brief.
+PROBES = np.union1d(np.linspace(0, 1, 512), np.geomspace(1e-7, 1e-2, 64))
 _FIRST_STEPS = 512
 _MOST_STEPS = 2**23
 # Steps are this times a power of two. An irrational one cannot fall in with a periodic forcing.
@@ -53,12 +54,27 @@ def relative_difference(first: np.ndarray, second: np.ndarray) -> float:
     crosses = (second.min(axes, keepdims=True) < 0) & (second.max(axes, keepdims=True) > 0)
     # In space the modes share their rounding errors, so a trough cannot be as deep.
     floor = np.where(crosses, 1.0, 1e-12 if second.ndim == 2 else 1e-6) * peak
-    floor = np.maximum(floor, 1e-24 * peak.max() + np.finfo(second.dtype).tiny)
+    # Nor can a state that starts from nothing be judged against itself before it has risen.
+    rising = (second[:1] == 0) & (np.maximum.accumulate(size) < 1e-3 * peak)
+    floor = np.maximum(
+        np.where(rising, 1e-3 * peak, floor), 1e-24 * peak.max() + np.finfo(second.dtype).tiny
+    )
     return float((np.abs(first - second) / np.maximum(size, floor)).max())
 
 
+def _gap(first: Attempt, second: Attempt) -> float:
+    """The difference at the probes. The user's times count only where they show a far larger one,
+    as in a brief event between probes; otherwise they have no say in the step."""
+
+    def everywhere(attempt: Attempt) -> np.ndarray:
+        return np.concatenate([np.stack(attempt.run.values.y, 1), attempt.probes])
+
+    at_probes = relative_difference(first.probes, second.probes)
+    return max(at_probes, relative_difference(everywhere(first), everywhere(second)) / 4)
+
+
 class Problem(NamedTuple):
-    """An eager call. Its error is judged at probes of its own, so `ts` has no say in the step."""
+    """An eager call."""
 
     model: Model
     history: History
@@ -71,10 +87,10 @@ class Problem(NamedTuple):
 
     def _attempt(self, kernel: Callable[[np.ndarray], Run]) -> Attempt:
         # Padded, so that another number of times seldom compiles again.
-        count = self.ts.size + _PROBES
+        count = self.ts.size + PROBES.size
         padding = (2048 if count <= 2048 else power_of_two(count)) - self.ts.size
         times = np.concatenate([self.ts, np.full(padding, self.ts[-1])])
-        times[self.ts.size : count] = np.linspace(self.ts[0], self.ts[-1], _PROBES)
+        times[self.ts.size : count] = np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1])
         order = np.argsort(times, kind="stable")
         place = np.empty_like(order)
         place[order] = np.arange(order.size)
@@ -115,8 +131,8 @@ class Problem(NamedTuple):
         if run.status in (Status.INVALID_HISTORY, Status.INVALID_TIMES):
             raise InputError(f"Cannot simulate: {Status(run.status).message}.")
         if run.status == Status.BLEW_UP:
-            finite = np.isfinite(attempt.probes).reshape(_PROBES, -1).all(1)
-            when = self.ts[0] + self.span * np.argmin(np.append(finite, False)) / _PROBES
+            finite = np.isfinite(attempt.probes).reshape(PROBES.size, -1).all(1)
+            when = self.ts[0] + self.span * PROBES[~finite].min(initial=1)
             raise JaxplanktonError(
                 f"The simulation blew up near t = {when:.4g}: {Status.BLEW_UP.message}."
             )
@@ -135,11 +151,9 @@ def at_given_step(problem: Problem, dt: float, rtol: float | None) -> Outcome:
         return problem.checked(attempt, dt, None)
     # A double step is the cheap test, but it can only acquit. Nor does it tell anything where the
     # whole run is a few steps.
-    error = relative_difference(problem.with_step(2 * dt).probes, attempt.probes) / 3
+    error = _gap(problem.with_step(2 * dt), attempt) / 3
     if error > limit or problem.span < 16 * dt:
-        error = relative_difference(
-            attempt.probes, problem.with_step(min(dt, problem.span or dt) / 2).probes
-        )
+        error = _gap(attempt, problem.with_step(min(dt, problem.span or dt) / 2))
     if error > limit:
         warn(
             f"dt = {dt:g} is too coarse, or the run is chaotic: halving the step changes the "
@@ -171,7 +185,7 @@ def choose_step(problem: Problem, rtol: float, max_steps: int | None) -> Outcome
         dt /= 2
         coarse, attempt = attempt, problem.with_step(dt)
         # A switch of `minimum` leaves order 2, for which a third of the gap remains.
-        error = relative_difference(coarse.probes, attempt.probes) / 3
+        error = _gap(coarse, attempt) / 3
     outcome = problem.checked(attempt, dt, error)
     _warn_if_missed(error, rtol, "shorten it, or raise max_steps")
     return outcome
@@ -186,7 +200,7 @@ def choose_tolerance(problem: Problem, **options: Any) -> Outcome:
         if error <= rtol / 2 or attempt.run.status != Status.OK:
             break
         coarse, attempt = attempt, problem.with_tolerance(tolerance, None, None, **options)
-        error = relative_difference(coarse.probes, attempt.probes) / 10
+        error = _gap(coarse, attempt) / 10
     outcome = problem.checked(attempt, None, error)
     _warn_if_missed(error, rtol, "shorten it, or pass rtol and atol")
     return outcome

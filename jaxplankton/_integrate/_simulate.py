@@ -230,16 +230,14 @@ def _as_solution(model: Model, ts: Any, outcome: Outcome, points: int | None) ->
         shape = None if is_traced(values) else concrete(kernel.shape)
         # An eager run has spare links, which hold nothing.
         whole = shape is not None and shape % 1 == 0
-        return jnp.asarray(found[:, : int(shape)] if whole else found)
+        return found[:, : int(shape)] if whole else found
 
-    return Solution(
-        model=model,
-        ts=jnp.asarray(ts),
-        ys=jnp.asarray(xp.stack(values.y, 1)),
-        status=jnp.asarray(outcome.run.status),
-        xs=None if points is None else model.domain_length() * jnp.linspace(0, 1, points),
-        derived=dict(zip(model.cohorts(), map(jnp.asarray, values.cohorts), strict=True)),
-        pools=tuple(pools(d) if isinstance(d, Gamma) else None for d in model.delays()),
-        dt=outcome.dt,
-        error=outcome.error,
-    )
+    arrays = {
+        "ts": ts,
+        "ys": xp.stack(values.y, 1),
+        "status": outcome.run.status,
+        "xs": None if points is None else model.domain_length() * jnp.linspace(0, 1, points),
+        "derived": dict(zip(model.cohorts(), values.cohorts, strict=True)),
+        "pools": tuple(pools(d) if isinstance(d, Gamma) else None for d in model.delays()),
+    }
+    return Solution(model=model, dt=outcome.dt, error=outcome.error, **jax.device_put(arrays))

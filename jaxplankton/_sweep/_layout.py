@@ -38,14 +38,19 @@ class Timescales(NamedTuple):
 
 
 @eqx.filter_jit
-def _timescales(model: Model, values: dict[str, Array]) -> tuple[Array, ...]:
+def _timescales(model: Model, values: dict[str, Array]) -> tuple[tuple[Array, ...], frozenset[str]]:
     def one(values: dict[str, Array]) -> tuple[Array, ...]:
         member = with_values(model, values)
         gammas = gammas_of(member)
         parts = lags_of(member, False), [g.mean for g in gammas], [g.shape for g in gammas]
         return tuple(jnp.array(part, float) for part in parts)
 
-    return jax.vmap(one, axis_size=_BLOCK)(values)
+    def sets_a_lag(name: str) -> bool:
+        return depends_on_argument(
+            lambda x: lags_of(with_values(model, {name: x}), False), values[name][0]
+        )
+
+    return jax.vmap(one, axis_size=_BLOCK)(values), frozenset(filter(sets_a_lag, values))
 
 
 def timescales(model: Model, grid: Grid) -> Timescales:
@@ -54,19 +59,17 @@ def timescales(model: Model, grid: Grid) -> Timescales:
         _timescales(model, {k: v for k, v in grid.values(block).items() if k in names})
         for block in into_tiles(np.arange(grid.size), _BLOCK)
     ]
-    lags, means, shapes = (np.concatenate(part)[: grid.size] for part in zip(*blocks, strict=True))
+    lags, means, shapes = (
+        np.concatenate(part)[: grid.size]
+        for part in zip(*(parts for parts, _ in blocks), strict=True)
+    )
     for values in (lags, means):
         require(
             (values >= 0) & np.isfinite(values), "The grid makes a delay negative or not finite."
         )
     require(shapes > 0, "The grid makes a gamma shape zero or negative.")
 
-    def sets_a_lag(name: str) -> bool:
-        return depends_on_argument(
-            lambda x: lags_of(with_values(model, {name: x}), False), np.zeros(())
-        )
-
-    return Timescales(lags, means, shapes, frozenset(filter(sets_a_lag, names)))
+    return Timescales(lags, means, shapes, blocks[0][1])
 
 
 class Group(NamedTuple):

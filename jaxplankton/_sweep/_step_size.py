@@ -7,7 +7,7 @@ import numpy as np
 from .._core._errors import InputError, warn
 from .._core._model import Model
 from .._integrate import History, plan_for
-from .._integrate._accuracy import Problem, first_step, relative_difference
+from .._integrate._accuracy import PROBES, Problem, first_step, relative_difference
 from ._grid import Grid
 from ._kernel import member_of
 
@@ -28,7 +28,7 @@ def _step_for(problem: Problem, dt: float, rtol: float) -> float | None:
         # An error in the period adds up over the cycles, and the statistics do not see that.
         allowed = rtol * max(_cycles(fine), 1)
         # Chaotic runs part whatever the step, so a very accurate opening is accepted too.
-        opening = slice(len(fine) // 16)
+        opening = PROBES <= 1 / 16
         if (
             relative_difference(coarse, fine) <= allowed
             or relative_difference(coarse[opening], fine[opening]) <= rtol / 1000

@@ -116,6 +116,11 @@ def test_output_times_do_not_change_the_answer():
         np.testing.assert_allclose(few, many[np.array([0, 7, 1234, -1])], rtol=1e-13)
 
 
+def test_a_brief_transient_of_a_long_run_is_resolved():
+    solution = jpk.simulate(LinearDelay(a=1, tau=0.3), [1.0], [0, 1.1, 30_000])
+    assert solution["y"][1] == pytest.approx(exact_linear(1.1, 0.3), rel=1e-6)
+
+
 def test_the_run_starts_at_the_first_time():
     def wave(t):
         return (jnp.cos(t),)
