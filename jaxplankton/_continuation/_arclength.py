@@ -83,7 +83,7 @@ class Path(NamedTuple):
     nodes: list[Node]
     events: list[tuple[str, Node]]
     reason: str
-    index: int | None = None
+    index: int | None = None  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 def hermite(start: Any, start_slope: Any, end: Any, end_slope: Any, fraction: Any) -> Any:

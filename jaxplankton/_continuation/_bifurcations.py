@@ -247,4 +247,5 @@ def bifurcations(
         parameter,
         tuple(_reach_ends(branch, (lo, hi), given) for branch in branches),
         tuple(sorted(explorer.points, key=lambda point: point.value)),
+        model.units,
     )

@@ -108,7 +108,7 @@ def covers(course: Course, locus: Locus, node: Node) -> bool:
         steps = np.linalg.norm(np.diff(u, axis=0) / scale[:-1], axis=1)
         near = np.flatnonzero(distances[:-1] <= 1.1 * steps)
         if distances.min() < 1e-9 or any(
-            passes_through(own, *nodes[i : i + 2], node.u) for i in near
+            passes_through(own, nodes[i], nodes[i + 1], node.u) for i in near
         ):
             return True
     # Between a tip and the node next to it there is no step to search.

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core._errors import require
 from .._stability._characteristic import Linearisation, characteristic
 from .._stability._kernels import in_chunks, kernel
 from .._stability._packing import Packing
 from .._stability._winding import UNKNOWN
 from ._arclength import Node, Path, locate
-from ._conditions import Setting
+from ._conditions import Setting, is_invasion
 from ._cubic import cubic_coefficient
 from ._locus import CHUNK, Locus, Space
 from ._point import Point
@@ -30,7 +31,14 @@ _MOST_UNSTABLE = 24
 
 class CurveLocus(Locus):
     def __init__(self, space: Space, point: Point) -> None:
-        super().__init__(space, point._conditions, jax.tree.map(np.asarray, point._setting))
+        setting = jax.tree.map(np.asarray, point._setting)
+        lifted = (space.faces.closure(setting.absent) != setting.absent).any()
+        require(
+            not (lifted and is_invasion(point._conditions, setting)),
+            f"This {point.kind} point has no curve: once {space.names[1]} changes, the states "
+            "that are zero at it no longer stay zero.",
+        )
+        super().__init__(space, point._conditions, setting.released(lifted))
         self.kind = point.kind
         # The mode with a root at zero. A second one there is left to the smooth test.
         self.zero_mode = None if point.kind in ("hopf", "border") else int(point.mode)
@@ -128,7 +136,7 @@ def _turning_points(locus: CurveLocus, a: Node, b: Node) -> Iterator[tuple[Node,
     """Where a parameter turns back. A fold curve on which both do at once has a cusp."""
     before, after = (x.tangent[-2:] / a.scale[-2:] / a.length(x.tangent) for x in (a, b))
     if locus.kind == "fold" and before @ after < 0:
-        node = locate(locus, a, b, lambda node: before @ (node.tangent[-2:] / a.scale[-2:]))
+        node = locate(locus, a, b, lambda node: float(before @ (node.tangent / a.scale)[-2:]))
         if np.abs(node.tangent[-2:] / a.scale[-2:]).max() < 1e-8:
             setting = null_space(locus, node).apply(locus.setting, 1)
             yield node, locus.special("cusp", node, "cusp", setting)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core._model import Model
@@ -35,6 +36,11 @@ class Setting(NamedTuple):
     switches: Any
     left: Any  # any vectors not orthogonal to the left and the right null vector
     right: Any
+
+    def released(self, when: Any) -> "Setting":
+        """The setting in which the absent states are unknowns like the others."""
+        freed = self.absent & when
+        return self._replace(absent=self.absent & ~freed, blocks=self.blocks | freed)
 
 
 class _Place(NamedTuple):
@@ -113,6 +119,12 @@ _EQUATIONS = {
 def with_unknown(conditions: Conditions) -> Conditions:
     """Those that add an unknown: a frequency, or the imperfection that a crossing must lack."""
     return tuple(name for name in conditions if name in ("hopf", "crossing"))
+
+
+def is_invasion(conditions: Conditions, setting: Setting) -> Any:
+    """Whether a zero root belongs to the absent states, whose equations it makes singular."""
+    rows = np.array([name == "zero" for name in (*conditions, "")[:2]]) & (setting.modes == 0)
+    return (rows[:, None] & setting.blocks & setting.absent).any()
 
 
 def defining_equations(

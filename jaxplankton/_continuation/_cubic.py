@@ -83,7 +83,7 @@ def cubic_coefficient(
     p, q = null_vectors(matrix)
     places = _PLACES if linear.form.spatial else np.zeros(1)
     profile = jnp.where(mode == 0, 1.0, np.cos(places))
-    first = 2 * (np.exp(1j * _PHASES)[:, None, None] * profile[:, None] * q).real
+    first = 2 * jnp.real(np.exp(1j * _PHASES)[:, None, None] * profile[:, None] * q)
 
     def taylor_terms(second: Any, order: int) -> Samples:
         def at(size: Array) -> Samples:

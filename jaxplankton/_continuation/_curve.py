@@ -44,6 +44,7 @@ class Curve:
     points: tuple[Point, ...]
     turns: dict[str, Int[np.ndarray, " _turns"]]
     ends: tuple[str, str]
+    units: Mapping[str, str]  # the model's, for labels
 
     def to_dataframe(self) -> "pd.DataFrame":
         states = dict(zip(self.states, self.y.T, strict=True))
@@ -66,7 +67,7 @@ def _starting_point(model: Model, point: Point, box: Mapping[str, tuple[float, f
     def inside(values: Mapping[str, Any]) -> bool:
         return all(lo - 1e-9 * abs(lo) <= values[name] <= hi for name, (lo, hi) in box.items())
 
-    same = np.array_equal(*(pack(with_values(x, own)) for x in (model, point.model)))
+    same = np.array_equal(pack(with_values(model, own)), pack(with_values(point.model, own)))
     other = list(box)[1]
     wanted = float(getattr(model, other))
     status = Status.OK
@@ -143,8 +144,9 @@ def curve(
     u = _starting_point(model, point, box)
     space = Space(packing, model, list(box), list(box.values()), [u[-2:], u[-2:] * 1.001 + 1e-9])
     space.typical = np.abs(u[: space.size]) + point._scale[: space.size]
-    widths, sizes = space.upper - space.lower, np.where(u[-2:] == 0, np.inf, np.abs(u[-2:]))
-    floors = np.minimum(1e-2 * widths, sizes)
+    widths, sizes = space.upper - space.lower, np.abs(u[-2:])
+    at_zero = sizes <= 1e-8 * np.where(np.isfinite(widths), widths, 1)
+    floors = np.minimum(1e-2 * widths, np.where(at_zero, np.inf, sizes))
     space.floors = np.where(np.isfinite(floors), floors, 1)
     locus = CurveLocus(space, point)
     start = _first_node(locus, u)
@@ -179,4 +181,5 @@ def _tabulate(locus: CurveLocus, found: Findings, names: list[str], ends: tuple[
         tuple(sorted(found.points, key=lambda point: point.value)),
         {name: np.array(found.turns[name], int) for name in names},
         ends,
+        space.model.units,
     )

@@ -1,7 +1,7 @@
 """The results of `bifurcations`."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -82,6 +82,7 @@ class Diagram:
     parameter: str
     branches: tuple[Branch, ...]
     points: tuple[Point, ...]
+    units: Mapping[str, str]  # the model's, for labels
 
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """The ranges over which some equilibrium is stable; if `interior`, one with all states."""

@@ -16,7 +16,7 @@ from .._core._tracing import cut_gradient_unless, is_traced, nan_unless
 from .._stability._characteristic import characteristic, linearise
 from .._stability._equilibrium import raise_if_known
 from .._stability._kernels import kernel
-from .._stability._steady import residual_on_face
+from .._stability._steady import steady_residual
 from .._stability._tables import data_frame, listing, show
 from ._conditions import Setting, Unknowns
 from ._cubic import cubic_coefficient
@@ -82,12 +82,11 @@ def _root_speed(model: Model, name: str, u: Unknowns, setting: Setting) -> Compl
 
     def determinant(s: Array, value: Array, y: Array) -> Array:
         moved = with_values(model, {name: value})
-        linear = linearise(moved, jnp.where(setting.absent, 0, y), setting.piece)
+        linear = linearise(moved, y, setting.piece)
         return characteristic(s, linear._replace(mode=setting.modes[0] * 1.0))
 
     def state(value: Array) -> Array:
-        args = (with_values(model, {name: value}), setting.piece, setting.absent)
-        return implicit(lambda y, args: residual_on_face(args[0], y, *args[1:]), u[:-2], args)
+        return implicit(steady_residual, u[:-2], (with_values(model, {name: value}), setting.piece))
 
     y, drift = jax.jvp(state, (u[-1],), (jnp.ones(()),))
     at, one = (1j * u[-2], u[-1], y), jnp.array([1.0, 0.0])
@@ -103,7 +102,7 @@ def _normal_form(
 ) -> NormalForm:
     ok = status == Status.OK
     model, u = cut_gradient_unless(ok, (model, u))
-    y, omega, value = jnp.where(setting.absent, 0, u[:-2]), u[-2], u[-1]
+    y, omega, value = u[:-2], u[-2], u[-1]
     located = with_values(model, {name: value})
     c1, q = cubic_coefficient(located, y, setting.piece, omega, setting.modes[0])
     relative = jnp.abs(q) / (jnp.abs(y) + scale[:-2])

@@ -1,5 +1,6 @@
 """A special point, and solving for it again at other parameter values."""
 
+import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,7 +21,14 @@ from .._stability._kernels import kernel
 from .._stability._packing import check_for_analysis, packing_of
 from .._stability._steady import limitation_of, steady, within_bounds
 from .._stability._tables import assignments, data_frame
-from ._conditions import Conditions, Setting, Unknowns, defining_equations, with_unknown
+from ._conditions import (
+    Conditions,
+    Setting,
+    Unknowns,
+    defining_equations,
+    is_invasion,
+    with_unknown,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +123,7 @@ class _Stage(NamedTuple):
     done: Array
     stride: Array
     orientation: Array
-    count: Array
+    number: Array
 
 
 def _residual(conditions: Conditions, names: tuple[str, ...], u: Unknowns, args: Any) -> Array:
@@ -162,7 +170,7 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
         return jnp.outer(u[n:free], jnp.array([delay.mean for delay in delays], float))
 
     def advance(stage: _Stage) -> _Stage:
-        first = stage.count == 0
+        first = stage.number == 0
         done = jnp.where(first, 0.0, jnp.minimum(stage.done + stage.stride, 1.0))
         before, after = (blend_models(point.model, model, share) for share in (stage.done, done))
         root = newton(
@@ -177,7 +185,7 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
         orientation = jnp.sign(determinant(root.jacobian))
         near = jnp.all(jnp.abs(root.x - stage.u) <= longest * (jnp.abs(stage.u) + point._scale))
         in_phase = jnp.all(jnp.abs(phases(root.x, after) - phases(stage.u, before)) < 1)
-        ok = root.converged & (first | (near & in_phase & (orientation == stage.orientation)))
+        ok = root.converged & near & in_phase & (first | (orientation == stage.orientation))
         logs = jnp.log(root.x / stage.u)
         growth = jnp.where(jnp.abs(logs) < 1, logs, 0) / (done - stage.done)
         stride = (done - stage.done) * jnp.where(ok, 1.5, 0.4)
@@ -187,13 +195,13 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
             jnp.where(ok, done, stage.done),
             jnp.where(first, ok * 1.0, stride),
             jnp.where(first, orientation, stage.orientation),
-            stage.count + 1,
+            stage.number + 1,
         )
 
     start, zero = _unknowns(point), jnp.zeros(())
     valid = in_domain(_with(model, names, start[free:]))
     end = lax.while_loop(
-        lambda stage: (stage.done < 1) & (stage.stride > 1e-6) & (stage.count < _MAX_STAGES),
+        lambda stage: (stage.done < 1) & (stage.stride > 1e-6) & (stage.number < _MAX_STAGES),
         advance,
         _Stage(start, jnp.zeros_like(start), zero, valid * 1.0, zero, jnp.array(0)),
     )
@@ -202,7 +210,7 @@ def _follow(model: Model, point: Point) -> tuple[Unknowns, Bool[Array, ""]]:
 
 def _judge(model: Model, point: Point, u: Unknowns, arrived: Array) -> Int[Array, ""]:
     names, n, setting = tuple(point.values), len(model.states), point._setting
-    y, located = jnp.where(setting.absent, 0, u[:n]), _with(model, names, u[-len(names) :])
+    y, located = u[:n], _with(model, names, u[-len(names) :])
     exists = arrived & in_domain(located)
     for name, extra in zip(with_unknown(point._conditions), u[n:], strict=False):
         exists &= extra > 0 if name == "hopf" else jnp.abs(extra) < 1e-9
@@ -229,10 +237,18 @@ def _judge(model: Model, point: Point, u: Unknowns, arrived: Array) -> Int[Array
 @kernel()
 def _relocate(model: Model, point: Point) -> tuple[Unknowns, dict[str, Array], Int[Array, ""]]:
     frozen, point = lax.stop_gradient((model, point))
+    names, setting = tuple(point.values), point._setting
+    # New values, such as an inflow that was zero, can lift the equilibrium off its face. Then
+    # only an invasion, which needs the face, is lost.
+    at_point = _with(frozen, names, _unknowns(point)[-len(names) :])
+    lifted = jnp.any(setting.absent & (steady(at_point, point.y, setting.piece).residual != 0))
+    invasion = is_invasion(point._conditions, setting)
+    point = dataclasses.replace(point, _setting=setting.released(lifted & ~invasion))
     u, arrived = _follow(frozen, point)
-    status = _judge(frozen, point, u, arrived)
-    ok, names = status == Status.OK, tuple(point.values)
-    args = (cut_gradient_unless(ok, model), point._setting)
+    u = jnp.where(jnp.pad(point._setting.absent, (0, u.size - point.y.size)), 0, u)
+    status = _judge(frozen, point, u, arrived & ~(lifted & invasion))
+    ok = status == Status.OK
+    args = (cut_gradient_unless(ok, model), setting.released(~invasion))
     u = nan_unless(ok, implicit(partial(_residual, point._conditions, names), u, args))
     return u, dict(zip(names, u[-len(names) :], strict=True)), status
 

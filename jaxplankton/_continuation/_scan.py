@@ -8,21 +8,20 @@ is halved until the cubic through its real part leaves no doubt.
 import bisect
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core._errors import warn
 from .._stability._characteristic import Linearisation, Rates
 from .._stability._roots import Roots, find_roots, survey
-from .._stability._winding import UNKNOWN, count_roots, may_reach
+from .._stability._winding import UNKNOWN, count_roots, leftmost_line, may_reach
 from ._arclength import Node, between, hermite, locate, spans
 from ._locus import Locus
 
 _FRACTIONS = np.linspace(0, 1, 33)
 _BUMP = 16 * (_FRACTIONS * (1 - _FRACTIONS)) ** 2
 _SHORTEST = 1e-9
-_ZERO = np.float64(0)
 _MAX_HALVINGS = 5000
 
 
@@ -63,19 +62,23 @@ class Sample:
     def rates(self) -> Rates:
         return survey(self.linear)[0]
 
-    def _first_quiet_mode(self, linear_of: Callable[[int], Linearisation]) -> int:
+    def _first_quiet_mode(self, linear_of: Callable[[int], Linearisation], line: float) -> int:
+        """The first mode above 0 from which on no root can lie right of the line."""
         if not self.linear.form.spatial:
             return 1
-        modes = range(1, self.scan.max_modes + 1)
-        return 1 + bisect.bisect(modes, False, key=lambda k: not may_reach(linear_of(k), _ZERO))
+        modes, line = range(1, self.scan.max_modes + 1), np.float64(line)
+        return 1 + bisect.bisect(modes, False, key=lambda k: not may_reach(linear_of(k), line))
 
     @cached_property
     def modes(self) -> int:
-        """How many modes to examine: those that can be unstable, and the next."""
-        quiet = self._first_quiet_mode(self.watched)
+        """How many modes to examine: those that can be unstable, and the next if it nearly can."""
+        if not self.linear.form.spatial:
+            return 1
+        quiet = self._first_quiet_mode(self.watched, 0.0)
         if quiet > self.scan.max_modes:
             self.scan.beyond_modes.append(self.node)
-        return min(quiet + self.linear.form.spatial, self.scan.max_modes)
+        near = np.float64(max(-0.25 * self.rates.slow, leftmost_line(self.linear, np)))
+        return min(quiet + bool(may_reach(self.watched(quiet), near)), self.scan.max_modes)
 
     def _known(self, mode: int) -> tuple[float, int]:
         """The frequency and the number of the roots that the curve keeps on the axis."""
@@ -113,7 +116,7 @@ class Sample:
             def true(mode: int) -> Linearisation:
                 return self.linear._replace(mode=np.float64(mode))
 
-            modes = range(min(self._first_quiet_mode(true), self.scan.max_modes))
+            modes = range(min(self._first_quiet_mode(true, 0.0), self.scan.max_modes))
             counts = [int(count_roots(true(k), self.rates.neutral, 0.0, 0)) for k in modes]
         return UNKNOWN if UNKNOWN in counts else sum(counts)
 
@@ -148,7 +151,7 @@ def _crossing_pairs(a: Sample, b: Sample, mode: int) -> list[tuple[complex, comp
     ends += [last.values[None], _moves(last, span_b, first, -1)[None]]
     errors = ends[2] - ends[0] - (ends[1] + ends[3]) / 2
 
-    def at_risk(values: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    def at_risk(values: Any, moves: Any) -> np.ndarray:
         return np.flatnonzero(np.abs(values.real) <= 3 * np.abs(moves.real) + 0.3 * np.abs(moves))
 
     pairs = {(i, np.abs(errors[i]).argmin()) for i in at_risk(*ends[:2])}

@@ -17,7 +17,15 @@ from .._core._switches import Switch
 from .._core._tracing import concrete, cut_gradient_unless, is_traced, nan_unless
 from ._kernels import kernel
 from ._packing import check_for_analysis
-from ._steady import SMALLEST_STATE, State, limitation_of, state_box, steady, within_bounds
+from ._steady import (
+    SMALLEST_STATE,
+    State,
+    limitation_of,
+    state_box,
+    steady,
+    steady_residual,
+    within_bounds,
+)
 from ._tables import assignments, data_frame
 
 if TYPE_CHECKING:
@@ -102,7 +110,7 @@ def _nearest(model: Model, guess: State) -> tuple[State, Int[Array, ""]]:
     scale = jnp.where(guess != 0, jnp.abs(guess), jnp.where(largest > 0, largest, 1))
     meant_outside = ~within_bounds(model, guess, scale)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         number, found, statuses, _ = state
         y, status, steps = _attempt(model, guess, scale, number)
         at_once = (status == Status.OK) & (steps <= 5) & jnp.all(jnp.abs(y - guess) < 0.2 * scale)
@@ -118,10 +126,6 @@ def _nearest(model: Model, guess: State) -> tuple[State, Int[Array, ""]]:
     return found[best], statuses[best]
 
 
-def _residual(y: State, args: tuple[Model, Array]) -> State:
-    return steady(args[0], y, args[1]).residual
-
-
 @kernel()
 def solve_equilibrium(model: Model, guess: State) -> tuple[State, Array, Int[Array, ""]]:
     """The state, its piece and the status."""
@@ -129,7 +133,7 @@ def solve_equilibrium(model: Model, guess: State) -> tuple[State, Array, Int[Arr
     y, status = _nearest(frozen, guess)
     status = jnp.where(in_domain(frozen), status, Status.INVALID_PARAMETER)
     piece, ok = steady(frozen, y, None).gaps < 0, status == Status.OK
-    y = implicit(_residual, y, (cut_gradient_unless(ok, model), piece))
+    y = implicit(steady_residual, y, (cut_gradient_unless(ok, model), piece))
     return nan_unless(ok, y), piece, status
 
 

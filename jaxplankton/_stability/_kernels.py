@@ -5,6 +5,7 @@ from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import numpy as np
 
 from .._core._tracing import is_traced
@@ -15,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 @cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile scalar code in half the time, and it runs as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # a version without them

@@ -1,5 +1,6 @@
 """The rightmost characteristic roots at an equilibrium, with their total derivatives."""
 
+import dataclasses
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -50,10 +51,16 @@ class Spectrum(eqx.Module):
     multiple: Bool[Array, " roots"]
     y: State
     status: Int[Array, ""]
+    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The model's units, for labels."""
+        return dict(self._units)
 
     def to_dataframe(self) -> "pd.DataFrame":
         roots = np.ravel(self.roots)
-        columns = {"real": roots.real, "imag": roots.imag}
+        columns = {"real": np.real(roots), "imag": np.imag(roots)}
         if self.roots.ndim > 1:
             columns = {"member": np.arange(roots.size) // self.roots.shape[-1], **columns}
         return data_frame(
@@ -194,7 +201,8 @@ def _assemble(model: Model, y: State, piece: Array, found: _Found, status: Array
 
     roots = jax.vmap(attach)(jnp.where(listed, values, 1j), modes, listed & ~multiple)
     roots = jnp.where(listed | ~ok, nan_unless(ok, _without_derivative(multiple, roots)), values)
-    return Spectrum(roots, jnp.where(ok, unstable, UNKNOWN), modes, multiple, y, status)
+    unstable, units = jnp.where(ok, unstable, UNKNOWN), tuple(model.units.items())
+    return Spectrum(roots, unstable, modes, multiple, y, status, units)
 
 
 _linearise = kernel()(linearise)
@@ -258,7 +266,7 @@ def spectrum(
     found = _on_host(jax.tree.map(np.asarray, known[0]), n, mode, max_modes or _HOST_MODES)
     result, count = _assemble(model, y, piece, found, status), np.isfinite(found[0]).sum()
     roots, modes, multiple = (_first(x, count) for x in (result.roots, *found[1:3]))
-    return Spectrum(roots, result.unstable, modes, multiple, y, result.status)
+    return dataclasses.replace(result, roots=roots, modes=modes, multiple=multiple)
 
 
 def _first(values: Any, count: int) -> Array:

@@ -82,6 +82,11 @@ def steady(model: Model, y: State, piece: Piece) -> Steady:
     return Steady(without_trace(residual), second - first, jnp.where(sizes > 0, sizes, 1))
 
 
+def steady_residual(y: State, args: tuple[Model, Piece]) -> State:
+    """The steady equations, in the form that `implicit` takes."""
+    return steady(args[0], y, args[1]).residual
+
+
 def residual_on_face(model: Model, y: State, piece: Piece, absent: Bool[Array, " states"]) -> State:
     """The steady equations with the `absent` states held at zero."""
     return jnp.where(absent, y, steady(model, jnp.where(absent, 0, y), piece).residual)

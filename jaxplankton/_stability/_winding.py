@@ -45,7 +45,7 @@ def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Float
     phases = np.vstack([np.zeros(count), np.exp(2j * np.pi * turns)])
 
     def gain(frequency: Array) -> Array:
-        s = line + 1j * frequency
+        s = 1j * frequency + line
         sizes = jnp.abs(jnp.stack(transforms(linear, s)))
         values = jax.vmap(lambda phase: determinant(matrix_with(linear, s, sizes * phase)))(phases)
         return jnp.max(jnp.abs(values[1:] / values[0] - 1))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxplankton as jpk
 from jaxplankton.models import LKE, ClosedNPZ, DelayedLKE, RosenzweigMacArthur
-from tests.continuation.models import of_kind
+from tests.continuation.models import Hutchinson, of_kind
 from tests.user_models import MackeyGlass
 
 
@@ -139,17 +139,42 @@ class TwoGrazers(jpk.Model):
     K: float = 1.0
     first: float = 0.4
     second: float = 0.6
+    stocking: float = 0.0
     states = ("x", "y", "z")
 
     def rhs(self, t, y, past):
         x, y, z = y
-        return (self.K - x - x * (y + z), y * (x - self.first - y), z * (x - self.second - z))
+        supply = self.K - x - x * (y + z)
+        return (supply, y * (x - self.first - y) + self.stocking, z * (x - self.second - z))
 
 
 @pytest.mark.slow
 def test_invasion_thresholds_may_pass_each_other():
     point = jpk.bifurcations(TwoGrazers(), "K", (0.1, 0.5)).points[0]
     np.testing.assert_allclose(jpk.threshold(TwoGrazers(first=0.9), point), 0.9, rtol=1e-12)
+    with pytest.raises(jpk.JaxplanktonError, match="does not continue"):
+        jpk.threshold(TwoGrazers(stocking=0.01), point)
+
+
+class Stocked(Hutchinson):
+    """With an inflow, y (1 + y) = inflow / a, and the linearisation changes with y."""
+
+    inflow: float = 0.0
+
+    def rhs(self, t, y, past):
+        return (super().rhs(t, y, past)[0] + self.inflow,)
+
+
+@pytest.mark.slow
+def test_inflow_lifts_a_hopf_point_off_zero():
+    (point,) = jpk.bifurcations(Stocked(), "a", (1, 2)).points
+    (lifted,) = jpk.bifurcations(Stocked(inflow=0.1), "a", (1, 2)).points
+    np.testing.assert_allclose(jpk.threshold(Stocked(inflow=0.1), point), lifted.value, rtol=1e-11)
+    # To first order, a (1 + y) = pi/2 + 2 inflow/pi with y = inflow/a.
+    slope = jax.grad(jpk.threshold)(Stocked(), point).inflow
+    np.testing.assert_allclose(slope, 2 / np.pi - 1, rtol=1e-11)
+    curve = jpk.curve(Stocked(), point, {"a": (1, 2), "inflow": (0, 0.1)})
+    np.testing.assert_allclose(curve.values["a"].min(), lifted.value, rtol=1e-11)
 
 
 def test_gradient_lowers_for_cuda(points):
