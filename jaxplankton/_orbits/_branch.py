@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -22,7 +23,7 @@ from ._path import Cycles, End, Sample
 from ._point import OrbitPoint
 from ._result import Orbit, make_orbit
 from ._solve import Failure, part_of, refine
-from ._starts import departure, family_over
+from ._starts import check_inside, departure, family_over, located_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,8 +147,12 @@ def _halves(problem: Cycles, start: Any, max_step: float, most: int) -> list[tup
     if isinstance(start, Point) or getattr(start, "kind", None) == "period_doubling":
         node, end = departure(problem, start)
         return [(Path([node], [], end.reason), end), problem.follow(node, max_step, most)]
-    value = float(np.clip(getattr(start.model, name, getattr(model, name)), lo, hi))
-    cycle = find_cycle(with_values(model, {name: value}), start, problem.accuracy)
+    if isinstance(start, OrbitPoint) and start.kind == "cycle_fold":
+        model, cycle = located_for(model, start, problem.accuracy)
+        value = check_inside(problem, float(getattr(model, name)), "fold")
+    else:
+        value = float(np.clip(getattr(start.model, name, getattr(model, name)), lo, hi))
+        cycle = find_cycle(with_values(model, {name: value}), start, problem.accuracy)
     node = _node_at(problem, cycle._replace(parameter=np.float64(value)), 1.0)
     problem.spread = node.data.spread
     first = problem.follow(node.reversed(), max_step, most)
@@ -172,21 +177,24 @@ def _assemble(problem: Cycles, halves: list[tuple[Path, End]]) -> OrbitBranch:
 
     def unstable(sample: Sample) -> int:
         limit = 1 + _ON_CIRCLE if id(sample) in critical else 1
-        return np.count_nonzero(abs(sample.floquet.others) > limit) if sample.trusted else -1
+        return int(np.count_nonzero(abs(sample.floquet.others) > limit)) if sample.trusted else -1
 
+    def column(field: str) -> np.ndarray:
+        return np.array([np.asarray(getattr(found, field)) for found in orbits])
+
+    largest = [abs(x.floquet.others).max(initial=0) if x.trusted else np.nan for x in samples]
     return OrbitBranch(
-        str(problem.family.name),
-        tuple(problem.family.model.states),
-        orbits,
-        np.array([sample.cycle.parameter for sample in samples]).clip(*problem.box),
-        *(
-            np.array([np.asarray(getattr(x, k)) for x in orbits])
-            for k in ("period", "minima", "maxima")
-        ),
-        np.array([unstable(sample) for sample in samples]),
-        np.array([abs(x.floquet.others).max(initial=0) if x.trusted else np.nan for x in samples]),
-        (*sides[0][::-1], *sides[1]),
-        (ends[0], ends[1]),
+        parameter=str(problem.family.name),
+        states=tuple(problem.family.model.states),
+        orbits=orbits,
+        values=np.array([sample.cycle.parameter for sample in samples]),
+        periods=column("period"),
+        minima=column("minima"),
+        maxima=column("maxima"),
+        unstable=np.array([unstable(sample) for sample in samples]),
+        largest_multiplier=np.array(largest),
+        points=(*sides[0][::-1], *sides[1]),
+        ends=(ends[0], ends[1]),
     )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -53,7 +54,7 @@ def sizes_for(model: Model, like: Model | None = None, varied: str | None = None
 
     def size(index: int, shape: Array, other: Array) -> tuple[int, int]:
         moves = varied is not None and depends_on_argument(
-            lambda value: shapes_of(with_values(model, {varied: value}))[index], jnp.zeros(())
+            lambda value: shapes_of(with_values(model, {str(varied): value}))[index], jnp.zeros(())
         )
         if (known := concrete(shape)) is not None and not moves:
             same = (near := concrete(other)) is not None and near == known

@@ -45,7 +45,7 @@ class _Record:
     def __init__(self, solution: Solution) -> None:
         ts, ys = _uniform_states(solution)
         late = ys[len(ys) // 2 :]
-        self.positive = (ys > 0).all(0)
+        self.positive = np.asarray((ys > 0).all(0))
         values = np.where(self.positive, np.log(np.where(self.positive, ys, 1)), ys)
         self.spline, self.start = CubicSpline(ts, values), ts[0]
         # A state on its way out sinks from each stretch to the next, however it wiggles.

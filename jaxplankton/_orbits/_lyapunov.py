@@ -93,7 +93,7 @@ def _orthonormal(tangents: Memory, weights: Memory) -> tuple[Memory, Float[Array
 def _advance(
     stepper: Stepper, carry: Carry, tangents: Memory, steps: Array
 ) -> tuple[Carry, Memory]:
-    def step(_: int, state: tuple[Carry, Memory]) -> tuple[Carry, Memory]:
+    def step(_: int, state: tuple[Carry, Memory]) -> Any:
         def forward(memory: Memory) -> tuple[Memory, Carry]:
             after = stepper.step(state[0]._replace(memory=memory))[0]
             return after.memory, after
@@ -159,8 +159,12 @@ def _exponents(run: Run, plan: Plan, n: int) -> tuple[tuple[Array, ...], Int[Arr
     batches = jnp.diff(totals[::stride], axis=0) / jnp.diff(ts[::stride])[:, None]
     errors = batches.std(0, ddof=1) * (1.2 / _BATCHES) ** 0.5
     running = totals[1:] / (ts[1:, None] - ts[0] + 1e-300)
-    # A conserved total adds an exponent of zero, which no change at a fixed total excites.
-    structural = conserves & (jnp.arange(n + conserves) == jnp.abs(exponents).argmin())
+    # A conserved total adds an exponent of zero, which no change at a fixed total excites. The
+    # period depends on the total, so in a finite run it and the phase's err in opposite ways.
+    rank = jnp.argsort(jnp.argsort(jnp.abs(exponents)))
+    structural = conserves & (rank == 0)
+    bias = jnp.sum(jnp.where(structural, exponents, 0))
+    exponents += jnp.where((rank == 1) & (jnp.abs(exponents + bias) < jnp.abs(bias)), bias, 0)
     order = jnp.argsort(jnp.where(structural, jnp.inf, -exponents))[:n]
     return (exponents[order], errors[order], ts[1:], running[:, order]), status
 
@@ -193,5 +197,7 @@ def lyapunov(
     require(
         bool(model.delays()) or n <= count, f"{type(model).__name__} has only {count} exponents."
     )
-    values, status = prepared.call(_exponents, int(n), doing="Computing the Lyapunov exponents")
-    return Lyapunov(*values, jnp.asarray(prepared.run.dt), status)
+    (exponents, errors, ts, running), status = prepared.call(
+        _exponents, int(n), doing="Computing the Lyapunov exponents"
+    )
+    return Lyapunov(exponents, errors, ts, running, jnp.asarray(prepared.run.dt), status)

@@ -6,7 +6,7 @@ Each solve is free to move its own edges onto the kinks, and keeps its cycle in 
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,10 +62,10 @@ class Sample:
     def spread(self) -> np.ndarray:
         return np.ptp(self.cycle.densities(), axis=0)
 
-    def size(self, feature: object) -> tuple[float, float]:
+    def size(self, feature: Callable[[Cycle], np.ndarray]) -> tuple[float, float]:
         """The size of `swing` or `asymmetry`, and the parameter's change per e-fold of it."""
         scale = self.cycle.scale[: len(self.cycle.logged)]
-        value, change = (feature(x) / scale for x in (self.cycle, self.tangent))  # pyright: ignore
+        value, change = (feature(x) / scale for x in (self.cycle, self.tangent))
         return abs(value).max(), self.tangent.parameter * (value**2).sum() / (value * change).sum()
 
 
@@ -108,7 +108,9 @@ class Cycles(Problem):
             where, row = mesh.stencil(cycle.edges, phases), np.zeros(cycle.states.shape)
             shares = where.weights()[..., None] * normal[:-2].reshape(len(phases), 1, -1)
             np.add.at(row, where.numbers % len(row), shares)
-            return as_row(cycle, row, *normal[-2:]), normal @ (_vector(cycle, guess.edges) - target)
+            return as_row(cycle, row, *normal[-2:]), float(
+                normal @ (_vector(cycle, guess.edges) - target)
+            )
 
         try:
             solved = settle(self.family, self.family.with_pools(guess), condition)
@@ -142,7 +144,7 @@ class Cycles(Problem):
         others = node.data.floquet.others
         if node.data.trusted and others.size:
             outside = others[abs(others) > 1]
-            flipped = np.count_nonzero((outside.imag == 0) & (outside.real < 0))
+            flipped = int(np.sum((outside.imag == 0) & (outside.real < 0)))
             tests["period_doubling"] = _signed(flipped, abs(others + 1).min())
             # A pair that crosses changes this count by one, and a pair that turns real does not.
             pairs = flipped // 2 + (outside.size - flipped) // 2

@@ -76,7 +76,7 @@ class Surface(NamedTuple):
             return jnp.asarray(quantity(self.of, y))
         values, level = (slopes, 0.0) if self.level is None else (y, self.level)
         chosen = sum(jnp.where(self.index == i, x, 0) for i, x in enumerate(values))
-        return -chosen if self.level is None else chosen - level
+        return jnp.asarray(-chosen if self.level is None else chosen - level)
 
     def crossed(self, before: Array, after: Array) -> Array:
         rises, falls = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
@@ -86,7 +86,7 @@ class Surface(NamedTuple):
 def as_surface(model: Model, section: Any, direction: int) -> Surface:
     require(direction in (-1, 0, 1), f"direction must be 1, -1 or 0, not {direction!r}.")
     if callable(section):
-        of = section if isinstance(section, eqx.Module) else jax.tree_util.Partial(section)
+        of: Any = section if isinstance(section, eqx.Module) else jax.tree_util.Partial(section)
         shape = jax.eval_shape(lambda y: quantity(of, tuple(y)), np.ones(len(model.states)))
         require(not isinstance(shape, tuple), "A section's function must return one number.")
         return Surface(None, None, of, np.asarray(direction))
@@ -218,4 +218,5 @@ def poincare(
         most *= 16
     if prepared.eager:
         found = [jnp.asarray(np.asarray(x)[: int(count)]) for x in found]
-    return Section(*found, count, jnp.asarray(prepared.run.dt), status, tuple(model.states))
+    ts, ys, lagged = found
+    return Section(ts, ys, lagged, count, jnp.asarray(prepared.run.dt), status, tuple(model.states))

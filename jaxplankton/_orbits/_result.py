@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .._core._errors import InputError, Status, unknown_name
 from .._core._model import Model
-from .._core._tracing import concrete, concrete_tree, cut_gradient_unless, is_traced
+from .._core._tracing import concrete, cut_gradient_unless, is_traced
 from .._integrate._plan import lags_of
 from .._stability._tables import data_frame
 from . import _mesh as mesh
@@ -20,7 +21,7 @@ from ._dense import Task
 from ._dense_floquet import traced_floquet
 from ._equations import sizes_for
 from ._family import Family
-from ._floquet import LEADING, Floquet, floquet
+from ._floquet import Floquet, floquet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,18 +134,13 @@ class Orbit(eqx.Module):
 
 
 def _stacked(members: list[Array]) -> Array:
-    """Failed members and those with few multipliers are filled up to the common length."""
-    if not members[0].ndim:
-        return jnp.stack(members)
-    width = min(max(x.shape[-1] for x in members), LEADING) if members[0].ndim == 1 else None
-    longest = width or max(x.shape[-1] for x in members)
-
-    def padded(x: Array) -> Array:
-        x = np.asarray(x)[..., :longest]
-        missing = np.zeros((*x.shape[:-1], longest - x.shape[-1])) * x[..., :1]
-        return np.concatenate([x, missing], -1)
-
-    return jnp.asarray(np.stack([padded(x) for x in members]))
+    """Members with fewer multipliers than others are filled up with zeros, failed ones with NaN."""
+    arrays = [np.asarray(member) for member in members]
+    if arrays[0].ndim and np.iscomplexobj(arrays[0]):
+        longest = max(x.shape[-1] for x in arrays)
+        filling = (np.zeros(longest - x.shape[-1]) * x[..., :1] for x in arrays)
+        arrays = [np.concatenate(pair, -1) for pair in zip(arrays, filling, strict=True)]
+    return jnp.asarray(np.stack(arrays))
 
 
 @jax.jit
@@ -152,14 +148,15 @@ def _at(cycle: Cycle, ts: Array) -> Array:
     return cycle.densities(cycle.at(ts / cycle.period))
 
 
-def _sampled(cycle: Cycle) -> tuple[Any, ...]:
+def _sampled(cycle: Cycle) -> dict[str, Any]:
     xp, count = mesh.namespace(cycle), _SAMPLES_PER_NODE * len(cycle.values)
     extremes, index = extreme_phases(cycle), np.arange(count + 1)
     nearest = index[:, None] == xp.clip(xp.round(extremes * count), 1, count - 1)
     phases = xp.sort(xp.where(nearest.any(1), extremes[nearest.argmax(1)], index / count))
     ys, peaks = xp.split(cycle.densities(cycle.at(xp.append(phases, extremes))), [count + 1])
     minima, maxima = (xp.diagonal(part) for part in xp.split(peaks, 2))
-    return cycle.period, phases * cycle.period, ys, minima, maxima, cycle.errors.max()
+    samples = {"period": cycle.period, "ts": phases * cycle.period, "ys": ys}
+    return {**samples, "minima": minima, "maxima": maxima, "error": cycle.errors.max()}
 
 
 _sampled_in_kernel = jax.jit(_sampled)
@@ -169,10 +166,10 @@ def turns_for(model: Model, cycle: Cycle) -> int:
     """The periods that the longest discrete delay spans, with some room."""
     with jax.ensure_compile_time_eval():
         lags = [concrete(lag) for lag in lags_of(model, False)]
-    known = concrete_tree(cycle.log_period)
-    if known is None or any(lag is None for lag in lags):
+    known, log_period = [float(lag) for lag in lags if lag is not None], concrete(cycle.log_period)
+    if log_period is None or len(known) < len(lags):
         return _HIDDEN_TURNS if lags else 0
-    return max((math.floor(1.25 * lag / math.exp(known)) + 1 for lag in lags), default=0)
+    return max((math.floor(1.25 * lag / math.exp(log_period)) + 1 for lag in known), default=0)
 
 
 def make_orbit(
@@ -182,7 +179,8 @@ def make_orbit(
     turns = turns_for(model, cycle) if turns is None else turns
     if is_traced(cycle):
         samples = _sampled_in_kernel(cut_gradient_unless(status == Status.OK, cycle))
-        return Orbit(model, *samples, jnp.asarray(status, jnp.int32), cycle, turns)
-    cycle = jax.tree.map(np.asarray, cycle)
-    with jax.core.eval_context(), np.errstate(all="ignore"):
-        return Orbit(model, *jax.device_put((*_sampled(cycle), np.int32(status), cycle)), turns)
+    else:
+        with np.errstate(all="ignore"):
+            samples, cycle = jax.device_put((_sampled(jax.tree.map(np.asarray, cycle)), cycle))
+    status = jnp.asarray(status, jnp.int32)
+    return Orbit(model=model, **samples, status=status, _cycle=cycle, _turns=turns)

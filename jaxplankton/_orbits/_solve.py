@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._continuation._point import blend_models as blend
@@ -187,7 +188,7 @@ def carry_over(start: Model, cycle: Cycle, end: Model, accuracy: Accuracy) -> Cy
         if done == 1 or stride < 1e-4:
             break
         share = min(done + stride, 1.0)
-        family = Family(blend(start, end, np.float64(share)))
+        family = Family(blend(start, end, jnp.asarray(share)))
         try:
             moved = settle(family, family.with_pools(cycle)).cycle
         except Failure:

@@ -33,6 +33,13 @@ def family_over(model: Model, name: str, box: tuple[float, float]) -> Family:
     return Family(model, name, sizes)
 
 
+def check_inside(problem: Cycles, value: float, what: str) -> float:
+    (lo, hi), name = problem.box, problem.family.name
+    outside = f"The {what} lies at {name} = {value:.7g}, outside the range ({lo:g}, {hi:g})."
+    require(lo - 1e-9 * problem.span <= value <= hi + 1e-9 * problem.span, outside)
+    return value
+
+
 def _leaving(problem: Cycles, base: Cycle, change: np.ndarray, size: float) -> Node | None:
     """The cycle that differs from `base` by about `size` times `change`."""
     scale = np.maximum(abs(change).max(0), 1e-300)
@@ -51,15 +58,16 @@ def _small_enough(attempt: Callable[[float], Node | None], size: float) -> Node:
 
 
 def at_hopf(problem: Cycles, point: Point) -> tuple[Node, End]:
-    model, name = problem.family.model, problem.family.name
+    model, name = problem.family.model, str(problem.family.name)
     require(
         point.mode == 0,
         f"This Hopf point is of spatial mode {point.mode}, and only uniform cycles are followed.",
     )
     form, y = normal_form(model, point), np.asarray(relocate(model, point)[0])[: len(model.states)]
     value = float(form.value if name == point.parameter else getattr(model, name))
+    check_inside(problem, value, "Hopf point")
     edges = np.linspace(0, 1, (problem.accuracy.intervals or 16) + 1)
-    wave = np.outer(np.exp(2j * np.pi * mesh.node_phases(edges)), np.asarray(form.q)).imag
+    wave = np.imag(np.exp(2j * np.pi * mesh.node_phases(edges))[:, None] * np.asarray(form.q))
     log_period = np.log(2 * np.pi / float(form.omega))
     base = Cycle(
         edges, y + 0 * wave, np.zeros(y.size, bool), log_period, parameter=np.float64(value)
@@ -76,17 +84,13 @@ def at_hopf(problem: Cycles, point: Point) -> tuple[Node, End]:
         inside = problem.box[0] <= node.u[-1] <= problem.box[1] or value in problem.box
         return node if inside and not problem.family.pins(node.data.cycle).size else None
 
-    require(
-        problem.box[0] <= value <= problem.box[1],
-        f"The Hopf point lies at {name} = {value:.7g}, outside the range {problem.box}.",
-    )
     node = _small_enough(attempt, size if math.isfinite(size) else 1e-2)
     problem.spread = 10 * node.data.spread
     return problem.node(node.data), End("hopf", value)
 
 
-def _located(model: Model, point: OrbitPoint, accuracy: Accuracy) -> tuple[Model, Cycle]:
-    """The model at its own period doubling, and the cycle there."""
+def located_for(model: Model, point: OrbitPoint, accuracy: Accuracy) -> tuple[Model, Cycle]:
+    """The model at its own point of this kind, and the cycle there."""
     cycle = jax.tree.map(np.asarray, point.orbit._cycle)
     own, given = parameters(point.model), parameters(model)
     others = [name for name in own if name != point.parameter]
@@ -100,12 +104,9 @@ def _located(model: Model, point: OrbitPoint, accuracy: Accuracy) -> tuple[Model
 
 def at_doubling(problem: Cycles, point: OrbitPoint) -> tuple[Node, End]:
     family = problem.family
-    located, cycle = _located(family.model, point, problem.accuracy)
+    located, cycle = located_for(family.model, point, problem.accuracy)
     value = float(getattr(located, str(family.name)))
-    require(
-        problem.box[0] <= value <= problem.box[1],
-        f"The doubling lies at {family.name} = {value:.7g}, outside the range {problem.box}.",
-    )
+    check_inside(problem, value, "period doubling")
     cycle = cycle._replace(parameter=np.float64(value))
     mode = flip_mode(family, family.with_pools(cycle)).values
     twice = cycle._replace(
@@ -137,7 +138,7 @@ def cycle_beyond(model: Model, point: Any, accuracy: Accuracy) -> Cycle:
     onset = float(
         threshold(model, point)
         if isinstance(point, Point)
-        else getattr(_located(model, point, accuracy)[0], name)
+        else getattr(located_for(model, point, accuracy)[0], name)
     )
     if abs(target - onset) <= 1e-12 * abs(onset):
         raise Failure(Status.CONSTANT_ORBIT)

@@ -36,7 +36,7 @@ class _Stage(NamedTuple):
     failed: Array  # the last attempt
     polishes: Array
     arrived: Array
-    count: Array
+    attempts: Array
 
 
 def check_size(unknowns: int, doing: str) -> None:
@@ -108,13 +108,13 @@ def _follow(task: Task, start: Model, model: Model, cycle: Cycle, mode: Cycle | 
             failed=~ok,
             polishes=stage.polishes + (ok & (share == 1)),
             arrived=arrived,
-            count=stage.count + 1,
+            attempts=stage.attempts + 1,
         )
 
     no, none = jnp.array(False), jnp.array(0)
     valid = in_domain(task.model_at(model, cycle))
     return lax.while_loop(
-        lambda stage: ~stage.arrived & (stage.stride > 1e-4) & (stage.count < _MOST_STAGES),
+        lambda stage: ~stage.arrived & (stage.stride > 1e-4) & (stage.attempts < _MOST_STAGES),
         advance,
         _Stage(cycle, mode, jnp.zeros(()), valid * 1.0, no, none, no, none),
     )

@@ -1,0 +1,118 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxplankton as jpk
+from tests.orbits.cycle_models import Lorenz, Rider, run
+from tests.reference import assert_matches, case_named, model_of
+from tests.user_models import Explosive, LinearDelay, MackeyGlass
+
+ON_CIRCLE = (1.0, 0.0, 0.0, 0.0)
+
+
+def test_mackey_glass_spectrum():
+    model = MackeyGlass(beta=0.2, gamma=0.1, tau=17)
+    found = jpk.lyapunov(model, (0.5,), t1=50000, transient=1000, n=5)
+    np.testing.assert_allclose(found.exponents[:3], [0.0056, 0, -0.0394], atol=5e-4)
+    np.testing.assert_allclose(found.exponents[3:], [-0.0552, -0.0694], rtol=0.07)
+    assert (found.errors < 5e-4).all()
+    np.testing.assert_allclose(found.running[-1], found.exponents, atol=5e-4)
+    assert list(found.to_dataframe()) == ["exponent", "error"]
+
+
+def test_lorenz_exponents_add_up_to_the_divergence():
+    found = jpk.lyapunov(Lorenz(), (1, 1, 1), t1=1000, transient=20, n=3)
+    np.testing.assert_allclose(found.exponents.sum(), -(10 + 1 + 8 / 3), rtol=1e-4)
+    np.testing.assert_allclose(found.exponents[:2], [0.9056, 0], atol=0.03)
+
+
+@pytest.mark.slow
+def test_chaos_in_delayed_lke():
+    case = case_named("lke_delay.lyapunov_q0.025")
+    found = jpk.lyapunov(model_of(case), case["setup"]["history"], t1=20000, transient=1000)
+    assert_matches(found.exponents[0], case["value"], case)
+
+
+@pytest.mark.slow
+def test_exponents_at_an_equilibrium_are_the_real_parts_of_its_roots():
+    found = jpk.lyapunov(LinearDelay(), (0.0,), t1=300, transient=10, n=4)
+    np.testing.assert_allclose(found.exponents, np.repeat([-0.3181315, -2.0622777], 2), rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "total"), [(2.0, 1.2), ("dirac", 0.65)])
+def test_exponents_of_a_cycle_at_a_fixed_total_are_its_multipliers(shape, total):
+    model = jpk.models.ClosedNPZ(shape=shape, N_T=total)
+    cycle = jpk.orbit(model, run(model, None, 400))
+    found = jpk.lyapunov(model, None, t1=4000, transient=500, n=2)
+    np.testing.assert_allclose(
+        found.exponents, np.log(abs(cycle.multipliers[:2])) / cycle.period, atol=2e-4
+    )
+
+
+@pytest.mark.slow
+def test_a_batch_chooses_its_steps_and_flags_a_member_that_blows_up():
+    def exponent(a):
+        return jpk.lyapunov(Explosive(a=a), (0.1,), t1=200, transient=50)
+
+    batch = jax.jit(jax.vmap(exponent))(jnp.array([-1.0, 1.0]))
+    assert batch.status.tolist() == [jpk.Status.OK, jpk.Status.BLEW_UP]
+    root = jpk.spectrum(Explosive(), (0.1,)).roots[0].real
+    np.testing.assert_allclose(batch.exponents[:, 0], [root, np.nan], rtol=1e-3)
+
+
+@pytest.mark.smoke
+def test_crossings_have_the_order_of_the_solver():
+    exact, errors = np.pi / 6 + 2 * np.pi * np.arange(1, 4), []
+    for dt in (0.04, 0.02):
+        section = jpk.poincare(Rider(), ON_CIRCLE, {"y": 0.5}, t1=20, transient=1, dt=dt)
+        np.testing.assert_allclose(section["y"], 0.5, atol=1e-12)
+        errors.append(abs(section.ts - exact).max())
+    assert 12 < errors[0] / errors[1] < 20
+    assert section.to_dataframe().shape == (3, 4)
+
+
+@pytest.mark.parametrize(
+    ("section", "direction", "turns"),
+    [
+        ("y", 1, [0.25, 1.25]),
+        ("y", -1, [0.75, 1.75]),
+        ("y", 0, [0.25, 0.75, 1.25, 1.75]),
+        (lambda y: y[0] - y[1], -1, [0.125, 1.125]),
+    ],
+)
+def test_kinds_of_section(section, direction, turns):
+    found = jpk.poincare(Rider(), ON_CIRCLE, section, t1=12, direction=direction, dt=0.01)
+    np.testing.assert_allclose(found.ts, 2 * np.pi * np.array(turns), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_more_crossings_than_the_first_buffer_holds():
+    assert jpk.poincare(Rider(), ON_CIRCLE, "y", t1=2200 * np.pi, dt=0.05).count == 1100
+
+
+def test_a_batch_of_sections_counts_the_loops():
+    def section(tau):
+        options = {"t1": 600, "transient": 400, "max_crossings": 64}
+        return jpk.poincare(MackeyGlass(tau=tau), (0.5,), {"x": 1.0}, **options)
+
+    batch = jax.vmap(section)(jnp.array([1.0, 1.5, 1.6]))
+    for lagged, count, loops in zip(batch.lagged[..., 0, 0], batch.count, (1, 2, 4), strict=True):
+        assert np.isnan(lagged[count:]).all()
+        assert 1 + np.count_nonzero(np.diff(np.sort(lagged[:count])) > 1e-4) == loops
+
+
+def test_bad_input():
+    model, times = Rider(), {"t1": 10, "transient": 1, "dt": 0.1}
+    for call, message in [
+        (lambda: jpk.lyapunov(model, ON_CIRCLE, t1=10, transient=20), "transient < t1"),
+        (lambda: jpk.lyapunov(model, ON_CIRCLE, n=5, **times), "only 4 exponents"),
+        (lambda: jpk.lyapunov(model, ON_CIRCLE, n=0, **times), "whole number"),
+        (lambda: jpk.lyapunov(model, ON_CIRCLE, **{**times, "dt": -1}), "dt must be positive"),
+        (lambda: jpk.poincare(model, ON_CIRCLE, {"X": 1}, **times), "Did you mean 'x'"),
+        (lambda: jpk.poincare(model, ON_CIRCLE, 3, **times), "A section is"),
+        (lambda: jpk.poincare(model, ON_CIRCLE, "x", direction=2, **times), "direction"),
+    ]:
+        with pytest.raises(jpk.JaxplanktonError, match=message):
+            call()
