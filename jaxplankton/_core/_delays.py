@@ -17,7 +17,7 @@ def _as_float(value: ArrayLike) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
-def _as_pytree(of: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
+def _as_pytree(of: Callable[[Any], Any] | None) -> Any:
     return of if of is None or isinstance(of, eqx.Module) else jax.tree_util.Partial(of)
 
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable
 
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import ArrayLike, Int
 

@@ -70,7 +70,8 @@ def _as_one_kernel(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
         return streamlined(eqn, [passed.get(i, x) for i, x in enumerate(rest)]), witness
 
     called = jax.jit(loop)(lax.optimization_barrier(passed))
-    outputs, witness = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
+    tagged: Any = set_xla_metadata(called, xla_cpu_small_call="true", inlineable="false")
+    outputs, witness = tagged
     return [lax.optimization_barrier((x, witness))[0] for x in outputs]
 
 

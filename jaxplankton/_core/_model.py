@@ -8,14 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ._delays import Delay
 from ._errors import InputError, unknown_name
 from ._tracing import concrete, is_traced
 
+Number = Float[Array, ""] | float
 Domain = str | tuple[float, float]
 _NAMED_DOMAINS = {
     "real": (-np.inf, np.inf),
@@ -31,8 +33,8 @@ class Conserved(NamedTuple):
     delay i: a number, or one per delayed quantity. The state `balance` makes up the total.
     """
 
-    total: ArrayLike
-    weights: Mapping[str, ArrayLike]
+    total: Number
+    weights: Mapping[str, Number]
     balance: str
     in_transit: Sequence[Any] = ()
 
@@ -40,9 +42,9 @@ class Conserved(NamedTuple):
 class Cohort(NamedTuple):
     """Those recruited at the rate `recruits(y)` within the last `duration`, less their deaths."""
 
-    recruits: Callable[[Any], ArrayLike]
-    duration: ArrayLike
-    mortality: ArrayLike = 0.0
+    recruits: Callable[[Any], Number]
+    duration: Number
+    mortality: Number = 0.0
 
 
 @jax.tree_util.register_static
@@ -99,7 +101,7 @@ class Model(eqx.Module):
         """The history used when a call is given none."""
         return None
 
-    def state_bounds(self) -> Mapping[str, tuple[ArrayLike, ArrayLike]]:
+    def state_bounds(self) -> Mapping[str, tuple[Number, Number]]:
         """Where equilibria are sought. A state that is left out lies in (0, inf)."""
         return {}
 
@@ -107,11 +109,11 @@ class Model(eqx.Module):
         """The total that the dynamics keep, if there is one."""
         return None
 
-    def diffusivities(self) -> Sequence[ArrayLike] | None:
+    def diffusivities(self) -> Sequence[Number] | None:
         """One coefficient per state, which makes this a reaction-diffusion model."""
         return None
 
-    def domain_length(self) -> ArrayLike:
+    def domain_length(self) -> Number:
         """The length of the interval, whose ends let nothing through."""
         return np.pi
 

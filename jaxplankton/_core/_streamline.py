@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -73,7 +74,7 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
     return rule
 
 
-def _stored(value: Array) -> Array:
+def _stored(value: Array) -> Any:
     # A plain barrier is dropped before fusion; a call that may not be inlined is not.
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 

@@ -40,7 +40,7 @@ class Attempt(NamedTuple):
 
 class Outcome(NamedTuple):
     run: Run
-    dt: float | None
+    dt: Any  # traced under a transform, and None under diffrax
     error: float | None
 
 
@@ -85,7 +85,7 @@ class Problem(NamedTuple):
     def span(self) -> float:
         return float(self.ts[-1] - self.ts[0])
 
-    def _attempt(self, kernel: Callable[[np.ndarray], Run]) -> Attempt:
+    def _attempt(self, kernel: Callable[[Any], Run]) -> Attempt:
         # Padded, so that another number of times seldom compiles again.
         count = self.ts.size + PROBES.size
         padding = (2048 if count <= 2048 else power_of_two(count)) - self.ts.size

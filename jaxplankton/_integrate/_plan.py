@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 from .._core._delays import Discrete, Gamma

@@ -66,7 +66,7 @@ def scan_run(
 
     def block(state: tuple[Carry, Variables]) -> tuple[Carry, Variables]:
         carry, samples = state
-        number = wanted - carry.count
+        number = wanted - carry.taken
         carry, pieces = lax.scan(lambda carry, _: stepper.step(carry), carry, length=length)
 
         def read(number: Array, t: Array, former: Variables) -> Variables:
@@ -91,17 +91,17 @@ def scan_run(
 
         def worth_going_on(state: tuple[Carry, Variables]) -> Array:
             healthy = all_finite(state[0].memory.variables) & (start.status == Status.OK)
-            return healthy & (state[0].count <= last)
+            return healthy & (state[0].taken <= last)
 
         carry, samples = lax.while_loop(worth_going_on, block, state)
     else:
-        carry, samples = _repeat(block, lambda state: state[0].count <= last, state, blocks)
+        carry, samples = _repeat(block, lambda state: state[0].taken <= last, state, blocks)
 
     values = jax.vmap(start.system.report)(samples)
     status = first_failure(
         (start.status == Status.OK, start.status),
         (all_finite(times) & (times >= 0).all(), Status.INVALID_TIMES),
-        ((carry.count > last) | (plan.steps is None), Status.TOO_MANY_STEPS),
+        ((carry.taken > last) | (plan.steps is None), Status.TOO_MANY_STEPS),
         (all_finite(values.y), Status.BLEW_UP),
     )
     return Run(values, status, start.given_total)

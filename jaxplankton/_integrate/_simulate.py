@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -224,13 +225,12 @@ def _as_solution(model: Model, ts: Any, outcome: Outcome, points: int | None) ->
     xp = jnp if is_traced(values) else np
     held = iter(values.pools)
 
-    def pools(kernel: Gamma) -> Array:
+    def pools(kernel: Gamma) -> Any:
         found = next(held)
         found = xp.stack(found, 2) if isinstance(found, tuple) else found
         shape = None if is_traced(values) else concrete(kernel.shape)
         # An eager run has spare links, which hold nothing.
-        whole = shape is not None and shape % 1 == 0
-        return found[:, : int(shape)] if whole else found
+        return found[:, : int(shape)] if shape is not None and shape % 1 == 0 else found
 
     arrays = {
         "ts": ts,

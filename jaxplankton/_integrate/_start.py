@@ -15,7 +15,7 @@ from .._core._delays import Discrete, Gamma
 from .._core._driver import drivers_of
 from .._core._equations import Delayed, conserved_weights
 from .._core._errors import Status
-from .._core._model import Model, in_domain
+from .._core._model import Model, Number, in_domain
 from ._chain import Chain, Pools
 from ._history import History
 from ._plan import Plan, gammas_of
@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
 
 def _integral_over_past(
-    system: System, of: Callable[[Any], Any] | None, duration: ArrayLike, mortality: ArrayLike
+    system: System, of: Callable[[Any], Any] | None, duration: Number, mortality: Number
 ) -> Delayed:
     """The integral of exp(-mortality u) of(history(-u)) for 0 < u < duration."""
     nodes, weights = np.polynomial.legendre.leggauss(8)

@@ -42,7 +42,7 @@ class Memory(NamedTuple):
 
 
 class Carry(NamedTuple):
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     clock: Clock
     memory: Memory
 
@@ -179,7 +179,7 @@ class Stepper(eqx.Module):
 
     def recall(self, carry: Carry, t: Float[Array, ""], side: ArrayLike = 0.0) -> Components:
         """The stored state at `t >= 0`, from the step that holds `t + side`."""
-        number = jnp.clip(self.mesh.step_at(jnp.maximum(t + side, 0)), 0, carry.count - 1)
+        number = jnp.clip(self.mesh.step_at(jnp.maximum(t + side, 0)), 0, carry.taken - 1)
         start, length = row_of(carry.clock.ring, number)
         u = self.fraction(t - start, length)
         # Before the run, or ahead of it, the row is not the caller's to use; keep it finite.

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core._delays import Discrete
 from .._core._equations import Components, Delayed, quantity, rates
-from .._core._model import Model
+from .._core._model import Cohort, Model
 from ._chain import Chain, make_chain
 from ._history import History
 from ._plan import Plan, gammas_of, lags_of
@@ -43,7 +43,7 @@ class System(eqx.Module):
     def xs(self) -> Float[Array, " points"] | None:
         if self.plan.points is None:
             return None
-        return self.model.domain_length() * np.linspace(
+        return self.model.domain_length() * jnp.linspace(
             0, 1, self.plan.points, dtype=self.plan.dtype
         )
 
@@ -52,7 +52,7 @@ class System(eqx.Module):
         return [jnp.asarray(x, self.plan.dtype) for x in lags_of(self.model, self.plan.cohorts)]
 
     @property
-    def cohorts(self) -> list[Any]:
+    def cohorts(self) -> list[Cohort]:
         return list(self.model.cohorts().values()) if self.plan.cohorts else []
 
     def pointwise(self, fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -158,9 +158,12 @@ class System(eqx.Module):
         return tuple(k if rate is None else k + to_points(rate * x) for k, rate, x in terms)
 
     def _recruit(self, y: Components, old: Sequence[Components], sizes: Components) -> Components:
+        def births(cohort: Cohort, y: Components) -> Any:
+            return self.carried(cohort.recruits, y)
+
         return tuple(
-            self.carried(cohort.recruits, y)
-            - jnp.exp(-cohort.mortality * cohort.duration) * self.carried(cohort.recruits, then)
+            births(cohort, y)
+            - jnp.exp(-cohort.mortality * cohort.duration) * births(cohort, then)
             - cohort.mortality * size
             for cohort, then, size in zip(
                 self.cohorts, old[len(old) - len(sizes) :], sizes, strict=True

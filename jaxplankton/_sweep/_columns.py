@@ -25,7 +25,7 @@ def _is_rough(raw: Columns) -> np.ndarray:
     size = np.maximum(np.abs(raw["low"]), np.abs(raw["high"]))
     # What is left of a state that has died out is no measure of the step.
     size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
-    return (raw["roughness"] > _ROUGH_ABOVE * size).reshape(len(size), -1).any(1)
+    return (raw["roughness"] > _ROUGH_ABOVE * size).reshape(len(size), -1).max(1)
 
 
 @dataclass(frozen=True, eq=False)

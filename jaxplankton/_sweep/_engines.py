@@ -54,7 +54,7 @@ def splitting(stepper: Stepper, axes: Stepper, variables: Variables) -> Engine:
 
 
 class _Cruise(NamedTuple):
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     variables: Variables
     field: Variables
     lines: Any  # for each delay and stage: the state, ready interpolated, in a ring
@@ -125,14 +125,14 @@ def cruising(
         return variables, k1, cubics.y, _observed(system, cubics.y)
 
     def time(state: _Cruise) -> Array:
-        return state.count.astype(dt.dtype) * dt
+        return state.taken.astype(dt.dtype) * dt
 
     def step(state: _Cruise, _: Time) -> tuple[_Cruise, Piece]:
         variables, field, cubics, seen = jax.vmap(
             advance, (axes.system, None, *[LANES] * 3), LANES
         )(stepper.system, time(state), state.variables, state.field, state.lagged)
-        lines = write(state.lines, state.count, lambda u: tuple(c.at(u * dt, u) for c in cubics))
-        following = _Cruise(state.count + 1, variables, field, lines, read(lines, state.count + 1))
+        lines = write(state.lines, state.taken, lambda u: tuple(c.at(u * dt, u) for c in cubics))
+        following = _Cruise(state.taken + 1, variables, field, lines, read(lines, state.taken + 1))
         return following, Piece(time(state), dt, seen)
 
     state = _Cruise(first, carry.memory.variables, carry.memory.field, lines, read(lines, first))

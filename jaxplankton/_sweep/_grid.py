@@ -104,7 +104,8 @@ def as_grid(model: Model, grid: Any, *, over_history: bool) -> Grid:
         if prefix + state not in known
     }
     axes = {}
-    for name, values in grid.items():
+    for label, values in grid.items():
+        name = str(label)
         if name not in known and name not in starts:
             raise unknown_name(
                 f"numeric parameter of {type(model).__name__}", name, [*known, *starts]

@@ -38,7 +38,7 @@ class Timescales(NamedTuple):
 
 
 @eqx.filter_jit
-def _timescales(model: Model, values: dict[str, Array]) -> tuple[tuple[Array, ...], frozenset[str]]:
+def _timescales(model: Model, values: dict[str, Any]) -> tuple[tuple[Array, ...], frozenset[str]]:
     def one(values: dict[str, Array]) -> tuple[Array, ...]:
         member = with_values(model, values)
         gammas = gammas_of(member)
@@ -89,7 +89,7 @@ def _tiled(
     members = members[order]
     changes = np.any([np.diff(key[order]) != 0 for key in keys], 0) if keys else np.zeros(0, bool)
     cuts = np.flatnonzero(changes) + 1
-    sizes = np.diff([0, *cuts, members.size])
+    sizes = np.diff(cuts, prepend=0, append=members.size)
     if np.ceil(sizes / lanes).sum() > _PADDING_ALLOWED * np.ceil(members.size / lanes):
         return into_tiles(members, lanes), frozenset()
     return np.concatenate([into_tiles(run, lanes) for run in np.split(members, cuts)]), scales.axes
@@ -104,7 +104,7 @@ def groups(
     adaptive = times.tolerances is not None
     dt, t1 = float(times.dt), float(times.edges[-1])
     instant = (scales.lags == 0).all(0)
-    short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).any(1)
+    short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).max(1, initial=False)
     opening = opening_steps(scales.lags.max(1, initial=0), dt or t1, history.is_constant(model)) + 1
     splits = short | (opening * dt > float(times.edges[0])) | bool(drivers_of(model))
     drain_times = scales.means / scales.shapes
