@@ -44,7 +44,7 @@ class Mode(NamedTuple):
 
     dt: float | Float[np.ndarray, " batch"]
     link: Link = Link.EXACT
-    horizon: float = 1.0  # the share of an unsegmented series that counts
+    horizon: float = 1.0  # the share of each segment that counts
     restart: Bool[np.ndarray, "batch segments"] | None = None
     expendable: int = 0  # so many members are not worth compiling a larger ring for
 
@@ -122,6 +122,9 @@ class Experiment:
         rows = plan_for(model, self.span, dt, max_delay=max(8 * longest, self.span / 8)).rows
         return dataclasses.replace(self.plan, rows=rows)
 
+    def horizons(self, share: float) -> Float[np.ndarray, " segments"]:
+        return self.knots + share * np.diff(self.knots, append=self.series.ts[-1])
+
     def _segment_of(self, ts: np.ndarray) -> np.ndarray:
         return np.maximum(np.searchsorted(self.knots, ts, side="right") - 1, 0)
 
@@ -178,7 +181,7 @@ class Experiment:
         count = len(self.states)
         ts = table.ts
         if mode.horizon < 1:
-            ts = np.minimum(ts, self.knots[0] + mode.horizon * self.span)
+            ts = np.minimum(ts, self.horizons(mode.horizon)[:, None])
         members = Member(
             np.nan_to_num(slots[:, :-count], posinf=0.0),
             np.broadcast_to(ts, (batch, *ts.shape)),

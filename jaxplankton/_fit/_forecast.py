@@ -26,14 +26,10 @@ def log_rmse(
 def forecast_error(objective: Objective, optimum: Optimum) -> float | None:
     """Cross-validation: every third segment is withheld, the rest are fitted again, and the
     withheld one is forecast by letting the segment before it run on. None without segments."""
-    experiments, samples = objective.experiments, objective.samples
+    experiments, segment = objective.experiments, objective.samples.segment
     count = max(experiment.knots.size for experiment in experiments)
     if count == 1:
         return None
-    segment = np.zeros(samples.t.size, int)
-    for number, experiment in enumerate(experiments):
-        mine = samples.experiment == number
-        segment[mine] = experiment.timetable.segment[samples.row[mine]]
     fold = np.where(np.arange(count) > 0, (np.arange(count) - 1) % _FOLDS, -1)
     withheld = fold == np.arange(fold.max() + 1)[:, None]
     mode = Mode(optimum.dt, restart=~withheld)

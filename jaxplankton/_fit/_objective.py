@@ -25,6 +25,7 @@ class Samples(NamedTuple):
     experiment: Int[np.ndarray, " samples"]
     row: Int[np.ndarray, " samples"]
     state: Int[np.ndarray, " samples"]
+    segment: Int[np.ndarray, " samples"]
     t: Float[np.ndarray, " samples"]
     value: Float[np.ndarray, " samples"]
     censored: Bool[np.ndarray, " samples"]
@@ -54,7 +55,8 @@ def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Samples:
             rows = np.flatnonzero(values > 0 if errors.logarithmic else np.isfinite(values))
             state = experiment.states.index(name)
             numbers = (np.full(rows.size, number), rows, np.full(rows.size, state))
-            parts.append((*numbers, series.ts[rows], values[rows], series.censored[name][rows]))
+            times = (experiment.timetable.segment[rows], series.ts[rows])
+            parts.append((*numbers, *times, values[rows], series.censored[name][rows]))
     return Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -110,8 +112,12 @@ class Objective:
             return self.errors.transform(predicted), jacobian, status
 
     def within(self, horizon: float) -> Bool[np.ndarray, " samples"]:
-        ends = np.array([x.knots[0] + horizon * x.span for x in self.experiments])
-        return (self.samples.t <= ends[self.samples.experiment]) | (horizon >= 1)
+        """The samples in this first share of their segment."""
+        samples, inside = self.samples, np.ones(self.samples.t.size, bool)
+        for number, experiment in enumerate(self.experiments if horizon < 1 else ()):
+            mine = samples.experiment == number
+            inside[mine] = samples.t[mine] <= experiment.horizons(horizon)[samples.segment[mine]]
+        return inside
 
     def noise(
         self, residuals: Float[np.ndarray, "batch samples"], data: Data

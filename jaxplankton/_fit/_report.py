@@ -68,7 +68,7 @@ def notes_of(uncertainty: Uncertainty, gaps: np.ndarray) -> list[str]:
     hits = int((gaps < _SAME_LOSS).sum())
     notes = [f"{hits} of {gaps.size} starts came close to the best fit."]
     if hits < 2:
-        notes[0] += " More starts may find a better one."
+        notes = [f"The best fit was found only once from {gaps.size} starts. More may do better."]
     correlation = max(lag_one_correlation(uncertainty.residuals[x]) for x in uncertainty.columns())
     if correlation:
         notes.append(

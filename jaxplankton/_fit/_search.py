@@ -99,7 +99,8 @@ class _Population:
         self.losses, self.steps = np.full(len(u), np.inf), np.zeros(len(u))
 
     def mode(self, rows: np.ndarray, halvings: int, horizon: float = 1.0) -> Mode:
-        mode = Mode(self.dt or 0.0, Link.FROZEN, 1.0 if self.objective.segmented else horizon)
+        # A segment that stops short leaves no past for the next.
+        mode = Mode(self.dt or 0.0, Link.DATA if horizon < 1 else Link.FROZEN, horizon)
         if self.dt is not None:
             return mode
         mode = mode._replace(expendable=rows.size // 2 * (halvings < _MOST_HALVINGS))
@@ -120,10 +121,10 @@ class _Population:
             raise all_failed(self.objective, self.u[rows], mode)
 
     def approach(self, rows: np.ndarray, horizon: float) -> None:
-        """Solve an easier problem: the beginning alone, or segments with the data as their past."""
+        """Fit the beginning of each segment alone, if that is enough to go by."""
         enough = self.objective.within(horizon).sum() > 1.5 * self.u.shape[1]
-        if rows.size and (horizon == _HORIZONS[0] if self.objective.segmented else enough):
-            mode = self.mode(rows, 2, horizon)._replace(link=Link.DATA)
+        if rows.size and enough:
+            mode = self.mode(rows, 2, horizon)
             self.u[rows] = polish(self.objective, self.u[rows], mode, iterations=6, damping=1e-2)[0]
 
     def best(self, count: float) -> np.ndarray:

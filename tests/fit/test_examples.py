@@ -38,7 +38,7 @@ def test_a_year_of_c1_has_the_published_period(run):
 @needs_data
 def test_the_forced_run_is_followed(run):
     facts = run("forced_chemostat.py", "C9.csv")["result"].to_dict()
-    assert facts["rmse"] < 0.7 * facts["rmse_of_constant"]
+    assert facts["rmse"] ** 2 < 2 / 3 * facts["rmse_of_constant"] ** 2  # a third of the variance
 
 
 @needs_data
