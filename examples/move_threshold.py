@@ -21,9 +21,9 @@ def changed(model, logs):
     return model.replace(**{name: getattr(model, name) * factor for name, factor in pairs})
 
 
-def move(model, point, wanted, steps=400):
+def move(model, point, wanted, steps=800):
     """The logs of least length that give the threshold, by an augmented Lagrangian."""
-    optimiser = optax.chain(optax.sgd(3e-4), optax.clip_by_global_norm(2e-3))
+    optimiser = optax.chain(optax.sgd(1e-4), optax.clip_by_global_norm(2e-3))
 
     def loss(logs, multiplier):
         miss = jnp.log(jpk.threshold(changed(model, logs), point) / wanted)
@@ -33,7 +33,7 @@ def move(model, point, wanted, steps=400):
         logs, multiplier, state = carry
         gradient, miss = jax.grad(loss, has_aux=True)(logs, multiplier)
         updates, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(logs, updates), multiplier + 0.1 * miss, state), None
+        return (optax.apply_updates(logs, updates), multiplier + 0.02 * miss, state), None
 
     start = jnp.zeros(len(FREE))
     (logs, _, _), _ = jax.lax.scan(step, (start, 0.0, optimiser.init(start)), length=steps)

@@ -65,8 +65,8 @@ class Point(eqx.Module):
     def values(self) -> dict[str, Any]:
         """The value of the parameter, or of both at a point on a curve."""
         others = {name: getattr(self.model, name) for name in self._others}
-        if not is_traced(others):
-            others = {name: np.asarray(value)[()] for name, value in others.items()}
+        if not is_traced(others) and np.ndim(self.value) == 0:
+            others = {name: float(value) for name, value in others.items()}
         return {self.parameter: self.value, **others}
 
     @property

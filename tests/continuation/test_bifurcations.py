@@ -136,6 +136,7 @@ def test_isolated_loop():
     np.testing.assert_allclose(values(diagram), [-1, 1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_branches_that_cross_in_the_interior():
     diagram = jpk.bifurcations(Crossing(), "p", (-2, 1))
     assert kinds(diagram) == ["transcritical"] * 2 and len(diagram.branches) == 2

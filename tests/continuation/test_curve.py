@@ -66,6 +66,7 @@ class ShiftedCubic(Cubic):
         return (self.a + self.b * y[0] + self.c * y[0] ** 2 - y[0] ** 3,)
 
 
+@pytest.mark.slow
 def test_cusp():
     model = ShiftedCubic()
     curve = jpk.curve(model, first(model, "a", (-1, 1), "fold"), {"a": (-1, 1), "b": (-1, 1.5)})

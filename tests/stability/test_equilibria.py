@@ -168,6 +168,7 @@ def test_equilibrium_is_the_nearest(guess, index):
     np.testing.assert_allclose(jpk.equilibrium(LKE(), guess).y, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_derivatives_to_second_order():
     def hessian(state):
         model = RosenzweigMacArthur(mu=0.01)

@@ -180,6 +180,7 @@ def test_batch_flags_what_it_cannot_resolve():
     np.testing.assert_allclose(slope, (root / (1 + root)).real - 1, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_root():
     root = lambertw(-1)
     found = jax.hessian(lambda a: jpk.spectrum(LinearDelay(a), [0.0]).roots[0].real)(1.0)
