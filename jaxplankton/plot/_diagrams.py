@@ -170,7 +170,9 @@ def curve(
         line = {"color": _CURVE_COLOURS.get(each.kind, _style.ORANGE), **style}
         _draw_by_stability(ax, each.values[x], each.values[y], each.unstable, names, **line)
         for point in each.points:
-            _mark(ax, point.kind, point.values[x], point.values[y])
+            # Countless curves can end on a border. Those that are drawn mark their own ends.
+            if not point.kind == each.kind == "border":
+                _mark(ax, point.kind, point.values[x], point.values[y])
     ax.set(xlabel=_style.label(x, units), ylabel=_style.label(y, units))
     _spread_tags(ax)
     _style.legend(ax)

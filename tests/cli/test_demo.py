@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.reference import DATA, needs_data
+
+pytestmark = pytest.mark.slow
+
+
+def characteristic(values, s):
+    """Of the Rosenzweig-MacArthur model at its interior equilibrium, derived by hand."""
+    b, K, c, a, e, d, tau = (values[name] for name in ("b", "K", "c", "a", "e", "d", "tau"))
+    x = a * d / (e * c - d)
+    y = b * (1 - x / K) * (a + x) / c
+    slope, lag = c * a * y / (a + x) ** 2, np.exp(-s * tau)
+    return (s - b * (1 - 2 * x / K) + slope) * (s + d - d * lag) + d * slope * lag
+
+
+def check_analysis(found):
+    hopf, values = found["hopf"], {k: v["estimate"] for k, v in found["fit"]["values"].items()}
+    at_threshold = values | {hopf["parameter"]: hopf["value"]}
+    assert abs(characteristic(at_threshold, 1j * hopf["omega"])) < 1e-8
+    assert {"steady", "period-1"} <= set(np.ravel(found["sweep"]["values"]["regime"]))
+
+
+def test_the_simulated_demo_recovers_its_truth_and_loses_no_figure(command):
+    first = command("demo")
+    assert "simulated" in first.out
+    assert "Nearest Hopf threshold" in first.out
+    assert all(f"[{stage}/4]" in first.err for stage in range(1, 5))
+    Path("jaxplankton-demo.png").write_text("precious")
+    found = command("demo --json").json
+    assert found["files"] == ["jaxplankton-demo-2.png"]
+    assert Path("jaxplankton-demo.png").read_text() == "precious"
+    for name, truth in found["truth"].items():
+        assert found["fit"]["values"][name]["estimate"] == pytest.approx(truth, rel=0.3)
+    check_analysis(found)
+
+
+@needs_data
+def test_the_demo_fits_the_rotifer_chemostat(command):
+    found = command("demo --json --data", str(DATA / "blasius2020_rotifer_algae" / "C1.csv")).json
+    assert not found["simulated"]
+    assert found["window"] == pytest.approx([100, 140], abs=0.1)
+    assert found["fit"]["rmse"] <= 0.377
+    check_analysis(found)
+    assert Path("jaxplankton-demo.png").stat().st_size > 20_000
