@@ -52,6 +52,14 @@ class Cycle(NamedTuple):
         return xp.where(logged | (size == 0), 1.0, size)
 
     @property
+    def local_scale(self) -> Any:
+        """`scale` at each node. A pool follows its input into a trough, and is sized to match."""
+        xp, scale = namespace(self.values), self.scale
+        nearby = abs(mesh.by_interval(self.values)).max(1).repeat(mesh.DEGREE, 0)
+        is_pool = np.arange(len(scale)) >= len(self.logged)
+        return xp.where(is_pool & (nearby > 0), xp.minimum(nearby, scale), scale)
+
+    @property
     def slopes(self) -> Any:
         return mesh.differentiate(self.edges, mesh.by_interval(self.values))
 

@@ -186,7 +186,7 @@ class Family:
 
         step = cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE)[:, None]
         mass = tables[:, :-1, -2]
-        units = 1 / ((mass / step + (np.arange(size) >= n)) * cycle.scale)
+        units = 1 / ((mass / step + (np.arange(size) >= n)) * cycle.local_scale)
         table = tables[:, :-1] * units[..., None]
         by_lag = table[..., size:-4].reshape(nodes, size, lags.size, n)
         node = np.arange(nodes)

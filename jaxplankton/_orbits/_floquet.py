@@ -68,7 +68,7 @@ class _Monodromy:
         # A value from two periods back has to be carried through the period between.
         later = np.concatenate([read + turn * size for turn in range(-(read[0] // size))])
         past = np.unique(later[later < 0])
-        scale, new = np.resize(cycle.scale, size), linear.columns >= 0
+        scale, new = cycle.local_scale.ravel(), linear.columns >= 0
         entries = linear.entries * scale[linear.columns % size]
         places = np.searchsorted(past, linear.columns[old])
         self._push = sparse.csr_array((entries[old], (linear.rows[old], places)), (size, past.size))

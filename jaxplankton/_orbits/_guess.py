@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
 from .._core._errors import InputError, JaxplanktonError, Status, require
-from .._integrate import Solution
+from .._integrate import Solution, simulate
 from . import _mesh as mesh
 from ._cycle import Cycle, unlog
 from ._family import Family
@@ -16,7 +19,8 @@ from ._solve import Accuracy, Failure, Solved, refine, with_least_period
 
 _MOST_LOOPS = 32
 _MOST_ATTEMPTS = 6
-_GUESS = Accuracy(1e-3)
+_DENSE_SAMPLES = 60_000
+_GUESS = Accuracy(1e-4)
 
 
 def _uniform_states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -60,6 +64,8 @@ class _Record:
             )
         tail = values[len(ys) // 2 :]
         self.weights = (liveliness > 1e-3 * liveliness.max()) / (np.ptp(tail, axis=0) + 1e-300)
+        # The largest share of a state's range that lies between two samples.
+        self.leap = (abs(np.diff(tail, axis=0)) * self.weights).max()
         options = (self._rises(ts, ys[:, i], values[:, i], i) for i in np.argsort(-liveliness))
         self.rises = next((rises for rises in options if rises.size >= 2), np.zeros(0))
         if not self.rises.size:
@@ -115,12 +121,19 @@ class _Record:
             plain = Cycle(edges, states, np.zeros_like(self.positive), np.log(end - begin))
             return family.with_logarithms(family.with_pools(plain))
 
-        fewest = 24 * loops
-        cycle = sampled(np.linspace(0, 1, 2 * fewest + 1))
-        for _ in range(3):
-            count = max(_GUESS.intervals_for(cycle, 0), fewest)
+        # The first mesh follows the length of the curve, so that it misses no spike.
+        inner = self.spline.x[(self.spline.x > begin) & (self.spline.x < end)]
+        times, count = np.concatenate([[begin], inner, [end]]), 32 * loops
+        edges = (times - begin) / (end - begin)
+        claims = (abs(np.diff(self.spline(times), axis=0)) * self.weights).max(1)
+        claims += claims.sum() * mesh.widths(edges)
+        cycle = sampled(mesh.place_edges(edges, claims, np.zeros(0), count))
+        for _ in range(6):
+            count = max(_GUESS.intervals_for(cycle, 0), count)
             claims = mesh.demand(cycle.edges, cycle.errors)
             cycle = sampled(mesh.place_edges(cycle.edges, claims, np.zeros(0), count))
+            if cycle.errors.max() <= _GUESS.rtol:
+                break
         return cycle
 
 
@@ -133,18 +146,50 @@ def _solutions(family: Family, record: _Record, accuracy: Accuracy) -> Iterator[
             yield failure
 
 
-def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solved:
-    """The attracting cycle that the run nears, or else the cycle that it comes closest to."""
-    with np.errstate(all="ignore"):
-        record, outcomes = _Record(solution), []
-        for outcome in _solutions(family, record, accuracy):
-            if isinstance(outcome, Failure):
-                if outcome.status == Status.MESH_TOO_COARSE:
-                    raise outcome
-            elif floquet(family, outcome.cycle, outcome.linear).unstable <= 0:
-                return outcome
-            outcomes.append(outcome)
+def _search(family: Family, record: _Record, accuracy: Accuracy) -> Solved:
+    outcomes = []
+    for outcome in _solutions(family, record, accuracy):
+        if isinstance(outcome, Failure):
+            if outcome.status == Status.MESH_TOO_COARSE:
+                raise outcome
+        elif floquet(family, outcome.cycle, outcome.linear).unstable <= 0:
+            return outcome
+        outcomes.append(outcome)
     found = next((x for x in outcomes if isinstance(x, Solved)), None)
     if found is None:
         raise outcomes[0]
     return found
+
+
+def _continued(solution: Solution) -> Solution:
+    """More of the same run, sampled densely."""
+    (ts, ys), model = _uniform_states(solution), solution.model
+    law = model.conserved()
+    history = {
+        name: jax.tree_util.Partial(_between_samples, ts, values)
+        for name, values in zip(model.states, ys.T, strict=True)
+        if law is None or name != law.balance
+    }
+    span = min(ts[-1] - ts[0], _DENSE_SAMPLES / 32 * np.median(np.diff(ts)))
+    times = ts[-1] + np.linspace(0, span, _DENSE_SAMPLES)
+    return simulate(model, history, times, dt=solution.dt, rtol=solution.dt and math.inf)
+
+
+def _between_samples(ts: Array, values: Array, t: Array) -> Array:
+    return jnp.interp(t, ts, values)
+
+
+def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solved:
+    """The attracting cycle that the run nears, or else the cycle that it comes closest to.
+
+    Where the samples are too far apart to trace it, the run is continued with closer ones.
+    """
+    with np.errstate(all="ignore"):
+        record = _Record(solution)
+        if record.leap < 0.75:
+            try:
+                return _search(family, record, accuracy)
+            except Failure:
+                if record.leap < 0.1:
+                    raise
+        return _search(family, _Record(_continued(solution)), accuracy)

@@ -192,7 +192,11 @@ class Cycles(Problem):
         on_border = self.family.pins(sample.cycle).size > 0
         if on_border and (sample.spread > np.maximum(floor / 10, rounding)).any():
             return None
-        self.limit = sample.cycle.parameter - sample.size(swing)[1] / (1 if on_border else 2)
+        rate = sample.size(swing)[1]
+        # A cycle that is small only beside the rest of its branch still changes its period.
+        if abs(rate * sample.tangent.log_period) > 2e-3 * abs(sample.tangent.parameter):
+            return None
+        self.limit = sample.cycle.parameter - rate / (1 if on_border else 2)
         return "border" if on_border else "hopf"
 
     def _halves(self, sample: Sample, before: Sample) -> str | None:

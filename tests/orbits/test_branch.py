@@ -146,7 +146,12 @@ def test_chaos_ends_where_the_one_loop_cycle_folds():
     (fold,) = (point for point in branch.points if point.kind == "cycle_fold")
     assert_matches([fold.value, hi], chaos["value"], chaos)
     assert {end.reason for end in branch.ends} == {"border"}
-    assert_matches([lo, *(end.value for end in branch.ends)], border["value"], border)
+    assert_matches([end.value for end in branch.ends], border["value"], border)
+    # Just short of the border the cycle doubles, as a simulation on either side confirms.
+    for offset, loops in ((5e-6, 1), (-5e-6, 2)):
+        model = model_of(chaos).replace(q=lo + offset)
+        peaks = jpk.poincare(model, (0.1677, 0.353), "x", t1=20000, transient=19500, dt=0.05)["x"]
+        assert 1 + np.count_nonzero(np.diff(np.sort(peaks)) > 1e-5) == loops
 
 
 @pytest.mark.slow

@@ -165,3 +165,40 @@ def test_bad_input():
             jpk.orbit(model, guess, **options)
     with pytest.raises(jpk.JaxplanktonError, match="Under jit or vmap"):
         jax.jit(lambda m: jpk.orbit(m, run(m, (0.5,), 100)).period)(model)
+
+
+def test_stiff_cycle_from_samples_that_miss_its_jumps():
+    class VanDerPol(jpk.Model):
+        states = ("x", "v")
+
+        def rhs(self, t, y, past):
+            return (y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0])
+
+    found = jpk.orbit(VanDerPol(), run(VanDerPol(), (2, 0), 600, dt=0.001, samples=3000))
+    # Dorodnitsyn's expansion for large mu, whose next term is of the order mu^(-4/3).
+    expansion = (
+        (3 - 2 * np.log(2)) * 100 + 7.014322 / 100 ** (1 / 3) - (2 / 3 * np.log(100) + 1.3233) / 100
+    )
+    np.testing.assert_allclose(found.period, expansion, atol=3e-3)
+    assert found.stable
+
+
+@pytest.mark.slow
+def test_a_trough_of_thirty_decades_behind_a_gamma_delay():
+    class Rotifers(jpk.Model):
+        states = ("algae", "rotifers")
+
+        def delays(self):
+            return (jpk.Gamma(10.0, 2),)
+
+        def rhs(self, t, y, past):
+            (algae, rotifers), (food, parents) = y, past[0]
+            grazing = 4e3 * algae * rotifers / (2e10 + algae)
+            births = 0.04 * food * parents / (2e10 + food)
+            return (0.05 * algae * (1 - algae / 3e11) - grazing, births - 0.01 * rotifers)
+
+    solution = run(Rotifers(), (1e11, 1e5), 12000, dt=0.05, samples=60000)
+    found = jpk.orbit(Rotifers(), solution)
+    assert found.minima[0] < 1e-30 * found.maxima[0]
+    np.testing.assert_allclose(found.minima, solution.ys[30000:].min(0), rtol=1e-3)
+    assert found.trivial_error < 1e-6
