@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from .._core._errors import InputError, JaxplanktonError, Status, require
 from .._integrate import Solution, simulate
 from . import _mesh as mesh
-from ._cycle import Cycle, unlog
+from ._cycle import Cycle, swing, unlog
 from ._family import Family
 from ._floquet import floquet
 from ._solve import Accuracy, Failure, Solved, refine, with_least_period
@@ -109,6 +109,15 @@ class _Record:
         rest = [i for i in range(most) if i != first and i not in better]
         return [1 + i for i in (first, *better, *rest)][:_MOST_ATTEMPTS]
 
+    @property
+    def growing(self) -> bool:
+        """Whether the last loop is larger than the one before."""
+        loops = zip(self.rises[-3:], self.rises[-3:][1:], strict=False)
+        sizes = [
+            np.ptp(self.spline(np.linspace(*ends, 200)), axis=0) @ self.weights for ends in loops
+        ]
+        return sizes[-1] > sizes[0]
+
     def cycle(self, family: Family, loops: int) -> Cycle:
         begin, end = self.rises[-1 - loops], self.rises[-1]
         ends = self.spline([begin, end])
@@ -137,10 +146,22 @@ class _Record:
         return cycle
 
 
+def _refine_outwards(family: Family, cycle: Cycle, accuracy: Accuracy, growing: bool) -> Solved:
+    """From a spiral that is still far inside its cycle, Newton's method finds the centre."""
+    for _ in range(10 if growing else 0):
+        try:
+            return refine(family, cycle, accuracy)
+        except Failure as failure:
+            if failure.status != Status.CONSTANT_ORBIT:
+                raise
+        cycle = family.with_pools(cycle._replace(values=cycle.states + 2 * swing(cycle)))
+    return refine(family, cycle, accuracy)
+
+
 def _solutions(family: Family, record: _Record, accuracy: Accuracy) -> Iterator[Solved | Failure]:
     for loops in record.candidates():
         try:
-            solved = refine(family, record.cycle(family, loops), accuracy)
+            solved = _refine_outwards(family, record.cycle(family, loops), accuracy, record.growing)
             yield with_least_period(family, solved, accuracy)
         except Failure as failure:
             yield failure

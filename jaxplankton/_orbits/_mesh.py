@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 DEGREE = 6
-_POINTS = np.append(-1.0, np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1])))
+_POINTS = np.append(-1.0, np.sort(np.real(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]))))
 _POINTS[-1] = 1.0
 FRACTIONS = (1 + _POINTS) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))

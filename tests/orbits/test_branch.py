@@ -72,6 +72,7 @@ def test_exact_fold_and_hopf_end(ring_branch):
     assert "cycle_fold" in repr(ring_branch)
 
 
+@pytest.mark.slow
 def test_threshold_of_a_fold(ring_branch):
     value, gradient = jax.value_and_grad(jpk.threshold)(Ring(a=1.6), ring_branch.points[0])
     np.testing.assert_allclose([value, gradient.a, gradient.b], [-0.64, -0.8, 0], atol=1e-7)
@@ -171,6 +172,20 @@ def test_gradient_of_a_doubling_across_a_switch():
             doubling(moved.replace(**{name: getattr(moved, name) + x})).value for x in (-step, step)
         )
         np.testing.assert_allclose(getattr(gradient, name), (above - below) / (2 * step), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_doublings_behind_a_gamma_delay():
+    class Smeared(MackeyGlass):
+        def delays(self):
+            return (jpk.Gamma(self.tau, 40),)
+
+    def doubling(beta):
+        return branch_of(Smeared(beta=beta, tau=1.0), (0.5,), 100, "tau", (0.99, 3.0)).points[0]
+
+    point = doubling(2.0)
+    values = jax.vmap(lambda beta: jpk.threshold(Smeared(beta=beta), point))(np.array([2.0, 2.2]))
+    np.testing.assert_allclose(values, [point.value, doubling(2.2).value], rtol=1e-6)
 
 
 def test_bad_input_and_an_unfinished_branch(glass_hopf):

@@ -64,6 +64,14 @@ def test_least_period_despite_an_alternating_transient():
     assert 3.8 < jpk.orbit(model, run(model, (0.5,), 150)).period < 4
 
 
+@pytest.mark.parametrize(("history", "t1"), [(1.001, 50), (0.5, 20)])
+def test_a_spiral_that_is_far_from_its_cycle(history, t1):
+    model = MackeyGlass(tau=0.48)
+    settled = run(model, (0.5,), 400, samples=20000)["x"][-2000:]
+    found = jpk.orbit(model, run(model, (history,), t1))
+    np.testing.assert_allclose(found.maxima, settled.max(), rtol=1e-4)
+
+
 def test_unstable_cycle_from_chaos_with_a_verdict_on_any_mesh():
     model = MackeyGlass(tau=1.0)
     start = jpk.orbit(model, run(model, (0.5,), 100))
