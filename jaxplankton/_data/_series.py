@@ -67,7 +67,9 @@ class Series:
 
         An end that is None stays open.
         """
-        keep = (self.ts >= self._time_of(t0, -np.inf)) & (self.ts <= self._time_of(t1, np.inf))
+        ends = ((t0, -np.inf), (t1, np.inf))
+        first, last = (default if end is None else times_of(self, end)[0] for end, default in ends)
+        keep = (self.ts >= first) & (self.ts <= last)
         if not keep.any():
             raise InputError(
                 f"No sample lies between {t0} and {t1}. The series runs from {self.ts[0]:g} to "
@@ -82,16 +84,6 @@ class Series:
             credit=self.credit,
         )
 
-    def _time_of(self, end: Any, default: float) -> float:
-        if not isinstance(end, str | datetime.date | np.datetime64):
-            return default if end is None else float(end)
-        if self.dates is None:
-            raise InputError(f"This series has no dates, so give a number in place of {end!r}.")
-        date = _as_dates([end])[0]
-        # A sample on that very date must not be lost to rounding.
-        same = self.ts[self.dates == date]
-        return same[0] if same.size else self.ts[0] + (date - self.dates[0]) / DAY
-
     def __getitem__(self, name: str) -> Float[np.ndarray, " times"]:
         if name not in self.values:
             raise unknown_name("name", name, self.values)
@@ -103,6 +95,23 @@ class Series:
     def __repr__(self) -> str:
         counts = ", ".join(f"{name}: {np.isfinite(x).sum()}" for name, x in self.values.items())
         return f"Series({len(self)} times from {self.ts[0]:g} to {self.ts[-1]:g}; {counts})"
+
+
+def times_of(series: Series, times: Any) -> np.ndarray:
+    """Numbers as they are, and dates on the clock of the series."""
+    times = np.atleast_1d(times)
+    if not (times.size and _are_dates(times)):
+        return times.astype(float)
+    if series.dates is None:
+        raise InputError(f"This series has no dates, so give a number in place of {times[0]}.")
+    dates = _as_dates(times)
+    # Counted from the next sample, so that rounding cannot miss one on that very date.
+    near = np.minimum(np.searchsorted(series.dates, dates), len(series) - 1)
+    return series.ts[near] + (dates - series.dates[near]) / DAY
+
+
+def _are_dates(times: np.ndarray) -> bool:
+    return times.dtype.kind == "M" or isinstance(times[0], str | datetime.date)
 
 
 def _as_dates(values: Any) -> np.ndarray:
@@ -121,7 +130,7 @@ def _times(ts: Any, dates: Any) -> tuple[np.ndarray, np.ndarray | None]:
         raise InputError(f"A series needs a list of one or more times, but got shape {ts.shape}.")
     if ts.dtype.kind == "m":
         ts = ts / DAY
-    elif ts.dtype.kind == "M" or isinstance(ts[0], str | datetime.date):
+    elif _are_dates(ts):
         dates = _as_dates(ts)
         ts = (dates - np.sort(dates)[0]) / DAY
     ts = _column("ts", ts, ts.size)

@@ -114,7 +114,9 @@ class Experiment:
         rows = plan.rows and max(2 * plan.rows, _FEWEST_ROWS // (2 if self.knots.size > 12 else 1))
         if self.knots.size > 1:
             plan = dataclasses.replace(plan, history_steps=_HISTORY_STEPS)
-        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=_BLOCK)
+        # All samples are looked at after each block, so a long series needs long blocks.
+        block = max(_BLOCK, self._width // 4)
+        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=block)
 
     def plan_with_room(self, model: Model, dt: float) -> Plan:
         """For a kernel that cannot grow its ring: room for delays well beyond those of `model`."""

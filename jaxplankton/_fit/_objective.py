@@ -16,6 +16,7 @@ from ._unknowns import Unknowns
 
 _NOISE_ITERATIONS = 200
 _LEAST_NOISE = 1e-10
+_STEEPEST = 1e100
 _NUMBERS_AT_ONCE = 2**23
 
 
@@ -171,7 +172,8 @@ class Objective:
             gradient = prior * prior_slope - (pull[:, None] @ jacobian)[:, 0]
             curvature = jacobian.mT @ (weight[..., None] * jacobian)
             curvature += prior_slope[:, :, None] ** 2 * np.eye(u.shape[1])
-        ok = np.isfinite(loss) & np.isfinite(gradient).all(1) & np.isfinite(curvature).all((1, 2))
+        ok = np.isfinite(loss) & np.isfinite(u).all(1) & np.isfinite(gradient).all(1)
+        ok &= (np.abs(curvature) < _STEEPEST).all((1, 2))
         gradient[~ok], curvature[~ok] = 0, 0
         return Scores(np.where(ok, loss, np.inf), gradient, curvature)
 

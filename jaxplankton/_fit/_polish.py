@@ -74,7 +74,7 @@ def polish(
         for kept, new in zip(scores, trial, strict=True):
             kept[rows[better]] = new[better]
         # Nielsen's rule.
-        ratio = np.clip(gain / np.maximum(promised, 1e-300), 0, 1)
+        ratio = np.clip(gain, 0, np.maximum(promised, 0)) / np.maximum(promised, 1e-300)
         dampings[rows] *= np.where(better, np.maximum(0.1, 1 - (2 * ratio - 1) ** 3), growth[rows])
         dampings[rows] = np.maximum(dampings[rows], 1e-14)
         growth[rows] = np.where(better, 3.0, 2 * growth[rows])

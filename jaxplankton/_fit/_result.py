@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core._errors import InputError, Status, raise_on_failure, require, unknown_name
 from .._core._model import Model
-from .._data import Series
+from .._data import Series, times_of
 from .._integrate import Solution
 from . import _report, _store
 from ._experiment import Experiment, Mode, Runs
@@ -169,7 +169,7 @@ class Fit:
 
     def _run(self, ts: Any, slopes: bool) -> tuple[np.ndarray, Runs]:
         experiment = self._experiment("prediction")
-        ts = experiment.series.ts if ts is None else np.atleast_1d(np.asarray(ts, float))
+        ts = experiment.series.ts if ts is None else times_of(experiment.series, ts)
         start = experiment.knots[0]
         require(
             ts.ndim == 1 and ts.size > 0 and bool((np.isfinite(ts) & (ts >= start)).all()),
@@ -201,7 +201,7 @@ class Fit:
         )
 
     def predict(self, ts: Any = None) -> Solution:
-        """The fitted states at these times, times any scales; by default at those of the series.
+        """The fitted states at these times or dates, times any scales; by default at the samples.
 
         A segmented fit starts anew at each knot, and its last segment runs on beyond the data.
         """

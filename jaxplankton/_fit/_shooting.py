@@ -211,7 +211,7 @@ def run_tile(course: Course, members: Member, directions: Any, count: Array, pla
     def one(row: tuple[Member, Any]) -> Any:
         member, along = row
         if along is None:
-            return shoot(course, member, plan)
-        return push_forward(course, member, along, plan)
+            return fused(shoot)(course, member, plan)
+        return fused(push_forward)(course, member, along, plan)
 
-    return fused(_over_tile)(one, (members, directions), count)
+    return _over_tile(one, (members, directions), count)

@@ -41,7 +41,7 @@ def test_a_forced_fit_loads_whole(forced, path):
     assert loaded.model.inflow(9.0) == 1
     assert (loaded.series.units, loaded.series.credit) == ({"t": "days", "x": "µg"}, "us")
     np.testing.assert_array_equal(loaded.series.dates, forced.series.dates)
-    np.testing.assert_array_equal(loaded.predict([25]).ys, forced.predict([25]).ys)
+    np.testing.assert_array_equal(loaded.predict("2024-01-26").ys, forced.predict([25]).ys)
     assert loaded.interval("k", method="profile") == forced.interval("k", method="profile")
     with pytest.raises(jpk.JaxplanktonError, match="exists"):
         loaded.save(path)
