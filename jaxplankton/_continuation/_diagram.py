@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._core._errors import unknown_name
-from .._stability._tables import data_frame, listing
+from .._stability._tables import data_frame, limit_columns, listing
 from ._point import Point
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Branch:
     def to_dataframe(self) -> "pd.DataFrame":
         states = dict(zip(self.states, self.y.T, strict=True))
         columns = {self.parameter: self.values, **states, "unstable": self.unstable}
-        return data_frame({**columns, **self.limitation})
+        return data_frame({**columns, **limit_columns(self.limitation)})
 
     def __repr__(self) -> str:
         where = f"without {', '.join(self.absent)}" if self.absent else "interior"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from .._core._errors import InputError, Status
 from .._core._model import Model, with_values
 from .._core._newton import implicit
-from .._core._tracing import cut_gradient_unless, is_traced, nan_unless
+from .._core._tracing import cut_gradient_unless, failed_unless, is_traced
 from .._stability._characteristic import characteristic, linearise
 from .._stability._equilibrium import raise_if_known
 from .._stability._kernels import kernel
@@ -101,6 +101,7 @@ def _normal_form(
     model: Model, name: str, u: Unknowns, setting: Setting, scale: Array, status: Array
 ) -> NormalForm:
     ok = status == Status.OK
+    given = model
     model, u = cut_gradient_unless(ok, (model, u))
     y, omega, value = u[:-2], u[-2], u[-1]
     located = with_values(model, {name: value})
@@ -115,7 +116,9 @@ def _normal_form(
     slope, amplitude = 2 * jnp.pi / omega * T2 / mu2, 2 * jnp.abs(q) / jnp.sqrt(jnp.abs(mu2))
     status = jnp.where(ok & ~jnp.isfinite(c1 + dlambda), Status.SINGULAR, status)
     numbers = (c1, mu2, 2 * c1.real, T2, l1, slope, amplitude, dlambda, q, omega, value)
-    return NormalForm(*nan_unless(status == Status.OK, numbers), status, tuple(model.states))
+    return NormalForm(
+        *failed_unless(status == Status.OK, numbers, given), status, tuple(model.states)
+    )
 
 
 def normal_form(model: Model, point: Point) -> NormalForm:

@@ -15,12 +15,12 @@ from .._core._errors import InputError, Status
 from .._core._model import Model, check_parameter_name, in_domain, parameters, with_values
 from .._core._newton import implicit, newton
 from .._core._switches import Switch
-from .._core._tracing import cut_gradient_unless, is_traced, nan_unless
+from .._core._tracing import cut_gradient_unless, failed_unless, is_traced
 from .._stability._characteristic import determinant
 from .._stability._kernels import kernel
 from .._stability._packing import check_for_analysis, packing_of
 from .._stability._steady import limitation_of, steady, within_bounds
-from .._stability._tables import assignments, data_frame
+from .._stability._tables import assignments, data_frame, limit_columns
 from ._conditions import (
     Conditions,
     Setting,
@@ -93,7 +93,7 @@ class Point(eqx.Module):
         row |= {"omega": self.omega, "mode": self.mode, "direction": self.direction}
         if len(self.omegas) == 2:
             row["second_omega"] = self._second_omega
-        return {**row, "detail": self.detail, **self.limitation}
+        return {**row, "detail": self.detail, **limit_columns(self.limitation)}
 
     def to_dataframe(self) -> "pd.DataFrame":
         return data_frame([self._row()])
@@ -249,7 +249,7 @@ def _relocate(model: Model, point: Point) -> tuple[Unknowns, dict[str, Array], I
     status = _judge(frozen, point, u, arrived & ~(lifted & invasion))
     ok = status == Status.OK
     args = (cut_gradient_unless(ok, model), setting.released(~invasion))
-    u = nan_unless(ok, implicit(partial(_residual, point._conditions, names), u, args))
+    u = failed_unless(ok, implicit(partial(_residual, point._conditions, names), u, args), model)
     return u, dict(zip(names, u[-len(names) :], strict=True)), status
 
 

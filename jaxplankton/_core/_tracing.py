@@ -62,3 +62,37 @@ def nan_unless(ok: Bool[Array, ""], outputs: Tree) -> Tree:
     return jax.tree.map(
         lambda leaf: leaf * poison.astype(leaf.dtype) if _is_float(leaf) else leaf, outputs
     )
+
+
+def nan_tangent(flagged: Bool[Array, "..."], tangent: Array) -> Array:
+    """NaN where flagged. Unlike a product with NaN, it sends nothing back from an unused result."""
+    nan = complex(np.nan, np.nan) if jnp.iscomplexobj(tangent) else np.nan
+    return jax.lax.custom_linear_solve(
+        lambda x: x,
+        tangent,
+        solve=lambda _, x: jnp.where(flagged, nan, x),
+        transpose_solve=lambda _, x: jnp.where(flagged & (x != 0), nan, x),
+    )
+
+
+@jax.custom_jvp
+def _spoilt(failed: Bool[Array, ""], source: Array, value: Array) -> Array:
+    # As in `_gate`, the value must be batched wherever its tangent will be.
+    return jnp.where(failed & (source > 0), value, value)
+
+
+@_spoilt.defjvp
+def _spoilt_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    failed, _, value = primals
+    moved = jnp.full(value.shape, jnp.where(failed, tangents[1], 0), value.dtype)
+    return _spoilt(*primals), tangents[2] + nan_tangent(failed, moved)
+
+
+def failed_unless(ok: Bool[Array, ""], outputs: Tree, inputs: Any) -> Tree:
+    """`nan_unless` behind `cut_gradient_unless(ok, inputs)`, which alone would leave a gradient of
+    zero. Here a failed output that is used makes the gradient in `inputs` NaN."""
+    source = sum((x.real.sum() for x in jax.tree.leaves(inputs) if _is_float(x)), jnp.zeros(()))
+    return jax.tree.map(
+        lambda leaf: _spoilt(~ok, source, leaf) if _is_float(leaf) else leaf,
+        nan_unless(ok, outputs),
+    )

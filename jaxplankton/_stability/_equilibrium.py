@@ -14,7 +14,7 @@ from .._core._errors import InputError, Status, raise_on_failure, require, unkno
 from .._core._model import Model, in_domain
 from .._core._newton import implicit, newton
 from .._core._switches import Switch
-from .._core._tracing import concrete, cut_gradient_unless, is_traced, nan_unless
+from .._core._tracing import concrete, cut_gradient_unless, failed_unless, is_traced
 from ._kernels import kernel
 from ._packing import check_for_analysis
 from ._steady import (
@@ -26,7 +26,7 @@ from ._steady import (
     steady_residual,
     within_bounds,
 )
-from ._tables import assignments, data_frame
+from ._tables import assignments, data_frame, limit_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +55,10 @@ class Equilibrium(eqx.Module):
         return self.y[..., self.states.index(name)]
 
     def _row(self) -> dict[str, Any]:
-        return {**dict(zip(self.states, np.asarray(self.y), strict=True)), **self.limitation}
+        return {
+            **dict(zip(self.states, np.asarray(self.y), strict=True)),
+            **limit_columns(self.limitation),
+        }
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row, or one for each member of a batch."""
@@ -134,7 +137,7 @@ def solve_equilibrium(model: Model, guess: State) -> tuple[State, Array, Int[Arr
     status = jnp.where(in_domain(frozen), status, Status.INVALID_PARAMETER)
     piece, ok = steady(frozen, y, None).gaps < 0, status == Status.OK
     y = implicit(steady_residual, y, (cut_gradient_unless(ok, model), piece))
-    return nan_unless(ok, y), piece, status
+    return failed_unless(ok, y, model), piece, status
 
 
 def as_state(model: Model, guess: Any) -> State:

@@ -16,7 +16,14 @@ from .._core._errors import InputError, JaxplanktonError, Status, require
 from .._core._jaxprs import depends_on_argument
 from .._core._model import Model
 from .._core._newton import implicit
-from .._core._tracing import concrete, concrete_tree, cut_gradient_unless, is_traced, nan_unless
+from .._core._tracing import (
+    concrete,
+    concrete_tree,
+    cut_gradient_unless,
+    failed_unless,
+    is_traced,
+    nan_tangent,
+)
 from ._characteristic import Linearisation, characteristic, linearise
 from ._equilibrium import as_state, raise_if_known, solve_equilibrium
 from ._kernels import kernel
@@ -169,15 +176,7 @@ def _without_derivative(flagged: Array, values: Array) -> Array:
 
 @_without_derivative.defjvp
 def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    flagged, nan = primals[0], complex(np.nan, np.nan)
-    # A product with NaN would, in reverse mode, spoil the gradient of a root that is not flagged.
-    tangent = lax.custom_linear_solve(
-        lambda x: x,
-        tangents[1],
-        solve=lambda _, x: jnp.where(flagged, nan, x),
-        transpose_solve=lambda _, x: jnp.where(flagged & (x != 0), nan, x),
-    )
-    return _without_derivative(*primals), tangent
+    return _without_derivative(*primals), nan_tangent(primals[0], tangents[1])
 
 
 def _residual(s: Array, args: tuple[Linearisation, Array]) -> Array:
@@ -200,7 +199,9 @@ def _assemble(model: Model, y: State, piece: Array, found: _Found, status: Array
         return jnp.where(value.imag == 0, root.real, root)
 
     roots = jax.vmap(attach)(jnp.where(listed, values, 1j), modes, listed & ~multiple)
-    roots = jnp.where(listed | ~ok, nan_unless(ok, _without_derivative(multiple, roots)), values)
+    roots = jnp.where(
+        listed | ~ok, failed_unless(ok, _without_derivative(multiple, roots), model), values
+    )
     unstable, units = jnp.where(ok, unstable, UNKNOWN), tuple(model.units.items())
     return Spectrum(roots, unstable, modes, multiple, y, status, units)
 

@@ -29,3 +29,8 @@ def listing(title: str, items: Sequence[Any], most: int = 30) -> str:
     if len(items) > most:
         lines.append(f"and {len(items) - most} more")
     return "\n  ".join([title, *lines])
+
+
+def limit_columns(limitation: dict[str, Any]) -> dict[str, Any]:
+    """Named apart from the states, after which a switch is often called."""
+    return {f"{name} limit": label for name, label in limitation.items()}

@@ -72,7 +72,14 @@ def test_whole_diagram_of_a_model_with_switches():
     everywhere = [(0, 89 / 156), (0.5851851779497, 2)]
     np.testing.assert_allclose(diagram.stable_intervals(), everywhere, rtol=1e-10)
     assert diagram.to_dataframe()["detail"][3] == "nonsmooth fold"
-    assert list(interior.to_dataframe()) == ["K", "x", "y", "unstable", "producer", "grazer"]
+    assert list(interior.to_dataframe()) == [
+        "K",
+        "x",
+        "y",
+        "unstable",
+        "producer limit",
+        "grazer limit",
+    ]
     assert "Point(hopf at K=0.5705128, omega=0.3625751, direction=1; x=" in repr(diagram)
 
 

@@ -195,5 +195,5 @@ def test_failed_member_spoils_no_neighbour():
 
 def test_results_read_well():
     found = jpk.equilibria(DelayedLKE())
-    assert "Equilibrium(x=0.7, y=0, producer=K, grazer=C)" in repr(found)
-    assert list(found.to_dataframe()) == ["x", "y", "producer", "grazer"]
+    assert "Equilibrium(x=0.7, y=0, producer limit=K, grazer limit=C)" in repr(found)
+    assert list(found.to_dataframe()) == ["x", "y", "producer limit", "grazer limit"]
