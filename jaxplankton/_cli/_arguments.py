@@ -36,7 +36,7 @@ def _add_model(parser: _Parser, **options: Any) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a built-in name, or file.py:Class", **options)
     add("--preset", metavar="NAME", help="start from one of the model's named sets of values")
-    add("--set", action=Assignments, metavar="NAME=VALUE", help="set parameters, one or several")
+    add("--set", action=Assignments, metavar="NAME=VALUE", help="set parameters, as in K=0.7 tau=5")
 
 
 def _add_history(parser: _Parser, default: str = "the model's own") -> None:

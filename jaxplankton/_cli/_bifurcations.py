@@ -40,7 +40,7 @@ def run(arguments: Namespace, output: Output) -> Report:
     return Report(
         _text(model, diagram, cycles, ranked),
         data=lambda: _data(model, diagram, cycles, ranked),
-        frame=lambda: _frame(diagram, cycles),
+        frame=lambda: _frame(diagram, cycles).convert_dtypes(convert_floating=False),
         dataset=lambda: labelled(_frame(diagram, cycles).rename_axis("row").to_xarray(), model),
         draw=draw,
     )

@@ -28,7 +28,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = EVERY_FORMAT
-_FREE = ("b", "K", "c", "a", "e", "d", "tau")
+_FREE = {
+    "b": "prey growth",
+    "K": "capacity",
+    "c": "top ingestion",
+    "a": "half saturation",
+    "e": "yield",
+    "d": "predator loss",
+    "tau": "maturation delay",
+}
 _PLANE = ("tau", "K")
 _REACH = 8.0  # a threshold is sought within this factor of the fitted value
 _SIDE = 40
@@ -46,7 +54,7 @@ def run(arguments: Namespace, output: Output) -> Report:
         output.add(_new_name(arguments.force))
     source = load_source(arguments)
     output.announce(f"[1/4] Fitting {source.title}")
-    result = fit(RosenzweigMacArthur(), source.series, free=_FREE, progress=output.progress)
+    result = fit(RosenzweigMacArthur(), source.series, free=list(_FREE), progress=output.progress)
     output.announce("[2/4] Seeking the nearest Hopf threshold, and differentiating it")
     nearest = _nearest_hopf(result.model)
     output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
@@ -97,7 +105,7 @@ def _span(model: Model, name: str, nearest: Threshold | None) -> tuple[float, fl
     """A range that holds the fit and the threshold, with room on either side."""
     values = [float(getattr(model, name)) or 1.0]
     values += [nearest.point.value] if nearest and nearest.point.parameter == name else []
-    return 0.4 * min(values), 1.8 * max(values)
+    return 0.2 * min(values), 1.8 * max(values)
 
 
 def _hopf_curve(model: Model, nearest: Threshold, spans: dict[str, Any]) -> Curve | None:
@@ -164,14 +172,18 @@ def _draw(
     from .. import plot
     from ..plot._style import legend, plain, with_unit
 
-    figure.set_size_inches(10, 6.6)
-    above, below = figure.subfigures(2)
+    figure.set_size_inches(10.5, 6.6)
+    rows = figure.add_gridspec(2)
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     fitted, model = plot.fit(result, ax=above.subplots()), result.model
     fitted.set_title(plain(f"Fit to {source.title} (log error {result.rmse:.3f})"), loc="left")
-    bars, plane = below.subplots(1, 2, width_ratios=(4, 5))
+    bars, plane = below.subplots(1, 2)
     if nearest:
         where = f"{nearest.point.parameter} = {nearest.point.value:.3g}"
         plot.elasticities(nearest.ranking, ax=bars)
+        names = [tick.get_text() for tick in bars.get_yticklabels()]
+        bars.set_yticks(bars.get_yticks(), [f"{_FREE.get(name, '')} {name}" for name in names])
+        bars.set_ylabel("")
         bars.set_title(f"What moves the Hopf point, {where}", loc="left")
     else:
         bars.text(0.5, 0.5, "No Hopf threshold is near the fit", ha="center")
@@ -181,7 +193,7 @@ def _draw(
         plot.curve(hopf, "tau", ax=plane)
     star = {"color": "black", "markerfacecolor": "white", "markersize": 13, "zorder": 6}
     plane.plot(*(getattr(model, name) for name in _PLANE), "*", label="the fit", **star)
-    plane.set_xlabel(with_unit("maturation delay tau", source.series.units.get("t")))
-    plane.set_ylabel(with_unit("capacity K", source.series.units.get("x")))
+    plane.set_xlabel(with_unit(f"{_FREE['tau']} tau", source.series.units.get("t")))
+    plane.set_ylabel(with_unit(f"{_FREE['K']} K", source.series.units.get("x")))
     plane.set_title("Regimes around the fit", loc="left")
     legend(plane)

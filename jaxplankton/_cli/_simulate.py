@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 FORMATS = EVERY_FORMAT
 _ROWS_SHOWN = 11
+_MOST_PANELS = 6
 
 
 def run(arguments: Namespace, output: Output) -> Report:
@@ -65,9 +66,14 @@ def _data(solution: Solution) -> dict[str, Any]:
 def _draw(figure: "Figure", solution: Solution, state: str | None) -> None:
     from .. import plot
 
-    if solution.xs is None:
-        plot.time_series(solution, state, ax=figure.subplots())
-        return
     names = [state] if state else solution.states
-    for name, ax in zip(names, figure.subplots(len(names), squeeze=False).flat, strict=True):
-        plot.space_time(solution, name, ax=ax)
+    if solution.xs is None and len(names) > _MOST_PANELS:
+        plot.time_series(solution, ax=figure.subplots())
+        return
+    view = plot.time_series if solution.xs is None else plot.space_time
+    figure.set_figheight(max(4.8, 1.8 * len(names)))
+    panels = figure.subplots(len(names), sharex=True, squeeze=False).flat
+    for name, ax in zip(names, panels, strict=True):
+        view(solution, name, ax=ax)
+        if name != names[-1]:
+            ax.set_xlabel("")

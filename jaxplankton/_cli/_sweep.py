@@ -68,7 +68,12 @@ def _drawn(model: Model, grid: dict[str, np.ndarray], arguments: Namespace) -> s
     names = [*whole, *names] if axes == 2 else [*names, *whole]
     if arguments.draw not in (None, "status", *names):
         raise unknown_name("variable to draw", arguments.draw, names)
-    return arguments.draw or names[0]
+    drawn = arguments.draw or names[0]
+    require(
+        axes < 2 or not arguments.points or drawn in ("status", *_WHOLE_RUN),
+        f"{drawn} also varies over space, which makes three axes. Draw the regime, or write a .nc.",
+    )
+    return drawn
 
 
 def sweep_frame(result: xr.Dataset) -> pd.DataFrame:

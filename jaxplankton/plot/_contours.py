@@ -32,7 +32,7 @@ def _kernel(model: Model, ys: Float[Array, "n 2"]) -> Float[Array, "n heights"]:
 def _heights(model: Model, ys: Line) -> Float[np.ndarray, "vertices heights"]:
     """Both rates, then the gap of each switch. Blocks of one size share one compilation."""
     blocks = np.resize(ys, (-(-len(ys) // _BLOCK), _BLOCK, 2))
-    return np.concatenate([_kernel(model, block) for block in blocks])[: len(ys)]
+    return np.concatenate([_kernel(model, jnp.asarray(block)) for block in blocks])[: len(ys)]
 
 
 def _zeros_between(model: Model, index: int, low: Line, high: Line) -> Line:

@@ -78,7 +78,7 @@ def _draw_by_stability(
     kinds = np.select([(pairs > 0).any(0), (pairs < 0).any(0)], [1, 2], 0)
     for steps in np.split(np.arange(kinds.size), np.flatnonzero(np.diff(kinds)) + 1):
         if steps.size:
-            span, kind = slice(steps[0], steps[-1] + 2), kinds[steps[0]]
+            span, kind = slice(steps[0], steps[-1] + 2), int(kinds[steps[0]])
             ax.plot(x[span], y[span], **{"linestyle": _DASHES[kind], "label": names[kind], **style})
 
 
@@ -132,8 +132,8 @@ def bifurcations(
     branches = [branch for result in results for branch in getattr(result, "branches", [result])]
     require(len(branches) > 0, "The diagram has no branch of equilibria to draw.")
     name = _style.chosen(state, branches[0].states, "state")[-1]
-    ax = _style.axes(ax)
-    units = _style.units_of(*results, *(x for r in results for x in getattr(r, "orbits", ())[:1]))
+    first = results[0] if isinstance(results[0], Diagram) else results[0].orbits[0]
+    ax, units = _style.axes(ax), _style.units_of(first)
     for result in results:
         if isinstance(result, Diagram):
             _draw_equilibria(ax, result, name)
@@ -161,7 +161,7 @@ def curve(
         require(each.values.keys() == curves[0].values.keys(), "The curves' parameters differ.")
     x = _style.chosen(x, curves[0].values, "parameter")[0]
     (y,) = curves[0].values.keys() - {x}
-    ax, units = _style.axes(ax), _style.units_of(*curves)
+    ax, units = _style.axes(ax), _style.units_of(curves[0])
     given = style.pop("label", None)
     for each in curves:
         name = _described(each.kind)[1] + (f", mode {each.mode}" if each.mode else "")

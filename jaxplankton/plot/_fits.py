@@ -1,6 +1,7 @@
 """Fits against their data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ def _units(result: Fit) -> dict[str, str]:
     return {**result.model.units, **result.series.units}
 
 
-def _look(result: Fit, name: str) -> dict[str, str]:
+def _look(result: Fit, name: str) -> dict[str, Any]:
     """A state keeps its colour and marker from panel to panel."""
     index = result.model.states.index(name)
     return {"color": _style.line_style(index)["color"], "marker": _MARKERS[index % len(_MARKERS)]}

@@ -23,13 +23,13 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     ax = _style.axes(ax)
     ax.axvline(0, color=_style.GREY, linewidth=0.8)
     ax.axhline(0, color=_style.GREY, linewidth=0.4)
-    both = np.concatenate([roots, roots[roots.imag != 0].conj()])
+    both = np.concatenate([roots, roots[np.imag(roots) != 0].conj()])
     for name, part, marker, colour in (
-        ("decaying", both[both.real <= 0], "o", _style.BLUE),
-        ("growing", both[both.real > 0], "^", _style.VERMILION),
+        ("decaying", both[np.real(both) <= 0], "o", _style.BLUE),
+        ("growing", both[np.real(both) > 0], "^", _style.VERMILION),
     ):
         if part.size:
-            ax.plot(part.real, part.imag, marker, color=colour, label=name)
+            ax.plot(np.real(part), np.imag(part), marker, color=colour, label=name)
     for root, mode in zip(roots, modes, strict=True) if modes.any() else ():
         place = (root.real, root.imag)
         ax.annotate(f"mode {mode}", place, (4, 4), textcoords="offset points", fontsize="x-small")
@@ -55,7 +55,7 @@ def elasticities(result: Elasticities, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=_style.BLACK, linewidth=0.8)
     ax.yaxis.set_inverted(True)
     ax.use_sticky_edges = False
-    ax.margins(x=0.2)
+    ax.margins(x=0.25)
     ax.set_xlabel(_style.plain(f"% change in the threshold of {result.parameter}, for +1%"))
     ax.set_ylabel("parameter")
     return ax

@@ -14,6 +14,8 @@ from .._integrate import Solution
 from .._orbits import Orbit
 from . import _style
 
+_APART = 30
+
 
 def check_run(run: Solution | Orbit) -> None:
     require(np.ndim(run.status) == 0, "This is a batch of runs. Pick one member to draw.")
@@ -44,7 +46,8 @@ def time_series(
     """States against time: a solution or one period of an orbit as lines, a series as dots.
 
     `states` may also name derived outputs. A run in space shows its mean and its range over
-    space. `style` goes to matplotlib's `plot`.
+    space. Positive states of very different sizes get a logarithmic axis. `style` goes to
+    matplotlib's `plot`.
     """
     _style.expect(result, (Solution, Orbit, Series), "time_series", "simulate, orbit or Series")
     if isinstance(result, Series):
@@ -62,9 +65,18 @@ def time_series(
         else:
             _draw_state(ax, result, name, line)
     ax.set(xlabel=_style.label("t", units), ylabel=title)
+    columns = result.values if isinstance(result, Series) else result
+    if _far_apart([np.asarray(columns[name]) for name in names]):
+        ax.set_yscale("log")
     if len(ax.lines) > 1:
         _style.legend(ax)
     return ax
+
+
+def _far_apart(columns: list[np.ndarray]) -> bool:
+    """Whether one linear axis would flatten a quantity that a logarithmic one can show."""
+    peaks = [np.fmax.reduce(values, axis=None) for values in columns]
+    return not any((values <= 0).any() for values in columns) and max(peaks) > _APART * min(peaks)
 
 
 def _draw_state(ax: Axes, run: Solution | Orbit, name: str, line: dict[str, Any]) -> None:

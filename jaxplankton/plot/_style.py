@@ -67,14 +67,9 @@ def shared_labels(names: Sequence[str], units: Units) -> tuple[str, list[str]]:
     return with_unit(title, distinct.pop()), [plain(name) for name in names]
 
 
-def units_of(*results: Any) -> dict[str, str]:
-    """What the results, their models or the models of their special points declare."""
-    units = {}
-    for result in results:
-        points = getattr(result, "points", ())
-        for holder in (result, *(points if isinstance(points, tuple) else ())):
-            units |= getattr(getattr(holder, "model", holder), "units", {})
-    return units
+def units_of(result: Any) -> Units:
+    """What a result, or the model that it holds, declares."""
+    return getattr(result, "model", result).units
 
 
 def legend(ax: Axes) -> None:

@@ -135,7 +135,7 @@ def orbit_diagram(result: xr.Dataset, state: str | None = None, *, ax: Axes | No
     values = _on_grid(result, name, 1, ("crossing",))
     ax, coord = _style.axes(ax), _axes_of(values.isel(crossing=0))[0]
     places = np.repeat(coord.to_numpy(), values.sizes["crossing"])
-    dots = {"color": _style.BLACK, "markersize": 1.2, "markeredgewidth": 0, "rasterized": True}
+    dots = {"color": _style.VERMILION, "markersize": 1.2, "markeredgewidth": 0, "rasterized": True}
     ax.plot(places, values.to_numpy().ravel(), "o", **dots)
     _set_axes(ax, [coord])
     ax.set_ylabel(f"{_label(values)} on the section")

@@ -34,7 +34,9 @@ def test_the_simulated_demo_recovers_its_truth_and_loses_no_figure(command):
     assert found["files"] == ["jaxplankton-demo-2.png"]
     assert Path("jaxplankton-demo.png").read_text() == "precious"
     for name, truth in found["truth"].items():
-        assert found["fit"]["values"][name]["estimate"] == pytest.approx(truth, rel=0.3)
+        entry = found["fit"]["values"][name]
+        assert truth / 4 < entry["low"] < truth < entry["high"] < 4 * truth
+    assert found["fit"]["rmse"] == pytest.approx(0.12, rel=0.15)
     check_analysis(found)
 
 

@@ -64,6 +64,13 @@ def test_detection_limits_have_their_own_marker():
     assert drawn(ax, "below this limit").tolist() == [[1], [0.1]]
 
 
+@pytest.mark.parametrize(
+    ("small", "scale"), [([1, 2], "log"), ([0, 2], "linear"), ([1, 90], "linear")]
+)
+def test_states_of_very_different_sizes_get_a_log_axis(small, scale):
+    assert plot.time_series(jpk.Series([0, 1], {"x": [50, 100], "y": small})).get_yscale() == scale
+
+
 def test_space_is_vertical_and_a_time_series_shows_its_mean():
     run = jpk.simulate(Decay(), lambda t, x: (1 + 0 * x, 2 + jnp.cos(x)), TS, points=9, dt=0.01)
     xs = np.linspace(0, np.pi, 9)[:, None]
