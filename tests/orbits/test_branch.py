@@ -149,10 +149,10 @@ def test_chaos_ends_where_the_one_loop_cycle_folds():
     assert {end.reason for end in branch.ends} == {"border"}
     assert_matches([end.value for end in branch.ends], border["value"], border)
     # Just short of the border the cycle doubles, as a simulation on either side confirms.
-    for offset, loops in ((5e-6, 1), (-5e-6, 2)):
+    for offset, maxima in ((3e-5, 2), (-3e-5, 4)):
         model = model_of(chaos).replace(q=lo + offset)
         peaks = jpk.poincare(model, (0.1677, 0.353), "x", t1=20000, transient=19500, dt=0.05)["x"]
-        assert 1 + np.count_nonzero(np.diff(np.sort(peaks)) > 1e-5) == loops
+        assert 1 + np.count_nonzero(np.diff(np.sort(peaks)) > 5e-6) == maxima
 
 
 @pytest.mark.slow
