@@ -54,7 +54,8 @@ ORDINARY = {
     "units row": CLEAN.replace("rotifers\n", "rotifers\nd,cells/ml,1\n"),
     "units in the header": CLEAN.replace("algae", "algae (mg C/l)").replace(",", " "),
     "a note under spaces": CLEAN.replace(",", "   ") + "\nCounted twice.\n",
-    "empty rows and columns": ",,,,\n,day,,algae,rotifers\n,0,,1.5,12\n,,,,\n,1.5,,.25,\n,3,,1234.5,0",
+    "empty rows and columns": ",,,,\n,day,,algae,rotifers\n"
+    ",0,,1.5,12\n,,,,\n,1.5,,.25,\n,3,,1234.5,0",
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "footer": CLEAN + "\nTotal,1236.25,12\nSource: our counts\n",
     "repeated header": CLEAN.replace("\n3", "\nday,algae,rotifers\n3"),
@@ -150,7 +151,7 @@ def test_times_in_parts(read, content, time, ts):
 
 def test_the_whole_column_settles_day_and_month(read):
     content = "date,site,x\n01/02/2024,A,1\n01/03/2024,A,2\n"
-    with pytest.raises(jpk.JaxplanktonError, match="line 2, column 'date'.*dayfirst=True"):
+    with pytest.raises(jpk.JaxplanktonError, match=r"line 2, column 'date'.*dayfirst=True"):
         read(content)
     assert read(content, dayfirst=False).ts[1] == 1
     assert read(content + "25/03/2024,B,3\n", where={"site": "a"}).ts[1] == 29
