@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
-from ._jaxprs import bind, called_jaxpr, interpret, nested_equations, replay
+from ._jaxprs import as_body, bind, called_jaxpr, interpret, nested_equations, replay
 from ._tracing import is_traced
 
 try:
@@ -81,8 +81,7 @@ def _rewritten(value: Any) -> Any:
         return tuple(map(_rewritten, value))
     if not isinstance(value, ClosedJaxpr):
         return value
-    rewritten = jax.make_jaxpr(lambda *args: interpret(value, args, _fuse_loops))(*value.in_avals)
-    return value if rewritten.consts else rewritten
+    return as_body(lambda *args: interpret(value, args, _fuse_loops), value)
 
 
 def _fuse_loops(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:

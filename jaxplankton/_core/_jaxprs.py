@@ -53,6 +53,11 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
+def as_body(fn: Callable[..., Any], like: ClosedJaxpr) -> ClosedJaxpr:
+    """`fn` traced to stand in for a loop's body, which may hold constants only inside a call."""
+    return jax.make_jaxpr(jax.jit(fn))(*like.in_avals)
+
+
 def replay(fn: Callable[[], Any], rule: Callable[[JaxprEqn, list[Any]], list[Any]]) -> Any:
     """`fn()`, with `rule(equation, inputs)` in place of each equation."""
     closed, shape = jax.make_jaxpr(lambda: fn(), return_shape=True)()

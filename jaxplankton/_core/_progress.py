@@ -33,11 +33,12 @@ def progress_bar(
         if show is None and live and now - began > _PATIENCE_SECONDS:
             bar.start()
         # A log cannot redraw, so it gets a line now and then, ever more seldom.
-        if show and not live and now - logged > max(_PATIENCE_SECONDS, (now - began) / 10):
+        due = bar.finished or now - logged > max(_PATIENCE_SECONDS, (now - began) / 10)
+        if show and not live and due:
             console.print(f"{label}: {bar.tasks[0].percentage:.0f}%", markup=False)
             logged = now
 
-    if show:
+    if show and live:
         bar.start()
     try:
         yield advance

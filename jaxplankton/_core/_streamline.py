@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from ._jaxprs import bind, called_jaxpr, interpret
+from ._jaxprs import as_body, bind, called_jaxpr, interpret
 
 Rule = Callable[[JaxprEqn, list[Array]], list[Array]]
 
@@ -113,8 +113,7 @@ def _storer(body: ClosedJaxpr, invariants: int) -> Rule:
 
 def _streamlined_body(body: ClosedJaxpr, invariants: int) -> ClosedJaxpr:
     simple = _retrace(body, lambda args: _simplifier(args[:invariants], streamlined))
-    result = _retrace(simple, lambda _: _storer(simple, invariants))
-    return body if result.consts else result
+    return as_body(lambda *args: interpret(simple, args, _storer(simple, invariants)), body)
 
 
 def streamlined(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:

@@ -25,7 +25,7 @@ from ._scan import Run
 from ._start import all_finite, begin, first_failure
 from ._system import System, Variables
 
-# The absolute tolerance as a share of rtol and the largest starting value. It is this small so
+# The absolute tolerance as a share of rtol and each starting value. It is this small so
 # that a density that nearly dies out keeps its relative accuracy.
 _ABSOLUTE_SHARE = 1e-8
 # An explicit solver needs about one step for each time that the fastest pool drains.
@@ -61,8 +61,9 @@ def as_ode(
 
 def controller(model: Model, flat: Array, rtol: ArrayLike, atol: ArrayLike | None) -> Any:
     if atol is None:
-        largest = lax.stop_gradient(jnp.abs(flat).max())
-        atol = _ABSOLUTE_SHARE * rtol * jnp.where(largest > 0, largest, 1)
+        sizes = lax.stop_gradient(jnp.abs(flat))
+        smallest = jnp.where(sizes > 0, sizes, 1).min()
+        atol = _ABSOLUTE_SHARE * rtol * jnp.where(sizes > 0, sizes, smallest)
     control = diffrax.PIDController(rtol=rtol, atol=atol)  # pyright: ignore[reportArgumentType]
     drivers = drivers_of(model)
     if not drivers:

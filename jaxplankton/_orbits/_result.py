@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from .._core._errors import InputError, Status, unknown_name
 from .._core._model import Model
-from .._core._tracing import concrete, cut_gradient_unless, is_traced
+from .._core._tracing import concrete, cut_gradient_unless, failed_unless, is_traced
 from .._integrate._plan import lags_of
 from .._stability._tables import data_frame
 from . import _mesh as mesh
@@ -90,8 +90,10 @@ class Orbit(eqx.Module):
 
     def _floquet(self) -> Floquet:
         if is_traced(self):
-            model, cycle = cut_gradient_unless(self.status == Status.OK, (self.model, self._cycle))
-            return traced_floquet(Task(sizes_for(model)), self._turns, model, cycle)
+            ok = self.status == Status.OK
+            model, cycle = cut_gradient_unless(ok, (self.model, self._cycle))
+            found = traced_floquet(Task(sizes_for(model)), self._turns, model, cycle)
+            return failed_unless(ok, found, self.model)
         if np.asarray(self.status) != Status.OK:
             return Floquet(np.float64(np.nan), np.full(1, np.nan + 0j))
         with jax.core.eval_context():
@@ -178,7 +180,8 @@ def make_orbit(
     cycle = cycle.without_pools()
     turns = turns_for(model, cycle) if turns is None else turns
     if is_traced(cycle):
-        samples = _sampled_in_kernel(cut_gradient_unless(status == Status.OK, cycle))
+        ok = jnp.asarray(status == Status.OK)
+        samples = failed_unless(ok, _sampled_in_kernel(cut_gradient_unless(ok, cycle)), cycle)
     else:
         with np.errstate(all="ignore"):
             samples, cycle = jax.device_put((_sampled(jax.tree.map(np.asarray, cycle)), cycle))

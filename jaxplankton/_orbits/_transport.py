@@ -12,7 +12,7 @@ from .._continuation._point import blend_models as blend
 from .._core._errors import InputError, Status
 from .._core._model import Model, in_domain
 from .._core._newton import implicit, newton
-from .._core._tracing import cut_gradient_unless, nan_unless
+from .._core._tracing import cut_gradient_unless, failed_unless
 from .._integrate._plan import gammas_of
 from .._integrate._start import first_failure
 from . import _mesh as mesh
@@ -158,4 +158,4 @@ def transport(
     )
     ok = status == Status.OK
     found = _with_derivatives(task, cut_gradient_unless(ok, model), end.cycle, end.mode)
-    return nan_unless(ok, found), status
+    return failed_unless(ok, found, model), status

@@ -54,13 +54,15 @@ class Work:
         if CROSSINGS in settings.stats:
             columns["t"] = raw["passes"][..., 0]
             columns |= {state: raw["passes"][..., 2 + i] for i, state in enumerate(states)}
-            rough |= raw["missed"]
+            # At a steady state, rounding makes maxima of its own.
+            moving = (raw["high"] - raw["low"] > 1e-6 * np.abs(raw["high"])).reshape(len(ok), -1)
+            rough |= raw["missed"] & moving.any(1)
         for column in columns.values():
             column[~ok] = np.nan
         if set(OF_THE_CYCLE) & set(settings.stats):
             bounds = self.model.state_bounds()
             signed = np.array([state in bounds and bounds[state][0] < 0 for state in states])
-            verdict = _regimes.classify(raw, signed, settings.t1)._asdict()
+            verdict = _regimes.classify(raw, signed, settings.t1, settings.tolerances)._asdict()
             columns |= {name: verdict[name] for name in OF_THE_CYCLE if name in settings.stats}
         return columns | {"status": raw["status"], "rough": rough & ok}
 

@@ -47,6 +47,7 @@ class Method:
     solver: Any = None
     passes: int = 0  # how many passes through the section are kept
     section_state: int | None = None
+    at_maxima: bool = False
 
 
 def member_of(
@@ -133,14 +134,14 @@ def _record(
             if method.passes:
                 local, passes = (
                     included(local, piece, times.edges[0]),
-                    passes.including(piece, section),
+                    passes.including(piece, section, method.at_maxima),
                 )
             return state, window, local, passes, count + 1
 
         def burst(inner: Any) -> Any:
             more = lambda inner: unfinished(inner) & (inner[-1] < _STEPS_PER_FILING)  # noqa: E731
             state, window, local, passes, _ = lax.while_loop(more, step, inner)
-            return state, window, local, passes.filed(section), 0
+            return state, window, local, passes.filed(section, method.at_maxima), 0
 
         inner = (state, window, empty, passes, 0)
         state, window, local, passes, _ = lax.while_loop(

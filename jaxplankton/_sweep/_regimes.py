@@ -89,7 +89,12 @@ def _cycles(passes: np.ndarray, ranges: np.ndarray, t1: float) -> Verdict:
     return Verdict(regime, period)
 
 
-def classify(raw: dict[str, np.ndarray], signed: Bool[np.ndarray, " states"], t1: float) -> Verdict:
+def classify(
+    raw: dict[str, np.ndarray],
+    signed: Bool[np.ndarray, " states"],
+    t1: float,
+    tolerances: tuple[float, float | None] | None,
+) -> Verdict:
     """`raw["ranges"]` has axes (member, state, low or high, stretch, *space). Its stretches are
     one that ends the transient, and the four quarters of the window."""
     members, states = raw["ranges"].shape[:2]
@@ -98,8 +103,11 @@ def classify(raw: dict[str, np.ndarray], signed: Bool[np.ndarray, " states"], t1
     with np.errstate(invalid="ignore", divide="ignore"):
         size = np.where(high >= low, np.maximum(np.abs(low), np.abs(high)), 0).max(-1)
         most = np.maximum(size.max(-1), _largest(raw["initial"].reshape(members, states, -1), 2))
-        vanished = (size[..., -1] <= _GONE * most) & (size[..., -1] <= size[..., -2])
-        extinct = vanished & ~signed & (low[:, :, 1:].min((2, 3)) >= 0)
+        # Below its absolute tolerance, an adaptive solver's output is noise.
+        rtol, atol = tolerances or (0.0, None)
+        noise = 100 * atol if atol else 1e-6 * rtol * most
+        vanished = size[..., -1] <= np.minimum(_GONE * most, np.maximum(size[..., -2], noise))
+        extinct = vanished & ~signed & (low[:, :, 1:].min((2, 3)) >= -noise)
         still = (high - low)[:, :, -1].max(-1) <= _STILL * size[..., -1]
 
         regime, period = np.full(members, STEADY), np.full(members, np.nan)

@@ -1,7 +1,7 @@
 """What a sweep is asked to compute, checked once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import diffrax
@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     t1: float
     transient: float
     dt: float | None  # None under diffrax
-    section: tuple[str | None, float | None]
+    section: tuple[str | None, float | str]  # a state, and a level, "mean" or "maxima"
     points: int | None
     dtype: str
     tolerances: tuple[float, float | None] | None
@@ -45,10 +45,10 @@ class Settings(NamedTuple):
             window = self.t1 - self.transient
             watched = min(window, self.transient / 2)
             edges = self.transient + np.append(-watched, window * np.linspace(0, 1, 5))
-            level_after = int(watched < window / 4 and level is None)
+            level_after = int(watched < window / 4 and level == "mean")
         if self.dt:
             edges = _on_steps(edges, self.dt)
-        level = math.nan if level is None else level
+        level = {"mean": math.nan, "maxima": 0.0}[level] if isinstance(level, str) else level
         times = Times(self.dt or 0, self.transient, edges, level_after, level, self.tolerances)  # pyright: ignore
         return jax.tree.map(lambda x: np.asarray(x, float), times)
 
@@ -62,6 +62,7 @@ class Settings(NamedTuple):
             solver=self.solver,
             passes=self.passes,
             section_state=None if state is None else model.states.index(state),
+            at_maxima=self.section[1] == "maxima",
         )
 
 
@@ -80,15 +81,23 @@ def _as_dtype(dtype: Any) -> str:
     return name
 
 
-def _as_section(model: Model, section: Any) -> tuple[str | None, float | None]:
-    pair = (section, None) if section is None or isinstance(section, str) else section
-    if not isinstance(pair, Sequence) or len(pair) != 2:
-        raise InputError('section is a state\'s name, or a name and a level such as ("x", 0.2).')
-    state, level = pair
-    if section is not None and state not in model.states:
+def _as_section(model: Model, section: Any) -> tuple[str | None, float | str]:
+    if section is None:
+        return None, "mean"
+    if isinstance(section, tuple):  # TEMP
+        section = dict([section])
+    if not (isinstance(section, str) or (isinstance(section, Mapping) and len(section) == 1)):
+        raise InputError('A section is {"x": level}, {"x": "mean"}, or "x" for the maxima of x.')
+    ((state, level),) = [(section, "maxima")] if isinstance(section, str) else section.items()
+    if state not in model.states:
         raise unknown_name("state", state, model.states)
-    require(level is None or math.isfinite(level), f"The section's level is {level}.")
-    return state, None if level is None else float(level)
+    if isinstance(level, str):
+        require(
+            level in ("mean", "maxima"), f'A section\'s level is a number or "mean", not {level!r}.'
+        )
+        return state, level
+    require(math.isfinite(level), f"The section's level must be finite, not {level}.")
+    return state, float(level)
 
 
 def settle(

@@ -1,7 +1,7 @@
 """`sweep` and `orbit_diagram`: statistics of many runs, as a labelled Dataset."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -99,7 +99,7 @@ def sweep(
     transient: float | None = None,
     dt: float | None = None,
     stats: Sequence[str] = ("min", "max", "mean", "period", "regime"),
-    section: str | tuple[str, float] | None = None,
+    section: str | Mapping[str, float | str] | None = None,
     points: int | None = None,
     solver: Any = None,
     rtol: float | None = None,
@@ -123,8 +123,8 @@ def sweep(
         dt: the fixed step, shortened to divide `t1`. Left out, a few members choose it, and a
             model with no discrete delay goes to diffrax.
         stats: any of "min", "max", "mean", "final", "period" and "regime". Fewer run faster.
-        section: the state, or the state and level, whose upward passes count a cycle's loops. The
-            default is the state that swings most, at its mean.
+        section: where a cycle's loops are counted: `{"x": level}`, `{"x": "mean"}`, or `"x"` for
+            the maxima of x. The default is the mean of the state that swings most.
         points, solver, rtol, atol: as for `simulate`. A chosen `dt` aims at an rtol of 1e-4.
         dtype: "float32" or "float64".
         checkpoint: a folder for finished work, from which the same call resumes.
@@ -149,7 +149,7 @@ def orbit_diagram(
     grid: Any,
     *,
     t1: float,
-    section: str | tuple[str, float],
+    section: str | Mapping[str, float | str],
     crossings: int = 64,
     **options: Any,
 ) -> xr.Dataset:

@@ -60,11 +60,17 @@ class Section(NamedTuple):
     weights: tuple[Float[Array, " lanes"], ...]  # 1 for the state that is watched
     level: Float[Array, " lanes"]
 
-    def watched(self, cubics: tuple[Cubic, ...]) -> Cubic:
+    def watched(self, piece: Piece, at_maxima: bool) -> Cubic:
+        """The state, or its rate of fall, which rises through zero at a maximum."""
+
         def pick(*parts: Array) -> Any:
             return sum(weight * part for weight, part in zip(self.weights, parts, strict=True))
 
-        return jax.tree.map(pick, *cubics)
+        cubic = jax.tree.map(pick, *piece.cubics)
+        if not at_maxima:
+            return cubic
+        falling = -1 / jnp.where(piece.length > 0, piece.length, 1)
+        return Cubic(-cubic.slope, 2 * falling * cubic.bend, 3 * falling * cubic.twist, 0 * falling)
 
 
 def liveliest(extents: tuple[Extent, ...], duration: Array, state: int | None) -> Section:
@@ -94,17 +100,17 @@ class Passes(NamedTuple):
         record = jnp.full((kept, 2 + states, like.size), jnp.nan, like.dtype)
         return cls(no, held, no.astype(jnp.int32), no, record)
 
-    def including(self, piece: Piece, section: Section) -> "Passes":
+    def including(self, piece: Piece, section: Section, at_maxima: bool) -> "Passes":
         piece = piece._replace(cubics=jax.tree.map(at_first_point, piece.cubics))
-        below = section.watched(piece.cubics).at(piece.length, 1) < section.level
+        below = section.watched(piece, at_maxima).at(piece.length, 1) < section.level
         passed = self.below & ~below & (piece.length > 0)
         held = jax.tree.map(lambda new, old: jnp.where(passed, new, old), piece, self.held)
         below = jnp.where(piece.length > 0, below, self.below)
         return self._replace(below=below, held=held, waiting=self.waiting + passed)
 
-    def filed(self, section: Section) -> "Passes":
+    def filed(self, section: Section, at_maxima: bool) -> "Passes":
         start, length, cubics = self.held
-        cubic = section.watched(cubics)
+        cubic = section.watched(self.held, at_maxima)
 
         def slope(u: Array) -> Array:
             return cubic.slope + u * (2 * cubic.bend + 3 * u * cubic.twist)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxplankton as jpk
-from tests.reference import CASES, assert_matches, field_name, model_of
+from tests.reference import CASES, assert_matches, case_named, field_name, model_of
 from tests.user_models import LinearDelay, MackeyGlass
 
 
@@ -87,7 +87,7 @@ def test_an_orbit_diagram_shows_the_doublings():
     model, level = jpk.models.DelayedLKE.preset("C"), 0.167744
     result = jpk.orbit_diagram(
         model, {"q": [0.0295, 0.0275, 0.0259, 0.02]}, history=(0.17, 0.3), t1=10_000, dt=0.05,
-        section=("x", level), crossings=16,
+        section={"x": level}, crossings=16,
     )  # fmt: skip
     assert result.y.dims == ("q", "crossing") and np.isnan(result.y[3]).all()
     np.testing.assert_allclose(result.x[:3], level, rtol=1e-12)
@@ -95,3 +95,18 @@ def test_an_orbit_diagram_shows_the_doublings():
     np.testing.assert_allclose(
         result.t[:3, -1] - result.t[:3, -5], [147.4252, 151.9104, 154.16], 1e-4
     )
+
+
+def test_an_orbit_diagram_of_maxima():
+    grid, options = {"tau": [1, 10]}, {"history": (0.25, 0.4739), "t1": 20_000, "dt": 0.1}
+    result = jpk.orbit_diagram(jpk.models.DelayedLKE(), grid, section="x", crossings=2, **options)
+    assert_matches(
+        result.x[1],
+        case_named("lke_delay.fig12_tau10")["value"]["max"][0],
+        case_named("lke_delay.fig12_tau10"),
+    )
+
+
+def test_solver_noise_does_not_hide_an_extinction():
+    result = jpk.sweep(jpk.models.LKE(), {"K": np.linspace(0.02, 0.14, 8)}, t1=4000, stats="regime")
+    assert set(result.regime.values) == {"extinct"}
