@@ -212,7 +212,7 @@ def route_to_chaos(report):
 
 
 def sections(report, hopf):
-    options = {"history": START, "t1": 8000, "dt": 0.1, "section": ("x", float(hopf.y[0]))}
+    options = {"history": START, "t1": 8000, "dt": 0.1, "section": {"x": float(hopf.y[0])}}
     with report.figure("09", 1, 2) as panels:
         variants = {"Fig. 9a": C, "Fig. 9b: full food quality": FullQuality.preset("C")}
         for (title, model), ax in zip(variants.items(), panels, strict=True):
