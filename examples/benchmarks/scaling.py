@@ -7,6 +7,7 @@ import sys
 import tempfile
 
 import numpy as np
+import xarray as xr
 from harness import Row, timed
 from workloads import reference_sweep
 
@@ -28,9 +29,9 @@ def measure_size(members, steps):
 
 def measure_wait(folder):
     jpk.enable_compilation_cache(folder)
-    sweep = reference_sweep
-    jpk.sweep, jpk.models  # noqa: B018  (loaded now, since importing is no part of the wait)
-    return timed(sweep, 1).compile
+    # Both import lazily, which is no part of the compile wait.
+    assert jpk.sweep and jpk.models and xr.Dataset(coords={"x": [0]}).sizes
+    return timed(reference_sweep, 1).compile
 
 
 def fresh(measure, *arguments):

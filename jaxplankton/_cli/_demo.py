@@ -64,7 +64,7 @@ def run(arguments: Namespace, output: Output) -> Report:
         {name: np.linspace(*span, _SIDE) for name, span in spans.items()},
         history=result.history,
         t1=_RECORDS * np.ptp(source.series.ts),
-        rtol=1e-2,
+        rtol=1e-3,
         progress=output.progress,
     )
     output.announce("[4/4] Tracing the Hopf curve, and drawing")

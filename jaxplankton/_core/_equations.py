@@ -184,7 +184,7 @@ def check_model(model: Model) -> None:
     _checked_structure.trace(model)
     for name, value in parameters(model).items():
         if not isinstance(value, jax.core.Tracer):
-            check_value(model, name, np.asarray(value))
+            check_value(model, name, np.asarray(value)[()])
     with jax.ensure_compile_time_eval():
         for index, delay in enumerate(model.delays()):
             where = f"Delay {index} of {type(model).__name__}"

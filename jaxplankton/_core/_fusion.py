@@ -6,6 +6,7 @@ the arithmetic of a small model. A call with this tag is compiled as a unit inst
 
 import os
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -39,7 +40,7 @@ _FUSIBLE = frozenset(
     optimization_barrier or pad pow rem
     remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor
+    xor nextafter nonbatchable
     """.split()  # noqa: SIM905
 )
 
@@ -96,6 +97,18 @@ def _fuse_loops(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
     if (called := called_jaxpr(eqn)) is not None:
         return interpret(called, inputs, _fuse_loops)
     return bind(eqn, inputs)
+
+
+@cache
+def cpu_options(**options: Any) -> dict[str, Any]:
+    """These compiler options, or none on another back end or a version of XLA without them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def fused(fn: Function) -> Function:

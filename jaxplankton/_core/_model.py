@@ -210,7 +210,7 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
 def parameters(model: Model) -> dict[str, Array]:
     """The scalar numeric fields, in their order of declaration."""
     values = {field.name: getattr(model, field.name) for field in _dynamic_fields(model)}
-    return {name: x for name, x in values.items() if eqx.is_array_like(x) and np.ndim(x) == 0}
+    return {name: x for name, x in values.items() if _is_numeric(x) and getattr(x, "ndim", 0) == 0}
 
 
 def check_parameter_name(model: Model, name: str) -> None:
@@ -232,8 +232,9 @@ def _inside(model: Model, name: str, value: Any) -> Any:
 
 def check_value(model: Model, name: str, values: Float[np.ndarray, "..."]) -> None:
     """Refuse values that lie outside the parameter's domain."""
-    outside = np.atleast_1d(values)[~np.atleast_1d(_inside(model, name, values))]
-    if outside.size:
+    inside = _inside(model, name, values)
+    if not inside.all():
+        outside = np.atleast_1d(values)[~np.atleast_1d(inside)]
         domain = model.domains.get(name, "real") if np.isfinite(outside[0]) else "finite"
         wanted = domain if isinstance(domain, str) else f"between {domain[0]} and {domain[1]}"
         raise InputError(f"{type(model).__name__}.{name} must be {wanted}, but is {outside[0]:g}.")

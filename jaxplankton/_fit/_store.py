@@ -94,7 +94,7 @@ def save(record: Record, path: str | os.PathLike[str], *, overwrite: bool) -> No
     values = objective.unknowns.values(optimum.u)
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "format_version": VERSION,
         "unknowns": [
             {**item._asdict(), "estimate": value, "coordinate": u}
             for item, value, u in zip(objective.unknowns.items, values, optimum.u, strict=True)
@@ -203,8 +203,8 @@ def load(path: str | os.PathLike[str], model: Any, history: Any) -> Record:
             f"{path} is not a saved jaxplankton fit.",
         )
         require(
-            content["version"] == VERSION,
-            f"{path} has format version {content['version']}, but this release reads version "
+            content["format_version"] == VERSION,
+            f"{path} has format version {content['format_version']}, but this release reads version "
             f"{VERSION}. Upgrade jaxplankton.",
         )
         return _record(content, model, history)

@@ -121,7 +121,10 @@ class Problem(NamedTuple):
         )
 
     def _raise_for(self, attempt: Attempt) -> None:
-        run, law = attempt.run, self.model.conserved()
+        run = attempt.run
+        if int(run.status) == Status.OK:
+            return
+        law = self.model.conserved()
         if run.status == Status.INVALID_HISTORY and law and np.isfinite(run.given_total):
             raise InputError(
                 f"The history holds a total of {run.given_total:.9g}, with the matter in transit, "

@@ -59,12 +59,17 @@ def as_ode(
     return diffrax.ODETerm(slope), flat, unflatten
 
 
+def _largest(errors: Any) -> Array:
+    """The norm of the errors. Unlike a mean, it is not diluted by idle pools."""
+    return jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves(errors)]))
+
+
 def controller(model: Model, flat: Array, rtol: ArrayLike, atol: ArrayLike | None) -> Any:
     if atol is None:
         sizes = lax.stop_gradient(jnp.abs(flat))
         smallest = jnp.where(sizes > 0, sizes, 1).min()
         atol = _ABSOLUTE_SHARE * rtol * jnp.where(sizes > 0, sizes, smallest)
-    control = diffrax.PIDController(rtol=rtol, atol=atol)  # pyright: ignore[reportArgumentType]
+    control = diffrax.PIDController(rtol=rtol, atol=atol, norm=_largest)  # pyright: ignore[reportArgumentType]
     drivers = drivers_of(model)
     if not drivers:
         return control

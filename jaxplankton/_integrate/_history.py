@@ -55,6 +55,8 @@ class History(eqx.Module):
             return _exposed(entry, xs) if callable(entry) else entry
 
         given = self.given
+        if not any(map(callable, given if isinstance(given, tuple) else [given])):
+            return self
         return History(tuple(map(expose, given)) if isinstance(given, tuple) else expose(given))
 
     def at(self, model: Model, t: ArrayLike, xs: Points) -> list[Array | None]:
@@ -95,7 +97,7 @@ def _normalise(model: Model, history: Any) -> Any:
 
 
 def _by_state(model: Model, values: Any) -> list[Any]:
-    states, law = tuple(model.states), model.conserved()
+    states = tuple(model.states)
     if isinstance(values, Mapping):
         for name in values:
             if name not in states:
@@ -110,7 +112,7 @@ def _by_state(model: Model, values: Any) -> list[Any]:
             f"{len(states)} states {states}."
         )
     for name, entry in zip(states, entries, strict=True):
-        if entry is None and not (law and name == law.balance):
+        if entry is None and not ((law := model.conserved()) and name == law.balance):
             raise InputError(f"The history has no value for the state {name!r}.")
     return entries
 

@@ -46,7 +46,7 @@ class Plan:
 def lags_of(model: Model, cohorts: bool) -> list[Any]:
     """The times by which the scan looks back: the discrete delays, then the cohorts' durations."""
     lags = [delay.tau for delay in model.delays() if isinstance(delay, Discrete)]
-    return lags + [cohort.duration for cohort in model.cohorts().values() if cohorts]
+    return lags + [cohort.duration for cohort in model.cohorts().values()] if cohorts else lags
 
 
 def gammas_of(model: Model) -> list[Gamma]:

@@ -91,7 +91,9 @@ def simulate(
             points=points, cohorts=True,
         )  # fmt: skip
 
-    options = {"solver": solver or default_solver(model, span or 0.0)}
+    options: dict[str, Any] = {}
+    if adaptive:
+        options["solver"] = solver or default_solver(model, span or 0.0)
     inputs = (model, history, ts, dt)
     if not (is_traced(inputs) or is_staging()):
         problem = Problem(model, history, np.asarray(ts), planner(model))
@@ -132,10 +134,12 @@ def _traced(kernel: Callable[..., Run], inputs: tuple[Any, ...], options: dict[s
 def uses_diffrax(
     model: Model, dt: Any, points: int | None, solver: Any, cohorts: bool = True
 ) -> bool:
+    if solver is None and dt is not None:
+        return False
     needs_scan = bool(lags_of(model, cohorts)) or points is not None
     if solver is not None and needs_scan:
         raise InputError("solver= is for ODEs and gamma delays. Others use the fixed-step scan.")
-    return solver is not None or (dt is None and not needs_scan)
+    return not needs_scan
 
 
 def _eager_diffrax(problem: Problem, dt: Any, rtol: Any, atol: Any, **options: Any) -> Outcome:
@@ -237,7 +241,9 @@ def _as_solution(model: Model, ts: Any, outcome: Outcome, points: int | None) ->
         "ys": xp.stack(values.y, 1),
         "status": outcome.run.status,
         "xs": None if points is None else model.domain_length() * jnp.linspace(0, 1, points),
-        "derived": dict(zip(model.cohorts(), values.cohorts, strict=True)),
+        "derived": dict(
+            zip(model.cohorts() if values.cohorts else (), values.cohorts, strict=True)
+        ),
         "pools": tuple(pools(d) if isinstance(d, Gamma) else None for d in model.delays()),
     }
     return Solution(model=model, dt=outcome.dt, error=outcome.error, **jax.device_put(arrays))

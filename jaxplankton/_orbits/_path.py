@@ -20,7 +20,7 @@ from ._floquet import Floquet, floquet
 from ._solve import COARSE, Accuracy, Failure, adapted_edges, as_row, settle
 
 _VANISHED = 2e-3  # the share of its greatest size at which a cycle counts as gone
-_CONVERGED = 1e-5  # of the range: what is left of it when a period counts as diverging
+_CONVERGED = 1e-5  # of the parameter's scale: what is left when a period counts as diverging
 _PERIOD_SCALE = 2.0  # e-folds of the period that weigh as much as the whole range
 _CRITICAL = 1e-8  # a test this small is zero
 
@@ -218,7 +218,9 @@ class Cycles(Problem):
             return None
         if 0 < rate / former < 1:
             remaining = rate * growth / math.log(former / rate)
-            if max(abs(remaining), abs(rate) / 50) < _CONVERGED * self.span:
+            # A wide range must not make the end less exact.
+            reach = max(abs(x.cycle.parameter) for x in self.passed)
+            if max(abs(remaining), abs(rate) / 50) < _CONVERGED * min(self.span, 10 * reach):
                 self.limit = cycle.parameter + remaining
         return "diverging_period" if math.isfinite(self.limit) or stretch > math.log(1e4) else None
 

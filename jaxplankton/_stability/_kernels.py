@@ -8,20 +8,10 @@ import jax
 import jax.core
 import numpy as np
 
+from .._core._fusion import cpu_options
 from .._core._tracing import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile scalar code in half the time, and it runs as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # a version without them
-        return {}
-    return options if jax.default_backend() == "cpu" else {}
 
 
 def on_host(fn: Function) -> Function:
@@ -43,7 +33,9 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
         @cache
         def alone() -> Callable[..., Any]:
-            return on_host(jax.jit(fn, static_argnums=static, compiler_options=_quick_options()))
+            # XLA's older CPU emitters compile scalar code in half the time, and it runs as fast.
+            options = cpu_options(xla_cpu_use_fusion_emitters=False)
+            return on_host(jax.jit(fn, static_argnums=static, compiler_options=options))
 
         @wraps(fn)
         def call(*args: Any) -> Any:

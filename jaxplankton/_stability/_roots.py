@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Complex
 
 from .._core._newton import newton
@@ -21,6 +23,8 @@ _LONGEST_CHAIN = 64
 # Relative to a root's size: closer roots are one, and those within the probe form a cluster.
 _SAME = 1e-6
 _PROBE = 3e-5
+# Batched, LAPACK waits on the thread pool that it runs in, and two such calls can deadlock.
+_eigenvalues = sequential_vmap(jnp.linalg.eigvals)
 
 
 class Roots(NamedTuple):
@@ -117,7 +121,7 @@ def traced_roots(
     """The roots from a fixed discretisation, the unstable count, and whether both are confirmed."""
     rates = rates_of(linear)
     matrix = generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
-    seeds = _seeds(jnp, linear, jnp.linalg.eigvals(matrix))
+    seeds = _seeds(jnp, linear, _eigenvalues(lax.stop_gradient(matrix)))
     roots = _tidy(jnp, polish(linear, None, rates, seeds), rates)
     line = _line_beyond(jnp, linear, roots, n, rates)
     return roots, roots.right_of(rates.neutral), count_roots(linear, line) == roots.right_of(line)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core._driver import drivers_of
 from .._integrate._adaptive import as_ode, controller
 from .._integrate._runge_kutta import Cubic
 from .._integrate._stepper import Piece
@@ -39,6 +40,38 @@ def _with_tolerances(solver: Any, control: Any) -> Any:
     return eqx.tree_at(lambda solver: settings(solver.root_finder), solver, settings(control))
 
 
+Attempt = tuple[Array, Array, Any, tuple[Array, Array, Array]]
+
+
+def _attempt(solver: Any, term: Any, now: _Adapting, end: Array) -> Attempt:
+    """The new state, its error, the solver's own state, and the step's slope, bend and twist."""
+    flat, error, dense, state, _ = solver.step(
+        term, now.t, end, now.flat, None, now.solver, now.jumped
+    )
+    inside, length = solver.interpolation_cls(t0=now.t, t1=end, **dense), end - now.t
+    points = [inside.evaluate(now.t + length * u) for u in (1 / 3, 2 / 3)]
+    return flat, error, state, _cubic_through(*((x - now.flat) / length for x in (*points, flat)))
+
+
+def _unrolled_attempt(solver: Any, term: Any, now: _Adapting, end: Array) -> Attempt:
+    """The same for a tableau whose last stage is the solution and the next first stage.
+
+    diffrax loops over the stages with matrix products, which keep the loop from being fused.
+    """
+    tableau, length, slopes = solver.tableau, end - now.t, [now.solver]
+
+    def combined(weights: Any) -> Any:
+        return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
+
+    mean = flat = now.flat
+    for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+        mean = combined(weights)
+        flat = now.flat + length * mean
+        slopes.append(term.vf(now.t + float(fraction) * length, flat, None))
+    cubic = Cubic.hermite(now.flat, slopes[0], mean, slopes[-1])
+    return flat, length * combined(tableau.b_error), slopes[-1], cubic[1:]
+
+
 def adapting(
     system: System,
     axes: System,
@@ -50,6 +83,8 @@ def adapting(
 ) -> Engine:
     """A diffrax solver and step-size controller, taken a step at a time."""
     like = jax.tree.map(lambda x: x[..., 0], variables)
+    unrolled = type(solver) is diffrax.Tsit5 and not drivers_of(system.model)
+    attempt = _unrolled_attempt if unrolled else _attempt
 
     def parts(system: System, variables: Variables) -> tuple[Any, Array, Any, Any, Any]:
         term, flat, unflatten = as_ode(system, variables)
@@ -61,7 +96,9 @@ def adapting(
         t, no = jnp.zeros_like(t1), jnp.array(False)
         order = solver.error_order(term)
         proposed, control_state = control.init(term, t, t1, flat, None, None, solver.func, order)
-        solver_state = solver.init(term, t, proposed, flat, None)
+        solver_state = (
+            term.vf(t, flat, None) if unrolled else solver.init(term, t, proposed, flat, None)
+        )
         return _Adapting(t, proposed, flat, solver_state, control_state, no, jnp.int32(0), no)
 
     def step(
@@ -69,9 +106,7 @@ def adapting(
     ) -> tuple[_Adapting, Piece]:
         term, _, unflatten, control, solver = parts(system, first)
         end, live = jnp.minimum(now.proposed, until), (now.t < until) & ~now.stopped
-        flat, error, dense, solver_state, _ = solver.step(
-            term, now.t, end, now.flat, None, now.solver, now.jumped
-        )
+        flat, error, solver_state, shape = attempt(solver, term, now, end)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)  # pyright: ignore
         keep, t, proposed, jumped, control_state, _ = control.adapt_step_size(
             now.t, end, now.flat, flat, None, error, solver.error_order(term), now.controller
@@ -89,13 +124,7 @@ def adapting(
         following = jax.tree.map(lambda new, old: jnp.where(live, new, old), following, now)
 
         length = jnp.where(live & keep, end - now.t, 0)
-        inside = solver.interpolation_cls(t0=now.t, t1=end, **dense)
-        points = [inside.evaluate(now.t + length * u) for u in (1 / 3, 2 / 3)]
-        rises = [
-            jnp.where(length > 0, x - now.flat, 0) / jnp.where(length > 0, length, 1)
-            for x in (*points, flat)
-        ]
-        coefficients = (now.flat, *_cubic_through(*rises))
+        coefficients = (now.flat, *(jnp.where(length > 0, x, 0) for x in shape))
         cubics = jax.tree.map(Cubic, *(unflatten(x).y for x in coefficients))
         return following, Piece(now.t, length, cubics)
 

@@ -3,8 +3,10 @@
 import functools
 import math
 import os
+import re
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +14,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from .._core._fusion import fused
+from .._core._fusion import cpu_options, fused
 from .._integrate._plan import power_of_two
 
-_CPU_LANES = 64  # enough to fill the vector units, and few enough for the past to stay in cache
+_CPU_LANES = 128  # enough to fill the vector units, and few enough for the past to stay in cache
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
-_compiling = threading.Lock()
+_compiling, _alone = threading.Lock(), threading.Lock()
+_LAPACK_CALL = re.compile(
+    r'custom_call_target="lapack_\w+", operand_layout_constraints=\{\w+\[([\d,]+)\]'
+)
 
 Tile = dict[str, np.ndarray]
 
@@ -39,6 +44,16 @@ def default_workers() -> int:
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil((cores or 1) / jax.local_device_count())
+
+
+def _spreads_itself(compiled: jax.stages.Compiled) -> bool:
+    """Whether it holds a large batch of LAPACK calls. Those wait on the thread pool that they run
+    in, so one from each of our threads would leave no thread to do the work."""
+    for sizes in _LAPACK_CALL.findall(compiled.as_text() or ""):
+        *batch, rows, columns = map(int, sizes.split(","))
+        if math.prod(batch) > 1 and math.prod(batch) * max(rows, columns) ** 3 > 10_000:
+            return True
+    return False
 
 
 @functools.lru_cache(maxsize=32)
@@ -72,7 +87,10 @@ def run_tiles(
     leaves, structure = jax.tree.flatten(shared)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    function, seen = _jitted(kernel, static, structure, devices)
+    with _compiling:
+        function, seen = _jitted(kernel, static, structure, devices)
+
+    options = cpu_options(xla_cpu_prefer_vector_width=512)
 
     def call(tile: Tile) -> Any:
         shapes = tuple((x.shape, x.dtype) for x in [*arrays, *tile.values()]), tuple(tile)
@@ -80,8 +98,11 @@ def run_tiles(
             # One thread compiles while the others wait.
             with _compiling:
                 if shapes not in seen:
-                    seen[shapes] = function.lower(arrays, tile).compile()
-        return jax.tree.map(np.asarray, seen[shapes](arrays, tile))
+                    compiled = function.lower(arrays, tile).compile(options)
+                    seen[shapes] = compiled, _alone if _spreads_itself(compiled) else nullcontext()
+        compiled, turn = seen[shapes]
+        with turn:
+            return jax.tree.map(np.asarray, compiled(arrays, tile))
 
     if len(devices) == 1:
         results = list(map(call, tiles))

@@ -42,7 +42,7 @@ class Method:
     plan: Plan
     lanes: int
     starts: tuple[tuple[str, int], ...]  # the axes that set a state's history
-    wanted: frozenset[str]  # fields of `Extent`
+    wanted: tuple[str, ...]  # fields of `Extent`
     instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero delays
     solver: Any = None
     passes: int = 0  # how many passes through the section are kept

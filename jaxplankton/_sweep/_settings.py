@@ -58,7 +58,7 @@ class Settings(NamedTuple):
             Plan(points=self.points, dtype=self.dtype),
             lanes or 0,
             tuple(grid.states.items()),
-            frozenset(["low", "high", "roughness", *["integral"] * ("mean" in self.stats)]),
+            ("low", "high", "roughness", *["integral"] * ("mean" in self.stats)),
             solver=self.solver,
             passes=self.passes,
             section_state=None if state is None else model.states.index(state),
@@ -84,8 +84,6 @@ def _as_dtype(dtype: Any) -> str:
 def _as_section(model: Model, section: Any) -> tuple[str | None, float | str]:
     if section is None:
         return None, "mean"
-    if isinstance(section, tuple):  # TEMP
-        section = dict([section])
     if not (isinstance(section, str) or (isinstance(section, Mapping) and len(section) == 1)):
         raise InputError('A section is {"x": level}, {"x": "mean"}, or "x" for the maxima of x.')
     ((state, level),) = [(section, "maxima")] if isinstance(section, str) else section.items()

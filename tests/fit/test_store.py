@@ -106,7 +106,7 @@ def test_a_field_that_is_a_function_comes_from_an_instance(tmp_path):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: "[1]", "not a saved"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2"),
         (lambda text: text.replace('"curvature"', '"other"'), "lacks 'curvature'"),
         (lambda text: text.replace('"estimate": 0.', '"estimate": 1.'), "disagree"),
     ],

@@ -123,7 +123,7 @@ def test_period_two_window_from_outside_and_from_inside(tau1):
     ("name", "start", "history", "bounds", "reason"),
     [
         ("lke.cycle_end", 0.6, (0.165, 0.45), (0.59, 0.8), "border"),
-        ("lke_delay.cycle_end_K0.87", 0.0, (0.26, 0.55), (0.0, 1.0), "diverging_period"),
+        ("lke_delay.cycle_end_K0.87", 0.0, (0.26, 0.55), (0.0, 150.0), "diverging_period"),
         ("lke_delay.cycle_end_K0.84", 0.0, (0.2715, 0.5224), (0.0, 1.0), "diverging_period"),
         ("lke_delay.cycle_end_tau5", 0.7, (0.25, 0.4739), (0.69, 1.3), "diverging_period"),
     ],

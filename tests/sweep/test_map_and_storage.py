@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import lambertw
 
 import jaxplankton as jpk
 from jaxplankton._sweep._checkpoint import Checkpoint
@@ -146,3 +147,33 @@ def test_progress_goes_to_standard_error(capsys):
     run(progress=True)
     captured = capsys.readouterr()
     assert "100%" in captured.err and not captured.out
+
+
+def test_large_batches_of_linear_algebra_do_not_deadlock():
+    matrix = np.random.default_rng(0).normal(size=(48, 48))
+
+    def largest(model):
+        return {"size": jnp.abs(jnp.linalg.eigvals(model.a * matrix)).max()}
+
+    rates = np.linspace(1, 2, 1024)
+    result = jpk.sweep_map(largest, LinearDelay(), {"a": rates}, workers=4)
+    np.testing.assert_allclose(result["size"], rates * abs(np.linalg.eigvals(matrix)).max())
+
+
+@pytest.mark.slow
+def test_map_of_thresholds_roots_and_exponents():
+    model = LinearDelay()
+    hopf = next(p for p in jpk.bifurcations(model, "tau", (1, 2)).points if p.kind == "hopf")
+
+    def analyse(model):
+        return {
+            "onset": jpk.threshold(model, hopf),
+            "root": jpk.spectrum(model, [0.0], n=1).roots[0],
+            "growth": jpk.lyapunov(model, [1.0], t1=400, transient=20, dt=0.05).exponents[0],
+        }
+
+    rates = np.linspace(0.8, 1.5, 8)
+    result = jpk.sweep_map(analyse, model, {"a": rates})
+    np.testing.assert_allclose(result.onset, np.pi / 2 / rates, rtol=1e-10)
+    np.testing.assert_allclose(result.root, lambertw(-rates), rtol=1e-10)
+    np.testing.assert_allclose(result.growth, lambertw(-rates).real, atol=2e-3)
