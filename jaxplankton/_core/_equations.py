@@ -181,7 +181,7 @@ def check_model(model: Model) -> None:
     """Refuse a malformed model, or known bad values, before any long work."""
     if not isinstance(model, Model):
         raise InputError(f"Expected an instance of a jpk.Model subclass, but got {model!r}.")
-    _checked_structure.trace(model)
+    _checked_structure(model)
     for name, value in parameters(model).items():
         if not isinstance(value, jax.core.Tracer):
             check_value(model, name, np.asarray(value)[()])

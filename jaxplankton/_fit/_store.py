@@ -204,7 +204,7 @@ def load(path: str | os.PathLike[str], model: Any, history: Any) -> Record:
         )
         require(
             content["format_version"] == VERSION,
-            f"{path} has format version {content['format_version']}, but this release reads version "
+            f"{path} has format version {content['format_version']}; this release reads version "
             f"{VERSION}. Upgrade jaxplankton.",
         )
         return _record(content, model, history)

@@ -27,7 +27,7 @@ _MOST_STEPS = 2**23
 # Steps are this times a power of two. An irrational one cannot fall in with a periodic forcing.
 _STEP_UNIT = 2 ** (-1 / 3)
 
-_scan = eqx.filter_jit(fused(scan_run))
+_scan = jax.jit(fused(scan_run))
 _adaptive = eqx.filter_jit(adaptive_run)
 
 
