@@ -20,7 +20,7 @@ MAX_BYTES = 4 * 2**30
 MAX_STEPS = 10**9
 MAX_SHAPE = 1000
 # Assumed where tracing hides the true value. A run that needs more is flagged.
-_HIDDEN_ROWS = 4096
+_HIDDEN_REACH = 4000
 _HIDDEN_STEPS = 2**20
 _HIDDEN_SHAPE = 8
 
@@ -140,8 +140,7 @@ def plan_for(
     if span is not None and dt is not None:
         check_steps(span, dt)
         steps = math.floor(span / dt) + 2  # one spare, for a quotient that rounds up
-    hidden_reach = _HIDDEN_ROWS - count_breaks(len(lags), drivers_of(model)) % _HIDDEN_ROWS - 3
-    reach = min(steps, hidden_reach if longest is None or dt is None else longest / dt)
+    reach = min(steps, _HIDDEN_REACH if longest is None or dt is None else longest / dt)
 
     def size(kernel: Gamma) -> tuple[int, int]:
         free = max_shape is not None or isinstance(kernel.shape, jax.core.Tracer)

@@ -193,7 +193,8 @@ def _continued(solution: Solution) -> Solution:
     }
     span = min(ts[-1] - ts[0], _DENSE_SAMPLES / 32 * np.median(np.diff(ts)))
     times = ts[-1] + np.linspace(0, span, _DENSE_SAMPLES)
-    return simulate(model, history, times, dt=solution.dt, rtol=solution.dt and math.inf)
+    unchecked = None if solution.dt is None else math.inf
+    return simulate(model, history, times, dt=solution.dt, rtol=unchecked)
 
 
 def _between_samples(ts: Array, values: Array, t: Array) -> Array:

@@ -63,9 +63,9 @@ def opening_steps(longest: Any, dt: Any, constant_history: bool) -> Any:
     return (2 if constant_history else 3) * longest // dt + 3
 
 
-def _run_until(engine: Engine, until: Array, slack: Array, everyone: bool) -> Any:
+def _run_until(engine: Engine, until: Array, everyone: bool) -> Any:
     def unfinished(state: Any) -> Array:
-        behind = engine.time(state) < until - slack
+        behind = engine.time(state) < until
         return behind.any() if everyone else behind.all()
 
     return lax.while_loop(unfinished, lambda state: engine.step(state, until)[0], engine.state)
@@ -84,7 +84,7 @@ def _engine(
             start = begin(*member, 0.0, t1, 0.0, plan)
             return start.system, start.variables, start.status
         stepper, start = make_stepper(*member, 0.0, t1, dt, plan)
-        return dataclasses.replace(stepper, end=t1 - dt / 1024), start.variables, start.status
+        return dataclasses.replace(stepper, end=t1), start.variables, start.status
 
     (driven, variables, status), (axes, varied, _) = over_lanes(
         set_up, in_axes, method.lanes, values
@@ -101,20 +101,19 @@ def _engine(
     lags, _ = over_lanes(lambda stepper: stepper.system.lags, (axes,), method.lanes, driven)
     longest = jnp.max(jnp.array([0, *map(jnp.max, lags)], dt.dtype))
     first = opening_steps(longest, dt, driven.system.history.is_constant(model))
-    opener = dataclasses.replace(driven, end=first * dt - dt / 1024)
-    carry = _run_until(splitting(opener, axes, variables), first * dt, dt / 1024, everyone=True)
+    opener = dataclasses.replace(driven, end=first * dt)
+    carry = _run_until(splitting(opener, axes, variables), first * dt, everyone=True)
     return cruising(driven, axes, carry, first.astype(jnp.int32), method.instant), variables, status
 
 
 def _record(
     engine: Engine, state: Any, like: tuple[Array, ...], times: Times, method: Method
 ) -> Any:
-    slack = times.dt / 1024 if method.solver is None else 0 * times.dt
     empty = tuple(map(Extent.empty, like))
     lane = at_first_point(like[0])
 
     def counted(piece: Any, start: Array) -> Array:
-        return (piece.start >= start - slack) & (piece.start < times.edges[-1] - slack)
+        return (piece.start >= start) & (piece.start < times.edges[-1])
 
     def included(extents: tuple[Extent, ...], piece: Any, start: Array) -> tuple[Extent, ...]:
         pairs = zip(extents, piece.cubics, strict=True)
@@ -125,7 +124,7 @@ def _record(
         until = times.edges[number + 1]
 
         def unfinished(inner: Any) -> Array:
-            return (engine.time(inner[0]) < until - slack).any()
+            return (engine.time(inner[0]) < until).any()
 
         def step(inner: Any) -> Any:
             state, window, local, passes, count = inner
@@ -169,11 +168,14 @@ def run_tile(
 ) -> dict[str, Array]:
     """Raw statistics with the members first. A value without lanes is shared by the tile."""
     times = jax.tree.map(lambda x: x.astype(method.plan.dtype), times)
+    if method.solver is None:
+        # Formed as the steppers form their clocks, so that the two compare equal.
+        transient, edges = (
+            jnp.round(x / times.dt) * times.dt for x in (times.transient, times.edges)
+        )
+        times = times._replace(transient=transient, edges=edges)
     engine, initial, status = _engine(model, history, values, times, method)
-    adaptive = method.solver is not None
-    state = _run_until(
-        engine, times.edges[0], 0 * times.dt if adaptive else times.dt / 1024, adaptive
-    )
+    state = _run_until(engine, times.edges[0], everyone=method.solver is not None)
     state, window, passes, ranges = _record(engine, state, initial.y, times, method)
 
     def observed(variables: Any) -> Array:

@@ -77,6 +77,7 @@ def test_cusp():
     np.testing.assert_allclose(moved, [0.6**3 / 27, -(0.6**2) / 3], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["hopf", "fold"])
 def test_bogdanov_takens(start):
     point = first(Takens(), "a", (-0.5, 0.5), start)

@@ -11,6 +11,7 @@ from tests.continuation.reference_diagrams import covered, covering, diagram_of,
 from tests.reference import assert_matches, case_named, model_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "tau"),
     [

@@ -35,6 +35,7 @@ def test_gradient(points):
     np.testing.assert_allclose(flat(found), flat(jax.grad(hopf_delay)(model)), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_hessian_with_the_point_as_an_argument(points):
     found = jax.jit(jax.hessian(jpk.threshold))(MackeyGlass(), points[1])
     expected = jax.jit(jax.hessian(hopf_delay))(MackeyGlass(), 1)

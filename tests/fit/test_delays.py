@@ -76,6 +76,7 @@ def test_the_gradient_of_the_loss_is_right_and_lowers_for_cuda(result):
     assert "callback" not in gradient.trace(1.3).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_a_history_function_is_kept_and_asked_for_on_loading(tmp_path):
     def past(t):
         return (60 + 20 * (t - 5),)

@@ -9,6 +9,7 @@ CYCLING = Hutchinson(tau=1.8)
 OPTIONS = {"free": ["r", "K", "tau"], "starts": 8}
 
 
+@pytest.mark.slow
 def test_segments_of_one_solution_join_up_without_bias():
     exact = measure(CYCLING, [60.0], TS, noise=0)
     result = jpk.fit(Hutchinson(tau=1.0), exact, segments=12, **OPTIONS)

@@ -46,6 +46,7 @@ def test_any_shape_has_its_transform(shape):
     np.testing.assert_allclose(total, filtered(TS, 2.0, shape), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0, 1e-9, 1e-3, 0.02, 0.3])
 @pytest.mark.parametrize(("dt", "tolerance"), [(None, 1e-6), (0.05, 1e-4)])
 def test_a_mean_shorter_than_the_step(mean, dt, tolerance):
@@ -53,6 +54,7 @@ def test_a_mean_shorter_than_the_step(mean, dt, tolerance):
     np.testing.assert_allclose(total, filtered(TS, mean, 2), atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dt": 0.01}, {}], ids=["scan", "diffrax"])
 def test_derivatives_in_mean_and_shape(options):
     def last(values):

@@ -52,6 +52,7 @@ def test_the_step_does_not_shrink_with_the_grid(points):
     np.testing.assert_allclose(solution["u"][1], exact, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_space_differentiates_and_batches():
     values = jnp.array([0.01, 0.05])
     computed = jax.jit(jax.vmap(jax.grad(lambda D: end_of_mode(D, 9)["u"][1, 0])))(values)
@@ -74,6 +75,7 @@ class SpreadingNPZ(jpk.models.ClosedNPZ):
         return (0.1, 0.05, 0.2)
 
 
+@pytest.mark.slow
 def test_gamma_delays_in_space_conserve_the_total():
     history = {"P": lambda t, x: 0.05 + 0.02 * jnp.cos(x), "Z": 0.2}
     solution = jpk.simulate(SpreadingNPZ(shape=2), history, [0, 10], points=17)

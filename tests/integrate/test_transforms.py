@@ -30,6 +30,7 @@ def differences(fn, values, step=1e-6):
     return np.array([(fn(values + move) - fn(values - move)) / (2 * step) for move in moves])
 
 
+@pytest.mark.slow
 def test_modes_and_differences_agree_with_two_equal_delays():
     def output(values):
         beta2, tau1, tau2, algae = values
@@ -42,6 +43,7 @@ def test_modes_and_differences_agree_with_two_equal_delays():
     np.testing.assert_allclose(differences(jax.jit(output), values), reverse, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_grad_picks_its_own_step_and_sees_through_a_history_function():
     def output(amplitude):
         model = LinearDelay(tau=np.pi / 2)
@@ -75,6 +77,7 @@ def test_delays_beyond_the_buffer_and_bad_values_are_flagged():
     assert jax.vmap(run)(jnp.array([40, 60.0])).status.tolist() == [0, jpk.Status.DELAY_TOO_LONG]
 
 
+@pytest.mark.slow
 def test_a_member_that_blows_up_spoils_no_other():
     def total(tau, rates):
         def last(a):
@@ -91,6 +94,7 @@ def test_a_member_that_blows_up_spoils_no_other():
         jpk.simulate(Explosive(a=3), [1.0], [0, 5])
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_a_batch_inside_a_gradient():
     def total(tau):
         def last(start):
@@ -107,6 +111,7 @@ def test_the_gradient_of_a_failure_is_nan_not_zero():
     assert np.isnan(jax.jit(jax.grad(end_of_linear))(2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", [(0.0, 0.3), (0.0, 0.0)])
 def test_zero_biomass_has_finite_gradients(history):
     gradient = jax.tree.leaves(grazer_gradient(jpk.models.DelayedLKE(), jnp.array(history)))
@@ -122,6 +127,7 @@ def grazer_gradient(model, history):
     return jax.grad(last, argnums=(0, 1))(model, history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transform", "growth"), [(lambda f: f, 1.1), (jax.grad, 2)])
 def test_memory_does_not_follow_the_steps(transform, growth):
     def scratch_bytes(t1):
@@ -148,6 +154,7 @@ def test_new_values_do_not_compile_again():
     assert len(traces) == first
 
 
+@pytest.mark.slow
 def test_fusing_changes_no_result(monkeypatch):
     def output(model):
         return jpk.simulate(model, [0.5], np.linspace(0, 20, 9), dt=0.05).ys.sum()

@@ -102,6 +102,7 @@ def test_a_closed_branch_goes_round_once():
     np.testing.assert_allclose(sorted(p.value for p in branch.points), [-0.5, 0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_doubling_cascade_of_delayed_lke():
     model = jpk.models.DelayedLKE.preset("C", q=0.0315)
     start = run(model, (0.17, 0.3), 3000)

@@ -92,6 +92,7 @@ def test_more_crossings_than_the_first_buffer_holds():
     assert jpk.poincare(Rider(), ON_CIRCLE, "y", t1=2200 * np.pi, dt=0.05).count == 1100
 
 
+@pytest.mark.slow
 def test_a_batch_of_sections_counts_the_loops():
     def section(tau):
         options = {"t1": 600, "transient": 400, "max_crossings": 64}

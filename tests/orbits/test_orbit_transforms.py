@@ -22,6 +22,7 @@ def differences(fn, value, step):
     return (above - below) / (2 * step), (above - 2 * at + below) / step**2
 
 
+@pytest.mark.slow
 def test_gradient_in_every_parameter(ring):
     def found(model):
         cycle = jpk.orbit(model, ring)
@@ -32,6 +33,7 @@ def test_gradient_in_every_parameter(ring):
     np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(exact), 1e-6, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_failed_member_is_nan_and_spoils_no_other(ring):
     mus = jnp.array([2.0, -1.0, -0.2])
     batch = jax.vmap(lambda mu: jpk.orbit(Ring(mu=mu), ring))(mus)

@@ -159,6 +159,7 @@ def test_modes_under_jit():
     assert solve(TURING.replace(D=1e-5)).status == jpk.Status.ROOTS_UNRESOLVED
 
 
+@pytest.mark.slow
 def test_batch_flags_what_it_cannot_resolve():
     def leading(shift):
         found = jax.vmap(lambda a, tau: jpk.spectrum(LinearDelay(a + shift, tau), [0.0]))(

@@ -20,14 +20,15 @@ def attractors(model, **fixed):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chosen",
     [
         attractors("lke_delay"),
         attractors("lke"),
-        pytest.param(attractors("nutrient_phytoplankton"), marks=pytest.mark.slow),
-        pytest.param(attractors("scheffer_diffusive"), marks=pytest.mark.slow),
-        pytest.param(attractors("closed_npz", shape=2), marks=pytest.mark.slow),
+        attractors("nutrient_phytoplankton"),
+        attractors("scheffer_diffusive"),
+        attractors("closed_npz", shape=2),
     ],
     ids=lambda chosen: chosen[0]["model"],
 )
@@ -97,6 +98,7 @@ def test_an_orbit_diagram_shows_the_doublings():
     )
 
 
+@pytest.mark.slow
 def test_an_orbit_diagram_of_maxima():
     grid, options = {"tau": [1, 10]}, {"history": (0.25, 0.4739), "t1": 20_000, "dt": 0.1}
     result = jpk.orbit_diagram(jpk.models.DelayedLKE(), grid, section="x", crossings=2, **options)

@@ -77,12 +77,14 @@ def test_order_four_off_the_grid():
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] > 3.7
 
 
+@pytest.mark.slow
 def test_two_delays_one_of_them_zero_with_a_chosen_step():
     model = NutrientPhytoplankton()
     result = jpk.sweep(model, {"tau1": [2, 18.3], "beta2": [0.6, 0.7]}, t1=200, stats=PLAIN)
     assert_like_single_runs(result, model, None, 200, 100, 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}], ids=["diffrax", "scan"])
 def test_gamma_chains(options):
     model, history = ClosedNPZ(), {"P": 0.04, "Z": 0.2}
