@@ -12,6 +12,7 @@ from ._grid import Grid
 from ._kernel import member_of
 
 _PILOTS = 12
+_OPENING_STEPS = 2048
 _MOST_STEPS = 2**21
 
 
@@ -20,19 +21,22 @@ def _cycles(probes: np.ndarray) -> int:
     return int((above[1:] & ~above[:-1]).sum(0).max())
 
 
-def _step_for(problem: Problem, dt: float, rtol: float) -> float | None:
-    """The step, at most `dt`, that suits one member; None if the budget is spent first."""
-    coarse = problem.with_step(dt).probes
+def _step_for(problem: Problem, rtol: float) -> float | None:
+    """The step that suits one member; None if the budget is spent first."""
+    dt = first_step(problem.span)
+    coarse, gap, stalls = problem.with_step(dt).probes, np.inf, 0
     while 2 * problem.span / dt <= _MOST_STEPS:
         fine = problem.with_step(dt / 2).probes
+        former, gap = gap, relative_difference(coarse, fine)
+        # Chaotic runs part whatever the step: their opening agrees, and halving does not help.
+        opening = min(1 / 16, _OPENING_STEPS * dt / problem.span) >= PROBES
+        opens_well = relative_difference(coarse[opening], fine[opening]) <= rtol
+        stalls += opens_well and np.isfinite(gap) and gap > min(former / 2, 0.1)
+        # A run that is merely sensitive magnifies even a very small early error.
+        early = relative_difference(coarse[PROBES <= 1 / 16], fine[PROBES <= 1 / 16])
+        sensitive = early <= rtol / 10 and 1000 * early < gap < np.inf and gap < 0.1
         # An error in the period adds up over the cycles, and the statistics do not see that.
-        allowed = rtol * max(_cycles(fine), 1)
-        # Chaotic runs part whatever the step, so a very accurate opening is accepted too.
-        opening = PROBES <= 1 / 16
-        if (
-            relative_difference(coarse, fine) <= allowed
-            or relative_difference(coarse[opening], fine[opening]) <= rtol / 1000
-        ):
+        if gap <= rtol * max(_cycles(fine), 1) or stalls == 2 or sensitive:
             return dt
         if not np.isfinite(fine).all() and problem.span / dt > _MOST_STEPS / 16:
             return np.inf  # it blows up, and has no say
@@ -48,7 +52,7 @@ def choose_step(
         member, past = member_of(model, history, grid.values(number), tuple(grid.states.items()))
         planner = functools.partial(plan_for, member, t1, points=points)
         try:
-            found = _step_for(Problem(member, past, np.array([0, t1]), planner), dt, rtol)
+            found = _step_for(Problem(member, past, np.array([0, t1]), planner), rtol)
         except InputError:
             continue  # the sweep will flag this member
         if found is None:

@@ -1,5 +1,7 @@
 """Regimes and orbit diagrams, against the papers' attractors and Mackey-Glass."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,8 @@ def test_an_orbit_diagram_of_maxima():
 def test_solver_noise_does_not_hide_an_extinction():
     result = jpk.sweep(jpk.models.LKE(), {"K": np.linspace(0.02, 0.14, 8)}, t1=4000, stats="regime")
     assert set(result.regime.values) == {"extinct"}
+
+
+def test_chaos_does_not_force_a_tiny_step():
+    result = jpk.sweep(MackeyGlass(), {"tau": [2.0]}, history=[0.5], t1=5000)
+    assert result.regime == "irregular" and 0.005 < json.loads(result.settings)["dt"] < 0.2
