@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._core._errors import InputError, JaxplanktonError
 from .._core._fusion import fused
+from .._core._isolation import isolated
 from .._core._model import Model, with_values
 from ._experiment import Experiment
 from ._objective import Objective
@@ -75,7 +76,8 @@ def log_likelihood_function(
         total = errors.log_likelihoods(r, noise, samples.censored, jnp).sum()
         return jnp.where(ok.all(), total + change_of_scale(objective), -jnp.inf)
 
-    return jax.jit(log_likelihood)
+    # Isolated, so that its loops are fused under the sampler's gradient too.
+    return jax.jit(lambda values, noise: isolated(log_likelihood, values, noise))
 
 
 def change_of_scale(objective: Objective) -> float:
