@@ -32,17 +32,17 @@ _ABSOLUTE_SHARE = 1e-8
 _EXPLICIT_LIMIT = 3e5
 
 
-def needs_implicit(mean: np.ndarray, shape: np.ndarray, span: float) -> np.ndarray:
+def is_stiff(mean: np.ndarray, shape: np.ndarray, span: float) -> np.ndarray:
     """Whether a gamma delay is stiff. Side pools drain some hundred times faster than links."""
     drains = span * shape * np.where(shape % 1 == 0, 1, 100)
     return (mean > 0) & (drains > _EXPLICIT_LIMIT * mean)
 
 
-def default_solver(model: Model, span: float) -> diffrax.AbstractSolver:
+def has_stiff_pools(model: Model, span: float) -> bool:
+    """Such pools are for the fixed-step scan, which treats their drain exactly."""
     with jax.ensure_compile_time_eval():
         kernels = [(concrete(kernel.mean), concrete(kernel.shape)) for kernel in gammas_of(model)]
-    stiff = any(m is not None and k is not None and needs_implicit(m, k, span) for m, k in kernels)
-    return diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
+    return any(m is not None and k is not None and is_stiff(m, k, span) for m, k in kernels)
 
 
 def as_ode(

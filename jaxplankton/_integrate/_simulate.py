@@ -3,8 +3,9 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.core
@@ -27,15 +28,12 @@ from ._accuracy import (
     choose_step,
     choose_tolerance,
 )
-from ._adaptive import adaptive_run, default_solver
+from ._adaptive import adaptive_run, has_stiff_pools
 from ._history import History, as_history
 from ._plan import check_memory, check_points, lags_of, plan_for
 from ._scan import Run, scan_run
 from ._solution import Solution
 from ._space import to_modes
-
-if TYPE_CHECKING:
-    import diffrax
 
 _TRACED_RTOL = 1e-10
 _EAGER_STEPS, _TRACED_STEPS = 2**22, 2**16
@@ -49,7 +47,7 @@ def simulate(
     dt: ArrayLike | None = None,
     max_delay: float | None = None,
     points: int | None = None,
-    solver: "diffrax.AbstractSolver | None" = None,
+    solver: diffrax.AbstractSolver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_shape: float | None = None,
@@ -84,6 +82,7 @@ def simulate(
     _check_call(model, known_ts, known_dt, max_delay, rtol, atol)
     check_memory(ts.size * len(model.states) * (points or 1), "The output", "Ask for fewer times.")
     adaptive = uses_diffrax(model, dt, points, solver)
+    adaptive = adaptive and (solver is not None or not has_stiff_pools(model, span or 0.0))
 
     def planner(model: Model) -> Any:
         return functools.partial(
@@ -93,7 +92,7 @@ def simulate(
 
     options: dict[str, Any] = {}
     if adaptive:
-        options["solver"] = solver or default_solver(model, span or 0.0)
+        options["solver"] = solver or diffrax.Tsit5()
     inputs = (model, history, ts, dt)
     if not (is_traced(inputs) or is_staging()):
         problem = Problem(model, history, np.asarray(ts), planner(model))

@@ -16,7 +16,6 @@ from .._core._errors import require
 from .._core._jaxprs import depends_on_argument
 from .._core._model import Model, with_values
 from .._integrate import History, Plan
-from .._integrate._adaptive import needs_implicit
 from .._integrate._plan import chain_size, gammas_of, lags_of, ring_rows
 from ._devices import default_lanes
 from ._grid import Grid
@@ -109,8 +108,7 @@ def groups(
     splits = short | (opening * dt > float(times.edges[0])) | bool(drivers_of(model))
     drain_times = scales.means / scales.shapes
     brief = (drain_times <= dt).any(1)
-    stiff = needs_implicit(scales.means, scales.shapes, t1).any(1) & (base.solver is None)
-    kinds = brief + 2 * (stiff if adaptive else splits)
+    kinds = brief + 2 * (splits & (not adaptive))
 
     for kind in np.unique(kinds):
         (members,) = np.nonzero(kinds == kind)
@@ -124,7 +122,7 @@ def groups(
             base, plan=plan, lanes=base.lanes or default_lanes(members.size, _bytes(model, plan))
         )
         if adaptive:
-            solver: Any = base.solver or (diffrax.Kvaerno5() if kind & 2 else diffrax.Tsit5())
+            solver: Any = base.solver or diffrax.Tsit5()
             method = dataclasses.replace(method, solver=solver)
         elif not kind & 2:
             method = dataclasses.replace(method, instant=tuple(instant.tolist()))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,10 +13,12 @@ import numpy as np
 from .._core._errors import InputError, require, unknown_name
 from .._core._model import Model
 from .._integrate import History, Plan
+from .._integrate._adaptive import is_stiff
 from .._integrate._plan import check_points, check_steps
 from .._integrate._simulate import check_drivers, uses_diffrax
 from ._grid import Grid
 from ._kernel import Method, Times
+from ._layout import timescales
 from ._step_size import choose_step
 
 _DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
@@ -124,7 +127,11 @@ def settle(
     )
     require(rtol is None or rtol > 0, f"rtol must be positive, not {rtol}.")
     check_drivers(model, 0.0, t1)
-    if uses_diffrax(model, dt, points, solver, cohorts=False):
+    adaptive = uses_diffrax(model, dt, points, solver, cohorts=False)
+    if adaptive and solver is None:
+        scales = timescales(model, grid)
+        adaptive = not is_stiff(scales.means, scales.shapes, t1).any()
+    if adaptive:
         require(
             solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver),
             "A sweep's solver must be an adaptive diffrax solver. For fixed steps, pass dt alone.",
@@ -133,6 +140,9 @@ def settle(
     else:
         if dt is None:
             dt = choose_step(model, history, grid, t1, points, rtol or _CHOSEN_STEP_RTOL)
+            # Shortened so that the transient is a whole number of steps too.
+            parts = Fraction(transient / t1).limit_denominator(1000).denominator
+            dt = t1 / (parts * math.ceil(t1 / dt / parts))
         check_steps(t1, float(dt))
         dt, tolerances = t1 / max(math.ceil(t1 / dt - 1e-6), 1), None
         require(dtype == "float64" or t1 / dt <= 2**20, "float32 cannot time over 2^20 steps.")

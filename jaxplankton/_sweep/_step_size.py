@@ -31,10 +31,12 @@ def _step_for(problem: Problem, rtol: float) -> float | None:
         # Chaotic runs part whatever the step: their opening agrees, and halving does not help.
         opening = min(1 / 16, _OPENING_STEPS * dt / problem.span) >= PROBES
         opens_well = relative_difference(coarse[opening], fine[opening]) <= rtol
-        stalls += opens_well and np.isfinite(gap) and gap > min(former / 2, 0.1)
+        stalls += opens_well and np.isfinite(gap) and gap > np.clip(former / 2, 0.01, 0.1)
         # A run that is merely sensitive magnifies even a very small early error.
         early = relative_difference(coarse[PROBES <= 1 / 16], fine[PROBES <= 1 / 16])
-        sensitive = early <= rtol / 10 and 1000 * early < gap < np.inf and gap < 0.1
+        sensitive = early <= rtol / 10 and 1000 * early < gap < 0.1
+        # So does a quiet opening before a bloom, which a few more halvings would resolve.
+        sensitive = sensitive and problem.span / dt > _MOST_STEPS / 64
         # An error in the period adds up over the cycles, and the statistics do not see that.
         if gap <= rtol * max(_cycles(fine), 1) or stalls == 2 or sensitive:
             return dt

@@ -98,7 +98,7 @@ def test_gamma_chains(options):
 def test_tiny_means_fractional_shapes_and_a_passed_solver():
     model, history = ClosedNPZ(), {"P": 0.04, "Z": 0.2}
     for grid, options in [
-        ({"tau": [1e-7, 3]}, {}),
+        ({"tau": [1e-7, 3]}, {"rtol": 1e-6}),
         ({"shape": [0.5, 2.5]}, {"solver": diffrax.Dopri5()}),
     ]:
         result = jpk.sweep(model, grid, history=history, t1=20, stats=PLAIN, **options)
@@ -207,3 +207,17 @@ def test_bad_input(changes, message):
     call = {"model": DelayedLKE(), "grid": {"K": [0.7]}, "t1": 10, "dt": 0.1, **changes}
     with pytest.raises(jpk.JaxplanktonError, match=message):
         jpk.sweep(**call)
+
+
+@pytest.mark.slow
+def test_a_stiff_solver():
+    class Stiff(jpk.Model):
+        rate: float = 1e6
+        states = ("y",)
+
+        def rhs(self, t, y, past):
+            return (-self.rate * (y[0] - jnp.cos(t)) - jnp.sin(t),)
+
+    options = {"solver": diffrax.Kvaerno5(), "rtol": 1e-6, "atol": 1e-8, "tile_size": 2}
+    result = jpk.sweep(Stiff(), {"rate": [1e6, 1e7]}, history=[1], t1=3, stats="final", **options)
+    np.testing.assert_allclose(result.y_final, np.cos(3), rtol=1e-5)
