@@ -74,7 +74,7 @@ def _add_output(parser: _Parser, formats: str) -> None:
     add("-o", "--out", action="append", default=[], metavar="FILE", help=f"write {formats}")
     add("--force", action="store_true", help="overwrite files that exist")
     add("--quiet", action="store_true", help="show no progress")
-    add("--no-cache", action="store_true", help="neither read nor store compiled kernels")
+    add("--no-cache", action="store_true", help="neither read nor store compiled code")
     add("--traceback", action="store_true", help="show where an error arose")
 
 

@@ -2,21 +2,19 @@
 
 import math
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from .._continuation import bifurcations, elasticities
-from .._continuation._diagram import Diagram
-from .._core._errors import JaxplanktonError, require, warn
-from .._core._model import Model
-from .._orbits import OrbitBranch, orbit_branch
-from ._loading import check_state, load_model
-from ._output import EVERY_FORMAT, Output, Report, labelled, model_data
-from ._tables import table, with_units
+import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._continuation import Diagram, bifurcations, elasticities
+from .._core import JaxplanktonError, require, warn
+from .._orbits import OrbitBranch, orbit_branch
+from .._system import Model
+from ._loading import check_state, load_model
+from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
+from ._tables import table, with_units
 
 FORMATS = EVERY_FORMAT
 Span = tuple[float, float]
@@ -32,10 +30,8 @@ def run(arguments: Namespace, output: Output) -> Report:
     cycles = _cycles(model, diagram, span, output) if arguments.cycles else []
     ranked = [_ranking(model, point) for point in diagram.points] if arguments.elasticities else []
 
-    def draw(figure: "Figure") -> None:
-        from .. import plot
-
-        plot.bifurcations([diagram, *cycles], arguments.state, ax=figure.subplots())
+    def draw(figure: Canvas) -> None:
+        jpk.plot.bifurcations([diagram, *cycles], arguments.state, ax=figure.subplots())
 
     return Report(
         _text(model, diagram, cycles, ranked),
@@ -86,9 +82,8 @@ def _text(model: Model, diagram: Diagram, cycles: list[OrbitBranch], ranked: lis
     for branch in cycles:
         lines = [f"Cycles from {branch.ends[0]} to {branch.ends[1]}"]
         lines += [f"  {point.kind} at {point.value:.7g}" for point in branch.points]
-        parts.append(
-            "\n".join([*lines, f"  stable for {name}: {_spans(branch.stable_intervals())}"])
-        )
+        lines += [f"  stable for {name}: {_spans(branch.stable_intervals())}"]
+        parts.append("\n".join(lines))
     for point, ranking in zip(diagram.points, ranked, strict=False):
         if ranking:
             rows = [{"parameter": key, "elasticity": value} for key, value in ranking.items()]
@@ -133,11 +128,8 @@ def _frame(diagram: Diagram, cycles: list[OrbitBranch]) -> pd.DataFrame:
     parts = [diagram.to_dataframe()]
     for number, branch in enumerate([*diagram.branches, *cycles]):
         is_cycle = isinstance(branch, OrbitBranch)
-        parts += (
-            [point.to_dataframe().assign(branch=number) for point in branch.points]
-            if is_cycle
-            else []
-        )
+        points = branch.points if is_cycle else ()
+        parts += [point.to_dataframe().assign(branch=number) for point in points]
         kind = "cycle" if is_cycle else "equilibrium"
         parts.append(branch.to_dataframe().assign(kind=kind, branch=number))
     frame = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)

@@ -3,29 +3,24 @@
 import itertools
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from .._continuation import bifurcations, curve, elasticities
-from .._continuation._curve import Curve
-from .._continuation._point import Point
-from .._continuation._threshold import Elasticities
-from .._core._errors import JaxplanktonError, warn
-from .._core._model import Model
-from .._fit import fit
-from .._fit._result import Fit
+import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
+
+from .._continuation import Curve, Elasticities, Point, bifurcations, curve, elasticities
+from .._core import JaxplanktonError, warn
+from .._fit import Fit, fit
 from .._sweep import sweep
+from .._system import Model
 from ..models import RosenzweigMacArthur
 from ._demo_series import Source, load_source
 from ._fit import summary
-from ._output import EVERY_FORMAT, Output, Report
+from ._output import EVERY_FORMAT, Canvas, Output, Report
 from ._sweep import regime_table, sweep_data, sweep_frame
 from ._tables import table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMATS = EVERY_FORMAT
 _FREE = {
@@ -49,6 +44,13 @@ class Threshold(NamedTuple):
     ranking: Elasticities
 
 
+class Findings(NamedTuple):
+    source: Source
+    result: Fit
+    nearest: Threshold | None
+    regimes: xr.Dataset
+
+
 def run(arguments: Namespace, output: Output) -> Report:
     if not output.wants_figure:
         output.add(_new_name(arguments.force))
@@ -59,22 +61,18 @@ def run(arguments: Namespace, output: Output) -> Report:
     nearest = _nearest_hopf(result.model)
     output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
     spans = {name: _span(result.model, name, nearest) for name in _PLANE}
-    regimes = sweep(
-        result.model,
-        {name: np.linspace(*span, _SIDE) for name, span in spans.items()},
-        history=result.history,
-        t1=_RECORDS * np.ptp(source.series.ts),
-        rtol=1e-3,
-        progress=output.progress,
-    )
+    grid = {name: np.linspace(*span, _SIDE) for name, span in spans.items()}
+    t1, past = _RECORDS * np.ptp(source.series.ts), result.history
+    regimes = sweep(result.model, grid, history=past, t1=t1, rtol=1e-3, progress=output.progress)
+    found = Findings(source, result, nearest, regimes)
     output.announce("[4/4] Tracing the Hopf curve, and drawing")
     hopf = _hopf_curve(result.model, nearest, spans) if nearest else None
     return Report(
-        _text(source, result, nearest, regimes),
-        data=lambda: _data(source, result, nearest, regimes),
+        _text(*found),
+        data=lambda: _data(*found),
         frame=lambda: sweep_frame(regimes),
         dataset=lambda: regimes,
-        draw=lambda figure: _draw(figure, source, result, nearest, regimes, hopf),
+        draw=lambda figure: _draw(figure, found, hopf),
     )
 
 
@@ -88,13 +86,9 @@ def _new_name(overwrite: bool) -> Path:
 def _nearest_hopf(model: Model) -> Threshold | None:
     """The Hopf point in tau or in K that differs from the fit by the smallest factor."""
     fitted = {name: float(getattr(model, name)) for name in _PLANE}
-    points = [
-        point
-        for name, value in fitted.items()
-        if value > 0
-        for point in bifurcations(model, name, (value / _REACH, value * _REACH)).points
-        if point.kind == "hopf"
-    ]
+    spans = {name: (x / _REACH, x * _REACH) for name, x in fitted.items() if x > 0}
+    diagrams = [bifurcations(model, name, span) for name, span in spans.items()]
+    points = [point for diagram in diagrams for point in diagram.points if point.kind == "hopf"]
     if not points:
         return None
     point = min(points, key=lambda x: abs(np.log(x.value / fitted[x.parameter])))
@@ -161,26 +155,19 @@ def _data(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Da
     }
 
 
-def _draw(
-    figure: "Figure",
-    source: Source,
-    result: Fit,
-    nearest: Threshold | None,
-    regimes: xr.Dataset,
-    hopf: Curve | None,
-) -> None:
-    from .. import plot
-    from ..plot._style import legend, plain, with_unit
+def _draw(figure: Canvas, found: Findings, hopf: Curve | None) -> None:
+    from ..plot import legend, plain, with_unit
 
+    source, result, nearest, regimes = found
     figure.set_size_inches(10.5, 6.6)
     rows = figure.add_gridspec(2)
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    fitted, model = plot.fit(result, ax=above.subplots()), result.model
+    fitted, model = jpk.plot.fit(result, ax=above.subplots()), result.model
     fitted.set_title(plain(f"Fit to {source.title} (log error {result.rmse:.3f})"), loc="left")
     bars, plane = below.subplots(1, 2)
     if nearest:
         where = f"{nearest.point.parameter} = {nearest.point.value:.3g}"
-        plot.elasticities(nearest.ranking, ax=bars)
+        jpk.plot.elasticities(nearest.ranking, ax=bars)
         names = [tick.get_text() for tick in bars.get_yticklabels()]
         bars.set_yticks(bars.get_yticks(), [f"{_FREE.get(name, '')} {name}" for name in names])
         bars.set_ylabel("")
@@ -188,9 +175,9 @@ def _draw(
     else:
         bars.text(0.5, 0.5, "No Hopf threshold is near the fit", ha="center")
         bars.set_axis_off()
-    plot.sweep(regimes, ax=plane)
+    jpk.plot.sweep(regimes, ax=plane)
     if hopf:
-        plot.curve(hopf, "tau", ax=plane)
+        jpk.plot.curve(hopf, "tau", ax=plane)
     star = {"color": "black", "markerfacecolor": "white", "markersize": 13, "zorder": 6}
     plane.plot(*(getattr(model, name) for name in _PLANE), "*", label="the fit", **star)
     plane.set_xlabel(with_unit(f"{_FREE['tau']} tau", source.series.units.get("t")))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core._errors import InputError, require
+from .._core import InputError, require
 from .._data import Series
-from .._integrate import simulate
+from .._trajectories import simulate
 from ..models import RosenzweigMacArthur
 from ._fit import read_table
 from ._tables import cell

@@ -2,20 +2,17 @@
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._core._errors import InputError
-from .._data import Series, read_series
-from .._fit import fit
-from .._fit._result import Fit
-from ._loading import given, load_model
-from ._output import EVERY_FORMAT, Output, Report, labelled, model_data
+import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._core import InputError
+from .._data import Series, read_series
+from .._fit import Fit, fit
+from ._loading import given, load_model
+from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
 
 FORMATS = (".json", *EVERY_FORMAT)
 _READING = ("sheet", "dayfirst", "decimal", "separator", "encoding", "missing")
@@ -24,14 +21,9 @@ _READING = ("sheet", "dayfirst", "decimal", "separator", "encoding", "missing")
 def read_table(arguments: Namespace, columns: Mapping[str, str] | None = None) -> Series:
     """The whole record, with the given columns or else all."""
     time, long = arguments.time, arguments.long
-    return read_series(
-        arguments.data,
-        columns=dict(columns) if columns else None,
-        time=time and (time[0] if len(time) == 1 else tuple(time)),
-        long=long and tuple(long),
-        where=arguments.where or None,
-        **given(arguments, *_READING),
-    )
+    time = time and (time[0] if len(time) == 1 else tuple(time))
+    chosen = {"columns": columns or None, "long": long and tuple(long), "where": arguments.where}
+    return read_series(arguments.data, time=time, **chosen, **given(arguments, *_READING))
 
 
 def _columns(arguments: Namespace, states: Sequence[str]) -> dict[str, str]:
@@ -53,14 +45,9 @@ def run(arguments: Namespace, output: Output) -> Report:
     series = read_table(arguments, _columns(arguments, model.states))
     series = series.window(*arguments.window) if arguments.window else series
     output.announce(f"Fitting {type(model).__name__} at {series.ts.size} times")
-    result = fit(
-        model,
-        series,
-        bounds=arguments.bound or None,
-        history=arguments.history or None,
-        progress=output.progress,
-        **given(arguments, "free", "starts", "seed", "segments", "errors"),
-    )
+    options = given(arguments, "free", "starts", "seed", "segments", "errors")
+    options |= {"bounds": arguments.bound, "history": arguments.history or None}
+    result = fit(model, series, progress=output.progress, **options)
     units = {**model.units, **series.units}
     return Report(
         summary(result),
@@ -89,9 +76,7 @@ def _frame(result: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _draw(figure: "Figure", result: Fit) -> None:
-    from .. import plot
-
+def _draw(figure: Canvas, result: Fit) -> None:
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    plot.fit(result, ax=above).set_xlabel("")
-    plot.residuals(result, ax=below)
+    jpk.plot.fit(result, ax=above).set_xlabel("")
+    jpk.plot.residuals(result, ax=below)

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .._core._equations import check_model
-from .._core._errors import InputError, unknown_name
-from .._core._model import Model
+from .._core import InputError, unknown_name
+from .._system import Model, lower
 
 BUILT_IN: dict[str, type[Model]] = {name: getattr(models, name) for name in models.__all__}
 _TRUTHS = {"true": True, "false": False}
@@ -96,7 +95,7 @@ def load_model(arguments: Namespace) -> Model:
     else:
         _require_values(cls, values)
         model = cls(**values)
-    check_model(model)
+    lower(model)
     return model
 
 

@@ -45,7 +45,7 @@ def _run(arguments: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         _configure_jax(cache=not arguments.no_cache)
-        from .._core._errors import JaxplanktonWarning
+        from .._core import JaxplanktonWarning
         from ._output import Output
 
         warnings.simplefilter("default", JaxplanktonWarning)
@@ -60,7 +60,7 @@ def _run(arguments: Namespace) -> None:
 def _configure_jax(*, cache: bool) -> None:
     import jax
 
-    from .._core._cache import enable_compilation_cache
+    from .._backend import enable_compilation_cache
     from .._precision import prefer_64_bits
 
     prefer_64_bits()
@@ -97,7 +97,7 @@ def _place_in(error: BaseException | None, path: str) -> str:
 
 
 def _explained(error: BaseException, model: str) -> str:
-    from .._core._errors import JaxplanktonError
+    from .._core import JaxplanktonError
     from ._loading import split_model
 
     place = _place_in(error, str(split_model(model)[0]))

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._core._errors import require
-from .._core._model import Model
+from .._core import require
+from .._system import Model
 from ._loading import BUILT_IN, load_model
 from ._output import Output, Report, model_data
 from ._tables import cell, table
@@ -61,8 +61,7 @@ def run(arguments: Namespace, output: Output) -> Report:
         for name, value in facts["parameters"].items()
     ]
     lists = [
-        f"{key.title()}: {', '.join(facts[key]) or 'none'}"
-        for key in ("states", "delays", "presets")
+        f"{x.title()}: {', '.join(facts[x]) or 'none'}" for x in ("states", "delays", "presets")
     ]
     parts = (facts["model"], facts["description"], "\n".join(lists), table(rows))
     return Report("\n\n".join(filter(None, parts)), lambda: facts, lambda: pd.DataFrame(rows))

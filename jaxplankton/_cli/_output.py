@@ -7,19 +7,19 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from .._core._describe import describe
-from .._core._errors import InputError
-from .._core._files import atomic_path, check_writable
-from .._core._model import Model
-from ._tables import inert, plain_data
+from .._core import InputError, atomic_path, check_writable, strict_json
+from .._system import Model, describe
+from ._tables import inert
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+Canvas: TypeAlias = "Figure"  # by name, since matplotlib is slow to import
 
 FORMAT_VERSION = 1
 FIGURES = (".png", ".pdf", ".svg")
@@ -34,7 +34,7 @@ class Report:
     data: Callable[[], dict[str, Any]]
     frame: Callable[[], pd.DataFrame]
     dataset: "Callable[[], xr.Dataset] | None" = None
-    draw: "Callable[[Figure], object] | None" = None
+    draw: Callable[[Canvas], object] | None = None
     save: Callable[[Path], None] | None = None
 
 
@@ -102,7 +102,7 @@ class Output:
         if self._arguments.json:
             files = [str(path) for path in self.paths]
             data = {"format_version": FORMAT_VERSION, **report.data(), "files": files}
-            print(json.dumps(plain_data(data), allow_nan=False), flush=True)
+            print(strict_json(data), flush=True)
         else:
             encoding = sys.stdout.encoding or "utf-8"
             print(report.text.encode(encoding, "replace").decode(encoding), flush=True)

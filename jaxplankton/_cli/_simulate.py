@@ -1,18 +1,18 @@
 """`jaxplankton simulate`."""
 
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._core._errors import require
-from .._integrate import Solution, simulate
-from ._loading import check_state, given, load_history, load_model
-from ._output import EVERY_FORMAT, Output, Report, labelled, model_data
-from ._tables import evenly, heading, table, with_units
+import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._core import require
+from .._system import System
+from .._trajectories import Solution, simulate
+from ._loading import check_state, given, load_history, load_model
+from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
+from ._tables import evenly, heading, table, with_units
 
 FORMATS = EVERY_FORMAT
 _ROWS_SHOWN = 11
@@ -21,7 +21,7 @@ _MOST_PANELS = 6
 
 def run(arguments: Namespace, output: Output) -> Report:
     model = load_model(arguments)
-    check_state(model, arguments.state, *model.cohorts())
+    check_state(model, arguments.state, *System(model).cohorts)
     require(arguments.t0 < arguments.t1, "--t1 must be later than --t0.")
     require(arguments.samples > 1, "--samples must be at least 2.")
     history = load_history(model, arguments.history)
@@ -63,14 +63,12 @@ def _data(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _draw(figure: "Figure", solution: Solution, state: str | None) -> None:
-    from .. import plot
-
+def _draw(figure: Canvas, solution: Solution, state: str | None) -> None:
     names = [state] if state else solution.states
     if solution.xs is None and len(names) > _MOST_PANELS:
-        plot.time_series(solution, ax=figure.subplots())
+        jpk.plot.time_series(solution, ax=figure.subplots())
         return
-    view = plot.time_series if solution.xs is None else plot.space_time
+    view = jpk.plot.time_series if solution.xs is None else jpk.plot.space_time
     figure.set_figheight(max(4.8, 1.8 * len(names)))
     panels = figure.subplots(len(names), sharex=True, squeeze=False).flat
     for name, ax in zip(names, panels, strict=True):

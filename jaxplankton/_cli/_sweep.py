@@ -3,22 +3,21 @@
 import json
 import math
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core._errors import Status, require, unknown_name, warn
-from .._core._model import Model
+import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
+
+from .._core import Status, require, unknown_name, warn
 from .._sweep import sweep
+from .._system import Model
 from ._loading import given, load_history, load_model
 from ._output import EVERY_FORMAT, Output, Report, model_data
 from ._tables import evenly, table, with_units
 from ._values import Axis
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMATS = EVERY_FORMAT
 _ROWS_SHOWN = 24
@@ -38,17 +37,12 @@ def run(arguments: Namespace, output: Output) -> Report:
         if code != Status.OK:
             warn(f"{count} of {result['status'].size} members failed: {Status(code).message}.")
 
-    def draw(figure: "Figure") -> None:
-        from .. import plot
-
-        plot.sweep(result, variable, ax=figure.subplots())
-
     return Report(
         _text(model, result),
         data=lambda: {**model_data(model), **sweep_data(result)},
         frame=lambda: sweep_frame(result),
         dataset=lambda: result,
-        draw=draw,
+        draw=lambda figure: jpk.plot.sweep(result, variable, ax=figure.subplots()),
     )
 
 

@@ -1,13 +1,14 @@
-"""Results as plain text, strict JSON and inert CSV."""
+"""Results as plain text and inert CSV."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 
 
 def cell(value: Any) -> str:
@@ -42,29 +43,11 @@ def with_units(frame: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
     return frame.rename(columns=lambda name: heading(name, units))
 
 
-def plain_data(value: Any) -> Any:
-    """Only what JSON has: NaN and the infinities become null."""
-    if isinstance(value, Mapping):
-        return {str(key): plain_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if hasattr(value, "__array__"):
-        return plain_data(np.asarray(value).tolist())
-    return value
-
-
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
-    live = isinstance(value, str) and (
-        value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
-    )
-    return f"'{value}" if live else value
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def inert(frame: pd.DataFrame) -> pd.DataFrame:
-    safe = frame.apply(
-        lambda values: values if values.dtype.kind in "biufM" else values.map(_inert)
-    )
+    safe = frame.apply(lambda x: x if x.dtype.kind in "biufM" else x.map(_inert))
     return pd.DataFrame(safe).rename(columns=_inert)

@@ -1,25 +1,25 @@
 """The whole diagram of equilibria over one parameter."""
 
 import dataclasses
+import itertools
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core._errors import JaxplanktonError, Status, warn
-from .._core._model import Model
-from .._stability._kernels import on_host
-from .._stability._packing import check_for_analysis, known_values
-from .._stability._search import Search
-from .._stability._spectrum import check_count
-from .._stability._steady import limitation_of
-from ._arclength import Node, Vector
-from ._branches import Course, covers, start_at, trace
+from .._backend import on_host
+from .._core import JaxplanktonError, Status, check_count, warn
+from .._solve import Node, Vector
+from .._stability import Search
+from .._system import Model, System, known_values, limitation_of, lower_autonomous
+from ._branches import TracedBranch, covers, start_at, trace
 from ._diagram import Branch, Diagram
-from ._locus import Locus, Space, check_step, checked_range, workable_range
+from ._locus import Locus
 from ._point import Point, relocate
-from ._scan import Crossing, Sample, Scan, warn_of_gaps
+from ._root_tracking import NodeRoots, RootCrossing, RootTracker, warn_of_gaps
 from ._singular import NullSpace, departure, null_space
+from ._window import Window, check_step, checked_range, workable_range
 
 _MAX_BRANCHES = 500
 
@@ -28,6 +28,12 @@ class _Seed(NamedTuple):
     locus: Locus
     node: Node
     source: Node | None = None  # the branch point that it has just left
+
+
+class _Row(NamedTuple):
+    u: Vector  # the state, then the parameter
+    unstable: int
+    piece: np.ndarray
 
 
 def _sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
@@ -42,70 +48,66 @@ def _sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
 class _Explorer:
     """Follows each seed that lies on no known branch, and seeds the branches that it meets."""
 
-    def __init__(self, space: Space, max_step: float, max_modes: int) -> None:
-        self.space, self.max_step, self.max_modes = space, max_step, max_modes
+    def __init__(self, window: Window, max_step: float, max_modes: int) -> None:
+        self.window, self.max_step, self.max_modes = window, max_step, max_modes
         self.queue: deque[_Seed] = deque()
-        self.courses: list[Course] = []
+        self.traced: list[TracedBranch] = []
         self.branches: list[Branch] = []
         self.points: list[Point] = []
-        self.scans: list[Scan] = []
+        self.trackers: list[RootTracker] = []
 
     def add_seed(self, u: Vector, piece: np.ndarray) -> None:
-        absent = self.space.faces.closure(u[:-1] == 0)
-        locus = Locus(self.space, (), self.space.setting(piece, absent))
+        absent = self.window.faces.closure(u[:-1] == 0)
+        locus = Locus(self.window, (), self.window.setting(piece, absent))
         if (node := start_at(locus, u)) is not None:
             self.queue.append(_Seed(locus, node))
 
     def run(self) -> None:
         while self.queue:
             seed = self.queue.popleft()
-            if any(covers(course, seed.locus, seed.node) for course in self.courses):
+            if any(covers(known, seed.locus, seed.node) for known in self.traced):
                 continue
-            if len(self.courses) == _MAX_BRANCHES:
+            if len(self.traced) == _MAX_BRANCHES:
                 raise JaxplanktonError(
-                    f"Over {_MAX_BRANCHES} branches. Narrow the range or the state bounds."
+                    f"Over {_MAX_BRANCHES} branches. Narrow the range or bounds."
                 )
-            course = trace(seed.locus, seed.node, seed.source, self.max_step)
-            self.courses.append(course)
-            self.branches.append(self._examine(course))
-            for tip, (locus, _) in zip(course.tips, course.end_segments, strict=True):
+            traced = trace(seed.locus, seed.node, seed.source, self.max_step)
+            self.traced.append(traced)
+            self.branches.append(self._examine(traced))
+            for tip, (locus, _) in zip(traced.tips, traced.end_segments, strict=True):
                 if tip is not None:
                     self.add_seed(tip.u, locus.setting.piece)
 
-    def _examine(self, course: Course) -> Branch:
-        """Scan a course for special points, and tabulate it."""
+    def _examine(self, traced: TracedBranch) -> Branch:
+        """Find the special points of a branch, and tabulate it."""
         rows, previous = [], None
-        for locus, nodes in course.segments:
-            scan = Scan(locus, nodes, self.max_modes)
-            self.scans.append(scan)
+        for locus, nodes in traced.segments:
+            tracker = RootTracker(locus, nodes, self.max_modes)
+            self.trackers.append(tracker)
             if previous is not None:
-                self._add_border(previous, scan.samples[0])
-            entries = [(scan.samples[0].node.u, scan.samples[0].unstable())]
-            for a, b in zip(scan.samples, scan.samples[1:], strict=False):
-                for item in (*scan.step(a, b), b):
-                    is_sample = isinstance(item, Sample)
+                self._add_border(previous, tracker.samples[0])
+            entries = [(tracker.samples[0].node.u, tracker.samples[0].unstable())]
+            for a, b in zip(tracker.samples, tracker.samples[1:], strict=False):
+                for item in (*tracker.step(a, b), b):
+                    is_sample = isinstance(item, NodeRoots)
                     entries.append((item.node.u, item.unstable()) if is_sample else self._add(item))
-            rows += [(u, count, locus.setting.piece) for u, count in entries]
-            previous = scan.samples[-1]
-        first, last = course.tips
-        rows[:0] = [(first.u, *rows[0][1:])] if first else []
-        rows += [(last.u, *rows[-1][1:])] if last else []
-        return self._branch(course, rows)
+            rows += [_Row(u, count, locus.setting.piece) for u, count in entries]
+            previous = tracker.samples[-1]
+        first, last = traced.tips
+        rows[:0] = [rows[0]._replace(u=first.u)] if first else []
+        rows += [rows[-1]._replace(u=last.u)] if last else []
+        return self._branch(traced, rows)
 
-    def _branch(self, course: Course, rows: list) -> Branch:
+    def _branch(self, traced: TracedBranch, rows: list[_Row]) -> Branch:
         u, unstable, pieces = (np.array(column) for column in zip(*rows, strict=True))
-        order = slice(None, None, -1 if u[0, -1] > u[-1, -1] else 1)
-        labels = [limitation_of(self.space.packing.switches, piece) for piece in pieces[order]]
-        states, absent = tuple(self.space.model.states), course.segments[0].locus.setting.absent
+        order = slice(None, None, 1 if (forward := u[0, -1] <= u[-1, -1]) else -1)
+        labels = [limitation_of(self.window.packing.switches, piece) for piece in pieces[order]]
+        states, absent = self.window.system.states, traced.segments[0].locus.setting.absent
+        limitation = {name: np.array([row[name] for row in labels]) for name in labels[0]}
+        gone, ends = tuple(itertools.compress(states, absent)), traced.ends
+        entries = u[order, -1], u[order, :-1], unstable[order], limitation
         return Branch(
-            self.space.names[0],
-            states,
-            u[order, -1],
-            u[order, :-1],
-            unstable[order],
-            {name: np.array([row[name] for row in labels]) for name in labels[0]},
-            tuple(name for name, gone in zip(states, absent, strict=True) if gone),
-            course.ends if order.step == 1 else (course.ends[1], course.ends[0]),
+            self.window.names[0], states, *entries, gone, ends if forward else (ends[1], ends[0])
         )
 
     def _keep(self, point: Point, node: Node) -> None:
@@ -113,17 +115,15 @@ class _Explorer:
         for other in self.points:
             alike = (other.kind, other.mode) == (point.kind, point.mode)
             alike = alike and abs(other.omega - point.omega) <= 1e-6 * point.omega
-            if (
-                alike
-                and node.length(np.append(other.y - point.y, other.value - point.value)) < 1e-9
-            ):
+            gap = np.append(other.y - point.y, other.value - point.value)
+            if alike and node.length(gap) < 1e-9:
                 return
         self.points.append(point)
 
-    def _add_border(self, before: Sample, after: Sample) -> None:
+    def _add_border(self, before: NodeRoots, after: NodeRoots) -> None:
         """A switch that only changes how fast an absent species would invade is no event."""
-        locus, node = before.scan.locus, before.node
-        flipped = locus.setting.piece != after.scan.locus.setting.piece
+        locus, node = before.tracker.locus, before.node
+        flipped = locus.setting.piece != after.tracker.locus.setting.piece
         present = ~locus.setting.absent
         block = (..., *np.ix_(present, present))
         old, new = ([x.linear.now[block], *x.linear.delayed[block]] for x in (before, after))
@@ -135,17 +135,15 @@ class _Explorer:
         detail = "persistence" if tangents[0][-1] * tangents[1][-1] > 0 else "nonsmooth fold"
         self._keep(locus.point("border", node, ("border",), setting, detail=detail), node)
 
-    def _add(self, crossing: Crossing) -> tuple[Vector, int]:
+    def _add(self, crossing: RootCrossing) -> tuple[Vector, int]:
         """Record the point at a crossing, and return its entry in the branch."""
-        locus, node = crossing.sample.scan.locus, crossing.sample.node
+        locus, node = crossing.sample.tracker.locus, crossing.sample.node
         a, b = (sample.node for sample in crossing.neighbours)
         setting = locus.setting._replace(modes=np.full(2, crossing.mode))
         direction = crossing.rising * int(np.sign(node.tangent[-1]))
         if crossing.omega:
-            omegas = (crossing.omega,)
-            point = locus.point(
-                "hopf", node, ("hopf",), setting, omegas=omegas, direction=direction
-            )
+            hopf, omegas = ("hopf",), (crossing.omega,)
+            point = locus.point("hopf", node, hopf, setting, omegas=omegas, direction=direction)
         elif crossing.mode:
             setting = setting._replace(blocks=np.ones_like(setting.blocks))
             point = locus.point("turing", node, ("zero",), setting, direction=direction)
@@ -170,16 +168,16 @@ class _Explorer:
         conditions, absent = ("zero",) if null.is_invasion else ("crossing",), setting.absent
         if null.is_invasion:
             normal = np.append(absent, False) * way / node.scale**2
-            absent = self.space.faces.closure(absent & (null.vector == 0))
+            absent = self.window.faces.closure(absent & (null.vector == 0))
         else:
             # The corrector is singular here, so the point needs its own equations.
             point = locus.point("transcritical", node, conditions, setting)
-            u, _, status = relocate(point.model, point)
+            u, _, status = relocate(System(point.model), point)
             if status == Status.OK:
-                node = dataclasses.replace(node, u=np.delete(np.asarray(u), -2))
+                node = dataclasses.replace(node, u=np.delete(np.asarray(u), self.window.size))
             way -= chord * (way @ (chord / node.scale**2)) / node.length(chord) ** 2
             normal = way / node.scale**2
-        other, sides = Locus(self.space, (), self.space.setting(setting.piece, absent)), []
+        other, sides = Locus(self.window, (), self.window.setting(setting.piece, absent)), []
         for sign in (1, -1):
             start = departure(other, node, sign * way, sign * normal)
             if start is not None:
@@ -187,10 +185,8 @@ class _Explorer:
                 if other.contains(start):
                     self.queue.append(_Seed(other, start, node))
         detail = "pitchfork" if sides in ([1, 1], [-1, -1]) else ""
-        kind = "transcritical"
-        return locus.point(
-            kind, node, conditions, setting, direction=direction, detail=detail
-        ), node
+        crossed = partial(locus.point, "transcritical", direction=direction, detail=detail)
+        return crossed(node, conditions, setting), node
 
 
 def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, float]) -> Branch:
@@ -201,7 +197,7 @@ def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, 
     return dataclasses.replace(branch, values=values)
 
 
-@on_host
+@on_host()
 def bifurcations(
     model: Model,
     parameter: str,
@@ -220,32 +216,28 @@ def bifurcations(
     branch points met on the way; raise it to catch a small isolated loop. `max_step` is the longest
     step as a share of the range, and `max_modes` limits the spatial modes examined.
     """
-    model = known_values(model, "bifurcations", "threshold")
-    packing = check_for_analysis(model, "bifurcations")
-    given = checked_range(model, parameter, bounds, finite=True)
+    system = lower_autonomous(known_values(model, "bifurcations", "threshold"), "bifurcations")
+    given = checked_range(system, parameter, bounds, finite=True)
     check_count("searches", searches, 2, 10_000)
     check_count("max_modes", max_modes, 1, 10_000)
     check_step(max_step)
-    lo, hi = workable_range(model, parameter, *given)
-    values = _sample_values(lo, hi, float(getattr(model, parameter)), searches)
-    space = Space(packing, model, [parameter], [(lo, hi)], np.array(values)[:, None])
-    search = Search(space.faces)
-    seeds = [(value, x) for value in values for x in search.run(space.vector(np.array([value])))]
-    largest = np.abs([np.zeros(space.size), *(found.y for _, found in seeds)]).max(axis=0)
-    space.typical = np.where(largest > 0, largest, 1)
-    space.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
-    explorer = _Explorer(space, max_step, max_modes)
+    lo, hi = workable_range(system, parameter, *given)
+    values = _sample_values(lo, hi, system.value_of(parameter), searches)
+    window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
+    searched = {value: Search(window.faces, window.vector(np.array([value]))) for value in values}
+    seeds = [(value, found) for value, search in searched.items() for found in search.run()]
+    largest = np.abs([np.zeros(window.size), *(found.y for _, found in seeds)]).max(axis=0)
+    window.typical = np.where(largest > 0, largest, 1)
+    window.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
+    explorer = _Explorer(window, max_step, max_modes)
     for value, found in seeds:
         explorer.add_seed(np.append(found.y, value), found.piece)
     explorer.run()
-    warn_of_gaps(explorer.scans, parameter, -1)
+    warn_of_gaps(explorer.trackers)
     for branch in explorer.branches:
         if {"stalled", "max_nodes"} & set(branch.ends):
             warn(f"{branch!r} could not be followed to its end. Is the model smooth there?")
     branches = sorted(explorer.branches, key=lambda branch: (len(branch.absent), branch.values[0]))
-    return Diagram(
-        parameter,
-        tuple(_reach_ends(branch, (lo, hi), given) for branch in branches),
-        tuple(sorted(explorer.points, key=lambda point: point.value)),
-        model.units,
-    )
+    branches = tuple(_reach_ends(branch, (lo, hi), given) for branch in branches)
+    points = tuple(sorted(explorer.points, key=lambda point: point.value))
+    return Diagram(parameter, branches, points, system.units)

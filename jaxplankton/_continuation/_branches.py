@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arclength import Node, Path, Vector, follow, passes_through
+from .._solve import Node, Vector, Walk, follow, passes_through
 from ._locus import Locus
 
 _MAX_CORNERS = 200
@@ -20,7 +20,7 @@ class Segment(NamedTuple):
         return Segment(self.locus, [node.reversed() for node in self.nodes[::-1]])
 
 
-class Course(NamedTuple):
+class TracedBranch(NamedTuple):
     """A branch as followed. A tip is a branch point just beyond an end, where no node can be."""
 
     segments: list[Segment]
@@ -43,7 +43,7 @@ def across(locus: Locus, node: Node, switch: int) -> Locus:
     flipped = (np.abs(node.margins) < 1e-8) & (node.slopes * node.slopes[switch] > 0)
     flipped[switch] = True
     setting = locus.setting._replace(piece=locus.setting.piece ^ flipped)
-    return Locus(locus.space, locus.conditions, setting)
+    return Locus(locus.window, locus.conditions, setting)
 
 
 def _turn_corner(locus: Locus, node: Node, switch: int) -> tuple[Locus, Node] | None:
@@ -54,20 +54,20 @@ def _turn_corner(locus: Locus, node: Node, switch: int) -> tuple[Locus, Node] | 
     return beyond, start if start.slopes[switch] > 0 else start.reversed()
 
 
-def end_of(locus: Locus, path: Path) -> tuple[str, Node | None]:
+def end_of(locus: Locus, path: Walk) -> tuple[str, Node | None]:
     """Why a path ended, in the words of the results, and the tip if that was on a face."""
     node = path.nodes[-1]
     if path.reason == "stalled":
         # The equations may degenerate at the very end of a range.
-        values, space = node.u[locus.free :], locus.space
-        room = np.minimum(values - space.lower, space.upper - values) / node.scale[locus.free :]
+        values, window = node.u[locus.free :], locus.window
+        room = np.minimum(values - window.lower, window.upper - values) / node.scale[locus.free :]
         return "range" if room.min() < 1e-3 else "stalled", None
-    if path.reason != "bound" or path.index is None:
+    if path.reason != "bound" or path.culprit is None:
         return "border" if path.reason == "margin" else path.reason, None
-    if (tip := locus.on_face(node, path.index)) is not None:
+    if (tip := locus.on_face(node, path.culprit)) is not None:
         return "transcritical", tip
-    if path.index >= locus.space.size:
-        return "range" if path.index >= locus.free else "bogdanov_takens", None
+    if path.culprit >= locus.window.size:
+        return "range" if path.culprit >= locus.free else "bogdanov_takens", None
     return "state_bound", None
 
 
@@ -77,45 +77,44 @@ def _one_way(locus: Locus, node: Node, max_step: float) -> tuple[list[Segment], 
         at_home = (locus.setting.piece == home_piece).all()
         path = follow(locus, node, max_step=max_step, home=home if at_home else None)
         segments.append(Segment(locus, path.nodes))
-        if path.reason != "margin" or path.index is None:
+        if path.reason != "margin" or path.culprit is None:
             return segments, *end_of(locus, path)
-        if (corner := _turn_corner(locus, path.nodes[-1], path.index)) is None:
+        if (corner := _turn_corner(locus, path.nodes[-1], path.culprit)) is None:
             break
         locus, node = corner
     return segments, "stalled", None
 
 
-def trace(locus: Locus, node: Node, source: Node | None, max_step: float) -> Course:
+def trace(locus: Locus, node: Node, source: Node | None, max_step: float) -> TracedBranch:
     """Follow both ways from a node, or only onward if it has just left the point `source`."""
     onward, end, tip = _one_way(locus, node, max_step)
     if end == "closed":
-        return Course(onward, (end, end), (None, None))
+        return TracedBranch(onward, (end, end), (None, None))
     if source is not None and (node.u[:-1] != 0).sum() > (source.u[:-1] != 0).sum():
-        return Course(onward, ("transcritical", end), (source, tip))
+        return TracedBranch(onward, ("transcritical", end), (source, tip))
     back, start, first_tip = _one_way(locus, node.reversed(), max_step)
     back = [segment.reversed() for segment in back[::-1]]
     joined = Segment(locus, back[-1].nodes[:-1] + onward[0].nodes)
-    return Course([*back[:-1], joined, *onward[1:]], (start, end), (first_tip, tip))
+    return TracedBranch([*back[:-1], joined, *onward[1:]], (start, end), (first_tip, tip))
 
 
-def covers(course: Course, locus: Locus, node: Node) -> bool:
-    """Whether the node lies on this course."""
-    if (course.segments[0].locus.setting.absent != locus.setting.absent).any():
+def covers(branch: TracedBranch, locus: Locus, node: Node) -> bool:
+    """Whether the node lies on this branch."""
+    if (branch.segments[0].locus.setting.absent != locus.setting.absent).any():
         return False
-    for own, nodes in course.segments:
+    for own, nodes in branch.segments:
         u, scale = np.array([x.u for x in nodes]), np.array([x.scale for x in nodes])
         distances = np.linalg.norm((u - node.u) / scale, axis=1)
         steps = np.linalg.norm(np.diff(u, axis=0) / scale[:-1], axis=1)
         near = np.flatnonzero(distances[:-1] <= 1.1 * steps)
-        if distances.min() < 1e-9 or any(
-            passes_through(own, nodes[i], nodes[i + 1], node.u) for i in near
-        ):
+        passes = (passes_through(own, nodes[i], nodes[i + 1], node.u) for i in near)
+        if distances.min() < 1e-9 or any(passes):
             return True
     # Between a tip and the node next to it there is no step to search.
-    last_nodes = course.segments[0].nodes[0], course.segments[-1].nodes[-1]
+    last_nodes = branch.segments[0].nodes[0], branch.segments[-1].nodes[-1]
     return any(
         tip is not None
         and last.length(node.u - tip.u) <= 1.01 * last.length(last.u - tip.u)
         and (node.u - tip.u) @ ((last.u - tip.u) / last.scale**2) > 0
-        for tip, last in zip(course.tips, last_nodes, strict=True)
+        for tip, last in zip(branch.tips, last_nodes, strict=True)
     )

@@ -1,50 +1,51 @@
 """The special points along a curve of special points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._core._errors import require
-from .._stability._characteristic import Linearisation, characteristic
-from .._stability._kernels import in_chunks, kernel
-from .._stability._packing import Packing
-from .._stability._winding import UNKNOWN
-from ._arclength import Node, Path, locate
+from .._backend import in_tiles, quick_jit
+from .._core import Scalar, require
+from .._solve import Node, Vector, Walk, locate
+from .._stability import UNKNOWN, Linearisation, characteristic
+from .._system import Packing, States
 from ._conditions import Setting, is_invasion
-from ._cubic import cubic_coefficient
-from ._locus import CHUNK, Locus, Space
+from ._harmonic_balance import cubic_coefficient
+from ._locus import CHUNK, Locus
 from ._point import Point
-from ._scan import Crossing, Sample, Scan, warn_of_gaps
+from ._root_tracking import NodeRoots, RootCrossing, RootTracker, warn_of_gaps
 from ._singular import null_space
+from ._window import Window
 
 Test = Callable[[Node], float]
 
 # Towards long delays a curve crosses ever more others, far inside the unstable region.
 _MOST_UNSTABLE = 24
+_BY_PAIRS = ("double_zero", "zero_hopf", "double_hopf")  # by the pairs of roots on the axis
 
 
 class CurveLocus(Locus):
-    def __init__(self, space: Space, point: Point) -> None:
+    def __init__(self, window: Window, point: Point) -> None:
         setting = jax.tree.map(np.asarray, point._setting)
-        lifted = (space.faces.closure(setting.absent) != setting.absent).any()
+        lifted = (window.faces.closure(setting.absent) != setting.absent).any()
         require(
             not (lifted and is_invasion(point._conditions, setting)),
-            f"This {point.kind} point has no curve: once {space.names[1]} changes, the states "
+            f"This {point.kind} point has no curve: once {window.names[1]} changes, the states "
             "that are zero at it no longer stay zero.",
         )
-        super().__init__(space, point._conditions, setting.released(lifted))
+        super().__init__(window, point._conditions, setting.released(lifted))
         self.kind = point.kind
         # The mode with a root at zero. A second one there is left to the smooth test.
         self.zero_mode = None if point.kind in ("hopf", "border") else int(point.mode)
 
     def omegas(self, node: Node) -> tuple[float, ...]:
-        return (node.u[self.space.size],) if self.kind == "hopf" else ()
+        return (node.u[self.window.size],) if self.kind == "hopf" else ()
 
     def special(
         self, kind: str, node: Node, condition: str, setting: Setting, omega: float = 0.0
@@ -61,43 +62,42 @@ class Findings(NamedTuple):
     turns: dict[str, list[int]]
 
 
-@kernel(0)
-def _lyapunov_coefficients(packing: Packing, piece: Array, mode: Array, rows: Array) -> Array:
+@quick_jit(0)
+def _lyapunov_coefficients(packing: Packing, piece: Array, mode: int, rows: PyTree[Array]) -> Array:
     """Re c1 for an eigenvector of unit length in the given scale; zero if it is only rounding."""
 
-    def coefficient(row: Array) -> Array:
-        model = packing.model(row)
-        scale, y = row[-2 * len(model.states) - 1 : -1].reshape(2, -1)
-        c1, q = cubic_coefficient(model, y, piece, row[-1], mode)
+    def coefficient(vector: Array, scale: States, y: States, omega: Scalar) -> Array:
+        c1, q = cubic_coefficient(packing.unpack(vector), y, piece, omega, mode)
         real = jnp.where(jnp.abs(c1.real) < 1e-12 * jnp.abs(c1), 0, c1.real)
         return real / jnp.sum(jnp.abs(q / scale) ** 2)
 
-    return jax.vmap(coefficient)(rows)
+    return jax.vmap(coefficient)(*rows)
 
 
-@kernel()
+@quick_jit()
 def _slope_at_zero(linear: Linearisation) -> Array:
     return jax.jvp(lambda s: characteristic(s, linear), (0.0,), (1.0,))[1]
 
 
-def _smooth_test(locus: CurveLocus, scan: Scan) -> Test | None:
+def _smooth_test(locus: CurveLocus, tracker: RootTracker) -> Test | None:
     """What changes sign at a Bautin point of a Hopf curve, or at a second zero root."""
-    n, mode = locus.space.size, int(locus.setting.modes[0])
+    n, mode = locus.window.size, int(locus.setting.modes[0])
 
-    def lyapunov(nodes: list[Node]) -> Any:
-        rows = np.array([[*locus.vector_at(x), *x.scale[:n], *x.u[: n + 1]] for x in nodes])
-        fixed = locus.space.packing, locus.setting.piece, mode
-        return in_chunks(partial(_lyapunov_coefficients, *fixed), rows, CHUNK)
+    def lyapunov(nodes: list[Node]) -> Iterable[float]:
+        entries = [(locus.vector_at(x), x.scale[:n], x.u[:n], *locus.omegas(x)) for x in nodes]
+        rows = tuple(map(np.array, zip(*entries, strict=True)))
+        fixed = locus.window.packing, locus.setting.piece, mode
+        return in_tiles(partial(_lyapunov_coefficients, *fixed), rows, CHUNK)
 
-    def slopes(nodes: list[Node]) -> Any:
+    def slopes(nodes: list[Node]) -> Iterable[float]:
         pairs = zip(nodes, locus.linearisations(nodes), strict=True)
-        return [float(_slope_at_zero(Sample(scan, *pair).watched(mode))) for pair in pairs]
+        return [float(_slope_at_zero(NodeRoots(tracker, *pair).watched(mode))) for pair in pairs]
 
     if locus.kind == "border":
         return None
-    test, nodes = lyapunov if locus.kind == "hopf" else slopes, [x.node for x in scan.samples]
+    test, nodes = lyapunov if locus.kind == "hopf" else slopes, [x.node for x in tracker.samples]
     known = dict(zip(nodes, test(nodes), strict=True))
-    return lambda node: known[node] if node in known else test([node])[0]
+    return lambda node: known[node] if node in known else next(iter(test([node])))
 
 
 def _with_mode(setting: Setting, mode: int) -> Setting:
@@ -134,37 +134,40 @@ def _slope_of_block(locus: CurveLocus, block: np.ndarray) -> Test:
 
 def _turning_points(locus: CurveLocus, a: Node, b: Node) -> Iterator[tuple[Node, Point | str]]:
     """Where a parameter turns back. A fold curve on which both do at once has a cusp."""
-    before, after = (x.tangent[-2:] / a.scale[-2:] / a.length(x.tangent) for x in (a, b))
+
+    def heading(node: Node) -> Vector:
+        return (node.tangent / a.scale)[locus.free :]
+
+    before, after = (heading(x) / a.length(x.tangent) for x in (a, b))
     if locus.kind == "fold" and before @ after < 0:
-        node = locate(locus, a, b, lambda node: float(before @ (node.tangent / a.scale)[-2:]))
-        if np.abs(node.tangent[-2:] / a.scale[-2:]).max() < 1e-8:
+        node = locate(locus, a, b, lambda node: float(before @ heading(node)))
+        if np.abs(heading(node)).max() < 1e-8:
             setting = null_space(locus, node).apply(locus.setting, 1)
             yield node, locus.special("cusp", node, "cusp", setting)
             return
-    for i, name in enumerate(locus.space.names):
+    for i, name in enumerate(locus.window.names):
         if before[i] * after[i] < 0 and abs(before[i] - after[i]) > 1e-9:
-            yield locate(locus, a, b, lambda node, i=i: node.tangent[i - 2]), name
+            yield locate(locus, a, b, lambda node, i=i: node.tangent[locus.free + i]), name
 
 
-def _crossing_point(locus: CurveLocus, crossing: Crossing) -> Point | None:
-    node, scanned = crossing.sample.node, crossing.sample.scan.locus
-    setting = _with_mode(scanned.setting, crossing.mode)
+def _crossing_point(locus: CurveLocus, crossing: RootCrossing) -> Point | None:
+    node, tracked = crossing.sample.node, crossing.sample.tracker.locus
+    setting = _with_mode(tracked.setting, crossing.mode)
     if not crossing.omega and crossing.mode == locus.zero_mode:
         return None
     if not crossing.omega and not crossing.mode:
-        setting = null_space(scanned, node).apply(setting, 1)
+        setting = null_space(tracked, node).apply(setting, 1)
     pairs = len(locus.omegas(node)) + bool(crossing.omega)
-    kind = (
-        "border" if locus.kind == "border" else ("double_zero", "zero_hopf", "double_hopf")[pairs]
-    )
-    return locus.special(kind, node, "hopf" if crossing.omega else "zero", setting, crossing.omega)
+    kind = "border" if locus.kind == "border" else _BY_PAIRS[pairs]
+    condition = "hopf" if crossing.omega else "zero"
+    return locus.special(kind, node, condition, setting, crossing.omega)
 
 
 def _root_crossings(
-    locus: CurveLocus, scan: Scan, counts: dict[Sample, list[int]], i: int
+    locus: CurveLocus, tracker: RootTracker, counts: dict[NodeRoots, list[int]], i: int
 ) -> Iterator[tuple[Node, Point]]:
     """Counting is cheap, so roots are computed only for a step over which a count changes."""
-    a, b = scan.samples[i : i + 2]
+    a, b = tracker.samples[i : i + 2]
     for sample in (a, b):
         known = counts.setdefault(sample, [])
         known += map(sample.count, range(len(known), max(a.modes, b.modes)))
@@ -174,20 +177,20 @@ def _root_crossings(
         if old != new and UNKNOWN < min(old, new) <= _MOST_UNSTABLE
     }
     if changes and changes != {locus.zero_mode: 1}:
-        for item in scan.step(a, b):
-            if isinstance(item, Crossing) and (point := _crossing_point(locus, item)):
+        for item in tracker.step(a, b):
+            if isinstance(item, RootCrossing) and (point := _crossing_point(locus, item)):
                 yield item.sample.node, point
 
 
 def examine(locus: CurveLocus, nodes: list[Node], ends: list[str], max_modes: int) -> Findings:
     """Find the special points between the nodes, and add a node for each."""
-    scans = [Scan(locus, nodes, max_modes)]
+    trackers = [RootTracker(locus, nodes, max_modes)]
     if locus.kind == "border":
         setting = locus.setting._replace(piece=locus.setting.piece ^ locus.ignored)
-        other_side = Locus(locus.space, locus.conditions, setting)
-        scans.append(Scan(other_side, nodes, max_modes))
-    test, counts = _smooth_test(locus, scans[0]), {}
-    found = Findings(nodes[:1], [], [], {name: [] for name in locus.space.names})
+        other_side = Locus(locus.window, locus.conditions, setting)
+        trackers.append(RootTracker(other_side, nodes, max_modes))
+    test, counts = _smooth_test(locus, trackers[0]), {}
+    found = Findings(nodes[:1], [], [], {name: [] for name in locus.window.names})
     # Next to a singular end the critical roots all but collide with another one.
     singular = [end in ("bogdanov_takens", "transcritical") for end in ends]
     for i, (a, b) in enumerate(pairwise(nodes)):
@@ -195,7 +198,8 @@ def examine(locus: CurveLocus, nodes: list[Node], ends: list[str], max_modes: in
         if not (singular[0] and i == 0) and not (singular[1] and b is nodes[-1]):
             events += _turning_points(locus, a, b)
             events += _smooth_point(locus, a, b, test) if test else ()
-            events += [x for scan in scans for x in _root_crossings(locus, scan, counts, i)]
+            for tracker in trackers:
+                events += _root_crossings(locus, tracker, counts, i)
         for node, event in sorted(events, key=lambda event: a.length(event[0].u - a.u)):
             if isinstance(event, str):
                 found.turns[event].append(len(found.nodes))
@@ -203,15 +207,15 @@ def examine(locus: CurveLocus, nodes: list[Node], ends: list[str], max_modes: in
                 found.points.append(event)
             found.nodes.append(node)
         found.nodes.append(b)
-    samples = {sample.node: sample for sample in scans[0].samples}
+    samples = {sample.node: sample for sample in trackers[0].samples}
     for node in found.nodes:
-        sample = samples.get(node) or Sample(scans[0], node)
+        sample = samples.get(node) or NodeRoots(trackers[0], node)
         known = counts.get(sample) or [sample.count(mode) for mode in range(sample.modes)]
         found.unstable.append(UNKNOWN if UNKNOWN in known else sum(known))
     for side, inner in ((0, 1), (-1, -2)):
         if singular[side] and len(nodes) > 1:
             found.unstable[side] = found.unstable[inner]
-    warn_of_gaps(scans, locus.space.names[0], -2)
+    warn_of_gaps(trackers)
     return found
 
 
@@ -220,20 +224,19 @@ def _same(a: Point, b: Point) -> bool:
     return a._conditions == b._conditions and np.allclose(*numbers, rtol=1e-9, atol=0)
 
 
-def end_point(locus: CurveLocus, path: Path, reason: str, tip: Node | None) -> Point | None:
+def end_point(locus: CurveLocus, path: Walk, reason: str, tip: Node | None) -> Point | None:
     """The point of codimension two at which a path ends, if it does at one."""
     node, setting = path.nodes[-1], locus.setting
     if reason == "border":
-        setting = setting._replace(switches=np.array([setting.switches[0], path.index]))
+        setting = setting._replace(switches=np.array([setting.switches[0], path.culprit]))
         return locus.special("border", node, "border", setting)
     if reason == "bogdanov_takens":
         setting = setting._replace(modes=setting.modes[[0, 0]], blocks=np.ones_like(setting.blocks))
         return locus.point(reason, node, ("zero", "double_zero"), setting)
     if tip is None or locus.kind not in ("hopf", "border"):
         return None
-    entering = (tip.u != node.u)[: locus.space.size] & (tip.u[: locus.space.size] == 0)
-    setting = _with_mode(setting, 0)._replace(
-        absent=setting.absent | entering, blocks=np.array([entering] * 2)
-    )
+    entering = (tip.u != node.u)[: locus.window.size] & (tip.u[: locus.window.size] == 0)
+    absent, blocks = setting.absent | entering, np.array([entering] * 2)
+    setting = _with_mode(setting, 0)._replace(absent=absent, blocks=blocks)
     kind = "zero_hopf" if locus.kind == "hopf" else "border"
     return locus.special(kind, tip, "zero", setting)

@@ -5,39 +5,42 @@ parameters. Conditions use determinants, which need no eigenvector and no choice
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core._model import Model
-from .._stability._characteristic import (
+from .._core import AnyArray
+from .._solve import determinant
+from .._stability import (
+    Linearisation,
     characteristic,
     characteristic_matrix,
-    determinant,
     linearise,
+    residual_on_face,
+    steady,
 )
-from .._stability._steady import State, residual_on_face, steady
-from ._cubic import cubic_coefficient
+from .._system import States, System
+from ._harmonic_balance import cubic_coefficient
 
-Unknowns = Float[Array, " unknowns"]
+PointVector = Float[Array, " unknowns"]
 Conditions = tuple[str, ...]
 
 
 class Setting(NamedTuple):
     """The discrete choices that stay fixed while a point moves. Some have a row per condition."""
 
-    piece: Any
-    absent: Any  # states held at zero
-    modes: Any
-    blocks: Any  # the states whose block of the Jacobian has the zero root
-    switches: Any
-    left: Any  # any vectors not orthogonal to the left and the right null vector
-    right: Any
+    piece: AnyArray
+    absent: AnyArray  # states held at zero
+    modes: AnyArray
+    blocks: AnyArray  # the states whose block of the Jacobian has the zero root
+    switches: AnyArray
+    left: AnyArray  # any vectors not orthogonal to the left and the right null vector
+    right: AnyArray
 
-    def released(self, when: Any) -> "Setting":
+    def released(self, when: AnyArray) -> "Setting":
         """The setting in which the absent states are unknowns like the others."""
         freed = self.absent & when
         return self._replace(absent=self.absent & ~freed, blocks=self.blocks | freed)
@@ -46,19 +49,19 @@ class Setting(NamedTuple):
 class _Place(NamedTuple):
     """One condition's view of the unknowns."""
 
-    model_at: Callable[[Array], Model]
-    y: State
-    extra: Any
+    system_at: Callable[[Array], System]
+    y: States
+    extra: AnyArray
     values: Array
     setting: Setting
     row: int
 
-    def linear(self, y: State | None = None) -> Any:
+    def linear(self, y: States | None = None) -> Linearisation:
         y = jnp.where(self.setting.absent, 0, self.y if y is None else y)
-        linear = linearise(self.model_at(self.values), y, self.setting.piece)
-        return linear._replace(mode=self.setting.modes[self.row] * 1.0)
+        linear = linearise(self.system_at(self.values), y, self.setting.piece)
+        return linear.in_mode(self.setting.modes[self.row])
 
-    def block(self, s: Any = 0.0, y: State | None = None) -> Array:
+    def block(self, s: AnyArray = 0.0, y: States | None = None) -> Array:
         inside = self.setting.blocks[self.row]
         matrix = characteristic_matrix(self.linear(y), s)
         return jnp.where(inside[:, None] & inside, matrix, jnp.eye(inside.size))
@@ -76,16 +79,16 @@ def _zero(at: _Place) -> list[Array]:
 
 def _border(at: _Place) -> list[Array]:
     y = jnp.where(at.setting.absent, 0, at.y)
-    return [steady(at.model_at(at.values), y, at.setting.piece).gaps[at.setting.switches[at.row]]]
+    return [steady(at.system_at(at.values), y, at.setting.piece).gaps[at.setting.switches[at.row]]]
 
 
 def _crossing(at: _Place) -> list[Array]:
     """Two branches cross where the Jacobian stays singular with the parameter's column added."""
-    _, column = jax.jvp(
-        lambda values: residual_on_face(at.model_at(values), at.y, *at.setting[:2]),
-        (at.values,),
-        (jnp.eye(at.values.size)[0],),
-    )
+
+    def residual(values: Array) -> Array:
+        return residual_on_face(at.system_at(values), at.y, at.setting.piece, at.setting.absent)
+
+    _, column = jax.jvp(residual, (at.values,), (jnp.eye(at.values.size)[0],))
     return [*_zero(at), determinant(at.block() + jnp.outer(column, at.setting.right))]
 
 
@@ -101,7 +104,7 @@ def _cusp(at: _Place) -> list[Array]:
 
 def _bautin(at: _Place) -> list[Array]:
     y, setting = jnp.where(at.setting.absent, 0, at.y), at.setting
-    c1, q = cubic_coefficient(at.model_at(at.values), y, setting.piece, at.extra, setting.modes[0])
+    c1, q = cubic_coefficient(at.system_at(at.values), y, setting.piece, at.extra, setting.modes[0])
     return [c1.real / jnp.sum((q * q.conj()).real)]
 
 
@@ -121,23 +124,23 @@ def with_unknown(conditions: Conditions) -> Conditions:
     return tuple(name for name in conditions if name in ("hopf", "crossing"))
 
 
-def is_invasion(conditions: Conditions, setting: Setting) -> Any:
+def is_invasion(conditions: Conditions, setting: Setting) -> AnyArray:
     """Whether a zero root belongs to the absent states, whose equations it makes singular."""
     rows = np.array([name == "zero" for name in (*conditions, "")[:2]]) & (setting.modes == 0)
     return (rows[:, None] & setting.blocks & setting.absent).any()
 
 
 def defining_equations(
-    conditions: Conditions, model_at: Callable[[Array], Model], u: Unknowns, setting: Setting
+    conditions: Conditions, system_at: Callable[[Array], System], u: PointVector, setting: Setting
 ) -> Float[Array, " equations"]:
-    """The steady equations and then the conditions. `model_at` sets the free parameters."""
+    """The steady equations and then the conditions. `system_at` sets the free parameters."""
     n = setting.absent.size
     y, values = u[:n], u[n + len(with_unknown(conditions)) :]
-    residual, equations = residual_on_face(model_at(values), y, setting.piece, setting.absent), []
+    residual, equations = residual_on_face(system_at(values), y, setting.piece, setting.absent), []
     for row, name in enumerate(conditions):
         # A condition without an unknown of its own sees the one before.
         extra = u[n + len(with_unknown(conditions[: row + 1])) - 1]
-        equations += _EQUATIONS[name](_Place(model_at, y, extra, values, setting, row))
+        equations += _EQUATIONS[name](_Place(system_at, y, extra, values, setting, row))
         if name == "crossing":
             residual += extra * setting.left
     return jnp.concatenate([residual, jnp.array(equations, float)])

@@ -2,30 +2,36 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._core._errors import InputError, JaxplanktonError, Status, require, warn
-from .._core._model import Model, with_values
-from .._stability._kernels import on_host
-from .._stability._packing import check_for_analysis, known_values, pack
-from .._stability._spectrum import check_count
-from .._stability._tables import assignments, data_frame, listing
-from ._arclength import Node, Vector, follow
+from .._backend import on_host
+from .._core import (
+    AnyArray,
+    InputError,
+    JaxplanktonError,
+    Result,
+    Rows,
+    Status,
+    assignments,
+    by_name,
+    check_count,
+    listing,
+    require,
+    warn,
+)
+from .._solve import Node, Vector, follow
+from .._system import Model, System, known_values, lower_autonomous, pack
 from ._branches import end_of
 from ._codimension_two import CurveLocus, Findings, end_point, examine
 from ._conditions import with_unknown
-from ._locus import Space, check_step, checked_range, workable_range
 from ._point import Point, adapted, relocate
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._window import Window, check_step, checked_range, workable_range
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Curve:
+class Curve(Result):
     """A curve of special points of one `kind`, in order along it.
 
     `values[name]` holds each parameter, `y` the states and `omega` the frequency. `unstable` counts
@@ -46,11 +52,11 @@ class Curve:
     ends: tuple[str, str]
     units: Mapping[str, str]  # the model's, for labels
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        states = dict(zip(self.states, self.y.T, strict=True))
-        return data_frame({**self.values, **states, "omega": self.omega, "unstable": self.unstable})
+    def _table(self) -> Rows:
+        states = by_name(self.states, self.y)
+        return {**self.values, **states, "omega": self.omega, "unstable": self.unstable}
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         start, end = (assignments({k: x[i] for k, x in self.values.items()}) for i in (0, -1))
         title = (
             f"Curve of {self.omega.size} {self.kind} points from {start} ({self.ends[0]}) "
@@ -59,22 +65,22 @@ class Curve:
         return listing(title, self.points)
 
 
-def _starting_point(model: Model, point: Point, box: Mapping[str, tuple[float, float]]) -> Vector:
+def _starting_point(system: System, point: Point, box: Mapping[str, tuple[float, float]]) -> Vector:
     """The unknowns of the curve at a place in the box, which need only be roughly right."""
     extras = [point.omega if name == "hopf" else 0.0 for name in with_unknown(point._conditions)]
     own = {**{name: float(getattr(point.model, name)) for name in box}, **point.values}
 
-    def inside(values: Mapping[str, Any]) -> bool:
+    def inside(values: Mapping[str, AnyArray]) -> bool:
         return all(lo - 1e-9 * abs(lo) <= values[name] <= hi for name, (lo, hi) in box.items())
 
-    same = np.array_equal(pack(with_values(model, own)), pack(with_values(point.model, own)))
+    same = np.array_equal(pack(system.with_values(own)), pack(System(point.model).with_values(own)))
     other = list(box)[1]
-    wanted = float(getattr(model, other))
+    wanted = system.value_of(other)
     status = Status.OK
     for value in dict.fromkeys(np.clip([own[other], wanted], *box[other])):
         if same and value == own[other] and inside(own):
             return np.array([*point.y, *extras, *(own[name] for name in box)])
-        u, values, status = relocate(with_values(model, {other: value}), point)
+        u, values, status = relocate(system.with_values({other: value}), point)
         if status == Status.OK and inside({**values, other: value}):
             return np.append(u, value)
     cause = "it lies outside the ranges" if status == Status.OK else Status(int(status)).message
@@ -84,7 +90,7 @@ def _starting_point(model: Model, point: Point, box: Mapping[str, tuple[float, f
 def _first_node(locus: CurveLocus, u: Vector) -> Node:
     """Correct the start with either parameter held, whichever the curve is less parallel to."""
     origin = locus.sketch(u)
-    nodes = [locus.correct(u, normal, origin) for normal in np.eye(u.size)[:-3:-1]]
+    nodes = [locus.correct(u, normal, origin) for normal in np.eye(u.size)[locus.free :][::-1]]
     nodes = [node for node in nodes if node is not None and locus.contains(node)]
     if not nodes:
         raise JaxplanktonError(
@@ -98,7 +104,9 @@ def _first_node(locus: CurveLocus, u: Vector) -> Node:
     return node
 
 
-def _checked_box(model: Model, point: Point, bounds: Any) -> dict[str, tuple[float, float]]:
+def _checked_box(
+    system: System, point: Point, bounds: Mapping[str, tuple[float, float]]
+) -> dict[str, tuple[float, float]]:
     """The ranges, with the point's own parameter first."""
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise InputError(
@@ -106,16 +114,16 @@ def _checked_box(model: Model, point: Point, bounds: Any) -> dict[str, tuple[flo
             f"not {bounds!r}."
         )
     require(not point._others, f"A {point.kind} point of two parameters is isolated in a plane.")
-    box = {name: checked_range(model, name, ends, finite=False) for name, ends in bounds.items()}
+    box = {name: checked_range(system, name, ends, finite=False) for name, ends in bounds.items()}
     require(
         point.parameter in box,
         f"One of the two ranges must be that of the point's own parameter, {point.parameter}.",
     )
     names = sorted(box, key=lambda name: name != point.parameter)
-    return {name: workable_range(model, name, *box[name]) for name in names}
+    return {name: workable_range(system, name, *box[name]) for name in names}
 
 
-@on_host
+@on_host()
 def curve(
     model: Model,
     point: Point,
@@ -134,21 +142,21 @@ def curve(
     `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
     and `max_modes` the spatial modes examined.
     """
-    model = known_values(model, "curve", "threshold")
-    packing = check_for_analysis(model, "curve")
-    point = adapted(point, model)
-    box = _checked_box(model, point, bounds)
+    system = lower_autonomous(known_values(model, "curve", "threshold"), "curve")
+    point = adapted(point, system)
+    box = _checked_box(system, point, bounds)
     check_step(max_step)
     check_count("max_nodes", max_nodes, 2, 10**6)
     check_count("max_modes", max_modes, 1, 10_000)
-    u = _starting_point(model, point, box)
-    space = Space(packing, model, list(box), list(box.values()), [u[-2:], u[-2:] * 1.001 + 1e-9])
-    space.typical = np.abs(u[: space.size]) + point._scale[: space.size]
-    widths, sizes = space.upper - space.lower, np.abs(u[-2:])
+    u = _starting_point(system, point, box)
+    values = u[-len(box) :]
+    window = Window(system, box, np.array([values, values * 1.001 + 1e-9]))
+    window.typical = np.abs(u[: window.size]) + point._scale[: window.size]
+    widths, sizes = window.upper - window.lower, np.abs(values)
     at_zero = sizes <= 1e-8 * np.where(np.isfinite(widths), widths, 1)
     floors = np.minimum(1e-2 * widths, np.where(at_zero, np.inf, sizes))
-    space.floors = np.where(np.isfinite(floors), floors, 1)
-    locus = CurveLocus(space, point)
+    window.floors = np.where(np.isfinite(floors), floors, 1)
+    locus = CurveLocus(window, point)
     start = _first_node(locus, u)
     paths = [follow(locus, start, max_step=max_step, max_nodes=max_nodes)]
     if paths[0].reason != "closed":
@@ -169,17 +177,17 @@ def curve(
 
 
 def _tabulate(locus: CurveLocus, found: Findings, names: list[str], ends: tuple[str, str]) -> Curve:
-    u, space = np.array([node.u for node in found.nodes]), locus.space
+    u, window = np.array([node.u for node in found.nodes]), locus.window
     return Curve(
         locus.kind,
-        tuple(space.model.states),
-        {name: u[:, locus.free + space.names.index(name)] for name in names},
-        u[:, : space.size],
-        u[:, space.size] if locus.kind == "hopf" else np.zeros(len(u)),
+        window.system.states,
+        {name: u[:, locus.free + window.names.index(name)] for name in names},
+        u[:, : window.size],
+        u[:, window.size] if locus.kind == "hopf" else np.zeros(len(u)),
         int(locus.setting.modes[0]),
         np.array(found.unstable),
         tuple(sorted(found.points, key=lambda point: point.value)),
         {name: np.array(found.turns[name], int) for name in names},
         ends,
-        space.model.units,
+        window.system.units,
     )

@@ -2,17 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._core._errors import unknown_name
-from .._stability._tables import data_frame, limit_columns, listing
+from .._core import Result, Rows, by_name, index_of, listing
+from .._system import limit_columns
 from ._point import Point
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Interval = tuple[float, float]
 
@@ -27,13 +23,16 @@ def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
     return [(lo, hi) for lo, hi in merged if hi - lo > 1e-10 * abs(lo)]
 
 
-def points_frame(points: Iterable[Point], names: Iterable[str]) -> "pd.DataFrame":
-    rows = [point._row() for point in points]
-    return data_frame(rows, None if rows else ["kind", *names])
+def intervals_where(
+    holds: Bool[np.ndarray, " nodes"], values: Float[np.ndarray, " nodes"]
+) -> list[Interval]:
+    """The ranges of a curve's steps that have this at both ends."""
+    steps = np.sort([values[:-1], values[1:]], axis=0).T[holds[:-1] & holds[1:]]
+    return merge_intervals((lo, hi) for lo, hi in steps.tolist())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Branch:
+class Branch(Result):
     """One connected curve of equilibria, in order along it.
 
     `values` holds the parameter, `y` the states (also `branch["x"]`), `unstable` the number of
@@ -52,22 +51,17 @@ class Branch:
     ends: tuple[str, str]
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " nodes"]:
-        if name not in self.states:
-            raise unknown_name("state", name, self.states)
-        return self.y[:, self.states.index(name)]
+        return self.y[:, index_of(name, self.states)]
 
     def stable_intervals(self) -> list[Interval]:
         """The ranges of the parameter over which this branch has no unstable root."""
-        stable = (self.unstable[:-1] == 0) & (self.unstable[1:] == 0)
-        steps = np.sort([self.values[:-1], self.values[1:]], axis=0).T[stable]
-        return merge_intervals((lo, hi) for lo, hi in steps.tolist())
+        return intervals_where(self.unstable == 0, self.values)
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        states = dict(zip(self.states, self.y.T, strict=True))
-        columns = {self.parameter: self.values, **states, "unstable": self.unstable}
-        return data_frame({**columns, **limit_columns(self.limitation)})
+    def _table(self) -> Rows:
+        columns = {self.parameter: self.values, **by_name(self.states, self.y)}
+        return {**columns, "unstable": self.unstable, **limit_columns(self.limitation)}
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         where = f"without {', '.join(self.absent)}" if self.absent else "interior"
         return (
             f"Branch({where}, {self.parameter} from {self.values[0]:.7g} ({self.ends[0]}) "
@@ -76,8 +70,11 @@ class Branch:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Diagram:
-    """The `branches` of equilibria, the fullest first, and their `points`, sorted by value."""
+class Diagram(Result):
+    """The `branches` of equilibria, the fullest first, and their `points`, sorted by value.
+
+    Its DataFrame holds the points. Each branch has one of its own.
+    """
 
     parameter: str
     branches: tuple[Branch, ...]
@@ -87,13 +84,10 @@ class Diagram:
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """The ranges over which some equilibrium is stable; if `interior`, one with all states."""
         branches = [branch for branch in self.branches if not (interior and branch.absent)]
-        return merge_intervals(
-            interval for branch in branches for interval in branch.stable_intervals()
-        )
+        return merge_intervals(x for branch in branches for x in branch.stable_intervals())
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        """The special points. Each branch has a `to_dataframe` of its own."""
-        return points_frame(self.points, [self.parameter])
+    def _table(self) -> Rows:
+        return [point._row() for point in self.points] or {"kind": [], self.parameter: []}
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return listing(f"Diagram over {self.parameter}", [*self.branches, *self.points], 60)

@@ -1,7 +1,7 @@
 """The normal form of a Hopf point, and what it says about the cycle that is born there."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,24 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._core._errors import InputError, Status
-from .._core._model import Model, with_values
-from .._core._newton import implicit
-from .._core._tracing import cut_gradient_unless, failed_unless, is_traced
-from .._stability._characteristic import characteristic, linearise
-from .._stability._equilibrium import raise_if_known
-from .._stability._kernels import kernel
-from .._stability._steady import steady_residual
-from .._stability._tables import data_frame, listing, show
-from ._conditions import Setting, Unknowns
-from ._cubic import cubic_coefficient
+from .._backend import quick_jit
+from .._core import (
+    InputError,
+    Result,
+    Rows,
+    Scalar,
+    Status,
+    by_name,
+    cut_gradient_unless,
+    failed_unless,
+    listing,
+    raise_on_failure,
+    show_value,
+)
+from .._solve import implicit
+from .._stability import characteristic, linearise, steady_residual
+from .._system import Model, States, System, lower_autonomous
+from ._conditions import PointVector, Setting
+from ._harmonic_balance import cubic_coefficient
 from ._point import Point, relocate
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-
-class NormalForm(eqx.Module):
+class NormalForm(Result, eqx.Module):
     """z' = lambda(p) z + c1 z |z|^2, where the state is y + (z q + conj(z q)) cos(k x).
 
     Time is the model's own, and the first component of q is 1 (the first that oscillates). With
@@ -38,87 +43,80 @@ class NormalForm(eqx.Module):
     manifold if `beta2` is negative. `l1` is Re c1 / omega for q of length 1.
 
     Free of any normalisation are `period_slope`, d(period)/dp at onset, and `amplitude`: half the
-    range of each state, over sqrt|p - value|.
+    range of each state, over sqrt|p - value|. Its DataFrame has a row for each member of a batch.
     """
 
     c1: Complex[Array, ""]
-    mu2: Float[Array, ""]
-    beta2: Float[Array, ""]
-    T2: Float[Array, ""]
-    l1: Float[Array, ""]
-    period_slope: Float[Array, ""]
+    mu2: Scalar
+    beta2: Scalar
+    T2: Scalar
+    l1: Scalar
+    period_slope: Scalar
     amplitude: Float[Array, " states"]
     dlambda: Complex[Array, ""]
     q: Complex[Array, " states"]
-    omega: Float[Array, ""]
-    value: Float[Array, ""]
+    omega: Scalar
+    value: Scalar
     status: Int[Array, ""]
     states: tuple[str, ...] = eqx.field(static=True)
 
     def _columns(self) -> dict[str, Any]:
         columns = {}
-        for field in dataclasses.fields(self)[:-2]:
-            value = np.asarray(getattr(self, field.name))
-            if field.name in ("amplitude", "q"):
-                columns |= {f"{field.name}_{s}": value[..., i] for i, s in enumerate(self.states)}
-            else:
-                columns[field.name] = value
+        for name in (field.name for field in dataclasses.fields(self)[:-2]):  # up to `status`
+            value, names = np.asarray(getattr(self, name)), [f"{name}_{x}" for x in self.states]
+            columns |= by_name(names, value) if name in ("amplitude", "q") else {name: value}
         return columns
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        """One row, or one for each member of a batch."""
-        return data_frame({name: np.ravel(value) for name, value in self._columns().items()})
+    def _table(self) -> Rows:
+        return {name: np.ravel(value) for name, value in self._columns().items()}
 
-    def __repr__(self) -> str:
-        if is_traced(self) or self.c1.ndim:
-            return f"NormalForm(c1={eqx.tree_pformat(self.c1)})"
+    def _text(self) -> str:
         kind = {-1: "supercritical", 1: "subcritical"}.get(np.sign(float(self.l1)), "degenerate")
-        lines = [f"{name} = {show(value)}" for name, value in self._columns().items()]
+        lines = [f"{name} = {show_value(value)}" for name, value in self._columns().items()]
         return listing(f"Normal form of a {kind} Hopf point", lines)
 
 
-def _root_speed(model: Model, name: str, u: Unknowns, setting: Setting) -> Complex[Array, ""]:
+def _root_speed(
+    system: System, name: str, y: States, omega: Scalar, value: Scalar, setting: Setting
+) -> Complex[Array, ""]:
     """d lambda / dp, with the equilibrium moving too."""
 
     def determinant(s: Array, value: Array, y: Array) -> Array:
-        moved = with_values(model, {name: value})
-        linear = linearise(moved, y, setting.piece)
-        return characteristic(s, linear._replace(mode=setting.modes[0] * 1.0))
+        linear = linearise(system.with_values({name: value}), y, setting.piece)
+        return characteristic(s, linear.in_mode(setting.modes[0]))
 
     def state(value: Array) -> Array:
-        return implicit(steady_residual, u[:-2], (with_values(model, {name: value}), setting.piece))
+        return implicit(steady_residual, y, (system.with_values({name: value}), setting.piece))
 
-    y, drift = jax.jvp(state, (u[-1],), (jnp.ones(()),))
-    at, one = (1j * u[-2], u[-1], y), jnp.array([1.0, 0.0])
-    by_root, by_value = jax.vmap(
-        lambda w: jax.jvp(determinant, at, (w + 0j, 1 - w, (1 - w) * drift))[1]
-    )(one)
+    located, drift = jax.jvp(state, (value,), (jnp.ones(()),))
+    # Both derivatives in one batch, so that the determinant is compiled once.
+    at, weights = (1j * omega, value, located), jnp.array([1.0, 0.0])
+    along = jax.vmap(lambda w: jax.jvp(determinant, at, (w + 0j, 1 - w, (1 - w) * drift))[1])
+    by_root, by_value = along(weights)
     return -by_value / by_root
 
 
-@kernel(1)
+@quick_jit(1)
 def _normal_form(
-    model: Model, name: str, u: Unknowns, setting: Setting, scale: Array, status: Array
+    system: System, name: str, u: PointVector, setting: Setting, scale: Array, status: Array
 ) -> NormalForm:
     ok = status == Status.OK
-    given = model
-    model, u = cut_gradient_unless(ok, (model, u))
-    y, omega, value = u[:-2], u[-2], u[-1]
-    located = with_values(model, {name: value})
+    given = system
+    system, u = cut_gradient_unless(ok, (system, u))
+    y, (omega, value) = u[: system.size], u[system.size :]
+    located = system.with_values({name: value})
     c1, q = cubic_coefficient(located, y, setting.piece, omega, setting.modes[0])
-    relative = jnp.abs(q) / (jnp.abs(y) + scale[:-2])
+    relative = jnp.abs(q) / (jnp.abs(y) + scale[: system.size])
     unit = q[jnp.argmax(relative > 1e-9 * relative.max())]
     c1, q = c1 / jnp.abs(unit) ** 2, q / unit
-    dlambda = _root_speed(model, name, u, setting)
+    dlambda = _root_speed(system, name, y, omega, value, setting)
     mu2 = -c1.real / dlambda.real
     T2 = -(c1.imag + mu2 * dlambda.imag) / omega
     l1 = c1.real / (omega * jnp.sum((q * q.conj()).real))
     slope, amplitude = 2 * jnp.pi / omega * T2 / mu2, 2 * jnp.abs(q) / jnp.sqrt(jnp.abs(mu2))
     status = jnp.where(ok & ~jnp.isfinite(c1 + dlambda), Status.SINGULAR, status)
     numbers = (c1, mu2, 2 * c1.real, T2, l1, slope, amplitude, dlambda, q, omega, value)
-    return NormalForm(
-        *failed_unless(status == Status.OK, numbers, given), status, tuple(model.states)
-    )
+    return NormalForm(*failed_unless(status == Status.OK, numbers, given), status, system.states)
 
 
 def normal_form(model: Model, point: Point) -> NormalForm:
@@ -130,8 +128,9 @@ def normal_form(model: Model, point: Point) -> NormalForm:
     if not isinstance(point, Point) or point.kind != "hopf":
         got = f"a {point.kind} point" if hasattr(point, "kind") else type(point).__name__
         raise InputError(f"normal_form needs a Hopf point from `bifurcations`, but got {got}.")
-    u, _, status = relocate(model, point)
-    raise_if_known(status, model, f"Locating the Hopf point in {point.parameter}")
-    result = _normal_form(model, point.parameter, u, point._setting, point._scale, status)
-    raise_if_known(result.status, model, "The normal form")
+    system = lower_autonomous(model, "Locating a point")
+    u, _, status = relocate(system, point)
+    raise_on_failure(status, f"Locating the Hopf point in {point.parameter}", system)
+    result = _normal_form(system, point.parameter, u, point._setting, point._scale, status)
+    raise_on_failure(result.status, "The normal form", system)
     return result

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arclength import Node, Vector
+from .._solve import Node, Vector
 from ._conditions import Setting
 from ._locus import Locus
 
@@ -24,7 +24,7 @@ class NullSpace(NamedTuple):
 
 
 def null_space(locus: Locus, node: Node) -> NullSpace:
-    faces, piece, absent = locus.space.faces, locus.setting.piece, locus.setting.absent
+    faces, piece, absent = locus.window.faces, locus.setting.piece, locus.setting.absent
     y, scale, vector = node.u[: absent.size], node.scale[: absent.size], locus.vector_at(node)
     jacobian = faces.jacobian(vector, y, piece)
     # A whole row can vanish at the point, so its size is taken from nearby.

@@ -2,20 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._core._errors import InputError, require, unknown_name
-from .._core._model import Model, parameters, with_values
-from .._stability._equilibrium import raise_if_known
-from .._stability._packing import known_values
-from .._stability._tables import data_frame, listing
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .._core import InputError, Result, Rows, listing, raise_on_failure, require, unknown_name
+from .._system import Model, System, known_values, lower_autonomous
 
 
 @runtime_checkable
@@ -28,7 +22,7 @@ class Locatable(Protocol):
     @property
     def parameter(self) -> str: ...
 
-    def _threshold(self, model: Model) -> tuple[dict[str, Array], Int[Array, ""]]:
+    def _threshold(self, system: System) -> tuple[dict[str, Array], Int[Array, ""]]:
         """The differentiable parameter values by name, NaN on failure, and the status."""
         ...
 
@@ -50,18 +44,18 @@ def threshold(
             "threshold(model, point) needs one of the `.points` of `bifurcations`, `curve` or "
             f"`orbit_branch`, but got {type(point).__name__}."
         )
-    values, status = point._threshold(model)
+    values, status = point._threshold(lower_autonomous(model, "Locating a point"))
     name = point.parameter if parameter is None else parameter
     if name not in values:
         raise unknown_name("parameter of this point", name, values)
     if with_status:
         return values[name], status
-    raise_if_known(status, model, f"Locating the {point.kind} point in {name}")
+    raise_on_failure(status, f"Locating the {point.kind} point in {name}", model)
     return values[name]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Elasticities(Mapping[str, float]):
+class Elasticities(Result, Mapping[str, float]):
     """d log(threshold) / d log(parameter) by name, the largest in size first."""
 
     kind: str
@@ -79,11 +73,15 @@ class Elasticities(Mapping[str, float]):
     def __len__(self) -> int:
         return len(self.derivatives)
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        rows = [(name, self._settings[name], self.derivatives[name], self[name]) for name in self]
-        return data_frame(rows, ["parameter", "value", "derivative", "elasticity"])
+    def _table(self) -> Rows:
+        return {
+            "parameter": list(self),
+            "value": [self._settings[name] for name in self],
+            "derivative": list(self.derivatives.values()),
+            "elasticity": list(self.values()),
+        }
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         width = max(map(len, self), default=0)
         title = f"Elasticities of the {self.kind} point at {self.parameter} = {self.value:.7g}"
         return listing(title, [f"{name:<{width}} {value:+10.4g}" for name, value in self.items()])
@@ -91,12 +89,12 @@ class Elasticities(Mapping[str, float]):
 
 def elasticities(model: Model, point: Locatable) -> Elasticities:
     """By how many per cent the threshold moves for one per cent of each other parameter, ranked."""
-    model = known_values(model, "elasticities", "jax.grad(threshold)")
-    value = float(threshold(model, point))
+    system = System(known_values(model, "elasticities", "jax.grad(threshold)"))
+    value = float(threshold(system.model, point))
     require(value != 0, "A threshold at zero has no elasticities. Use jax.grad(threshold).")
     solved = getattr(point, "_others", ())
-    free = {k: x for k, x in parameters(model).items() if k not in (point.parameter, *solved)}
-    gradient = jax.grad(lambda free: threshold(with_values(model, free), point))(free)
+    free = {k: x for k, x in system.parameters.items() if k not in (point.parameter, *solved)}
+    gradient = jax.grad(lambda free: threshold(system.with_values(free).model, point))(free)
     settings = {name: float(x) for name, x in free.items()}
     ranked = sorted(free, key=lambda name: -abs(np.asarray(gradient[name]) * settings[name]))
     derivatives = {name: float(gradient[name]) for name in ranked}

@@ -1,5 +1,40 @@
-"""What every other package builds on. Import from the module that owns the name."""
+"""What every package shares: errors, statuses, results, files and progress."""
 
 from .._precision import prefer_64_bits
+from ._arrays import (
+    AnyArray,
+    Flag,
+    Number,
+    NumbersLike,
+    Scalar,
+    Tree,
+    all_finite,
+    all_of,
+    is_traced,
+    map_floats,
+    namespace,
+    power_of_two,
+    select,
+    with_value,
+)
+from ._errors import (
+    InputError,
+    as_floats,
+    check_count,
+    check_memory,
+    check_positive,
+    require,
+    require_64_bits,
+    unknown_name,
+    warn,
+)
+from ._errors import JaxplanktonError as JaxplanktonError
+from ._errors import JaxplanktonWarning as JaxplanktonWarning
+from ._failure import cut_gradient_unless, failed_unless, nan_tangent, nan_unless
+from ._files import FilePath, atomic_path, check_writable, strict_json
+from ._progress import progress_bar
+from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value
+from ._status import Status as Status
+from ._status import first_failure, raise_on_failure
 
 prefer_64_bits()

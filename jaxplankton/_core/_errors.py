@@ -1,18 +1,21 @@
-"""Statuses for kernels to return, and the errors that eager calls turn them into."""
+"""Errors and warnings, and the checks of arguments that every verb makes."""
 
 import difflib
-import enum
+import math
 import os
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import cast
 
 import jax
-import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike
 
-from ._tracing import concrete
+from ._arrays import AnyArray, is_traced
+
+_MAX_BYTES = 4 * 2**30
 
 
 class JaxplanktonError(Exception):
@@ -27,79 +30,40 @@ class JaxplanktonWarning(UserWarning):
     """A result was returned, but is less trustworthy than it looks."""
 
 
-class Status(enum.IntEnum):
-    """How a computation ended. The numbers are stored in files and never change."""
-
-    OK = 0
-    INVALID_PARAMETER = 1
-    BLEW_UP = 2
-    DELAY_TOO_LONG = 3
-    TOO_MANY_STEPS = 4
-    INVALID_HISTORY = 5
-    INVALID_TIMES = 6
-    SHAPE_TOO_LARGE = 7
-    NOT_CONVERGED = 10
-    SINGULAR = 11
-    LEFT_PIECE = 12
-    POINT_LOST = 13
-    MULTIPLE_ROOT = 14
-    ROOTS_UNRESOLVED = 15
-    OUT_OF_BOUNDS = 16
-    CONSTANT_ORBIT = 20
-    MESH_TOO_COARSE = 21
-
-    @property
-    def message(self) -> str:
-        """The cause, and what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.OK: "success",
-    Status.INVALID_PARAMETER: "a parameter or delay is not finite, or lies outside its domain",
-    Status.BLEW_UP: (
-        "the solution left the finite numbers; try a smaller dt, and check the signs in rhs"
-    ),
-    Status.DELAY_TOO_LONG: "a delay is longer than the stored past; pass a larger max_delay",
-    Status.TOO_MANY_STEPS: (
-        "the solver ran out of steps; raise max_steps, or pass a stiff solver such as "
-        "diffrax.Kvaerno5()"
-    ),
-    Status.INVALID_HISTORY: "the history is not finite, or disagrees with the conserved total",
-    Status.INVALID_TIMES: "the times are unsorted, not finite, or outside a driver's record",
-    Status.SHAPE_TOO_LARGE: "a gamma shape exceeds the chain's length; pass a larger max_shape",
-    Status.NOT_CONVERGED: "Newton's method did not converge; start from a closer guess",
-    Status.SINGULAR: "the point is degenerate, so its derivatives do not exist; move off it",
-    Status.LEFT_PIECE: (
-        "the point has crossed a switch of `minimum`; locate it again with `bifurcations`"
-    ),
-    Status.POINT_LOST: (
-        "the point does not continue to these parameters; locate it again with `bifurcations`"
-    ),
-    Status.MULTIPLE_ROOT: "a characteristic root is multiple, so it has no derivative",
-    Status.ROOTS_UNRESOLVED: (
-        "the roots found disagree with the argument principle; ask for a finer discretisation"
-    ),
-    Status.OUT_OF_BOUNDS: "the solution lies outside the model's state bounds",
-    Status.CONSTANT_ORBIT: "the solve fell onto an equilibrium; start from a developed cycle",
-    Status.MESH_TOO_COARSE: "the mesh does not resolve the orbit; use more mesh points",
-}
-
-
-def raise_on_failure(status: Int[ArrayLike, "..."], doing: str) -> None:
-    """Raise for a failed eager call. Under a transform the status is left to the caller."""
-    if isinstance(status, jax.core.Tracer):
-        return
-    failures = [code for code in np.ravel(status) if code != Status.OK]
-    if failures:
-        raise JaxplanktonError(f"{doing} failed: {Status(failures[0]).message}.")
-
-
 def require(condition: ArrayLike, message: str) -> None:
     """Refuse an input, where the condition is known before tracing ends."""
-    known = concrete(condition)
-    if known is not None and not known.all():
+    if not is_traced(condition) and not np.all(np.asarray(condition)):
         raise InputError(message)
+
+
+def as_floats(value: object, name: str = "The value") -> AnyArray:
+    """NumPy's if they are known, so that an eager call is checked without JAX."""
+    try:
+        return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, not {value!r:.80}.") from error
+
+
+def check_positive(**values: AnyArray) -> None:
+    """None passes. Only a tolerance may be infinite."""
+    for name, x in values.items():
+        valid = x is None or (np.ndim(x) == 0 and x > 0 and (x < math.inf or name == "rtol"))
+        require(valid, f"{name} must be a positive number, not {x}.")
+
+
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    wanted = "a positive whole number" if least == 1 else f"a whole number from {least} up"
+    wanted = f"between {least} and {most}, and a whole number" if most < math.inf else wanted
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    require(whole and least <= cast(int, value) <= most, f"{name} must be {wanted}, not {value!r}.")
+
+
+def check_memory(numbers: float, what: str, remedy: str) -> None:
+    if 8 * numbers > _MAX_BYTES:
+        raise InputError(
+            f"{what} would take {8 * numbers / 2**30:.3g} GiB of memory, above the limit of "
+            f"{_MAX_BYTES // 2**30} GiB. {remedy}"
+        )
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,28 +1,48 @@
 """Writing files so that nothing is lost."""
 
+import json
+import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from ._errors import InputError, JaxplanktonError
+import numpy as np
+
+from ._errors import InputError, JaxplanktonError, require
+
+FilePath = str | os.PathLike[str]
 
 
-def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def strict_json(data: object, infinity: Callable[[float], str | None] = lambda _: None) -> str:
+    """JSON has no NaN or infinity. They become null, and whatever `infinity` returns."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else infinity(value)
+        return plain(np.asarray(value).tolist()) if hasattr(value, "__array__") else value
+
+    return json.dumps(plain(data), allow_nan=False)
+
+
+def check_writable(path: FilePath, *, overwrite: bool) -> Path:
     """Refuse a destination early, before the work that would fill it."""
     path = Path(path).expanduser()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file name.")
+    require(not path.is_dir(), f"{path} is a folder. Give a file name.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or ask to overwrite it.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist.")
+    require(path.parent.is_dir(), f"The folder {path.parent} does not exist.")
     return path
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_path(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
     """A scratch file to fill, with the same suffix, that takes its place only once complete."""
     path = check_writable(path, overwrite=overwrite)
     scratch = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")

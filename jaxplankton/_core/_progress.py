@@ -4,9 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
-
 _PATIENCE_SECONDS = 2.0
 
 
@@ -15,13 +12,13 @@ def progress_bar(
     label: str, total: int, show: bool | None = None
 ) -> Iterator[Callable[[int], None]]:
     """Yield `advance(count)`. With `show=None`, a terminal or notebook shows long work only."""
+    # Imported here, so that calls without a bar do not wait for it.
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
     console = Console(stderr=True)
-    bar = Progress(
-        *Progress.get_default_columns(),
-        TimeElapsedColumn(),
-        console=console,
-        redirect_stdout=False,
-    )
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, redirect_stdout=False)
     task = bar.add_task(label, total=total)
     live = console.is_terminal or console.is_jupyter
     began = logged = time.monotonic()

@@ -2,4 +2,4 @@
 
 from ._read import read_series as read_series
 from ._series import Series as Series
-from ._series import times_of as times_of
+from ._series import times_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._cells import Cell, is_date, is_missing, key, match_number
+from ._cells import Cell, is_date, is_missing, key, match_number, show
 from ._table import Table
 
 _SPELLINGS = {
@@ -84,19 +84,15 @@ def _decimal_mark(table: Table, column: int) -> str:
     digits = _digits(table.cells(column))
     if not any("." in x or "," in x for x in digits):
         return "."
-    marks = _evident_marks(digits) or _evident_marks(
-        _digits(cell for row in table.rows for cell in row.cells if not is_date(cell))
-    )
+    everywhere = (cell for row in table.rows for cell in row.cells if not is_date(cell))
+    marks = _evident_marks(digits) or _evident_marks(_digits(everywhere))
     if marks:
         return max(".,", key=marks.count)
     # Where semicolons separate, 1.234 among whole numbers may well be a thousand and more.
     grouped = table.separator == ";" and any(x.isdigit() and len(x) == 3 for x in digits)
     for row, cell in enumerate(table.cells(column)):
-        if (
-            isinstance(cell, str)
-            and match_number(cell)
-            and ("," in cell or (grouped and "." in cell))
-        ):
+        number = isinstance(cell, str) and match_number(cell)
+        if number and ("," in show(cell) or (grouped and "." in show(cell))):
             cause = 'may have a decimal or a thousands mark. Pass decimal="," or decimal="."'
             raise table.error(row, column, cause)
     return "."

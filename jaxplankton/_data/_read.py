@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core._errors import InputError, unknown_name, warn
+from .._core import InputError, unknown_name, warn
 from ._cells import Cell, is_date, is_missing, key, show, split_unit
 from ._numbers import Numbers, read_numbers, without_sentinels
 from ._series import Series
@@ -209,9 +209,6 @@ def _samples(table: Table, clock: int, times: np.ndarray, numbers: Numbers) -> p
 
 def _aligned(samples: Mapping[str, pd.DataFrame], units: Mapping[str, str]) -> Series:
     frame = pd.concat(samples, axis=1).sort_index()
-    return Series(
-        frame.index.get_level_values("time"),
-        {name: frame[name, "values"] for name in samples},
-        censored={name: frame[name, "censored"].eq(True) for name in samples},
-        units=units,
-    )
+    values = {name: frame[name, "values"] for name in samples}
+    censored = {name: frame[name, "censored"].eq(True) for name in samples}
+    return Series(frame.index.get_level_values("time"), values, censored=censored, units=units)

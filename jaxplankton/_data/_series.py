@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from .._core._errors import InputError, unknown_name
+from .._core import InputError, unknown_name
 
 DAY = np.timedelta64(1, "D")
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core._errors import InputError, unknown_name
+from .._core import InputError, unknown_name
 from ._cells import Cell, is_value, key, show, tidy
-from ._layout import find_table
+from ._headers import find_table
 from ._table import Table
 from ._text import Row, decode, split_rows
 
@@ -30,7 +30,6 @@ _OTHER_FORMATS = {
 def open_table(
     source: Any,
     names: Sequence[str],
-    *,
     sheet: str | int | None,
     separator: str | None,
     encoding: str | None,

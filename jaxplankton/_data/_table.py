@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 
-from .._core._errors import InputError, unknown_name
+from .._core import InputError, unknown_name
 from ._cells import Cell, is_missing, is_value, key, show, split_unit
 from ._text import Row
 

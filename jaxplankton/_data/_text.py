@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from .._core._errors import InputError
+from .._core import InputError
 from ._cells import CLOCK, Cell, is_value, key, tidy
 
 WHITESPACE = " "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from .._core._errors import InputError
+from .._core import InputError
 from ._cells import (
     CLOCK,
     MONTH_NAME,

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core._errors import InputError, require, unknown_name
-from .._core._model import domain_of
+from .._core import InputError, require, unknown_name
 from ._setup import LARGEST_SHAPE, shape_parameters
 from ._starts import Guess
 from ._unknowns import Unknown, Unknowns
 
 _REACH = 1e3
 _STATE_REACH = 1e6
+_ByName = Mapping[str, Any]
 
 
-def _by_name(option: str, given: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+def _by_name(option: str, given: _ByName, names: Sequence[str]) -> list[Any]:
     """An entry for `K` serves `K[a]` too. The states at later knots take none."""
     stems = {name: name.partition("[")[0] for name in names if "@" not in name}
     for name in given:
@@ -29,9 +29,8 @@ def _pair(name: str, bound: Any) -> tuple[float, float]:
         low, high = bound
         low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The bounds of {name} must be a pair (low, high), not {bound!r}."
-        ) from error
+        wanted = "a pair (low, high)"
+        raise InputError(f"The bounds of {name} must be {wanted}, not {bound!r}.") from error
     require(
         low < high,
         f"The bounds of {name} must have low < high, but are {bound}. To hold a value fixed, "
@@ -67,15 +66,11 @@ def _within(name: str, usual: Any, domain: Any, bound: Any, size: float) -> tupl
     if bound is not None and bound[0] is not None and low == -np.inf:
         low = -_REACH * size
     if low == -np.inf:
-        low = (
-            usual[0]
-            if usual[0] < high
-            else min(high / _REACH, high * _REACH, high - size * (high == 0))
-        )
+        beyond = min(high / _REACH, high * _REACH, high - size * (high == 0))
+        low = usual[0] if usual[0] < high else beyond
     if high == np.inf:
-        high = (
-            usual[1] if usual[1] > low else max(low / _REACH, low * _REACH, low + size * (low == 0))
-        )
+        beyond = max(low / _REACH, low * _REACH, low + size * (low == 0))
+        high = usual[1] if usual[1] > low else beyond
     return max(low, domain[0]), min(high, domain[1])
 
 
@@ -88,16 +83,16 @@ def _knee(low: float, high: float, size: float) -> float:
 
 def _parameter(guess: Guess, slot: int, sizes: np.ndarray, name: str, bound: Any) -> Unknown:
     experiment = guess.experiment
-    model, field, value = experiment.model, experiment.names[slot], guess.own[slot]
+    system, field, value = experiment.system, experiment.names[slot], guess.own[slot]
     usual = [0.0 if value == 0 else sizes.min() / _REACH, sizes.max() * _REACH]
     if guess.dimensions.is_delay[slot]:
         usual[1] = max(experiment.span, 2 * value)
-    if field in shape_parameters(model, [field]):
+    if shape_parameters(system, [field]):
         usual = [min(0.5, value), max(LARGEST_SHAPE, 2 * value)]
     elif guess.can_be_negative(slot):
         usual = [-usual[1], usual[1] if value == 0 else -usual[0]]
-    low, high = _within(name, usual, domain_of(model, field), bound, sizes.max())
-    if low == 0 and model.domains.get(field) == "positive":
+    low, high = _within(name, usual, system.domain(field), bound, sizes.max())
+    if low == 0 and system.excludes_zero(field):
         low = min(usual[0], high / _REACH)
     return Unknown(name, "parameter", low, high, _knee(low, high, sizes.min()))
 
@@ -107,9 +102,8 @@ def _unknown(guess: Guess, slot: int, name: str, bound: Any) -> Unknown:
     count, states = len(experiment.names), len(experiment.states)
     sizes = np.abs([guess.as_given()[slot], guess.matched(np.zeros(1))[0, slot]])
     if slot < count:
-        return _parameter(
-            guess, slot, np.where(sizes > 0, sizes, abs(guess.sizes[slot])), name, bound
-        )
+        sizes = np.where(sizes > 0, sizes, abs(guess.sizes[slot]))
+        return _parameter(guess, slot, sizes, name, bound)
     knot, state = divmod(slot - count, states)
     kind = "scale" if knot == experiment.knots.size else "knot" if knot else "history"
     if kind == "scale" or experiment.positive[state]:
@@ -124,10 +118,7 @@ def _unknown(guess: Guess, slot: int, name: str, bound: Any) -> Unknown:
 
 
 def make_unknowns(
-    guesses: Sequence[Guess],
-    names: Sequence[str],
-    bounds: Mapping[str, Any],
-    priors: Mapping[str, Any],
+    guesses: Sequence[Guess], names: Sequence[str], bounds: _ByName, priors: _ByName
 ) -> tuple[Unknowns, np.ndarray]:
     """The unknowns, and for each whether the user bounded it on both sides."""
     ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
@@ -136,8 +127,6 @@ def make_unknowns(
         guess = next(guess for guess in guesses if number in guess.experiment.source)
         slot = int(np.argmax(guess.experiment.source == number))
         items.append(_unknown(guess, slot, name, bound)._replace(prior=_prior(name, belief)))
-    closed = [
-        bound is not None and bool(np.isfinite(_pair(name, bound)).all())
-        for name, bound in zip(names, ranges, strict=True)
-    ]
+    pairs = zip(names, ranges, strict=True)
+    closed = [x is not None and bool(np.isfinite(_pair(name, x)).all()) for name, x in pairs]
     return Unknowns(items), np.array(closed)

@@ -3,24 +3,39 @@
 import dataclasses
 import functools
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from .._core._errors import Status
-from .._core._model import Model
+from .._backend import cores, in_threads, into_tiles, on_cpu
+from .._core import AnyArray, Status
 from .._data import Series
-from .._integrate import History, Plan, plan_for
-from ._shooting import TILE, Course, Link, Member, run_tile
+from .._run import Limits, Plan, plan_for
+from .._system import History, System
+from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
+
+NOT_FREE = -1
 
 _WIDTH_STEP = 64
-_BLOCK = 32
+_CHUNK = 32
 _HISTORY_STEPS = 128  # a segment's past is only a short table
 _FEWEST_ROWS, _MOST_ROWS = 1024, 2**18
+
+
+class GivenFunctions(NamedTuple):
+    """The part of a history that is not constant."""
+
+    history: History | None
+    states: tuple[bool, ...]  # those that a function gives
+
+
+class Slots(NamedTuple):
+    parameters: AnyArray
+    starts: AnyArray  # the states at each knot
+    scales: AnyArray
 
 
 class Timetable(NamedTuple):
@@ -39,7 +54,7 @@ class Runs(NamedTuple):
     slopes: Float[np.ndarray, "batch times states unknowns"] | None  # in the unknowns' values
 
 
-class Mode(NamedTuple):
+class RunOptions(NamedTuple):
     """How to run. The search departs from the defaults, and so does cross-validation."""
 
     dt: float | Float[np.ndarray, " batch"]
@@ -53,14 +68,14 @@ class Mode(NamedTuple):
 class Experiment:
     """`fixed` lists the parameters in `names`, the state at each knot, and each state's scale.
 
-    A state is NaN there if it was not given, and infinite if a function gives it. `source` has
-    for each slot the number of the unknown that replaces it, or -1.
+    A state for which no number was given is missing there, as NaN. `source` has for each slot the
+    number of the unknown that replaces it, or NOT_FREE.
     """
 
     label: str
-    model: Model
+    system: System
     series: Series
-    given: History | None
+    given: GivenFunctions
     names: tuple[str, ...]
     knots: Float[np.ndarray, " segments"]
     positive: tuple[bool, ...]
@@ -70,42 +85,41 @@ class Experiment:
 
     @property
     def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
+        return self.system.states
 
     @property
     def span(self) -> float:
         return float(self.series.ts[-1] - self.series.ts[0])
 
-    def slots(self, values: Any, xp: Any = np) -> Any:
-        return xp.where(self.source >= 0, values[..., self.source], self.fixed)
+    def slots(self, values: AnyArray, xp: ModuleType = np) -> AnyArray:
+        return xp.where(self.source != NOT_FREE, values[..., self.source], self.fixed)
 
-    def split(self, slots: Any) -> tuple[Any, Any, Any]:
-        """Parameters, states by knot, and scales."""
+    def split(self, slots: AnyArray) -> Slots:
         count, states = len(self.names), len(self.states)
         starts = slots[..., count:-states].reshape(*slots.shape[:-1], -1, states)
-        return slots[..., :count], starts, slots[..., -states:]
+        return Slots(slots[..., :count], starts, slots[..., -states:])
+
+    def system_at(self, values: np.ndarray) -> System:
+        """For these values of all the unknowns."""
+        return self.system.at(self.names, self.split(self.slots(values)).parameters)
 
     @functools.cached_property
-    def course(self) -> Course:
-        own = tuple(not np.isinf(x) for x in self.split(self.fixed)[1][0])
-        guide = (self.series.ts, self._guide()) if self.knots.size > 1 else (None, None)
-        return Course(self.model, self.given, *guide, self.names, self.positive, own)  # pyright: ignore
+    def shooting(self) -> Shooting:
+        guide = (self.series.ts, self._guide()) if self.knots.size > 1 else None
+        history, from_function = self.given
+        return Shooting(self.system, history, guide, self.names, self.positive, from_function)
 
     def _guide(self) -> Float[np.ndarray, "times states"]:
         columns = [self.level(state, self.series.ts) for state in self.states]
-        return np.column_stack(
-            [
-                np.zeros(len(self.series)) if x is None else np.log(x) if positive else x
-                for x, positive in zip(columns, self.positive, strict=True)
-            ]
-        )
+        pairs, none = zip(columns, self.positive, strict=True), np.zeros(len(self.series))
+        return np.column_stack([none if x is None else np.log(x) if log else x for x, log in pairs])
 
-    def level(self, state: str, ts: Any) -> np.ndarray | None:
+    def level(self, state: str, ts: AnyArray) -> np.ndarray | None:
         return measured_level(self.series, state, self.positive[self.states.index(state)], ts)
 
     @functools.cached_property
     def _base_plan(self) -> Plan:
-        return plan_for(self.model, 1.0, 1.0, max_delay=0.0, max_shape=self.max_shape)
+        return plan_for(self.system, 1.0, 1.0, Limits(max_delay=0.0, max_shape=self.max_shape))
 
     @property
     def plan(self) -> Plan:
@@ -114,14 +128,14 @@ class Experiment:
         rows = plan.rows and max(2 * plan.rows, _FEWEST_ROWS // (2 if self.knots.size > 12 else 1))
         if self.knots.size > 1:
             plan = dataclasses.replace(plan, history_steps=_HISTORY_STEPS)
-        # All samples are looked at after each block, so a long series needs long blocks.
-        block = max(_BLOCK, self._width // 4)
-        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, block=block)
+        # All samples are looked at after each chunk, so a long series needs long chunks.
+        chunk = max(_CHUNK, self._width // 4)
+        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, chunk=chunk)
 
-    def plan_with_room(self, model: Model, dt: float) -> Plan:
-        """For a kernel that cannot grow its ring: room for delays well beyond those of `model`."""
-        longest = max((float(delay.mean) for delay in model.delays()), default=0.0)
-        rows = plan_for(model, self.span, dt, max_delay=max(8 * longest, self.span / 8)).rows
+    def plan_with_room(self, system: System, dt: float) -> Plan:
+        """For compiled code, which cannot grow its ring: room for delays well beyond these."""
+        longest = max((float(kernel.mean) for kernel in system.kernels), default=0.0)
+        rows = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8))).rows
         return dataclasses.replace(self.plan, rows=rows)
 
     def horizons(self, share: float) -> Float[np.ndarray, " segments"]:
@@ -132,7 +146,7 @@ class Experiment:
 
     @functools.cached_property
     def _width(self) -> int:
-        """Rounded up, so that series of a similar length share a kernel."""
+        """Rounded up, so that series of a similar length share a compilation."""
         unit = _WIDTH_STEP if self.knots.size == 1 else _WIDTH_STEP // 4
         most = np.bincount(self._segment_of(np.unique(self.series.ts))).max() + 2
         return unit * 2 ** max(math.ceil(math.log2(most / unit)), 0)
@@ -159,7 +173,7 @@ class Experiment:
 
     @functools.cached_property
     def free_inputs(self) -> Int[np.ndarray, " free"]:
-        return np.flatnonzero(self.source[: -len(self.states)] >= 0)
+        return np.flatnonzero(self.source[: -len(self.states)] != NOT_FREE)
 
     def directions(self, linked: bool) -> tuple[np.ndarray, np.ndarray]:
         """Tangents in chunks of one size, and the one that each free input takes.
@@ -176,63 +190,60 @@ class Experiment:
         return directions.reshape(chunks, width, -1), taken
 
     def run(
-        self, values: np.ndarray, mode: Mode, slopes: bool, table: Timetable | None = None
+        self, values: np.ndarray, options: RunOptions, slopes: bool, table: Timetable | None = None
     ) -> Runs:
         """Predictions for a batch of the unknowns' values, at the series' times by default."""
         table, slots, batch = table or self.timetable, self.slots(values), len(values)
         count = len(self.states)
         ts = table.ts
-        if mode.horizon < 1:
-            ts = np.minimum(ts, self.horizons(mode.horizon)[:, None])
+        if options.horizon < 1:
+            ts = np.minimum(ts, self.horizons(options.horizon)[:, None])
         members = Member(
-            np.nan_to_num(slots[:, :-count], posinf=0.0),
+            np.nan_to_num(slots[:, :-count]),
             np.broadcast_to(ts, (batch, *ts.shape)),
-            np.ones((batch, self.knots.size), bool) if mode.restart is None else mode.restart,
-            np.full(batch, mode.link.value),
-            np.full(batch, mode.dt),
+            np.ones((batch, self.knots.size), bool) if options.restart is None else options.restart,
+            np.full(batch, options.link.value),
+            np.full(batch, options.dt),
         )
         scales = slots[:, None, -count:]
         if not slopes:
-            ys, status = self._launch(members, None, mode.expendable)
+            ys, status, _ = self._launch(members, None, options.expendable)
             return Runs(scales * ys[:, table.segment, table.column], status, None)
-        directions, taken = self.directions(mode.link == Link.EXACT)
+        directions, taken = self.directions(options.link == Link.EXACT)
         chunks = len(directions)
-        ys, status, tangents = self._launch(
-            Member(*(np.repeat(x, chunks, 0) for x in members)),
-            np.tile(directions, (batch, 1, 1)),
-            mode.expendable,
-        )
+        repeated = Member(*(np.repeat(x, chunks, 0) for x in members))
+        along = np.tile(directions, (batch, 1, 1))
+        ys, status, tangents = self._launch(repeated, along, options.expendable)
         ys = ys[::chunks, table.segment, table.column]
-        tangents = tangents.reshape(batch, -1, *tangents.shape[2:])
+        assert tangents is not None
+        tangents = np.reshape(tangents, (batch, -1, *np.shape(tangents)[2:]))
         tangents = np.moveaxis(tangents[:, :, table.segment, table.column][:, taken], 1, -1)
-        if mode.link != Link.EXACT:
+        if options.link != Link.EXACT:
             knot = (self.free_inputs - len(self.names)) // count
             tangents = tangents * ((knot < 0) | (knot == table.segment[:, None]))[:, None]
         jacobian = np.zeros((*ys.shape, values.shape[1]))
         jacobian[..., self.source[self.free_inputs]] = scales[..., None] * tangents
         for state, unknown in enumerate(self.source[-count:]):
-            if unknown >= 0:
+            if unknown != NOT_FREE:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
 
-    def _launch(
-        self, members: Member, directions: np.ndarray | None, expendable: int
-    ) -> list[np.ndarray]:
+    def _launch(self, members: Member, directions: np.ndarray | None, expendable: int) -> Shots:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
         plan, rows = self.plan, np.arange(np.size(members.dt))
-        results = _in_tiles(self.course, (members, directions), rows, plan)
+        results = _in_tiles(self.shooting, (members, directions), rows, plan)
         while plan.rows < _MOST_ROWS:
-            rows = np.flatnonzero(results[1] == Status.DELAY_TOO_LONG)
+            rows = np.flatnonzero(results.status == Status.DELAY_TOO_LONG)
             if rows.size <= expendable:
                 break
             plan = dataclasses.replace(plan, rows=16 * plan.rows)
-            again = _in_tiles(self.course, (members, directions), rows, plan)
-            for result, new in zip(results, again, strict=True):
+            again = _in_tiles(self.shooting, (members, directions), rows, plan)
+            for result, new in zip(*map(jax.tree.leaves, (results, again)), strict=True):
                 result[rows] = new
         return results
 
 
-def measured_level(series: Series, state: str, positive: bool, ts: Any) -> np.ndarray | None:
+def measured_level(series: Series, state: str, positive: bool, ts: AnyArray) -> np.ndarray | None:
     """The data joined by straight lines, in the logarithm if `positive`. None without any."""
     values = series.values.get(state, np.full(len(series), np.nan))
     usable = values > 0 if positive else np.isfinite(values)
@@ -244,24 +255,15 @@ def measured_level(series: Series, state: str, positive: bool, ts: Any) -> np.nd
     return np.exp(level) if positive else level
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _in_tiles(shooting: Shooting, batch: PyTree, rows: np.ndarray, plan: Plan) -> Shots:
+    """Run these rows of the batch, in padded tiles spread evenly over the cores."""
+    workers = cores() if on_cpu() else 1
+    parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * TILE)), rows.size))
 
+    def work(number: int) -> Shots:
+        count, (padded,) = parts[number].size, into_tiles(parts[number], TILE)
+        shots = shoot_tile(shooting, *jax.tree.map(lambda x: x[padded], batch), count, plan)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], shots)
 
-def _in_tiles(course: Course, batch: Any, rows: np.ndarray, plan: Plan) -> list[np.ndarray]:
-    """Run these rows of the batch, in padded tiles spread over the cores."""
-    cores = _cores() if jax.default_backend() == "cpu" else 1
-    tiles = min(cores * math.ceil(rows.size / (cores * TILE)), rows.size)
-
-    def work(part: np.ndarray) -> list[np.ndarray]:
-        padded = np.resize(part, TILE)
-        result = run_tile(course, *jax.tree.map(lambda x: x[padded], batch), part.size, plan)
-        return [np.asarray(x)[: part.size] for x in result]
-
-    parts = np.array_split(rows, tiles)
-    if tiles == 1 or cores == 1:
-        results = list(map(work, parts))
-    else:
-        with ThreadPoolExecutor(cores) as pool:
-            results = list(pool.map(work, parts))
-    return [np.concatenate(x) for x in zip(*results, strict=True)]
+    done = dict(in_threads(work, range(len(parts)), workers))
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *(done[i] for i in range(len(parts))))

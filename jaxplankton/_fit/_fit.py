@@ -1,30 +1,37 @@
 """`fit`: check the call, search, and wrap the result."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import optax
 
-from .._core._errors import InputError, require, require_64_bits, unknown_name, warn
-from .._core._model import Model, parameters
-from .._core._progress import progress_bar
-from .._core._tracing import is_traced
+from .._core import (
+    InputError,
+    check_count,
+    check_positive,
+    is_traced,
+    progress_bar,
+    require,
+    require_64_bits,
+    unknown_name,
+    warn,
+)
 from .._data import Series
+from .._system import Model, System
 from ._bounds import make_unknowns
-from ._errors import error_model
 from ._objective import Objective
 from ._optimum import noise_is_unequal, refine
 from ._record import record_at
 from ._result import Fit
+from ._scatter import error_model
 from ._search import DEFAULT_OPTIMISER, STAGES, search
 from ._setup import (
     Builder,
     as_names,
     canonical,
     for_each_history,
-    for_each_model,
+    for_each_system,
     labelled_series,
     shape_parameters,
 )
@@ -86,22 +93,22 @@ def fit(
     require_64_bits("A fit")
     if is_traced((model, history)):
         raise InputError(
-            "fit cannot run under jit, vmap or grad. Use a fit's log_likelihood there."
+            "fit cannot run under jit, vmap or grad. Use log_likelihood of a fit there."
         )
     starts = (96 if segments is None else 48) if starts is None else starts
     _check_options(starts, steps, seed, dt, noise, optimiser)
     by_label = labelled_series(series)
-    models = for_each_model(model, list(by_label))
-    bounds, priors = (_by_canonical_name(x, models[0]) for x in (bounds, priors))
-    free = _free_names(free, bounds, models[0])
+    systems = for_each_system(model, list(by_label))
+    bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
+    free = _free_names(free, bounds, systems[0])
     # Bounds may cover more than this call frees, as when one set serves nested models.
-    bounds = {k: v for k, v in bounds.items() if k in free or k not in parameters(models[0])}
+    bounds = {k: v for k, v in bounds.items() if k in free or k not in systems[0].parameters}
 
     builder = Builder(free, as_names(separate), error_model(errors))
     histories = for_each_history(history, list(by_label))
     experiments = [
         builder.experiment(label, own, data, past, segments, scales or {})
-        for (label, data), own, past in zip(by_label.items(), models, histories, strict=True)
+        for (label, data), own, past in zip(by_label.items(), systems, histories, strict=True)
     ]
     count = len(builder.names)
     require(count > 0, "Nothing is free, and the history is given, so there is nothing to fit.")
@@ -111,9 +118,9 @@ def fit(
         guesses = [Guess(experiment) for experiment in experiments]
         unknowns, bounded = make_unknowns(guesses, builder.names, bounds, priors)
         for experiment in experiments:
-            shapes = shape_parameters(experiment.model, experiment.names)
-            numbers_ = [experiment.source[experiment.names.index(name)] for name in shapes]
-            experiment.max_shape = max((unknowns.items[i].high for i in numbers_), default=None)
+            shapes = shape_parameters(experiment.system, experiment.names)
+            numbers = [experiment.source[experiment.names.index(name)] for name in shapes]
+            experiment.max_shape = max((unknowns.items[i].high for i in numbers), default=None)
         # Additive errors of different states need not even have the same unit.
         shared = noise == "shared" or (noise is None and builder.errors.logarithmic)
         objective = Objective(experiments, unknowns, builder.errors, shared)
@@ -138,14 +145,13 @@ def fit(
     return result
 
 
-def _check_options(starts: Any, steps: Any, seed: Any, dt: Any, noise: Any, optimiser: Any) -> None:
-    def whole(value: Any, least: int, most: float = np.inf) -> bool:
-        return isinstance(value, numbers.Integral) and least <= int(value) <= most
-
-    require(whole(starts, 1, MAX_STARTS), f"starts must be from 1 to {MAX_STARTS}, not {starts!r}.")
-    require(whole(steps, 0), f"steps must be a whole number from 0, not {steps!r}.")
-    require(whole(seed, 0), f"seed must be a whole number from 0, not {seed!r}.")
-    require(dt is None or 0 < dt < np.inf, f"dt must be a positive number, not {dt}.")
+def _check_options(
+    starts: int, steps: int, seed: int, dt: float | None, noise: str | None, optimiser: object
+) -> None:
+    check_count("starts", starts, 1, MAX_STARTS)
+    check_count("steps", steps, 0)
+    check_count("seed", seed, 0)
+    check_positive(dt=dt)
     if noise not in (None, "shared", "separate"):
         raise unknown_name("noise", noise, ("shared", "separate"))
     require(
@@ -154,16 +160,15 @@ def _check_options(starts: Any, steps: Any, seed: Any, dt: Any, noise: Any, opti
     )
 
 
-def _by_canonical_name(option: Any, model: Model) -> dict[str, Any]:
+def _by_canonical_name(option: Any, system: System) -> dict[str, Any]:
     if option is not None and not isinstance(option, Mapping):
         raise InputError(f'bounds and priors go by name, such as {{"K": (1, 2)}}, not {option!r}.')
-    return {canonical(name, model): value for name, value in (option or {}).items()}
+    return {canonical(name, system): value for name, value in (option or {}).items()}
 
 
-def _free_names(free: Any, bounds: Mapping[str, Any], model: Model) -> list[str]:
+def _free_names(free: Any, bounds: Mapping[str, Any], system: System) -> list[str]:
     if free is not None:
-        return as_names([canonical(name, model) for name in as_names(free)])
+        return as_names([canonical(name, system) for name in as_names(free)])
     bounded = [name.partition("[")[0] for name in bounds if not name.startswith("history.")]
-    return as_names(
-        bounded or [name for name, x in parameters(model).items() if np.asarray(x) != 0]
-    )
+    nonzero = [name for name, x in system.parameters.items() if np.asarray(x) != 0]
+    return as_names(bounded or nonzero)

@@ -1,17 +1,16 @@
 """A fit as JAX functions: the log-likelihood, and users' functions of the fitted model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core._errors import InputError, JaxplanktonError
-from .._core._fusion import fused
-from .._core._isolation import isolated
-from .._core._model import Model, with_values
+from .._backend import isolated
+from .._core import AnyArray, InputError, JaxplanktonError
+from .._system import Model
 from ._experiment import Experiment
 from ._objective import Objective
 from ._shooting import Link, Member, push_forward, shoot
@@ -26,10 +25,9 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
 
     The derivative is the forward Jacobian, which runs as one fused loop in either mode of autodiff.
     """
-    course, table = experiment.course, experiment.timetable
+    shooting, table = experiment.shooting, experiment.timetable
     with jax.ensure_compile_time_eval():
-        fitted = model_at(experiment, experiment.split(experiment.slots(best))[0])
-        plan = experiment.plan_with_room(fitted, dt)
+        plan = experiment.plan_with_room(experiment.system_at(best), dt)
     free = experiment.free_inputs
     at = (..., table.segment, table.column, slice(None))
 
@@ -38,13 +36,13 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
 
     @jax.custom_jvp
     def states(inputs: Array) -> Array:
-        return fused(shoot)(course, member(inputs), plan)[0][at]
+        return shoot(shooting, member(inputs), plan)[0][at]
 
     @states.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         directions = jnp.asarray(np.eye(primals[0].size)[free])
-        ys, _, slopes = fused(push_forward)(course, member(primals[0]), directions, plan)
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)[at]
+        ys, _, slopes = push_forward(shooting, member(primals[0]), directions, plan)
+        slopes = jnp.nan_to_num(cast(Array, slopes), posinf=0, neginf=0)[at]
         return ys[at], jnp.tensordot(tangents[0][free], slopes, 1)
 
     return states
@@ -55,10 +53,7 @@ def log_likelihood_function(
 ) -> Callable[[Array, Array], Array]:
     """Of the unknowns' values and each sample's noise level; minus infinity where a run fails."""
     samples, errors = objective.samples, objective.errors
-    runs = [
-        _states(experiment, dt, objective.unknowns.values(u))
-        for experiment in objective.experiments
-    ]
+    runs = [_states(x, dt, objective.unknowns.values(u)) for x in objective.experiments]
     target = objective.data.target[0]
 
     def log_likelihood(values: Float[Array, " unknowns"], noise: Float[Array, " samples"]) -> Array:
@@ -86,18 +81,14 @@ def change_of_scale(objective: Objective) -> float:
     return -float(exact.sum()) if objective.errors.logarithmic else 0.0
 
 
-def model_at(experiment: Experiment, parameters: Any) -> Model:
-    return with_values(experiment.model, dict(zip(experiment.names, parameters, strict=True)))
-
-
 def as_target(
-    fn: Callable[[Model], Any], experiment: Experiment, unknowns: Unknowns, best: np.ndarray
+    fn: Callable[[Model], ArrayLike], experiment: Experiment, unknowns: Unknowns, best: np.ndarray
 ) -> Target:
     """`fn(model)` as a function of the coordinates. One that JAX cannot trace is differenced."""
     sources = experiment.source[: len(experiment.names)]
 
-    def of_parameters(parameters: Any) -> Any:
-        return fn(model_at(experiment, parameters))
+    def of_parameters(parameters: AnyArray) -> ArrayLike:
+        return fn(experiment.system.at(experiment.names, parameters).model)
 
     def evaluate(u: np.ndarray) -> float:
         found = of_parameters(unknowns.values(u)[sources])
@@ -123,9 +114,8 @@ def as_target(
     def by_differences(u: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.zeros_like(u)
         for i in sources:
-            ends = [
-                unknowns.clip(u + h * (np.arange(u.size) == i)) for h in (-_DIFFERENCE, _DIFFERENCE)
-            ]
+            shift = _DIFFERENCE * (np.arange(u.size) == i)
+            ends = unknowns.clip(u - shift), unknowns.clip(u + shift)
             gradient[i] = (value(ends[1]) - value(ends[0])) / (ends[1][i] - ends[0][i])
         return value(u), gradient
 

@@ -6,29 +6,29 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from .._core._equations import steady_total
-from .._core._model import Model
+from .._system import System
 from ._experiment import Experiment
 from ._shooting import given_entry
 
-_steady_total = jax.jit(steady_total)
+_steady_total = jax.jit(System.steady_total)
 
 
-def fitted_history(experiment: Experiment, model: Model, start: np.ndarray) -> dict[str, Any]:
+def fitted_history(experiment: Experiment, values: np.ndarray) -> dict[str, Any]:
     """A state that makes up a conserved total has its value too, if the history is constant."""
-    history: dict[str, Any] = dict(zip(experiment.states, start.tolist(), strict=True))
-    for i in np.flatnonzero(np.isinf(start)):
-        entry = jax.tree_util.Partial(given_entry, experiment.given, model, int(i))
-        history[experiment.states[i]] = entry
-    if (law := model.conserved()) is None:
+    system, (given, from_function) = experiment.system_at(values), experiment.given
+    start = experiment.split(experiment.slots(values)).starts[0]
+    history: dict[str, Any] = dict(zip(system.states, start.tolist(), strict=True))
+    for i in np.flatnonzero(from_function).tolist():
+        history[system.states[i]] = jax.tree_util.Partial(given_entry, given, system, i)
+    if system.balance is None:
         return history
-    if experiment.given is not None:
-        return {state: entry for state, entry in history.items() if state != law.balance}
+    name, total = system.states[system.balance], float(system.total)
+    if given is not None:
+        return {state: entry for state, entry in history.items() if state != name}
 
     def excess(balance: float) -> float:
-        y = np.array(list({**history, law.balance: balance}.values()))
-        return float(_steady_total(model, y)) - float(law.total)  # pyright: ignore
+        state = np.array([*{**history, name: balance}.values()])
+        return float(_steady_total(system, state)) - total
 
-    total = float(law.total)  # pyright: ignore[reportArgumentType]
     balance = scipy.optimize.newton(excess, total / 2, x1=total / 3, tol=1e-13 * total)
-    return {**history, law.balance: float(balance)}
+    return {**history, name: float(balance)}

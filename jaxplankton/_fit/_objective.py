@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core._errors import Status
-from ._errors import ErrorModel
-from ._experiment import Experiment, Mode
+from .._core import Status
+from ._experiment import Experiment, RunOptions
+from ._scatter import ErrorModel
 from ._unknowns import Unknowns
 
 _NOISE_ITERATIONS = 200
@@ -20,7 +20,7 @@ _STEEPEST = 1e100
 _NUMBERS_AT_ONCE = 2**23
 
 
-class Samples(NamedTuple):
+class Measurements(NamedTuple):
     """The measurements that enter the likelihood, of all series in a row."""
 
     experiment: Int[np.ndarray, " samples"]
@@ -48,7 +48,7 @@ class Scores(NamedTuple):
     curvature: Float[np.ndarray, "batch unknowns unknowns"]
 
 
-def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Samples:
+def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Measurements:
     parts = []
     for number, experiment in enumerate(experiments):
         series = experiment.series
@@ -58,13 +58,13 @@ def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Samples:
             numbers = (np.full(rows.size, number), rows, np.full(rows.size, state))
             times = (experiment.timetable.segment[rows], series.ts[rows])
             parts.append((*numbers, *times, values[rows], series.censored[name][rows]))
-    return Samples(*map(np.concatenate, zip(*parts, strict=True)))
+    return Measurements(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Objective:
     def __init__(
         self,
-        experiments: Sequence[Experiment],
+        experiments: list[Experiment],
         unknowns: Unknowns,
         errors: ErrorModel,
         shared_noise: bool,
@@ -87,23 +87,21 @@ class Objective:
         return self._members.shape[1]
 
     def predict(
-        self, u: Float[np.ndarray, "batch unknowns"], mode: Mode, slopes: bool = False
+        self, u: Float[np.ndarray, "batch unknowns"], options: RunOptions, slopes: bool = False
     ) -> tuple[Float[np.ndarray, "batch samples"], np.ndarray, Int[np.ndarray, " batch"]]:
         """Predictions on the scale of the errors, their slopes in u if asked for, and statuses."""
         values, status = self.unknowns.values(u), np.zeros(len(u), int)
         predictions, jacobians = [], []
         for number, experiment in enumerate(self.experiments):
-            own = mode
-            if mode.restart is not None:
-                own = mode._replace(restart=mode.restart[:, : experiment.knots.size])
+            own = options
+            if options.restart is not None:
+                own = options._replace(restart=options.restart[:, : experiment.knots.size])
             runs = experiment.run(values, own, slopes)
             mine = self.samples.experiment == number
             at = (slice(None), self.samples.row[mine], self.samples.state[mine])
             status = np.where(status == Status.OK, runs.status, status)
             predictions.append(runs.values[at])
-            jacobians.append(
-                runs.slopes[at] if runs.slopes is not None else runs.values[at][..., None]
-            )
+            jacobians.append(runs.values[at][..., None] if runs.slopes is None else runs.slopes[at])
         predicted, jacobian = np.concatenate(predictions, 1), np.concatenate(jacobians, 1)
         jacobian = np.ascontiguousarray(jacobian)
         with np.errstate(all="ignore"):
@@ -134,16 +132,14 @@ class Objective:
         noise = root_mean(np.where(censored, np.minimum(residuals, 0), residuals) ** 2)
         for _ in range(_NOISE_ITERATIONS * bool(self.errors.heavy_tails or censored.any())):
             r = residuals / noise
-            former, noise = (
-                noise,
-                root_mean(noise**2 * (self.errors.pull(r, censored)[0] * r + censored)),
-            )
+            squares = noise**2 * (self.errors.pull(r, censored)[0] * r + censored)
+            former, noise = noise, root_mean(squares)
             if not (np.abs(noise / former - 1) > 1e-9).any():
                 break
         return noise
 
     def score(
-        self, u: np.ndarray, mode: Mode, data: Data | None = None, slopes: bool = True
+        self, u: np.ndarray, options: RunOptions, data: Data | None = None, slopes: bool = True
     ) -> Scores:
         """Without `slopes`, only the loss is filled in."""
         data = data or self.data
@@ -152,12 +148,12 @@ class Objective:
         for first in range(0, len(u), size):
             rows = np.arange(first, min(first + size, len(u)))
             with np.errstate(all="ignore"):
-                parts.append(self._score(u[rows], *select(mode, data, rows), slopes))
+                parts.append(self._score(u[rows], *for_rows(options, data, rows), slopes))
         return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _score(self, u: np.ndarray, mode: Mode, data: Data, slopes: bool) -> Scores:
-        data = data._replace(counted=data.counted & self.within(mode.horizon))
-        predicted, jacobian, _ = self.predict(u, mode, slopes)
+    def _score(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
+        data = data._replace(counted=data.counted & self.within(options.horizon))
+        predicted, jacobian, _ = self.predict(u, options, slopes)
         residuals = np.where(data.counted, data.target - predicted, 0)
         noise = self.noise(residuals, data)
         r, censored = residuals / noise, np.broadcast_to(data.censored, residuals.shape)
@@ -178,10 +174,9 @@ class Objective:
         return Scores(np.where(ok, loss, np.inf), gradient, curvature)
 
 
-def select(mode: Mode, data: Data, rows: np.ndarray) -> tuple[Mode, Data]:
+def for_rows(options: RunOptions, data: Data, rows: np.ndarray) -> tuple[RunOptions, Data]:
     """The part of a batch's settings that belongs to these members."""
-    restart = None if mode.restart is None else mode.restart[rows]
-    dt = mode.dt[rows] if isinstance(mode.dt, np.ndarray) else mode.dt
-    return mode._replace(dt=dt, restart=restart), Data(
-        *(x if len(x) == 1 else x[rows] for x in data)
-    )
+    restart = None if options.restart is None else options.restart[rows]
+    dt = options.dt[rows] if isinstance(options.dt, np.ndarray) else options.dt
+    own = Data(*(x if len(x) == 1 else x[rows] for x in data))
+    return options._replace(dt=dt, restart=restart), own

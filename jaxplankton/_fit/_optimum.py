@@ -1,18 +1,20 @@
 """From the finalists of the search to the optimum, at a step that has been checked."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
-from ._experiment import Mode
+from .._run import choose_step
+from ._experiment import RunOptions
 from ._objective import Objective
 from ._polish import polish
+from ._scatter import lag_one_correlation
 from ._search import Finalists, all_failed
 from ._steps import relative_step_error
-from ._uncertainty import lag_one_correlation
 
 _MOST_STEPS = 2**18
 _STEP_TOLERANCE = 1e-3  # of the noise level
@@ -31,31 +33,36 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
 
     The leader may owe its place to a coarse step, and so may lose it on the way.
     """
-    u, dt = finalists.u.copy(), finalists.dt.copy()
     shortest = max(experiment.span for experiment in objective.experiments) / _MOST_STEPS
     # The exact derivative through many segments is dear, and its last digits change nothing.
     tolerance = 1e-2 if objective.segmented else 1e-5
     finish = functools.partial(polish, objective, tolerance=tolerance, damping=1e-6)
-    u, (loss, _, _) = finish(u, Mode(dt), iterations=80)
-    while True:
-        best = int(loss.argmin())
-        error = relative_step_error(objective, u[best], Mode(dt[best]))
-        if keep_step or error <= _STEP_TOLERANCE or dt[best] <= shortest:
-            break
-        dt[best] /= 2 if error < 16 * _STEP_TOLERANCE else 4
-        moved, scores = finish(u[[best]], Mode(dt[best]), iterations=25)
-        u[best], loss[best] = moved[0], scores.loss[0]
+    u, (loss, _, _) = finish(finalists.u, RunOptions(finalists.dt), iterations=80)
+
+    def judge(
+        dt: np.ndarray, last: tuple[int | None, float]
+    ) -> tuple[np.ndarray, tuple[int | None, float]]:
+        if (shortened := last[0]) is not None:
+            moved, scores = finish(u[[shortened]], RunOptions(dt[shortened]), iterations=25)
+            u[shortened], loss[shortened] = moved[0], scores.loss[0]
+        best, excess = int(loss.argmin()), np.ones(dt.size)
+        error = relative_step_error(objective, u[best], RunOptions(dt[best]))
+        if not (keep_step or error <= _STEP_TOLERANCE):
+            excess[best] = 2 if error < 16 * _STEP_TOLERANCE else 4
+        return excess, (best, error)
+
+    dt, _, (best, error) = choose_step(judge, finalists.dt, shortest, (None, math.inf))
     if np.isinf(loss[best]):
-        raise all_failed(objective, u, Mode(dt))
+        raise all_failed(objective, u, RunOptions(dt))
     return Optimum(u[best], float(dt[best]), error, finalists.gaps)
 
 
 def noise_is_unequal(shared: Objective, separate: Objective, optimum: Optimum) -> bool:
     """Whether the states of a series differ in noise, both clearly and by enough to matter."""
     extra = separate.noise_levels - shared.noise_levels
-    u, mode = optimum.u[None], Mode(optimum.dt)
-    gain = shared.score(u, mode, slopes=False).loss - separate.score(u, mode, slopes=False).loss
-    residuals = separate.data.target - separate.predict(u, mode)[0]
+    u, options = optimum.u[None], RunOptions(optimum.dt)
+    gain = np.subtract(*(x.score(u, options, slopes=False).loss for x in (shared, separate)))
+    residuals = separate.data.target - separate.predict(u, options)[0]
     noise = separate.noise(residuals, separate.data)[0]
     # Correlated residuals hold fewer independent samples.
     memory = lag_one_correlation(residuals[0] / noise) ** 2

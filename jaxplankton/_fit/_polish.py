@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from ._experiment import Mode
-from ._objective import Data, Objective, Scores, select
+from ._experiment import RunOptions
+from ._objective import Data, Objective, Scores, for_rows
 from ._unknowns import Unknowns
 
 _LONGEST_STEP = 1.5
@@ -42,7 +42,7 @@ def _promised(step: np.ndarray, scores: Scores) -> np.ndarray:
 def polish(
     objective: Objective,
     u: Float[np.ndarray, "batch unknowns"],
-    mode: Mode,
+    options: RunOptions,
     *,
     iterations: int,
     tolerance: float = 1e-5,
@@ -54,7 +54,7 @@ def polish(
     unknowns, data = objective.unknowns, data or objective.data
 
     def score(points: np.ndarray, rows: np.ndarray) -> Scores:
-        scores = objective.score(points, *select(mode, data, rows))
+        scores = objective.score(points, *for_rows(options, data, rows))
         return scores if penalty is None else Scores(*map(np.add, scores, penalty(points)))
 
     u = unknowns.clip(u)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._uncertainty import Uncertainty, lag_one_correlation
+from ._scatter import lag_one_correlation
+from ._uncertainty import Uncertainty
 
 _NEAR_BOUND = 1e-3
 _COARSE_STEP = 0.05
@@ -45,11 +46,8 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
     ]
     if bounded:
         messages.append(f"{'; '.join(bounded)}. Widen the bounds, or hold such values fixed.")
-    vague = [
-        item.name
-        for item in items
-        if "not identified" in found[item.name] and item.kind in ("parameter", "scale")
-    ]
+    named = [item.name for item in items if item.kind in ("parameter", "scale")]
+    vague = [name for name in named if "not identified" in found[name]]
     if vague:
         messages.append(
             f"The data do not identify {', '.join(vague)}: very different values fit about as "
@@ -57,9 +55,9 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
         )
     if step_error > _COARSE_STEP:
         messages.append(
-            f"The fit depends on the time step: halving dt = {uncertainty.mode.dt:.3g} moves the "
-            f"predictions by {step_error:.2g} noise levels. Use a smaller dt, or segments if the "
-            "model is chaotic."
+            f"The fit depends on the time step: halving dt = {uncertainty.options.dt:.3g} moves "
+            f"the predictions by {step_error:.2g} noise levels. Use a smaller dt, or segments if "
+            "the model is chaotic."
         )
     return messages
 
@@ -92,18 +90,13 @@ def summary_of(facts: dict[str, Any]) -> str:
             f"{facts['forecast_rmse']:.4g} in forecasts of withheld segments"
         )
     noise = ", ".join(f"{name} {level:.3g}" for name, level in facts["noise"].items())
-    censored = f" ({facts['censored']} censored)" if facts["censored"] else ""
-    return "\n".join(
-        [
-            f"{facts['model']} fitted to {facts['samples']} samples{censored}, "
-            f"{facts['errors']} errors",
-            "",
-            *table,
-            "",
-            f"{error}; {facts['rmse_of_constant']:.4g} for a constant",
-            f"Noise: {noise}",
-            f"Log-likelihood: {facts['log_likelihood']:.2f}; AIC: {facts['aic']:.2f}",
-            *facts["notes"],
-            *(f"Warning: {message}" for message in facts["warnings"]),
-        ]
-    )
+    samples = f"{facts['samples']} samples"
+    samples += f" ({facts['censored']} censored)" if facts["censored"] else ""
+    lines = [
+        f"{facts['model']} fitted to {samples}, {facts['errors']} errors",
+        *["", *table, ""],
+        f"{error}; {facts['rmse_of_constant']:.4g} for a constant",
+        f"Noise: {noise}",
+        f"Log-likelihood: {facts['log_likelihood']:.2f}; AIC: {facts['aic']:.2f}",
+    ]
+    return "\n".join([*lines, *facts["notes"], *(f"Warning: {x}" for x in facts["warnings"])])

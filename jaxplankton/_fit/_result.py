@@ -2,24 +2,34 @@
 
 import copy
 import functools
-import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core._errors import InputError, Status, raise_on_failure, require, unknown_name
-from .._core._model import Model
+from .._core import (
+    AnyArray,
+    FilePath,
+    InputError,
+    Scalar,
+    Status,
+    check_count,
+    index_of,
+    raise_on_failure,
+    require,
+    unknown_name,
+)
 from .._data import Series, times_of
-from .._integrate import Solution
+from .._system import Model, System, describe
+from .._trajectories import Solution
 from . import _report, _store
-from ._experiment import Experiment, Mode, Runs
-from ._forecast import log_rmse
-from ._functions import as_target, change_of_scale, log_likelihood_function, model_at
+from ._experiment import Experiment, RunOptions
+from ._functions import as_target, change_of_scale, log_likelihood_function
 from ._histories import fitted_history
-from ._record import Record
+from ._record import Record, log_rmse
 from ._setup import canonical
 from ._uncertainty import Uncertainty, coordinate
 
@@ -42,9 +52,7 @@ class Fit:
     def __init__(self, record: Record) -> None:
         self._record, self._objective = record, record.objective
         self._optimum, self._unknowns = record.optimum, record.objective.unknowns
-        self._uncertainty = Uncertainty(
-            record.objective, record.optimum.u, record.optimum.dt, record.curvature, record.fitted
-        )
+        self._uncertainty = Uncertainty(record)
         self._shown = list(range(len(record.objective.experiments)))
         self._values = self._unknowns.values(record.optimum.u)
         pairs = zip(self._unknowns.items, self._values.tolist(), strict=True)
@@ -65,10 +73,8 @@ class Fit:
 
     def _experiment(self, needed_for: str) -> Experiment:
         if len(self._shown) > 1:
-            raise InputError(
-                f"Each series has its own {needed_for}. Choose one first, as in "
-                f"result[{self.labels[0]!r}]."
-            )
+            example = f"result[{self.labels[0]!r}]"
+            raise InputError(f"Each series has its own {needed_for}. Choose one, as in {example}.")
         return self._objective.experiments[self._shown[0]]
 
     def _modelled(self) -> Experiment:
@@ -76,7 +82,7 @@ class Fit:
         first, *rest = (self._objective.experiments[i] for i in self._shown)
         count = len(first.names)
         same = all(
-            _store.same_model(x.model, first.model)
+            describe(x.system.model) == describe(first.system.model)
             and (x.source[:count] == first.source[:count]).all()
             for x in rest
         )
@@ -85,15 +91,12 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model with the fitted values."""
-        experiment = self._modelled()
-        return model_at(experiment, experiment.split(experiment.slots(self._values))[0])
+        return self._modelled().system_at(self._values).model
 
     @property
     def history(self) -> dict[str, Any]:
         """The past of each state at the first time of the series, in the form `simulate` takes."""
-        experiment = self._experiment("history")
-        start = experiment.split(experiment.slots(self._values))[1][0]
-        return fitted_history(experiment, self.model, start)
+        return fitted_history(self._experiment("history"), self._values)
 
     @property
     def series(self) -> Series:
@@ -167,7 +170,8 @@ class Fit:
         """Akaike's criterion. Among fits to the same samples, the lowest is preferred."""
         return 2 * (len(self._unknowns) + self._objective.noise_levels - self._log_likelihood)
 
-    def _run(self, ts: Any, slopes: bool) -> tuple[np.ndarray, Runs]:
+    def _run(self, ts: Any, slopes: bool) -> tuple[np.ndarray, AnyArray, AnyArray]:
+        """The times, the states, and if asked for their slopes."""
         experiment = self._experiment("prediction")
         ts = experiment.series.ts if ts is None else times_of(experiment.series, ts)
         start = experiment.knots[0]
@@ -176,37 +180,24 @@ class Fit:
             f"The times must be a list of numbers from the start of the series, {start:g}, on.",
         )
         require((ts.max() - start) / self.dt < 1e8, f"{ts.max():g} is too far ahead to predict.")
-        tables = experiment.timetables(ts)
-        runs = [experiment.run(self._values[None], Mode(self.dt), slopes, x) for _, x in tables]
+        held, tables = zip(*experiment.timetables(ts), strict=True)
+        runs = [experiment.run(self._values[None], RunOptions(self.dt), slopes, x) for x in tables]
         raise_on_failure(np.array([run.status for run in runs]), "The prediction")
-        order = np.argsort(np.concatenate([held for held, _ in tables]))
-        values = np.concatenate([run.values[0] for run in runs])[order]
-        jacobians = [run.slopes[0] for run in runs if run.slopes is not None]
-        return ts, Runs(
-            values, runs[0].status, np.concatenate(jacobians)[order] if slopes else None
-        )
+        order = np.argsort(np.concatenate(held))
+        pages = ((run.values[0], None if run.slopes is None else run.slopes[0]) for run in runs)
+        return ts, *jax.tree.map(lambda *parts: np.concatenate(parts)[order], *pages)
 
     def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
-        model = self.model
-        return Solution(
-            model=model,
-            ts=jnp.asarray(ts),
-            ys=jnp.asarray(ys),
-            status=jnp.asarray(Status.OK.value),
-            xs=None,
-            derived={},
-            pools=(None,) * len(model.delays()),
-            dt=self.dt,
-            error=None,
-        )
+        system, ok = System(self.model), jnp.asarray(Status.OK.value)
+        pools, path = (None,) * len(system.kernels), (jnp.asarray(ts), jnp.asarray(ys))
+        return Solution(system.model, *path, ok, None, {}, pools, dt=self.dt, error=None)
 
     def predict(self, ts: Any = None) -> Solution:
         """The fitted states at these times or dates, times any scales; by default at the samples.
 
         A segmented fit starts anew at each knot, and its last segment runs on beyond the data.
         """
-        ts, runs = self._run(ts, slopes=False)
-        return self._solution(ts, runs.values)
+        return self._solution(*self._run(ts, slopes=False)[:2])
 
     def band(self, ts: Any = None, *, level: float = 0.95) -> tuple[Solution, Solution]:
         """The lower and upper confidence limit of `predict`, from the curvature.
@@ -214,7 +205,7 @@ class Fit:
         They bound the model's path at each time; measurements scatter more widely.
         """
         _check_level(level)
-        ts, (ys, _, slopes) = self._run(ts, slopes=True)
+        ts, ys, slopes = self._run(ts, slopes=True)
         reach = self._uncertainty.half_width(slopes * self._unknowns.slopes(self._optimum.u), level)
         logarithmic = np.array(self._experiment("prediction").positive) & (ys > 0)
         factor = np.exp(np.minimum(reach / np.where(logarithmic, ys, 1), 300))
@@ -224,7 +215,7 @@ class Fit:
 
     def _index(self, name: str) -> int:
         experiment = self._objective.experiments[self._shown[0]]
-        name = canonical(name, experiment.model)
+        name = canonical(name, experiment.system)
         own = f"{name}[{experiment.label}]"
         return self._unknowns.index(own if len(self._shown) == 1 and own in self.values else name)
 
@@ -247,12 +238,8 @@ class Fit:
         the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times.
         """
         _check_level(level)
-        if method not in _METHODS:
-            raise unknown_name("method", method, _METHODS)
-        require(
-            isinstance(replicates, int | np.integer) and 10 <= replicates <= _MOST_REPLICATES,
-            f"replicates must be from 10 to {_MOST_REPLICATES}, not {replicates!r}.",
-        )
+        index_of(method, _METHODS, "method")
+        check_count("replicates", replicates, 10, _MOST_REPLICATES)
         uncertainty, u = self._uncertainty, self._optimum.u
         if callable(target):
             quantity = as_target(target, self._modelled(), self._unknowns, u)
@@ -284,7 +271,7 @@ class Fit:
     def _likelihood(self) -> Callable[[Array, Array], Array]:
         return log_likelihood_function(self._objective, self.dt, self._optimum.u)
 
-    def log_likelihood(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
+    def log_likelihood(self, values: Mapping[str, ArrayLike] | None = None) -> Scalar:
         """A pure function for `jit`, `grad` and `vmap`; minus infinity where the model fails.
 
         `values` replaces any of the fitted `values`, and noise levels as `"noise.x"` or `"noise"`
@@ -313,7 +300,7 @@ class Fit:
             low, high = self.interval(name)
             entries[name] = {"estimate": value, "low": low, "high": high, "flags": flags[name]}
         return {
-            "model": type(objective.experiments[self._shown[0]].model).__name__,
+            "model": objective.experiments[self._shown[0]].system.name,
             "values": entries,
             "errors": self.errors,
             "noise": self.noise,
@@ -335,12 +322,12 @@ class Fit:
         """Estimates, intervals, errors and warnings, as text."""
         return _report.summary_of(self.to_dict())
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the whole fit, with its data, as JSON for `load_fit`."""
         _store.save(self._record, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        name = type(self._objective.experiments[self._shown[0]].model).__name__
+        name = self._objective.experiments[self._shown[0]].system.name
         values = ", ".join(f"{key}={value:.4g}" for key, value in self.values.items())
         return f"Fit of {name}: {values}; rmse {self.rmse:.4g}"
 
@@ -349,7 +336,7 @@ def _check_level(level: float) -> None:
     require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95, not {level}.")
 
 
-def load_fit(path: str | os.PathLike[str], *, model: Any = None, history: Any = None) -> Fit:
+def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
     """Open a saved fit. Nothing that the file names is imported or run.
 
     Args:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core._equations import quantity, rates
-from .._core._model import Model, with_values
+from .._core import AnyArray
+from .._system import System
 
 _PROBES = 512
 _EXACT = 1e-6
@@ -24,16 +24,15 @@ _EXACT = 1e-6
 
 @functools.partial(jax.jit, static_argnums=1)
 def _sensitivities(
-    model: Model, names: tuple[str, ...], values: Array, states: Array, t: Array
+    system: System, names: tuple[str, ...], values: Array, states: Array, t: Array
 ) -> tuple[Array, Array, Array]:
     """Rates, delays and any conserved total, and their slopes in log parameters and log states."""
 
     def outputs(logs: Array, units: Array, y: Array) -> tuple[Array, Array]:
-        varied = with_values(model, dict(zip(names, values * jnp.exp(logs), strict=True)))
+        varied = system.at(names, values * jnp.exp(logs))
         now, then = (tuple(x * jnp.exp(units)) for x in y)
-        delays, law = varied.delays(), varied.conserved()
-        field = rates(varied, t, now, [quantity(delay.of, then) for delay in delays])
-        stacked = jnp.stack([*field, *(d.mean for d in delays), *([law.total] if law else [])])
+        total = [] if varied.balance is None else [varied.total]
+        stacked = jnp.hstack([*varied.rates(t, now, varied.carried(then)), varied.means, *total])
         return stacked, stacked
 
     def probe(y: Array) -> tuple[Array, Array, Array]:
@@ -45,20 +44,20 @@ def _sensitivities(
 
 
 def balanced_state(
-    model: Model, names: tuple[str, ...], values: np.ndarray, near: np.ndarray, t: float
+    system: System, names: tuple[str, ...], values: np.ndarray, near: np.ndarray, t: float
 ) -> Float[np.ndarray, " states"] | None:
     """A positive state at which gains and losses roughly cancel, however far it is from `near`.
 
     Only its order of magnitude matters, so a narrowing random search is enough.
     """
-    rng, count = np.random.default_rng(0), len(model.states)
+    rng, count = np.random.default_rng(0), system.size
     elite, width = np.log(near)[None], rng.uniform(1, 12, (_PROBES, 1))
     for _ in range(40):
         logs = elite[rng.integers(len(elite), size=_PROBES)]
         logs[len(elite) :] += (width * rng.normal(size=logs.shape))[len(elite) :]
         logs[: len(elite)] = elite
         states = np.repeat(np.exp(logs)[:, None], 2, 1)
-        found = _sensitivities(model, names, values, states, t)
+        found = _sensitivities(system, names, values, states, t)
         field, *slopes = (np.abs(np.asarray(x)[:, :count]) for x in found)
         with np.errstate(all="ignore"):
             imbalance = np.nan_to_num(field / (field + sum(x.sum(2) for x in slopes)), nan=1.0)
@@ -73,16 +72,11 @@ class Dimensions:
     """What the equations reveal of the parameters in `names`, around states of a `typical` size."""
 
     def __init__(
-        self,
-        model: Model,
-        names: tuple[str, ...],
-        values: np.ndarray,
-        typical: np.ndarray,
-        t: float,
+        self, system: System, names: tuple[str, ...], values: AnyArray, typical: AnyArray, t: float
     ) -> None:
-        count, delays = len(model.states), len(model.delays())
+        count, delays = system.size, len(system.kernels)
         probes = typical * np.exp(0.7 * np.random.default_rng(0).normal(size=(_PROBES, 2, count)))
-        found = map(np.asarray, _sensitivities(model, names, values, probes, t))
+        found = map(np.asarray, _sensitivities(system, names, values, probes, t))
         outputs, by_parameter, by_state = (np.nan_to_num(x, posinf=0, neginf=0) for x in found)
 
         self.is_delay = (by_parameter[0, count : count + delays] != 0).any(0)
@@ -94,8 +88,8 @@ class Dimensions:
         powers = np.zeros((outputs.shape[1], count + 1))
         powers[:count, :count], powers[:count, -1] = np.eye(count), 1
         powers[count : count + delays, -1] = -1
-        if law := model.conserved():
-            powers[-1, model.states.index(law.balance)] = 1
+        if system.balance is not None:
+            powers[-1, system.balance] = 1
         wanted = outputs[..., None] * powers - np.pad(by_state, ((0, 0), (0, 0), (0, 1)))
         size = np.abs(by_parameter).sum(2) + np.abs(wanted).sum(2) + 1e-300
         left = (by_parameter / size[..., None]).reshape(size.size, len(names))

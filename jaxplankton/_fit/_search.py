@@ -1,32 +1,41 @@
-"""From many starts to the best fit, at a step that has been checked."""
+"""From many starts to a few finalists."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._core._errors import JaxplanktonError, Status
-from ._experiment import Mode
+from .._core import AnyArray, JaxplanktonError, Status
+from ._experiment import RunOptions
 from ._objective import Objective, Scores
 from ._polish import polish
 from ._shooting import Link
 from ._steps import member_steps
 
+Optimiser = optax.GradientTransformation
 DEFAULT_OPTIMISER = optax.adam(0.15, b1=0.7, b2=0.95)
 _HORIZONS = (0.125, 0.25, 0.5)
 _MOST_HALVINGS = 6
-# For each round: the share of the starts that go on, iterations, the halvings of the step that a
-# member may have, and the share that is added as variations on the best.
+
+
+class _Round(NamedTuple):
+    kept: float  # the share of the starts that go on
+    iterations: int
+    halvings: int  # of the step, that a member may have
+    varied: float = 0.0  # the share that is added as variations on the best
+
+
 _ROUNDS = (
-    (0.5, 12, 3, 0.0),
-    (0.25, 16, 4, 0.25),
-    (0.15, 16, 4, 0.25),
-    (0.1, 40, _MOST_HALVINGS, 0.0),
+    _Round(0.5, iterations=12, halvings=3),
+    _Round(0.25, iterations=16, halvings=4, varied=0.25),
+    _Round(0.15, iterations=16, halvings=4, varied=0.25),
+    _Round(0.1, iterations=40, halvings=_MOST_HALVINGS),
 )
 _FINALISTS = 3
 _HOPELESS = 10  # in the loss, behind the best
@@ -41,13 +50,15 @@ class Finalists(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(optimiser: Any, u: Array, state: Any, scores: Scores) -> tuple[Array, Any]:
+def _update(
+    optimiser: Optimiser, u: AnyArray, state: PyTree, scores: Scores
+) -> tuple[Array, PyTree]:
     """One optax step for each member. A line search sees the Gauss-Newton model of the loss."""
 
-    def member(u: Array, state: Any, scores: Scores) -> tuple[Array, Any]:
+    def member(u: Array, state: PyTree, scores: Scores) -> tuple[Array, PyTree]:
         loss, gradient, curvature = scores
 
-        def nearby(v: Array) -> Any:
+        def nearby(v: Array) -> AnyArray:
             return loss + (v - u) @ (gradient + curvature @ (v - u) / 2)
 
         update = optax.with_extra_args_support(optimiser).update
@@ -59,17 +70,17 @@ def _update(optimiser: Any, u: Array, state: Any, scores: Scores) -> tuple[Array
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _initial_state(optimiser: Any, u: Array) -> Any:
+def _initial_state(optimiser: Optimiser, u: Array) -> PyTree:
     return jax.vmap(optimiser.init)(u)
 
 
 def descend(
-    objective: Objective, u: np.ndarray, mode: Mode, optimiser: Any, steps: int
+    objective: Objective, u: np.ndarray, options: RunOptions, optimiser: Optimiser, steps: int
 ) -> np.ndarray:
     """The best point that each member visits. One that diverges goes back halfway to its best."""
     state, best, lowest = _initial_state(optimiser, u), u.copy(), np.full(len(u), np.inf)
     for _ in range(steps):
-        scores = objective.score(u, mode)
+        scores = objective.score(u, options)
         better, failed = scores.loss < lowest, np.isinf(scores.loss)
         best[better], lowest[better] = u[better], scores.loss[better]
         scores = scores._replace(loss=np.where(failed, 0, scores.loss))
@@ -79,8 +90,8 @@ def descend(
     return best
 
 
-def all_failed(objective: Objective, u: np.ndarray, mode: Mode) -> JaxplanktonError:
-    status = objective.predict(u, mode)[2]
+def all_failed(objective: Objective, u: np.ndarray, options: RunOptions) -> JaxplanktonError:
+    status = objective.predict(u, options)[2]
     commonest = Status(np.bincount(status).argmax())
     cause = commonest.message
     if commonest == Status.OK:
@@ -96,36 +107,37 @@ class _Population:
 
     def __init__(self, objective: Objective, u: np.ndarray, dt: float | None) -> None:
         self.objective, self.u, self.dt = objective, u, dt
+        self._polish = partial(polish, objective)
         self.losses, self.steps = np.full(len(u), np.inf), np.zeros(len(u))
 
-    def mode(self, rows: np.ndarray, halvings: int, horizon: float = 1.0) -> Mode:
+    def options(self, rows: np.ndarray, halvings: int, horizon: float = 1.0) -> RunOptions:
         # A segment that stops short leaves no past for the next.
-        mode = Mode(self.dt or 0.0, Link.DATA if horizon < 1 else Link.FROZEN, horizon)
+        options = RunOptions(self.dt or 0.0, Link.DATA if horizon < 1 else Link.FROZEN, horizon)
         if self.dt is not None:
-            return mode
-        mode = mode._replace(expendable=rows.size // 2 * (halvings < _MOST_HALVINGS))
+            return options
+        options = options._replace(expendable=rows.size // 2 * (halvings < _MOST_HALVINGS))
         # The first members are the model as given, which is worth a short step.
         allowed = np.where(rows < _TRUSTED, _MOST_HALVINGS, halvings)
-        return mode._replace(dt=member_steps(self.objective, self.u[rows], mode, allowed))
+        return options._replace(dt=member_steps(self.objective, self.u[rows], options, allowed))
 
     def polish(self, rows: np.ndarray, iterations: int, halvings: int) -> None:
-        mode = self.mode(rows, halvings)
-        self.u[rows], scores = polish(
-            self.objective, self.u[rows], mode, iterations=iterations, tolerance=1e-3
+        options = self.options(rows, halvings)
+        self.u[rows], scores = self._polish(
+            self.u[rows], options, iterations=iterations, tolerance=1e-3
         )
         # One that failed at its new step keeps its standing until the last round.
-        known = np.isfinite(scores.loss) | (not mode.expendable)
+        known = np.isfinite(scores.loss) | (not options.expendable)
         self.losses[rows] = np.where(known, scores.loss, self.losses[rows])
-        self.steps[rows] = np.where(known, mode.dt, self.steps[rows])
+        self.steps[rows] = np.where(known, options.dt, self.steps[rows])
         if np.isinf(self.losses).all():
-            raise all_failed(self.objective, self.u[rows], mode)
+            raise all_failed(self.objective, self.u[rows], options)
 
     def approach(self, rows: np.ndarray, horizon: float) -> None:
         """Fit the beginning of each segment alone, if that is enough to go by."""
         enough = self.objective.within(horizon).sum() > 1.5 * self.u.shape[1]
         if rows.size and enough:
-            mode = self.mode(rows, 2, horizon)
-            self.u[rows] = polish(self.objective, self.u[rows], mode, iterations=6, damping=1e-2)[0]
+            options = self.options(rows, 2, horizon)
+            self.u[rows], _ = self._polish(self.u[rows], options, iterations=6, damping=1e-2)
 
     def best(self, count: float) -> np.ndarray:
         """Those that merely repeat a better member come last."""
@@ -149,7 +161,7 @@ class _Population:
 def search(
     objective: Objective,
     starts: Float[np.ndarray, "starts unknowns"],
-    optimiser: Any,
+    optimiser: Optimiser,
     steps: int,
     dt: float | None,
     rng: np.random.Generator,
@@ -160,9 +172,8 @@ def search(
     # Member 0 is a copy of the first start that only the polish moves, so a good guess is not lost.
     population = _Population(objective, np.vstack([starts[:1], starts]), dt)
     rows = np.arange(1, count + 1)
-    population.u[rows] = descend(
-        objective, starts, population.mode(rows, 2, _HORIZONS[-1]), optimiser, steps
-    )
+    options = population.options(rows, 2, _HORIZONS[-1])
+    population.u[rows] = descend(objective, starts, options, optimiser, steps)
     advance(1)
     # A cycle out of phase hides the way downhill, so half of them meet the series bit by bit.
     for horizon in _HORIZONS:

@@ -2,22 +2,19 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._core._driver import drivers_of
-from .._core._equations import check_model
-from .._core._errors import InputError, require, unknown_name
-from .._core._model import Model, parameters, with_values
+from .._core import InputError, index_of, require
 from .._data import Series
-from .._integrate import History, as_history, simulate
-from .._integrate._plan import gammas_of
-from ._errors import ErrorModel
-from ._experiment import Experiment
-from ._shooting import balance_of
+from .._system import System, as_history, default_history, lower
+from .._trajectories import simulate
+from ._experiment import NOT_FREE, Experiment, GivenFunctions
+from ._scatter import ErrorModel
 
-MAX_SAMPLES = 100_000
+_MOST_TIMES = 100_000
 MAX_SEGMENTS = 200
 LARGEST_SHAPE = 8.0
 
@@ -42,15 +39,13 @@ def labelled_series(series: Any) -> dict[str, Series]:
     return labelled
 
 
-def for_each_model(model: Any, labels: list[str]) -> list[Model]:
+def for_each_system(model: Any, labels: list[str]) -> list[System]:
     if isinstance(model, Mapping) and set(map(str, model)) == set(labels):
         by_label = {str(label): item for label, item in model.items()}
         model = [by_label[label] for label in labels]
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model] * len(labels)
     require(len(models) == len(labels), f"Give one model, or one for each of {len(labels)} series.")
-    for item in models:
-        check_model(item)
-    return models
+    return list(map(lower, models))
 
 
 def for_each_history(history: Any, labels: list[str]) -> list[Any]:
@@ -68,64 +63,48 @@ def for_each_history(history: Any, labels: list[str]) -> list[Any]:
     return list(history) if nested else [history] * len(labels)
 
 
-def canonical(name: str, model: Model) -> str:
+def canonical(name: str, system: System) -> str:
     """`"x"` and `"x0"` stand for `"history.x"`, unless they are parameters."""
     if not isinstance(name, str):
         raise InputError(f"A fitted value is named by text, not by {name!r}.")
     base, bracket, label = name.partition("[")
-    for state in model.states if base not in parameters(model) else ():
+    for state in system.states if base not in system.parameters else ():
         if base in (state, f"{state}0"):
             return f"history.{state}{bracket}{label}"
     return name
 
 
-def check_free(model: Model, free: Sequence[str]) -> None:
-    states = [state for state in model.states if state != balance_of(model)]
-    known = [*parameters(model), *(f"history.{state}" for state in states)]
-    known += [f"scale.{state}" for state in model.states]
+def check_free(system: System, free: Sequence[str]) -> None:
+    known = [*system.parameters, *(f"history.{state}" for state in _unbalanced(system))]
+    known += [f"scale.{state}" for state in system.states]
     for name in free:
-        if name not in known:
-            raise unknown_name(f"value to fit in {type(model).__name__}", name, known)
+        index_of(name, known, f"value to fit in {system.name}")
 
 
-def shape_parameters(model: Model, names: Sequence[str]) -> list[str]:
-    def shapes(changes: dict[str, Any]) -> list[float]:
-        return [float(kernel.shape) for kernel in gammas_of(with_values(model, changes))]
-
-    if not gammas_of(model):
-        return []
-    return [name for name in names if shapes({name: float(getattr(model, name)) + 1}) != shapes({})]
+def shape_parameters(system: System, names: Sequence[str]) -> list[str]:
+    return list(filter(system.sets_shape, names)) if system.pooled else []
 
 
-def _check_series(model: Model, series: Series, errors: ErrorModel) -> None:
+def _check_series(system: System, series: Series, errors: ErrorModel) -> None:
     for name, values in series.values.items():
-        if name not in model.states:
+        if name not in system.states:
             raise InputError(
-                f"The series has {name!r}, which is none of the states of {type(model).__name__}: "
-                f"{', '.join(model.states)}. Name each column after the state that it measures, as "
-                f'in read_series(path, columns={{"{model.states[0]}": "{name}"}}).'
+                f"The series has {name!r}, which is none of the states of {system.name}: "
+                f"{', '.join(system.states)}. Name each column after the state that it measures, "
+                f'as in read_series(path, columns={{"{system.states[0]}": "{name}"}}).'
             )
         if errors.logarithmic and np.mean(values < 0) > np.mean(np.isfinite(values)) / 4:
             raise InputError(f'Many values of {name!r} are negative. Fit with errors="normal".')
         exact = values[~series.censored[name]]
         if np.isfinite(values).any() and not (np.isfinite(exact) & (exact != 0)).any():
             raise InputError(f"Every value of {name!r} is zero or censored. Leave it out.")
-    require(
-        any(np.isfinite(values).any() for values in series.values.values()),
-        "The series has no values to fit.",
-    )
+    require(np.isfinite(list(series.values.values())).any(), "The series has no values to fit.")
     require(series.ts[-1] > series.ts[0], "A fit needs samples at two or more different times.")
     require(
-        len(series) <= MAX_SAMPLES,
-        f"The series has {len(series)} times, above the limit of {MAX_SAMPLES}. Thin it out.",
+        len(series) <= _MOST_TIMES,
+        f"The series has {len(series)} times, above the limit of {_MOST_TIMES}. Thin it out.",
     )
-    for driver in drivers_of(model):
-        first, last = np.asarray(driver.ts)[[0, -1]]
-        require(
-            first <= series.ts[0] and (driver.interpolation == "step" or last >= series.ts[-1]),
-            f"A driver runs from {first:g} to {last:g}, but the series from {series.ts[0]:g} to "
-            f"{series.ts[-1]:g}. Extend the driver, or take a window of the series.",
-        )
+    system.check_times(series.ts[0], series.ts[-1])
 
 
 def _knots(series: Series, segments: Any) -> np.ndarray:
@@ -148,37 +127,45 @@ def _knots(series: Series, segments: Any) -> np.ndarray:
     return knots
 
 
-def given_history(model: Model, history: Any, t0: float) -> tuple[History | None, np.ndarray]:
-    """The part that is a function, and constants: NaN for a state left open, inf for a function."""
-    states = tuple(model.states)
+def _unbalanced(system: System) -> list[str]:
+    """The states but for the one that makes up a conserved total."""
+    return [state for i, state in enumerate(system.states) if i != system.balance]
+
+
+def given_history(system: System, history: Any, t0: float) -> tuple[GivenFunctions, np.ndarray]:
+    """Its functions, and its constants, which are missing (NaN) for the other states."""
     if history is None:
-        return None, np.full(len(states), np.nan)
-    stated = [not isinstance(history, Mapping) or state in history for state in states]
+        return GivenFunctions(None, (False,) * system.size), np.full(system.size, np.nan)
+    stated = np.array([not isinstance(history, Mapping) or x in history for x in system.states])
     if isinstance(history, Mapping):
-        history = {**{s: 1.0 for s in states if s != balance_of(model)}, **history}
-    whole = as_history(model, history)
-    values = whole.at(model, t0, None)
+        history = {**dict.fromkeys(_unbalanced(system), 1.0), **history}
+    whole = as_history(system, history)
+    values = whole.at(system, t0, None)
     require(all(x is None or np.isfinite(x) for x in values), "The history must be finite.")
-    if all(stated) and balance_of(model) and all(x is not None for x in values):
-        simulate(model, whole, [t0])  # refuses a history that holds another total
-    entries = whole.entries(model)
-    functions = [callable(entries) or callable(entries[i]) for i in range(len(states))]
-    constants = np.where(functions, np.inf, [np.nan if x is None else float(x) for x in values])
-    return (whole if any(functions) else None), np.where(stated, constants, np.nan)
+    if all(stated) and system.balance is not None and all(x is not None for x in values):
+        simulate(system.model, history, [t0])  # refuses a history that holds another total
+    entries = whole.entries(system)
+    functions = stated & [callable(entries) or callable(entries[i]) for i in range(system.size)]
+    numbers = [np.nan if x is None else float(x) for x in values]
+    constants = np.where(stated & ~functions, numbers, np.nan)
+    return GivenFunctions(whole if functions.any() else None, tuple(functions.tolist())), constants
 
 
-def _stays_positive(model: Model, series: Series, state: str, start: float, log: bool) -> bool:
+def _stays_positive(
+    system: System, series: Series, log: bool, state: str, start: float | None
+) -> bool:
+    """`start` is the given constant, NaN if it is left open, and None if a function gives it."""
     values = series.values.get(state, np.zeros(0))
     if np.isfinite(values).any():
         # Additive noise takes a small abundance below zero, but not by much.
         return log or bool(np.nanmin(values) > -0.25 * np.nanmax(values))
-    default = model.default_history()
-    if np.isnan(start) and default is not None:
-        value = as_history(model, None).at(model, 0.0, None)[model.states.index(state)]
+    index, default = system.states.index(state), default_history(system)
+    if start is not None and np.isnan(start) and default is not None:
+        value = default.at(system, 0.0, None)[index]
         start = np.nan if value is None else float(value)
-    lowest = model.state_bounds().get(state, (0.0, np.inf))[0]
+    lowest = system.state_bounds()[index][0]
     others = any((x < -0.25 * np.nanmax(x, initial=0)).any() for x in series.values.values())
-    return bool(lowest >= 0) and not start <= 0 and not others  # pyright: ignore
+    return bool(lowest >= 0) and not (start is not None and start <= 0) and not others
 
 
 class Builder:
@@ -188,8 +175,7 @@ class Builder:
         self.free, self.separate, self.errors = free, separate, errors
         self.names: list[str] = []
         for name in separate:
-            if name not in free:
-                raise unknown_name("free value in separate", name, free)
+            index_of(name, free, "free value in separate")
 
     def _number(self, name: str) -> int:
         self.names += [] if name in self.names else [name]
@@ -198,47 +184,44 @@ class Builder:
     def experiment(
         self,
         label: str,
-        model: Model,
+        system: System,
         series: Series,
         history: Any,
         segments: Any,
         scales: Mapping[str, float],
     ) -> Experiment:
-        check_free(model, self.free)
-        _check_series(model, series, self.errors)
-        states, tag, knots = model.states, f"[{label}]" if label else "", _knots(series, segments)
+        check_free(system, self.free)
+        _check_series(system, series, self.errors)
+        states, tag, knots = system.states, f"[{label}]" if label else "", _knots(series, segments)
         for state, scale in scales.items():
-            if state not in states:
-                raise unknown_name("state in scales", state, states)
+            index_of(state, states, "state in scales")
             require(0 < scale < np.inf, f"The scale of {state!r} must be positive, not {scale}.")
         for state in states:
             unmeasured = f"scale.{state}" in self.free and state not in series.values
             require(not unmeasured, f"The series does not measure {state!r}, so it has no scale.")
-        given, first = given_history(model, history, knots[0])
-        names = tuple(name for name in parameters(model) if name in self.free)
+        given, first = given_history(system, history, knots[0])
+        names = tuple(name for name in system.parameters if name in self.free)
 
         def shared(name: str) -> int:
-            return self._number(name + tag * (name in self.separate)) if name in self.free else -1
+            label = name + tag * (name in self.separate)
+            return self._number(label) if name in self.free else NOT_FREE
 
-        def start(state: str, knot: int, value: float) -> int:
-            name = f"history.{state}"
-            if state == balance_of(model) or not (knot or np.isnan(value) or name in self.free):
-                return -1
-            require(bool(knot) or not np.isinf(value), f"{name} is a function, so it is not free.")
+        def start(index: int, knot: int) -> int:
+            name, is_function = f"history.{states[index]}", given.states[index]
+            left_open = np.isnan(first[index]) and not is_function
+            if index == system.balance or not (knot or left_open or name in self.free):
+                return NOT_FREE
+            require(bool(knot) or not is_function, f"{name} is a function, so it is not free.")
             return self._number(name + tag + f"@{knot}" * bool(knot))
 
         source = [shared(name) for name in names]
-        source += [
-            start(s, k, x) for k in range(knots.size) for s, x in zip(states, first, strict=True)
-        ]
+        source += [start(i, knot) for knot in range(knots.size) for i in range(system.size)]
         source += [shared(f"scale.{state}") for state in states]
-        fixed = [float(getattr(model, name)) for name in names]
+        fixed = [system.value_of(name) for name in names]
         fixed += [*first, *[np.nan] * (len(states) * (knots.size - 1))]
         fixed += [scales.get(state, 1.0) for state in states]
-        positive = tuple(
-            _stays_positive(model, series, state, x, self.errors.logarithmic)
-            for state, x in zip(states, first, strict=True)
-        )
-        return Experiment(
-            label, model, series, given, names, knots, positive, np.array(fixed), np.array(source)
-        )
+        starts = [None if given.states[i] else x for i, x in enumerate(first)]
+        stays_positive = partial(_stays_positive, system, series, self.errors.logarithmic)
+        positive = tuple(map(stays_positive, states, starts))
+        slots = np.array(fixed), np.array(source)
+        return Experiment(label, system, series, given, names, knots, positive, *slots)

@@ -1,4 +1,4 @@
-"""The kernel of a fit: a run through a series in segments, and its forward derivatives.
+"""What a fit compiles: a run through a series in segments, and its forward derivatives.
 
 Each segment starts from a state of its own. With a delay it needs a past as well, which is the
 path that led up to it, rescaled to end in that state. Where the states at the knots continue the
@@ -6,8 +6,8 @@ previous segment, the whole is one unbroken solution. The search takes two short
 """
 
 import enum
-import functools
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._core._delays import Gamma
-from .._core._errors import Status
-from .._core._fusion import fused
-from .._core._model import Model, with_values
-from .._integrate import History, Plan, trajectory
+from .._backend import fused, map_in_turn
+from .._core import AnyArray, Scalar, Status
+from .._run import FixedStep, Plan, trajectory
+from .._system import History, System
 
 TILE = 16
 _PAST_SAMPLES = 48
@@ -36,16 +36,15 @@ class Link(enum.IntEnum):
     EXACT = 2
 
 
-class Course(eqx.Module):
+class Shooting(eqx.Module):
     """What all members of a batch share."""
 
-    model: Model
+    system: System
     given: History | None  # the user's, where it is not constant
-    guide_ts: Float[Array, " samples"] | None
-    guide: Float[Array, "samples states"] | None  # the data, as `warp` gives them
+    guide: tuple[AnyArray, AnyArray] | None  # the times of the data, and their `warp`
     names: tuple[str, ...] = eqx.field(static=True)
     positive: tuple[bool, ...] = eqx.field(static=True)
-    own_start: tuple[bool, ...] = eqx.field(static=True)  # in place of the given history
+    from_function: tuple[bool, ...] = eqx.field(static=True)  # the states that `given` supplies
 
     def warp(self, y: Array) -> Array:
         positive = np.array(self.positive)
@@ -66,41 +65,31 @@ class Member(NamedTuple):
     dt: Float[ArrayLike, ""]
 
 
-def balance_of(model: Model) -> str | None:
-    law = model.conserved()
-    return None if law is None else law.balance
+class Shots(NamedTuple):
+    ys: Float[AnyArray, "*batch segments width states"]
+    status: Int[AnyArray, "*batch"]
+    slopes: Float[AnyArray, "*batch directions segments width states"] | None
 
 
-def _without_balance(model: Model, entries: Any) -> History:
-    balance = balance_of(model)
-    return History(
-        tuple(None if s == balance else x for s, x in zip(model.states, entries, strict=True))
-    )
+def _without_balance(system: System, entries: Iterable[Any]) -> History:
+    return History(tuple(None if i == system.balance else x for i, x in enumerate(entries)))
 
 
-def given_entry(given: History, model: Model, state: int, t: Array) -> Array | None:
-    return given.at(model, t, None)[state]
+def given_entry(given: History, system: System, state: int, t: Array) -> Array | None:
+    return given.at(system, t, None)[state]
 
 
-def _first_history(course: Course, model: Model, start: Array) -> History:
-    if course.given is None:
-        return _without_balance(model, start)
-    entries = [
-        start[i] if own else jax.tree_util.Partial(given_entry, course.given, model, i)
-        for i, own in enumerate(course.own_start)
-    ]
-    return _without_balance(model, entries)
+def _first_history(shooting: Shooting, system: System, start: Array) -> History:
+    if shooting.given is None:
+        return _without_balance(system, start)
+    recall = partial(Partial, given_entry, shooting.given, system)
+    entries = [recall(i) if given else start[i] for i, given in enumerate(shooting.from_function)]
+    return _without_balance(system, entries)
 
 
-def _reach(model: Model) -> Float[Array, ""]:
-    """How far back the model looks. A gamma kernel has under 1e-3 of its mass beyond this."""
-    ages = [
-        delay.mean * (1 + 4 / jnp.sqrt(delay.shape) + 3 / delay.shape)
-        if isinstance(delay, Gamma)
-        else delay.mean
-        for delay in model.delays()
-    ]
-    return jnp.maximum(functools.reduce(jnp.maximum, ages), 1e-9)
+def _reach(system: System) -> Scalar:
+    """How far back the system looks."""
+    return jnp.array([1e-9, *(kernel.reach() for kernel in system.kernels)]).max()
 
 
 def _cubic(table: Float[Array, "samples ..."], position: Array) -> Array:
@@ -116,39 +105,39 @@ def _recalled(table: Array, knot: Array, spacing: Array, t: Array) -> Array:
     return _cubic(table, (knot - t) / spacing)
 
 
-def _segments(course: Course, model: Model, starts: Array, member: Member, plan: Plan) -> Any:
+def _segments(
+    shooting: Shooting, system: System, starts: Array, member: Member, plan: Plan
+) -> tuple[Array, Array]:
     """The state is carried on as a table of the recent past, youngest first."""
-    remembers = bool(model.delays())
+    remembers = bool(system.kernels)
 
-    def frozen_unless(exact: Any, value: Array) -> Array:
+    def frozen_unless(exact: ArrayLike, value: Array) -> Array:
         return jnp.where(exact, value, lax.stop_gradient(value))
 
-    spacing = _reach(model) / (_PAST_SAMPLES - 1) if remembers else jnp.ones(())
+    spacing = _reach(system) / (_PAST_SAMPLES - 1) if remembers else jnp.ones(())
     spacing = frozen_unless(member.link == Link.EXACT, spacing)
     ages = spacing * np.arange(_PAST_SAMPLES if remembers else 1)
-    first = _first_history(course, model, starts[0])
+    first = _first_history(shooting, system, starts[0])
 
     def from_given(t: Array) -> Array:
-        return course.warp(jnp.stack([1.0 if x is None else x for x in first.at(model, t, None)]))
+        values = [1.0 if x is None else x for x in first.at(system, t, None)]
+        return shooting.warp(jnp.stack(values))
 
     def from_data(knot: Array) -> Array:
-        assert course.guide_ts is not None and course.guide is not None
-        interpolate = functools.partial(jnp.interp, knot - ages, course.guide_ts)
-        return jax.vmap(interpolate, 1, 1)(course.guide)
+        assert shooting.guide is not None
+        return jax.vmap(jnp.interp, (None, None, 1), 1)(knot - ages, *shooting.guide)
 
-    def segment(past: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
+    def segment(past: Array, row: tuple[Array, ...]) -> tuple[Array, PyTree]:
         start, ts, restart = row
         knot, end = ts[0], ts[-1]
         shape = jnp.where(member.link == Link.DATA, from_data(knot), past)
-        past = jnp.where(restart, shape - shape[0] + course.warp(start), past)
-        values = course.unwarp(past).T
-        entries = [
-            jax.tree_util.Partial(_recalled, x, knot, spacing) if remembers else x[0]
-            for x in values
-        ]
+        past = jnp.where(restart, shape - shape[0] + shooting.warp(start), past)
+        values = shooting.unwarp(past).T
+        entries = [Partial(_recalled, x, knot, spacing) if remembers else x[0] for x in values]
         wanted = jnp.concatenate([ts, jnp.where(end - ages > knot, end - ages, knot)])
-        ys, status = trajectory(model, _without_balance(model, entries), wanted, member.dt, plan)
-        recent = course.warp(ys[ts.size :])
+        history = _without_balance(system, entries)
+        ys, status = trajectory(system, history, wanted, FixedStep(member.dt), plan)
+        recent = shooting.warp(ys[ts.size :])
         if remembers:
             older = jax.vmap(lambda t: _recalled(past, knot, spacing, t))(end - ages)
             recent = jnp.where((end - ages >= knot)[:, None], recent, older)
@@ -161,57 +150,44 @@ def _segments(course: Course, model: Model, starts: Array, member: Member, plan:
 
 
 def shoot(
-    course: Course, member: Member, plan: Plan
+    shooting: Shooting, member: Member, plan: Plan
 ) -> tuple[Float[Array, "segments width states"], Int[Array, ""]]:
     inputs, ts = jnp.asarray(member.inputs), jnp.asarray(member.ts)
-    count = len(course.names)
-    model = with_values(course.model, dict(zip(course.names, inputs[:count], strict=True)))
-    starts = inputs[count:].reshape(ts.shape[0], len(model.states))
+    count = len(shooting.names)
+    system = shooting.system.at(shooting.names, inputs[:count])
+    starts = inputs[count:].reshape(ts.shape[0], system.size)
     if ts.shape[0] > 1:
-        return _segments(course, model, starts, member, plan)
-    ys, status = trajectory(model, _first_history(course, model, starts[0]), ts[0], member.dt, plan)
+        return _segments(shooting, system, starts, member, plan)
+    history = _first_history(shooting, system, starts[0])
+    ys, status = trajectory(system, history, ts[0], FixedStep(member.dt), plan)
     return ys[None], status
 
 
 def push_forward(
-    course: Course, member: Member, directions: Float[Array, "directions inputs"], plan: Plan
-) -> tuple[Array, Int[Array, ""], Float[Array, "directions segments width states"]]:
+    shooting: Shooting, member: Member, directions: Float[Array, "directions inputs"], plan: Plan
+) -> Shots:
     """`shoot`, and its derivative along each direction."""
 
-    def run(inputs: Array) -> tuple[Array, Array]:
-        return shoot(course, member._replace(inputs=inputs), plan)
+    def from_inputs(inputs: Array) -> tuple[Array, Array]:
+        return shoot(shooting, member._replace(inputs=inputs), plan)
 
-    def along(direction: Array) -> Any:
-        return jax.jvp(run, (jnp.asarray(member.inputs),), (direction,), has_aux=True)
+    def along(direction: Array) -> tuple[Array, ...]:
+        return jax.jvp(from_inputs, (jnp.asarray(member.inputs),), (direction,), has_aux=True)
 
     ys, slopes, status = jax.vmap(along, out_axes=(None, 0, None))(directions)
-    return ys, status, slopes
-
-
-def _over_tile(fn: Callable[[Any], Any], rows: Any, count: Array) -> Any:
-    """`fn` of the first `count` rows. Their meshes differ, so a CPU takes them in turn."""
-    if jax.default_backend() != "cpu":
-        return jax.vmap(fn)(rows)
-
-    def visit(state: tuple[Array], row: Any) -> tuple[tuple[Array], Any]:
-        return (state[0] + 1,), lax.cond(state[0] < count, once, blank, row)
-
-    once = jax.jit(fn)
-
-    def blank(row: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), once.eval_shape(row))
-
-    return lax.scan(visit, (jnp.zeros((), int),), rows)[1]
+    return Shots(ys, status, slopes)
 
 
 @jax.jit
-def run_tile(course: Course, members: Member, directions: Any, count: Array, plan: Plan) -> Any:
+def shoot_tile(
+    shooting: Shooting, members: Member, directions: ArrayLike | None, count: int, plan: Plan
+) -> Shots:
     """`push_forward` for a tile of members, or `shoot` where `directions` is None."""
 
-    def one(row: tuple[Member, Any]) -> Any:
+    def one(row: tuple[Member, Array | None]) -> Shots:
         member, along = row
         if along is None:
-            return fused(shoot)(course, member, plan)
-        return fused(push_forward)(course, member, along, plan)
+            return Shots(*fused(shoot)(shooting, member, plan), None)
+        return fused(push_forward)(shooting, member, along, plan)
 
-    return _over_tile(one, (members, directions), count)
+    return map_in_turn(one, (members, directions), count)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from numpy.random import Generator
 
-from .._core._model import domain_of
-from .._integrate import as_history
-from ._experiment import Experiment
+from .._core import AnyArray
+from .._system import default_history
+from ._experiment import NOT_FREE, Experiment
 from ._scaling import Dimensions, balanced_state
 from ._unknowns import Unknowns
 
@@ -37,17 +38,18 @@ class Guess:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
-        model, names, t0 = experiment.model, experiment.names, float(experiment.knots[0])
+        system, names, t0 = experiment.system, experiment.names, float(experiment.knots[0])
         self.own, self._given, self._scales = experiment.split(experiment.fixed)
-        self._scale_is_free = experiment.split(experiment.source)[2] >= 0
+        self._scale_is_free = experiment.split(experiment.source).scales != NOT_FREE
         self.measured = np.array([self._typical_measurement(state) for state in experiment.states])
         self.default = self._default_history()
 
         sizes = np.where(self.own == 0, _SMALL, self.own)
         near = _first_known(self.measured / self._scales, np.abs(self.default), 1.0)
-        balanced = None if model.conserved() else balanced_state(model, names, sizes, near, t0)
+        is_open = system.balance is None
+        balanced = balanced_state(system, names, sizes, near, t0) if is_open else None
         self.typical = _first_known(np.abs(self.default), near) if balanced is None else balanced
-        self.dimensions = Dimensions(model, names, sizes, self.typical, t0)
+        self.dimensions = Dimensions(system, names, sizes, self.typical, t0)
 
         wanted = np.log(self.measured / self._scales / self.typical)
         self.units = self.dimensions.nearest_symmetry(np.where(self._scale_is_free, 0, wanted))
@@ -61,12 +63,10 @@ class Guess:
         return float(np.exp(np.log(values[values > 0]).mean())) if (values > 0).any() else np.nan
 
     def _default_history(self) -> np.ndarray:
-        model = self.experiment.model
-        if model.default_history() is None or not as_history(model, None).is_constant(model):
-            return np.full(len(model.states), np.nan)
-        return np.array(
-            [np.nan if x is None else x for x in as_history(model, None).entries(model)]
-        )
+        system = self.experiment.system
+        if (default := default_history(system)) is None or not default.is_constant(system):
+            return np.full(system.size, np.nan)
+        return np.array([np.nan if x is None else x for x in default.entries(system)])
 
     def matched(self, pace: np.ndarray) -> Float[np.ndarray, "batch slots"]:
         """The model's values in the units of the data, sped up by these further log factors."""
@@ -75,9 +75,8 @@ class Guess:
         state = self.typical * np.exp(self.units)
         absorbing = self._scale_is_free & np.isfinite(self.measured)
         state = np.where(absorbing, _first_known(np.abs(self._given[0]), state), state)
-        rest = self._states_and_scales(
-            state, np.where(absorbing, self.measured / state, self._scales)
-        )
+        scales = np.where(absorbing, self.measured / state, self._scales)
+        rest = self._states_and_scales(state, scales)
         return np.hstack([parameters, np.tile(rest, (len(pace), 1))])
 
     def as_given(self) -> Float[np.ndarray, " slots"]:
@@ -94,7 +93,7 @@ class Guess:
 
     def can_be_negative(self, index: int) -> bool:
         """A parameter keeps the sign that it has, unless bounds say otherwise."""
-        low, _ = domain_of(self.experiment.model, self.experiment.names[index])
+        low, _ = self.experiment.system.domain(self.experiment.names[index])
         return low < 0 and self.own[index] <= 0 and not self.dimensions.is_delay[index]
 
 
@@ -106,11 +105,7 @@ def _first_known(*options: np.ndarray | float) -> np.ndarray:
 
 
 def draw_starts(
-    guesses: Sequence[Guess],
-    unknowns: Unknowns,
-    bounded: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
+    guesses: Sequence[Guess], unknowns: Unknowns, bounded: AnyArray, count: int, rng: Generator
 ) -> Float[np.ndarray, "starts unknowns"]:
     """The first is the model as given. The rest take turns among several kinds of guess."""
     number = np.arange(count)
@@ -119,8 +114,8 @@ def draw_starts(
     is_delay, slowest = np.zeros(len(unknowns), bool), np.inf
     for guess in guesses:
         source = guess.experiment.source
-        given[source[source >= 0]] = guess.as_given()[source >= 0]
-        matched[:, source[source >= 0]] = guess.matched(pace)[:, source >= 0]
+        given[source[source != NOT_FREE]] = guess.as_given()[source != NOT_FREE]
+        matched[:, source[source != NOT_FREE]] = guess.matched(pace)[:, source != NOT_FREE]
         is_delay[source[: len(guess.own)][guess.dimensions.is_delay]] = True
         slowest = min(slowest, guess.rate)
     given, matched = unknowns.coordinates(given), unknowns.coordinates(matched)
@@ -130,8 +125,9 @@ def draw_starts(
     is_parameter = np.array([item.kind in ("parameter", "scale") for item in unknowns.items])
     measured = np.zeros(len(unknowns), bool)
     for guess in guesses:
-        starts = guess.experiment.split(guess.experiment.source)[1][:, np.isfinite(guess.measured)]
-        measured[starts[starts >= 0]] = True
+        sources = guess.experiment.split(guess.experiment.source)
+        starts = sources.starts[:, np.isfinite(guess.measured)]
+        measured[starts[starts != NOT_FREE]] = True
     spread = np.where(measured, 0.15, rng.uniform(0.2, 1.1, (count, 1)))
     u += spread * rng.normal(size=u.shape) * (number > 1)[:, None]
 
@@ -145,6 +141,5 @@ def draw_starts(
     outside = (u < unknowns.low) | (u > unknowns.high)
     u = np.where(bounded & is_parameter & (kind >= 2)[:, None], inside, u)
     u = np.where(bounded & is_delay & (kind == 3)[:, None], anywhere, u)
-    return unknowns.clip(
-        np.where(bounded & outside & (kind < 2)[:, None] & (number > 0)[:, None], inside, u)
-    )
+    redrawn = bounded & outside & ((kind < 2) & (number > 0))[:, None]
+    return unknowns.clip(np.where(redrawn, inside, u))

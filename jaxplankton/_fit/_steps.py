@@ -1,17 +1,21 @@
-"""Choosing time steps, by what halving them changes."""
+"""The judges of a fit's time step: what halving it changes in the predictions."""
 
 import numpy as np
 
-from ._experiment import Mode
+from .._run import choose_step
+from ._experiment import RunOptions
 from ._objective import Objective
 from ._starts import sample_spacing
 
 _MOST_HALVINGS = 8
 
 
-def _step_errors(objective: Objective, u: np.ndarray, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+def _step_errors(
+    objective: Objective, u: np.ndarray, options: RunOptions
+) -> tuple[np.ndarray, np.ndarray]:
     """What halving the step changes in each prediction, and the predictions after that."""
-    coarse, fine = (objective.predict(u, mode._replace(dt=dt))[0] for dt in (mode.dt, mode.dt / 2))
+    halved = options._replace(dt=options.dt / 2)
+    coarse, fine = (objective.predict(u, x)[0] for x in (options, halved))
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(np.abs(coarse - fine), nan=np.inf, posinf=np.inf), fine
 
@@ -22,30 +26,34 @@ def _longest_step(objective: Objective) -> float:
 
 
 def member_steps(
-    objective: Objective, u: np.ndarray, mode: Mode, halvings: np.ndarray
+    objective: Objective, u: np.ndarray, options: RunOptions, halvings: np.ndarray
 ) -> np.ndarray:
     """For each member a rough but stable step, with room for its rates to grow.
 
     It is found in at most that member's `halvings`, and in more only if most members need more.
     """
-    dt, open_ = np.full(len(u), _longest_step(objective)), np.arange(len(u))
     size = 1.0 if objective.errors.logarithmic else objective.data.target.std()
-    for count in range(_MOST_HALVINGS):
-        errors, _ = _step_errors(objective, u[open_], mode._replace(dt=2 * dt[open_]))
-        # The later part of a run may be chaotic, which no step can mend.
-        rough = np.isinf(errors).any(1) | (
-            np.quantile(np.minimum(errors, 1e300), 0.4, 1) > 0.05 * size
-        )
-        open_ = open_[rough & ((count < halvings[open_]) | (rough.sum() > 0.75 * len(u)))]
-        if not open_.size:
-            break
-        dt[open_] /= 2
-    return dt
+
+    def judge(
+        dt: np.ndarray, so_far: tuple[np.ndarray, int]
+    ) -> tuple[np.ndarray, tuple[np.ndarray, int]]:
+        (rows, count), excess = so_far, np.ones(len(u))
+        if count < _MOST_HALVINGS:
+            errors, _ = _step_errors(objective, u[rows], options._replace(dt=2 * dt[rows]))
+            # The later part of a run may be chaotic, which no step can mend.
+            usual = np.quantile(np.minimum(errors, 1e300), 0.4, 1)
+            rough = np.isinf(errors).any(1) | (usual > 0.05 * size)
+            rows = rows[rough & ((count < halvings[rows]) | (rough.sum() > 0.75 * len(u)))]
+            excess[rows] = 2
+        return excess, (rows, count + 1)
+
+    first = np.full(len(u), _longest_step(objective))
+    return choose_step(judge, first, 0.0, (np.arange(len(u)), 0)).dt
 
 
-def relative_step_error(objective: Objective, u: np.ndarray, mode: Mode) -> float:
+def relative_step_error(objective: Objective, u: np.ndarray, options: RunOptions) -> float:
     """What halving the step changes in the predictions of one member, in noise levels."""
-    errors, fine = _step_errors(objective, u[None], mode)
+    errors, fine = _step_errors(objective, u[None], options)
     if not np.isfinite(errors).all():
         return np.inf
     noise = objective.noise(objective.data.target - fine, objective.data)

@@ -2,48 +2,24 @@
 
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._core._describe import describe
-from .._core._equations import check_model, steady_field
-from .._core._errors import InputError, JaxplanktonError, require
-from .._core._files import atomic_path
-from .._core._model import Model
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path, require, strict_json
 from .._data import Series
-from ._classes import rebuild_model
-from ._errors import error_model
-from ._experiment import Experiment
+from .._system import Probes, describe, fingerprint, lower, rebuild_model, same_numbers
+from ._experiment import Experiment, GivenFunctions
 from ._objective import Objective
 from ._optimum import Optimum
 from ._record import Record
+from ._scatter import error_model
 from ._setup import for_each_history, given_history
 from ._unknowns import Unknown, Unknowns
 
 FORMAT, VERSION = "jaxplankton fit", 1
 _MAX_MEGABYTES = 200
-_steady_field = jax.jit(steady_field)
-
-
-def same_model(first: Model, second: Model) -> bool:
-    return first is second or describe(first) == describe(second)
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity, so they become null and text."""
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
 
 
 def _floats(stored: Any) -> np.ndarray:
@@ -52,25 +28,26 @@ def _floats(stored: Any) -> np.ndarray:
 
 def _fingerprint(experiment: Experiment) -> np.ndarray:
     """Rates, delays and a history function at a few points, to notice a change in their code."""
-    model, series = experiment.model, experiment.series
+    system, series, (given, from_function) = experiment.system, experiment.series, experiment.given
     levels = [experiment.level(state, series.ts[0]) for state in experiment.states]
     y = np.array([1.0 if level is None else level for level in levels])
     times = np.linspace(series.ts[0], series.ts[-1], 3)
-    factors = np.array([0.31, 1.13, 2.71])[:, None] ** (1 + np.arange(y.size) / 7)
-    found = [_steady_field(model, y * x, t) for x, t in zip(factors, times, strict=True)]
-    found += [np.array([delay.mean for delay in model.delays()], float)]
-    functions = np.flatnonzero(np.isinf(experiment.split(experiment.fixed)[1][0]))
-    for t in (times[0], times[0] - 0.37) if experiment.given else ():
-        past = experiment.given.at(model, t, None)  # pyright: ignore[reportOptionalMemberAccess]
-        found += [np.array([past[i] for i in functions], float)]
-    return np.concatenate(found)
+    states = y * np.array([0.31, 1.13, 2.71])[:, None] ** (1 + np.arange(y.size) / 7)
+    found = fingerprint(system, Probes(times, states, states, np.zeros(3), {}))
+    pasts = [given.at(system, t, None) for t in (times[0], times[0] - 0.37)] if given else []
+    functions = [past[i] for past in pasts for i in np.flatnonzero(from_function)]
+    return np.hstack(
+        [np.ravel(found.rates), np.asarray(found.means)[0], np.array(functions, float)]
+    )
 
 
 def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
-    series = experiment.series
+    series, fixed = experiment.series, experiment.fixed.copy()
+    # In a file, infinity marks a state that a function gives.
+    experiment.split(fixed).starts[0, list(experiment.given.states)] = np.inf
     return {
         "label": experiment.label,
-        "model": describe(experiment.model),
+        "model": describe(experiment.system.model),
         "fingerprint": _fingerprint(experiment),
         "series": {
             "ts": series.ts,
@@ -83,13 +60,13 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
         "parameters": experiment.names,
         "knots": experiment.knots,
         "positive": experiment.positive,
-        "fixed": experiment.fixed,
+        "fixed": fixed,
         "source": experiment.source,
         "max_shape": experiment.max_shape,
     }
 
 
-def save(record: Record, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save(record: Record, path: FilePath, *, overwrite: bool) -> None:
     objective, optimum = record.objective, record.optimum
     values = objective.unknowns.values(optimum.u)
     content = {
@@ -110,7 +87,7 @@ def save(record: Record, path: str | os.PathLike[str], *, overwrite: bool) -> No
         "experiments": [_describe_experiment(x) for x in objective.experiments],
     }
     with atomic_path(path, overwrite=overwrite) as scratch:
-        scratch.write_text(json.dumps(_plain(content), allow_nan=False) + "\n", encoding="utf-8")
+        scratch.write_text(strict_json(content, infinity=str) + "\n", encoding="utf-8")
 
 
 def _series(stored: dict[str, Any]) -> Series:
@@ -126,28 +103,33 @@ def _series(stored: dict[str, Any]) -> Series:
 
 
 def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: int) -> Experiment:
-    model, knots = rebuild_model(stored["model"], offered), _floats(stored["knots"])
-    check_model(model)
+    system, knots = lower(rebuild_model(stored["model"], offered)), _floats(stored["knots"])
     fixed, source = _floats(stored["fixed"]), np.array(stored["source"], int)
-    slots = len(stored["parameters"]) + (knots.size + 1) * len(model.states)
+    slots = len(stored["parameters"]) + (knots.size + 1) * system.size
     if not (fixed.shape == source.shape == (slots,) and source.max() < unknowns):
-        raise ValueError(f"its values do not suit the states {model.states}")
-    given = None
-    if np.isinf(fixed).any():
-        given = given_history(model, history, knots[0])[0]
+        raise ValueError(f"its values do not suit the states {system.states}")
+    given, from_function = None, np.isinf(fixed[len(stored["parameters"]) :][: system.size])
+    if from_function.any():
+        given = given_history(system, history, knots[0])[0].history
         require(
             given is not None,
             "The fit began from a history function, which a file cannot store. Pass it again, as "
             "load_fit(path, history=...).",
         )
+    series, functions = (
+        _series(stored["series"]),
+        GivenFunctions(given, tuple(from_function.tolist())),
+    )
+    names, positive = tuple(stored["parameters"]), tuple(stored["positive"])
+    fixed = np.where(np.isinf(fixed), np.nan, fixed)
     experiment = Experiment(
         stored["label"],
-        model,
-        _series(stored["series"]),
-        given,
-        tuple(stored["parameters"]),
+        system,
+        series,
+        functions,
+        names,
         knots,
-        tuple(stored["positive"]),
+        positive,
         fixed,
         source,
         stored["max_shape"],
@@ -155,8 +137,8 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
     now, then = _fingerprint(experiment), _floats(stored["fingerprint"])
     rounding = 1e-12 * np.nanmax(np.abs(then), initial=0)
     require(
-        now.shape == then.shape and np.allclose(now, then, 1e-8, rounding, equal_nan=True),
-        f"The equations of {type(model).__name__}, or the history, are not those that were fitted. "
+        same_numbers(now, then, 1e-8, rounding),
+        f"The equations of {system.name}, or the history, are not those that were fitted. "
         "Pass the original ones to load_fit, or fit again.",
     )
     return experiment
@@ -169,10 +151,8 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     if isinstance(model, dict):
         model = [{str(key): x for key, x in model.items()}.get(label) for label in labels]
     models = model if isinstance(model, list | tuple) else [model] * len(parts)
-    experiments = [
-        _experiment(*each, len(items))
-        for each in zip(parts, models, for_each_history(history, labels), strict=True)
-    ]
+    each = zip(parts, models, for_each_history(history, labels), strict=True)
+    experiments = [_experiment(*x, len(items)) for x in each]
     errors = error_model(content["errors"])
     objective = Objective(experiments, Unknowns(items), errors, content["shared_noise"])
     u = _floats([entry["coordinate"] for entry in entries])
@@ -190,18 +170,14 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     return Record(objective, optimum, fitted, curvature, forecast)
 
 
-def load(path: str | os.PathLike[str], model: Any, history: Any) -> Record:
+def load(path: FilePath, model: Any, history: Any) -> Record:
     path = Path(path).expanduser()
     try:
-        require(
-            path.stat().st_size <= _MAX_MEGABYTES * 10**6,
-            f"{path} is over the limit of {_MAX_MEGABYTES} MB for a saved fit.",
-        )
+        if path.stat().st_size > _MAX_MEGABYTES * 10**6:
+            raise InputError(f"{path} is over the limit of {_MAX_MEGABYTES} MB for a saved fit.")
         content = json.loads(path.read_bytes())
-        require(
-            isinstance(content, dict) and content.get("format") == FORMAT,
-            f"{path} is not a saved jaxplankton fit.",
-        )
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise InputError(f"{path} is not a saved jaxplankton fit.")
         require(
             content["format_version"] == VERSION,
             f"{path} has format version {content['format_version']}; this release reads version "

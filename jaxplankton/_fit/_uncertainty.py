@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
-from .._core._errors import JaxplanktonError, warn
-from ._experiment import Mode
-from ._objective import Data, Objective, Scores
+from .._core import JaxplanktonError, warn
+from ._experiment import RunOptions
+from ._objective import Data, Scores
 from ._polish import polish
+from ._record import Record
+from ._scatter import lag_one_correlation
 
 # The precision of a direction that the data say nothing about: 100 e-folds either way.
 _LEAST_PRECISION = 1e-4
@@ -29,30 +32,17 @@ def coordinate(index: int) -> Target:
     return Target(lambda u: u[index], lambda u: (u[index], 1.0 * (np.arange(u.size) == index)))
 
 
-def lag_one_correlation(residuals: np.ndarray) -> float:
-    """Zero unless it is clearly positive."""
-    centred = residuals - residuals.mean()
-    found = centred[1:] @ centred[:-1] / (centred @ centred + 1e-300)
-    return float(found) if found > 2.5 / np.sqrt(residuals.size) else 0.0
-
-
 class Uncertainty:
     """All that is known around the optimum `u`."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        u: np.ndarray,
-        dt: float,
-        curvature: np.ndarray,
-        fitted: np.ndarray,
-    ) -> None:
-        self.objective, self.u, self.mode = objective, u, Mode(dt)
-        self.curvature, self.fitted = curvature, fitted
-        self.samples = objective.samples.t.size
-        self.freedom = max(self.samples - u.size, 1)
-        self.residuals = objective.data.target[0] - fitted
-        self.noise = objective.noise(self.residuals[None], objective.data)[0]
+    def __init__(self, record: Record) -> None:
+        self.objective, optimum, self.fitted, self.curvature, _ = record
+        self.u, self.options, data = optimum.u, RunOptions(optimum.dt), self.objective.data
+        self.samples = self.objective.samples.t.size
+        self.freedom = max(self.samples - self.u.size, 1)
+        self.residuals = data.target[0] - self.fitted
+        self.noise = self.objective.noise(self.residuals[None], data)[0]
+        self._polish = partial(polish, self.objective, options=self.options)
         self._resampled: dict[tuple[int, int], np.ndarray] = {}
 
     @functools.cached_property
@@ -83,7 +73,7 @@ class Uncertainty:
 
     @functools.cached_property
     def _loss(self) -> float:
-        return self.objective.score(self.u[None], self.mode, slopes=False).loss[0]
+        return self.objective.score(self.u[None], self.options, slopes=False).loss[0]
 
     def constrained(
         self, target: Target, wanted: float, u: np.ndarray, stiffness: float
@@ -101,15 +91,8 @@ class Uncertainty:
             pull = np.nan_to_num(gap) * slope
             return Scores(np.array([gap**2 / 2]), pull[None], np.outer(slope, slope)[None])
 
-        moved, scores = polish(
-            self.objective,
-            u[None],
-            self.mode,
-            iterations=80,
-            tolerance=1e-4,
-            penalty=penalty,
-            damping=1e-7,
-        )
+        pulled = partial(self._polish, penalty=penalty, damping=1e-7)
+        moved, scores = pulled(u[None], iterations=80, tolerance=1e-4)
         deviance = 2 * (scores.loss[0] - penalty(moved).loss[0] - self._loss)
         return moved[0], target.value(moved[0]), deviance
 
@@ -152,11 +135,8 @@ class Uncertainty:
                 outer = (value, root)
             if outer is not None:
                 share = (critical - inner_root) / (outer[1] - inner_root)
-                stride = (
-                    np.clip(share, 0.1, 0.9) * abs(outer[0] - inner)
-                    if np.isfinite(outer[1])
-                    else stride / 2
-                )
+                aimed = np.clip(share, 0.1, 0.9) * abs(outer[0] - inner)
+                stride = aimed if np.isfinite(outer[1]) else stride / 2
         if lowest < -0.5:
             warn("The profile came upon a better fit than the reported one. Fit with more starts.")
         return inner
@@ -190,9 +170,8 @@ class Uncertainty:
             length = (6 * n * (correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
             block, within = np.divmod(np.arange(n), int(np.clip(round(length), 1, max(n // 4, 1))))
             drawn = ((places[:, block] * n).astype(int) + within) % n
-            target[:, rows] += (
-                inflation * (self.residuals[rows] - self.residuals[rows].mean())[drawn]
-            )
+            centred = self.residuals[rows] - self.residuals[rows].mean()
+            target[:, rows] += inflation * centred[drawn]
         return Data(target, censored, data.counted)
 
     def bootstrap(self, count: int, seed: int) -> Float[np.ndarray, "replicates unknowns"]:
@@ -200,18 +179,16 @@ class Uncertainty:
         if (count, seed) not in self._resampled:
             data = self._replicas(count, np.random.default_rng(seed))
             u = np.tile(self.u, (count, 1))
-            self._resampled[count, seed] = polish(
-                self.objective, u, self.mode, iterations=60, tolerance=1e-3, data=data, damping=1e-5
-            )[0]
+            found, _ = self._polish(u, iterations=60, tolerance=1e-3, data=data, damping=1e-5)
+            self._resampled[count, seed] = found
         return self._resampled[count, seed]
 
     def bootstrap_interval(self, target: Target, level: float, count: int, seed: int) -> np.ndarray:
         values = np.array([target.value(u) for u in self.bootstrap(count, seed)])
         lost = int(np.isnan(values).sum())
+        missing = f"The quantity does not exist in {lost} of {count} replicates"
         if lost > count / 2:
-            raise JaxplanktonError(f"The quantity does not exist in {lost} of {count} replicates.")
+            raise JaxplanktonError(f"{missing}.")
         if lost:
-            warn(
-                f"The quantity does not exist in {lost} of {count} replicates, which are left out."
-            )
+            warn(f"{missing}, which are left out.")
         return np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], method="weibull")

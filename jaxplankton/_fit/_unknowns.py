@@ -1,12 +1,12 @@
 """The values that a fit estimates, and the coordinates in which it moves them."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._core._errors import unknown_name
+from .._core import AnyArray, unknown_name
 
 
 class Unknown(NamedTuple):
@@ -38,17 +38,17 @@ class Unknowns:
             raise unknown_name("fitted value", name, listed)
         return self.names.index(name)
 
-    def coordinates(self, values: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def coordinates(self, values: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         return np.arcsinh(values / self.knees)
 
-    def values(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def values(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         # Rounding must not carry a value past a bound, which may be the end of its domain.
         return np.clip(self.knees * np.sinh(self.clip(u)), *self.ends)
 
-    def slopes(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def slopes(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         return self.knees * np.cosh(u)
 
-    def clip(self, u: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def clip(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         return np.clip(u, self.low, self.high)
 
     def prior_terms(self, u: Float[np.ndarray, "batch unknowns"]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,32 +1,31 @@
 """`orbit_branch`: follow a cycle in one parameter, and collect what it meets."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.core
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._continuation import Point, threshold
-from .._continuation._arclength import Node, Path
-from .._continuation._diagram import Interval, merge_intervals
-from .._continuation._locus import checked_range, workable_range
-from .._core._errors import JaxplanktonError, require, warn
-from .._core._model import Model, with_values
-from .._stability._packing import check_for_analysis, known_values
-from .._stability._tables import data_frame, listing
+from .._backend import on_host
+from .._continuation import (
+    Interval,
+    Point,
+    check_step,
+    checked_range,
+    intervals_where,
+    threshold,
+    workable_range,
+)
+from .._core import JaxplanktonError, Result, Rows, check_count, listing, warn
+from .._solve import Node, Walk
+from .._system import Model, known_values, lower_autonomous
 from ._cycle import Cycle
 from ._floquet import flip_mode
-from ._orbit import DEFAULT_RTOL, accuracy_for, check_start, failure_message, find_cycle
-from ._path import Cycles, End, Sample
+from ._following import CycleCurve, End, SolvedCycle
+from ._orbit import ORBIT_RTOL, CycleSource, accuracy_for, check_start, failure_message, find_cycle
 from ._point import OrbitPoint
+from ._refine import Failure, part_of, refine
 from ._result import Orbit, make_orbit
-from ._solve import Failure, part_of, refine
-from ._starts import check_inside, departure, family_over, located_for
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._starts import check_inside, collocation_over, departure, located_for
 
 _ON_CIRCLE = 1e-2
 _UNFINISHED = {
@@ -37,7 +36,7 @@ _UNFINISHED = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class OrbitBranch:
+class OrbitBranch(Result):
     """One connected curve of cycles, in order along it.
 
     Each of the `orbits` has an entry in `values` (the parameter), `periods`, `minima`, `maxima`,
@@ -65,9 +64,7 @@ class OrbitBranch:
     def stable_intervals(self) -> list[Interval]:
         """The ranges of the parameter over which the branch has a stable cycle."""
         values = np.concatenate([[self.ends[0].value], self.values, [self.ends[1].value]])
-        stable = np.pad(self.stable, 1, mode="edge")
-        steps = np.sort([values[:-1], values[1:]], axis=0).T[stable[:-1] & stable[1:]]
-        return merge_intervals((lo, hi) for lo, hi in steps.tolist())
+        return intervals_where(np.pad(self.stable, 1, mode="edge"), values)
 
     def __len__(self) -> int:
         return len(self.orbits)
@@ -75,14 +72,14 @@ class OrbitBranch:
     def __getitem__(self, index: int) -> Orbit:
         return self.orbits[index]
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def _table(self) -> Rows:
         columns = {self.parameter: self.values, "period": self.periods}
         for name, low, high in zip(self.states, self.minima.T, self.maxima.T, strict=True):
             columns |= {f"{name}_min": low, f"{name}_max": high}
         stability = {"unstable": self.unstable, "largest_multiplier": self.largest_multiplier}
-        return data_frame({**columns, **stability})
+        return {**columns, **stability}
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         title = (
             f"Branch of {len(self)} cycles over {self.parameter}, from {self.ends[0]} to "
             f"{self.ends[1]}; periods {self.periods.min():.6g} to {self.periods.max():.6g}"
@@ -90,12 +87,12 @@ class OrbitBranch:
         return listing(title, self.points)
 
 
-def _orbit_of(sample: Sample) -> Orbit:
+def _orbit_of(sample: SolvedCycle) -> Orbit:
     cycle = sample.cycle
-    return make_orbit(sample.family.model_at(cycle), cycle._replace(parameter=np.float64(0)))
+    return make_orbit(sample.equations.system_at(cycle), cycle._replace(parameter=np.float64(0)))
 
 
-def _point(kind: str, sample: Sample) -> OrbitPoint | None:
+def _point(kind: str, sample: SolvedCycle) -> OrbitPoint | None:
     """The point at an event, unless the multipliers show another cause for it."""
     others, cycle, mode = sample.floquet.others, sample.cycle, None
     if kind == "torus":
@@ -105,77 +102,79 @@ def _point(kind: str, sample: Sample) -> OrbitPoint | None:
     if not distances.min(initial=np.inf) < _ON_CIRCLE:
         return None
     if kind == "period_doubling":
-        mode = flip_mode(sample.family, cycle)
+        mode = flip_mode(sample.equations, cycle)
     elif kind == "cycle_fold":
         mode = sample.tangent.without_pools()
         size = abs(mode.values / cycle.scale[: len(cycle.logged)]).max()
         mode = Cycle(mode.edges, mode.values / size, mode.logged, mode.log_period / size)
-    name, multiplier = str(sample.family.name), others[distances.argmin()]
+    name, multiplier = sample.equations.name, others[distances.argmin()]
     return OrbitPoint(kind, name, np.float64(cycle.parameter), multiplier, _orbit_of(sample), mode)
 
 
-def _points(path: Path) -> list[tuple[Node, OrbitPoint]]:
+def _points(path: Walk) -> list[tuple[Node, OrbitPoint]]:
     found = [(node, _point(kind, node.data)) for kind, node in path.events]
     return [(node, point) for node, point in found if point is not None]
 
 
-def _halving(problem: Cycles, last: Sample, end: End) -> OrbitPoint | None:
+def _halving(curve: CycleCurve, last: SolvedCycle, end: End) -> OrbitPoint | None:
     """The period doubling of the shorter cycle, in which a branch has just ended."""
-    reach = 2 * abs(end.value - last.cycle.parameter) + 1e-3 * problem.span
-    box = max(end.value - reach, problem.box[0]), min(end.value + reach, problem.box[1])
-    shorter = Cycles(problem.family, box, problem.accuracy, problem.spread)
-    shorter.span = problem.span
-    half = refine(problem.family, part_of(last.cycle, 2), problem.accuracy).cycle
+    reach = 2 * abs(end.value - last.cycle.parameter) + 1e-3 * curve.span
+    box = max(end.value - reach, curve.box[0]), min(end.value + reach, curve.box[1])
+    shorter = CycleCurve(curve.equations, box, curve.accuracy, curve.spread)
+    shorter.span = curve.span
+    half = refine(curve.equations, part_of(last.cycle, 2), curve.accuracy).cycle
     node = _node_at(shorter, half, 1.0)
     paths = (shorter.follow(x, max_step=0.02, most=20)[0] for x in (node, node.reversed()))
     points = (point for path in paths for _, point in _points(path))
     return next((point for point in points if point.kind == "period_doubling"), None)
 
 
-def _node_at(problem: Cycles, cycle: Cycle, towards: float) -> Node:
+def _node_at(curve: CycleCurve, cycle: Cycle, towards: float) -> Node:
     """The node of a solved cycle. At a fold the parameter cannot fix it, but the period can."""
     for normal in ([0.0, towards], [towards, 0.0]):
-        node = problem.solve(cycle.without_pools(), np.append(np.zeros(cycle.states.size), normal))
+        node = curve.solve(cycle.without_pools(), np.append(np.zeros(cycle.states.size), normal))
         if node is not None:
             return node
     raise JaxplanktonError("The cycle is degenerate, so it starts no branch. Move off it.")
 
 
-def _halves(problem: Cycles, start: Any, max_step: float, most: int) -> list[tuple[Path, End]]:
+def _halves(
+    curve: CycleCurve, start: CycleSource, max_step: float, most: int
+) -> list[tuple[Walk, End]]:
     """The branch on each side of the start; a bifurcation has only one side."""
-    model, name, (lo, hi) = problem.family.model, str(problem.family.name), problem.box
-    if isinstance(start, Point) or getattr(start, "kind", None) == "period_doubling":
-        node, end = departure(problem, start)
-        return [(Path([node], [], end.reason), end), problem.follow(node, max_step, most)]
+    system, name, (lo, hi) = curve.equations.system, curve.equations.name, curve.box
+    if isinstance(start, Point | OrbitPoint) and start.kind in ("hopf", "period_doubling"):
+        node, end = departure(curve, start)
+        return [(Walk([node], [], end.reason), end), curve.follow(node, max_step, most)]
     if isinstance(start, OrbitPoint) and start.kind == "cycle_fold":
-        model, cycle = located_for(model, start, problem.accuracy)
-        value = check_inside(problem, float(getattr(model, name)), "fold")
+        system, cycle = located_for(system, start, curve.accuracy)
+        value = check_inside(curve, system.value_of(name), "fold")
     else:
-        value = float(np.clip(getattr(start.model, name, getattr(model, name)), lo, hi))
-        cycle = find_cycle(with_values(model, {name: value}), start, problem.accuracy)
-    node = _node_at(problem, cycle._replace(parameter=np.float64(value)), 1.0)
-    problem.spread = node.data.spread
-    first = problem.follow(node.reversed(), max_step, most)
+        value = float(np.clip(getattr(start.model, name, system.value_of(name)), lo, hi))
+        cycle = find_cycle(system.with_values({name: value}), start, curve.accuracy)
+    node = _node_at(curve, cycle._replace(parameter=np.float64(value)), 1.0)
+    curve.spread = node.data.spread
+    first = curve.follow(node.reversed(), max_step, most)
     if first[1].reason == "closed":
-        return [(Path([node], [], "closed"), End("closed", value)), first]
-    return [first, problem.follow(node, max_step, most)]
+        return [(Walk([node], [], "closed"), End("closed", value)), first]
+    return [first, curve.follow(node, max_step, most)]
 
 
-def _assemble(problem: Cycles, halves: list[tuple[Path, End]]) -> OrbitBranch:
+def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
     sides, ends, critical = [], [], {}
     for path, end in halves:
         found = _points(path)
         critical |= {id(node.data): point for node, point in found}
         points = [point for _, point in found]
         halved = end.reason == "period_doubling" and len(path.nodes) > 1
-        if halved and (point := _halving(problem, path.nodes[-1].data, end)):
+        if halved and (point := _halving(curve, path.nodes[-1].data, end)):
             points, end = [*points, point], End(end.reason, float(point.value))
         sides.append(points)
         ends.append(end)
     samples = [node.data for node in (*halves[0][0].nodes[::-1], *halves[1][0].nodes[1:])]
     orbits = tuple(map(_orbit_of, samples))
 
-    def unstable(sample: Sample) -> int:
+    def unstable(sample: SolvedCycle) -> int:
         limit = 1 + _ON_CIRCLE if id(sample) in critical else 1
         return int(np.count_nonzero(abs(sample.floquet.others) > limit)) if sample.trusted else -1
 
@@ -184,8 +183,8 @@ def _assemble(problem: Cycles, halves: list[tuple[Path, End]]) -> OrbitBranch:
 
     largest = [abs(x.floquet.others).max(initial=0) if x.trusted else np.nan for x in samples]
     return OrbitBranch(
-        parameter=str(problem.family.name),
-        states=tuple(problem.family.model.states),
+        parameter=curve.equations.name,
+        states=curve.equations.system.states,
         orbits=orbits,
         values=np.array([sample.cycle.parameter for sample in samples]),
         periods=column("period"),
@@ -200,11 +199,11 @@ def _assemble(problem: Cycles, halves: list[tuple[Path, End]]) -> OrbitBranch:
 
 def orbit_branch(
     model: Model,
-    start: Any,
+    start: CycleSource,
     parameter: str,
     bounds: tuple[float, float],
     *,
-    rtol: float = DEFAULT_RTOL,
+    rtol: float = ORBIT_RTOL,
     points: int | None = None,
     max_step: float = 0.05,
     max_orbits: int = 1000,
@@ -222,25 +221,22 @@ def orbit_branch(
             within one step can hide each other.
         max_orbits: the most cycles on each side of the start.
     """
-    check_for_analysis(model, "orbit_branch")
-    check_start(model, start, "orbit_branch")
-    model, start = (known_values(x, "orbit_branch", "threshold") for x in (model, start))
-    valid = isinstance(max_step, float | np.floating) and 1e-4 <= max_step <= 0.5
-    require(valid, f"max_step must be between 0.0001 and 0.5, not {max_step!r}.")
-    valid = isinstance(max_orbits, int | np.integer) and max_orbits >= 2
-    require(valid, f"max_orbits must be a whole number from 2 up, not {max_orbits!r}.")
-    with jax.core.eval_context():
-        box = workable_range(
-            model, parameter, *checked_range(model, parameter, bounds, finite=True)
-        )
+    system = lower_autonomous(model, "orbit_branch")
+    check_start(system, start, "orbit_branch")
+    system, start = known_values((system, start), "orbit_branch", "threshold")
+    check_step(max_step, 0.5)
+    check_count("max_orbits", max_orbits, 2)
+    with on_host():
+        given = checked_range(system, parameter, bounds, finite=True)
+        box = workable_range(system, parameter, *given)
         if isinstance(start, Point) and start.parameter != parameter:
-            model = with_values(model, {start.parameter: threshold(model, start)})
+            system = system.with_values({start.parameter: threshold(system.model, start)})
         elif isinstance(start, OrbitPoint) and start.parameter != parameter:
-            model = with_values(model, {start.parameter: start.value})
-        family, accuracy = family_over(model, parameter, box), accuracy_for(rtol, points)
-        problem = Cycles(family, box, accuracy, np.zeros(len(model.states)))
+            system = system.with_values({start.parameter: start.value})
+        equations, accuracy = collocation_over(system, parameter, box), accuracy_for(rtol, points)
+        curve = CycleCurve(equations, box, accuracy, np.zeros(system.size))
         try:
-            branch = _assemble(problem, _halves(problem, start, max_step, max_orbits))
+            branch = _assemble(curve, _halves(curve, start, max_step, max_orbits))
         except Failure as failure:
             raise JaxplanktonError(failure_message(failure)) from None
     for end in branch.ends:

@@ -1,12 +1,13 @@
 """A closed curve on a mesh, and what can be read from it without the model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._core import AnyArray, namespace
+from .._solve import root_between
 from . import _mesh as mesh
-from ._mesh import namespace
 
 # A variable that hardly moves is measured against this share of its size.
 _STILL = 1e-5
@@ -20,15 +21,15 @@ class Cycle(NamedTuple):
     `parameter` is the value of the one that is being varied.
     """
 
-    edges: Any
-    values: Any
-    logged: Any
-    log_period: Any
-    leak: Any = np.float64(0)
-    parameter: Any = np.float64(0)
+    edges: AnyArray
+    values: AnyArray
+    logged: AnyArray
+    log_period: AnyArray
+    leak: AnyArray = np.float64(0)
+    parameter: AnyArray = np.float64(0)
 
     @property
-    def period(self) -> Any:
+    def period(self) -> AnyArray:
         return namespace(self.log_period).exp(self.log_period)
 
     @property
@@ -36,15 +37,15 @@ class Cycle(NamedTuple):
         return len(self.edges) - 1
 
     @property
-    def states(self) -> Any:
+    def states(self) -> AnyArray:
         return self.values[:, : len(self.logged)]
 
     @property
-    def ranges(self) -> Any:
+    def ranges(self) -> AnyArray:
         return self.states.max(0) - self.states.min(0)
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> AnyArray:
         """The size against which each variable's errors are measured."""
         xp, values = namespace(self.values), self.values
         size = xp.maximum(values.max(0) - values.min(0), _STILL * abs(values).max(0))
@@ -52,7 +53,7 @@ class Cycle(NamedTuple):
         return xp.where(logged | (size == 0), 1.0, size)
 
     @property
-    def local_scale(self) -> Any:
+    def local_scale(self) -> AnyArray:
         """`scale` at each node. A pool follows its input into a trough, and is sized to match."""
         xp, scale = namespace(self.values), self.scale
         nearby = abs(mesh.by_interval(self.values)).max(1).repeat(mesh.DEGREE, 0)
@@ -60,74 +61,73 @@ class Cycle(NamedTuple):
         return xp.where(is_pool & (nearby > 0), xp.minimum(nearby, scale), scale)
 
     @property
-    def slopes(self) -> Any:
+    def slopes(self) -> AnyArray:
         return mesh.differentiate(self.edges, mesh.by_interval(self.values))
 
     @property
-    def errors(self) -> Any:
+    def errors(self) -> AnyArray:
         return mesh.interval_errors(self.values, self.scale)
 
     def without_pools(self) -> "Cycle":
         return self._replace(values=self.states)
 
-    def at(self, phases: Any, order: int = 0, sign: int = 1) -> Any:
+    def at(self, phases: AnyArray, order: int = 0, sign: int = 1) -> AnyArray:
         return mesh.stencil(self.edges, phases).apply(self.values, order, sign)
 
-    def on(self, edges: Any, sign: int = 1) -> "Cycle":
+    def on(self, edges: AnyArray, sign: int = 1) -> "Cycle":
         return self._replace(edges=edges, values=self.at(mesh.node_phases(edges), sign=sign))
 
-    def densities(self, values: Any = None) -> Any:
+    def densities(self, values: AnyArray = None) -> AnyArray:
         """The states in the model's own units."""
         return unlog(self.logged, self.states if values is None else values)
 
-    def relogged(self, logged: Any) -> "Cycle":
+    def relogged(self, logged: AnyArray) -> "Cycle":
         states = self.densities()
         states = np.where(logged, np.log(np.where(logged, states, 1)), states)
-        return self._replace(
-            values=np.hstack([states, self.values[:, len(logged) :]]), logged=logged
-        )
+        pools = self.values[:, len(logged) :]
+        return self._replace(values=np.hstack([states, pools]), logged=logged)
 
-    def phase_weights(self) -> Any:
+    def phase_weights(self) -> AnyArray:
         """A change of the states that is orthogonal to these does not slide along the curve."""
         count = len(self.logged)
         weights = mesh.quadrature(self.edges)[:, None] * (self.slopes / self.scale**2)[:, :count]
         return weights / abs(weights * self.scale[:count]).sum()
 
 
-def unlog(logged: Any, values: Any) -> Any:
+def unlog(logged: AnyArray, values: AnyArray) -> AnyArray:
     xp = namespace(logged, values)
     return xp.where(logged, xp.exp(xp.where(logged, values, 0)), values)
 
 
-def swing(cycle: Cycle) -> Any:
+def swing(cycle: Cycle) -> AnyArray:
     """The departure from the mean, which vanishes at an equilibrium."""
     return cycle.states - mesh.quadrature(cycle.edges) @ cycle.states
 
 
-def asymmetry(cycle: Cycle, parts: int = 2) -> Any:
+def asymmetry(cycle: Cycle, parts: int = 2) -> AnyArray:
     """What vanishes if the curve runs `parts` times round a shorter one."""
     return cycle.states - cycle.without_pools().at(mesh.node_phases(cycle.edges) + 1 / parts)
 
 
-def projection(feature: Callable[[Cycle], Any], old: Cycle, new: Cycle) -> Any:
+def projection(feature: Callable[[Cycle], AnyArray], old: Cycle, new: Cycle) -> AnyArray:
     """The multiple of its `feature` that `old` shares with `new`, on the same mesh."""
     before, after = (feature(x) / old.scale[: len(old.logged)] for x in (old, new))
     return (before * after).sum() / ((before**2).sum() + 1e-300)
 
 
-def keeps_its_shape(old: Cycle, new: Cycle) -> Any:
+def keeps_its_shape(old: Cycle, new: Cycle) -> AnyArray:
     """Whether a step stays clear of an equilibrium, and of the cycle with half the period."""
     return (projection(swing, old, new) > 0.3) & (projection(asymmetry, old, new) > 0.3)
 
 
-def is_near(old: Cycle, new: Cycle) -> Any:
+def is_near(old: Cycle, new: Cycle) -> AnyArray:
     """Whether `new`, on the same mesh, can be trusted to be the same cycle."""
     size = namespace(old).maximum(old.scale[: len(old.logged)], old.ranges)
     close = (abs(new.states - old.states) / size).max() < 0.4
     return close & (abs(new.log_period - old.log_period) < 0.2) & keeps_its_shape(old, new)
 
 
-def extreme_phases(cycle: Cycle) -> Any:
+def extreme_phases(cycle: Cycle) -> AnyArray:
     """The phases of the minimum of each state, then those of the maxima."""
     xp, states = namespace(cycle), cycle.without_pools()
     steps = np.arange(4 * mesh.DEGREE) / (4 * mesh.DEGREE)
@@ -138,9 +138,11 @@ def extreme_phases(cycle: Cycle) -> Any:
     best = xp.concatenate([sampled.argmin(0), sampled.argmax(0)])
     own = np.arange(best.size), np.arange(best.size) % len(cycle.logged)
     phases, reach = grid[best], 2 * xp.maximum(spacing[best], spacing[best - 1])
-    for _ in range(2):
+
+    def slope_and_bend(phases: AnyArray) -> tuple[AnyArray, AnyArray]:
         where = mesh.stencil(cycle.edges, phases)
-        slope, bend = (where.apply(states.values, order)[own] for order in (1, 2))
-        trusted = abs(slope) < abs(bend) * reach
-        phases = phases - xp.where(trusted, slope / xp.where(trusted, bend, 1), 0)
-    return phases % 1
+        return where.apply(states.values, 1)[own], where.apply(states.values, 2)[own]
+
+    at_minimum = np.arange(best.size) < len(cycle.logged)
+    ends = phases - reach, phases + reach
+    return root_between(slope_and_bend, phases, *ends, rising=at_minimum, steps=2) % 1

@@ -1,4 +1,4 @@
-"""The collocation equations inside a kernel, for derivatives and for `jit` and `vmap`.
+"""The collocation equations in compiled code, for derivatives and for `jit` and `vmap`.
 
 The mesh keeps its size here. The pools are eliminated, which keeps the dense Jacobian small, and
 the edges that lie on a switch move with it, without which second derivatives, and the first ones
@@ -7,32 +7,29 @@ of a multiplier, would miss the motion of the kinks.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core._model import Model, with_values
-from .._integrate._chain import Chain
+from .._core import Flag
+from .._system import Chain, ChainSizes, System
 from . import _mesh as mesh
 from ._cycle import Cycle
 from ._equations import (
-    Balance,
-    Point,
-    Sizes,
-    balance_at,
-    chains_of,
+    NodeInputs,
+    NodeOutputs,
     count_pools,
-    drain_times,
+    equations_at,
+    inputs_of,
     lag_stencil,
     lag_vector,
     pieces_from,
     pins_from,
-    points_of,
 )
 
 _COLUMNS_AT_ONCE = 256
@@ -41,16 +38,16 @@ _RATES, _VECTORS = np.linalg.eig(mesh.SLOPES[:, 1:])
 _DUAL_VECTORS = np.linalg.inv(_VECTORS)
 
 
-class Task(NamedTuple):
+class Goal(NamedTuple):
     """What is solved for: a cycle, or with a `name`, the parameter at which it has a `mode` that
     each period multiplies by `sign`. This is a static argument."""
 
-    sizes: Sizes
+    sizes: ChainSizes
     name: str | None = None
     sign: int = 1
 
-    def model_at(self, model: Model, cycle: Cycle) -> Model:
-        return model if self.name is None else with_values(model, {self.name: cycle.parameter})
+    def system_at(self, system: System, cycle: Cycle) -> System:
+        return system if self.name is None else system.with_values({self.name: cycle.parameter})
 
 
 class Frame(NamedTuple):
@@ -59,7 +56,7 @@ class Frame(NamedTuple):
     cycle: Cycle
     mode: Cycle | None
     pieces: Bool[Array, "nodes switches"]
-    follow_kinks: Bool[Array, ""]
+    follow_kinks: Flag
 
 
 def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "nodes quantities"]:
@@ -69,9 +66,10 @@ def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "n
     fed = (inverse[..., None] * feed.reshape(cycle.intervals, 1, mesh.DEGREE, -1)).sum(2)
     kept = -ratio * (inverse @ mesh.SLOPES[:, :1])
 
-    def across(before: tuple[Array, Array], step: tuple[Array, Array]) -> Any:
+    def across(before: tuple[Array, Array], step: tuple[Array, Array]) -> PyTree:
         return (step[0] * before[0], step[0] * before[1] + step[1]), before
 
+    # Each interval maps its entering value affinely; periodicity then fixes the first one.
     start = (jnp.ones(1), jnp.zeros(feed.shape[1]))
     (gain, added), (gains, sums) = lax.scan(across, start, (kept[:, -1], fed[:, -1]))
     entering = gains * added / (sign - gain) + sums
@@ -79,12 +77,10 @@ def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "n
 
 
 def _fill(cycle: Cycle, sign: int, chain: Chain, source: Array) -> Float[Array, "nodes pools"]:
-    relax, (own, sides) = (
-        partial(_relax, cycle, sign),
-        jnp.split(drain_times(chain), [chain.in_use.size]),
-    )
+    relax = partial(_relax, cycle, sign)
+    own, sides = jnp.split(chain.drain_times, [chain.in_use.size])
 
-    def link(before: tuple[Array, Array], entry: tuple[Array, Array]) -> Any:
+    def link(before: tuple[Array, Array], entry: tuple[Array, Array]) -> PyTree:
         pool = relax(entry[0], before[0])
         return (pool, jnp.where(entry[1] > 0, pool, before[1])), pool
 
@@ -94,22 +90,25 @@ def _fill(cycle: Cycle, sign: int, chain: Chain, source: Array) -> Float[Array, 
     return jnp.moveaxis(pools, 0, 1).reshape(len(source), -1)
 
 
-class Equations:
+class DenseEquations:
     """The equations of `model` on the mesh and with the period of `cycle`."""
 
-    def __init__(self, sizes: Sizes, model: Model, cycle: Cycle, pieces: Array | None) -> None:
-        self.cycle, self.pieces, self.chains = cycle, pieces, chains_of(model, sizes)
-        self.lags, self.pools = lag_vector(model), count_pools(model, sizes)
+    def __init__(
+        self, sizes: ChainSizes, system: System, cycle: Cycle, pieces: Array | None
+    ) -> None:
+        self.cycle, self.pieces, self.chains = cycle, pieces, system.chains(sizes)
+        self.lags, self.pools = lag_vector(system), count_pools(system, sizes)
         self.back = lag_stencil(cycle, self.lags)
-        self._at = jax.vmap(partial(balance_at, model, self.chains, cycle.logged, cycle.leak))
+        self._at = jax.vmap(partial(equations_at, system, self.chains, cycle.logged, cycle.leak))
 
-    def balance(self, read: Callable[[Any], Array]) -> Balance:
-        return self._at(points_of(self.cycle, self.back, read), self.pieces)
+    def at_nodes(self, read: Callable[[Array], Array]) -> NodeOutputs:
+        return self._at(inputs_of(self.cycle, self.back, read), self.pieces)
 
     def inflows(self, states: Array) -> list[Array]:
         values = jnp.pad(states, ((0, 0), (0, self.pools)))
         lagged = states[:, None].repeat(self.lags.size, 1)
-        return self._at(Point(values, values, lagged), self.pieces).inflows if self.chains else []
+        inputs = NodeInputs(values, values, lagged)
+        return self._at(inputs, self.pieces).inflows if self.chains else []
 
     def with_pools(self, states: Array, inflows: list[Array], sign: int = 1) -> Array:
         pairs = zip(self.chains, inflows, strict=True)
@@ -118,8 +117,8 @@ class Equations:
     def values(self) -> Float[Array, "nodes variables"]:
         return self.with_pools(self.cycle.values, self.inflows(self.cycle.values))
 
-    def on_cycle(self) -> Balance:
-        return self.balance(partial(mesh.take, self.values()))
+    def on_cycle(self) -> NodeOutputs:
+        return self.at_nodes(partial(mesh.take, self.values()))
 
     def flip_defect(self, change: Array) -> Float[Array, "nodes states"]:
         """The linearised defect of a change that returns with the opposite sign."""
@@ -127,15 +126,15 @@ class Equations:
         values = self.with_pools(self.cycle.values, inflows)
 
         def defect(change: Array) -> Array:
-            return self.balance(lambda k: mesh.take(values, k) + mesh.take(change, k, -1)).defect
+            return self.at_nodes(lambda k: mesh.take(values, k) + mesh.take(change, k, -1)).defect
 
         linear = jax.jvp(defect, (jnp.zeros_like(values),), (self.with_pools(change, surges, -1),))
         return linear[1][:, : change.shape[1]]
 
 
-def kinks_of(task: Task, model: Model, cycle: Cycle) -> tuple[Array, Array]:
+def kinks_of(goal: Goal, system: System, cycle: Cycle) -> tuple[Array, Array]:
     """The piece of each node, and the phases at which edges belong."""
-    equations = Equations(task.sizes, task.model_at(model, cycle), cycle, None)
+    equations = DenseEquations(goal.sizes, goal.system_at(system, cycle), cycle, None)
     gaps = equations.on_cycle().gaps
     return pieces_from(gaps), pins_from(cycle, gaps, equations.lags)
 
@@ -148,7 +147,9 @@ def _freed(cycle: Cycle, free: tuple[Array, Array, Array]) -> Cycle:
     return cycle._replace(values=free[0], log_period=free[1], leak=free[2])
 
 
-def pack(frame: Frame, cycle: Cycle, mode: Cycle | None) -> tuple[Array, Callable[[Array], Any]]:
+def pack_unknowns(
+    frame: Frame, cycle: Cycle, mode: Cycle | None
+) -> tuple[Array, Callable[[Array], tuple[Cycle, Cycle | None]]]:
     """The unknowns as a vector, and the way back to a cycle and its mode."""
     edges = cycle.edges[1:-1] if frame.pieces.size else None
     critical = None if mode is None else (cycle.parameter, _free(mode))
@@ -176,25 +177,25 @@ def _edge_conditions(frame: Frame, edges: Array, gaps: Array) -> Array:
     return jnp.where(differs.any(1) & frame.follow_kinks, gap, stretch[1:] - stretch[:-1])
 
 
-def residual(task: Task, x: Array, args: tuple[Model, Frame]) -> Array:
-    model, frame = args
-    cycle, mode = pack(frame, frame.cycle, frame.mode)[1](x)
-    model, start = task.model_at(model, cycle), frame.cycle
+def residual(goal: Goal, x: Array, args: tuple[System, Frame]) -> Array:
+    system, frame = args
+    cycle, mode = pack_unknowns(frame, frame.cycle, frame.mode)[1](x)
+    system, start = goal.system_at(system, cycle), frame.cycle
 
     def periodic(free: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
-        found = Equations(task.sizes, model, _freed(cycle, free), frame.pieces).on_cycle()
+        found = DenseEquations(goal.sizes, system, _freed(cycle, free), frame.pieces).on_cycle()
         phase = jnp.sum(start.phase_weights() * (free[0] - start.values))
         excess = mesh.quadrature(cycle.edges) @ found.excess
         return [found.defect[:, : len(cycle.logged)], excess, phase], found.gaps
 
     if mode is None:
         rows, gaps = periodic(_free(cycle))
-    elif task.sign == 1:
+    elif goal.sign == 1:
         rows, linear, gaps = jax.jvp(periodic, (_free(cycle),), (_free(mode),), has_aux=True)
         rows += linear
     else:
         rows, gaps = periodic(_free(cycle))
-        flip = Equations(task.sizes, model, cycle, frame.pieces).flip_defect(mode.values)
+        flip = DenseEquations(goal.sizes, system, cycle, frame.pieces).flip_defect(mode.values)
         rows += [flip, mode.log_period, mode.leak]
     if mode is not None and frame.mode is not None:
         weights = frame.mode.values / start.scale**2
@@ -212,5 +213,5 @@ def matrix_of(linear: Callable[[Array], Array], size: int) -> Array:
     return columns.reshape(index.size, -1)[:size].T
 
 
-def jacobian(task: Task, x: Array, args: tuple[Model, Frame]) -> Array:
-    return matrix_of(jax.linearize(lambda x: residual(task, x, args), x)[1], x.size)
+def jacobian(goal: Goal, x: Array, args: tuple[System, Frame]) -> Array:
+    return matrix_of(jax.linearize(lambda x: residual(goal, x, args), x)[1], x.size)

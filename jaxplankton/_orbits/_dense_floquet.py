@@ -1,4 +1,4 @@
-"""Floquet multipliers inside a kernel, with their first derivatives."""
+"""Floquet multipliers in compiled code, with their first derivatives."""
 
 from functools import partial
 
@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core._model import Model
+from .._system import System
 from . import _mesh as mesh
 from ._cycle import Cycle
-from ._dense import Equations, Task, kinks_of, matrix_of
+from ._dense import DenseEquations, Goal, kinks_of, matrix_of
 from ._floquet import LEADING, Floquet, sort_out
 from ._transport import check_size
 
@@ -44,7 +44,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return values, (left * (tangents[0] @ right)).sum(0) / jnp.where(overlap == 0, 1, overlap)
 
 
-def _monodromy(equations: Equations, values: Array, scale: Array, reach: int) -> Array:
+def _monodromy(equations: DenseEquations, values: Array, scale: Array, reach: int) -> Array:
     """The map over one period, on the scaled values at the last `reach` nodes."""
     size, held = values.size, reach * values.shape[1]
     check_size(size + held, "Tracing the multipliers")
@@ -52,7 +52,7 @@ def _monodromy(equations: Equations, values: Array, scale: Array, reach: int) ->
     def defect(change: Array) -> Array:
         line = change.reshape(-1, values.shape[1]) * scale
         read = lambda k: mesh.take(values, k) + line[jnp.maximum(k + reach, 0)]  # noqa: E731
-        found = equations.balance(read)
+        found = equations.at_nodes(read)
         step = equations.cycle.period * mesh.widths(equations.cycle.edges).repeat(mesh.DEGREE)
         return (found.defect / (scale * lax.stop_gradient(1 + found.mass / step[:, None]))).ravel()
 
@@ -62,14 +62,14 @@ def _monodromy(equations: Equations, values: Array, scale: Array, reach: int) ->
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def traced_floquet(task: Task, turns: int, model: Model, cycle: Cycle) -> Floquet:
+def traced_floquet(goal: Goal, turns: int, system: System, cycle: Cycle) -> Floquet:
     """The multipliers, which are NaN if a discrete delay spans more than `turns` periods."""
-    pieces = kinks_of(task, *lax.stop_gradient((model, cycle)))[0]
-    equations = Equations(task.sizes, model, cycle, pieces)
+    pieces = kinks_of(goal, *lax.stop_gradient((system, cycle)))[0]
+    equations = DenseEquations(goal.sizes, system, cycle, pieces)
     full = cycle._replace(values=equations.values())
     reach, scale = turns * len(full.values) + 1, lax.stop_gradient(full.scale)
     matrix = _monodromy(equations, full.values, scale, reach)
-    trivial, others = sort_out(_eigenvalues(matrix), model.conserved() is not None)
+    trivial, others = sort_out(_eigenvalues(matrix), system.balance is not None)
     found = Floquet(trivial, others[: LEADING - 1])
     spoilt = jnp.where((equations.back.numbers >= -reach).all(), 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * spoilt, found)

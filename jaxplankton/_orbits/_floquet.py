@@ -1,17 +1,16 @@
 """Floquet multipliers on the host, from the Jacobian that Newton's method has already built."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from .._core._errors import Status
-from . import _mesh as mesh
+from .._core import AnyArray, Status, namespace
 from ._cycle import Cycle
-from ._family import Family, Linearised, factorise
-from ._solve import MOST_INTERVALS, Failure, settle
+from ._refine import MOST_INTERVALS, Failure, solve_aligned
+from ._sparse import Collocation, Linearised, factorise
 
 LEADING = 12
 _TRUSTED = 0.05
@@ -21,35 +20,35 @@ _DENSE_UP_TO = 160
 class Floquet(NamedTuple):
     """The multiplier of a shift along the cycle, which is 1 in truth, and the rest by size."""
 
-    trivial: Any
-    others: Any
+    trivial: AnyArray
+    others: AnyArray
 
     @property
-    def error(self) -> Any:
+    def error(self) -> AnyArray:
         return abs(self.trivial - 1)
 
     @property
-    def multipliers(self) -> Any:
-        xp = mesh.namespace(self.others)
+    def multipliers(self) -> AnyArray:
+        xp = namespace(self.others)
         return by_size(xp.append(self.trivial, self.others))
 
     @property
-    def unstable(self) -> Any:
+    def unstable(self) -> AnyArray:
         """How many lie outside the unit circle, or -1 if the trivial one is too far off to tell."""
-        return mesh.namespace(self).where(self.error < _TRUSTED, (abs(self.others) > 1).sum(), -1)
+        return namespace(self).where(self.error < _TRUSTED, (abs(self.others) > 1).sum(), -1)
 
 
-def by_size(values: Any) -> Any:
-    return values[mesh.namespace(values).lexsort((-values.imag, -abs(values)))]
+def by_size(values: AnyArray) -> AnyArray:
+    return values[namespace(values).lexsort((-values.imag, -abs(values)))]
 
 
-def sort_out(values: Any, conserves: bool) -> Floquet:
+def sort_out(values: AnyArray, conserves: bool) -> Floquet:
     """Take the trivial multiplier from the eigenvalues, and with it that of a conserved total.
 
     Eigenvalues that meet at 1 split by the square root of the error, but their product does not.
     So the product stands for those two, and corrects a third that comes close, as at a fold.
     """
-    xp, known = mesh.namespace(values), 1 + conserves
+    xp, known = namespace(values), 1 + conserves
     values = values[xp.argsort(abs(values - 1))]
     trivial, others = values[:known].prod(), values[known:]
     trivial = trivial if xp is np else lax.stop_gradient(trivial)
@@ -72,11 +71,10 @@ class _Monodromy:
         entries = linear.entries * scale[linear.columns % size]
         places = np.searchsorted(past, linear.columns[old])
         self._push = sparse.csr_array((entries[old], (linear.rows[old], places)), (size, past.size))
-        self._factors = factorise(
-            sparse.csc_array((entries[new], (linear.rows[new], linear.columns[new])), (size, size))
-        )
-        if self._factors is None:
+        within = entries[new], (linear.rows[new], linear.columns[new])
+        if (factors := factorise(sparse.csc_array(within, (size, size)))) is None:
             raise Failure(Status.MESH_TOO_COARSE)
+        self._factors = factors
         self._fresh = past[past >= -size] + size
         self._kept = np.searchsorted(past, past[past < -size] + size)
         self.size = past.size
@@ -105,24 +103,24 @@ def _eigenvalues(monodromy: _Monodromy) -> np.ndarray:
     return np.linalg.eigvals(matrix).astype(complex)
 
 
-def floquet(family: Family, cycle: Cycle, linear: Linearised | None = None) -> Floquet:
+def floquet(equations: Collocation, cycle: Cycle, linear: Linearised | None = None) -> Floquet:
     """The multipliers of a cycle with its pools."""
-    monodromy = _Monodromy(cycle, linear or family.linearise(cycle, family.pieces(cycle)))
-    trivial, others = sort_out(_eigenvalues(monodromy), family.model.conserved() is not None)
+    monodromy = _Monodromy(cycle, linear or equations.linearise(cycle, equations.pieces(cycle)))
+    trivial, others = sort_out(_eigenvalues(monodromy), equations.system.balance is not None)
     return Floquet(trivial, others[: max(LEADING - 1, np.count_nonzero(abs(others) > 0.9))])
 
 
-def with_firm_verdict(family: Family, cycle: Cycle) -> tuple[Cycle, bool]:
+def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool]:
     """Halve the mesh until that no longer moves the multipliers that decide stability.
 
     A mesh that resolves the cycle need not resolve its perturbations. Also says if it got there.
     """
-    coarse = floquet(family, cycle)
+    coarse = floquet(equations, cycle)
     for _ in range(4):
         index = np.arange(cycle.intervals + 1)
         halved = np.interp(np.arange(2 * cycle.intervals + 1) / 2, index, cycle.edges)
-        finer = settle(family, cycle.on(halved), patient=True)
-        fine = floquet(family, finer.cycle, finer.linear)
+        finer = solve_aligned(equations, cycle.on(halved), patient=True)
+        fine = floquet(equations, finer.cycle, finer.linear)
         count = min(coarse.others.size, fine.others.size, max(fine.unstable, 0) + 1)
         before, after = abs(coarse.others[:count]), abs(fine.others[:count])
         steady = (abs(after - before) <= 1e-4 * np.maximum(after, 1)).all()
@@ -134,9 +132,9 @@ def with_firm_verdict(family: Family, cycle: Cycle) -> tuple[Cycle, bool]:
     return cycle, False
 
 
-def flip_mode(family: Family, cycle: Cycle) -> Cycle:
+def flip_mode(equations: Collocation, cycle: Cycle) -> Cycle:
     """The change of the states that returns with the opposite sign, at a period doubling."""
-    factors = factorise(family.linearise(cycle, family.pieces(cycle)).matrix(-1))
+    factors = factorise(equations.linearise(cycle, equations.pieces(cycle)).matrix(-1))
     if factors is None:
         raise Failure(Status.SINGULAR)
     mode = np.random.default_rng(0).standard_normal(cycle.values.shape)

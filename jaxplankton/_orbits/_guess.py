@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array
 from scipy.interpolate import CubicSpline
 
-from .._core._errors import InputError, JaxplanktonError, Status, require
-from .._integrate import Solution, simulate
+from .._core import InputError, JaxplanktonError, Status, require
+from .._solve import root_between
+from .._system import System
+from .._trajectories import Solution, simulate
 from . import _mesh as mesh
 from ._cycle import Cycle, swing, unlog
-from ._family import Family
 from ._floquet import floquet
-from ._solve import Accuracy, Failure, Solved, refine, with_least_period
+from ._refine import Accuracy, Failure, Solved, refine, with_least_period
+from ._sparse import Collocation
 
 _MOST_LOOPS = 32
 _MOST_ATTEMPTS = 6
@@ -25,15 +27,15 @@ _GUESS = Accuracy(1e-4)
 
 def _uniform_states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     ts, ys = np.asarray(solution.ts), np.asarray(solution.ys)
-    require(ts.ndim == 1, "This is a batch of solutions. Pick one member first.")
+    solution._require_single()
     require(np.isfinite(ys).all(), "The simulation failed, so it holds no cycle.")
     if ys.ndim == 3:
         late = ys[-max(len(ys) // 10, 1) :]
-        require(
-            np.ptp(late, axis=2).max(0)
-            <= 0.05 * np.ptp(late, axis=(0, 2)) + 1e-9 * abs(late).max(),
-            "The run ends in a spatial pattern, and orbit finds spatially uniform cycles only.",
-        )
+        spatial, whole = np.ptp(late, axis=2).max(0), np.ptp(late, axis=(0, 2))
+        if (spatial > 0.05 * whole + 1e-9 * abs(late).max()).any():
+            raise InputError(
+                "The run ends in a spatial pattern, and orbit finds uniform cycles only."
+            )
         ys = ys.mean(2)
     ts, first = np.unique(ts, return_index=True)
     if ts.size < 8:
@@ -87,11 +89,11 @@ class _Record:
         before = np.flatnonzero((values[:-1] < level) & (values[1:] >= level))
         before = before[-2 * _MOST_LOOPS - 1 :]
         low, high = ts[before], ts[before + 1]
-        for _ in range(40):
-            middle = (low + high) / 2
-            below = self.spline(middle)[:, state] < level
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return low
+
+        def height(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.spline(t)[:, state] - level, self.spline(t, 1)[:, state]
+
+        return root_between(height, (low + high) / 2, low, high, rising=True, steps=12)
 
     def mismatch(self, loops: int) -> float:
         """How far the last `loops` differ from those before, as far as the run goes back."""
@@ -113,12 +115,10 @@ class _Record:
     def growing(self) -> bool:
         """Whether the last loop is larger than the one before."""
         loops = zip(self.rises[-3:], self.rises[-3:][1:], strict=False)
-        sizes = [
-            np.ptp(self.spline(np.linspace(*ends, 200)), axis=0) @ self.weights for ends in loops
-        ]
+        sizes = [np.ptp(self.spline(np.linspace(*x, 200)), axis=0) @ self.weights for x in loops]
         return sizes[-1] > sizes[0]
 
-    def cycle(self, family: Family, loops: int) -> Cycle:
+    def cycle(self, equations: Collocation, loops: int) -> Cycle:
         begin, end = self.rises[-1 - loops], self.rises[-1]
         ends = self.spline([begin, end])
 
@@ -128,7 +128,7 @@ class _Record:
             values -= (phases[:, None] - 0.5) * (ends[1] - ends[0])  # closes the curve
             states = unlog(self.positive, values) * ~self.fading
             plain = Cycle(edges, states, np.zeros_like(self.positive), np.log(end - begin))
-            return family.with_logarithms(family.with_pools(plain))
+            return equations.with_logarithms(equations.with_pools(plain))
 
         # The first mesh follows the length of the curve, so that it misses no spike.
         inner = self.spline.x[(self.spline.x > begin) & (self.spline.x < end)]
@@ -146,34 +146,39 @@ class _Record:
         return cycle
 
 
-def _refine_outwards(family: Family, cycle: Cycle, accuracy: Accuracy, growing: bool) -> Solved:
+def _refine_outwards(
+    equations: Collocation, cycle: Cycle, accuracy: Accuracy, growing: bool
+) -> Solved:
     """From a spiral that is still far inside its cycle, Newton's method finds the centre."""
     for _ in range(10 if growing else 0):
         try:
-            return refine(family, cycle, accuracy)
+            return refine(equations, cycle, accuracy)
         except Failure as failure:
             if failure.status != Status.CONSTANT_ORBIT:
                 raise
-        cycle = family.with_pools(cycle._replace(values=cycle.states + 2 * swing(cycle)))
-    return refine(family, cycle, accuracy)
+        cycle = equations.with_pools(cycle._replace(values=cycle.states + 2 * swing(cycle)))
+    return refine(equations, cycle, accuracy)
 
 
-def _solutions(family: Family, record: _Record, accuracy: Accuracy) -> Iterator[Solved | Failure]:
+def _solutions(
+    equations: Collocation, record: _Record, accuracy: Accuracy
+) -> Iterator[Solved | Failure]:
     for loops in record.candidates():
         try:
-            solved = _refine_outwards(family, record.cycle(family, loops), accuracy, record.growing)
-            yield with_least_period(family, solved, accuracy)
+            cycle = record.cycle(equations, loops)
+            solved = _refine_outwards(equations, cycle, accuracy, record.growing)
+            yield with_least_period(equations, solved, accuracy)
         except Failure as failure:
             yield failure
 
 
-def _search(family: Family, record: _Record, accuracy: Accuracy) -> Solved:
+def _search(equations: Collocation, record: _Record, accuracy: Accuracy) -> Solved:
     outcomes = []
-    for outcome in _solutions(family, record, accuracy):
+    for outcome in _solutions(equations, record, accuracy):
         if isinstance(outcome, Failure):
             if outcome.status == Status.MESH_TOO_COARSE:
                 raise outcome
-        elif floquet(family, outcome.cycle, outcome.linear).unstable <= 0:
+        elif floquet(equations, outcome.cycle, outcome.linear).unstable <= 0:
             return outcome
         outcomes.append(outcome)
     found = next((x for x in outcomes if isinstance(x, Solved)), None)
@@ -184,24 +189,23 @@ def _search(family: Family, record: _Record, accuracy: Accuracy) -> Solved:
 
 def _continued(solution: Solution) -> Solution:
     """More of the same run, sampled densely."""
-    (ts, ys), model = _uniform_states(solution), solution.model
-    law = model.conserved()
+    (ts, ys), system = _uniform_states(solution), System(solution.model)
     history = {
         name: jax.tree_util.Partial(_between_samples, ts, values)
-        for name, values in zip(model.states, ys.T, strict=True)
-        if law is None or name != law.balance
+        for index, (name, values) in enumerate(zip(system.states, ys.T, strict=True))
+        if index != system.balance
     }
     span = min(ts[-1] - ts[0], _DENSE_SAMPLES / 32 * np.median(np.diff(ts)))
     times = ts[-1] + np.linspace(0, span, _DENSE_SAMPLES)
     unchecked = None if solution.dt is None else math.inf
-    return simulate(model, history, times, dt=solution.dt, rtol=unchecked)
+    return simulate(solution.model, history, times, dt=solution.dt, rtol=unchecked)
 
 
 def _between_samples(ts: Array, values: Array, t: Array) -> Array:
     return jnp.interp(t, ts, values)
 
 
-def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solved:
+def cycle_of_run(equations: Collocation, solution: Solution, accuracy: Accuracy) -> Solved:
     """The attracting cycle that the run nears, or else the cycle that it comes closest to.
 
     Where the samples are too far apart to trace it, the run is continued with closer ones.
@@ -210,8 +214,8 @@ def cycle_of_run(family: Family, solution: Solution, accuracy: Accuracy) -> Solv
         record = _Record(solution)
         if record.leap < 0.75:
             try:
-                return _search(family, record, accuracy)
+                return _search(equations, record, accuracy)
             except Failure:
                 if record.leap < 0.1:
                     raise
-        return _search(family, _Record(_continued(solution)), accuracy)
+        return _search(equations, _Record(_continued(solution)), accuracy)

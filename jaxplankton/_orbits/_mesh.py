@@ -2,15 +2,16 @@
 
 Each interval holds its values at the Radau points, the last of which is its right edge. Nodes are
 numbered along the whole line, so a negative number lies in an earlier period. All of this runs on
-NumPy arrays on the host and on JAX arrays in a kernel.
+NumPy arrays on the host and on JAX arrays in compiled code.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
+
+from .._core import AnyArray, namespace
+from .._solve import root_between, secant_fraction
 
 DEGREE = 6
 _POINTS = np.append(-1.0, np.sort(np.real(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]))))
@@ -23,16 +24,12 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
 _WEIGHTS = np.linalg.solve(
     np.vander(FRACTIONS[1:], increasing=True).T, 1 / np.arange(1.0, DEGREE + 1)
 )
-_SCAN = 24  # samples in an interval, among which a change of sign is sought
+_SEARCHED = 24  # samples in an interval, among which a change of sign is sought
 _SAME_PHASE = 1e-9
-NO_PIN = 2.0
+NO_PIN = 2.0  # fills spare places in a list of phases: it sorts after all real ones
 
 
-def namespace(*trees: Any) -> Any:
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
-
-
-def basis(fraction: Any, order: int = 0) -> Any:
+def basis(fraction: AnyArray, order: int = 0) -> AnyArray:
     """The weights of an interval's values in a derivative at this fraction of it."""
     xp, x = namespace(fraction), 2 * fraction - 1
     powers = [xp.ones_like(x)]
@@ -44,33 +41,33 @@ def basis(fraction: Any, order: int = 0) -> Any:
 SLOPES = basis(FRACTIONS[1:], 1)
 
 
-def widths(edges: Any) -> Any:
+def widths(edges: AnyArray) -> AnyArray:
     return edges[1:] - edges[:-1]
 
 
-def node_phases(edges: Any) -> Any:
+def node_phases(edges: AnyArray) -> AnyArray:
     return (edges[:-1, None] + widths(edges)[:, None] * FRACTIONS[1:]).ravel()
 
 
-def quadrature(edges: Any) -> Any:
+def quadrature(edges: AnyArray) -> AnyArray:
     return (widths(edges)[:, None] * _WEIGHTS).ravel()
 
 
-def numbers_of(interval: Any) -> Any:
+def numbers_of(interval: AnyArray) -> AnyArray:
     return DEGREE * interval[..., None] + np.arange(-1, DEGREE)
 
 
-def take(values: Any, numbers: Any, sign: int = 1) -> Any:
+def take(values: AnyArray, numbers: AnyArray, sign: int = 1) -> AnyArray:
     """The values at these nodes, of a function that changes by `sign` in each period."""
     found = values[numbers % len(values)]
     return found if sign == 1 else found * (1 - 2 * (numbers // len(values) % 2))[..., None]
 
 
-def by_interval(values: Any) -> Any:
+def by_interval(values: AnyArray) -> AnyArray:
     return take(values, numbers_of(np.arange(len(values) // DEGREE)))
 
 
-def differentiate(edges: Any, local: Any) -> Any:
+def differentiate(edges: AnyArray, local: AnyArray) -> AnyArray:
     """The slopes in phase at the nodes, from the values `by_interval`."""
     slopes = (SLOPES[:, :, None] * (local - local[:, :1])[:, None]).sum(2)
     return (slopes / widths(edges)[:, None, None]).reshape(-1, local.shape[-1])
@@ -79,18 +76,18 @@ def differentiate(edges: Any, local: Any) -> Any:
 class Stencil(NamedTuple):
     """The nodes from which the values at some phases are interpolated."""
 
-    numbers: Any
-    fraction: Any
-    width: Any
+    numbers: AnyArray
+    fraction: AnyArray
+    width: AnyArray
 
-    def weights(self, order: int = 0) -> Any:
+    def weights(self, order: int = 0) -> AnyArray:
         return basis(self.fraction, order) / self.width[..., None] ** order
 
-    def apply(self, values: Any, order: int = 0, sign: int = 1) -> Any:
+    def apply(self, values: AnyArray, order: int = 0, sign: int = 1) -> AnyArray:
         return (self.weights(order)[..., None] * take(values, self.numbers, sign)).sum(-2)
 
 
-def stencil(edges: Any, phases: Any) -> Stencil:
+def stencil(edges: AnyArray, phases: AnyArray) -> Stencil:
     """A phase on an edge, or barely past it, belongs to the interval on the left."""
     xp, width = namespace(edges, phases), widths(edges)
     edges, width, count = xp.asarray(edges), xp.asarray(width), len(width)
@@ -104,7 +101,7 @@ def stencil(edges: Any, phases: Any) -> Stencil:
     return Stencil(numbers_of(interval), fraction, width[index])
 
 
-def interval_errors(values: Any, scale: Any) -> Any:
+def interval_errors(values: AnyArray, scale: AnyArray) -> AnyArray:
     """The size of each interval's highest term, which the true error stays well below."""
     local = by_interval(values) / scale
     terms = abs((_TO_CHEBYSHEV[-2:, :, None] * (local - local[:, :1])[:, None]).sum(2)).max(-1)
@@ -112,32 +109,32 @@ def interval_errors(values: Any, scale: Any) -> Any:
     return namespace(terms).maximum(terms[:, 1], 0.2 * terms[:, 0] ** (DEGREE / (DEGREE - 1)))
 
 
-def demand(edges: Any, errors: Any) -> Any:
+def demand(edges: AnyArray, errors: AnyArray) -> AnyArray:
     """Each interval's claim on a mesh with even errors. No stretch is left quite bare."""
     claims = errors ** (1 / DEGREE)
     return claims + (0.15 * claims.sum() + 1e-12) * widths(edges)
 
 
-def sign_changes(edges: Any, gaps: Any) -> Any:
-    """The phases at which any column of `gaps` is zero. A kernel pads them with `NO_PIN`."""
+def sign_changes(edges: AnyArray, gaps: AnyArray) -> AnyArray:
+    """The phases at which any column of `gaps` is zero. Compiled code pads them with `NO_PIN`."""
     xp, local = namespace(edges, gaps), by_interval(gaps)
-    fine = (basis(np.arange(_SCAN) / _SCAN) @ local).reshape(-1, gaps.shape[1])
+    fine = (basis(np.arange(_SEARCHED) / _SEARCHED) @ local).reshape(-1, gaps.shape[1])
     following = xp.roll(fine, -1, 0)
     changes = (fine < 0) != (following < 0)
     sample, column = xp.nonzero(changes, **({} if xp is np else {"size": len(edges) // 2}))
-    interval, low = sample // _SCAN, sample % _SCAN / _SCAN
-    first, rise = fine[sample, column], (following - fine)[sample, column]
-    rise = xp.where(rise == 0, 1, rise)
-    fraction, own = low - first / rise / _SCAN, local[interval, :, column]
-    for _ in range(3):
-        value, slope = ((basis(fraction, order) * own).sum(-1) for order in (0, 1))
-        step = value / xp.where(slope * rise > 0, slope, rise * _SCAN)
-        fraction = xp.clip(fraction - step, low, low + 1 / _SCAN)
+    interval, low = sample // _SEARCHED, sample % _SEARCHED / _SEARCHED
+    first, second, own = fine[sample, column], following[sample, column], local[interval, :, column]
+    guess, high = low + secant_fraction(first, second) / _SEARCHED, low + 1 / _SEARCHED
+
+    def value_and_slope(x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return (basis(x) * own).sum(-1), (basis(x, 1) * own).sum(-1)
+
+    fraction = root_between(value_and_slope, guess, low, high, rising=first < 0, steps=3)
     phases = edges[interval] + fraction * widths(edges)[interval]
     return xp.where(xp.arange(len(phases)) < changes.sum(), phases, NO_PIN)
 
 
-def with_echoes(kinks: Any, lags: Any) -> Any:
+def with_echoes(kinks: AnyArray, lags: AnyArray) -> AnyArray:
     """Each kink, and the gentler ones that follow by a delay or two: sorted, each only once."""
     xp = namespace(kinks, lags)
     twice = (lags[:, None] + lags)[np.triu_indices(len(lags) if len(lags) <= 2 else 0)]
@@ -147,15 +144,17 @@ def with_echoes(kinks: Any, lags: Any) -> Any:
     return xp.sort(xp.where(apart, pins, NO_PIN))
 
 
-def misalignment(edges: Any, pins: Any) -> Any:
+def misalignment(edges: AnyArray, pins: AnyArray) -> AnyArray:
     """How far the worst pin is from an edge."""
     distance = abs(pins[:, None] - edges).min(1)
     return namespace(distance).where(pins < NO_PIN, distance, 0).max(initial=0.0)
 
 
-def place_edges(edges: Any, claims: Any, pins: Any, count: int) -> Any:
+def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -> AnyArray:
     """`count` intervals with equal shares of the claims, bent so that each pin is an edge."""
     xp = namespace(edges, claims, pins)
+    # In shares, the edges of an even mesh are the whole numbers. Each pin takes the nearest one
+    # that leaves room for the other pins, and the edges between two pins are spaced evenly.
     shares = xp.append(0.0, xp.cumsum(claims)) * (count / claims.sum())
     pins = xp.append(pins[: count - 1], NO_PIN)
     used, rank = pins < NO_PIN, np.arange(1, len(pins) + 1)

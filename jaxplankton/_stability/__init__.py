@@ -1,7 +1,23 @@
 """Equilibria and their characteristic roots."""
 
+from ._characteristic import Linearisation, Rates, characteristic, characteristic_matrix, linearise
 from ._equilibrium import Equilibrium as Equilibrium
 from ._equilibrium import equilibrium as equilibrium
+from ._faces import Faces
+from ._roots import Roots, find_roots, survey
+from ._search import Equilibria as Equilibria
+from ._search import Search
 from ._search import equilibria as equilibria
 from ._spectrum import Spectrum as Spectrum
 from ._spectrum import spectrum as spectrum
+from ._steady import (
+    Steady,
+    carried_on_piece,
+    rates_on_piece,
+    residual_on_face,
+    steady,
+    steady_residual,
+    with_trace,
+    within_bounds,
+)
+from ._winding import UNKNOWN, count_roots, leftmost_line, may_reach

@@ -1,26 +1,36 @@
 """What probing a model's equations reveals: which states can be absent, which switches are one."""
 
+import itertools
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._core._errors import JaxplanktonError
-from ._kernels import kernel
-from ._packing import Packing
+from .._backend import quick_jit
+from .._core import AnyArray, JaxplanktonError
+from .._system import Packing
 from ._steady import state_box, steady
 
 Mask = Bool[np.ndarray, " states"]
 
 
-@kernel(0)
-def _probe(packing: Packing, vector: Array, y: Array, piece: Array) -> tuple[Array, ...]:
-    model = packing.model(vector)
-    here = steady(model, y, piece)
-    jacobian = jax.jacfwd(lambda y: steady(model, y, piece).residual)(y)
-    return here.residual, here.gaps / here.sizes, jacobian, jnp.stack(state_box(model))
+class _Probed(NamedTuple):
+    rates: AnyArray
+    gaps: AnyArray  # of the switches, against the size of their arguments
+    jacobian: AnyArray
+    box: AnyArray
+
+
+@quick_jit(0)
+def _probe(packing: Packing, vector: AnyArray, y: AnyArray, piece: AnyArray) -> _Probed:
+    system = packing.unpack(vector)
+    here = steady(system, y, piece)
+    jacobian = jax.jacfwd(lambda y: steady(system, y, piece).residual)(y)
+    return _Probed(here.residual, here.gaps / here.sizes, jacobian, jnp.stack(state_box(system)))
 
 
 def _is_singular(matrix: np.ndarray) -> bool:
@@ -39,24 +49,21 @@ class Faces:
     """
 
     def __init__(self, packing: Packing, vectors: Sequence[Float[np.ndarray, " values"]]) -> None:
-        example = packing.model(vectors[0])
-        self.packing, self.size = packing, len(example.states)
+        example = packing.unpack(vectors[0])
+        self.packing, self.size = packing, example.size
         self.not_isolated = (
-            f"The equilibria of {type(example).__name__} are not isolated. If its equations "
+            f"The equilibria of {example.name} are not isolated. If its equations "
             "conserve a total, declare that with `conserved`; otherwise look for a rate that is 0."
         )
         random = np.random.default_rng(0)
-        self._probes = [
-            (vector, size * random.uniform(0.5, 2, self.size))
-            for vector in vectors
-            for size in (1e-5, 0.1, 1.0, 1e5)
-        ]
+        places = itertools.product(vectors, (1e-5, 0.1, 1.0, 1e5))
+        self._probes = [(vector, x * random.uniform(0.5, 2, self.size)) for vector, x in places]
         self._closures: dict[bytes, Mask] = {}
         if all(self.is_degenerate(*at, self._evaluate(*at)[1] < 0) for at in self._probes):
             raise JaxplanktonError(self.not_isolated)
 
     def jacobian(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        return np.asarray(_probe(self.packing, vector, y, piece)[2])
+        return np.asarray(_probe(self.packing, vector, y, piece).jacobian)
 
     def is_degenerate(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> bool:
         return _is_singular(self.jacobian(vector, y, piece))
@@ -64,7 +71,7 @@ class Faces:
     def box(self, vector: np.ndarray) -> Float[np.ndarray, "2 states"]:
         """The lower and upper state bounds."""
         piece = np.zeros(len(self.packing.switches), bool)
-        return np.asarray(_probe(self.packing, vector, self._probes[0][1], piece)[3])
+        return np.asarray(_probe(self.packing, vector, self._probes[0][1], piece).box)
 
     def closure(self, absent: Mask) -> Mask:
         """The largest invariant face among these states."""
@@ -101,6 +108,7 @@ class Faces:
                 return None
         return faces
 
+    @cached_property
     def switch_groups(self) -> Int[np.ndarray, " switches"]:
         """A number for each switch, shared by those that are one at every steady state."""
         gaps = np.array([self._evaluate(*at)[1] for at in self._probes])

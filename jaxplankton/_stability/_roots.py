@@ -2,63 +2,85 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Complex
 
-from .._core._newton import newton
+from .._backend import eigenvalues_in_turn, in_tiles, quick_jit
+from .._core import AnyArray, Flag
+from .._solve import newton
+from .._system import AbstractKernel
 from ._characteristic import Linearisation, Rates, characteristic, rates_of
-from ._generator import INSTANT, generator
-from ._kernels import in_chunks, kernel
 from ._winding import UNKNOWN, count_roots, delay_reach, leftmost_line
 
 MAX_NODES = 768
 _CHUNK = 32
-_LONGEST_CHAIN = 64
 # Relative to a root's size: closer roots are one, and those within the probe form a cluster.
 _SAME = 1e-6
 _PROBE = 3e-5
-# Batched, LAPACK waits on the thread pool that it runs in, and two such calls can deadlock.
-_eigenvalues = sequential_vmap(jnp.linalg.eigvals)
+_INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
+
+
+# For each delay, the equations that it enters.
+Entered = Sequence[Sequence[int]]
 
 
 class Roots(NamedTuple):
     """Roots with Im >= 0, rightmost first. Places left over hold -inf."""
 
-    values: Any
-    weights: Any  # how many roots each stands for, with its conjugate and its multiplicity
-    multiple: Any
-    slopes: Any  # along a given change of the linearisation
+    values: AnyArray
+    weights: AnyArray  # how many roots each stands for, with its conjugate and its multiplicity
+    multiple: AnyArray
+    slopes: AnyArray  # along a given change of the linearisation
 
-    def right_of(self, line: Any) -> Any:
+    def right_of(self, line: AnyArray) -> AnyArray:
         return (self.weights * (self.values.real > line)).sum()
+
+
+def _generator(
+    xp: ModuleType, linear: Linearisation, rows: Entered, nodes: Sequence[int], fast: AnyArray
+) -> AnyArray:
+    """A matrix whose eigenvalues approximate the roots: each delayed term becomes its kernel's
+    filter, of `nodes[i]` nodes. On the host, with NumPy, that size can follow the values."""
+    n, corner = len(linear.now), linear.instant(xp)
+    size = n + sum(len(entered) * count for entered, count in zip(rows, nodes, strict=True))
+    outputs, blocks, used = [], [], n
+    for i, (kernel, count) in enumerate(zip(linear.kernels(), nodes, strict=True)):
+        instant = linear.means[i] * fast < _INSTANT
+        corner = corner + instant * linear.delayed[i]
+        rates, output = kernel.filter(xp, count)
+        rates = rates / xp.where(instant, 1 / fast, linear.means[i])
+        for row in rows[i]:
+            outputs.append(np.eye(n)[:, row, None] * output * ~instant)
+            inflow = rates[:, :1] * linear.delayed[i, row]
+            left, right = np.zeros((count, used - n)), np.zeros((count, size - used - count))
+            blocks.append(xp.concatenate([inflow, left, rates[:, 1:], right], axis=1))
+            used += count
+    return xp.concatenate([xp.concatenate([corner, *outputs], axis=1), *blocks])
+
+
+def _has_rough_seeds(linear: Linearisation) -> bool:
+    return any(kind.has_rough_filter for kind in linear.form.kinds)
 
 
 def _polish(
     linear: Linearisation, change: Linearisation | None, rates: Rates, seed: Complex[Array, ""]
 ) -> tuple[Array, Array, Array]:
     """The root at a seed (NaN if there is none), the order of its cluster, and its slope."""
-    rough = any(linear.form.is_gamma)
-    found = newton(
-        characteristic,
-        seed,
-        linear,
-        scale=1e-2 * rates.slow,
-        tolerance=1e-8,
-        max_steps=30 if rough else 10,
-        contraction=jnp.inf if rough else 0.9,
-    )
+    rough = _has_rough_seeds(linear)
+    solve = partial(newton, characteristic, scale=1e-2 * rates.slow, tolerance=1e-8)
+    found = solve(seed, linear, max_steps=30 if rough else 10, contraction=np.inf if rough else 0.9)
     # Newton's method need not settle on a multiple root, but the seed is then as good.
     root = jnp.where(found.converged, found.x, seed)
+    # Around a cluster of k roots the determinant grows like a k-th power.
     probes = 1j * _PROBE * rates.size_of(root) * jnp.array([1, -1])
-    values, slopes = jax.jvp(
-        lambda s: jax.vmap(characteristic, (0, None))(s, linear), (root + probes,), (probes,)
-    )
+    determinants = jax.vmap(lambda s: characteristic(s, linear))
+    values, slopes = jax.jvp(determinants, (root + probes,), (probes,))
     order = jnp.mean(slopes / values).real
     whole = (order > 1.5) & (jnp.abs(order - jnp.round(order)) < 0.02)
     root = jnp.where((found.converged & (order > 0.25)) | whole, root, jnp.nan)
@@ -68,14 +90,14 @@ def _polish(
     return root, order, -push / found.jacobian
 
 
-@kernel()
+@quick_jit()
 def polish(
     linear: Linearisation, change: Linearisation | None, rates: Rates, seeds: Complex[Array, " k"]
 ) -> Complex[Array, "k 3"]:
     return jnp.stack(jax.vmap(lambda seed: _polish(linear, change, rates, seed))(seeds), axis=1)
 
 
-def _tidy(xp: Any, polished: Any, rates: Rates) -> Roots:
+def _tidy(xp: ModuleType, polished: AnyArray, rates: Rates) -> Roots:
     """Sort the polished seeds, and keep each root once."""
     values, orders, slopes = polished.T
     found, size = xp.isfinite(values), rates.size_of(values)
@@ -86,7 +108,7 @@ def _tidy(xp: Any, polished: Any, rates: Rates) -> Roots:
     kept = found & ~xp.tril(close, -1).any(axis=1)
 
     # What the other roots add to the order of a cluster is not this root's multiplicity.
-    def share(others: Any) -> Any:
+    def share(others: AnyArray) -> AnyArray:
         return (1 / (1 + ((values[:, None] - others) / (_PROBE * size[:, None])) ** 2)).real
 
     shares = xp.where(kept, share(values), 0) + xp.where(kept & ~real, share(values.conj()), 0)
@@ -98,7 +120,9 @@ def _tidy(xp: Any, polished: Any, rates: Rates) -> Roots:
     return Roots(values[order], weights[order], multiple[order], slopes[order])
 
 
-def _line_beyond(xp: Any, linear: Linearisation, roots: Roots, n: int, rates: Rates) -> Any:
+def _line_beyond(
+    xp: ModuleType, linear: Linearisation, roots: Roots, n: int, rates: Rates
+) -> AnyArray:
     """A line clear of the roots found, and left of the first n and of all unstable ones."""
     parts = roots.values.real
     wanted = (np.arange(parts.size) < n) & xp.isfinite(parts)
@@ -108,26 +132,26 @@ def _line_beyond(xp: Any, linear: Linearisation, roots: Roots, n: int, rates: Ra
     return xp.maximum(edge - xp.minimum(gap / 2, 0.1 * rates.slow), leftmost_line(linear, xp))
 
 
-def _seeds(xp: Any, linear: Linearisation, eigenvalues: Any) -> Any:
-    if not any(linear.form.is_gamma):
+def _seeds(xp: ModuleType, linear: Linearisation, eigenvalues: AnyArray) -> AnyArray:
+    if not _has_rough_seeds(linear):
         return eigenvalues
     # A whole number of pools stands in for the shape, so a real seed may belong to a complex root.
     return xp.concatenate([eigenvalues, eigenvalues + 0.3j * xp.abs(eigenvalues)])
 
 
 def traced_roots(
-    linear: Linearisation, rows: Sequence[Sequence[int]], n: int, nodes: int
-) -> tuple[Roots, Array, Bool[Array, ""]]:
+    linear: Linearisation, rows: Entered, n: int, nodes: int
+) -> tuple[Roots, Array, Flag]:
     """The roots from a fixed discretisation, the unstable count, and whether both are confirmed."""
     rates = rates_of(linear)
-    matrix = generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
-    seeds = _seeds(jnp, linear, _eigenvalues(lax.stop_gradient(matrix)))
+    matrix = _generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
+    seeds = _seeds(jnp, linear, eigenvalues_in_turn(lax.stop_gradient(matrix)))
     roots = _tidy(jnp, polish(linear, None, rates, seeds), rates)
     line = _line_beyond(jnp, linear, roots, n, rates)
     return roots, roots.right_of(rates.neutral), count_roots(linear, line) == roots.right_of(line)
 
 
-@kernel()
+@quick_jit()
 def _survey(linear: Linearisation) -> Array:
     rates = rates_of(linear)
     return jnp.stack([*rates, delay_reach(linear, 0.0, 4 * rates.fast)])
@@ -140,14 +164,13 @@ def survey(linear: Linearisation) -> tuple[Rates, float]:
 
 
 def _node_counts(linear: Linearisation, fast: float, reach: float, least: int) -> list[int]:
-    def count(mean: float, shape: float, is_gamma: bool) -> int:
-        if mean * fast < INSTANT:
+    def count(kernel: AbstractKernel) -> int:
+        if kernel.mean * fast < _INSTANT:
             return 1
-        if is_gamma and shape <= _LONGEST_CHAIN:
-            return int(np.ceil(shape))
-        return max(least, min(int(0.55 * reach * mean) + 8, 160))
+        # Collocation needs a little over half a node for each radian of the fastest root.
+        return kernel.natural_nodes() or max(least, min(int(0.55 * reach * kernel.mean) + 8, 160))
 
-    return list(map(count, linear.means, linear.shapes, linear.form.is_gamma))
+    return list(map(count, linear.kernels()))
 
 
 def find_roots(
@@ -164,9 +187,9 @@ def find_roots(
     least, extra = 4 * n + 4, np.zeros(0)
     while True:
         nodes = _node_counts(linear, rates.fast, reach, least)
-        eigenvalues = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast))
+        eigenvalues = np.linalg.eigvals(_generator(np, linear, rows, nodes, rates.fast))
         seeds = np.concatenate([_seeds(np, linear, eigenvalues[eigenvalues.imag >= 0]), extra])
-        polished = in_chunks(partial(polish, linear, change, rates), seeds + 0j, _CHUNK)
+        polished = in_tiles(partial(polish, linear, change, rates), seeds + 0j, _CHUNK)
         with np.errstate(all="ignore"):
             roots = _tidy(np, polished, rates)
         roots = Roots(*(field[roots.weights > 0] for field in roots))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,40 +11,44 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._core._equations import quantity, rates
-from .._core._errors import InputError, JaxplanktonError, Status, require
-from .._core._jaxprs import depends_on_argument
-from .._core._model import Model
-from .._core._newton import implicit
-from .._core._tracing import (
-    concrete,
-    concrete_tree,
+from .._backend import concrete, concrete_tree, depends_on_argument, quick_jit
+from .._core import (
+    AnyArray,
+    JaxplanktonError,
+    Result,
+    Rows,
+    Status,
+    check_count,
     cut_gradient_unless,
     failed_unless,
     is_traced,
+    listing,
     nan_tangent,
+    raise_on_failure,
+    require,
+    show_value,
 )
+from .._solve import implicit
+from .._system import Model, Packing, States, System, lower_autonomous, packing_of
 from ._characteristic import Linearisation, characteristic, linearise
-from ._equilibrium import as_state, raise_if_known, solve_equilibrium
-from ._kernels import kernel
-from ._packing import Packing, check_for_analysis
-from ._roots import MAX_NODES, find_roots, traced_roots
-from ._steady import State
-from ._tables import data_frame, listing, show
+from ._equilibrium import StateLike, as_state, solve_equilibrium
+from ._roots import MAX_NODES, Entered, find_roots, traced_roots
 from ._winding import UNKNOWN, leftmost_line, may_reach
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MAX_ROOTS = 150
 _HOST_MODES = 512
 _TRACED_MODES = 16
 
-# The roots, their modes, which are multiple, the unstable count and the status.
-_Found = tuple[Any, Any, Any, Any, Any]
+
+class _Found(NamedTuple):
+    roots: AnyArray
+    modes: AnyArray
+    multiple: AnyArray
+    unstable: AnyArray
+    status: AnyArray
 
 
-class Spectrum(eqx.Module):
+class Spectrum(Result, eqx.Module):
     """The `roots` at the equilibrium `y`: rightmost first, one of each conjugate pair.
 
     `unstable` counts all roots with positive real part, both of a pair, listed or not. `modes`
@@ -56,7 +60,7 @@ class Spectrum(eqx.Module):
     unstable: Int[Array, ""]
     modes: Int[Array, " roots"]
     multiple: Bool[Array, " roots"]
-    y: State
+    y: States
     status: Int[Array, ""]
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
@@ -65,36 +69,36 @@ class Spectrum(eqx.Module):
         """The model's units, for labels."""
         return dict(self._units)
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        roots = np.ravel(self.roots)
-        columns = {"real": np.real(roots), "imag": np.imag(roots)}
-        if self.roots.ndim > 1:
-            columns = {"member": np.arange(roots.size) // self.roots.shape[-1], **columns}
-        return data_frame(
-            {**columns, "mode": np.ravel(self.modes), "multiple": np.ravel(self.multiple)}
-        )
+    def _table(self) -> Rows:
+        roots, modes, multiple = map(np.ravel, (self.roots, self.modes, self.multiple))
+        table = {
+            "real": np.real(roots),
+            "imag": np.imag(roots),
+            "mode": modes,
+            "multiple": multiple,
+        }
+        member = np.arange(roots.size) // self.roots.shape[-1]
+        return {"member": member, **table} if self._batch_shape() else table
 
-    def __repr__(self) -> str:
-        if is_traced(self) or self.roots.ndim != 1:
-            return f"Spectrum(roots={eqx.tree_pformat(self.roots)})"
+    def _text(self) -> str:
         roots, modes, multiple = map(np.asarray, (self.roots, self.modes, self.multiple))
         lines = [
-            show(root.real)
-            + (f" +- {show(root.imag)}i" if root.imag else "")
+            show_value(root.real)
+            + (f" +- {show_value(root.imag)}i" if root.imag else "")
             + (f" (mode {mode})" if modes.any() else "")
             + (" (multiple)" if flagged else "")
             for root, mode, flagged in zip(roots, modes, multiple, strict=True)
         ]
-        state = ", ".join(map(show, np.asarray(self.y)))
+        state = ", ".join(map(show_value, np.asarray(self.y)))
         return listing(f"Spectrum at ({state}): {self.unstable} unstable roots", lines)
 
 
-def _on_host(linear: Linearisation, n: int, mode: int | None, limit: int) -> _Found:
+def _host_roots(linear: Linearisation, n: int, mode: int | None, limit: int) -> _Found:
     """Mode after mode, until no higher one can be unstable or enter the first n."""
     listed, unstable, floor = [], 0, -np.inf
     every = mode is None and linear.form.spatial
     for k in range(limit + 1) if every else [mode or 0]:
-        linear = linear._replace(mode=np.float64(k))
+        linear = linear.in_mode(k)
         line = np.float64(max(floor, leftmost_line(linear, np)))
         if every and k and not may_reach(linear, line):
             break
@@ -119,23 +123,23 @@ def _on_host(linear: Linearisation, n: int, mode: int | None, limit: int) -> _Fo
             floor = min(listed[-1][0].real, 0) - 1e-3 * scales.slow
     listed += [(-np.inf, 0, False)] * (n - len(listed))
     values, modes, multiple = zip(*listed, strict=True)
-    return np.array(values, complex), np.array(modes), np.array(multiple), unstable, 0
+    return _Found(np.array(values, complex), np.array(modes), np.array(multiple), unstable, 0)
 
 
 @cache
-def _delayed_rows(packing: Packing) -> tuple[tuple[int, ...], ...]:
+def _delayed_rows(packing: Packing) -> Entered:
     """The equations that each delay can enter, whatever the values."""
 
-    def rows(model: Model) -> tuple[tuple[int, ...], ...]:
-        y = tuple(jnp.ones(len(model.states)))
-        past = [quantity(delay.of, y) for delay in model.delays()]
+    def rows(system: System) -> Entered:
+        y = tuple(jnp.ones(system.size))
+        past = system.carried(y)
 
         def rate(i: int, row: int, shift: Array) -> Array:
             moved = jax.tree.map(lambda w: w + shift, past[i])
-            return rates(model, 0.0, y, [*past[:i], moved, *past[i + 1 :]])[row]
+            return system.rates(0.0, y, [*past[:i], moved, *past[i + 1 :]])[row]
 
         return tuple(
-            tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r), y[0]))
+            tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r)))
             for i in range(len(past))
         )
 
@@ -143,12 +147,11 @@ def _delayed_rows(packing: Packing) -> tuple[tuple[int, ...], ...]:
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _in_kernel(
-    linear: Linearisation, modes: Array, every: bool, rows: Any, n: int, nodes: int
+def _compiled_roots(
+    linear: Linearisation, modes: Array, every: bool, rows: Entered, n: int, nodes: int
 ) -> _Found:
-    roots, unstable, confirmed = lax.map(
-        lambda k: traced_roots(linear._replace(mode=k * 1.0), rows, n, nodes), modes
-    )
+    in_mode = partial(traced_roots, rows=rows, n=n, nodes=nodes)
+    roots, unstable, confirmed = lax.map(lambda k: in_mode(linear.in_mode(k)), modes)
     values = jnp.concatenate([roots.values.ravel(), jnp.full(n, -jnp.inf)])
     first = jnp.argsort(-values.real)[:n]
     values, ok = values[first], jnp.all(confirmed)
@@ -159,13 +162,9 @@ def _in_kernel(
         doubtful = jax.vmap(may_reach, (None, 0))(beyond, lines)
         values, ok = jnp.where(doubtful, -jnp.inf, values), ok & ~doubtful[0]
     listed = jnp.isfinite(values)
-    return (
-        values,
-        jnp.where(listed, modes[first // roots.values.shape[1]], 0),
-        listed & roots.multiple.ravel()[first],
-        unstable.sum(),
-        jnp.where(ok, Status.OK, Status.ROOTS_UNRESOLVED),
-    )
+    modes = jnp.where(listed, modes[first // roots.values.shape[1]], 0)
+    status = jnp.where(ok, Status.OK, Status.ROOTS_UNRESOLVED)
+    return _Found(values, modes, listed & roots.multiple.ravel()[first], unstable.sum(), status)
 
 
 @jax.custom_jvp
@@ -175,7 +174,7 @@ def _without_derivative(flagged: Array, values: Array) -> Array:
 
 
 @_without_derivative.defjvp
-def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return _without_derivative(*primals), nan_tangent(primals[0], tangents[1])
 
 
@@ -186,44 +185,37 @@ def _residual(s: Array, args: tuple[Linearisation, Array]) -> Array:
     return jnp.where(simple, characteristic(s, linear), stand_in)
 
 
-@kernel()
-def _assemble(model: Model, y: State, piece: Array, found: _Found, status: Array) -> Spectrum:
+@quick_jit()
+def _assemble(system: System, y: States, piece: Array, found: _Found, status: Array) -> Spectrum:
     values, modes, multiple, unstable, root_status = found
     status = jnp.where(status == Status.OK, root_status, status)
     ok = status == Status.OK
-    linear = linearise(*cut_gradient_unless(ok, (model, y)), piece)
+    linear = linearise(*cut_gradient_unless(ok, (system, y)), piece)
     listed = jnp.isfinite(values)
 
     def attach(value: Array, mode: Array, simple: Array) -> Array:
-        root = implicit(_residual, value, (linear._replace(mode=mode * 1.0), simple))
+        root = implicit(_residual, value, (linear.in_mode(mode), simple))
         return jnp.where(value.imag == 0, root.real, root)
 
     roots = jax.vmap(attach)(jnp.where(listed, values, 1j), modes, listed & ~multiple)
-    roots = jnp.where(
-        listed | ~ok, failed_unless(ok, _without_derivative(multiple, roots), model), values
-    )
-    unstable, units = jnp.where(ok, unstable, UNKNOWN), tuple(model.units.items())
+    roots = failed_unless(ok, _without_derivative(multiple, roots), system)
+    roots = jnp.where(listed | ~ok, roots, values)
+    unstable, units = jnp.where(ok, unstable, UNKNOWN), tuple(system.units.items())
     return Spectrum(roots, unstable, modes, multiple, y, status, units)
 
 
-_linearise = kernel()(linearise)
+_linearise = quick_jit()(linearise)
 
 
-def _frozen(leaf: Any) -> Any:
+def _frozen(leaf: Array) -> AnyArray:
     """A leaf without its derivatives: as a plain array where `grad` alone hides it."""
     known = concrete(leaf)
     return lax.stop_gradient(leaf) if known is None else known
 
 
-def check_count(name: str, value: Any, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(f"{name} must be a whole number, not {value!r}.")
-    require(least <= value <= most, f"{name} must be between {least} and {most}, not {value}.")
-
-
 def spectrum(
     model: Model,
-    guess: Any,
+    guess: StateLike,
     *,
     n: int = 6,
     mode: int | None = None,
@@ -242,34 +234,31 @@ def spectrum(
     the places left over hold -inf, and each delay gets `nodes` collocation points, enough for
     frequencies up to about `1.7 * nodes / delay`.
     """
-    packing = check_for_analysis(model, "spectrum")
+    system = lower_autonomous(model, "spectrum")
     check_count("n", n, 1, _MAX_ROOTS)
     check_count("nodes", nodes, 4, MAX_NODES)
     check_count("max_modes", 1 if max_modes is None else max_modes, 1, 100_000)
-    spatial = model.diffusivities() is not None
+    spatial = system.diffusivities is not None
     if mode is not None and not is_traced(mode):
         mode = np.asarray(mode).item() if isinstance(mode, jax.Array) else mode
         check_count("mode", mode, 0, 10**9)
-        require(spatial or mode == 0, f"{type(model).__name__} has no diffusivities, so no modes.")
-    y, piece, status = solve_equilibrium(model, as_state(model, guess))
-    raise_if_known(status, model, "Finding the equilibrium for a spectrum")
-    linear = _linearise(*jax.tree.map(_frozen, (model, y)), piece)
+        require(spatial or mode == 0, f"{system.name} has no diffusivities, so no modes.")
+    y, piece, status = solve_equilibrium(system, as_state(system, guess))
+    raise_on_failure(status, "Finding the equilibrium for a spectrum", system)
+    linear = _linearise(*jax.tree.map(_frozen, (system, y)), piece)
     known = concrete_tree((linear, status, mode))
     if known is None or known[1] != Status.OK:
         every = spatial and mode is None
-        modes = (
-            np.arange(max_modes or _TRACED_MODES)
-            if every
-            else jnp.array([0]) + (0 if mode is None else mode)
-        )
-        found = _in_kernel(linear, modes, every, _delayed_rows(packing), n, nodes)
-        return _assemble(model, y, piece, found, status)
-    found = _on_host(jax.tree.map(np.asarray, known[0]), n, mode, max_modes or _HOST_MODES)
-    result, count = _assemble(model, y, piece, found, status), np.isfinite(found[0]).sum()
-    roots, modes, multiple = (_first(x, count) for x in (result.roots, *found[1:3]))
+        one = jnp.array([0 if mode is None else mode])
+        modes = np.arange(max_modes or _TRACED_MODES) if every else one
+        found = _compiled_roots(linear, modes, every, _delayed_rows(packing_of(system)), n, nodes)
+        return _assemble(system, y, piece, found, status)
+    found = _host_roots(jax.tree.map(np.asarray, known[0]), n, mode, max_modes or _HOST_MODES)
+    result, count = _assemble(system, y, piece, found, status), np.isfinite(found.roots).sum()
+    roots, modes, multiple = (_first(x, count) for x in (result.roots, found.modes, found.multiple))
     return dataclasses.replace(result, roots=roots, modes=modes, multiple=multiple)
 
 
-def _first(values: Any, count: int) -> Array:
+def _first(values: AnyArray, count: int) -> Array:
     """`values[:count]`, without compiling a slice for each count where that can be avoided."""
     return values[:count] if is_traced(values) else jax.device_put(np.asarray(values)[:count])

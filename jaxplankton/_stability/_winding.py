@@ -1,46 +1,40 @@
 """Counting characteristic roots by the argument principle, and bounding where they can lie."""
 
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Int
 
-from ._characteristic import (
-    Linearisation,
-    characteristic,
-    determinant,
-    fastest_rate,
-    matrix_with,
-    transforms,
-)
-from ._kernels import kernel
+from .._backend import quick_jit
+from .._core import AnyArray, Flag, Scalar
+from .._solve import determinant
+from ._characteristic import Linearisation, characteristic, fastest_rate, matrix_with, transforms
 
 UNKNOWN = -1
 
 _CHUNK = 64
 _MAX_CHUNKS = 2000
-# Left of exp(-s tau) = exp(20), rounding in the Jacobian makes and unmakes roots.
-_DEEPEST = 20.0
 
 
-def leftmost_line(linear: Linearisation, xp: Any = jnp) -> Any:
-    """How far left roots can be counted: short of rounding, and of a gamma kernel's pole."""
-    is_gamma = np.array(linear.form.is_gamma, bool)
-    depth = xp.where(is_gamma, xp.minimum(0.9 * linear.shapes, _DEEPEST), _DEEPEST)
-    return -1 / xp.max(linear.means / depth, initial=1e-300)
+def leftmost_line(linear: Linearisation, xp: ModuleType = jnp) -> AnyArray:
+    """How far left roots can be counted."""
+    slowness = xp.array([kernel.mean / kernel.depth(xp) for kernel in linear.kernels()], float)
+    return -1 / xp.max(slowness, initial=1e-300)
 
 
-def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Float[Array, ""]:
+def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Scalar:
     """The frequency above which, on this line, delays change det Delta by less than half.
 
     Only below it can the delayed terms put a root near the line, whatever their phases.
     """
-    count = len(linear.form.is_gamma)
+    count = len(linear.form.kinds)
     if not count:
         return jnp.zeros(())
+    # Without the delayed terms, and then with them at three unrelated sets of phases.
     turns = np.arange(3)[:, None] * (0.25 + 0.382 * np.arange(count))
     phases = np.vstack([np.zeros(count), np.exp(2j * np.pi * turns)])
 
@@ -55,7 +49,17 @@ def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Float
     return jnp.max(jnp.where(jax.vmap(gain)(grid[:-1]) < 0.5, 0, grid[1:]))
 
 
-@kernel()
+class _March(NamedTuple):
+    """Progress up the line."""
+
+    frequency: Scalar
+    spacing: Scalar
+    phase: Scalar  # by which the determinant has turned
+    value: Complex[Array, ""]
+    chunks: Int[Array, ""]
+
+
+@quick_jit()
 def count_roots(
     linear: Linearisation, line: ArrayLike, omega: ArrayLike = 0.0, known: ArrayLike = 0
 ) -> Int[Array, ""]:
@@ -75,7 +79,8 @@ def count_roots(
         divisor = jnp.where(known == 2, (s - 1j * omega) * (s + 1j * omega), s)
         return characteristic(s, linear) / jnp.where(known == 0, 1, divisor)
 
-    def march(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def march(state: _March) -> _March:
+        """Go on for as long as neighbouring values are too close to hide a turn."""
         start, spacing, phase, _, chunks = state
         spacing = jnp.where(start < reach, jnp.minimum(spacing, finest), spacing)
         values = jax.vmap(value)(start + spacing * jnp.arange(_CHUNK + 1))
@@ -85,12 +90,12 @@ def count_roots(
         growth = jnp.where(good == _CHUNK, 4.0, jnp.where(good > 8, 0.4, 0.125))
         stuck = (good == 0) & (spacing < 1e-15 * start + 1e-30 * top)
         chunks = jnp.where(stuck, _MAX_CHUNKS, chunks + 1)
-        return start + spacing * good, spacing * growth, phase, values[good], chunks
+        return _March(start + spacing * good, spacing * growth, phase, values[good], chunks)
 
     zero, hopeless = jnp.zeros(()), reach > 0.5 * _CHUNK * _MAX_CHUNKS * finest
-    start = (zero, top / 1000, zero, zero + 0j, jnp.where(hopeless, _MAX_CHUNKS, 0))
+    start = _March(zero, top / 1000, zero, zero + 0j, jnp.where(hopeless, _MAX_CHUNKS, 0))
     end, _, phase, last, _ = lax.while_loop(
-        lambda state: (state[0] < top) & (state[4] < _MAX_CHUNKS), march, start
+        lambda state: (state.frequency < top) & (state.chunks < _MAX_CHUNKS), march, start
     )
     # Beyond `top` the determinant is close to its leading power, which closes the contour.
     degree, sign = n - known, 1.0
@@ -102,16 +107,15 @@ def count_roots(
     return jnp.where((end >= top) & (count > -0.5), jnp.round(count), UNKNOWN).astype(int)
 
 
-@kernel()
-def may_reach(linear: Linearisation, line: ArrayLike) -> Bool[Array, ""]:
+@quick_jit()
+def may_reach(linear: Linearisation, line: ArrayLike) -> Flag:
     """False only if neither this mode nor any higher one has a root right of `line`.
 
     That holds where the comparison matrix, with every coupling at its most destabilising, is an
     M-matrix.
     """
     line, diagonal = jnp.asarray(line), jnp.eye(len(linear.now), dtype=bool)
-    worst = linear._replace(
-        now=jnp.where(diagonal, linear.now, jnp.abs(linear.now)), delayed=jnp.abs(linear.delayed)
-    )
+    now = jnp.where(diagonal, linear.now, jnp.abs(linear.now))
+    worst = linear._replace(now=now, delayed=jnp.abs(linear.delayed))
     comparison = matrix_with(worst, line, transforms(linear, line))
     return ~jnp.all(jnp.linalg.solve(comparison, jnp.ones(len(diagonal))) > 0)

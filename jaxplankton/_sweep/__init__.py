@@ -1,7 +1,7 @@
 """Many models at once: grids, tiles, devices, clusters and checkpoints."""
 
-from ._map import sweep_map
-from ._storage import load_sweep, save_sweep
-from ._sweep import orbit_diagram, sweep
-
-__all__ = ["load_sweep", "orbit_diagram", "save_sweep", "sweep", "sweep_map"]
+from ._map import sweep_map as sweep_map
+from ._storage import load_sweep as load_sweep
+from ._storage import save_sweep as save_sweep
+from ._sweep import orbit_diagram as orbit_diagram
+from ._sweep import sweep as sweep

@@ -8,13 +8,13 @@ import pickle
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 
-from .._core._errors import InputError
+from .._core import InputError
 
 _INSTALLED = [
     Path(__file__).parents[1],
@@ -37,9 +37,7 @@ def _rebuild_class(
     name: str, bases: tuple[type, ...], module: str, static: dict[str, bool]
 ) -> type:
     """Equinox reads a class's fields as it is made, so they cannot be added afterwards."""
-    namespace: dict[str, Any] = {
-        field: eqx.field(static=kept, default=None) for field, kept in static.items()
-    }
+    namespace: dict[str, Any] = {x: eqx.field(static=static[x], default=None) for x in static}
     namespace |= {"__annotations__": dict.fromkeys(static, Any), "__module__": module}
     return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))
 
@@ -60,11 +58,8 @@ def _dumps(work: Callable[..., Any]) -> bytes:
             if isinstance(obj, type | types.FunctionType | types.ModuleType):
                 name = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
                 by_value = cloudpickle.list_registry_pickle_by_value()
-                if (
-                    name in sys.modules
-                    and name not in {"__main__", *by_value}
-                    and _is_users_own(name)
-                ):
+                is_new = name in sys.modules and name not in {"__main__", *by_value}
+                if is_new and _is_users_own(name):
                     registered.append(sys.modules[name])
                     cloudpickle.register_pickle_by_value(registered[-1])
                 if isinstance(obj, type) and issubclass(obj, eqx.Module) and _is_users_own(name):
@@ -82,19 +77,10 @@ def _dumps(work: Callable[..., Any]) -> bytes:
 
 def _reduce_class(cls: type) -> tuple[Any, ...]:
     fields = {f.name: bool(f.metadata.get("static")) for f in dataclasses.fields(cls)}
-    attributes = {
-        name: value
-        for name, value in vars(cls).items()
-        if name not in _GENERATED and not name.startswith(("__dataclass", "__abstract"))
-    }
-    return (
-        _rebuild_class,
-        (cls.__name__, cls.__bases__, cls.__module__, fields),
-        attributes,
-        None,
-        None,
-        _fill_class,
-    )
+    own = [x for x in vars(cls) if not x.startswith(("__dataclass", "__abstract"))]
+    attributes = {name: vars(cls)[name] for name in own if name not in _GENERATED}
+    outline = cls.__name__, cls.__bases__, cls.__module__, fields
+    return _rebuild_class, outline, attributes, None, None, _fill_class
 
 
 # Cached, so that a worker makes the classes, and compiles, once.
@@ -107,7 +93,7 @@ def _run(payload: bytes, tiles: Any) -> Any:
 
 def on_cluster(
     client: Any, tasks: Iterable[tuple[Any, Callable[..., Any], Any]]
-) -> Iterator[tuple[Any, Any]]:
+) -> Generator[tuple[Any, Any]]:
     """For each (label, work, tiles), yield (label, work(tiles)) as it finishes.
 
     Dask runs a task again if its worker dies.

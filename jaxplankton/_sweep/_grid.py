@@ -1,21 +1,28 @@
-"""The members of a sweep: a product of axes, or listed samples."""
+"""The members of a sweep (a product of axes, or listed samples), and their delays."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._core._errors import InputError, require, unknown_name
-from .._core._model import Model, check_value, parameters
+from .._backend import Tile, depends_on_argument, into_tiles
+from .._core import AnyArray, InputError, NumbersLike, as_floats, is_traced, require, unknown_name
+from .._system import History, System
 
 MAX_MEMBERS = 10**8
 _HISTORY = "history."
+
+GridLike = Mapping[str, NumbersLike] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -38,10 +45,15 @@ class Grid:
         return math.prod(self.shape)
 
     def values(self, members: Int[np.ndarray, "..."]) -> dict[str, Float[np.ndarray, "..."]]:
-        places = (
-            [members] * len(self.axes) if self.listed else np.unravel_index(members, self.shape)
-        )
+        count = len(self.axes)
+        places = [members] * count if self.listed else np.unravel_index(members, self.shape)
         return {name: axis[i] for (name, axis), i in zip(self.axes.items(), places, strict=True)}
+
+    def parameters(self, members: Int[np.ndarray, "..."]) -> dict[str, Float[np.ndarray, "..."]]:
+        return {name: x for name, x in self.values(members).items() if name not in self.states}
+
+    def member(self, system: System, history: History, number: int) -> tuple[System, History]:
+        return member_of(system, history, self.values(np.array(number)), self.states)
 
     def spread(self, count: int) -> Int[np.ndarray, " count"]:
         """A fixed choice of members from all over the grid, the first and last among them."""
@@ -49,74 +61,101 @@ class Grid:
         return np.append((golden * self.size).astype(int), self.size - 1)
 
     def digest(self) -> dict[str, Any]:
-        hashes = [
-            [k, hashlib.sha256(v.astype("<f8").tobytes()).hexdigest()] for k, v in self.axes.items()
-        ]
+        stored = {name: values.astype("<f8").tobytes() for name, values in self.axes.items()}
+        hashes = [[name, hashlib.sha256(x).hexdigest()] for name, x in stored.items()]
         return {"listed": self.listed, "axes": hashes}
 
     def dataset(
-        self, columns: Mapping[str, tuple[tuple[str, ...], np.ndarray]], model: Model
+        self, columns: Mapping[str, tuple[tuple[str, ...], np.ndarray]], system: System
     ) -> xr.Dataset:
         """From flat columns, each with the names of the axes that follow the member's."""
 
         def units(name: str) -> dict[str, str]:
-            unit = model.units.get(name.removeprefix(_HISTORY))
+            unit = system.units.get(name.removeprefix(_HISTORY))
             return {"units": unit} if unit else {}
 
-        coords = {
-            name: ("sample" if self.listed else name, values, units(name))
-            for name, values in self.axes.items()
-        }
-        variables = {
+        coords = {k: ("sample" if self.listed else k, x, units(k)) for k, x in self.axes.items()}
+        variables = {}
+        for name, (extra, values) in columns.items():
             # A parameter may well be called `period`.
-            f"{name}_result" if name in self.axes else name: (
-                (*self.dims, *extra),
-                values.reshape(self.shape + values.shape[1:]),
-            )
-            for name, (extra, values) in columns.items()
-        }
+            label = f"{name}_result" if name in self.axes else name
+            variables[label] = (*self.dims, *extra), values.reshape(self.shape + values.shape[1:])
         return xr.Dataset(variables, coords)
 
 
-def _as_axis(name: str, values: Any) -> Float[np.ndarray, " values"]:
-    try:
-        axis = np.array(values, float, ndmin=1)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The values of {name!r} must be known numbers: {error}") from error
-    require(
-        axis.ndim == 1 and axis.size > 0,
-        f"{name!r} needs a list of values, not shape {axis.shape}.",
-    )
+def member_of(
+    system: System, history: History, values: Mapping[str, AnyArray], states: Mapping[str, int]
+) -> tuple[System, History]:
+    """With these values of the axes, of which those in `states` set the history."""
+    system = system.with_values({name: x for name, x in values.items() if name not in states})
+    return system, history.with_constants(system, {states[name]: values[name] for name in states})
+
+
+def _as_axis(name: str, values: NumbersLike) -> Float[np.ndarray, " values"]:
+    require(not is_traced(values), f"The values of {name!r} must be known numbers.")
+    axis = np.array(as_floats(values, f"The values of {name!r}"), ndmin=1)
+    require(axis.ndim == 1 and axis.size, f"{name!r} needs a list of values, not {axis.shape}.")
     require(np.isfinite(axis), f"The values of {name!r} must be finite.")
     return axis
 
 
-def as_grid(model: Model, grid: Any, *, over_history: bool) -> Grid:
+def as_grid(system: System, grid: GridLike, *, over_history: bool) -> Grid:
     """A dict spans the product of its values; a DataFrame lists one member in each row."""
     listed = isinstance(grid, pd.DataFrame)
     if not (listed or isinstance(grid, Mapping)) or len(grid.keys()) == 0:
         raise InputError('A grid is a dict such as {"K": values}, or a DataFrame of samples.')
-    known = parameters(model)
-    starts = {
-        prefix + state: index
-        for prefix in (_HISTORY, "")
-        for index, state in enumerate(model.states if over_history else ())
-        if prefix + state not in known
-    }
+    known = system.parameters
+    places = itertools.product((_HISTORY, ""), enumerate(system.states if over_history else ()))
+    starts = {prefix + x: index for prefix, (index, x) in places if prefix + x not in known}
     axes = {}
     for label, values in grid.items():
         name = str(label)
         if name not in known and name not in starts:
-            raise unknown_name(
-                f"numeric parameter of {type(model).__name__}", name, [*known, *starts]
-            )
+            raise unknown_name(f"numeric parameter of {system.name}", name, [*known, *starts])
         require(name not in axes, f"The grid names {name!r} twice.")
         axes[name] = _as_axis(name, values)
         if name in known:
-            check_value(model, name, axes[name])
+            system.check_values(name, axes[name])
     result = Grid(axes, listed, {name: starts[name] for name in axes if name in starts})
     require(
         result.size <= MAX_MEMBERS,
         f"The grid has {result.size:.3g} members, above the limit of {MAX_MEMBERS:.0e}. Split it.",
     )
     return result
+
+
+_BLOCK = 4096
+
+
+class Timescales(NamedTuple):
+    """Of every member."""
+
+    lags: Float[np.ndarray, "members lags"]
+    means: Float[np.ndarray, "members gammas"]
+    shapes: Float[np.ndarray, "members gammas"]
+    axes: frozenset[str]  # those that set the discrete delays
+
+
+@eqx.filter_jit
+def _timescales(system: System, values: Tile) -> tuple[list[Array], frozenset[str]]:
+    def one(values: Tile) -> list[Array]:
+        member = system.with_values(values)
+        parts = member.lags(), [x.mean for x in member.pooled], [x.shape for x in member.pooled]
+        return [jnp.array(part, float) for part in parts]
+
+    def sets_a_lag(name: str) -> bool:
+        return depends_on_argument(lambda x: system.with_values({name: x}).lags())
+
+    return jax.vmap(one, axis_size=_BLOCK)(values), frozenset(filter(sets_a_lag, values))
+
+
+def timescales(system: System, grid: Grid) -> Timescales:
+    tiles = into_tiles(np.arange(grid.size), _BLOCK)
+    blocks = [_timescales(system, grid.parameters(members)) for members in tiles]
+    parts = zip(*(arrays for arrays, _ in blocks), strict=True)
+    lags, means, shapes = (np.concatenate(part)[: grid.size] for part in parts)
+    for values in (lags, means):
+        valid = (values >= 0) & np.isfinite(values)
+        require(valid, "The grid makes a delay negative or not finite.")
+    require(shapes > 0, "The grid makes a gamma shape zero or negative.")
+    return Timescales(lags, means, shapes, blocks[0][1])

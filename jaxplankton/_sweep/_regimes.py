@@ -1,27 +1,32 @@
-"""Naming what a run has settled to, from its ranges and its passes through a section."""
+"""Naming what a run has settled to, from its ranges and its crossings of a section."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from .._run import Crossings
+from ._settings import Settings
+from ._tile import CycleEvidence
 
 LONGEST_CYCLE = 16
 PASSES_KEPT = 3 * LONGEST_CYCLE
 REGIMES = ("failed", "extinct", "steady", "irregular", "not settled")
 FAILED, EXTINCT, STEADY, IRREGULAR, NOT_SETTLED = range(len(REGIMES))
-NAMES = np.array([*REGIMES, *(f"period-{n}" for n in range(1, LONGEST_CYCLE + 1))])
+REGIME_NAMES = np.array([*REGIMES, *(f"period-{n}" for n in range(1, LONGEST_CYCLE + 1))])
 
 _GONE = 1e-6  # of the most that a state has held
 _STILL = 1e-4  # of a state's size, over the last quarter
 _RETURN = 1e-3  # of a state's range, between two passes that count as the same
 _PASSES_FOR_IRREGULAR = 12
 
-Members = Bool[np.ndarray, " members"]
-Features = Float[np.ndarray, "members passes features"]
+_Flags = Bool[np.ndarray, " members"]
+_Features = Float[np.ndarray, "members passes features"]
 
 
 class Verdict(NamedTuple):
-    regime: Int[np.ndarray, " members"]  # an index into NAMES
+    regime: Int[np.ndarray, " members"]  # an index into REGIME_NAMES
     period: Float[np.ndarray, " members"]
 
 
@@ -30,16 +35,16 @@ def _largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     return np.fmax.reduce(np.abs(values), axis, initial=0)
 
 
-def _features(passes: np.ndarray, ranges: Float[np.ndarray, "members states"]) -> Features:
+def _features(crossings: Crossings, ranges: Float[np.ndarray, "members states"]) -> _Features:
     """What must come back for a pass to repeat, each on its own scale."""
-    slopes, states = passes[..., 1], passes[..., 2:]
+    slopes, states = np.asarray(crossings.slopes), np.asarray(crossings.ys)
     scaled = [(slopes / _largest(slopes, 1)[:, None])[..., None], states / ranges[:, None]]
     return np.concatenate(scaled, -1)
 
 
 def _repeats(
-    features: Features, loops: int, nearest: np.ndarray
-) -> tuple[Members, np.ndarray, Members]:
+    features: _Features, loops: int, nearest: np.ndarray
+) -> tuple[_Flags, np.ndarray, _Flags]:
     """Whether every `loops`-th pass is the same, how near it comes, and whether it is on its way.
 
     `nearest` is the closest return after fewer loops.
@@ -58,17 +63,14 @@ def _repeats(
     still = np.where(shrinking, np.minimum(drift, late_drift), np.maximum(drift, late))
     # A cycle approached from alternate sides must not pass for a longer one.
     same = (count >= loops) & (np.maximum(still, late) <= np.minimum(_RETURN, 0.02 * nearest))
-    return (
-        same,
-        np.where(count >= loops, late, np.inf),
-        shrinking | ((drift > 0.8 * path) & (count >= 3 * loops)),
-    )
+    creeping = (drift > 0.8 * path) & (count >= 3 * loops)
+    return same, np.where(count >= loops, late, np.inf), shrinking | creeping
 
 
-def _cycles(passes: np.ndarray, ranges: np.ndarray, t1: float) -> Verdict:
-    times, features = passes[..., 0], _features(passes, ranges)
-    regime, period = np.full(len(passes), NOT_SETTLED), np.full(len(passes), np.nan)
-    nearest, converging = np.full(len(passes), np.inf), np.zeros(len(passes), bool)
+def _cycles(crossings: Crossings, ranges: np.ndarray, t1: float) -> Verdict:
+    times, features = np.asarray(crossings.ts), _features(crossings, ranges)
+    regime, period = np.full(len(times), NOT_SETTLED), np.full(len(times), np.nan)
+    nearest, converging = np.full(len(times), np.inf), np.zeros(len(times), bool)
     # An oscillation that has stopped reaching the section is dying away.
     undecided = t1 - times[:, -1] <= 2 * _largest(np.diff(times), 1)
     count = np.isfinite(times).sum(1)
@@ -90,21 +92,16 @@ def _cycles(passes: np.ndarray, ranges: np.ndarray, t1: float) -> Verdict:
 
 
 def classify(
-    raw: dict[str, np.ndarray],
-    signed: Bool[np.ndarray, " states"],
-    t1: float,
-    tolerances: tuple[float, float | None] | None,
+    evidence: CycleEvidence, ok: _Flags, signed: np.ndarray, settings: Settings
 ) -> Verdict:
-    """`raw["ranges"]` has axes (member, state, low or high, stretch, *space). Its stretches are
-    one that ends the transient, and the four quarters of the window."""
-    members, states = raw["ranges"].shape[:2]
-    ranges = raw["ranges"].reshape(members, states, 2, 5, -1)
-    low, high = ranges[:, :, 0], ranges[:, :, 1]
+    """`signed` marks the states that may be negative, and so cannot die out."""
+    members, states, stretches = evidence.low.shape[:3]
+    low, high = (x.reshape(members, states, stretches, -1) for x in (evidence.low, evidence.high))
     with np.errstate(invalid="ignore", divide="ignore"):
         size = np.where(high >= low, np.maximum(np.abs(low), np.abs(high)), 0).max(-1)
-        most = np.maximum(size.max(-1), _largest(raw["initial"].reshape(members, states, -1), 2))
+        most = np.maximum(size.max(-1), _largest(evidence.initial.reshape(members, states, -1), 2))
         # Below its absolute tolerance, an adaptive solver's output is noise.
-        rtol, atol = tolerances or (0.0, None)
+        rtol, atol = settings.tolerances or (0.0, None)
         noise = 100 * atol if atol else 1e-6 * rtol * most
         vanished = size[..., -1] <= np.minimum(_GONE * most, np.maximum(size[..., -2], noise))
         extinct = vanished & ~signed & (low[:, :, 1:].min((2, 3)) >= -noise)
@@ -114,12 +111,12 @@ def classify(
         moving = ~(still | vanished).all(1)
         spans = high[moving, :, 1:, 0].max(-1) - low[moving, :, 1:, 0].min(-1)
         spans = np.where((still | vanished)[moving], np.inf, spans)
-        regime[moving], period[moving] = _cycles(raw["passes"][moving], spans, t1)
-    regime[moving & raw["missed"]] = NOT_SETTLED
+        crossings = jax.tree.map(lambda x: x[moving], evidence.crossings)
+        regime[moving], period[moving] = _cycles(crossings, spans, settings.t1)
+    regime[moving & evidence.missed] = NOT_SETTLED
     # A state that comes back in every cycle is in a trough, not extinct.
-    regime[(extinct & ((size[..., 1:].max(-1) <= _GONE * most) | ~moving[:, None])).any(1)] = (
-        EXTINCT
-    )
-    regime[raw["status"] != 0] = FAILED
+    stays_gone = (size[..., 1:].max(-1) <= _GONE * most) | ~moving[:, None]
+    regime[(extinct & stays_gone).any(1)] = EXTINCT
+    regime[~ok] = FAILED
     period[regime < len(REGIMES)] = np.nan
     return Verdict(regime.astype(np.int8), period)

@@ -1,33 +1,47 @@
 """Handing batches of tiles to threads or a cluster, and gathering what comes back."""
 
-import itertools
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._core._errors import InputError, require
-from .._core._progress import progress_bar
-from .._integrate._plan import check_memory
+from .._backend import Tile, default_workers, in_threads
+from .._core import FilePath, InputError, check_count, check_memory, progress_bar
 from ._checkpoint import Checkpoint
 from ._cluster import on_cluster
-from ._devices import Tile, default_workers
 from ._grid import Grid
 
 Columns = dict[str, np.ndarray]
+_Work = Callable[[list[Tile]], Columns]
+_Tiles = Int[np.ndarray, "tiles lanes"]
 _MOST_MEMBERS = 8192
 _FEWEST_BATCHES = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """The arguments of `sweep` that say how the work is done, and have no say in the result."""
+
+    checkpoint: FilePath | None
+    client: Any
+    workers: int | None
+    tile_size: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        for name, count in (("workers", self.workers), ("tile_size", self.tile_size)):
+            check_count(name, 1 if count is None else count)
 
 
 class Batch(NamedTuple):
     """The unit of dispatch and of checkpoints. A ragged tile is filled with repeats."""
 
-    work: Callable[[list[Tile]], Columns]
-    members: Int[np.ndarray, "tiles lanes"]
+    work: _Work
+    members: _Tiles
     shared: frozenset[str] = frozenset()  # axes that have one value in each tile
 
     def tiles(self, grid: Grid) -> list[Tile]:
@@ -38,57 +52,17 @@ class Batch(NamedTuple):
         ]
 
 
-def check_count(name: str, value: int | None) -> None:
-    require(
-        value is None or (isinstance(value, int | np.integer) and value > 0),
-        f"{name} must be a positive whole number, not {value!r}.",
-    )
-
-
-def into_tiles(members: Int[np.ndarray, " members"], lanes: int) -> Int[np.ndarray, "tiles lanes"]:
-    return np.pad(members, (0, -members.size % lanes), "edge").reshape(-1, lanes)
-
-
 def into_batches(
-    work: Callable[[list[Tile]], Columns],
-    tiles: Int[np.ndarray, "tiles lanes"],
-    shared: frozenset[str] = frozenset(),
-    most_members: float = _MOST_MEMBERS,
+    work: _Work, tiles: _Tiles, shared: frozenset[str] = frozenset(), most_members: float = np.inf
 ) -> list[Batch]:
     """Large enough to hide the dispatch, and small enough to share out and to interrupt."""
     count = min(min(most_members, _MOST_MEMBERS) // tiles.shape[1], len(tiles) // _FEWEST_BATCHES)
     count = jax.local_device_count() * math.ceil(max(count, 1) / jax.local_device_count())
-    return [
-        Batch(work, tiles[first : first + count], shared) for first in range(0, len(tiles), count)
-    ]
-
-
-def _on_threads(
-    batches: Iterable[Batch], grid: Grid, workers: int
-) -> Iterator[tuple[Batch, Columns]]:
-    def run(batch: Batch) -> tuple[Batch, Columns]:
-        return batch, batch.work(batch.tiles(grid))
-
-    queue, running = iter(batches), set()
-    pool = ThreadPoolExecutor(workers)
-    try:
-        while running := running | {
-            pool.submit(run, b) for b in itertools.islice(queue, 2 * workers - len(running))
-        }:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return [Batch(work, tiles[i : i + count], shared) for i in range(0, len(tiles), count)]
 
 
 def gather(
-    batches: list[Batch],
-    grid: Grid,
-    *,
-    checkpoint: Checkpoint | None,
-    client: Any,
-    workers: int | None,
-    progress: bool | None,
+    batches: list[Batch], grid: Grid, execution: Execution, checkpoint: Checkpoint | None
 ) -> Columns:
     """Every batch's columns, in the order of the grid's members."""
     columns: Columns = {}
@@ -108,11 +82,12 @@ def gather(
     for members, found in checkpoint.finished() if checkpoint else ():
         place(members, found)
     pending = [batch for batch in batches if not done[batch.members].all()]
-    if client is None:
-        results = _on_threads(pending, grid, workers or default_workers())
+    if execution.client is None:
+        workers = execution.workers or default_workers()
+        results = in_threads(lambda batch: batch.work(batch.tiles(grid)), pending, workers)
     else:
-        results = on_cluster(client, ((b, b.work, b.tiles(grid)) for b in pending))
-    with progress_bar("Sweeping", grid.size, progress) as advance:
+        results = on_cluster(execution.client, ((b, b.work, b.tiles(grid)) for b in pending))
+    with progress_bar("Sweeping", grid.size, execution.progress) as advance:
         advance(int(done.sum()))
         try:
             for batch, found in results:
@@ -123,5 +98,5 @@ def gather(
                 advance(int((~done[members]).sum()))
                 place(members, found)
         finally:
-            results.close()  # pyright: ignore[reportAttributeAccessIssue]
+            results.close()
     return columns

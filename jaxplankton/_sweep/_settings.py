@@ -9,41 +9,81 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from .._core._errors import InputError, require, unknown_name
-from .._core._model import Model
-from .._integrate import History, Plan
-from .._integrate._adaptive import is_stiff
-from .._integrate._plan import check_points, check_steps
-from .._integrate._simulate import check_drivers, uses_diffrax
-from ._grid import Grid
-from ._kernel import Method, Times
-from ._layout import timescales
-from ._step_size import choose_step
+from .._core import AnyArray, InputError, as_floats, check_positive, index_of, require, unknown_name
+from .._run import (
+    AbstractMethod,
+    Adaptive,
+    FixedStep,
+    Limits,
+    Plan,
+    Trials,
+    check_steps,
+    check_window,
+    for_statistics,
+    has_stiff_pools,
+    suits_diffrax,
+)
+from .._system import History, Layout, System
+from ._grid import Grid, timescales
+from ._tile import Program, Times
 
 _DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _CHOSEN_STEP_RTOL = 1e-4
+_PILOTS = 12
+_ADAPTIVE_STEPS = 2**20
+
+SectionLike = str | Mapping[str, float | str]
+
+
+class Options(NamedTuple):
+    """The arguments of `sweep` that shape its runs, as they were given."""
+
+    stats: tuple[str, ...]
+    passes: int
+    t1: float
+    transient: float | None
+    dt: float | None
+    section: SectionLike | None
+    points: int | None
+    solver: diffrax.AbstractSolver | None
+    rtol: float | None
+    atol: float | None
+    dtype: DTypeLike | None
+
+
+class _Section(NamedTuple):
+    state: str | None  # None for the liveliest
+    level: float | str  # or "mean" or "maxima"
 
 
 class Settings(NamedTuple):
+    """The same, settled. Stored files hold these fields by name."""
+
     stats: tuple[str, ...]
-    passes: int  # how many passes through the section are kept
+    passes: int  # how many crossings of the section are kept
     t1: float
     transient: float
     dt: float | None  # None under diffrax
-    section: tuple[str | None, float | str]  # a state, and a level, "mean" or "maxima"
+    section: _Section
     points: int | None
     dtype: str
-    tolerances: tuple[float, float | None] | None
-    solver: Any
+    tolerances: tuple[float, float | None] | None  # diffrax's rtol and atol
+    solver: diffrax.AbstractSolver | None
 
     def described(self) -> dict[str, Any]:
         return self._asdict() | {"solver": self.solver and type(self.solver).__name__}
 
+    def method(self) -> AbstractMethod:
+        if self.tolerances is None:
+            return FixedStep(as_floats(self.dt))
+        return Adaptive(self.solver, _ADAPTIVE_STEPS, *jax.tree.map(as_floats, self.tolerances))
+
     def times(self) -> Times:
         """With a section, the end of the transient is watched to place it, and the window is
-        recorded in quarters."""
-        edges, level_after, level = np.array([self.transient, self.t1]), 0, self.section[1]
+        recorded in quarters. Where the transient is too short, the first quarter places it."""
+        edges, level_after, level = np.array([self.transient, self.t1]), 0, self.section.level
         if self.passes:
             window = self.t1 - self.transient
             watched = min(window, self.transient / 2)
@@ -51,29 +91,27 @@ class Settings(NamedTuple):
             level_after = int(watched < window / 4 and level == "mean")
         if self.dt:
             edges = _on_steps(edges, self.dt)
-        level = {"mean": math.nan, "maxima": 0.0}[level] if isinstance(level, str) else level
-        times = Times(self.dt or 0, self.transient, edges, level_after, level, self.tolerances)  # pyright: ignore
-        return jax.tree.map(lambda x: np.asarray(x, float), times)
+        numbers = self.transient, edges, level_after, None if isinstance(level, str) else level
+        return Times(*jax.tree.map(as_floats, numbers))
 
-    def method(self, model: Model, grid: Grid, lanes: int | None) -> Method:
-        state = self.section[0]
-        return Method(
-            Plan(points=self.points, dtype=self.dtype),
-            lanes or 0,
-            tuple(grid.states.items()),
-            ("low", "high", "roughness", *["integral"] * ("mean" in self.stats)),
-            solver=self.solver,
-            passes=self.passes,
-            section_state=None if state is None else model.states.index(state),
-            at_maxima=self.section[1] == "maxima",
+    def program(self, system: System, grid: Grid, plan: Plan, lanes: int) -> Program:
+        state, level = self.section
+        return Program(
+            plan,
+            lanes,
+            states=tuple(grid.states.items()),
+            statistics=("low", "high", "roughness", *["integral"] * ("mean" in self.stats)),
+            crossings=self.passes,
+            section_state=None if state is None else system.states.index(state),
+            at_maxima=level == "maxima",
         )
 
 
-def _on_steps(times: Any, dt: float) -> Any:
+def _on_steps(times: AnyArray, dt: float) -> AnyArray:
     return np.ceil(times / dt - 1e-6) * dt
 
 
-def _as_dtype(dtype: Any) -> str:
+def _as_dtype(dtype: DTypeLike | None) -> str:
     try:
         name = jnp.dtype(jax.dtypes.canonicalize_dtype(float) if dtype is None else dtype).name
     except TypeError:
@@ -84,53 +122,31 @@ def _as_dtype(dtype: Any) -> str:
     return name
 
 
-def _as_section(model: Model, section: Any) -> tuple[str | None, float | str]:
+def _as_section(system: System, section: SectionLike | None) -> _Section:
     if section is None:
-        return None, "mean"
+        return _Section(None, "mean")
     if not (isinstance(section, str) or (isinstance(section, Mapping) and len(section) == 1)):
         raise InputError('A section is {"x": level}, {"x": "mean"}, or "x" for the maxima of x.')
     ((state, level),) = [(section, "maxima")] if isinstance(section, str) else section.items()
-    if state not in model.states:
-        raise unknown_name("state", state, model.states)
-    if isinstance(level, str):
-        require(
-            level in ("mean", "maxima"), f'A section\'s level is a number or "mean", not {level!r}.'
-        )
-        return state, level
-    require(math.isfinite(level), f"The section's level must be finite, not {level}.")
-    return state, float(level)
+    index_of(state, system.states)
+    valid = level in ("mean", "maxima") if isinstance(level, str) else math.isfinite(level)
+    require(valid, f'A section\'s level is a finite number or "mean", not {level!r}.')
+    return _Section(state, level if isinstance(level, str) else float(level))
 
 
-def settle(
-    model: Model,
-    history: History,
-    grid: Grid,
-    stats: tuple[str, ...],
-    passes: int,
-    *,
-    t1: float,
-    transient: float | None = None,
-    dt: float | None = None,
-    section: Any = None,
-    points: int | None = None,
-    solver: Any = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    dtype: Any = None,
-) -> Settings:
-    """The user's options, with the defaults and the step filled in."""
-    check_points(model, points)
-    dtype, section = _as_dtype(dtype), _as_section(model, section)
+def make_settings(system: System, history: History, grid: Grid, options: Options) -> Settings:
+    """Check the options, and fill in the defaults and the step."""
+    stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype = options
+    limits = Limits(layout=Layout.checked(system, points))
+    dtype, section = _as_dtype(dtype), _as_section(system, section)
     t1, transient = float(t1), float(t1 / 2 if transient is None else transient)
-    require(
-        0 <= transient < t1 < math.inf, f"Need 0 <= transient < t1, not {transient:g} and {t1:g}."
-    )
-    require(rtol is None or rtol > 0, f"rtol must be positive, not {rtol}.")
-    check_drivers(model, 0.0, t1)
-    adaptive = uses_diffrax(model, dt, points, solver, cohorts=False)
+    check_window(transient, t1)
+    check_positive(rtol=rtol)
+    system.check_times(0.0, t1)
+    adaptive = suits_diffrax(system, dt, solver, limits)
     if adaptive and solver is None:
-        scales = timescales(model, grid)
-        adaptive = not is_stiff(scales.means, scales.shapes, t1).any()
+        scales = timescales(system, grid)
+        adaptive = not has_stiff_pools(scales.means, scales.shapes, t1)
     if adaptive:
         require(
             solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver),
@@ -139,7 +155,9 @@ def settle(
         dt, tolerances = None, (float(rtol or _DIFFRAX_RTOL[dtype]), atol and float(atol))
     else:
         if dt is None:
-            dt = choose_step(model, history, grid, t1, points, rtol or _CHOSEN_STEP_RTOL)
+            pilots = (grid.member(system, history, x) for x in np.unique(grid.spread(_PILOTS)))
+            trials = [Trials(*pilot, np.array([0, t1]), limits) for pilot in pilots]
+            dt = for_statistics(trials, rtol or _CHOSEN_STEP_RTOL)
             # Shortened so that the transient is a whole number of steps too.
             parts = Fraction(transient / t1).limit_denominator(1000).denominator
             dt = t1 / (parts * math.ceil(t1 / dt / parts))

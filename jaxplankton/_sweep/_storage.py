@@ -1,35 +1,30 @@
 """Sweeps as netCDF files that plain xarray opens."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from .._core._describe import describe
-from .._core._errors import InputError, JaxplanktonError
-from .._core._files import atomic_path
-from .._core._model import Model
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path
+from .._system import System, describe
 
 FORMAT_VERSION = 1
 _FORMAT = "jaxplankton sweep"
 _PART = "complex_part"
 
 
-def provenance(model: Model, settings: dict[str, Any]) -> dict[str, Any]:
+def provenance(system: System, settings: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a result. The model and the settings are JSON text."""
     return {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
-        "model": json.dumps(describe(model)),
+        "model": json.dumps(describe(system.model)),
         "settings": json.dumps(settings),
     }
 
 
-def save_sweep(
-    result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
-) -> None:
+def save_sweep(result: xr.Dataset, path: FilePath, *, overwrite: bool = False) -> None:
     """Write the result of `sweep`, `sweep_map` or `orbit_diagram` as netCDF, atomically.
 
     netCDF has no complex numbers, so those gain a last axis of their real and imaginary parts.
@@ -46,7 +41,7 @@ def save_sweep(
         stored.to_netcdf(scratch, engine="h5netcdf")
 
 
-def load_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
+def load_sweep(path: FilePath) -> xr.Dataset:
     """Read a saved sweep whole."""
     path = Path(path).expanduser()
     if not path.is_file():

@@ -1,28 +1,35 @@
 """`sweep` and `orbit_diagram`: statistics of many runs, as a labelled Dataset."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.typing import DTypeLike
 
-from .._core._describe import describe
-from .._core._equations import check_model
-from .._core._errors import require, unknown_name
-from .._core._model import Model
-from .._core._tracing import is_traced
-from .._integrate import History, as_history
-from . import _regimes
+from .._core import FilePath, check_count, index_of, is_traced, require
+from .._system import (
+    History,
+    HistoryLike,
+    Layout,
+    Model,
+    System,
+    as_history,
+    default_history,
+    describe,
+    lower,
+)
 from ._checkpoint import open_checkpoint
-from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, Work, as_dataset
-from ._grid import Grid, as_grid
-from ._kernel import member_of
-from ._layout import groups
-from ._schedule import check_count, gather, into_batches
-from ._settings import settle
+from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, as_dataset, summarise_tiles
+from ._grid import Grid, GridLike, as_grid
+from ._grouping import groups
+from ._regimes import PASSES_KEPT
+from ._schedule import Execution, gather, into_batches
+from ._settings import Options, SectionLike, make_settings
 from ._storage import provenance
 
 STATS = (*PER_STATE, *OF_THE_CYCLE)
@@ -31,81 +38,58 @@ _STEPS_OF_AN_ADAPTIVE_RUN = 1e5  # a guess at its cost in fixed steps, to size t
 _MOST_CROSSINGS = 4096
 
 
-def _history_for(model: Model, history: Any, grid: Grid) -> History:
+def _history_for(system: System, history: HistoryLike | None, grid: Grid) -> History:
     """A state that the grid sets may be left out of the history."""
-    swept = {model.states[i]: grid.axes[name][0] for name, i in grid.states.items()}
-    if isinstance(history, dict) or (history is None and swept and model.default_history() is None):
+    swept = {system.states[i]: grid.axes[name][0] for name, i in grid.states.items()}
+    if isinstance(history, dict) or (history is None and swept and default_history(system) is None):
         history = swept | (history or {})
-    return as_history(model, history)
+    return as_history(system, history)
 
 
-def _history_numbers(model: Model, history: History, grid: Grid, points: int | None) -> list[float]:
-    member, past = member_of(model, history, grid.values(np.array(0)), tuple(grid.states.items()))
-    xs = None if points is None else member.domain_length() * jnp.linspace(0, 1, points)
-    values = jax.vmap(lambda t: past.at(member, t, xs))(
-        -jnp.append(0, jnp.geomspace(1e-3, 1e3, 63))
-    )
+def _history_numbers(system: System, history: History, points: int | None) -> list[float]:
+    """The history as a checkpoint knows it."""
+    ages, xs = jnp.append(0, jnp.geomspace(1e-3, 1e3, 63)), Layout(points).positions(system)
+    values = jax.vmap(lambda age: history.at(system, -age, xs))(ages)
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)]).tolist()
 
 
-def _run(
-    model: Model,
-    grid: Any,
-    stats: tuple[str, ...],
-    passes: int,
-    *,
-    history: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
-    workers: int | None = None,
-    tile_size: int | None = None,
-    progress: bool | None = None,
-    **options: Any,
+def _summarise(
+    model: Model, grid: GridLike, history: HistoryLike | None, options: Options, how: Execution
 ) -> xr.Dataset:
-    check_model(model)
-    require(not is_traced(model), "A sweep cannot run under jit or grad. Use vmap of simulate.")
-    check_count("workers", workers)
-    check_count("tile_size", tile_size)
-    members = as_grid(model, grid, over_history=True)
-    past = _history_for(model, history, members)
-    settings = settle(model, past, members, stats, passes, **options)
-
+    system = lower(model)
+    require(not is_traced(system), "A sweep cannot run under jit or grad. Use vmap of simulate.")
+    members = as_grid(system, grid, over_history=True)
+    past = _history_for(system, history, members)
+    settings, batches = make_settings(system, past, members, options), []
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
-    base = settings.method(model, members, tile_size)
-    batches = [
-        batch
-        for method, tiles, shared in groups(model, past, members, settings.times(), base)
-        for batch in into_batches(
-            Work(model, past, settings, method), tiles, shared, _STEPS_PER_BATCH / steps
-        )
-    ]
+    for program, tiles, shared in groups(system, past, members, settings, how.tile_size):
+        work = partial(summarise_tiles, system, past, settings, program)
+        batches += into_batches(work, tiles, shared, _STEPS_PER_BATCH / steps)
     store, described = None, settings.described()
-    if checkpoint is not None:
-        numbers = _history_numbers(model, past, members, settings.points)
-        store = open_checkpoint(checkpoint, model, members, described, settings.t1, history=numbers)
-    columns = gather(
-        batches, members, checkpoint=store, client=client, workers=workers, progress=progress
-    )
-    attributes = provenance(model, described | {"history": describe(past.given)})
-    return as_dataset(columns, model, members, settings).assign_attrs(attributes)
+    if (folder := how.checkpoint) is not None:
+        numbers = _history_numbers(*members.member(system, past, 0), settings.points)
+        store = open_checkpoint(folder, system, members, described, settings.t1, history=numbers)
+    columns = gather(batches, members, how, store)
+    attributes = provenance(system, described | {"history": describe(past.given)})
+    return as_dataset(columns, system, members, settings).assign_attrs(attributes)
 
 
 def sweep(
     model: Model,
-    grid: Any,
+    grid: GridLike,
     *,
-    history: Any = None,
+    history: HistoryLike | None = None,
     t1: float,
     transient: float | None = None,
     dt: float | None = None,
     stats: Sequence[str] = ("min", "max", "mean", "period", "regime"),
-    section: str | Mapping[str, float | str] | None = None,
+    section: SectionLike | None = None,
     points: int | None = None,
-    solver: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    dtype: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    dtype: DTypeLike | None = None,
+    checkpoint: FilePath | None = None,
     client: Any = None,
     workers: int | None = None,
     tile_size: int | None = None,
@@ -134,30 +118,41 @@ def sweep(
     """
     stats = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     for stat in stats:
-        if stat not in STATS:
-            raise unknown_name("statistic", stat, STATS)
-    return _run(
-        model, grid, stats, _regimes.PASSES_KEPT if set(OF_THE_CYCLE) & set(stats) else 0,
-        history=history, t1=t1, transient=transient, dt=dt, section=section, points=points,
-        solver=solver, rtol=rtol, atol=atol, dtype=dtype, checkpoint=checkpoint, client=client,
-        workers=workers, tile_size=tile_size, progress=progress,
-    )  # fmt: skip
+        index_of(stat, STATS, "statistic")
+    passes = PASSES_KEPT if set(OF_THE_CYCLE) & set(stats) else 0
+    options = Options(stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype)
+    execution = Execution(checkpoint, client, workers, tile_size, progress)
+    return _summarise(model, grid, history, options, execution)
 
 
 def orbit_diagram(
     model: Model,
-    grid: Any,
+    grid: GridLike,
     *,
     t1: float,
-    section: str | Mapping[str, float | str],
+    section: SectionLike,
     crossings: int = 64,
-    **options: Any,
+    history: HistoryLike | None = None,
+    transient: float | None = None,
+    dt: float | None = None,
+    points: int | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    dtype: DTypeLike | None = None,
+    checkpoint: FilePath | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    tile_size: int | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Poincaré sections over a grid: the state at each of the last upward passes through a section.
 
     The result has `t` and each state along the axis `crossing`, padded in front with NaN, and
     `status`. The other options are those of `sweep`.
     """
-    check_count("crossings", crossings)
-    require(crossings <= _MOST_CROSSINGS, f"At most {_MOST_CROSSINGS} crossings can be kept.")
-    return _run(model, grid, (CROSSINGS,), crossings, t1=t1, section=section, **options)
+    check_count("crossings", crossings, 1, _MOST_CROSSINGS)
+    stats, passes = (CROSSINGS,), crossings
+    options = Options(stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype)
+    execution = Execution(checkpoint, client, workers, tile_size, progress)
+    return _summarise(model, grid, history, options, execution)

@@ -8,7 +8,7 @@ from pathlib import Path
 import platformdirs
 import pooch
 
-from .._core._errors import InputError, JaxplanktonError, unknown_name
+from .._core import InputError, JaxplanktonError, unknown_name
 from .._data import Series, read_series
 
 _ADDRESS = (

@@ -1,12 +1,7 @@
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 
-from .._core._delays import Discrete, Gamma
-from .._core._errors import InputError, unknown_name
-from .._core._model import Conserved, Model
-from .._core._responses import holling2, holling3
-from ._types import Scalar, State
+from .._core import InputError, Scalar, unknown_name
+from .._model import Conserved, Discrete, Gamma, Model, Past, StateVector, holling2, holling3
 
 _RESPONSES = {"holling2": holling2, "holling3": holling3}
 
@@ -57,14 +52,14 @@ class ClosedNPZ(Model):
             return (Discrete(self.tau, of=self._losses),)
         return (Gamma(self.tau, self.shape, of=self._losses),)
 
-    def _grazing(self, y: State) -> Scalar:
+    def _grazing(self, y: StateVector) -> Scalar:
         return _RESPONSES[self.response](y[1], self.g, self.k_P) * y[2]
 
-    def _losses(self, y: State) -> Scalar:
+    def _losses(self, y: StateVector) -> Scalar:
         _, P, Z = y
         return self.lam * P + self.delta * Z + (1 - self.gamma) * self._grazing(y)
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[Scalar]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         (N, P, Z), (recycled,) = y, past
         uptake, grazing = holling2(N, self.mu, self.k_N) * P, self._grazing(y)
         return (
@@ -79,6 +74,6 @@ class ClosedNPZ(Model):
     def default_history(self) -> dict[str, Scalar]:
         # Thinned where the total is too small to leave half of it dissolved.
         usual = jnp.array([0.0, 0.04, 0.2])
-        bound = usual.sum() + self.tau * self._losses(tuple(usual))
+        bound = usual.sum() + self.tau * self._losses(usual)
         _, P, Z = usual * jnp.minimum(1.0, 0.5 * self.N_T / bound)
         return {"P": P, "Z": Z}

@@ -1,12 +1,8 @@
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 
-from .._core._delays import Discrete
-from .._core._model import Cohort, Model
-from .._core._responses import holling2
+from .._core import Scalar
+from .._model import Cohort, Discrete, Model, Past, StateVector, holling2
 from ._stoichiometry import DOMAINS, UNITS, capacity, usable_food
-from ._types import Scalar, State
 
 
 class DelayedLKE(Model):
@@ -46,12 +42,12 @@ class DelayedLKE(Model):
     def delays(self) -> tuple[Discrete]:
         return (Discrete(self.tau),)
 
-    def _births(self, y: State) -> Scalar:
+    def _births(self, y: StateVector) -> Scalar:
         producer, grazer = y
         food = usable_food(producer, grazer, self.P, self.theta)
         return self.e * self.c * food * grazer / (self.a + producer)
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         producer, grazer = y
         ceiling = capacity(grazer, self.K, self.P, self.theta, self.q)
         grazing = holling2(producer, self.c, self.a) * grazer

@@ -1,9 +1,6 @@
-from collections.abc import Sequence
-
-from .._core._errors import unknown_name
-from .._core._model import Model
+from .._core import Scalar, unknown_name
+from .._model import Model, Past, StateVector
 from ._stoichiometry import DOMAINS, UNITS, capacity, usable_food
-from ._types import Scalar, State
 
 _RESPONSES = ("holling1", "holling2", "holling3")
 
@@ -49,7 +46,7 @@ class LKE(Model):
             return self.c / (self.a + x)
         return self.c * x / (self.a**2 + x**2)
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         producer, grazer = y
         ceiling = capacity(grazer, self.K, self.P, self.theta, self.q)
         cleared = self._clearance(producer) * grazer

@@ -1,9 +1,5 @@
-from collections.abc import Sequence
-
-from .._core._delays import Discrete
-from .._core._model import Model
-from .._core._responses import holling1
-from ._types import Scalar, State
+from .._core import Scalar
+from .._model import Discrete, Model, Past, StateVector, holling1
 
 
 class NutrientPhytoplankton(Model):
@@ -39,7 +35,7 @@ class NutrientPhytoplankton(Model):
     def delays(self) -> tuple[Discrete, Discrete]:
         return (Discrete(self.tau1), Discrete(self.tau2))
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         nitrogen, phosphorus, algae = y
         old_nitrogen, old_phosphorus = past[0][0], past[1][1]
         growth = self.beta1 * self.alpha1 * old_nitrogen + self.beta2 * self.alpha2 * old_phosphorus

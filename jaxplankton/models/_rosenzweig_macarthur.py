@@ -1,11 +1,7 @@
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 
-from .._core._delays import Discrete
-from .._core._model import Model
-from .._core._responses import holling2
-from ._types import Scalar, State
+from .._core import Scalar
+from .._model import Discrete, Model, Past, StateVector, holling2
 
 
 class RosenzweigMacArthur(Model):
@@ -36,11 +32,11 @@ class RosenzweigMacArthur(Model):
     def delays(self) -> tuple[Discrete]:
         return (Discrete(self.tau),)
 
-    def _intake(self, y: State) -> Scalar:
+    def _intake(self, y: StateVector) -> Scalar:
         prey, predator = y
         return holling2(prey, self.c, self.a) * predator
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         prey, predator = y
         return (
             self.b * prey * (1 - prey / self.K) - self._intake(y),

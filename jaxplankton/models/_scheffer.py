@@ -1,11 +1,8 @@
 import math
-from collections.abc import Sequence
 from typing import Self
 
-from .._core._delays import Discrete
-from .._core._model import Model
-from .._core._responses import holling2, holling3
-from ._types import Scalar, State
+from .._core import Scalar
+from .._model import Discrete, Model, Past, StateVector, holling2, holling3
 
 
 class Scheffer(Model):
@@ -76,7 +73,7 @@ class Scheffer(Model):
     def delays(self) -> tuple[Discrete]:
         return (Discrete(self.tau),)
 
-    def rhs(self, t: Scalar, y: State, past: Sequence[State]) -> State:
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> tuple[Scalar, ...]:
         (u, v), (old_u, _) = y, past[0]
         return (
             u * (1 - u) - holling2(u, 1.0, self.a) * v,

@@ -1,7 +1,7 @@
 """The two phosphorus limits that the LKE models share."""
 
-from .._core._switches import minimum
-from ._types import Scalar
+from .._core import Scalar
+from .._model import minimum
 
 DOMAINS = {
     **dict.fromkeys(("K", "P", "q", "theta", "a"), "positive"),

@@ -4,8 +4,9 @@ from ._diagrams import bifurcations, curve
 from ._fits import fit, residuals
 from ._phase import phase_plane
 from ._roots import elasticities, spectrum
-from ._runs import space_time, time_series
+from ._style import legend, plain, with_unit  # for the demo's figure; not public
 from ._sweeps import orbit_diagram, sweep
+from ._time_series import space_time, time_series
 
 __all__ = [
     "bifurcations",

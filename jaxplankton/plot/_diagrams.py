@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from .._continuation._curve import Curve
-from .._continuation._diagram import Diagram
-from .._core._errors import require
+from .._continuation import Curve, Diagram
+from .._core import require
 from .._orbits import OrbitBranch
 from . import _style
 
@@ -122,11 +121,9 @@ def bifurcations(
     Lines are solid where stable and dashed where not, and a cycle shows its highest and lowest
     value. The default state is the last.
     """
-    results = _style.several(results)
+    results, kinds = _style.several(results), (Diagram, OrbitBranch)
     for result in results:
-        _style.expect(
-            result, (Diagram, OrbitBranch), "bifurcations", "bifurcations or orbit_branch"
-        )
+        _style.expect(result, kinds, "bifurcations", "bifurcations or orbit_branch")
     parameters = {result.parameter for result in results}
     require(len(parameters) == 1, f"A diagram has one parameter, but got {sorted(parameters)}.")
     branches = [branch for result in results for branch in getattr(result, "branches", [result])]

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._data import Series
-from .._fit._result import Fit
+from .._fit import Fit
 from . import _style
-from ._runs import draw_samples
+from ._time_series import draw_samples
 
 _TIMES = 600
 _MARKERS = "os^Dv<>"

@@ -6,23 +6,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import _stability
-from .._core._equations import check_model, is_forced
-from .._core._errors import InputError, require
-from .._core._model import Model
-from .._integrate import Solution
+from .._core import InputError, require
 from .._orbits import Orbit
+from .._system import Model, System, lower
+from .._trajectories import Solution
 from . import _style
-from ._contours import Limits, switch_names, zero_lines
-from ._runs import check_run, in_space
+from ._contours import Extent, switch_names, zero_lines
+from ._time_series import check_run, in_space
 
-Run = Solution | Orbit
+_Path = Solution | Orbit
 _RUN_COLOURS = (_style.GREEN, _style.PURPLE, _style.ORANGE, _style.SKY)
 _SWITCH_DASHES = (":", "-.", (0, (1, 4)), (0, (6, 2, 1, 2, 1, 2)))
 
 
 def phase_plane(
     model: Model,
-    runs: Run | Sequence[Run] = (),
+    runs: _Path | Sequence[_Path] = (),
     *,
     states: Sequence[str] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
@@ -35,10 +34,10 @@ def phase_plane(
     and the lines on which a `minimum` switches; with delays, those for a past equal to the present.
     A forced model has none of these. `limits` gives the range of either state by name.
     """
-    check_model(model)
+    system = lower(model)
     names = _style.chosen(model.states[:2] if states is None else states, model.states, "state")
     require(len(set(names)) == len(names) == 2, "A phase plane needs two different states.")
-    runs, autonomous = _style.several(runs), not is_forced(model)
+    runs, autonomous = _style.several(runs), not system.is_forced()
     paths = [_path(run, names) for run in runs]
     columns = [model.states.index(name) for name in names]
     steady = list(_stability.equilibria(model)) if equilibria and autonomous else []
@@ -47,7 +46,7 @@ def phase_plane(
 
     ax = _style.axes(ax)
     if autonomous and len(model.states) == 2:
-        _draw_lines(ax, model, window, columns)
+        _draw_lines(ax, system, window, columns)
     for number, (run, path) in enumerate(zip(runs, paths, strict=True)):
         _draw_path(ax, run, path, _RUN_COLOURS[number % len(_RUN_COLOURS)])
     for point, place in zip(steady, places, strict=True):
@@ -59,14 +58,14 @@ def phase_plane(
     return ax
 
 
-def _path(run: Run, names: list[str]) -> np.ndarray:
+def _path(run: _Path, names: list[str]) -> np.ndarray:
     _style.expect(run, (Solution, Orbit), "phase_plane", "simulate or orbit")
     check_run(run)
     require(not in_space(run), "A run in space has no single path. Use plot.space_time.")
     return np.stack([np.asarray(run[name]) for name in names], axis=1)
 
 
-def _window(shown: np.ndarray, names: list[str], limits: Mapping[str, Sequence[float]]) -> Limits:
+def _window(shown: np.ndarray, names: list[str], limits: Mapping[str, Sequence[float]]) -> Extent:
     """The given limits, or those that hold all that is shown."""
     _style.chosen(list(limits) or None, names, "state in limits")
     window = []
@@ -84,18 +83,18 @@ def _window(shown: np.ndarray, names: list[str], limits: Mapping[str, Sequence[f
     return np.array(window)
 
 
-def _draw_lines(ax: Axes, model: Model, window: Limits, columns: list[int]) -> None:
-    switches = switch_names(model)
-    for index, line in zero_lines(model, window[columns]):
+def _draw_lines(ax: Axes, system: System, window: Extent, columns: list[int]) -> None:
+    switches = switch_names(system)
+    for index, line in zero_lines(system, window[columns]):
         if index < 2:
-            name, style = f"{model.states[index]} nullcline", _style.line_style(index)
+            name, style = f"{system.states[index]} nullcline", _style.line_style(index)
         else:
             dashes = _SWITCH_DASHES[(index - 2) % len(_SWITCH_DASHES)]
             name, style = switches[index - 2], {"color": _style.GREY, "linestyle": dashes}
         ax.plot(*line[:, columns].T, label=_style.plain(name), linewidth=1.3, **style)
 
 
-def _draw_path(ax: Axes, run: Run, path: np.ndarray, colour: str) -> None:
+def _draw_path(ax: Axes, run: _Path, path: np.ndarray, colour: str) -> None:
     if isinstance(run, Orbit):
         dashes, name = ("-", "stable cycle") if run.stable else ("--", "unstable cycle")
         ax.plot(*path.T, color=_style.BLACK, linestyle=dashes, linewidth=1.6, label=name, zorder=3)

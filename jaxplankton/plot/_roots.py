@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._continuation._threshold import Elasticities
-from .._core._errors import raise_on_failure, require
-from .._stability._spectrum import Spectrum
+from .._continuation import Elasticities
+from .._core import raise_on_failure, require
+from .._stability import Spectrum
 from . import _style
 
 

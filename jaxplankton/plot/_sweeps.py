@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from .._core._errors import InputError, require
+from .._core import InputError, require
 from . import _style
 
 _LONG_CYCLES = "period-5 or more"

@@ -2,10 +2,10 @@ import dataclasses
 
 import numpy as np
 
-from jaxplankton._continuation._arclength import Node, Problem, follow
+from jaxplankton._solve import ImplicitCurve, Node, follow
 
 
-class Circle(Problem):
+class Circle(ImplicitCurve):
     """The unit circle in the first two unknowns; any further ones are zero."""
 
     def correct(self, guess, normal, origin):
@@ -36,7 +36,7 @@ def test_curve_ends_exactly_on_a_bound():
             return np.array([-0.6, -2]), np.array([2, 2])
 
     path = follow(Half(), START, max_step=0.1)
-    assert (path.reason, path.index, path.nodes[-1].u[0]) == ("bound", 0, -0.6)
+    assert (path.reason, path.culprit, path.nodes[-1].u[0]) == ("bound", 0, -0.6)
 
 
 def test_margin_that_dips_within_one_step_ends_the_curve():

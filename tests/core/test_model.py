@@ -6,9 +6,17 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from jaxplankton._core._equations import is_forced, steady_field
+from jaxplankton._system import System
 from jaxplankton.models import ClosedNPZ, DelayedLKE
 from tests.user_models import MackeyGlass
+
+
+def steady_field(model, y):
+    return System(model).steady_field(y)
+
+
+def is_forced(model):
+    return System(model).is_forced()
 
 
 def test_whole_numbers_differentiate():

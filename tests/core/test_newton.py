@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxplankton._core._newton import implicit, newton
+from jaxplankton._solve import implicit, newton
 
 
 def _cube_root_equations(x, a):

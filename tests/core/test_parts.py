@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxplankton as jpk
-from jaxplankton._core._files import atomic_path
-from jaxplankton._core._fusion import fused
-from jaxplankton._core._switches import list_switches, on_piece
+from jaxplankton._backend import fused
+from jaxplankton._core import atomic_path
+from jaxplankton._system import list_switches, on_piece
 
 
 @given(st.floats(0.1, 9), st.floats(1, 6), st.sampled_from([0, 1e-7j, 1e-3, 0.2 + 0.5j]))

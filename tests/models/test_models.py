@@ -7,9 +7,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplankton as jpk
-from jaxplankton._core._equations import steady_field, vector_field
+from jaxplankton._system import System
 from jaxplankton.models import LKE, DelayedLKE, RosenzweigMacArthur, Scheffer
 from tests.reference import case_named, model_of
+
+
+def steady_field(model, y):
+    return System(model).steady_field(y)
+
+
+def vector_field(model, *arguments):
+    return System(model).field(*arguments)
+
 
 densities = st.floats(0.01, 0.6)
 

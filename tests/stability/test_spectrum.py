@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import jaxplankton as jpk
-from jaxplankton._stability._characteristic import determinant, linearise
+from jaxplankton._solve import determinant
+from jaxplankton._stability._characteristic import linearise
 from jaxplankton._stability._winding import count_roots
+from jaxplankton._system import lower
 from jaxplankton.models import DelayedLKE, NutrientPhytoplankton, Scheffer
 from tests.reference import assert_matches, case_named, cases, field_name, model_of
 from tests.user_models import LinearDelay
@@ -65,7 +67,7 @@ def test_many_roots():
 
 @pytest.mark.parametrize("line", [0.5, 0.0, -1.0, -3.0])
 def test_argument_principle_on_its_own(line):
-    linear = linearise(LinearDelay(40.0), jnp.zeros(1), jnp.zeros(0, bool))
+    linear = linearise(lower(LinearDelay(40.0)), jnp.zeros(1), jnp.zeros(0, bool))
     assert count_roots(linear, line) == 2 * (lambert_roots(40, 1).real > line).sum()
 
 

@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 
 import jaxplankton as jpk
-from jaxplankton._sweep import _columns, _devices
+from jaxplankton._backend import _devices
+from jaxplankton._sweep import _columns
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
 

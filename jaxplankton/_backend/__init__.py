@@ -1,0 +1,25 @@
+"""All code that touches jaxprs, XLA, threads or devices.
+
+Nothing experimental is imported until it is needed, and each use rests on an `assumption`.
+"""
+
+from ._batching import (
+    LANES,
+    any_member,
+    depends_on_argument,
+    eigenvalues_in_turn,
+    in_tiles,
+    into_tiles,
+    map_in_turn,
+    on_cpu,
+    over_lanes,
+)
+from ._compiling import Function, quick_jit
+from ._compiling import enable_compilation_cache as enable_compilation_cache
+from ._devices import Tile, default_lanes, default_workers, run_tiles
+from ._fusion import fused
+from ._isolation import isolated
+from ._jaxprs import expose_closure
+from ._marks import marked, replace_marked
+from ._threads import cores, in_threads
+from ._tracing import concrete, concrete_tree, is_eager, on_host

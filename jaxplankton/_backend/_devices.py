@@ -1,0 +1,125 @@
+"""Sizing tiles for the back end, and running them on one device or several."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
+from functools import lru_cache
+from operator import itemgetter
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+from .._core import Tree, power_of_two
+from ._batching import on_cpu
+from ._compiling import cpu_options
+from ._fusion import fused
+from ._threads import cores
+from ._tracing import assumption
+
+_CPU_LANES = 128  # enough to fill the vector units, and few enough for the past to stay in cache
+_ACCELERATOR_LANES = 2**17
+_ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
+_compiling, _alone = threading.Lock(), threading.Lock()
+
+# By name, a value for each member, or one that they all share.
+Tile = dict[str, np.ndarray]
+
+
+def default_lanes(members: int, bytes_per_member: int, device: Any = None) -> int:
+    device = device or jax.local_devices()[0]
+    if device.platform == "cpu":
+        fitting = 2**26 // bytes_per_member
+        return min(_CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
+    fitting = power_of_two(memory / 4 / bytes_per_member + 1) // 2 or 1
+    return min(_ACCELERATOR_LANES, fitting, power_of_two(members / jax.local_device_count()))
+
+
+def default_workers() -> int:
+    """Threads that hand out tiles. Two keep an accelerator fed."""
+    return math.ceil(cores() / jax.local_device_count()) if on_cpu() else 2
+
+
+def _library_inputs(lowered: jax.stages.Lowered) -> list[list[int]]:
+    """The shapes of what is passed to outside code, whatever its name. On a CPU that is LAPACK."""
+    from jax.extend.mlir import ir
+
+    shapes = []
+
+    def visit(op: Any) -> object:
+        if op.name == "stablehlo.custom_call":
+            shapes.extend(getattr(x.type, "shape", []) for x in op.operands)
+        return ir.WalkResult.ADVANCE
+
+    cast(Any, lowered.compiler_ir()).operation.walk(visit)
+    return shapes
+
+
+@assumption("the tiles of a sweep run one at a time")
+def _sees_libraries() -> bool:
+    return [5, 4, 4] in _library_inputs(jax.jit(lax.linalg.lu).lower(np.ones((5, 4, 4))))
+
+
+def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
+    """Whether it holds a large batch of LAPACK calls. Those wait on the thread pool that they run
+    in, so one from each of our threads would leave no thread to do the work."""
+
+    def is_large_batch(shape: list[int]) -> bool:
+        batch = math.prod(shape[:-2])
+        return batch > 1 and batch * max(shape[-2:]) ** 3 > 10_000
+
+    if not on_cpu():
+        return False
+    return not _sees_libraries() or any(map(is_large_batch, _library_inputs(lowered)))
+
+
+@lru_cache(maxsize=64)
+def _program(
+    fn: Callable[..., Any], static: Hashable, devices: tuple[Any, ...], shapes: Hashable
+) -> Any:
+    """`fn` compiled over the devices, and the lock to hold while it runs."""
+
+    def one(arrays: PyTree, tile: Tile) -> PyTree:
+        return fused(fn)(*eqx.combine(arrays, _unflatten(static)), tile)
+
+    def several(arrays: PyTree, tiles: Tile) -> PyTree:
+        return jax.tree.map(lambda x: x[None], one(arrays, jax.tree.map(lambda x: x[0], tiles)))
+
+    split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
+    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    spread = jax.shard_map(several, mesh=mesh, check_vma=False, **specs)
+    lowered = jax.jit(one if len(devices) == 1 else spread).lower(*_unflatten(shapes))
+    turn = _alone if _must_run_alone(lowered) else nullcontext()
+    return lowered.compile(cpu_options(xla_cpu_prefer_vector_width=512)), turn
+
+
+def _hashable(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(leaves)
+
+
+def _unflatten(key: Any) -> PyTree:
+    return jax.tree.unflatten(*key)
+
+
+def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tree:
+    """`fn(*shared, tile)` for each tile, joined along the members."""
+    (arrays, static), devices = eqx.partition(shared, eqx.is_array), tuple(jax.local_devices())
+    arrays, count, each = jax.tree.map(np.asarray, arrays), len(devices), jax.tree.map
+    padded, results = tiles + tiles[-1:] * (-len(tiles) % count), []
+    rounds = [padded[first : first + count] for first in range(0, len(padded), count)]
+    inputs = tiles if count == 1 else [each(lambda *xs: np.stack(xs), *x) for x in rounds]
+    shapes = each(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, inputs[0]))
+    with _compiling:  # one thread compiles while the others wait
+        compiled, turn = _program(fn, _hashable(static), devices, _hashable(shapes))
+    for tile in inputs:
+        with turn:
+            found = each(np.asarray, compiled(arrays, tile))
+        results += [found] if count == 1 else [each(itemgetter(i), found) for i in range(count)]
+    return each(lambda *parts: np.concatenate(parts), *results[: len(tiles)])

@@ -1,0 +1,71 @@
+"""Marking calls of a function, and finding them again in a trace, inside a user's `jit` too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import Array
+
+from .._core import Tree
+from ._jaxprs import bind, interpret, nested_equations, replay
+from ._tracing import assumption
+
+# A marked call is a `jit` whose name is a key of this.
+_LABELS: dict[str, Hashable] = {}
+# Stands in for a marked call: (label, *arguments) -> its one result.
+_Visitor = Callable[..., Array]
+
+
+@cache
+def marked(fn: Callable[..., Array], label: Hashable) -> Callable[..., Array]:
+    """`fn`, whose calls `replace_marked` can find."""
+
+    def named(*args: Array) -> Array:
+        return fn(*args)
+
+    named.__name__ = f"marked:{label!r}"
+    _LABELS[named.__name__] = label
+    # Without its `jit`, as while a user debugs, the call would leave no mark.
+    return jax.disable_jit(False)(jax.jit(named))
+
+
+def _label_of(eqn: core.JaxprEqn) -> Hashable | None:
+    return _LABELS.get(eqn.params["name"]) if eqn.primitive.name == "jit" else None
+
+
+def _replaced(fn: Callable[[], Tree], visit: _Visitor, refuse: Callable[[str], Exception]) -> Tree:
+    def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+        if label := _label_of(eqn):
+            return [visit(label, *inputs)]
+        if not any(map(_label_of, nested_equations([eqn]))):
+            return bind(eqn, inputs)
+        if eqn.primitive.name == "jit":
+            return interpret(eqn.params["jaxpr"], inputs, rule)
+        raise refuse(eqn.primitive.name)
+
+    return replay(fn, rule)
+
+
+@assumption("`minimum` is taken as jnp.minimum: no border is found, and no limitation reported")
+def _marks_are_found() -> bool:
+    seen = []
+
+    def visit(label: Hashable, x: Array) -> Array:
+        seen.append(label)
+        return x
+
+    call = jax.jit(lambda x: 2 * marked(jnp.negative, "trial")(x))
+    jax.eval_shape(lambda x: _replaced(lambda: call(x), visit, ValueError), 1.0)
+    return seen == ["trial"]
+
+
+def replace_marked(
+    fn: Callable[[], Tree], visit: _Visitor, refuse: Callable[[str], Exception]
+) -> Tree:
+    """`fn()`, with `visit` in place of each marked call. One inside a loop, a branch or a custom
+    derivative cannot be replaced, and raises `refuse(the name of that primitive)`."""
+    return _replaced(fn, visit, refuse) if _marks_are_found() else fn()

@@ -1,0 +1,253 @@
+"""Finding every place along a curve of equilibria where a root crosses the imaginary axis.
+
+Comparing unstable counts at the nodes would miss a root that crosses and returns within one step.
+So each root that could reach the axis is matched from node to node by its derivative, and the step
+is halved until the cubic through its real part leaves no doubt.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import AnyArray, warn
+from .._solve import Node, between, hermite, locate, spans
+from .._stability import (
+    UNKNOWN,
+    Linearisation,
+    Rates,
+    Roots,
+    count_roots,
+    find_roots,
+    leftmost_line,
+    may_reach,
+    survey,
+)
+from ._locus import Locus, Moving
+
+_FRACTIONS = np.linspace(0, 1, 33)
+_BUMP = 16 * (_FRACTIONS * (1 - _FRACTIONS)) ** 2
+_SHORTEST = 1e-9
+_MAX_HALVINGS = 5000
+_UNRESOLVED = "the characteristic roots could not be confirmed"
+_BEYOND_MODES = "modes beyond max_modes may be unstable"
+
+
+def _is_cooperative(linear: Linearisation, absent: np.ndarray) -> bool:
+    """Whether small amounts of the absent states can never turn negative."""
+    block = np.ix_(absent, absent)
+    off_diagonal = linear.now[block][~np.eye(absent.sum(), dtype=bool)]
+    return bool((off_diagonal >= 0).all() and all((x[block] >= 0).all() for x in linear.delayed))
+
+
+class NodeRoots:
+    """The roots at one node, each mode's computed on demand."""
+
+    def __init__(self, tracker: "RootTracker", node: Node, pair: Moving | None = None) -> None:
+        self.tracker, self.node = tracker, node
+        self.linear, self._change = pair or tracker.locus.linearisations([node])[0]
+        self._roots: dict[int, tuple[Roots, Rates] | None] = {}
+
+    def watched(self, mode: int, of_change: bool = False) -> Linearisation:
+        """The linearisation without what only negative densities could show.
+
+        Absent species that cannot turn negative invade by a real root in mode 0, which is zero
+        where it is without delays. Their other roots follow that one, and start no real branch.
+        """
+        linear = self._change if of_change else self.linear.in_mode(mode)
+        if not (invaders := self.tracker.invaders).any():
+            return linear
+        block = invaders[:, None] & invaders
+        inert = -np.eye(invaders.size) * (0 if of_change else self.rates.fast)
+        undelayed = linear.now + linear.delayed.sum(axis=0)
+        now = np.where(block, inert if mode else undelayed, linear.now)
+        return linear._replace(now=now, delayed=np.where(block, 0, linear.delayed))
+
+    @cached_property
+    def rates(self) -> Rates:
+        return survey(self.linear)[0]
+
+    def _first_quiet_mode(self, linear_of: Callable[[int], Linearisation], line: float) -> int:
+        """The first mode above 0 from which on no root can lie right of the line."""
+        if not self.linear.form.spatial:
+            return 1
+        modes, line = range(1, self.tracker.max_modes + 1), np.float64(line)
+        return 1 + bisect.bisect(modes, False, key=lambda k: not may_reach(linear_of(k), line))
+
+    @cached_property
+    def modes(self) -> int:
+        """How many modes to examine: those that can be unstable, and the next if it nearly can."""
+        if not self.linear.form.spatial:
+            return 1
+        quiet = self._first_quiet_mode(self.watched, 0.0)
+        if quiet > self.tracker.max_modes:
+            self.tracker.gaps[_BEYOND_MODES].append(self.node)
+        near = np.float64(max(-0.25 * self.rates.slow, leftmost_line(self.linear, np)))
+        return min(quiet + bool(may_reach(self.watched(quiet), near)), self.tracker.max_modes)
+
+    def _known(self, mode: int) -> tuple[float, int]:
+        """The frequency and the number of the roots that the curve keeps on the axis."""
+        locus, omega_at = self.tracker.locus, len(self.linear.now)
+        if locus.conditions in ((), ("border",)) or mode != locus.setting.modes[0]:
+            return 0.0, 0
+        return (float(self.node.u[omega_at]), 2) if "hopf" in locus.conditions else (0.0, 1)
+
+    def roots(self, mode: int) -> tuple[Roots, Rates] | None:
+        if mode not in self._roots:
+            found = find_roots(self.watched(mode), 1, change=self.watched(mode, of_change=True))
+            omega, known = self._known(mode)
+            if found is None:
+                self.tracker.gaps[_UNRESOLVED].append(self.node)
+            elif known and found[0].values.size:
+                roots = found[0]
+                roots.weights[np.abs(roots.values - 1j * omega).argmin()] -= known
+                found = Roots(*(field[roots.weights > 0] for field in roots)), found[1]
+            self._roots[mode] = found
+        return self._roots[mode]
+
+    def count(self, mode: int) -> int:
+        """The unstable roots besides the curve's own, by the argument principle alone."""
+        omega, known = self._known(mode)
+        line = 1e-8 * np.float64(omega or self.rates.slow)
+        return int(count_roots(self.watched(mode), line, omega, known))
+
+    def unstable(self) -> int:
+        """All unstable roots, those of absent species included."""
+        found = [self.roots(mode) for mode in range(self.modes)]
+        counts = [UNKNOWN if x is None else int(x[0].right_of(x[1].neutral)) for x in found]
+        linear, invaders = self.linear, self.tracker.invaders
+        # `watched` has left out some of an invader's roots, which count once one is unstable.
+        hidden = linear.delayed[:, invaders].any() or (linear.form.spatial and invaders.any())
+        if sum(counts) > 0 and hidden:
+            modes = range(min(self._first_quiet_mode(linear.in_mode, 0.0), self.tracker.max_modes))
+            line = self.rates.neutral
+            counts = [int(count_roots(linear.in_mode(k), line, 0.0, 0)) for k in modes]
+        return UNKNOWN if UNKNOWN in counts else sum(counts)
+
+
+class RootCrossing(NamedTuple):
+    sample: NodeRoots
+    mode: int
+    omega: float
+    rising: int  # +1 if the root moves right along the tangent
+    neighbours: tuple[NodeRoots, NodeRoots]
+
+
+def _moves(roots: Roots, span: float, others: Roots, sign: int) -> AnyArray:
+    """How far each root would move over the step. A multiple one has no slope, so use a chord."""
+    moves, rough = roots.slopes * span, roots.multiple | ~np.isfinite(roots.slopes)
+    if rough.any():
+        chords = others.values - roots.values[:, None]
+        nearest = chords[np.arange(len(chords)), np.abs(chords).argmin(axis=1)]
+        moves = np.where(rough, sign * nearest, moves)
+    return moves
+
+
+def _crossing_pairs(a: NodeRoots, b: NodeRoots, mode: int) -> list[tuple[complex, complex]] | None:
+    """The roots that cross once, as their values at both ends. None if the step is too long."""
+    if (start := a.roots(mode)) is None or (end := b.roots(mode)) is None:
+        return []
+    (first, rates), (last, last_rates) = start, end
+    if not first.values.size or not last.values.size:
+        return []
+    span_a, span_b = spans(a.node, b.node)
+    old_moves, new_moves = _moves(first, span_a, last, 1), _moves(last, span_b, first, -1)
+    # For each old root and each new one, by how much the trapezoid rule fails to join them.
+    errors = last.values - first.values[:, None] - (old_moves[:, None] + new_moves) / 2
+
+    def at_risk(values: AnyArray, moves: AnyArray) -> np.ndarray:
+        return np.flatnonzero(np.abs(values.real) <= 3 * np.abs(moves.real) + 0.3 * np.abs(moves))
+
+    pairs = {(i, np.abs(errors[i]).argmin()) for i in at_risk(first.values, old_moves)}
+    pairs |= {(np.abs(errors[:, j]).argmin(), j) for j in at_risk(last.values, new_moves)}
+    neutral = np.linspace(rates.neutral, last_rates.neutral, _FRACTIONS.size)
+    longest_delay, crossing, change = b.linear.means.max(initial=0), [], 0
+    for i, j in sorted(pairs):
+        old, old_move, new, new_move = first.values[i], old_moves[i], last.values[j], new_moves[j]
+        travel = (abs(old_move) + abs(new_move)) / 2
+        matched = abs(errors[i, j]) <= 0.3 * travel + 1e-7 * rates.size_of(old)
+        if not matched or (old.imag and travel * longest_delay > 2):
+            return None
+        real_part = hermite((old, new), (old_move, new_move), _FRACTIONS).real - neutral
+        doubt = _BUMP * (abs(errors[i, j].real) + 0.05 * abs(old_move.real - new_move.real))
+        passes = {np.count_nonzero(np.diff(real_part + sign * doubt > 0)) for sign in (-1, 1)}
+        if passes == {1}:
+            if (old.imag == 0) != (new.imag == 0):
+                return None
+            crossing.append((old, new))
+            change += first.weights[i] * (1 if real_part[-1] > 0 else -1)
+        elif passes != {0}:
+            return None
+    expected = last.right_of(last_rates.neutral) - first.right_of(rates.neutral)
+    return crossing if change == expected else None
+
+
+def _forced_pairs(a: NodeRoots, b: NodeRoots, mode: int) -> list[tuple[complex, complex]]:
+    """Over a step that cannot be halved, a changed count is put down to the nearest root."""
+    found = [x for x in (a.roots(mode), b.roots(mode)) if x is not None and x[0].values.size]
+    if len({roots.right_of(rates.neutral) for roots, rates in found}) < 2:
+        return []
+    old, new = (roots.values[np.abs(roots.values.real).argmin()] for roots, _ in found)
+    return [(old, new)]
+
+
+class RootTracker:
+    """The roots along one locus. It collects the nodes at which it could not do its whole job."""
+
+    def __init__(self, locus: Locus, nodes: list[Node], max_modes: int) -> None:
+        self.locus, self.max_modes = locus, max_modes
+        self.gaps: dict[str, list[Node]] = {_UNRESOLVED: [], _BEYOND_MODES: []}
+        pairs = zip(nodes, locus.linearisations(nodes), strict=True)
+        self.samples = [NodeRoots(self, node, pair) for node, pair in pairs]
+        absent, self._halvings = locus.setting.absent, 0
+        cooperative = absent.any() and all(_is_cooperative(x.linear, absent) for x in self.samples)
+        self.invaders = absent & (cooperative and (locus.window.state_lower[absent] == 0).all())
+
+    def step(self, a: NodeRoots, b: NodeRoots) -> Iterator[NodeRoots | RootCrossing]:
+        """What lies strictly between two neighbours, in order."""
+        modes = range(max(a.modes, b.modes))
+        pairs = [_crossing_pairs(a, b, mode) for mode in modes]
+        if None in pairs and a.node.length(b.node.u - a.node.u) > _SHORTEST:
+            self._halvings += 1
+            if self._halvings > _MAX_HALVINGS:
+                self.gaps[_UNRESOLVED].append(a.node)
+            elif (node := between(self.locus, a.node, b.node, 0.5)) is not None:
+                middle = NodeRoots(self, node)
+                yield from (*self.step(a, middle), middle, *self.step(middle, b))
+                return
+        found = [
+            self._locate(a, b, mode, old, new)
+            for mode, certain in zip(modes, pairs, strict=True)
+            for old, new in (_forced_pairs(a, b, mode) if certain is None else certain)
+            # A root that only fades into the rounding, as on an asymptote, has not crossed.
+            if min(old.real, new.real) < 1e-3 * max(old.real, new.real)
+        ]
+        yield from sorted(found, key=lambda x: a.node.length(x.sample.node.u - a.node.u))
+
+    def _locate(
+        self, a: NodeRoots, b: NodeRoots, mode: int, old: complex, new: complex
+    ) -> RootCrossing:
+        samples = {a.node: a, b.node: b}
+        whole = a.node.length(b.node.u - a.node.u) or 1.0
+
+        def root_at(node: Node) -> complex:
+            if node not in samples:
+                samples[node] = NodeRoots(self, node)
+            if (found := samples[node].roots(mode)) is None or not found[0].values.size:
+                return complex(np.nan)
+            expected = old + (new - old) * a.node.length(node.u - a.node.u) / whole
+            return found[0].values[np.abs(found[0].values - expected).argmin()]
+
+        node = locate(self.locus, a.node, b.node, lambda node: root_at(node).real)
+        rising = 1 if new.real > old.real else -1
+        return RootCrossing(samples[node], mode, float(root_at(node).imag), rising, (a, b))
+
+
+def warn_of_gaps(trackers: list[RootTracker]) -> None:
+    """Say where, in the first parameter, points may be missing."""
+    for cause in (_UNRESOLVED, _BEYOND_MODES):
+        if values := [node.u[x.locus.free] for x in trackers for node in x.gaps[cause]]:
+            where = f"{trackers[0].locus.window.names[0]} between {min(values):.6g}"
+            warn(f"For {where} and {max(values):.6g}, {cause}, so points there may be missing.")

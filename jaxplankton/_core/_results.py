@@ -1,0 +1,82 @@
+"""What results share: how they print, and how they become DataFrames."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ._arrays import is_traced
+from ._errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Columns by name, or a list of rows.
+Rows = Mapping[str, Any] | list[dict[str, Any]]
+
+
+class Result:
+    """A result supplies `_text` and `_table`. One that can be batched has a `status`."""
+
+    def _text(self) -> str:
+        """One result whose values are known, for a reader."""
+        raise NotImplementedError
+
+    def _table(self) -> Rows:
+        raise NotImplementedError
+
+    def _index(self) -> Mapping[str, np.ndarray]:
+        """What labels the rows of `_table`, if anything."""
+        return {}
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(getattr(self, "status", 0))
+
+    def _members(self) -> list[Self]:
+        places = np.ndindex(self._batch_shape())
+        return [jax.tree.map(lambda x, place=place: x[place], self) for place in places]
+
+    def _require_single(self) -> None:
+        if self._batch_shape():
+            raise InputError(f"This is a batch of {type(self).__name__}s. Pick one member first.")
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The result as a table, which its class describes."""
+        import pandas as pd  # slow to import, and seldom needed
+
+        frame, index = pd.DataFrame(self._table()), pd.DataFrame(self._index())
+        return frame.set_index([index[name] for name in index]) if len(index.columns) else frame
+
+    def __repr__(self) -> str:
+        if shape := self._batch_shape():
+            return f"{type(self).__name__}(a batch of shape {shape})"
+        return f"{type(self).__name__}(traced)" if is_traced(self) else self._text()
+
+
+def index_of(name: str, names: Sequence[str], kind: str = "state") -> int:
+    if name not in names:
+        raise unknown_name(kind, name, names)
+    return list(names).index(name)
+
+
+def by_name(names: Sequence[str], values: ArrayLike) -> dict[str, np.ndarray]:
+    """The entries along the last axis, as columns."""
+    return dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
+
+
+def show_value(value: ArrayLike | str) -> str:
+    return value if isinstance(value, str) else f"{np.asarray(value).item():.7g}"
+
+
+def assignments(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={show_value(value)}" for name, value in values.items())
+
+
+def listing(title: str, items: Sequence[object], most: int = 30) -> str:
+    """A title over one indented line for each item."""
+    lines = [str(item) for item in items[:most]]
+    if len(items) > most:
+        lines.append(f"and {len(items) - most} more")
+    return "\n  ".join([title, *lines])

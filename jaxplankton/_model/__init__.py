@@ -1,0 +1,24 @@
+"""What a user writes: `Model`, its delays, `Driver`, `minimum` and the responses."""
+
+from ._delays import Delay, Quantity, as_pytree
+from ._delays import Discrete as Discrete
+from ._delays import Gamma as Gamma
+from ._forcing import Driver as Driver
+from ._minimum import Switch
+from ._minimum import minimum as minimum
+from ._model import Cohort as Cohort
+from ._model import Conserved as Conserved
+from ._model import (
+    HistoryLike,
+    Past,
+    StateVector,
+    check_value,
+    domain_of,
+    is_in_domain,
+    parameters,
+    with_values,
+)
+from ._model import Model as Model
+from ._responses import holling1 as holling1
+from ._responses import holling2 as holling2
+from ._responses import holling3 as holling3

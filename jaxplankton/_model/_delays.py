@@ -1,0 +1,91 @@
+"""Delay kernels: what a model remembers, and how the past is weighted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from .._core import Scalar
+
+# What a delay carries, as a function of the state: a number, or several.
+Quantity = Callable[[Float[Array, " states"]], Any]
+
+_SERIES_BELOW = 1e-2
+
+
+def _as_float(value: ArrayLike) -> Scalar:
+    if isinstance(value, Array) and value.dtype.kind == "f":
+        return value
+    return jnp.asarray(value, float)
+
+
+def as_pytree(of: Callable[..., Any] | None) -> Any:
+    """A function that can pass through `jit`."""
+    return of if of is None or isinstance(of, eqx.Module) else jax.tree_util.Partial(of)
+
+
+def _near_zero(z: Array, direct: Callable[[Array], Array], series: list[float]) -> Array:
+    """`direct(z)`, with its Taylor series where it would be 0/0 or lose its derivatives."""
+    small = jnp.abs(z) < _SERIES_BELOW
+    polynomial = jnp.polyval(jnp.array(series[::-1]), jnp.where(small, z, 0))
+    return jnp.where(small, polynomial, direct(jnp.where(small, 1, z)))
+
+
+def _decayed_fraction(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """(1 - exp(-z)) / z."""
+    series = [1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720, 1 / 5040]
+    return _near_zero(z, lambda z: -jnp.expm1(-z) / z, series)
+
+
+class Discrete(eqx.Module):
+    """The state, or the quantity `of(y)`, as it was `tau` ago."""
+
+    tau: Scalar
+    of: Quantity | None
+
+    def __init__(self, tau: ArrayLike, of: Quantity | None = None) -> None:
+        self.tau, self.of = _as_float(tau), as_pytree(of)
+
+    @property
+    def mean(self) -> Scalar:
+        return self.tau
+
+    def transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """The Laplace transform of the kernel."""
+        return jnp.exp(-s * self.tau)
+
+    def tail_transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """(1 - transform(s)) / s, the transform of the mass still in transit."""
+        return self.tau * _decayed_fraction(s * self.tau)
+
+
+class Gamma(eqx.Module):
+    """The past of the state, or of `of(y)`, averaged over a gamma density.
+
+    Shape 1 is the weak (exponential) kernel and shape 2 the strong one. Any positive shape is
+    allowed, and the kernel narrows towards `Discrete(mean)` as it grows.
+    """
+
+    mean: Scalar
+    shape: Scalar
+    of: Quantity | None
+
+    def __init__(self, mean: ArrayLike, shape: ArrayLike, of: Quantity | None = None) -> None:
+        self.mean, self.shape, self.of = _as_float(mean), _as_float(shape), as_pytree(of)
+
+    def transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """The Laplace transform of the kernel."""
+        return jnp.exp(-self.shape * jnp.log1p(s * self.mean / self.shape))
+
+    def tail_transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        """(1 - transform(s)) / s, the transform of the mass still in transit."""
+        series = [(-1) ** power / (power + 1) for power in range(9)]
+        z = s * self.mean / self.shape
+        effective = self.mean * _near_zero(z, lambda z: jnp.log1p(z) / z, series)
+        return effective * _decayed_fraction(s * effective)
+
+
+Delay = Discrete | Gamma

@@ -1,0 +1,239 @@
+"""The base class of every model, and the hooks that a model may fill in."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._backend import concrete
+from .._core import AnyArray, InputError, Number, Scalar, is_traced, unknown_name
+from ._delays import Delay
+
+# What `rhs`, `of` and `recruits` are given. It unpacks and indexes by state, and acts as a vector.
+StateVector = Float[Array, " states"]
+# For each delay, a `StateVector` or whatever its `of` returns.
+Past = Sequence[Float[Array, "..."]]
+_Given = ArrayLike | Callable[..., ArrayLike] | None
+# A value or a function for each state, by position or by name; or one function of t (and x).
+HistoryLike = ArrayLike | Sequence[_Given] | Mapping[str, _Given] | Callable[..., PyTree]
+Domain = str | tuple[float, float]
+_SomeModel = TypeVar("_SomeModel", bound="Model")
+
+_NAMED_DOMAINS = {
+    "real": (-np.inf, np.inf),
+    "nonnegative": (0.0, np.inf),
+    "positive": (0.0, np.inf),
+}
+
+
+class Conserved(NamedTuple):
+    """A total that the dynamics keep: weighted states plus matter in transit.
+
+    `weights` maps state names to their share. `in_transit[i]` is the share of the matter inside
+    delay i: a number, or one per delayed quantity. The state `balance` makes up the total.
+    """
+
+    total: Number
+    weights: Mapping[str, Number]
+    balance: str
+    in_transit: Sequence[Number | Sequence[Number]] = ()
+
+
+class Cohort(NamedTuple):
+    """Those recruited at the rate `recruits(y)` within the last `duration`, less their deaths."""
+
+    recruits: Callable[[StateVector], Number]
+    duration: Number
+    mortality: Number = 0.0
+
+
+@jax.tree_util.register_static
+class _Choice(str):
+    """Text that `jit` and `grad` take as part of the model's structure."""
+
+
+def _is_numeric(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and all(map(_is_numeric, value))
+    return isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+
+
+def _as_field(value: Any) -> Any:
+    if isinstance(value, str):
+        return _Choice(value)
+    if not _is_numeric(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value, dtype=float)
+
+
+class Model(eqx.Module):
+    """Subclass this: annotate the parameters, name the `states`, and write `rhs`.
+
+    Numeric fields become float arrays, so every parameter differentiates and a new value never
+    compiles again. Text, `bool` and `Callable` fields are structure.
+
+    `domains` maps parameter names to `"positive"`, `"nonnegative"` or a closed `(lo, hi)`.
+    `units` maps parameters, states and `"t"` to text for labels. `presets` names sets of values.
+    """
+
+    states: ClassVar[tuple[str, ...]]
+    domains: ClassVar[Mapping[str, Domain]] = {}
+    units: ClassVar[Mapping[str, str]] = {}
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+
+    @classmethod
+    def preset(cls, name: str, /, **values: Any) -> Self:
+        """The model with one of its named `presets`, and any changes to it."""
+        if name not in cls.presets:
+            raise unknown_name(f"preset of {cls.__name__}", name, cls.presets)
+        return cls(**{**cls.presets[name], **values})
+
+    def rhs(self, t: Scalar, y: StateVector, past: Past) -> Sequence[ArrayLike] | Array:
+        """The rate of change of each state. `past[i]` is the state as seen through delay i."""
+        raise InputError(f"{type(self).__name__} needs a method rhs(self, t, y, past).")
+
+    def delays(self) -> Sequence[Delay]:
+        """The kernels through which `rhs` sees the past. None for an ODE."""
+        return ()
+
+    def default_history(self) -> HistoryLike | None:
+        """The history used when a call is given none."""
+        return None
+
+    def state_bounds(self) -> Mapping[str, tuple[Number, Number]]:
+        """Where equilibria are sought. A state that is left out lies in (0, inf)."""
+        return {}
+
+    def conserved(self) -> Conserved | None:
+        """The total that the dynamics keep, if there is one."""
+        return None
+
+    def diffusivities(self) -> Sequence[Number] | None:
+        """One coefficient per state, which makes this a reaction-diffusion model."""
+        return None
+
+    def domain_length(self) -> Number:
+        """The length of the interval, whose ends let nothing through."""
+        return np.pi
+
+    def cohorts(self) -> Mapping[str, Cohort]:
+        """Derived outputs that `simulate` reports by name, such as a juvenile class."""
+        return {}
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with new values."""
+        fields = [field.name for field in dataclasses.fields(self)]
+        for name in values:
+            if name not in fields:
+                raise unknown_name(f"parameter of {type(self).__name__}", name, fields)
+        changed = with_values(self, values)
+        for cls in reversed(type(self).__mro__):
+            if "__check_init__" in vars(cls):
+                vars(cls)["__check_init__"](changed)
+        return changed
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, annotation in inspect.get_annotations(cls).items():
+            default = vars(cls).get(name, dataclasses.MISSING)
+            structural = annotation in (bool, "bool") or "Callable" in str(annotation)
+            plain = "ClassVar" not in str(annotation) and not isinstance(default, dataclasses.Field)
+            if plain and (structural or name == "states"):
+                setattr(cls, name, eqx.field(static=True, default=default))
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        accepted = list(inspect.signature(cls.__init__).parameters.values())[1:] if kwargs else []
+        if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in accepted):
+            names = [parameter.name for parameter in accepted]
+            for name in kwargs:
+                if name not in names:
+                    raise unknown_name(f"parameter of {cls.__name__}", name, names)
+        return super().__new__(cls)
+
+    def __check_init__(self) -> None:
+        _check_declarations(self)
+        for field in _dynamic_fields(self):
+            value = _as_field(getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+            optional = value is None and field.default is None
+            if field.type in (float, int, "float", "int") and not (_is_numeric(value) or optional):
+                name = f"{type(self).__name__}.{field.name}"
+                raise InputError(f"{name} must be a number, not {value!r}.")
+            if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+                check_value(self, field.name, np.asarray(value))
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            known = concrete(value) if isinstance(value, jax.Array) and value.ndim == 0 else None
+            return eqx.tree_pformat(value) if known is None else f"{known:.6g}"
+
+        fields = (f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _dynamic_fields(model: Model) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(model) if not field.metadata.get("static")]
+
+
+def _check_declarations(model: Model) -> None:
+    states: Any = getattr(model, "states", None)
+    names = states if isinstance(states, tuple | list) else ()
+    if not (all(isinstance(name, str) for name in names) and 0 < len(set(names)) == len(names)):
+        raise InputError(
+            f"{type(model).__name__}.states must be a tuple of distinct names, such as "
+            f'("x",) or ("x", "y"), not {states!r}.'
+        )
+    fields = [field.name for field in dataclasses.fields(model)]
+    for name, domain in model.domains.items():
+        if name not in fields:
+            raise unknown_name(f"parameter in {type(model).__name__}.domains", name, fields)
+        if isinstance(domain, str) and domain not in _NAMED_DOMAINS:
+            raise unknown_name("domain", domain, _NAMED_DOMAINS)
+
+
+def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _SomeModel:
+    """`replace` without its checks, for compiled code that flags bad values instead."""
+    changed = copy.copy(model)
+    dynamic = {field.name for field in _dynamic_fields(model)}
+    for name, value in values.items():
+        # A traced float keeps its precision, which a 32-bit sweep has chosen.
+        keep = name not in dynamic or (is_traced(value) and eqx.is_inexact_array(value))
+        object.__setattr__(changed, name, value if keep else _as_field(value))
+    return changed
+
+
+def parameters(model: Model) -> dict[str, Array]:
+    """The scalar numeric fields, in their order of declaration."""
+    values = {field.name: getattr(model, field.name) for field in _dynamic_fields(model)}
+    return {name: x for name, x in values.items() if _is_numeric(x) and getattr(x, "ndim", 0) == 0}
+
+
+def domain_of(model: Model, name: str) -> tuple[float, float]:
+    """The ends of a parameter's domain. Zero itself is outside `"positive"`."""
+    domain = model.domains.get(name, "real")
+    return _NAMED_DOMAINS[domain] if isinstance(domain, str) else domain
+
+
+def is_in_domain(model: Model, name: str, value: AnyArray) -> AnyArray:
+    lo, hi = domain_of(model, name)
+    above = value > lo if model.domains.get(name) == "positive" else value >= lo
+    return above & (value <= hi) & (abs(value) < np.inf)
+
+
+def check_value(model: Model, name: str, values: Float[np.ndarray, "..."]) -> None:
+    """Refuse values that lie outside the parameter's domain."""
+    inside = is_in_domain(model, name, values)
+    if not inside.all():
+        outside = np.atleast_1d(values)[~np.atleast_1d(inside)]
+        domain = model.domains.get(name, "real") if np.isfinite(outside[0]) else "finite"
+        wanted = domain if isinstance(domain, str) else f"between {domain[0]} and {domain[1]}"
+        raise InputError(f"{type(model).__name__}.{name} must be {wanted}, but is {outside[0]:g}.")

@@ -1,0 +1,185 @@
+"""Where a run crosses a surface. Crossings lie on the steps' own cubics, and have their order."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._core import Flag, Scalar, Tree, select
+from .._solve import Cubic, root_between, secant_fraction, with_slope
+from .._system import Components, as_pytree, quantity
+from ._flow import Variables
+from ._loop import AbstractObserver, Step
+from ._rk4 import RK4, RK4State
+
+
+def states_at(step: Step, u: ArrayLike) -> Components:
+    """At the fraction `u` of the step."""
+    return tuple(cubic.at(u * step.length, u) for cubic in step.states)
+
+
+class AbstractSurface(eqx.Module):
+    @abc.abstractmethod
+    def along(self, step: Step) -> Callable[[ArrayLike], Array]:
+        """The height above the surface, as a function of the fraction of the step."""
+
+    def crossing_in(self, step: Step, iterations: int) -> Array:
+        """The fraction of a step that crosses."""
+        height = self.along(step)
+        before, after = height(0.0), height(1.0)
+        guess, rising = secant_fraction(before, after), after > before
+        return root_between(with_slope(height), guess, 0, 1, rising=rising, steps=iterations)
+
+
+class Plane(AbstractSurface):
+    """Where a weighted sum of the states has this `level`; without one, where it has a maximum."""
+
+    weights: tuple[ArrayLike, ...]
+    level: ArrayLike | None
+
+    def along(self, step: Step) -> Callable[[ArrayLike], Array]:
+        def summed(*parts: Array) -> ArrayLike:
+            return sum(weight * part for weight, part in zip(self.weights, parts, strict=True))
+
+        cubic, level = jax.tree.map(summed, *step.states), self.level
+        if level is None:
+            return lambda u: -cubic.slope_at(u)  # which rises through zero at a maximum
+        return lambda u: cubic.at(u * step.length, u) - level
+
+
+class LevelSet(AbstractSurface):
+    """Where a function of the state is zero."""
+
+    of: Callable[..., Any] = eqx.field(converter=as_pytree)
+
+    def along(self, step: Step) -> Callable[[ArrayLike], Array]:
+        return lambda u: cast(Array, quantity(self.of, states_at(step, u)))
+
+
+class Crossings(NamedTuple):
+    """A row for each crossing, and NaN in the rows that are not filled."""
+
+    ts: Float[Array, "crossings *lanes"]
+    ys: Float[Array, "crossings states *lanes"]
+    slopes: Float[Array, "crossings *lanes"] | None = None  # of the height
+    lagged: Float[Array, "crossings lags states"] | None = None
+
+
+class Recent(NamedTuple):
+    found: Crossings  # the latest comes last
+    missed: Bool[Array, " lanes"]  # a chunk had two crossings, and one of them is lost
+    below: Bool[Array, " lanes"]
+    held: Step  # the last one that crossed
+    waiting: Int[Array, " lanes"]  # crossings in this chunk
+
+
+def at_first_point(tree: Tree) -> Tree:
+    """A tile's values at the first point in space."""
+    return jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, tree)
+
+
+class RecentCrossings(AbstractObserver[Recent]):
+    """The last `kept` upward crossings of each member of a tile, at most one from each chunk.
+
+    A step only notes that it crosses. The root is found once a chunk, for all lanes at once.
+    """
+
+    surface: AbstractSurface
+    kept: int
+
+    def init(self, variables: Variables) -> Recent:
+        zero, count = jnp.zeros_like(at_first_point(variables.y[0])), len(variables.y)
+        blank = jnp.full((self.kept, zero.size), jnp.nan, zero.dtype)
+        found, no = Crossings(blank, jnp.stack([blank] * count, 1), blank), zero != 0
+        held = Step(zero, zero, (Cubic(zero, zero, zero, zero),) * count)
+        return Recent(found, no, no, held, no.astype(jnp.int32))
+
+    def update(self, record: Recent, step: Step) -> Recent:
+        step = step._replace(states=at_first_point(step.states))
+        below = jnp.where(step.length > 0, self.surface.along(step)(1.0) < 0, record.below)
+        crossed = record.below & ~below
+        held = select(crossed, step, record.held)
+        return record._replace(below=below, held=held, waiting=record.waiting + crossed)
+
+    def review(self, record: Recent, state: Any, kept: Step) -> Recent:
+        step = record.held
+        u = self.surface.crossing_in(step, iterations=3)
+        slope = with_slope(self.surface.along(step))(u)[1] / step.length
+        row = Crossings(step.start + u * step.length, jnp.stack(states_at(step, u)), slope)
+        shifted = jax.tree.map(lambda old, x: jnp.append(old[1:], x[None], 0), record.found, row)
+        found, twice = select(record.waiting > 0, shifted, record.found), record.waiting > 1
+        return record._replace(
+            found=found, missed=record.missed | twice, waiting=0 * record.waiting
+        )
+
+
+class _First(NamedTuple):
+    found: Crossings  # with a last row to spare, for those that do not count
+    number: Int[Array, ""]
+    height: Scalar  # at the end of the last chunk
+
+
+class FirstCrossings(AbstractObserver[_First]):
+    """Every crossing of one run from `start` to `end`, until there are `most`.
+
+    `direction` is 1 for upward ones, -1 for downward ones and 0 for both. The stepper's ring needs
+    a chunk of spare rows, for the states at each lag.
+    """
+
+    stepper: RK4
+    surface: AbstractSurface
+    direction: Int[Array, ""]
+    start: Scalar
+    end: Scalar
+    most: int
+
+    def init(self, variables: Variables) -> _First:
+        shapes = (), (len(variables.y),), (len(self.stepper.flow.lags), len(variables.y))
+        blank = partial(jnp.full, fill_value=jnp.nan, dtype=self.stepper.end.dtype)
+        ts, ys, lagged = (blank((self.most + 1, *shape)) for shape in shapes)
+        return _First(Crossings(ts, ys, lagged=lagged), jnp.zeros((), int), jnp.zeros_like(ts[0]))
+
+    def keep(self, step: Step) -> Step:
+        return step._replace(dense=None)
+
+    def is_satisfied(self, record: _First) -> Flag:
+        return record.number >= self.most
+
+    def _lagged(self, state: RK4State, t: Scalar) -> Float[Array, "lags states"]:
+        flow, recall = self.stepper.flow, partial(self.stepper.recall, state, stored=False)
+        rows = [select(t < x, flow.past(jnp.minimum(t - x, 0)), recall(t - x)) for x in flow.lags]
+        return jnp.array(rows, t.dtype).reshape(len(rows), flow.system.size)
+
+    def review(self, record: _First, state: RK4State, kept: Step) -> _First:
+        heights = jax.vmap(lambda step, u: self.surface.along(step)(u), (0, None))
+        own_start, after = heights(kept, 0.0), heights(kept, 1.0)
+        # Taken from the step before, so that rounding cannot count a crossing twice or never.
+        before = jnp.where(kept.start > 0, jnp.append(record.height, after[:-1]), own_start)
+        rises, falls = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
+        crossed = (rises & (self.direction >= 0)) | (falls & (self.direction <= 0))
+
+        def file_next(left: tuple[_First, Array]) -> tuple[_First, Array]:
+            (found, number, height), crossed = left
+            index = crossed.argmax()
+            step = jax.tree.map(lambda x: x[index], kept)
+            # Enough for bisection alone to do, where the run only grazes the surface.
+            u = self.surface.crossing_in(step, iterations=30)
+            t = step.start + u * step.length
+            row = Crossings(t, jnp.stack(states_at(step, u)), lagged=self._lagged(state, t))
+            counts = (t >= self.start) & (t <= self.end) & (number < self.most)
+            place = jnp.where(counts, number, self.most)
+            found = jax.tree.map(
+                partial(lax.dynamic_update_index_in_dim, index=place, axis=0), found, row
+            )
+            later = crossed & (jnp.arange(crossed.size) > index)
+            return _First(found, number + counts, height), later
+
+        crossed &= kept.start + kept.length >= self.start
+        start = record._replace(height=after[-1]), crossed
+        return lax.while_loop(lambda left: left[1].any(), file_next, start)[0]

@@ -1,0 +1,264 @@
+"""The stepper for ODEs and chains: a diffrax solver and its controller, a step at a time."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._core import Flag, InputError, Scalar, all_finite, select, with_value
+from .._solve import Cubic, small_product
+from .._system import History, System
+from ._flow import Flow, Variables
+from ._integrator import AbstractIntegrator, AbstractMethod
+from ._loop import Step
+from ._plan import Limits, Plan
+from ._runge_kutta import total_slope
+from ._start import Start, begin
+
+# The absolute tolerance as a share of rtol and each starting value. It is this small so
+# that a density that nearly dies out keeps its relative accuracy.
+_ABSOLUTE_SHARE = 1e-8
+# An explicit solver needs about one step for each time that the fastest pool drains.
+_EXPLICIT_LIMIT = 3e5
+
+_FIRST_STEP = 0.01  # as in `diffeqsolve`; from a far shorter one, implicit solvers can stall
+
+# From the mean slopes over a third, two thirds and all of a step, to a cubic's coefficients.
+_THROUGH_THIRDS = np.array([[9, -4.5, 1], [-22.5, 18, -4.5], [13.5, -13.5, 4.5]])
+
+_Flat = Float[Array, " variables"]
+
+
+def has_stiff_pools(means: np.ndarray, shapes: np.ndarray, span: float) -> bool:
+    """Such pools are for RK4, which treats their drain exactly."""
+    # Side pools drain some hundred times faster than links.
+    drains = span * shapes * np.where(shapes % 1 == 0, 1, 100)
+    return bool(((means > 0) & (drains > _EXPLICIT_LIMIT * means)).any())
+
+
+def suits_diffrax(system: System, dt: object, solver: object, limits: Limits) -> bool:
+    """Whether the call leaves the solver open or names one, and the system needs no RK4."""
+    if solver is None and dt is not None:
+        return False
+    needs_rk4 = bool(system.lags(limits.cohorts)) or limits.layout.points is not None
+    if solver is not None and needs_rk4:
+        raise InputError("solver= is for ODEs and gamma delays. Others use the fixed-step scan.")
+    return not needs_rk4
+
+
+def _largest(errors: PyTree[Array]) -> Scalar:
+    """The norm of the errors. Unlike a mean, it is not diluted by idle pools."""
+    return jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves(errors)]))
+
+
+class _State(NamedTuple):
+    t: Scalar
+    length: Scalar  # proposed for the next step
+    flat: _Flat
+    solver: PyTree
+    controller: PyTree
+    at_stop: Flag
+    attempts: Int[Array, ""]
+
+
+class _Attempt(NamedTuple):
+    flat: _Flat
+    error: _Flat
+    solver: PyTree
+    dense: dict[str, Array]  # what the solver's interpolation takes
+    shape: tuple[_Flat, ...]  # the slope, bend and twist of a cubic across the step
+
+
+class Diffrax(AbstractIntegrator[_State]):
+    """Its clock is the model's own. A step that is rejected has no length."""
+
+    flow: Flow
+    end: Scalar
+    unflatten: Callable[[_Flat], Variables] = eqx.field(static=True)
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    stops: Float[Array, " stops"]  # sorted, and closed by one that is never reached
+    rtol: Scalar
+    atol: _Flat
+    first_step: Scalar
+
+    @property
+    def _controller(self) -> diffrax.PIDController:
+        return diffrax.PIDController(*lax.stop_gradient((self.rtol, self.atol)), norm=_largest)  # pyright: ignore
+
+    @property
+    def _is_unrolled(self) -> bool:
+        return type(self.solver) is diffrax.Tsit5 and self.stops.size == 1
+
+    def _prepared_solver(self) -> diffrax.AbstractSolver:
+        """With what `diffeqsolve` would fill in."""
+        solver: Any = self.solver
+        if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+            # Only a bounded loop over the stages has both modes; it is the slower to compile.
+            kind = "lax" if self.flow.plan.steps is None else "bounded"
+            solver = eqx.tree_at(lambda x: x.scan_kind, solver, kind, is_leaf=lambda x: x is None)
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            unset = type(diffrax.ImplicitEuler().root_finder.rtol)
+            finder, names = solver.root_finder, ("rtol", "atol", "norm")
+            names = [name for name in names if type(getattr(finder, name)) is unset]
+            tolerances = {name: getattr(self._controller, name) for name in names}
+            finder = dataclasses.replace(finder, **tolerances)
+            solver = eqx.tree_at(lambda x: x.root_finder, solver, finder)
+        return solver
+
+    def _term(self, stop: Scalar | None) -> diffrax.ODETerm:
+        def slope(t: Any, flat: _Flat, _: None) -> _Flat:
+            if stop is not None:
+                # A driver takes its new value at the stop, which belongs to the next step.
+                t = with_value(t, jnp.minimum(t, jnp.nextafter(lax.stop_gradient(stop), -jnp.inf)))
+            variables = self.unflatten(flat)
+            field = self.flow.field(t, variables, [])
+            return ravel_pytree(total_slope(self.flow.decay(variables), variables, field))[0]
+
+        return diffrax.ODETerm(slope)
+
+    def time(self, state: _State) -> Scalar:
+        return state.t
+
+    def variables(self, state: _State) -> Variables:
+        return self.unflatten(state.flat)
+
+    def is_running(self, state: _State, until: Scalar) -> Flag:
+        return (state.t < until) & all_finite(state.flat) & (state.attempts < self.max_steps)
+
+    def init(self, variables: Variables) -> _State:
+        t, flat, term = self.flow.t0, ravel_pytree(variables)[0], self._term(None)
+        solver, length, control = self._prepared_solver(), lax.stop_gradient(self.first_step), None
+        if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            opening = term, t, self.end, flat, length, None, solver.func, solver.error_order(term)
+            _, control = self._controller.init(*opening)
+        own = solver.init(term, t, t + length, flat, None)
+        own = term.vf(t, flat, None) if self._is_unrolled else own
+        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0))
+
+    def step(self, state: _State, until: Scalar) -> tuple[_State, Step]:
+        live, stop, barrier = self.is_running(state, until), None, until
+        if self.stops.size > 1:
+            passed = jnp.searchsorted(lax.stop_gradient(self.stops), state.t, side="right")
+            stop = self.stops[passed]
+            barrier = jnp.where(stop < until, stop, until)
+        cut = state.t + state.length >= barrier
+        end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
+        try_step = self._unrolled if self._is_unrolled else self._attempt
+        attempt = try_step(self._term(stop), state, end)
+        keep, length, control = self._judged(*lax.stop_gradient((state, end, attempt)))
+        # A step that was cut short says little about how long the next may be.
+        length = jnp.where(cut & keep, jnp.maximum(length, state.length), length)
+        keep &= live
+
+        moved = (end, attempt.flat, attempt.solver, state.at_stop if stop is None else end == stop)
+        stayed = (state.t, state.flat, state.solver, state.at_stop)
+        t, flat, own, at_stop = select(keep, moved, stayed)
+        diverged = ~(jnp.abs(flat).max() < jnp.finfo(flat.dtype).max ** 0.5) | ~(t + length > t)
+        length, control = select(live, (length, control), (state.length, state.controller))
+        flat = jnp.where(live & diverged, jnp.nan, flat)
+        following = _State(t, length, flat, own, control, at_stop, state.attempts + live)
+
+        # What a rejected attempt holds need not be finite.
+        shape, dense = jax.tree.map(lambda x: jnp.where(keep, x, 0), (attempt.shape, attempt.dense))
+        cubics = jax.tree.map(Cubic, *(self.unflatten(x).y for x in (state.flat, *shape)))
+        return following, Step(state.t, t - state.t, cubics, dense)
+
+    def _judged(self, state: _State, end: Scalar, attempt: _Attempt) -> tuple[Flag, Scalar, PyTree]:
+        """Whether to keep the attempt, the next length, and the controller's state."""
+        if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            return jnp.array(True), state.length, None
+        error = jnp.where(jnp.isnan(attempt.error), jnp.inf, attempt.error)
+        order: Any = self.solver.error_order(self._term(None))
+        # Measured from the step's start, so that a length does not drown in a large time.
+        keep, start, proposed, _, control, _ = self._controller.adapt_step_size(
+            state.t - end, 0 * end, state.flat, attempt.flat, None, error, order, state.controller
+        )
+        return jnp.asarray(keep), jnp.asarray(proposed - start), control
+
+    def _attempt(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
+        solver, jumped = self._prepared_solver(), self.stops.size > 1 and state.at_stop
+        found = solver.step(term, state.t, end, state.flat, None, state.solver, jumped)
+        flat, error, dense, own, _ = found
+        inside, length = solver.interpolation_cls(t0=state.t, t1=end, **dense), end - state.t
+        points = [*(inside.evaluate(state.t + length * u) for u in (1 / 3, 2 / 3)), flat]
+        slopes = (jnp.stack(points) - state.flat) / jnp.where(length > 0, length, 1)
+
+        shape = tuple(small_product(jnp.asarray(_THROUGH_THIRDS, slopes.dtype), slopes))
+        return _Attempt(flat, cast(Array, error), own, dense, shape)
+
+    def _unrolled(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
+        """`_attempt`, for a tableau whose last stage is the solution and the next first stage.
+
+        diffrax loops over the stages with matrix products, which keep the loop from being fused.
+        """
+        tableau, length, slopes = diffrax.Tsit5.tableau, end - state.t, [state.solver]
+
+        def combined(weights: np.ndarray) -> _Flat:
+            return cast(Array, sum(map(operator.mul, weights.tolist(), slopes)))
+
+        mean = flat = state.flat
+        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+            mean = combined(weights)
+            flat = state.flat + length * mean
+            slopes.append(term.vf(state.t + float(fraction) * length, flat, None))
+        dense = {"y0": state.flat, "y1": flat, "k": length * jnp.stack(slopes)}
+        shape = Cubic.hermite(state.flat, slopes[0], mean, slopes[-1])[1:]
+        return _Attempt(flat, length * combined(tableau.b_error), slopes[-1], dense, shape)
+
+    def place(self, t: Scalar) -> Scalar:
+        return t.astype(self.end.dtype)
+
+    def sample(self, place: Scalar, state: _State, steps: Step) -> tuple[Flag, Variables]:
+        held = (steps.start[0] < place) & (place <= state.t)
+        # The last step to start earlier has been accepted, since the next starts no earlier.
+        row = jnp.maximum(jnp.searchsorted(lax.stop_gradient(steps.start), place) - 1, 0)
+        start, length, _, dense = jax.tree.map(lambda x: x[row], steps)
+        inside = self.solver.interpolation_cls(t0=0 * start, t1=length, **dense)
+        return held, self.unflatten(inside.evaluate(jnp.where(held, place - start, 0)))
+
+    def chunking(self, samples: int) -> tuple[int, int | None]:
+        # Shorter than RK4's, since a whole run may be a few dozen steps.
+        return max(samples // 8, 32), self.flow.plan.steps and self.max_steps
+
+
+def _hashable(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
+    """It is part of what is compiled, so it must have a hash, which arrays lack."""
+    return jax.tree.map(lambda x: x.item() if eqx.is_array(x) else x, solver or diffrax.Tsit5())
+
+
+class Adaptive(AbstractMethod):
+    """A solver without an error estimate takes steps of `first_step` throughout."""
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True, converter=_hashable)
+    max_steps: int = eqx.field(static=True)
+    rtol: Float[ArrayLike, ""]
+    atol: Float[ArrayLike, ""] | None = None
+    first_step: Float[ArrayLike, ""] | None = None
+
+    def __check_init__(self) -> None:
+        if self.first_step is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            raise InputError(f"{type(self.solver).__name__} cannot choose its own steps. Pass dt.")
+
+    def set_up(
+        self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
+    ) -> tuple[Diffrax, Start]:
+        flow, start = begin(system, history, t0, t1, 0.0, plan)
+        flat, unflatten = ravel_pytree(start.variables)
+        sizes = lax.stop_gradient(jnp.abs(flat))
+        sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes > 0, sizes, 1).min())
+        atol = _ABSOLUTE_SHARE * self.rtol * sizes if self.atol is None else self.atol
+        first_step = _FIRST_STEP if self.first_step is None else self.first_step
+        stops = jnp.sort(jnp.hstack([*(x.times for x in flow.system.stops), jnp.inf]))
+        given = t1, stops, self.rtol, atol, first_step
+        end, *numbers = (jnp.array(x, plan.dtype) for x in given)
+        return Diffrax(flow, end, unflatten, self.solver, self.max_steps, *numbers), start

@@ -1,0 +1,149 @@
+"""A system realised in time: its states, pools and cohorts, as one equation for a solver."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._core import Flag, Scalar
+from .._system import Chain, Cohort, Components, Delayed, History, System, quantity, through
+from ._plan import Plan
+
+
+class Variables(NamedTuple):
+    """All that a solver advances. `y` is held as the layout says, and the rest at the points."""
+
+    y: tuple[PyTree, ...]
+    pools: tuple[PyTree, ...]  # for each chain, an array for each quantity that it carries
+    cohorts: tuple[PyTree, ...]
+
+
+class Flow(eqx.Module):
+    """variables' = decay * variables + field(t, variables, the state at each lag)."""
+
+    system: System
+    history: History
+    t0: Scalar
+    chains: tuple[Chain, ...]
+    # Pools that drain within a step hold their lag behind the source. That stays small, so the
+    # stages of a step cannot fall behind.
+    hold_lag: tuple[Flag, ...]
+    balance: Float[Array, "*space"] | float  # added to the history to meet a conserved total
+    plan: Plan
+
+    @property
+    def lags(self) -> list[Scalar]:
+        return [jnp.asarray(x, self.plan.dtype) for x in self.system.lags(self.plan.cohorts)]
+
+    @property
+    def cohorts(self) -> list[Cohort]:
+        return list(self.system.cohorts.values()) if self.plan.cohorts else []
+
+    def given(self, t: ArrayLike) -> list[Array | None]:
+        """The history, `t <= 0` after the start, as the user gave it."""
+        xs = self.plan.layout.positions(self.system, self.plan.dtype)
+        return self.history.at(self.system, self.t0 + t, xs)
+
+    def past(self, t: ArrayLike) -> Components:
+        """The same, with its conserved total made up."""
+        filled = [jnp.zeros(self.plan.layout.shape) if x is None else x for x in self.given(t)]
+        if (balance := self.system.balance) is not None:
+            filled[balance] += self.balance
+        return tuple(value.astype(self.plan.dtype) for value in filled)
+
+    def _is_stiff(self, chain: Chain) -> bool:
+        return self.plan.brief_chains or chain.side_node.size > 0
+
+    def drain(self, chain: Chain, pools: PyTree[Array]) -> PyTree[Array]:
+        return jax.tree.map(lambda x: -jnp.expand_dims(chain.rate, range(1, x.ndim)), pools)
+
+    def decay(self, variables: Variables) -> Variables:
+        """The fast linear part, with None for an array that has none."""
+        pools = tuple(
+            self.drain(chain, held) if self._is_stiff(chain) else jax.tree.map(lambda _: None, held)
+            for chain, held in zip(self.chains, variables.pools, strict=True)
+        )
+        diffusion = self.plan.layout.diffusion(self.system, self.plan.dtype)
+        return Variables(diffusion, pools, (None,) * len(variables.cohorts))
+
+    def offsets(self, y: Components) -> list[Delayed]:
+        """At one point, what the pools of each chain hold less than their true value."""
+        return [
+            jax.tree.map(lambda g, lagging=lagging: jnp.where(lagging, g, 0), source)
+            for lagging, source in zip(self.hold_lag, self.system.sources(y), strict=True)
+        ]
+
+    def field(self, t: ArrayLike, variables: Variables, lagged: Sequence[Components]) -> Variables:
+        """At the model's time `t`."""
+        layout, spreading = self.plan.layout, None
+        if self.plan.brief_chains and layout.points:
+            rates = layout.diffusion(self.system, self.plan.dtype)
+            spreading = layout.read(jax.tree.map(jnp.multiply, rates, variables.y))
+        y, old = layout.read((variables.y, list(lagged)))
+        local = layout.pointwise(partial(self._reactions, t))
+        change = local(variables._replace(y=y), old, spreading)
+        return change._replace(y=layout.hold(change.y))
+
+    def _reactions(
+        self, t: ArrayLike, here: Variables, old: list[Components], spreading: Components | None
+    ) -> Variables:
+        """The field at one point, where diffusion adds `spreading` to the states' rates."""
+        system, each, y = self.system, jax.tree.map, here.y
+        sources, offsets = system.sources(y), self.offsets(y) if self.plan.brief_chains else None
+        fed = sources if offsets is None else each(jnp.subtract, sources, offsets)
+        averaged, feeds = through(self.chains, fed, here.pools)
+        averaged = averaged if offsets is None else each(jnp.add, averaged, offsets)
+        pools = list(map(self._filling, self.chains, feeds, here.pools))
+        dy = system.drift(t, y, old, averaged)
+        if self.chains and self.plan.brief_chains:
+            whole = dy if spreading is None else each(jnp.add, dy, spreading)
+            drifts = jax.jvp(system.sources, (y,), (whole,))[1]
+            for i, kernel in enumerate(system.pooled):
+                mean = kernel.mean
+                pools[i], averaged[i] = self._follow(i, mean, drifts[i], pools[i], averaged[i])
+            dy = system.drift(t, y, old, averaged)
+        return Variables(dy, tuple(pools), self._recruitment(y, old, here.cohorts))
+
+    def _filling(self, chain: Chain, feeds: PyTree[Array], pools: PyTree[Array]) -> PyTree[Array]:
+        """The part of the pools' change that `decay` leaves out."""
+        if self._is_stiff(chain):
+            return jax.tree.map(lambda feed: chain.rate * feed, feeds)
+        return jax.tree.map(lambda feed, held: chain.rate * (feed - held), feeds, pools)
+
+    def _follow(
+        self, index: int, mean: Scalar, drift: Delayed, change: PyTree[Array], output: Delayed
+    ) -> tuple[PyTree[Array], Delayed]:
+        """Correct a chain that holds its lag for the `drift` of its source.
+
+        At a mean of zero the pools are idle, and the first-order term supplies the derivative.
+        """
+        instant, each = self.chains[index].scale == 0, jax.tree.map
+        following = ~instant & self.hold_lag[index]
+        change = each(lambda k, g: k - jnp.where(following, g, 0), change, drift)
+        first_order = each(lambda g: jnp.where(instant, mean * g, 0).astype(g.dtype), drift)
+        return change, each(jnp.subtract, output, first_order)
+
+    def _recruitment(self, y: Components, old: list[Components], sizes: Components) -> Components:
+        """Births, less the survivors who grow up and the deaths. The last lags are the cohorts'."""
+
+        def change(cohort: Cohort, then: Components, size: Array) -> Array:
+            now, before = (cast(Array, quantity(cohort.recruits, x)) for x in (y, then))
+            survival = jnp.exp(-cohort.mortality * cohort.duration)
+            return now - survival * before - cohort.mortality * size
+
+        return tuple(map(change, self.cohorts, old[len(old) - len(sizes) :], sizes))
+
+    def report(self, variables: Variables) -> Variables:
+        """The states as a user sees them, and the matter in each pool."""
+
+        def contents(y: Components, pools: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+            true = jax.tree.map(jnp.add, pools, tuple(self.offsets(y)))
+            return tuple(map(jax.tree.map, (chain.contents for chain in self.chains), true))
+
+        layout = self.plan.layout
+        y = layout.read(variables.y)
+        return Variables(y, layout.pointwise(contents)(y, variables.pools), variables.cohorts)

@@ -1,0 +1,142 @@
+"""The one time loop, and what it asks of a stepper and of an observer."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._backend import any_member
+from .._core import Flag, Scalar, Tree, all_finite
+from .._solve import Cubic
+from ._flow import Variables
+
+_State = TypeVar("_State")
+_Record = TypeVar("_Record")
+
+# Reverse mode keeps this many states at each level of its nested checkpoints.
+_FAN_OUT = 32
+
+
+class Step(NamedTuple):
+    """The solution across one step, on the stepper's clock. An idle or rejected one has no length.
+
+    In a tile each array has the members as its last axis, unless they all share it.
+    """
+
+    start: Float[Array, "*lanes"]
+    length: Float[Array, "*lanes"]
+    states: tuple[Cubic, ...]  # as a user sees them
+    dense: PyTree = None  # the stepper's own, from which it can give all its variables
+
+
+class AbstractStepper(eqx.Module, Generic[_State]):
+    @abc.abstractmethod
+    def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
+        """Take one step. Once all members of a batch have reached `until`, it must change nothing
+        that a later step reads, since a chunk is always completed."""
+
+    @abc.abstractmethod
+    def time(self, state: _State) -> Float[Array, "*lanes"]: ...
+
+    @abc.abstractmethod
+    def variables(self, state: _State) -> PyTree[Array]: ...
+
+    def is_running(self, state: _State, until: Scalar) -> Flag:
+        return (self.time(state) < until) & all_finite(self.variables(state))
+
+
+class AbstractObserver(eqx.Module, Generic[_Record]):
+    """Gathers a record as the steps go by, so that no trajectory is stored.
+
+    Cheap work goes in `update`. Dear work goes in `review`, which sees a chunk at a time.
+    """
+
+    @abc.abstractmethod
+    def init(self, variables: Variables) -> _Record:
+        """The empty record of a run that starts from these."""
+
+    def update(self, record: _Record, step: Step) -> _Record:
+        return record
+
+    def keep(self, step: Step) -> Step | None:
+        """What `review` needs of each step."""
+        return None
+
+    def review(self, record: _Record, state: Any, kept: Step) -> _Record:
+        """After each chunk, with the stepper's state and the kept steps along a first axis."""
+        return record
+
+    def is_satisfied(self, record: _Record) -> Flag | bool:
+        """Whether the run may stop early."""
+        return False
+
+
+class Standing(NamedTuple, Generic[_State]):
+    """Where a run stands. Another run can go on from it."""
+
+    state: _State
+    records: tuple[Any, ...] = ()  # one for each observer
+
+
+def run(
+    stepper: AbstractStepper[_State],
+    standing: Standing[_State],
+    until: Scalar,
+    observers: Sequence[AbstractObserver] = (),
+    *,
+    chunk: int,
+    most_steps: int | None = None,
+) -> Standing[_State]:
+    """Advance to `until`, in counted chunks of about `chunk` steps.
+
+    Only between chunks is it asked whether to go on, which on an accelerator is a wait for the
+    host. `most_steps` bounds the run, as reverse mode needs; its memory grows with the logarithm.
+    """
+    chunks = None if most_steps is None else math.ceil(most_steps / chunk)
+    length = chunk if most_steps is None or chunks is None else math.ceil(most_steps / chunks)
+
+    def one_step(standing: Standing[_State], _: None) -> tuple[Standing[_State], list[Step | None]]:
+        state, step = stepper.advance(standing.state, until)
+        pairs = zip(observers, standing.records, strict=True)
+        records = tuple(observer.update(record, step) for observer, record in pairs)
+        return Standing(state, records), [observer.keep(step) for observer in observers]
+
+    def one_chunk(standing: Standing[_State]) -> Standing[_State]:
+        (state, records), kept = lax.scan(one_step, standing, length=length)
+        each = zip(observers, records, cast(list[Step], kept), strict=True)
+        return Standing(state, tuple(x.review(record, state, steps) for x, record, steps in each))
+
+    def goes_on(standing: Standing[_State]) -> Flag:
+        running = stepper.is_running(standing.state, until)
+        for observer, record in zip(observers, standing.records, strict=True):
+            running &= jnp.logical_not(observer.is_satisfied(record))
+        return any_member(running)
+
+    if chunks is None:
+        return lax.while_loop(goes_on, one_chunk, standing)
+    return _repeat(one_chunk, goes_on, standing, chunks)
+
+
+def _repeat(
+    work: Callable[[Tree], Tree], goes_on: Callable[[Tree], Flag], start: Tree, count: int
+) -> Tree:
+    """Apply `work` up to `count` times or a little more, within nested checkpoints."""
+    if count == 1:
+        return work(start)
+    levels = math.ceil(math.log(count, _FAN_OUT) - 1e-9)
+    outer = math.ceil(count ** (1 / levels) - 1e-9)
+    inner = partial(_repeat, work, goes_on, count=math.ceil(count / outer))
+
+    @jax.checkpoint
+    def part(carry: Tree) -> Tree:
+        # The innermost level skips nothing: a branch there costs more than a few idle chunks.
+        return inner(carry) if levels == 1 else lax.cond(goes_on(carry), inner, lambda x: x, carry)
+
+    return lax.scan(lambda carry, _: (part(carry), None), start, length=outer)[0]

@@ -1,0 +1,102 @@
+"""The sizes and code paths of a run, which must be fixed before it is compiled."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+
+from .._backend import concrete
+from .._core import check_memory, power_of_two, require
+from .._system import ChainSizes, Layout, System
+from ._breaks import count_breaks
+
+MAX_STEPS = 10**9
+_AT_A_POINT = Layout()
+# Assumed where tracing hides the true value. A run that needs more is flagged.
+_HIDDEN_REACH = 4000
+_HIDDEN_STEPS = 2**20
+
+
+class Limits(NamedTuple):
+    """What a call says of the runs that it may need. None is: as the system's values show."""
+
+    max_delay: float | None = None
+    max_shape: float | None = None
+    max_steps: int | None = None
+    layout: Layout = _AT_A_POINT
+    cohorts: bool = False
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Equal plans share one compilation."""
+
+    steps: int | None = None  # None loops for as long as needed, which rules out reverse mode
+    chunk: int | None = None  # steps in a chunk of such a loop; None suits it to the samples
+    rows: int = 0  # of the ring that holds the past
+    spare_rows: int = 0  # of those, for an observer that looks back from within the last chunk
+    max_delay: float = math.inf
+    chains: ChainSizes = ()
+    layout: Layout = _AT_A_POINT
+    short_delays: bool = True  # a lag may be shorter than the step
+    brief_chains: bool = True  # a pool may drain within a step
+    cohorts: bool = False
+    history_steps: int = 4096  # the resolution of integrals over a history that is a function
+    dtype: str = "float64"
+
+    def unbounded(self, least_rows: int) -> "Plan":
+        """For a run of any length, with a ring so roomy that other delays seldom compile again."""
+        return dataclasses.replace(self, steps=None, rows=self.rows and max(self.rows, least_rows))
+
+
+def ring_rows(system: System, lags: int, reach: float, layout: Layout) -> int:
+    """A ring that holds `reach` whole steps, and the extra ones that breaks split off."""
+    rows = power_of_two(reach + count_breaks(lags, system.stops) + 3)
+    numbers = 4 * rows * system.size * math.prod(layout.shape)
+    check_memory(numbers, "The stored past", "Use a larger dt or a shorter delay.")
+    return rows
+
+
+def check_window(transient: float, t1: float) -> None:
+    valid = 0 <= transient < t1 < math.inf
+    require(valid, f"The times need 0 <= transient < t1, not {transient:g} and {t1:g}.")
+
+
+def check_steps(span: float, dt: float) -> None:
+    require(0 < dt < math.inf, f"dt must be positive and finite, but is {dt:g}.")
+    steps, limit = span / dt, f"the limit of {MAX_STEPS:.0e}"
+    require(steps <= MAX_STEPS, f"The run needs {steps:.3g} steps, above {limit}. Raise dt.")
+
+
+def plan_for(
+    system: System, span: float | None, dt: float | None, limits: Limits, spare_rows: int = 0
+) -> Plan:
+    """The plan for a run of this length and step; None stands for one that tracing hides."""
+    max_delay = limits.max_delay
+    with jax.ensure_compile_time_eval():
+        lags = [concrete(lag) for lag in system.lags(limits.cohorts)]
+        drain_times = [concrete(kernel.mean / kernel.shape) for kernel in system.pooled]
+    known = [float(lag) for lag in lags if lag is not None]
+    if max_delay is not None:
+        require(0 <= max_delay < math.inf, f"max_delay must be nonnegative, not {max_delay}.")
+    longest = max(known, default=0.0) if len(known) == len(lags) else None
+    longest = longest if max_delay is None else max_delay
+
+    steps = limits.max_steps or _HIDDEN_STEPS
+    if span is not None and dt is not None:
+        check_steps(span, dt)
+        steps = math.floor(span / dt) + 2  # one spare, for a quotient that rounds up
+    reach = min(steps, _HIDDEN_REACH if longest is None or dt is None else longest / dt)
+    return Plan(
+        steps=steps,
+        rows=ring_rows(system, len(lags), reach + spare_rows, limits.layout) if lags else 0,
+        spare_rows=spare_rows,
+        max_delay=math.inf if max_delay is None else float(max_delay),
+        chains=system.chain_sizes(max_shape=limits.max_shape) if drain_times else (),
+        layout=limits.layout,
+        brief_chains=any(max_delay is not None or x is None or x <= (dt or 0) for x in drain_times),
+        cohorts=limits.cohorts,
+        dtype=str(jax.dtypes.canonicalize_dtype(float)),
+    )

@@ -1,0 +1,106 @@
+"""Eager runs that can be compared with each other, to estimate their error."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._backend import fused
+from .._core import InputError, JaxplanktonError, Status, power_of_two, raise_on_failure
+from .._system import History, System
+from ._integrator import AbstractMethod
+from ._plan import Limits, plan_for
+from ._rk4 import FixedStep
+from ._samples import Sampled, sampled_run
+
+# As fractions of the run. They crowd towards the start, where a transient may be brief.
+PROBES = np.union1d(np.linspace(0, 1, 512), np.geomspace(1e-7, 1e-2, 64))
+
+_compiled_run = jax.jit(fused(sampled_run))
+
+
+def relative_difference(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest gap between two runs: against the local size of a state that keeps its sign,
+    so that a trough counts as much as a peak, and against the peak of one that does not."""
+    if not (np.isfinite(first).all() and np.isfinite(second).all()):
+        return math.inf
+    axes = (0, *range(2, second.ndim))
+    size, peak = np.abs(second), np.abs(second).max(axes, keepdims=True)
+    crosses = (second.min(axes, keepdims=True) < 0) & (second.max(axes, keepdims=True) > 0)
+    # In space the modes share their rounding errors, so a trough cannot be as deep.
+    floor = np.where(crosses, 1.0, 1e-12 if second.ndim == 2 else 1e-6) * peak
+    # Nor can a state that starts from nothing be judged against itself before it has risen.
+    rising = (second[:1] == 0) & (np.maximum.accumulate(size) < 1e-3 * peak)
+    least = 1e-24 * peak.max() + np.finfo(second.dtype).tiny
+    floor = np.maximum(np.where(rising, 1e-3 * peak, floor), least)
+    return float((np.abs(first - second) / np.maximum(size, floor)).max())
+
+
+class Trial(NamedTuple):
+    """A run at the user's times, and its states at the probes."""
+
+    run: Sampled
+    probes: Float[np.ndarray, "probes states *space"]
+
+    def gap_to(self, finer: "Trial") -> float:
+        """The difference at the probes. The user's times count only where they show a far larger
+        one, as in a brief event between probes; otherwise they have no say in the step."""
+        everywhere = (np.vstack([np.stack(x.run.values.y, 1), x.probes]) for x in (self, finer))
+        at_probes = relative_difference(self.probes, finer.probes)
+        return max(at_probes, relative_difference(*everywhere) / 4)
+
+
+class Trials(NamedTuple):
+    """A run whose values are known, to be tried with one method after another."""
+
+    system: System
+    history: History
+    ts: Float[np.ndarray, " times"]
+    limits: Limits
+
+    @property
+    def span(self) -> float:
+        return float(self.ts[-1] - self.ts[0])
+
+    def with_step(self, dt: float) -> Trial:
+        return self.with_method(FixedStep(np.asarray(dt, float)), float(dt))
+
+    def with_method(self, method: AbstractMethod, dt: float | None = None) -> Trial:
+        """It raises for any failure but a blow-up, which a shorter step may mend."""
+        # Sizes are rounded up and the times padded, so that other values seldom compile again.
+        plan = plan_for(self.system, self.span, dt, self.limits)
+        chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
+        rows = 1024 if plan.layout.points else 4096
+        plan = dataclasses.replace(plan, chains=chains).unbounded(rows)
+        count = self.ts.size + PROBES.size
+        times = np.full(max(power_of_two(count), 2048), self.ts[-1])
+        times[:count] = np.append(self.ts, np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1]))
+        found = jax.device_get(_compiled_run(self.system, self.history, times, method, plan))
+        values = jax.tree.map(lambda x: x[: self.ts.size], found.values)
+        probes = np.stack([x[self.ts.size : count] for x in found.values.y], 1)
+        trial = Trial(found._replace(values=values), probes)
+        if found.status != Status.BLEW_UP:
+            self.raise_for(trial)
+        return trial
+
+    def raise_for(self, trial: Trial) -> None:
+        system, (_, status, given_total) = self.system, trial.run
+        has_total = given_total is not None and np.isfinite(given_total)
+        if status == Status.INVALID_HISTORY and has_total:
+            raise InputError(
+                f"The history holds a total of {given_total:.9g}, with the matter in transit, but "
+                f"the model's total is {system.total:.9g}. Give the history as a dict without "
+                f"{system.states[system.balance or 0]!r}, and with less than the total, and it "
+                "makes up the rest."
+            )
+        if status in (Status.INVALID_HISTORY, Status.INVALID_TIMES):
+            raise InputError(f"Cannot simulate: {Status(status).message}.")
+        if status == Status.BLEW_UP:
+            cause = Status.BLEW_UP.message
+            finite = np.isfinite(trial.probes).reshape(PROBES.size, -1).all(1)
+            when = self.ts[0] + self.span * PROBES[~finite].min(initial=1)
+            raise JaxplanktonError(f"The simulation blew up near t = {when:.4g}: {cause}.")
+        raise_on_failure(status, "The simulation")

@@ -1,0 +1,18 @@
+"""Solvers that know no equations: Newton, bracketing, carrying, and pseudo-arclength."""
+
+from ._arclength import (
+    ImplicitCurve,
+    Node,
+    Vector,
+    Walk,
+    between,
+    follow,
+    locate,
+    passes_through,
+    spans,
+)
+from ._bracketing import repeat_while, root_between, secant_fraction, with_slope
+from ._carrying import Landing, Passage, Strides, blend, carry
+from ._cubic import Cubic, hermite
+from ._matrices import determinant, null_vectors, perron_root, small_product, solve_scaled
+from ._newton import implicit, newton

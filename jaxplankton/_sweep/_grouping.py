@@ -1,0 +1,87 @@
+"""Sorting members into tiles, so that each runs on the fastest path that is right for it."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from .._backend import default_lanes, into_tiles
+from .._run import Plan, opening_steps, ring_rows
+from .._system import ChainSize, History, Layout, System
+from ._grid import Grid, Timescales, timescales
+from ._settings import Settings
+from ._tile import Program
+
+# Tiles that share their delays read whole rows of the past, which is worth this much padding.
+_PADDING_ALLOWED = 1.3
+
+
+class Group(NamedTuple):
+    program: Program
+    tiles: Int[np.ndarray, "tiles lanes"]
+    shared: frozenset[str]
+
+
+def _tiled(
+    members: np.ndarray, scales: Timescales, grid: Grid, lanes: int
+) -> tuple[np.ndarray, frozenset[str]]:
+    """Neighbours in a tile have like delays, and where it wastes little, the very same."""
+    values = grid.values(members)
+    keys = [values[name] for name in sorted(scales.axes)]
+    longest = scales.lags[members].max(1, initial=0)
+    order = np.lexsort([*scales.means[members].T, *keys, longest])
+    members = members[order]
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], 0) if keys else np.zeros(0, bool)
+    cuts = np.flatnonzero(changes) + 1
+    sizes = np.diff(cuts, prepend=0, append=members.size)
+    if np.ceil(sizes / lanes).sum() > _PADDING_ALLOWED * np.ceil(members.size / lanes):
+        return into_tiles(members, lanes), frozenset()
+    return np.concatenate([into_tiles(run, lanes) for run in np.split(members, cuts)]), scales.axes
+
+
+def groups(
+    system: System, history: History, grid: Grid, settings: Settings, tile_size: int | None
+) -> Iterator[Group]:
+    """Awkward members (a delay within one step, a pool that drains at once) get tiles and a
+    program of their own, so that they hold up no others."""
+    scales, dt, t1 = timescales(system, grid), settings.dt or 0.0, settings.t1
+    instant = (scales.lags == 0).all(0)
+    short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).max(1, initial=False)
+    longest = scales.lags.max(1, initial=0)
+    opening = opening_steps(longest, dt or t1, history.is_constant(system)) + 1
+    # Whole steps must be all that is left by the time that recording starts.
+    cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0 and not system.stops)
+    brief = (scales.means / scales.shapes <= dt).any(1)
+    for cruising, draining in itertools.product((True, False), (False, True)):
+        (members,) = np.nonzero((cruises == cruising) & (brief == draining))
+        if not members.size:
+            continue
+        lags, layout, rows = scales.lags[members], Layout(settings.points), 0
+        if lags.size:
+            # Members wait for each other at the end of the opening, a row for each break at most.
+            spare = 2 * len(lags.T) ** 3 + 8
+            rows = ring_rows(system, len(lags.T), min(lags.max(), t1) / dt + spare, layout)
+        plan = Plan(
+            rows=rows,
+            chains=tuple(map(ChainSize.serving, scales.shapes[members].T)),
+            layout=layout,
+            short_delays=bool(instant.any() or short[members].any()),
+            brief_chains=draining,
+            dtype=settings.dtype,
+        )
+        lanes = tile_size or default_lanes(members.size, _bytes(system, plan))
+        program = settings.program(system, grid, plan, lanes)
+        if cruising:
+            program = dataclasses.replace(program, instant=tuple(instant.tolist()))
+        yield Group(program, *_tiled(members, scales, grid, lanes))
+
+
+def _bytes(system: System, plan: Plan) -> int:
+    """Roughly what one member holds: the rings, and working arrays."""
+    pools = sum(links + sides for links, sides in plan.chains)
+    numbers = system.size * (6 * plan.rows + 64 * (1 + pools))
+    return np.dtype(plan.dtype).itemsize * numbers * math.prod(plan.layout.shape)

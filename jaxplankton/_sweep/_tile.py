@@ -1,0 +1,180 @@
+"""One tile of a sweep, from parameter values to statistics."""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._backend import LANES, Tile, over_lanes
+from .._core import AnyArray, Scalar, Status, all_finite, first_failure, select
+from .._run import (
+    RK4,
+    AbstractIntegrator,
+    AbstractMethod,
+    AbstractStepper,
+    Crossings,
+    FixedStep,
+    Lanes,
+    Plan,
+    Plane,
+    Recent,
+    RecentCrossings,
+    Standing,
+    Start,
+    Statistics,
+    Totals,
+    Variables,
+    at_first_point,
+    run,
+    start_cruise,
+)
+from .._system import History, System
+from ._grid import member_of
+
+# Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
+_SHORT_CHUNK = 8
+_CHUNK = 16
+_OF_A_STRETCH = ("low", "high", "rise", "integral")
+
+
+class Times(NamedTuple):
+    """Recording runs from `edges[0]` to `edges[-1]`, in stretches; statistics from `transient`."""
+
+    transient: Scalar
+    edges: Float[Array, " edges"]
+    level_after: Scalar  # the stretch after which the section is placed
+    level: Scalar | None  # of the section; None for the mean of that stretch
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """All that a tile is compiled for."""
+
+    plan: Plan
+    lanes: int
+    states: tuple[tuple[str, int], ...]  # as in `Grid`
+    statistics: tuple[str, ...]
+    crossings: int  # how many are kept
+    section_state: int | None  # None for the liveliest
+    at_maxima: bool
+    instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero lags
+
+
+class CycleEvidence(NamedTuple):
+    """What regimes are told from. The stretches are the end of the transient, and the four
+    quarters of the window."""
+
+    initial: Float[AnyArray, "members states *space"]
+    low: Float[AnyArray, "members states stretches *space"]
+    high: Float[AnyArray, "members states stretches *space"]
+    crossings: Crossings
+    missed: Bool[AnyArray, " members"]
+
+
+class Summary(NamedTuple):
+    statistics: dict[str, Float[AnyArray, "members states *space"]]  # with "final" among them
+    status: Int[AnyArray, " members"]
+    cycle: CycleEvidence | None
+
+
+def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -> Plane:
+    """Across the state that was asked for, or else the one that swings most for its size."""
+    low, high, rise, integral = (jnp.stack(at_first_point(totals[x])) for x in _OF_A_STRETCH)
+    best = program.section_state
+    if best is None:
+        # A state that only falls has a range, but does not swing.
+        sizes = jnp.maximum(jnp.abs(low), jnp.abs(high))
+        best = jnp.argmax(jnp.minimum(rise, high - low) / (sizes + 1e-12 * sizes.max(0)), 0)
+    weights = jnp.zeros_like(low) + (np.arange(len(low))[:, None] == best)
+    mean = jnp.sum(weights * integral, 0) / duration
+    level = mean if times.level is None else jnp.full_like(mean, times.level)
+    return Plane(tuple(weights), None if program.at_maxima else level)
+
+
+def _record_cycles(
+    stepper: AbstractStepper, state: PyTree, window: Statistics, times: Times, program: Program
+) -> tuple[PyTree, Totals, Totals, Recent]:
+    """The last state, the totals of the window and of each stretch, and the crossings."""
+    edges, initial = times.edges, stepper.variables(state)
+    lane = jnp.zeros_like(at_first_point(initial.y[0]))
+    local = Statistics(_OF_A_STRETCH, edges[0], edges[-1])
+
+    def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
+        state, totals, recent, section = carried
+        observers = window, local, RecentCrossings(section, program.crossings)
+        standing = Standing(state, (totals, local.init(initial), recent))
+        state, records = run(stepper, standing, edges[number + 1], observers, chunk=_SHORT_CHUNK)
+        totals, own, recent = records
+        placed = _section(own, edges[number + 1] - edges[number], times, program)
+        return (state, totals, recent, select(number == times.level_after, placed, section)), own
+
+    # With no weights the height is never below zero, so nothing crosses this.
+    unplaced = Plane((lane,) * len(initial.y), None if program.at_maxima else lane)
+    recent = RecentCrossings(unplaced, program.crossings).init(initial)
+    start = state, window.init(initial), recent, unplaced
+    (state, totals, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
+    return state, totals, stretches, recent
+
+
+def _seen(variables: Variables, program: Program) -> Float[Array, "states *space lanes"]:
+    return jnp.stack(jax.vmap(program.plan.layout.read, LANES, LANES)(variables.y))
+
+
+def run_tile(
+    system: System,
+    history: History,
+    method: AbstractMethod,
+    times: Times,
+    program: Program,
+    tile: Tile,
+) -> Summary:
+    """A value without lanes is shared by the tile."""
+    plan, lanes = program.plan, program.lanes
+    times = jax.tree.map(lambda x: x.astype(plan.dtype), times)
+    if isinstance(method, FixedStep):
+        # Formed as the steppers form their clocks, so that the two compare equal.
+        dt = jnp.asarray(method.dt, plan.dtype)
+        transient, edges = (jnp.round(x / dt) * dt for x in (times.transient, times.edges))
+        times = times._replace(transient=transient, edges=edges)
+    t1 = times.edges[-1]
+
+    def set_up(values: Tile) -> tuple[AbstractIntegrator, Start]:
+        member = member_of(system, history, values, dict(program.states))
+        integrator, start = method.set_up(*member, 0.0, t1, plan)
+        return dataclasses.replace(integrator, end=t1), start
+
+    in_axes = {name: LANES if x.ndim else None for name, x in tile.items()}
+    (members, start), (axes, start_axes) = over_lanes(set_up, (in_axes,), lanes, tile)
+    initial, status, _ = jax.vmap(lambda x: x, (start_axes,), LANES, axis_size=lanes)(start)
+    if program.instant is None:
+        stepper, unwatched = Lanes(members, axes), times.edges[0] - members.lead()
+        state = stepper.init(initial)
+    else:
+        opener = cast(RK4, members), cast(RK4, axes)
+        stepper, state = start_cruise(*opener, initial, program.instant, _CHUNK)
+        unwatched = times.edges[0]
+    state = run(stepper, Standing(state), unwatched, chunk=_CHUNK).state
+
+    window, cycle = Statistics(program.statistics, times.transient, t1), None
+    if program.crossings:
+        state, totals, stretches, recent = _record_cycles(stepper, state, window, times, program)
+        low, high = (jnp.stack(stretches[name]) for name in ("low", "high"))
+        cycle = CycleEvidence(_seen(initial, program), low, high, recent.found, recent.missed)
+    else:
+        standing = Standing(state, (window.init(initial),))
+        state, (totals,) = run(stepper, standing, t1, [window], chunk=_CHUNK)
+
+    last = stepper.variables(state)
+    found = {name: jnp.stack(x) for name, x in totals.items()} | {"final": _seen(last, program)}
+    # Each step has shown its start, so only the very end is left.
+    found["low"] = jnp.minimum(found["low"], found["final"])
+    found["high"] = jnp.maximum(found["high"], found["final"])
+    finite = jax.vmap(all_finite, LANES)(last)
+    checks = (finite, Status.BLEW_UP), (stepper.time(state) >= t1, Status.TOO_MANY_STEPS)
+    status = first_failure(*checks, after=status)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, LANES, 0), Summary(found, status, cycle))

@@ -1,0 +1,18 @@
+"""The lowering: all that the analyses know of a model.
+
+Only this package reads a model's hooks, or knows `Discrete` and `Gamma`. A verb calls `lower` once,
+and everything else works on the `System` that it returns.
+"""
+
+from .._model import Cohort, HistoryLike, Model, as_pytree
+from ._chain import Chain, ChainSize, ChainSizes, through
+from ._components import Components, Delayed, as_vector, quantity
+from ._description import describe, rebuild_model
+from ._fingerprint import Probes, fingerprint, same_numbers
+from ._history import History, as_history, default_history
+from ._kernels import AbstractKernel
+from ._layout import Layout
+from ._lower import known_values, lower, lower_autonomous
+from ._packing import Family, Packed, Packing, pack, packing_of
+from ._switches import Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
+from ._system import Inflows, States, Stops, System

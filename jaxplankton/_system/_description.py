@@ -1,0 +1,106 @@
+"""A model as plain data for stored files, and back. No name in a file is ever imported."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .. import models as _built_in  # noqa: F401  (so that a stored model finds its class)
+from .._core import InputError
+from .._model import Model, with_values
+
+
+def describe(value: object) -> Any:
+    """JSON-ready data for a model and all it holds. A function is known by its name alone."""
+    if isinstance(value, eqx.Module):
+        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "module": type(value).__module__, "fields": fields}
+    if isinstance(value, dict):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, str):
+        return str(value)
+    if value is None or eqx.is_array_like(value):
+        return np.asarray(value).tolist()
+    return {"function": getattr(value, "__qualname__", type(value).__name__)}
+
+
+def _descendants(base: type) -> Iterator[type]:
+    for child in base.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _find_class(stored: dict[str, Any], base: type, offered: Any) -> type:
+    name, fields = stored["class"], set(stored["fields"])
+
+    def has_the_fields(cls: type) -> bool:
+        return fields == {field.name for field in dataclasses.fields(cls)}
+
+    if offered is not None:
+        cls = offered if isinstance(offered, type) else type(offered)
+        if not (issubclass(cls, base) and has_the_fields(cls)):
+            raise InputError(
+                f"The fit is of a {name} with the fields {sorted(fields)}, unlike {cls.__name__}."
+            )
+        return cls
+    named = [cls for cls in _descendants(base) if cls.__name__ == name and has_the_fields(cls)]
+    # A notebook may have defined it several times; the last is the one in use.
+    found = [cls for cls in named if cls.__module__ == stored["module"]] or named
+    if not found:
+        raise InputError(
+            f"The fit needs the class {name}, from {stored['module']}. Define or import it first, "
+            "or pass it as load_fit(path, model=...)."
+        )
+    return found[-1]
+
+
+def _is_numbers(stored: Any) -> bool:
+    if isinstance(stored, list):
+        return bool(stored) and all(map(_is_numbers, stored))
+    return isinstance(stored, int | float) and not isinstance(stored, bool)
+
+
+def _value(stored: Any, offered: Any, static: bool) -> Any:
+    if isinstance(stored, dict) and stored.keys() == {"class", "module", "fields"}:
+        return _module(stored, eqx.Module, offered)
+    if isinstance(stored, dict) and stored.keys() == {"function"}:
+        if not callable(offered):
+            raise InputError(
+                f"The model holds the function {stored['function']}, which a file cannot store. "
+                "Pass an instance that has it, as load_fit(path, model=...)."
+            )
+        return offered
+    if isinstance(stored, dict):
+        return {k: _value(x, (offered or {}).get(k), static) for k, x in stored.items()}
+    if _is_numbers(stored) and not static:
+        return jnp.asarray(np.array(stored, float))
+    if isinstance(stored, list):
+        offers = offered if isinstance(offered, list | tuple) else [None] * len(stored)
+        return tuple(_value(x, offer, static) for x, offer in zip(stored, offers, strict=True))
+    return stored
+
+
+def _module(stored: dict[str, Any], base: type, offered: Any) -> Any:
+    cls = _find_class(stored, base, offered)
+    module = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        described = stored["fields"][field.name]
+        offer = getattr(offered, field.name, None) if isinstance(offered, cls) else None
+        # A function that is the field's default is known without being offered.
+        is_default = described == {"function": getattr(field.default, "__qualname__", None)}
+        offer = field.default if offer is None and is_default else offer
+        static = bool(field.metadata.get("static"))
+        object.__setattr__(module, field.name, _value(described, offer, static))
+    return module
+
+
+def rebuild_model(stored: dict[str, Any], offered: Any) -> Model:
+    """The inverse of `describe`. `offered` is the user's class or instance, if any."""
+    model = _module(stored, Model, offered)
+    text = {name: x for name, x in stored["fields"].items() if isinstance(x, str)}
+    return with_values(model, text).replace()

@@ -1,0 +1,141 @@
+"""Delay kernels, as the analyses see them: a transform, and a realisation in time.
+
+In time a kernel is either a lag, read from the stored past, or a chain of pools.
+"""
+
+import abc
+import dataclasses
+import math
+from functools import cache, partial
+from types import ModuleType
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core import AnyArray
+from .._model import Delay, Discrete, Gamma, Quantity
+
+# Beyond exp(-s tau) = exp(50), an entry would swamp the others of a characteristic matrix.
+_LARGEST_EXPONENT = 50.0
+# Left of exp(-s tau) = exp(20), rounding in the Jacobian makes and unmakes roots.
+_DEEPEST = 20.0
+_LONGEST_FILTER = 64
+
+
+class Filter(NamedTuple):
+    """A linear system that approximates a kernel of mean 1, from which roots are seeded."""
+
+    rates: Float[AnyArray, "nodes nodes+1"]  # from (the input, the nodes)
+    output: Bool[AnyArray, " nodes"]
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractKernel(abc.ABC):
+    """Weighs the past of `of(y)`. Its type, `mean` and `shape` settle all else about it.
+
+    The numbers are NumPy's on the host, and JAX's in compiled code.
+    """
+
+    mean: AnyArray
+    shape: AnyArray = 1.0
+    of: Quantity | None = None
+
+    # The filter has a whole number of pools in place of the shape, so its roots are far off.
+    has_rough_filter: ClassVar[bool]
+
+    @abc.abstractmethod
+    def laplace(self, s: Array) -> Array:
+        """The Laplace transform."""
+
+    @abc.abstractmethod
+    def laplace_in_transit(self, s: Array) -> Array:
+        """(1 - laplace(s)) / s, the transform of the mass that has not come out yet."""
+
+    @abc.abstractmethod
+    def reach(self) -> AnyArray:
+        """The age beyond which under 1e-3 of the mass lies."""
+
+    @abc.abstractmethod
+    def depth(self, xp: ModuleType) -> AnyArray:
+        """Roots can be counted down to a real part of -depth / mean."""
+
+    @abc.abstractmethod
+    def filter(self, xp: ModuleType, nodes: int) -> Filter:
+        """Its approximation with this many nodes."""
+
+    def natural_nodes(self) -> int | None:
+        """The nodes beyond which the filter gains nothing, if there is such a number."""
+        return None
+
+
+class SharpKernel(AbstractKernel):
+    """All the mass at one lag."""
+
+    has_rough_filter = False
+
+    def _short_of_overflow(self, s: Array) -> Array:
+        beyond = -s.real * self.mean > _LARGEST_EXPONENT
+        return s - lax.stop_gradient(jnp.where(beyond, s.real + _LARGEST_EXPONENT / self.mean, 0))
+
+    def laplace(self, s: Array) -> Array:
+        return Discrete(self.mean).transform(self._short_of_overflow(s))
+
+    def laplace_in_transit(self, s: Array) -> Array:
+        return Discrete(self.mean).tail_transform(self._short_of_overflow(s))
+
+    def reach(self) -> AnyArray:
+        return self.mean
+
+    def depth(self, xp: ModuleType) -> AnyArray:
+        return _DEEPEST
+
+    def filter(self, xp: ModuleType, nodes: int) -> Filter:
+        return _collocated_past(nodes)
+
+
+class PooledKernel(AbstractKernel):
+    """A gamma density, which a `Chain` realises."""
+
+    has_rough_filter = True
+
+    def laplace(self, s: Array) -> Array:
+        return Gamma(self.mean, self.shape).transform(s)
+
+    def laplace_in_transit(self, s: Array) -> Array:
+        return Gamma(self.mean, self.shape).tail_transform(s)
+
+    def reach(self) -> AnyArray:
+        return self.mean * (1 + 4 / jnp.sqrt(self.shape) + 3 / self.shape)
+
+    def depth(self, xp: ModuleType) -> AnyArray:
+        # The transform has its pole at -shape / mean.
+        return xp.minimum(0.9 * self.shape, _DEEPEST)
+
+    def filter(self, xp: ModuleType, nodes: int) -> Filter:
+        index, pools = np.arange(nodes), xp.ceil(self.shape)
+        inflow = np.eye(nodes, nodes + 1) * (index < pools)[:, None]
+        links = Filter(pools * (inflow - np.eye(nodes, nodes + 1, 1)), index == pools - 1)
+        # A kernel too narrow for the nodes is close to a sharp one.
+        return Filter(*map(partial(xp.where, pools <= nodes), links, _collocated_past(nodes)))
+
+    def natural_nodes(self) -> int | None:
+        return math.ceil(self.shape) if self.shape <= _LONGEST_FILTER else None
+
+
+def lower_kernel(delay: Delay) -> AbstractKernel:
+    if isinstance(delay, Gamma):
+        return PooledKernel(delay.mean, delay.shape, delay.of)
+    return SharpKernel(delay.tau, of=delay.of)
+
+
+@cache
+def _collocated_past(nodes: int) -> Filter:
+    """Chebyshev differentiation on [-1, 0]. The input is the present, and the last node oldest."""
+    index = np.arange(nodes + 1)
+    x = (np.cos(np.pi * index / nodes) - 1) / 2
+    weights = np.where((index == 0) | (index == nodes), 2.0, 1.0) * (-1.0) ** index
+    matrix = np.outer(weights, 1 / weights) / (x[:, None] - x + np.eye(nodes + 1))
+    return Filter((matrix - np.diag(matrix.sum(axis=1)))[1:], index[1:] == nodes)

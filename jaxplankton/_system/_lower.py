@@ -1,0 +1,107 @@
+"""`lower`: from a model to a system, with every fault that can be seen before any work."""
+
+from functools import lru_cache
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import concrete, concrete_tree
+from .._core import (
+    InputError,
+    JaxplanktonError,
+    Tree,
+    is_traced,
+    require,
+    require_64_bits,
+    unknown_name,
+)
+from .._model import Delay, Model
+from ._packing import Packing, packing_of
+from ._system import System
+
+
+def _check_structure(model: Model) -> None:
+    name, count = type(model).__name__, len(model.states)
+    delays = model.delays()
+    if not isinstance(delays, tuple | list) or not all(isinstance(d, Delay) for d in delays):
+        raise InputError(
+            f"{name}.delays must return a tuple of Discrete or Gamma, such as "
+            "(jpk.Discrete(self.tau),)."
+        )
+    if any(d.mean.ndim or jnp.ndim(getattr(d, "shape", 0)) for d in delays):
+        raise InputError(f"A delay of {name} is an array. Use sweep or jax.vmap for a batch.")
+    law = model.conserved()
+    for state in [*model.state_bounds(), *([*law.weights, law.balance] if law else [])]:
+        if state not in model.states:
+            raise unknown_name(f"state of {name}", state, model.states)
+    spread = model.diffusivities()
+    if spread is not None and len(spread) != count:
+        raise InputError(f"{name}.diffusivities must return {count} numbers, one for each state.")
+    try:
+        System(model).steady_field(jnp.ones(count), jnp.zeros(()))
+    except JaxplanktonError:
+        raise
+    except jax.errors.ConcretizationTypeError as error:
+        raise InputError(
+            f"{name}.rhs needs the value of a traced number. Use jax.numpy in place of math, "
+            "jnp.where in place of `if`, and jpk.minimum in place of `min`."
+        ) from error
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        given = f"{count} states and {len(delays)} delays"
+        raise InputError(f"{name}.rhs failed on {given}: {error}") from error
+
+
+# Wrapped in jit only so that the check is traced once for each kind of model.
+_checked_structure = jax.jit(_check_structure)
+
+
+def lower(model: Model) -> System:
+    """Refuse a malformed model, or known bad values. `System(model)` skips these checks."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected an instance of a jpk.Model subclass, but got {model!r}.")
+    _checked_structure(model)
+    system = System(model)
+    for name, value in system.parameters.items():
+        if not isinstance(value, jax.core.Tracer):
+            system.check_values(name, np.asarray(value)[()])
+    with jax.ensure_compile_time_eval():
+        for index, kernel in enumerate(system.kernels):
+            where = f"Delay {index} of {system.name}"
+            if not is_traced(kernel.mean):
+                mean = np.asarray(kernel.mean)
+                require(0 <= mean < np.inf, f"{where} must be nonnegative, but is {mean:g}.")
+            if (shape := concrete(kernel.shape)) is not None:
+                require(shape > 0, f"{where} needs a positive shape, but has {shape:g}.")
+        for value in system.diffusivities or ():
+            require(value >= 0, f"A diffusivity of {system.name} is negative.")
+    return system
+
+
+@lru_cache(maxsize=256)
+def _is_forced(packing: Packing) -> bool:
+    return packing.abstractly(System.is_forced)
+
+
+def lower_autonomous(model: Model, doing: str) -> System:
+    """`lower`, for the analysis of equilibria and cycles."""
+    require_64_bits(doing)
+    system = lower(model)
+    if _is_forced(packing_of(system)):
+        raise InputError(
+            f"{doing} needs a model that does not depend on time, but {system.name}.rhs uses t, "
+            "so it has no steady states. Hold the forcing at a constant value, or simulate."
+        )
+    return system
+
+
+def known_values(tree: Tree, doing: str, instead: str) -> Tree:
+    """A copy without tracers, for work whose size depends on the values."""
+    known = concrete_tree(tree)
+    if known is None:
+        raise InputError(
+            f"{doing} cannot run under jit or vmap, because the size of its result depends on the "
+            f"parameters. Call it outside, and use `{instead}` inside."
+        )
+    return known

@@ -1,0 +1,73 @@
+"""A system as one vector, for compiled functions that the host calls thousands of times.
+
+One array is passed far faster than a module is, and a parameter becomes a position in it, so that
+varying another one compiles nothing.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._core import AnyArray, Tree
+from ._switches import Switches
+from ._system import System
+
+Packed = Float[np.ndarray, " values"]
+
+
+class Packing:
+    """The structure that all systems of one kind share. It is a static argument."""
+
+    def __init__(self, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> None:
+        self._structure, self._leaves = structure, leaves
+        self._ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
+        self.size = int(self._ends[-1])
+
+    def unpack(self, vector: AnyArray) -> System:
+        parts = zip(self._leaves, self._ends, self._ends[1:], strict=False)
+        leaves = [vector[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, a, b in parts]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def abstractly(self, fn: Callable[[System], Tree]) -> Tree:
+        """What `fn(system)` finds out about the structure, without computing anything."""
+        found, vector = [], jax.ShapeDtypeStruct((self.size,), float)
+        jax.eval_shape(lambda vector: found.append(fn(self.unpack(vector))), vector)
+        return found[0]
+
+    @cached_property
+    def switches(self) -> Switches:
+        return self.abstractly(System.switches)
+
+
+_shared_packing = lru_cache(maxsize=256)(Packing)
+
+
+def packing_of(system: System) -> Packing:
+    leaves, structure = jax.tree.flatten(system)
+    types = (jax.typeof(leaf) for leaf in leaves)
+    return _shared_packing(structure, tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
+
+
+def pack(system: System) -> Packed:
+    return np.concatenate([np.zeros(0), *(np.asarray(x).ravel() for x in jax.tree.leaves(system))])
+
+
+class Family:
+    """The systems that differ in the parameters `names`, as `base + values @ directions`."""
+
+    def __init__(self, system: System, names: Sequence[str] = ()) -> None:
+        self.system, self.names, self.packing = system, tuple(names), packing_of(system)
+        origin = self.packing.unpack(np.zeros(self.packing.size))
+        directions = [pack(origin.with_values({name: 1.0})) for name in names]
+        self.directions = np.reshape(directions, (len(names), self.packing.size))
+        self.base = pack(system) * (1 - self.directions.sum(axis=0))
+
+    def vector(self, values: Float[np.ndarray, "*batch names"]) -> Packed:
+        return self.base + values @ self.directions
+
+    def at(self, values: Iterable[ArrayLike]) -> System:
+        return self.system.at(self.names, values)

@@ -1,0 +1,302 @@
+"""A model, lowered: y' = f(t, y, w_1, ..., w_m), where w_i is kernel i applied to g_i(y)."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._backend import concrete, depends_on_argument
+from .._core import (
+    AnyArray,
+    Flag,
+    InputError,
+    Number,
+    Scalar,
+    Tree,
+    all_of,
+    index_of,
+    is_traced,
+    require,
+)
+from .._model import (
+    Cohort,
+    Conserved,
+    Driver,
+    Model,
+    check_value,
+    domain_of,
+    is_in_domain,
+    parameters,
+    with_values,
+)
+from ._chain import Chain, ChainSize, ChainSizes
+from ._components import Components, Delayed, as_components, as_vector, call_on_components, quantity
+from ._kernels import AbstractKernel, PooledKernel, SharpKernel, lower_kernel
+from ._switches import Switches, list_switches
+
+States = Float[Array, " states"]
+# For each delay, the vector of the quantities that it carries.
+Inflows = Sequence[Float[Array, " _quantities"]]
+
+
+class Stops(NamedTuple):
+    """Times at which the equations are not smooth: the samples of one driver."""
+
+    times: Float[Array, " samples"]
+    jumps: bool  # the rates jump there, and hold after the last one; otherwise they only bend
+
+    def cover(self, t0: ArrayLike, t1: ArrayLike) -> AnyArray:
+        return (self.times[0] <= t0) & (self.jumps | (t1 <= self.times[-1]))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A pytree whose leaves are the model's.
+
+    Everything is read from the model when it is asked for, and nothing is kept: so it follows a
+    change of any value, and no tracer outlives its trace.
+    """
+
+    model: Model
+
+    # Names and values.
+
+    @property
+    def name(self) -> str:
+        return type(self.model).__name__
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.model.states)
+
+    @property
+    def size(self) -> int:
+        return len(self.model.states)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        return self.model.units
+
+    @property
+    def parameters(self) -> dict[str, Scalar]:
+        return parameters(self.model)
+
+    def value_of(self, name: str) -> float:
+        index_of(name, list(self.parameters), f"numeric parameter of {self.name}")
+        return float(getattr(self.model, name))
+
+    def with_values(self, values: Mapping[str, ArrayLike]) -> "System":
+        """With new values of parameters, unchecked. All variation by name passes through here."""
+        return System(with_values(self.model, values))
+
+    def at(self, names: Sequence[str], values: Iterable[ArrayLike]) -> "System":
+        return self.with_values(dict(zip(names, values, strict=True)))
+
+    def with_values_of(self, other: "System") -> "System":
+        """With the values of the parameters that the two have in common."""
+        return self.with_values({k: x for k, x in other.parameters.items() if k in self.parameters})
+
+    def domain(self, name: str) -> tuple[float, float]:
+        return domain_of(self.model, name)
+
+    def excludes_zero(self, name: str) -> bool:
+        """Whether the domain leaves out its end at zero."""
+        return self.model.domains.get(name) == "positive"
+
+    def check_values(self, name: str, values: Float[np.ndarray, "..."]) -> None:
+        check_value(self.model, name, values)
+
+    def in_domain(self) -> Flag:
+        """The traceable form of the checks that `lower` makes of known values."""
+        checks = [is_in_domain(self.model, *item) for item in self.parameters.items()]
+        for kernel in self.kernels:
+            checks += [jnp.isfinite(kernel.mean), kernel.mean >= 0, kernel.shape > 0]
+        return all_of([*checks, *(value >= 0 for value in self.diffusivities or ())])
+
+    def state_bounds(self) -> list[tuple[Number, Number]]:
+        bounds = self.model.state_bounds()
+        return [bounds.get(name, (0.0, np.inf)) for name in self.states]
+
+    # Delays.
+
+    @property
+    def kernels(self) -> list[AbstractKernel]:
+        return [lower_kernel(delay) for delay in self.model.delays()]
+
+    @property
+    def means(self) -> Float[Array, " delays"]:
+        return jnp.array([kernel.mean for kernel in self.kernels], float)
+
+    @property
+    def sharp(self) -> list[AbstractKernel]:
+        """The kernels that are read from the stored past."""
+        return [kernel for kernel in self.kernels if isinstance(kernel, SharpKernel)]
+
+    @property
+    def pooled(self) -> list[AbstractKernel]:
+        """The kernels that are chains of pools."""
+        return [kernel for kernel in self.kernels if isinstance(kernel, PooledKernel)]
+
+    @property
+    def cohorts(self) -> Mapping[str, Cohort]:
+        return self.model.cohorts()
+
+    def lags(self, cohorts: bool = False) -> list[Scalar]:
+        """The times by which a solver looks back: the sharp kernels', then any cohorts'."""
+        durations = [cohort.duration for cohort in self.cohorts.values()] if cohorts else []
+        return [*(kernel.mean for kernel in self.sharp), *cast(list[Scalar], durations)]
+
+    def in_order(self, sharp: Iterable[Tree], pooled: Iterable[Tree]) -> list[Tree]:
+        """An entry for each kernel, from those for the two kinds."""
+        sharp, pooled = iter(sharp), iter(pooled)
+        return [next(sharp if isinstance(k, SharpKernel) else pooled) for k in self.kernels]
+
+    def chain_sizes(
+        self, like: "System | None" = None, varied: str = "", max_shape: float | None = None
+    ) -> ChainSizes:
+        """Chains that serve this system, and the way to it from `like`.
+
+        A shape that tracing hides, or that depends on the `varied` parameter, is taken to stay
+        near that of `like`. With `max_shape` they serve any shapes up to that.
+        """
+
+        def size(index: int, shape: Scalar, other: Scalar) -> ChainSize:
+            known, near = concrete(shape), concrete(other)
+            if known is None or (varied and self.sets_shape(varied, index)):
+                room = max_shape if near is None else max(2 * float(near), 8)
+                return ChainSize.serving(near, free=True, max_shape=room)
+            free = max_shape is not None or is_traced(shape) or near is None or bool(near != known)
+            both = np.array([known, known if near is None else near])
+            return ChainSize.serving(both, free=free, max_shape=max_shape)
+
+        with jax.ensure_compile_time_eval():
+            shapes = [kernel.shape for kernel in self.pooled]
+            others = shapes if like is None else [kernel.shape for kernel in like.pooled]
+        return tuple(map(size, range(len(shapes)), shapes, others))
+
+    def sets_shape(self, name: str, chains: int | slice = slice(None)) -> bool:
+        varied = partial(self.at, [name])
+        return depends_on_argument(lambda x: [k.shape for k in varied([x]).pooled][chains])
+
+    def chains(self, sizes: ChainSizes, dtype: Any = float) -> tuple[Chain, ...]:
+        pairs = zip(self.pooled, sizes, strict=True)
+        return tuple(
+            Chain.realising(k.mean.astype(dtype), k.shape.astype(dtype), n) for k, n in pairs
+        )
+
+    def fits_chains(self, sizes: ChainSizes) -> Flag:
+        return all_of(size.holds(k.shape) for k, size in zip(self.pooled, sizes, strict=True))
+
+    # The equations.
+
+    def carried(self, y: Components) -> list[Delayed]:
+        """The quantities g_i(y) that enter the delays."""
+        return [quantity(kernel.of, y) for kernel in self.kernels]
+
+    def rates(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
+        """f, from and to separate components."""
+        rhs = partial(self.model.rhs, cast(Array, t))
+        result = call_on_components(lambda y, *past: rhs(y, past), y, *past)
+        values = () if result is None else as_components(result, y[0].dtype)
+        if not isinstance(values, tuple) or len(values) != len(y) or any(x.ndim for x in values):
+            shapes = [x.shape for x in values] if isinstance(values, tuple) else "a bare number"
+            raise InputError(
+                f"{self.name}.rhs must return a tuple of {len(y)} numbers, one for each of "
+                f"the states {self.states}, but returned {shapes or result}."
+            )
+        return values
+
+    def drift(
+        self, t: ArrayLike, y: Components, lagged: Sequence[Components], averaged: Sequence[Delayed]
+    ) -> Components:
+        """f in time: from the state at each lag, and the output of each chain."""
+        sharp = [quantity(kernel.of, old) for kernel, old in zip(self.sharp, lagged, strict=False)]
+        return self.rates(t, y, self.in_order(sharp, averaged))
+
+    def sources(self, y: Components) -> list[Delayed]:
+        """What enters each chain."""
+        return [quantity(kernel.of, y) for kernel in self.pooled]
+
+    def inflows(self, y: States) -> Inflows:
+        """`carried`, from and to vectors."""
+        return tuple(map(as_vector, self.carried(tuple(y))))
+
+    def field(self, t: ArrayLike, y: States, past: Inflows) -> States:
+        """`rates`, from and to vectors."""
+        forms = jax.eval_shape(lambda y: self.carried(tuple(y)), y)
+        pairs = zip(forms, past, strict=True)
+        seen = [tuple(w) if isinstance(g, tuple) else w[0] for g, w in pairs]
+        return jnp.stack(self.rates(t, tuple(y), seen))
+
+    def steady_field(self, y: States, t: ArrayLike = 0.0) -> States:
+        """The rates after the state has stood at `y` for ever."""
+        return jnp.stack(self.rates(t, tuple(y), self.carried(tuple(y))))
+
+    def switches(self) -> Switches:
+        """Those of `inflows`, then those of `field`."""
+        return list_switches(lambda: self.steady_field(jnp.ones(self.size)))
+
+    # Time and space.
+
+    def is_forced(self) -> bool:
+        return depends_on_argument(lambda t: self.steady_field(jnp.ones(self.size), t))
+
+    @property
+    def stops(self) -> list[Stops]:
+        parts = jax.tree.leaves(self.model, is_leaf=lambda part: isinstance(part, Driver))
+        return [Stops(x.ts, x.interpolation == "step") for x in parts if isinstance(x, Driver)]
+
+    def check_times(self, t0: float, t1: float) -> None:
+        for times, jumps in self.stops:
+            if (known := concrete(times)) is not None:
+                require(
+                    Stops(cast(Array, known), jumps).cover(t0, t1),
+                    f"A driver runs from {known[0]:g} to {known[-1]:g}, which does not cover the "
+                    f"times from {t0:g} to {t1:g}. Extend the driver, or take fewer times.",
+                )
+
+    @property
+    def diffusivities(self) -> Sequence[Number] | None:
+        return self.model.diffusivities()
+
+    @property
+    def length(self) -> Number:
+        return self.model.domain_length()
+
+    # A conserved total.
+
+    @property
+    def balance(self) -> int | None:
+        """The number of the state that makes up the total; None if there is no total."""
+        law = self.model.conserved()
+        return None if law is None else self.states.index(law.balance)
+
+    @property
+    def total(self) -> Number:
+        return cast(Conserved, self.model.conserved()).total
+
+    def shares(self) -> tuple[States, Inflows]:
+        """The share in the total of each state, and of each quantity inside each delay."""
+        law = cast(Conserved, self.model.conserved())
+        inflows = jax.eval_shape(lambda: self.inflows(jnp.ones(self.size)))
+        given = [*law.in_transit, *[0.0] * (len(inflows) - len(law.in_transit))]
+        weights = jnp.array([law.weights.get(name, 0.0) for name in self.states], float)
+        pairs = zip(given, inflows, strict=True)
+        return weights, tuple(jnp.broadcast_to(jnp.asarray(x, float), g.shape) for x, g in pairs)
+
+    def total_in(self, y: Float[Array, "*places states"], in_transit: Sequence[Array]) -> Array:
+        """The total of these states, and of this much of each quantity inside each delay."""
+        weights, shares = self.shares()
+        pairs = zip([y, *in_transit], [weights, *shares], strict=True)
+        return cast(Array, sum(jnp.sum(amounts * share, -1) for amounts, share in pairs))
+
+    def steady_total(self, y: States, inflows: Inflows | None = None) -> Scalar:
+        """The total after the state has stood at `y` for ever."""
+        pairs = zip(self.kernels, inflows or self.inflows(y), strict=True)
+        return self.total_in(y, [kernel.mean * g for kernel, g in pairs])

@@ -1,0 +1,123 @@
+"""What `lyapunov` and `poincare` share: a checked call of RK4 from time 0, with a transient."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from .._backend import concrete, is_eager, isolated
+from .._core import (
+    Flag,
+    Scalar,
+    Status,
+    Tree,
+    as_floats,
+    first_failure,
+    is_traced,
+    nan_unless,
+    raise_on_failure,
+    require,
+    warn,
+)
+from .._run import (
+    MAX_STEPS,
+    MOST_FOR_SMOOTHNESS,
+    RK4,
+    FixedStep,
+    Limits,
+    Plan,
+    Start,
+    check_steps,
+    check_window,
+    for_smoothness,
+    plan_for,
+)
+from .._system import History, HistoryLike, System, as_history
+
+_PILOT_ROWS = 2**16
+_FEWEST_ROWS = 256
+
+
+class LongRun(NamedTuple):
+    system: System
+    history: History
+    t1: Scalar
+    transient: Scalar
+    dt: Scalar
+    plan: Plan
+    resolved: Flag  # whether a chosen step is short enough
+
+    def set_up(self) -> tuple[RK4, Start]:
+        method = FixedStep(self.dt)
+        stepper, start = method.set_up(self.system, self.history, 0.0, self.t1, self.plan)
+        status = first_failure(
+            ((self.transient >= 0) & (self.transient < self.t1), Status.INVALID_TIMES),
+            (self.t1 <= 64 * MOST_FOR_SMOOTHNESS * self.dt, Status.TOO_MANY_STEPS),
+            after=start.status,
+        )
+        return stepper, start._replace(status=status)
+
+    def measure(
+        self, fn: Callable[..., tuple[Tree, Array]], *args: PyTree, doing: str
+    ) -> tuple[Tree, Int[Array, ""]]:
+        """The values of `fn(self, *args)`, NaN where it fails, and the status."""
+        values, status = _in_turn(fn, self, *args)
+        if not is_traced((self, args, status)):
+            raise_on_failure(status, doing)
+            return values, status
+        status = first_failure((self.resolved, Status.TOO_MANY_STEPS), after=status)
+        return nan_unless(status == Status.OK, values), status
+
+
+# The members of a batch choose different steps, so their loops have nothing to share.
+_in_turn = eqx.filter_jit(partial(isolated, in_turn=True))
+
+
+def _as_time(value: ArrayLike, name: str) -> Scalar:
+    time = as_floats(value, name)
+    require(time.ndim == 0, f"{name} must be one number. Use jax.vmap for a batch.")
+    return time
+
+
+def long_run(
+    system: System,
+    history: HistoryLike | None,
+    t1: ArrayLike,
+    transient: ArrayLike,
+    dt: ArrayLike | None,
+    limits: Limits,
+    spare_rows: int = 0,
+) -> LongRun:
+    """Check a call, choose any step that is left out, and plan the run."""
+    past = as_history(system, history).with_closures_exposed(None)
+    t1, transient = _as_time(t1, "t1"), _as_time(transient, "transient")
+    if not is_traced((t1, transient)):
+        check_window(float(transient), float(t1))
+        system.check_times(0.0, float(t1))
+
+    def plan_with(dt: Scalar | None, rows: int) -> Plan:
+        span, step = (None if x is None else float(x) for x in map(concrete, (t1, dt)))
+        if span is not None and step is not None:
+            check_steps(span, step)
+        unlimited = limits._replace(max_steps=MAX_STEPS)
+        return plan_for(system, None, step, unlimited, spare_rows).unbounded(rows)
+
+    if dt is not None:
+        step, resolved = _as_time(dt, "dt"), np.True_
+    else:
+        eager = is_eager((system, past, t1, transient))
+        pilot = plan_with(None, _PILOT_ROWS if eager else 0)
+        step, factor = lax.stop_gradient(_in_turn(for_smoothness, system, past, t1, pilot))
+        resolved = ~((factor > 4) & jnp.isfinite(factor))
+        if eager and not resolved:
+            warn(
+                f"The run needs a step {float(factor):.2g} times shorter than {float(step):.3g}, "
+                "the shortest that is tried. Pass dt, or shorten the run."
+            )
+    plan = plan_with(step, _FEWEST_ROWS)
+    return LongRun(system, past, t1, transient, step, plan, cast(Flag, resolved))

@@ -1,0 +1,229 @@
+"""Lyapunov exponents from the tangent of the stepper."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._core import (
+    Flag,
+    Result,
+    Rows,
+    Scalar,
+    Status,
+    all_finite,
+    check_count,
+    first_failure,
+    require,
+    select,
+)
+from .._run import (
+    RK4,
+    AbstractStepper,
+    Clock,
+    Limits,
+    Memory,
+    RK4State,
+    Standing,
+    Step,
+    Variables,
+    run,
+)
+from .._system import HistoryLike, Model, lower
+from ._long_run import LongRun, long_run
+
+_MOST_EXPONENTS = 64
+_SEGMENTS, _BATCHES = 256, 16
+_CHUNK = 4  # short, since a block between two orthonormalisations may be a single step
+
+
+class Lyapunov(Result, eqx.Module):
+    """The leading `exponents`, largest first, per unit of the model's time and to base e.
+
+    `errors` are their standard errors, from the scatter between stretches of the run. `running`
+    holds the plain average growth rates up to each of the times `ts`, to show the convergence.
+    """
+
+    exponents: Float[Array, " n"]
+    errors: Float[Array, " n"]
+    ts: Float[Array, " times"]
+    running: Float[Array, "times n"]
+    dt: Scalar
+    status: Int[Array, ""]
+
+    def _table(self) -> Rows:
+        self._require_single()
+        return {"exponent": np.asarray(self.exponents), "error": np.asarray(self.errors)}
+
+    def _text(self) -> str:
+        pairs = zip(np.asarray(self.exponents), np.asarray(self.errors), strict=True)
+        return f"Lyapunov exponents: {', '.join(f'{x:.4g} +/- {error:.1g}' for x, error in pairs)}"
+
+
+def _sizes(memory: Memory) -> Memory:
+    """The size of each state and pool, and of the stored values of the states; 0 for the rest."""
+
+    def size(x: Array) -> Array:
+        return jnp.where(x == 0, 1.0, jnp.abs(x))
+
+    variables, zeros = jax.tree.map(size, memory.variables), jax.tree.map(jnp.zeros_like, memory)
+    value = np.array([1.0, 0, 0, 0])  # of the four coefficients of a cubic
+    ring = tuple(x + y * value for x, y in zip(zeros.ring, variables.y, strict=False))
+    return zeros._replace(variables=variables, ring=ring)
+
+
+def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
+    """The inner product: the present, and the mean over as much of the past as is read."""
+    weights = jax.tree.map(lambda x: jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0), sizes)
+    start, length = clock.ring.T
+    share = jnp.where(start + length >= clock.t - reach, length / reach, 0)
+    return weights._replace(ring=tuple(x * jnp.sqrt(share)[:, None] for x in weights.ring))
+
+
+def _orthonormal(tangents: Memory, weights: Memory) -> tuple[Memory, Float[Array, " n"]]:
+    """The tangents with the span of each leading set kept, and the logarithms of their growth."""
+    count = len(jax.tree.leaves(tangents)[0])
+
+    def measured(x: Memory) -> list[Array]:
+        return [*jax.tree.leaves(x.variables), *(ring[..., 0] for ring in x.ring)]
+
+    scaled = zip(measured(tangents), measured(weights), strict=True)
+    flat = jnp.hstack([(x * weight).reshape(count, -1) for x, weight in scaled])
+    triangle = jnp.linalg.qr(flat.T, mode="r")
+    mixing = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(count), trans="T")
+    mixed = jax.tree.map(lambda x: jnp.tensordot(mixing, x, 1), tangents)
+    return mixed, jnp.log(jnp.abs(jnp.diag(triangle)))
+
+
+class _Perturbed(NamedTuple):
+    state: RK4State
+    tangents: Memory  # with the perturbations along a first axis
+
+
+class _WithTangents(AbstractStepper[_Perturbed]):
+    """RK4, and its derivative along each tangent."""
+
+    stepper: RK4
+
+    def time(self, state: _Perturbed) -> Scalar:
+        return self.stepper.time(state.state)
+
+    def variables(self, state: _Perturbed) -> Variables:
+        return self.stepper.variables(state.state)
+
+    def advance(self, state: _Perturbed, until: Scalar) -> tuple[_Perturbed, Step]:
+        def forward(memory: Memory) -> tuple[Memory, tuple[RK4State, Step]]:
+            after, step = self.stepper.advance(state.state._replace(memory=memory), until)
+            return after.memory, (after, step)
+
+        def push(tangent: Memory) -> tuple[Memory, tuple[RK4State, Step]]:
+            return jax.jvp(forward, (state.state.memory,), (tangent,), has_aux=True)[1:]
+
+        tangents, (after, step) = jax.vmap(push, out_axes=(0, None))(state.tangents)
+        return _Perturbed(after, tangents), step
+
+
+class _Growth(NamedTuple):
+    perturbed: _Perturbed
+    total: Float[Array, " n"]  # the logarithm of each tangent's growth so far
+    block_steps: Scalar  # until the tangents are next made orthonormal
+
+
+def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
+    """Times from the end of the transient on, and the logarithmic growth up to each."""
+    plain, (variables, status, _) = job.set_up()
+    stepper, first_state, dt = _WithTangents(plain), plain.init(variables), job.dt
+    sizes, random = _sizes(first_state.memory), np.random.default_rng(0)
+    dimension = sum(x.size for x in jax.tree.leaves(sizes))
+    require(count <= dimension, f"The model has fewer than {count} exponents.")
+    seeds = jax.tree.map(lambda x: x * random.standard_normal((count, *x.shape)), sizes)
+    reach = jnp.max(jnp.array([0.0, *plain.flow.lags])) + 2 * dt
+
+    def block(end: Scalar, growth: _Growth) -> _Growth:
+        before, steps = growth.perturbed, growth.block_steps
+        until = jnp.minimum(end, stepper.time(before) + (steps - 0.5) * dt)
+        state, tangents = run(stepper, Standing(before), until, chunk=_CHUNK).state
+        tangents, grown = _orthonormal(tangents, _weights(sizes, state.clock, reach))
+        # The given history has no tangent, so the perturbations start once it is out of reach.
+        early = state.clock.t < reach
+        tangents, grown = select(early, (seeds, jnp.zeros(count)), (tangents, grown))
+        # Blocks are as long as keeps the tangents well apart and within range.
+        spread = lax.stop_gradient(jnp.maximum(jnp.ptp(grown), 0.1 * jnp.abs(grown).max()))
+        suited = (state.taken - before.state.taken) * 6 / (spread + 1e-9)
+        steps = jnp.where(early, 8, jnp.floor(jnp.clip(jnp.minimum(2 * steps, suited), 1, 1024)))
+        return _Growth(_Perturbed(state, tangents), growth.total + grown, steps)
+
+    def segment(growth: _Growth, end: Scalar) -> tuple[_Growth, tuple[Scalar, Array]]:
+        def goes_on(growth: _Growth) -> Flag:
+            healthy = (status == Status.OK) & all_finite(growth.total)
+            return healthy & stepper.is_running(growth.perturbed, jnp.minimum(end, plain.end))
+
+        growth = lax.while_loop(goes_on, partial(block, end), growth)
+        return growth, (stepper.time(growth.perturbed), growth.total)
+
+    first = jnp.maximum(job.transient, 3 * reach)
+    ends = first + (job.t1 - first) * np.linspace(0, 1, _SEGMENTS + 1)
+    start = _Growth(_Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()))
+    _, (ts, totals) = lax.scan(segment, start, ends)
+    status = first_failure(
+        (job.t1 - first >= _BATCHES * dt, Status.INVALID_TIMES),
+        (all_finite(totals) & (ts[-1] >= ends[-1]), Status.BLEW_UP),
+        after=status,
+    )
+    return ts, totals - totals[0], status
+
+
+def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]:
+    conserves = job.system.balance is not None
+    ts, totals, status = _growth(job, n + conserves)
+    # A fitted slope is free of the swing within a loop, which a plain average keeps in its ends.
+    centred = ts - ts.mean()
+    exponents = centred @ totals / (centred @ centred)
+    stride = _SEGMENTS // _BATCHES
+    batches = jnp.diff(totals[::stride], axis=0) / jnp.diff(ts[::stride])[:, None]
+    errors = batches.std(0, ddof=1) * (1.2 / _BATCHES) ** 0.5
+    running = totals[1:] / (ts[1:, None] - ts[0] + 1e-300)
+    # A conserved total adds an exponent of zero, which no change at a fixed total excites. The
+    # period depends on the total, so in a finite run it and the phase's err in opposite ways.
+    rank = jnp.argsort(jnp.argsort(jnp.abs(exponents)))
+    structural = conserves & (rank == 0)
+    bias = jnp.sum(jnp.where(structural, exponents, 0))
+    exponents += jnp.where((rank == 1) & (jnp.abs(exponents + bias) < jnp.abs(bias)), bias, 0)
+    order = jnp.argsort(jnp.where(structural, jnp.inf, -exponents))[:n]
+    return (exponents[order], errors[order], ts[1:], running[:, order]), status
+
+
+def lyapunov(
+    model: Model,
+    history: HistoryLike | None,
+    *,
+    t1: float,
+    transient: float,
+    n: int = 1,
+    dt: float | None = None,
+    max_delay: float | None = None,
+    max_shape: float | None = None,
+) -> Lyapunov:
+    """The `n` leading Lyapunov exponents of the run from 0 to `t1`, measured after `transient`.
+
+    A positive one means chaos, and a stable cycle has one of zero. With a conserved total they
+    hold at that total, and with diffusion for uniform perturbations. It works under `jit` and
+    `vmap`, where a failed member has NaN values and a nonzero `.status`.
+
+    Args:
+        history, max_delay, max_shape: as for `simulate`.
+        dt: the fixed step. Left out, trial runs choose it, under `jit` and `vmap` too.
+    """
+    check_count("n", n, 1, _MOST_EXPONENTS)
+    system = lower(model)
+    count = system.size - (system.balance is not None)
+    require(bool(system.kernels) or n <= count, f"{system.name} has only {count} exponents.")
+    job = long_run(system, history, t1, transient, dt, Limits(max_delay, max_shape))
+    values, status = job.measure(_exponents, int(n), doing="Computing the Lyapunov exponents")
+    exponents, errors, ts, running = values
+    return Lyapunov(exponents, errors, ts, running, jnp.asarray(job.dt), status)

@@ -1,0 +1,212 @@
+"""`simulate`: check the call, pick a solver from the model, and wrap the result."""
+
+import itertools
+from functools import partial
+from typing import Any, cast
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._backend import concrete, concrete_tree, is_eager, isolated, on_host
+from .._core import (
+    AnyArray,
+    InputError,
+    NumbersLike,
+    Status,
+    as_floats,
+    check_memory,
+    check_positive,
+    failed_unless,
+    is_traced,
+    require,
+    warn,
+)
+from .._run import (
+    AbstractMethod,
+    Adaptive,
+    Checked,
+    FixedStep,
+    Limits,
+    Plan,
+    Sampled,
+    Trials,
+    check_given_step,
+    for_path,
+    has_stiff_pools,
+    plan_for,
+    sampled_run,
+    suits_diffrax,
+    tolerance_for_path,
+)
+from .._system import (
+    AbstractKernel,
+    Components,
+    History,
+    HistoryLike,
+    Layout,
+    Model,
+    System,
+    as_history,
+    lower,
+)
+from ._solution import Solution
+
+_TRACED_RTOL = 1e-10
+_EAGER_STEPS, _TRACED_STEPS = 2**22, 2**16
+
+
+def simulate(
+    model: Model,
+    history: HistoryLike | None,
+    ts: NumbersLike,
+    *,
+    dt: ArrayLike | None = None,
+    max_delay: float | None = None,
+    points: int | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_shape: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Solve the model from `ts[0]`, and report it at `ts`.
+
+    Discrete delays, space and any call with `dt` use fixed-step RK4. Other models, and any call
+    with `solver`, use diffrax. An eager call estimates its error and raises on failure. Under
+    `jit`, `vmap` or `grad`, a failed run has NaN values and a nonzero `.status`.
+
+    Args:
+        history: a sequence, a dict by state name, a function of t (of t and x in space), or None
+            for the model's default.
+        dt: the fixed step. Left out, it is chosen to meet `rtol`, which needs known values: under
+            `jit` and `vmap`, a model with a discrete delay must be given one.
+        max_delay: the longest discrete delay, where tracing hides it. The default holds about
+            4000 steps.
+        points: solve in space, on this many evenly spaced points that include both ends.
+        solver: a diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model.
+        rtol: for fixed steps, the relative error aimed at (1e-6), or with `dt` the one above
+            which to warn (1e-3; `math.inf` skips the estimate). For diffrax, its tolerance.
+        atol: diffrax's absolute tolerance.
+        max_shape: the largest gamma shape, where tracing hides it. The default is 8.
+        max_steps: the most steps that diffrax, or the choice of `dt`, may take.
+    """
+    system = lower(model)
+    limits = Limits(max_delay, max_shape, max_steps, Layout.checked(system, points), cohorts=True)
+    past, times = as_history(system, history).with_closures_exposed(points), as_floats(ts, "ts")
+    require(times.ndim == 1 and times.size, f"ts must be a list of times, not shape {times.shape}.")
+    known_ts, known_dt = concrete(times), concrete(dt)
+    span = None if known_ts is None else float(known_ts[-1] - known_ts[0])
+    _check_times(system, known_ts)
+    check_positive(dt=known_dt, rtol=rtol)
+    require(atol is None or atol >= 0, f"atol must be nonnegative, not {atol}.")
+    for lag in system.lags(cohorts=True):
+        if max_delay is not None and not is_traced(lag):
+            require(lag <= max_delay, f"The delay {lag:g} is longer than {max_delay = :g}.")
+    check_memory(times.size * system.size * (points or 1), "The output", "Ask for fewer times.")
+    adaptive = suits_diffrax(system, dt, solver, limits)
+    adaptive = adaptive and (solver is not None or not _is_stiff(system, span or 0.0))
+    eager = is_eager((system, past, times, dt))
+
+    def method_for(tolerance: float) -> Adaptive:
+        numbers = jax.tree.map(as_floats, (tolerance, atol, dt))
+        return Adaptive(solver, max_steps or (_EAGER_STEPS if eager else _TRACED_STEPS), *numbers)
+
+    if eager:
+        trials = Trials(system, past, np.asarray(times), limits)
+        if not adaptive and known_dt is not None:
+            found = check_given_step(trials, float(known_dt), rtol)
+        elif not adaptive:
+            found = for_path(trials, rtol)
+        elif dt is None and rtol is None and atol is None:
+            found = tolerance_for_path(trials, method_for)
+        else:
+            trials.raise_for(trial := trials.with_method(method_for(rtol or _TRACED_RTOL)))
+            found = Checked(trial.run, None, None)
+        _warn_if_unresolved(found.run.values.y, times, limits.layout)
+        return _as_solution(system, times, found, limits.layout)
+
+    if adaptive:
+        method, dt, known_dt = method_for(rtol or _TRACED_RTOL), None, None
+    else:
+        if dt is None:
+            dt = known_dt = _step_for_known_values(Trials(system, past, times, limits), rtol)  # pyright: ignore
+        method = FixedStep(jnp.asarray(dt, float))
+    plan = plan_for(system, span, None if known_dt is None else float(known_dt), limits)
+    found = Checked(_traced(system, past, times, method, plan), dt, None)
+    return _as_solution(system, times, found, limits.layout)
+
+
+def _flagged_run(
+    system: System, history: History, ts: Array, method: AbstractMethod, plan: Plan
+) -> Sampled:
+    found = sampled_run(system, history, ts, method, plan)
+    status = jnp.where((jnp.diff(ts) >= 0).all(), found.status, int(Status.INVALID_TIMES))
+    return Sampled(failed_unless(status == Status.OK, found.values, system), status, None)
+
+
+_traced = eqx.filter_jit(partial(isolated, _flagged_run))
+
+
+def _is_stiff(system: System, span: float) -> bool:
+    with jax.ensure_compile_time_eval():
+        pairs = [(concrete(kernel.mean), concrete(kernel.shape)) for kernel in system.pooled]
+    return any(m is not None and k is not None and has_stiff_pools(m, k, span) for m, k in pairs)
+
+
+def _step_for_known_values(trials: Trials, rtol: float | None) -> float:
+    """Under `grad` the values are known, so the step can be chosen as in an eager call."""
+    known = concrete_tree(trials[:3])
+    if known is None:
+        raise InputError(
+            "Under jit or vmap the step cannot be chosen from the values. Pass dt=; an eager call "
+            "reports a good one as solution.dt."
+        )
+    system, history, ts = known
+    with on_host():
+        found = for_path(Trials(system, history, np.asarray(ts), trials.limits), rtol)
+        return cast(float, found.dt)
+
+
+def _check_times(system: System, ts: np.ndarray | None) -> None:
+    if ts is None:
+        return
+    require(np.isfinite(ts), "ts must be finite.")
+    for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
+        disorder = f"{ts[i + 1]:g} follows {ts[i]:g}"
+        raise InputError(f"ts must be sorted in increasing order, but {disorder}.")
+    system.check_times(ts[0], ts[-1])
+
+
+def _warn_if_unresolved(ys: Components, ts: AnyArray, layout: Layout) -> None:
+    """Too few points show as weight in the highest modes."""
+    if (layout.points or 0) <= 2 or ts[-1] == ts[0]:
+        return
+    modes = np.abs(np.stack(layout.hold(ys), 1))[ts > ts[0]]
+    tail = (modes[..., -2:].max((0, 2)) / (modes.max((0, 2)) + np.finfo(modes.dtype).tiny)).max()
+    if tail > 1e-3:
+        warn(
+            f"{layout.points} points do not resolve the pattern: the highest modes reach "
+            f"{tail:.1e} of the largest. Use more points."
+        )
+
+
+def _as_solution(system: System, ts: AnyArray, found: Checked, layout: Layout) -> Solution:
+    values = found.run.values
+    xp = jnp if is_traced(values) else np
+
+    def pools(kernel: AbstractKernel, held: PyTree[Array]) -> Array:
+        held = xp.stack(held, 2) if isinstance(held, tuple) else held
+        shape = None if is_traced(values) else concrete(kernel.shape)
+        # An eager run has spare links, which hold nothing.
+        return held[:, : int(shape)] if shape is not None and shape % 1 == 0 else held
+
+    pooled = map(pools, system.pooled if values.pools else (), values.pools)
+    ys, xs, status = xp.stack(values.y, 1), layout.positions(system), found.run.status
+    derived = dict(zip(system.cohorts if values.cohorts else (), values.cohorts, strict=True))
+    held = tuple(system.in_order(itertools.repeat(None), pooled))
+    arrays = jax.device_put((ts, ys, status, xs, derived, held))
+    return Solution(system.model, *arrays, dt=cast(Any, found.dt), error=found.error)

@@ -1,0 +1,56 @@
+"""The result of `simulate`."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import Number, Result, Rows, Status, index_of
+from .._system import Model
+
+
+class Solution(Result, eqx.Module):
+    """A trajectory. `solution["x"]` is one state or derived output.
+
+    `pools[i]` is the matter in transit inside gamma delay i, with axes (time, pool) and, where
+    the delay carries several quantities, one for those; it is None for a discrete delay. `dt` is
+    the step, None under diffrax. `error` is the estimated relative error, None where none was made.
+    Its DataFrame has a row for each time (and point), and a column for each state and output.
+    """
+
+    model: Model
+    ts: Float[Array, " times"]
+    ys: Float[Array, "times states *space"]
+    status: Int[Array, ""]
+    xs: Float[Array, " points"] | None
+    derived: dict[str, Float[Array, "times *space"]]
+    pools: tuple[Array | None, ...]
+    dt: Number | None
+    error: float | None
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.model.states)
+
+    def __getitem__(self, name: str) -> Float[Array, "times *space"]:
+        if name in self.derived:
+            return self.derived[name]
+        index = index_of(name, [*self.states, *self.derived])
+        return self.ys[..., index] if self.xs is None else self.ys[..., index, :]
+
+    def _index(self) -> dict[str, np.ndarray]:
+        places = np.meshgrid(*jax.tree.leaves((self.ts, self.xs)), indexing="ij")
+        return dict(zip(("t", "position"), map(np.ravel, places), strict=False))
+
+    def _table(self) -> Rows:
+        self._require_single()
+        return {name: np.ravel(self[name]) for name in (*self.states, *self.derived)}
+
+    def _text(self) -> str:
+        head = f"Solution of {type(self.model).__name__}"
+        parts = [f"{', '.join([*self.states, *self.derived])} at {self.ts.size} times"]
+        parts += [f"t from {self.ts[0]:g} to {self.ts[-1]:g}"]
+        parts += [] if self.xs is None else [f"{self.xs.size} points"]
+        parts += ["adaptive steps" if self.dt is None else f"dt {self.dt:.3g}"]
+        parts += [] if self.error is None else [f"relative error about {self.error:.0e}"]
+        return f"{head}: {'; '.join(parts)}; {Status(int(self.status)).name}"

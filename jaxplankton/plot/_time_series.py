@@ -1,0 +1,105 @@
+"""Trajectories and measurements against time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from .._core import InputError, raise_on_failure, require
+from .._data import Series
+from .._orbits import Orbit
+from .._trajectories import Solution
+from . import _style
+
+_APART = 30
+
+
+def check_run(run: Solution | Orbit) -> None:
+    require(np.ndim(run.status) == 0, "This is a batch of runs. Pick one member to draw.")
+    raise_on_failure(run.status, "The run to be drawn")
+
+
+def in_space(run: Any) -> bool:
+    return isinstance(run, Solution) and run.xs is not None
+
+
+def draw_samples(ax: Axes, series: Series, name: str, **style: Any) -> None:
+    """Measurements as dots, and detection limits as open triangles that point down."""
+    values = series.values[name]
+    below = series.censored.get(name, np.zeros(values.shape, bool))
+    ax.plot(series.ts[~below], values[~below], **{"marker": "o", "markersize": 3.5, **style})
+    if below.any():
+        limit = {"color": style["color"], "fillstyle": "none", "label": "below this limit"}
+        ax.plot(series.ts[below], values[below], "v", **limit)
+
+
+def time_series(
+    result: Solution | Orbit | Series,
+    states: str | Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """States against time: a solution or one period of an orbit as lines, a series as dots.
+
+    `states` may also name derived outputs. A run in space shows its mean and its range over
+    space. Positive states of very different sizes get a logarithmic axis. `style` goes to
+    matplotlib's `plot`.
+    """
+    _style.expect(result, (Solution, Orbit, Series), "time_series", "simulate, orbit or Series")
+    if isinstance(result, Series):
+        names = _style.chosen(states, result.values, "column")
+    else:
+        check_run(result)
+        known = [*result.states, *getattr(result, "derived", ())]
+        names = _style.chosen(result.states if states is None else states, known, "state")
+    ax, units = _style.axes(ax), _style.units_of(result)
+    title, entries = _style.shared_labels(names, units)
+    for name, entry in zip(names, entries, strict=True):
+        line = _style.line_style(len(ax.lines)) | {"label": entry} | normalize_kwargs(style, Line2D)
+        if isinstance(result, Series):
+            draw_samples(ax, result, name, **{"linewidth": 0.5, **line})
+        else:
+            _draw_state(ax, result, name, line)
+    ax.set(xlabel=_style.label("t", units), ylabel=title)
+    columns = result.values if isinstance(result, Series) else result
+    if _far_apart([np.asarray(columns[name]) for name in names]):
+        ax.set_yscale("log")
+    if len(ax.lines) > 1:
+        _style.legend(ax)
+    return ax
+
+
+def _far_apart(columns: list[np.ndarray]) -> bool:
+    """Whether one linear axis would flatten a quantity that a logarithmic one can show."""
+    peaks = [np.fmax.reduce(values, axis=None) for values in columns]
+    return not any((values <= 0).any() for values in columns) and max(peaks) > _APART * min(peaks)
+
+
+def _draw_state(ax: Axes, run: Solution | Orbit, name: str, line: dict[str, Any]) -> None:
+    ts, values = np.asarray(run.ts), np.asarray(run[name])
+    if in_space(run):
+        low, high = values.min(axis=1), values.max(axis=1)
+        ax.fill_between(ts, low, high, color=line["color"], alpha=0.25, linewidth=0)
+        values = np.trapezoid(values, axis=1) / (values.shape[1] - 1)
+    ax.plot(ts, values, **line)
+
+
+def space_time(solution: Solution, state: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One state, by default the first, as colour over time and space."""
+    _style.expect(solution, Solution, "space_time", "simulate")
+    check_run(solution)
+    if solution.xs is None:
+        raise InputError("This run has no space. Simulate it with points=, or use time_series.")
+    name = _style.chosen(state, [*solution.states, *solution.derived], "state")[0]
+    ax, units = _style.axes(ax), _style.units_of(solution)
+    ts, xs, values = np.asarray(solution.ts), np.asarray(solution.xs), np.asarray(solution[name])
+    colours = {"shading": "nearest", "cmap": _style.COLOUR_MAP, "rasterized": True}
+    image = ax.pcolormesh(ts, xs, values.T, **colours)
+    _style.colour_bar(ax, image, _style.label(name, units))
+    ax.set(xlabel=_style.label("t", units), ylabel=_style.label("position", units))
+    ax.set_ylim(xs[0], xs[-1])
+    return ax
