@@ -126,7 +126,6 @@ def start(source):
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        preexec_fn=pin if os.name == "posix" else None,
     )
 
 
@@ -151,6 +150,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(CASES):
         parser.error(f"unknown work: {', '.join(sorted(unknown))}")
+    pin()  # the two sides inherit it
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._backend import LANES
+from .._backend import LANES, on_cpu
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
 from ._crossings import states_at
@@ -69,7 +69,11 @@ class Cruise(AbstractStepper[_State]):
         return state.variables
 
     def is_running(self, state: _State, until: Scalar) -> Flag:
-        return self.time(state) < until
+        return state.taken < jnp.round(until / self.dt)
+
+    def steps_left(self, state: _State, until: Scalar) -> Int[Array, ""] | None:
+        # Idle steps would cost a CPU 6%, and a count that varies would make an accelerator wait.
+        return jnp.round(until / self.dt).astype(jnp.int32) - state.taken if on_cpu() else None
 
     def write(
         self, lines: _ByStage, number: Array, state_at: Callable[[Array], Components]
@@ -84,7 +88,7 @@ class Cruise(AbstractStepper[_State]):
         return jax.tree.map(look, self.backs, lines)
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        t, dt, moving = self.time(state), self.dt, self.is_running(state, until)
+        t, dt, moving = self.time(state), self.dt, on_cpu() or self.is_running(state, until)
 
         def member(flow: Flow, variables: Variables, k1: Variables, lagged: _ByStage) -> PyTree:
             def field(stage: int, variables: Variables) -> Variables:
@@ -114,7 +118,7 @@ def start_cruise(
     lanes = variables.y[0].shape[LANES]
     lags = jax.vmap(lambda flow: flow.lags, (axes.flow,), clock_axis, axis_size=lanes)(flow)
     longest = jnp.max(jnp.array([0, *map(jnp.max, lags)], dt.dtype))
-    first = opening_steps(longest, dt, flow.history.is_constant(flow.system))
+    first = opening_steps(longest, dt, flow.constant_past)
     opener = Lanes(dataclasses.replace(members, end=first * dt), axes)
     opened = run(opener, Standing(opener.init(variables)), first * dt, chunk=chunk).state
     opened, first = members.store(opened), first.astype(jnp.int32)

@@ -34,6 +34,7 @@ class Flow(eqx.Module):
     hold_lag: tuple[Flag, ...]
     balance: Float[Array, "*space"] | float  # added to the history to meet a conserved total
     plan: Plan
+    constant_past: bool = eqx.field(static=True)
 
     @property
     def lags(self) -> list[Scalar]:

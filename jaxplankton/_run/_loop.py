@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import any_member
 from .._core import Flag, Scalar, Tree, all_finite
@@ -50,6 +50,11 @@ class AbstractStepper(eqx.Module, Generic[_State]):
 
     def is_running(self, state: _State, until: Scalar) -> Flag:
         return (self.time(state) < until) & all_finite(self.variables(state))
+
+    def steps_left(self, state: _State, until: Scalar) -> Int[Array, ""] | None:
+        """A stepper that counts them has its last chunk cut short, and so is never idle. Its run
+        has no reverse mode, and its observers can `keep` nothing."""
+        return None
 
 
 class AbstractObserver(eqx.Module, Generic[_Record]):
@@ -109,7 +114,11 @@ def run(
         return Standing(state, records), [observer.keep(step) for observer in observers]
 
     def one_chunk(standing: Standing[_State]) -> Standing[_State]:
-        (state, records), kept = lax.scan(one_step, standing, length=length)
+        if (left := stepper.steps_left(standing.state, until)) is None:
+            (state, records), kept = lax.scan(one_step, standing, length=length)
+        else:
+            count, kept = jnp.minimum(left, length), [None] * len(observers)
+            state, records = lax.fori_loop(0, count, lambda _, x: one_step(x, None)[0], standing)
         each = zip(observers, records, cast(list[Step], kept), strict=True)
         return Standing(state, tuple(x.review(record, state, steps) for x, record, steps in each))
 

@@ -84,7 +84,7 @@ class RK4(AbstractIntegrator[RK4State]):
     @property
     def _slope_may_jump(self) -> bool:
         jumps = any(stops.jumps for stops in self.flow.system.stops)
-        return jumps or not self.flow.history.is_constant(self.flow.system)
+        return jumps or not self.flow.constant_past
 
     def _fraction(self, offset: Array, length: Array) -> Array:
         """How far through a step `offset` is; safe for a step of no length."""

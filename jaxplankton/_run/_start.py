@@ -36,7 +36,7 @@ def _integral_over_past(
 ) -> Delayed:
     """The integral of exp(-mortality u) of(history(-u)) for 0 < u < duration, by Gauss's rule."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    panels = 4 if flow.history.is_constant(flow.system) else max(flow.plan.history_steps // 32, 4)
+    panels = 4 if flow.constant_past else max(flow.plan.history_steps // 32, 4)
     ages = duration * ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels).ravel()
     weights = duration * np.tile(weights / (2 * panels), panels) * jnp.exp(-mortality * ages)
     values = jax.vmap(lambda age: _carried_at(flow, of, -age))(ages)
@@ -81,7 +81,7 @@ def _filled_pools(flow: Flow, kernel: AbstractKernel, chain: Chain) -> PyTree[Ar
     def steady(t: ArrayLike) -> PyTree[Array]:
         return jax.tree.map(lambda g: jnp.broadcast_to(g, chain.rate.shape + g.shape), source(t))
 
-    if flow.history.is_constant(flow.system):
+    if flow.constant_past:
         return steady(0.0)
     # Less than 1e-12 of the kernel lies beyond this age. Steps shrink towards the present.
     oldest = chain.scale * (kernel.shape + 8 * jnp.sqrt(kernel.shape) + 25)
@@ -137,7 +137,8 @@ def begin(
     system, history = map_floats(partial(jnp.asarray, dtype=plan.dtype), (system, history))
     chains, layout = system.chains(plan.chains, plan.dtype), plan.layout
     hold_lag = tuple(plan.brief_chains & ((x.scale == 0) | (x.scale < dt)) for x in chains)
-    flow = Flow(system, history, jnp.asarray(t0, plan.dtype), chains, hold_lag, 0.0, plan)
+    t0 = jnp.asarray(t0, plan.dtype)
+    flow = Flow(system, history, t0, chains, hold_lag, 0.0, plan, history.is_constant(system))
     flow, consistent, given_total = _balanced(flow)
     y = flow.past(0.0)
     filled = list(map(partial(_filled_pools, flow), system.pooled, chains))

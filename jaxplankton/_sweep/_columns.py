@@ -1,5 +1,6 @@
 """From the summaries of tiles to the columns and labels of a result."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -13,7 +14,7 @@ from ._grid import Grid
 from ._regimes import REGIME_NAMES, classify
 from ._schedule import Columns
 from ._settings import Settings
-from ._tile import Program, run_tile
+from ._tile import Program, Summary, run_tile
 
 PER_STATE = {"min": "low", "max": "high", "mean": "integral", "final": "final"}
 OF_THE_CYCLE = ("period", "regime")
@@ -28,11 +29,23 @@ def _is_rough(found: Columns) -> np.ndarray:
     return (found["roughness"] > _ROUGH_ABOVE * size).reshape(len(size), -1).max(1)
 
 
-def summarise_tiles(
-    system: System, history: History, settings: Settings, program: Program, tiles: list[Tile]
-) -> Columns:
-    shared = system, history, settings.method(), settings.times(), program
-    found, status, cycle = run_tiles(run_tile, shared, tiles)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Work:
+    """Tiles in, finished columns out. A cluster's workers are sent one of these."""
+
+    system: System
+    history: History
+    settings: Settings
+    program: Program
+
+    def __call__(self, tiles: list[Tile]) -> Columns:
+        settings = self.settings
+        shared = self.system, self.history, settings.method(), settings.times(), self.program
+        return _as_columns(run_tiles(run_tile, shared, tiles), self.system, settings)
+
+
+def _as_columns(summary: Summary, system: System, settings: Settings) -> Columns:
+    found, status, cycle = summary
     ok, rough = status == Status.OK, _is_rough(found) & (settings.dt is not None)
     if "integral" in found:
         found["integral"] /= settings.t1 - settings.transient

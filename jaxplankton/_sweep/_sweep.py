@@ -1,7 +1,6 @@
 """`sweep` and `orbit_diagram`: statistics of many runs, as a labelled Dataset."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import diffrax
@@ -24,7 +23,7 @@ from .._system import (
     lower,
 )
 from ._checkpoint import open_checkpoint
-from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, as_dataset, summarise_tiles
+from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, Work, as_dataset
 from ._grid import Grid, GridLike, as_grid
 from ._grouping import groups
 from ._regimes import PASSES_KEPT
@@ -63,7 +62,7 @@ def _summarise(
     settings, batches = make_settings(system, past, members, options), []
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
     for program, tiles, shared in groups(system, past, members, settings, how.tile_size):
-        work = partial(summarise_tiles, system, past, settings, program)
+        work = Work(system, past, settings, program)
         batches += into_batches(work, tiles, shared, _STEPS_PER_BATCH / steps)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:

@@ -103,8 +103,8 @@ def simulate(
     _check_times(system, known_ts)
     check_positive(dt=known_dt, rtol=rtol)
     require(atol is None or atol >= 0, f"atol must be nonnegative, not {atol}.")
-    for lag in system.lags(cohorts=True):
-        if max_delay is not None and not is_traced(lag):
+    if max_delay is not None:
+        for lag in itertools.filterfalse(is_traced, system.lags(cohorts=True)):
             require(lag <= max_delay, f"The delay {lag:g} is longer than {max_delay = :g}.")
     check_memory(times.size * system.size * (points or 1), "The output", "Ask for fewer times.")
     adaptive = suits_diffrax(system, dt, solver, limits)
