@@ -29,6 +29,7 @@ _compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
 Tile = dict[str, np.ndarray]
+_Flat = tuple[Any, tuple[Hashable, ...]]  # a tree, as its structure and its leaves
 
 
 def default_lanes(members: int, bytes_per_member: int, device: Any = None) -> int:
@@ -80,13 +81,12 @@ def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _program(
-    fn: Callable[..., Any], static: Hashable, devices: tuple[Any, ...], shapes: Hashable
-) -> Any:
+def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
     """`fn` compiled over the devices, and the lock to hold while it runs."""
 
     def one(arrays: PyTree, tile: Tile) -> PyTree:
-        return fused(fn)(*eqx.combine(arrays, _unflatten(static)), tile)
+        shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
+        return fused(fn)(*shared, tile)
 
     def several(arrays: PyTree, tiles: Tile) -> PyTree:
         return jax.tree.map(lambda x: x[None], one(arrays, jax.tree.map(lambda x: x[0], tiles)))
@@ -94,30 +94,27 @@ def _program(
     split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
     specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     spread = jax.shard_map(several, mesh=mesh, check_vma=False, **specs)
-    lowered = jax.jit(one if len(devices) == 1 else spread).lower(*_unflatten(shapes))
+    examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
+    lowered = jax.jit(one if len(devices) == 1 else spread).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
     return lowered.compile(cpu_options(xla_cpu_prefer_vector_width=512)), turn
 
 
-def _hashable(tree: PyTree) -> Hashable:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(leaves)
-
-
-def _unflatten(key: Any) -> PyTree:
-    return jax.tree.unflatten(*key)
-
-
 def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tree:
     """`fn(*shared, tile)` for each tile, joined along the members."""
-    (arrays, static), devices = eqx.partition(shared, eqx.is_array), tuple(jax.local_devices())
-    arrays, count, each = jax.tree.map(np.asarray, arrays), len(devices), jax.tree.map
-    padded, results = tiles + tiles[-1:] * (-len(tiles) % count), []
-    rounds = [padded[first : first + count] for first in range(0, len(padded), count)]
-    inputs = tiles if count == 1 else [each(lambda *xs: np.stack(xs), *x) for x in rounds]
-    shapes = each(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, inputs[0]))
+    devices, each = tuple(jax.local_devices()), jax.tree.map
+    (leaves, structure), count = jax.tree.flatten(shared), len(devices)
+    static = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    inputs, results = tiles, []
+    if count > 1:
+        arrays, padded = each(np.asarray, arrays), tiles + tiles[-1:] * (-len(tiles) % count)
+        rounds = (padded[first : first + count] for first in range(0, len(padded), count))
+        inputs = [each(lambda *xs: np.stack(xs), *x) for x in rounds]
+    leaves, structure = jax.tree.flatten((arrays, inputs[0]))
+    shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
     with _compiling:  # one thread compiles while the others wait
-        compiled, turn = _program(fn, _hashable(static), devices, _hashable(shapes))
+        compiled, turn = _program(fn, static, devices, shapes)
     for tile in inputs:
         with turn:
             found = each(np.asarray, compiled(arrays, tile))

@@ -2,13 +2,16 @@
 
 import dataclasses
 import itertools
+from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import PyTree
 
 from .._backend import Tile, run_tiles
-from .._core import InputError, Status, by_name, warn
+from .._core import InputError, Status, by_name, map_floats, warn
 from .._system import History, System
 from ._grid import Grid
 from ._regimes import REGIME_NAMES, classify
@@ -38,10 +41,13 @@ class Work:
     settings: Settings
     program: Program
 
+    @cached_property
+    def _shared(self) -> PyTree:
+        given = self.system, self.history, self.settings.method(), self.settings.times()
+        return *map_floats(jnp.asarray, given), self.program
+
     def __call__(self, tiles: list[Tile]) -> Columns:
-        settings = self.settings
-        shared = self.system, self.history, settings.method(), settings.times(), self.program
-        return _as_columns(run_tiles(run_tile, shared, tiles), self.system, settings)
+        return _as_columns(run_tiles(run_tile, self._shared, tiles), self.system, self.settings)
 
 
 def _as_columns(summary: Summary, system: System, settings: Settings) -> Columns:
