@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import lru_cache
 from operator import itemgetter
@@ -29,7 +29,7 @@ _compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
 Tile = dict[str, np.ndarray]
-_Flat = tuple[Any, tuple[Hashable, ...]]  # a tree, as its structure and its leaves
+_Flat = tuple[Any, tuple[Any, ...]]  # a tree, as its structure and its leaves
 
 
 def default_lanes(members: int, bytes_per_member: int, device: Any = None) -> int:

@@ -24,6 +24,7 @@ from jaxtyping import Array, PyTree
 from .._core import Tree
 from ._batching import on_cpu
 from ._fusion import fused
+from ._mending import steep
 from ._tracing import assumption
 
 _Flat = Callable[..., Sequence[Array]]
@@ -52,6 +53,11 @@ def _one_by_one(fn: _Flat, axes: _Axes, *args: Array) -> Sequence[Array]:
 
 def _is_float(value: Array) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _unless_steep(slope: Array) -> Array:
+    """NaN for a derivative that has passed through an infinite slope."""
+    return jnp.where(jnp.abs(slope) > steep(slope.dtype) ** 0.94, jnp.nan, slope)
 
 
 def _shapes(*avals: Array, body: _Body) -> list[jax.core.ShapedArray]:
@@ -85,12 +91,14 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
 
     def forward(*args: Array) -> Sequence[Array]:
         floats, start = around(args[:count])
-        return jax.jvp(floats, start, list(args[count:]))[1]
+        return list(map(_unless_steep, jax.jvp(floats, start, list(args[count:]))[1]))
 
     def reverse(*args: Array) -> Sequence[Array]:
         floats, start = around(args[:count])
         used = jnp.any(jnp.array([jnp.any(x != 0) for x in args[count:]]))
-        return [jnp.where(used, x, 0) for x in jax.vjp(floats, *start)[1](list(args[count:]))]
+        pulled = map(_unless_steep, jax.vjp(floats, *start)[1](list(args[count:])))
+        # A finite zero is kept as it is, since it has derivatives of its own.
+        return [jnp.where(used | jnp.isfinite(x), x, 0) for x in pulled]
 
     batches = tuple((*axes, *(axes[i] for i in moving)) for axes in body.batches)
     derivative = _Body(jax.jit(forward), body.in_turn, batches, count, jax.jit(reverse))

@@ -18,6 +18,7 @@ from ._tracing import assumption
 _LABELS: dict[str, Hashable] = {}
 # Stands in for a marked call: (label, *arguments) -> its one result.
 _Visitor = Callable[..., Array]
+_Refusal = Callable[[str], Exception] | None
 
 
 @cache
@@ -33,19 +34,23 @@ def marked(fn: Callable[..., Array], label: Hashable) -> Callable[..., Array]:
     return jax.disable_jit(False)(jax.jit(named))
 
 
-def _label_of(eqn: core.JaxprEqn) -> Hashable | None:
+def label_of(eqn: core.JaxprEqn) -> Hashable | None:
     return _LABELS.get(eqn.params["name"]) if eqn.primitive.name == "jit" else None
 
 
-def _replaced(fn: Callable[[], Tree], visit: _Visitor, refuse: Callable[[str], Exception]) -> Tree:
+def _replaced(fn: Callable[[], Tree], kind: type, visit: _Visitor, refuse: _Refusal) -> Tree:
+    def is_wanted(eqn: core.JaxprEqn) -> bool:
+        return isinstance(label_of(eqn), kind)
+
     def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-        if label := _label_of(eqn):
-            return [visit(label, *inputs)]
-        if not any(map(_label_of, nested_equations([eqn]))):
-            return bind(eqn, inputs)
-        if eqn.primitive.name == "jit":
-            return interpret(eqn.params["jaxpr"], inputs, rule)
-        raise refuse(eqn.primitive.name)
+        if is_wanted(eqn):
+            return [visit(label_of(eqn), *inputs)]
+        if any(map(is_wanted, nested_equations([eqn]))):
+            if eqn.primitive.name == "jit":
+                return interpret(eqn.params["jaxpr"], inputs, rule)
+            if refuse is not None:
+                raise refuse(eqn.primitive.name)
+        return bind(eqn, inputs)
 
     return replay(fn, rule)
 
@@ -59,13 +64,16 @@ def _marks_are_found() -> bool:
         return x
 
     call = jax.jit(lambda x: 2 * marked(jnp.negative, "trial")(x))
-    jax.eval_shape(lambda x: _replaced(lambda: call(x), visit, ValueError), 1.0)
+    jax.eval_shape(lambda x: _replaced(lambda: call(x), str, visit, None), 1.0)
     return seen == ["trial"]
 
 
 def replace_marked(
-    fn: Callable[[], Tree], visit: _Visitor, refuse: Callable[[str], Exception]
+    fn: Callable[[], Tree], kind: type, visit: _Visitor, refuse: _Refusal = None
 ) -> Tree:
-    """`fn()`, with `visit` in place of each marked call. One inside a loop, a branch or a custom
-    derivative cannot be replaced, and raises `refuse(the name of that primitive)`."""
-    return _replaced(fn, visit, refuse) if _marks_are_found() else fn()
+    """`fn()`, with `visit` in place of each call whose label is of this kind.
+
+    One inside a loop, a branch or a custom derivative cannot be replaced. It is left as it is, or
+    raises `refuse(the name of that primitive)`.
+    """
+    return _replaced(fn, kind, visit, refuse) if _marks_are_found() else fn()

@@ -23,6 +23,7 @@ from ._errors import (
     check_count,
     check_memory,
     check_positive,
+    has_64_bits,
     require,
     require_64_bits,
     unknown_name,
@@ -34,6 +35,7 @@ from ._failure import cut_gradient_unless, failed_unless, nan_tangent, nan_unles
 from ._files import FilePath, atomic_path, check_writable, strict_json
 from ._progress import progress_bar
 from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value
+from ._stamps import is_users_own, stamp_of
 from ._status import Status as Status
 from ._status import first_failure, raise_on_failure
 

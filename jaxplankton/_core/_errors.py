@@ -85,8 +85,13 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxplanktonWarning, stacklevel=level)
 
 
+def has_64_bits() -> bool:
+    """Here and now: `jax.enable_x64` can change it for one thread."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def require_64_bits(doing: str) -> None:
-    if not jax.config.read("jax_enable_x64"):
+    if not has_64_bits():
         raise JaxplanktonError(
             f"{doing} needs 64-bit floats. Unset JAX_ENABLE_X64, or set it to 1, and start again."
         )

@@ -48,7 +48,9 @@ _MESSAGES = {
         "the solver ran out of steps; raise max_steps, or pass a stiff solver such as "
         "diffrax.Kvaerno5()"
     ),
-    Status.INVALID_HISTORY: "the history is not finite, or disagrees with the conserved total",
+    Status.INVALID_HISTORY: (
+        "the history is not finite, is shorter than a delay, or disagrees with the conserved total"
+    ),
     Status.INVALID_TIMES: "the times are unsorted, not finite, or outside a driver's record",
     Status.SHAPE_TOO_LARGE: "a gamma shape exceeds the chain's length; pass a larger max_shape",
     Status.NOT_CONVERGED: "Newton's method did not converge; start from a closer guess",

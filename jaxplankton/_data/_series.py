@@ -3,13 +3,14 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from .._core import InputError, unknown_name
+from .._system import Driver
 
 DAY = np.timedelta64(1, "D")
 
@@ -83,6 +84,11 @@ class Series:
             units=self.units,
             credit=self.credit,
         )
+
+    def driver(self, name: str, interpolation: Literal["linear", "step"] = "linear") -> Driver:
+        """One column as a function of time. Replicates are averaged, and gaps are dropped."""
+        means = pd.Series(self[name]).groupby(self.ts).mean()
+        return Driver(means.index.to_numpy(), means.to_numpy(), interpolation)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " times"]:
         if name not in self.values:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._backend import cores, in_threads, into_tiles, on_cpu
 from .._core import AnyArray, Status
 from .._data import Series
-from .._run import Limits, Plan, plan_for
+from .._run import Limits, Plan, plan_for, with_room_for_stops
 from .._system import History, System
 from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
 
@@ -130,13 +130,17 @@ class Experiment:
             plan = dataclasses.replace(plan, history_steps=_HISTORY_STEPS)
         # All samples are looked at after each chunk, so a long series needs long chunks.
         chunk = max(_CHUNK, self._width // 4)
-        return dataclasses.replace(plan, steps=None, rows=rows, max_delay=math.inf, chunk=chunk)
+        return dataclasses.replace(
+            plan, steps=None, rows=rows, max_delay=math.inf, chunk=chunk, floor=False
+        )
 
     def plan_with_room(self, system: System, dt: float) -> Plan:
         """For compiled code, which cannot grow its ring: room for delays well beyond these."""
         longest = max((float(kernel.mean) for kernel in system.kernels), default=0.0)
-        rows = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8))).rows
-        return dataclasses.replace(self.plan, rows=rows)
+        plan = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8)))
+        history = self.given.history or History((0.0,) * system.size)
+        plan = with_room_for_stops(plan, system, history, self.span / dt)
+        return dataclasses.replace(self.plan, rows=plan.rows)
 
     def horizons(self, share: float) -> Float[np.ndarray, " segments"]:
         return self.knots + share * np.diff(self.knots, append=self.series.ts[-1])

@@ -171,4 +171,4 @@ def _free_names(free: Any, bounds: Mapping[str, Any], system: System) -> list[st
         return as_names([canonical(name, system) for name in as_names(free)])
     bounded = [name.partition("[")[0] for name in bounds if not name.startswith("history.")]
     nonzero = [name for name, x in system.parameters.items() if np.asarray(x) != 0]
-    return as_names(bounded or nonzero)
+    return as_names(bounded or [name for name in nonzero if name not in system.derived])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import InputError, index_of, require
 from .._data import Series
-from .._system import System, as_history, default_history, lower
+from .._system import System, as_history, check_times, default_history, lower
 from .._trajectories import simulate
 from ._experiment import NOT_FREE, Experiment, GivenFunctions
 from ._scatter import ErrorModel
@@ -104,7 +104,7 @@ def _check_series(system: System, series: Series, errors: ErrorModel) -> None:
         len(series) <= _MOST_TIMES,
         f"The series has {len(series)} times, above the limit of {_MOST_TIMES}. Thin it out.",
     )
-    system.check_times(series.ts[0], series.ts[-1])
+    check_times(system, series.ts[0], series.ts[-1])
 
 
 def _knots(series: Series, segments: Any) -> np.ndarray:

@@ -71,8 +71,9 @@ class Shots(NamedTuple):
     slopes: Float[AnyArray, "*batch directions segments width states"] | None
 
 
-def _without_balance(system: System, entries: Iterable[Any]) -> History:
-    return History(tuple(None if i == system.balance else x for i, x in enumerate(entries)))
+def _without_balance(system: System, entries: Iterable[Any], *, is_smooth: bool = False) -> History:
+    given = tuple(None if i == system.balance else x for i, x in enumerate(entries))
+    return History(given, is_smooth=is_smooth)
 
 
 def given_entry(given: History, system: System, state: int, t: Array) -> Array | None:
@@ -135,7 +136,7 @@ def _segments(
         values = shooting.unwarp(past).T
         entries = [Partial(_recalled, x, knot, spacing) if remembers else x[0] for x in values]
         wanted = jnp.concatenate([ts, jnp.where(end - ages > knot, end - ages, knot)])
-        history = _without_balance(system, entries)
+        history = _without_balance(system, entries, is_smooth=True)
         ys, status = trajectory(system, history, wanted, FixedStep(member.dt), plan)
         recent = shooting.warp(ys[ts.size :])
         if remembers:

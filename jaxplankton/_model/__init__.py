@@ -4,6 +4,7 @@ from ._delays import Delay, Quantity, as_pytree
 from ._delays import Discrete as Discrete
 from ._delays import Gamma as Gamma
 from ._forcing import Driver as Driver
+from ._forcing import Readout
 from ._minimum import Switch
 from ._minimum import minimum as minimum
 from ._model import Cohort as Cohort
@@ -13,6 +14,7 @@ from ._model import (
     Past,
     StateVector,
     check_value,
+    derivation_of,
     domain_of,
     is_in_domain,
     parameters,

@@ -1,6 +1,6 @@
 """Measured forcing, as a field of a model."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,17 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import concrete
+from .._backend import concrete, marked
 from .._core import InputError, NumbersLike, as_floats, require, unknown_name
 
 _Interpolation = Literal["linear", "step"]
+
+
+class Readout(NamedTuple):
+    """Marks the reading of a driver, so that it is found wherever the driver is kept."""
+
+    jumps: bool  # from sample to sample, and holds after the last one
+
+    def read(self, ts: Array, values: Array, t: Array) -> Float[Array, "..."]:
+        last = ts.size - 1
+        before = jnp.clip(jnp.searchsorted(ts, t, side="right") - 1, 0, last)
+        if self.jumps or last == 0:
+            return values[before]
+        before = jnp.minimum(before, last - 1)
+        fraction = jnp.clip((t - ts[before]) / (ts[before + 1] - ts[before]), 0, 1)
+        return values[before] + fraction * (values[before + 1] - values[before])
+
+
+_READERS = {record: record.read for record in (Readout(False), Readout(True))}
 
 
 class Driver(eqx.Module):
     """A measured series (light, temperature, inflow) that `rhs` calls as `driver(t)`.
 
     `"linear"` joins the samples, and `"step"` holds each one until the next. Samples whose value
-    is NaN are left out. A run must start inside the record, and with `"linear"` end inside it.
+    is NaN are left out. It may not be read before its first sample, nor if linear after its last.
     """
 
     ts: Float[Array, " samples"]
@@ -43,11 +61,5 @@ class Driver(eqx.Module):
         self.ts, self.values, self.interpolation = ts, values, interpolation
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        last = self.ts.size - 1
-        before = jnp.clip(jnp.searchsorted(self.ts, t, side="right") - 1, 0, last)
-        if self.interpolation == "step" or last == 0:
-            return self.values[before]
-        before = jnp.minimum(before, last - 1)
-        start, end = self.ts[before], self.ts[before + 1]
-        fraction = jnp.clip((t - start) / (end - start), 0, 1)
-        return (1 - fraction) * self.values[before] + fraction * self.values[before + 1]
+        record = Readout(jumps=self.interpolation == "step")
+        return marked(_READERS[record], record)(self.ts, self.values, jnp.asarray(t))

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._backend import concrete
 from .._core import AnyArray, InputError, Number, Scalar, is_traced, unknown_name
 from ._delays import Delay
+from ._derived import Derivation, derived_values, find_derivation
 
 # What `rhs`, `of` and `recruits` are given. It unpacks and indexes by state, and acts as a vector.
 StateVector = Float[Array, " states"]
@@ -170,6 +171,8 @@ class Model(eqx.Module):
                 raise InputError(f"{name} must be a number, not {value!r}.")
             if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
                 check_value(self, field.name, np.asarray(value))
+        if "_derivation" not in vars(type(self)):
+            type(self)._derivation = find_derivation(self)  # pyright: ignore
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -200,14 +203,23 @@ def _check_declarations(model: Model) -> None:
             raise unknown_name("domain", domain, _NAMED_DOMAINS)
 
 
+def derivation_of(model: Model) -> Derivation:
+    return vars(type(model)).get("_derivation", Derivation())
+
+
 def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _SomeModel:
     """`replace` without its checks, for compiled code that flags bad values instead."""
     changed = copy.copy(model)
     dynamic = {field.name for field in _dynamic_fields(model)}
-    for name, value in values.items():
-        # A traced float keeps its precision, which a 32-bit sweep has chosen.
-        keep = name not in dynamic or (is_traced(value) and eqx.is_inexact_array(value))
-        object.__setattr__(changed, name, value if keep else _as_field(value))
+
+    def assign(values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            # A traced float keeps its precision, which a 32-bit sweep has chosen.
+            keep = name not in dynamic or (is_traced(value) and eqx.is_inexact_array(value))
+            object.__setattr__(changed, name, value if keep else _as_field(value))
+
+    assign(values)
+    assign(derived_values(changed, derivation_of(model), values))
     return changed
 
 

@@ -3,6 +3,7 @@
 A method (`FixedStep`, `Adaptive`) and a `Plan` set up a stepper, and `run` advances it.
 """
 
+from ._clock import Clock
 from ._crossings import (
     AbstractSurface,
     Crossings,
@@ -14,23 +15,37 @@ from ._crossings import (
     at_first_point,
 )
 from ._cruise import opening_steps, start_cruise
-from ._diffrax import Adaptive, has_stiff_pools, suits_diffrax
+from ._diagnosis import Stiff, is_held_back, raise_for, warn_of_troughs
+from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Lanes
-from ._loop import AbstractStepper, Standing, Step, run
-from ._plan import MAX_STEPS, Limits, Plan, check_steps, check_window, plan_for, ring_rows
-from ._rk4 import RK4, Clock, FixedStep, Memory, RK4State
-from ._samples import Sampled, sampled_run, trajectory
-from ._start import Start
-from ._statistics import Statistics, Totals
+from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
+from ._plan import (
+    MAX_STEPS,
+    Limits,
+    Plan,
+    check_steps,
+    check_window,
+    plan_for,
+    ring_rows,
+    with_more_rows,
+    with_room_for_stops,
+)
+from ._rk4 import RK4, FixedStep, Memory, RK4State
+from ._samples import Depths, Sampled, sampled_run, trajectory
+from ._start import Start, positivity_of
+from ._statistics import ROUGH_ABOVE, Statistics, Totals
 from ._step_size import (
     MOST_FOR_SMOOTHNESS,
     Checked,
     check_given_step,
+    checked,
     choose_step,
     for_path,
     for_smoothness,
     for_statistics,
     tolerance_for_path,
 )
+from ._timings import stop_spacing, timings_of
 from ._trials import Trials
+from ._troughs import Depth, Positivity, as_true, floor_of, is_scarce

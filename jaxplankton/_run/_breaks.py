@@ -6,6 +6,7 @@ there. The breaks move with the delays, which makes the derivative in a delay ac
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -15,13 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._backend import Kind, Timing
 from .._core import Scalar
-from .._system import Stops
+from ._stops import NEVER
 
 # The first step is taken in growing parts: there is no past yet from which to predict a short
 # delay, and fast modes are still dying away.
 _OPENING = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
-_NEVER = 1e30
 
 
 def _echoes(lags: int, depth: int) -> list[tuple[int, ...]]:
@@ -31,26 +32,39 @@ def _echoes(lags: int, depth: int) -> list[tuple[int, ...]]:
     return [path for length in range(1, depth + 1) for path in paths(length)]
 
 
-def _stop_echoes(lags: int, stops: Stops) -> list[tuple[int, ...]]:
+def stop_paths(lags: int, timing: Timing, *, in_history: bool) -> list[tuple[int, ...]]:
+    """The delays through which a stop arrives. The first are those by which `rhs` meets it."""
     # A jump in the rates is one derivative rougher than a bend, and so matters for one echo more.
-    return _echoes(lags, 2 if stops.jumps else 1)
+    depth = 1 + timing.has(Kind.JUMP)
+    return _echoes(lags, depth + 1) if in_history else [(), *_echoes(lags, depth)]
 
 
-def count_breaks(lags: int, stops: Sequence[Stops]) -> int:
-    at_stops = sum(x.times.shape[-1] * (1 + len(_stop_echoes(lags, x))) for x in stops)
-    return len(_OPENING) + len(_echoes(lags, 3)) + at_stops
+def extra_steps(timings: Sequence[Timing], lags: int, steps: float) -> int:
+    """A rough bound on those that stops add, apart from stops that recur."""
+    total = 0
+    for timing, in_history in zip(timings, (False, True), strict=True):
+        paths = len(stop_paths(lags, timing, in_history=in_history)) * timing.has(Kind.FLANK)
+        total += paths * (timing.most_stops + 8 * math.sqrt(steps))
+    return math.ceil(total)
+
+
+def count_breaks(lags: int) -> int:
+    return len(_OPENING) + len(_echoes(lags, 3))
+
+
+def path_lengths(paths: list[tuple[int, ...]], lags: Sequence[Array], like: Scalar) -> Array:
+    return jnp.array([sum(lags[i] for i in path) for path in paths], like.dtype)
 
 
 class Nodes(NamedTuple):
-    """Times are measured from the start of the run."""
+    """Those that are known before the run. Times are measured from its start."""
 
     dt: Scalar
     breaks: Float[Array, " breaks"]  # sorted, and closed by one that is never reached
-    # Before break i, the stretch between two stops in which the equations are read.
-    smooth: Float[Array, "breaks 2"] | None
+    history_ends: Int[Array, " lags"]  # the break at which each lag leaves the history
 
     def step_at(self, t: Scalar) -> Int[Array, ""]:
-        """The number of the step that holds `t`."""
+        """The number of the step that holds `t`, in a run without stops."""
         t = lax.stop_gradient(t)
         if self.breaks.size <= 64:  # comparing with all is then quicker than a search
             passed = jnp.sum(self.breaks <= t, dtype=jnp.int32)
@@ -59,18 +73,9 @@ class Nodes(NamedTuple):
         return jnp.floor(t / lax.stop_gradient(self.dt)).astype(jnp.int32) + passed
 
 
-def place_nodes(dt: Scalar, lags: Sequence[Array], stops: Sequence[Stops], t0: Scalar) -> Nodes:
-    direct = [jnp.where(x.times > t0, x.times - t0, _NEVER).astype(dt.dtype) for x in stops]
-    parts = [*direct, dt * np.array(_OPENING, dt.dtype), jnp.full(1, _NEVER, dt.dtype)]
-    parts += [jnp.reshape(sum(lags[i] for i in path), 1) for path in _echoes(len(lags), 3)]
-    for each, times in zip(stops, direct, strict=True):
-        parts += [times + sum(lags[i] for i in path) for path in _stop_echoes(len(lags), each)]
-    unsorted = jnp.concatenate(parts)
+def place_nodes(dt: Scalar, lags: Sequence[Array]) -> Nodes:
+    echoes = path_lengths(_echoes(len(lags), 3), lags, dt)
+    unsorted = jnp.hstack([echoes, dt * np.array(_OPENING, dt.dtype), np.array(NEVER, dt.dtype)])
     order = jnp.argsort(unsorted, stable=True)
-    breaks = unsorted[order]
-    if not stops:
-        return Nodes(dt, breaks, None)
-    is_stop, times = order < sum(x.size for x in direct), lax.stop_gradient(breaks)
-    last = lax.cummax(jnp.where(is_stop, times, 0))
-    following = lax.cummin(jnp.where(is_stop, times, _NEVER), reverse=True)
-    return Nodes(dt, breaks, jnp.stack([jnp.append(jnp.zeros_like(dt), last[:-1]), following], 1))
+    ends = jnp.argmax(order == np.arange(len(lags))[:, None], 1).astype(jnp.int32)
+    return Nodes(dt, unsorted[order], ends)

@@ -57,6 +57,7 @@ class LevelSet(AbstractSurface):
     """Where a function of the state is zero."""
 
     of: Callable[..., Any] = eqx.field(converter=as_pytree)
+    stamp: int = eqx.field(static=True)  # of what that reads
 
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
         return lambda u: cast(Array, quantity(self.of, states_at(step, u)))

@@ -18,12 +18,13 @@ from jaxtyping import Array, Int, PyTree
 from .._backend import LANES, on_cpu
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
+from ._clock import row_of, with_row
 from ._crossings import states_at
 from ._flow import Flow, Variables
 from ._integrator import Lanes
 from ._loop import AbstractStepper, Standing, Step, run
-from ._rk4 import RK4, row_of, with_row
-from ._runge_kutta import runge_kutta
+from ._rk4 import RK4
+from ._runge_kutta import Node, runge_kutta
 
 # For each lag that is not zero, an entry for the middle of a step and one for its end.
 _ByStage = list[list[Any]]
@@ -31,8 +32,7 @@ _ByStage = list[list[Any]]
 
 class _State(NamedTuple):
     taken: Int[Array, ""]
-    variables: Variables
-    field: Variables
+    node: Node
     lines: _ByStage  # the states, ready interpolated, in rings
     lagged: _ByStage  # what the next step needs of them
 
@@ -66,7 +66,7 @@ class Cruise(AbstractStepper[_State]):
         return state.taken.astype(self.dt.dtype) * self.dt
 
     def variables(self, state: _State) -> Variables:
-        return state.variables
+        return state.node.variables
 
     def is_running(self, state: _State, until: Scalar) -> Flag:
         return state.taken < jnp.round(until / self.dt)
@@ -90,22 +90,21 @@ class Cruise(AbstractStepper[_State]):
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
         t, dt, moving = self.time(state), self.dt, on_cpu() or self.is_running(state, until)
 
-        def member(flow: Flow, variables: Variables, k1: Variables, lagged: _ByStage) -> PyTree:
+        def member(flow: Flow, node: Node, lagged: _ByStage) -> PyTree:
             def field(stage: int, variables: Variables) -> Variables:
                 stored = iter(lagged)
                 old = [variables.y if zero else next(stored)[stage] for zero in self.instant]
                 return flow.field(flow.t0 + (t + dt * (stage + 1) / 2), variables, old)
 
-            *end, cubics = runge_kutta(field, flow.decay(variables), variables, k1, dt)
-            return tuple(end), cubics.y, flow.plan.layout.read(cubics.y)
+            end, cubics = runge_kutta(field, flow.decay(node.variables), node, dt)
+            return end, cubics.y, flow.plan.layout.read(cubics.y)
 
-        now = state.variables, state.field
-        batched = jax.vmap(member, (self.axes, LANES, LANES, LANES), LANES)
-        end, cubics, seen = batched(self.flow, *now, state.lagged)
+        batched = jax.vmap(member, (self.axes, LANES, LANES), LANES)
+        end, cubics, seen = batched(self.flow, state.node, state.lagged)
         # Writing comes before reading, or XLA would copy the rings.
         lines = self.write(state.lines, state.taken, lambda u: states_at(Step(t, dt, cubics), u))
         taken = state.taken + moving
-        following = _State(taken, *select(moving, end, now), lines, self.read(lines, taken))
+        following = _State(taken, select(moving, end, state.node), lines, self.read(lines, taken))
         return following, Step(t, jnp.where(moving, dt, 0), seen)
 
 
@@ -113,7 +112,7 @@ def start_cruise(
     members: RK4, axes: RK4, variables: Variables, instant: tuple[bool, ...], chunk: int
 ) -> tuple[Cruise, _State]:
     """Take the opening steps with RK4 itself, and fill the rings from its past."""
-    dt, flow, each = members.nodes.dt, members.flow, jax.tree.map
+    dt, flow, each = members.dt, members.flow, jax.tree.map
     state_axes, clock_axis = members.lane_axes(axes)
     lanes = variables.y[0].shape[LANES]
     lags = jax.vmap(lambda flow: flow.lags, (axes.flow,), clock_axis, axis_size=lanes)(flow)
@@ -133,10 +132,9 @@ def start_cruise(
     def refill(number: Array, lines: _ByStage) -> _ByStage:
         return cruise.write(lines, number, lambda u: recall((number.astype(dt.dtype) + u) * dt))
 
-    variables, field = opened.memory.variables, opened.memory.field
     empty = tuple(jnp.zeros((flow.plan.rows, *x.shape), x.dtype) for x in variables.y)
     lines = each(lambda _: empty, fractions)
     if reaches:
         oldest = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(backs)))
         lines = lax.fori_loop(first + oldest, first, refill, lines)
-    return cruise, _State(first, variables, field, lines, cruise.read(lines, first))
+    return cruise, _State(first, opened.memory.node, lines, cruise.read(lines, first))

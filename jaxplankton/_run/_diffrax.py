@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._backend import Kind, any_member
 from .._core import Flag, InputError, Scalar, all_finite, select, with_value
 from .._solve import Cubic, small_product
 from .._system import History, System
 from ._flow import Flow, Variables
-from ._integrator import AbstractIntegrator, AbstractMethod
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
 from ._loop import Step
 from ._plan import Limits, Plan
 from ._runge_kutta import total_slope
 from ._start import Start, begin
+from ._stops import NEVER, Finder, Gap, blind_spacing
+from ._troughs import floor_of, is_deep, positivity
 
-# The absolute tolerance as a share of rtol and each starting value. It is this small so
-# that a density that nearly dies out keeps its relative accuracy.
+# The absolute tolerance as a share of rtol and each starting value.
 _ABSOLUTE_SHARE = 1e-8
 # An explicit solver needs about one step for each time that the fastest pool drains.
 _EXPLICIT_LIMIT = 3e5
@@ -68,6 +70,8 @@ class _State(NamedTuple):
     controller: PyTree
     at_stop: Flag
     attempts: Int[Array, ""]
+    gap: Gap | None
+    risen: Bool[Array, " variables"]  # above zero, and not only just setting out from there
 
 
 class _Attempt(NamedTuple):
@@ -86,20 +90,27 @@ class Diffrax(AbstractIntegrator[_State]):
     unflatten: Callable[[_Flat], Variables] = eqx.field(static=True)
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    stops: Float[Array, " stops"]  # sorted, and closed by one that is never reached
+    finder: Finder | None
     rtol: Scalar
     atol: _Flat
     first_step: Scalar
+    longest_step: Scalar
+    # Each variable that the flow keeps positive is held to `rtol` alone, once it is above this.
+    relative_above: _Flat
 
-    @property
-    def _controller(self) -> diffrax.PIDController:
-        return diffrax.PIDController(*lax.stop_gradient((self.rtol, self.atol)), norm=_largest)  # pyright: ignore
+    def _controller(self, state: _State | None) -> diffrax.PIDController:
+        atol = self.atol
+        if state is not None:
+            # No step is short enough for a density that runs out, or is refilled from nothing.
+            resolved = state.length > 1e3 * jnp.finfo(state.t.dtype).eps * jnp.abs(state.t)
+            atol = jnp.where(state.risen & resolved, self.rtol * floor_of(atol.dtype), atol)
+        return diffrax.PIDController(*lax.stop_gradient((self.rtol, atol)), norm=_largest)  # pyright: ignore
 
     @property
     def _is_unrolled(self) -> bool:
-        return type(self.solver) is diffrax.Tsit5 and self.stops.size == 1
+        return type(self.solver) is diffrax.Tsit5
 
-    def _prepared_solver(self) -> diffrax.AbstractSolver:
+    def _prepared_solver(self, state: _State | None) -> diffrax.AbstractSolver:
         """With what `diffeqsolve` would fill in."""
         solver: Any = self.solver
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
@@ -110,18 +121,15 @@ class Diffrax(AbstractIntegrator[_State]):
             unset = type(diffrax.ImplicitEuler().root_finder.rtol)
             finder, names = solver.root_finder, ("rtol", "atol", "norm")
             names = [name for name in names if type(getattr(finder, name)) is unset]
-            tolerances = {name: getattr(self._controller, name) for name in names}
+            tolerances = {name: getattr(self._controller(state), name) for name in names}
             finder = dataclasses.replace(finder, **tolerances)
             solver = eqx.tree_at(lambda x: x.root_finder, solver, finder)
         return solver
 
-    def _term(self, stop: Scalar | None) -> diffrax.ODETerm:
+    def _term(self, gap: Gap | None) -> diffrax.ODETerm:
         def slope(t: Any, flat: _Flat, _: None) -> _Flat:
-            if stop is not None:
-                # A driver takes its new value at the stop, which belongs to the next step.
-                t = with_value(t, jnp.minimum(t, jnp.nextafter(lax.stop_gradient(stop), -jnp.inf)))
             variables = self.unflatten(flat)
-            field = self.flow.field(t, variables, [])
+            field = self.flow.field(t, variables, [], gap)
             return ravel_pytree(total_slope(self.flow.decay(variables), variables, field))[0]
 
         return diffrax.ODETerm(slope)
@@ -132,41 +140,56 @@ class Diffrax(AbstractIntegrator[_State]):
     def variables(self, state: _State) -> Variables:
         return self.unflatten(state.flat)
 
+    def step_length(self, state: _State) -> Scalar:
+        return state.length
+
     def is_running(self, state: _State, until: Scalar) -> Flag:
         return (state.t < until) & all_finite(state.flat) & (state.attempts < self.max_steps)
 
     def init(self, variables: Variables) -> _State:
-        t, flat, term = self.flow.t0, ravel_pytree(variables)[0], self._term(None)
-        solver, length, control = self._prepared_solver(), lax.stop_gradient(self.first_step), None
+        t, flat, control = self.flow.t0, ravel_pytree(variables)[0], None
+        gap = None if self.finder is None else self.finder.first_gap(t)
+        solver, term = self._prepared_solver(None), self._term(gap)
+        length = lax.stop_gradient(jnp.minimum(self.first_step, self.longest_step))
         if isinstance(solver, diffrax.AbstractAdaptiveSolver):
             opening = term, t, self.end, flat, length, None, solver.func, solver.error_order(term)
-            _, control = self._controller.init(*opening)
+            _, control = self._controller(None).init(*opening)
         own = solver.init(term, t, t + length, flat, None)
         own = term.vf(t, flat, None) if self._is_unrolled else own
-        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0))
+        risen = (self.relative_above < jnp.inf) & ((flat > 0) | is_deep(flat))
+        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0), gap, risen)
 
     def step(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        live, stop, barrier = self.is_running(state, until), None, until
-        if self.stops.size > 1:
-            passed = jnp.searchsorted(lax.stop_gradient(self.stops), state.t, side="right")
-            stop = self.stops[passed]
+        live, gap, barrier = self.is_running(state, until), state.gap, until
+        if gap is not None:
+            # Rounding may put a stop a little before another that has just been passed.
+            stop = with_value(gap.stop, jnp.maximum(gap.stop, state.t))
             barrier = jnp.where(stop < until, stop, until)
         cut = state.t + state.length >= barrier
         end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
         try_step = self._unrolled if self._is_unrolled else self._attempt
-        attempt = try_step(self._term(stop), state, end)
+        attempt = try_step(self._term(gap), state, end)
         keep, length, control = self._judged(*lax.stop_gradient((state, end, attempt)))
         # A step that was cut short says little about how long the next may be.
         length = jnp.where(cut & keep, jnp.maximum(length, state.length), length)
-        keep &= live
+        length = jnp.minimum(length, lax.stop_gradient(self.longest_step))
+        keep, reached = keep & live, state.at_stop
+        if gap is not None and self.finder is not None:
+            reached, after = keep & cut & (gap.stop < until), self.finder.gap_after
+            gap = lax.cond(
+                any_member(reached), lambda x: select(reached, after(x), x), lambda x: x, gap
+            )
 
-        moved = (end, attempt.flat, attempt.solver, state.at_stop if stop is None else end == stop)
+        moved = (end, attempt.flat, attempt.solver, reached)
         stayed = (state.t, state.flat, state.solver, state.at_stop)
         t, flat, own, at_stop = select(keep, moved, stayed)
         diverged = ~(jnp.abs(flat).max() < jnp.finfo(flat.dtype).max ** 0.5) | ~(t + length > t)
         length, control = select(live, (length, control), (state.length, state.controller))
         flat = jnp.where(live & diverged, jnp.nan, flat)
-        following = _State(t, length, flat, own, control, at_stop, state.attempts + live)
+        risen = (state.risen & ((flat > 0) | is_deep(flat))) | (flat > self.relative_above)
+        following = _State(
+            t, length, flat, own, control, at_stop, state.attempts + live, gap, risen
+        )
 
         # What a rejected attempt holds need not be finite.
         shape, dense = jax.tree.map(lambda x: jnp.where(keep, x, 0), (attempt.shape, attempt.dense))
@@ -180,13 +203,13 @@ class Diffrax(AbstractIntegrator[_State]):
         error = jnp.where(jnp.isnan(attempt.error), jnp.inf, attempt.error)
         order: Any = self.solver.error_order(self._term(None))
         # Measured from the step's start, so that a length does not drown in a large time.
-        keep, start, proposed, _, control, _ = self._controller.adapt_step_size(
+        keep, start, proposed, _, control, _ = self._controller(state).adapt_step_size(
             state.t - end, 0 * end, state.flat, attempt.flat, None, error, order, state.controller
         )
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 
     def _attempt(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
-        solver, jumped = self._prepared_solver(), self.stops.size > 1 and state.at_stop
+        solver, jumped = self._prepared_solver(state), state.gap is not None and state.at_stop
         found = solver.step(term, state.t, end, state.flat, None, state.solver, jumped)
         flat, error, dense, own, _ = found
         inside, length = solver.interpolation_cls(t0=state.t, t1=end, **dense), end - state.t
@@ -202,6 +225,8 @@ class Diffrax(AbstractIntegrator[_State]):
         diffrax loops over the stages with matrix products, which keep the loop from being fused.
         """
         tableau, length, slopes = diffrax.Tsit5.tableau, end - state.t, [state.solver]
+        if state.gap is not None and self.flow.timings.rates.has(Kind.JUMP):
+            slopes = [term.vf(state.t, state.flat, None)]
 
         def combined(weights: np.ndarray) -> _Flat:
             return cast(Array, sum(map(operator.mul, weights.tolist(), slopes)))
@@ -219,16 +244,18 @@ class Diffrax(AbstractIntegrator[_State]):
         return t.astype(self.end.dtype)
 
     def sample(self, place: Scalar, state: _State, steps: Step) -> tuple[Flag, Variables]:
-        held = (steps.start[0] < place) & (place <= state.t)
-        # The last step to start earlier has been accepted, since the next starts no earlier.
-        row = jnp.maximum(jnp.searchsorted(lax.stop_gradient(steps.start), place) - 1, 0)
+        held, row = step_holding(place, steps, state.t)
         start, length, _, dense = jax.tree.map(lambda x: x[row], steps)
         inside = self.solver.interpolation_cls(t0=0 * start, t1=length, **dense)
         return held, self.unflatten(inside.evaluate(jnp.where(held, place - start, 0)))
 
-    def chunking(self, samples: int) -> tuple[int, int | None]:
+    def chunking(self, samples: int) -> Chunking:
         # Shorter than RK4's, since a whole run may be a few dozen steps.
-        return max(samples // 8, 32), self.flow.plan.steps and self.max_steps
+        return Chunking(max(samples // 8, 32), self.flow.plan.steps and self.max_steps, loose=True)
+
+
+def stiff_solver() -> diffrax.AbstractSolver:
+    return diffrax.Kvaerno5()
 
 
 def _hashable(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
@@ -258,7 +285,13 @@ class Adaptive(AbstractMethod):
         sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes > 0, sizes, 1).min())
         atol = _ABSOLUTE_SHARE * self.rtol * sizes if self.atol is None else self.atol
         first_step = _FIRST_STEP if self.first_step is None else self.first_step
-        stops = jnp.sort(jnp.hstack([*(x.times for x in flow.system.stops), jnp.inf]))
-        given = t1, stops, self.rtol, atol, first_step
-        end, *numbers = (jnp.array(x, plan.dtype) for x in given)
-        return Diffrax(flow, end, unflatten, self.solver, self.max_steps, *numbers), start
+        end, *numbers = (jnp.array(x, plan.dtype) for x in (t1, self.rtol, atol, first_step))
+        longest = blind_spacing(flow.timings.rates, end - flow.t0) * self.rtol**0.05
+        if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            longest = NEVER
+        kept, _, rounded = positivity(flow.system, flow.past(0.0), flow.t0, end)
+        in_pools = jnp.full(flat.size - kept.size, ~rounded.any())
+        above = jnp.where(jnp.append(kept, in_pools), _ABSOLUTE_SHARE * sizes, jnp.inf)
+        numbers += [jnp.array(longest, plan.dtype), above]
+        finder = flow.finder_in_rates(end, None)
+        return Diffrax(flow, end, unflatten, self.solver, self.max_steps, finder, *numbers), start

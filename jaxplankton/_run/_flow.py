@@ -7,11 +7,25 @@ from typing import NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import Flag, Scalar
-from .._system import Chain, Cohort, Components, Delayed, History, System, quantity, through
+from .._backend import Timed, Timing
+from .._core import Flag, Scalar, Tree, with_value
+from .._system import (
+    Chain,
+    Cohort,
+    Components,
+    Delayed,
+    History,
+    System,
+    quantity,
+    through,
+)
 from ._plan import Plan
+from ._stops import Finder, Gap, finder_for
+from ._timings import Timings, finder_in_rates, history_at
+from ._troughs import as_seen, as_true
 
 
 class Variables(NamedTuple):
@@ -35,6 +49,7 @@ class Flow(eqx.Module):
     balance: Float[Array, "*space"] | float  # added to the history to meet a conserved total
     plan: Plan
     constant_past: bool = eqx.field(static=True)
+    timings: Timings
 
     @property
     def lags(self) -> list[Scalar]:
@@ -44,14 +59,27 @@ class Flow(eqx.Module):
     def cohorts(self) -> list[Cohort]:
         return list(self.system.cohorts.values()) if self.plan.cohorts else []
 
-    def given(self, t: ArrayLike) -> list[Array | None]:
+    def given(self, t: ArrayLike, gap: Gap | None = None) -> list[Array | None]:
         """The history, `t <= 0` after the start, as the user gave it."""
-        xs = self.plan.layout.positions(self.system, self.plan.dtype)
-        return self.history.at(self.system, self.t0 + t, xs)
+        given, t = self._history_in_time, self.t0 + t
+        return given(t, None) if gap is None else gap.within(given, t, None)
 
-    def past(self, t: ArrayLike) -> Components:
+    @property
+    def _history_in_time(self) -> Timed:
+        xs = self.plan.layout.positions(self.system, self.plan.dtype)
+        return Partial(history_at, self.history, self.system, xs)
+
+    def finder_in_rates(self, t1: Scalar, dt: Scalar | None) -> Finder | None:
+        timing = self.timings.rates if self.plan.watches else Timing()
+        return finder_in_rates(self.system, timing, self.t0, t1, dt)
+
+    def finder_in_history(self, reach: Scalar, dt: Scalar) -> Finder | None:
+        timing = self.timings.history if self.plan.watches else Timing()
+        return finder_for(self._history_in_time, None, timing, self.t0 - reach, self.t0, dt)
+
+    def past(self, t: ArrayLike, gap: Gap | None = None) -> Components:
         """The same, with its conserved total made up."""
-        filled = [jnp.zeros(self.plan.layout.shape) if x is None else x for x in self.given(t)]
+        filled = [jnp.zeros(self.plan.layout.shape) if x is None else x for x in self.given(t, gap)]
         if (balance := self.system.balance) is not None:
             filled[balance] += self.balance
         return tuple(value.astype(self.plan.dtype) for value in filled)
@@ -78,35 +106,58 @@ class Flow(eqx.Module):
             for lagging, source in zip(self.hold_lag, self.system.sources(y), strict=True)
         ]
 
-    def field(self, t: ArrayLike, variables: Variables, lagged: Sequence[Components]) -> Variables:
-        """At the model's time `t`."""
+    def _seen(self, held: Tree) -> Tree:
+        if not self.plan.floor:
+            return held
+        seen = as_seen(held)
+        return jax.tree.map(with_value, held, seen) if self.plan.linear_tangents else seen
+
+    def field(
+        self,
+        t: ArrayLike,
+        variables: Variables,
+        lagged: Sequence[Components],
+        gap: Gap | None = None,
+    ) -> Variables:
+        """At the model's time `t`, which lies in this gap between stops."""
         layout, spreading = self.plan.layout, None
         if self.plan.brief_chains and layout.points:
             rates = layout.diffusion(self.system, self.plan.dtype)
             spreading = layout.read(jax.tree.map(jnp.multiply, rates, variables.y))
-        y, old = layout.read((variables.y, list(lagged)))
-        local = layout.pointwise(partial(self._reactions, t))
+        y, old = self._seen(layout.read((variables.y, list(lagged))))
+        local = layout.pointwise(partial(self._reactions, t, gap))
         change = local(variables._replace(y=y), old, spreading)
         return change._replace(y=layout.hold(change.y))
 
     def _reactions(
-        self, t: ArrayLike, here: Variables, old: list[Components], spreading: Components | None
+        self,
+        t: ArrayLike,
+        gap: Gap | None,
+        here: Variables,
+        old: list[Components],
+        spreading: Components | None,
     ) -> Variables:
         """The field at one point, where diffusion adds `spreading` to the states' rates."""
         system, each, y = self.system, jax.tree.map, here.y
+
+        def drift(averaged: list[Delayed]) -> Components:
+            if gap is None:
+                return system.drift(t, y, old, averaged)
+            return gap.within(lambda t, x: system.drift(t, *x), jnp.asarray(t), (y, old, averaged))
+
         sources, offsets = system.sources(y), self.offsets(y) if self.plan.brief_chains else None
         fed = sources if offsets is None else each(jnp.subtract, sources, offsets)
         averaged, feeds = through(self.chains, fed, here.pools)
         averaged = averaged if offsets is None else each(jnp.add, averaged, offsets)
         pools = list(map(self._filling, self.chains, feeds, here.pools))
-        dy = system.drift(t, y, old, averaged)
+        dy = drift(averaged)
         if self.chains and self.plan.brief_chains:
             whole = dy if spreading is None else each(jnp.add, dy, spreading)
             drifts = jax.jvp(system.sources, (y,), (whole,))[1]
             for i, kernel in enumerate(system.pooled):
                 mean = kernel.mean
                 pools[i], averaged[i] = self._follow(i, mean, drifts[i], pools[i], averaged[i])
-            dy = system.drift(t, y, old, averaged)
+            dy = drift(averaged)
         return Variables(dy, tuple(pools), self._recruitment(y, old, here.cohorts))
 
     def _filling(self, chain: Chain, feeds: PyTree[Array], pools: PyTree[Array]) -> PyTree[Array]:
@@ -146,5 +197,5 @@ class Flow(eqx.Module):
             return tuple(map(jax.tree.map, (chain.contents for chain in self.chains), true))
 
         layout = self.plan.layout
-        y = layout.read(variables.y)
+        y = as_true(variables.y) if self.plan.floor else layout.read(variables.y)
         return Variables(y, layout.pointwise(contents)(y, variables.pools), variables.cohorts)

@@ -2,21 +2,39 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import LANES
-from .._core import Flag, Scalar, Tree
+from .._core import Flag, Number, Scalar, Tree
 from .._system import History, System
 from ._flow import Flow, Variables
 from ._loop import AbstractStepper, Step
 from ._plan import Plan
 from ._start import Start
+from ._stops import NEVER
 
 _State = TypeVar("_State")
+
+
+class Chunking(NamedTuple):
+    """The options of `run`."""
+
+    chunk: int
+    most_steps: int | None = None
+    loose: bool = False
+
+
+def step_holding(t: Scalar, steps: Step, end: Scalar) -> tuple[Flag, Int[Array, ""]]:
+    """Whether `t` lies in a chunk that ran to `end`, and in which of its steps."""
+    # The last step to start earlier has a length, since the next starts no earlier.
+    row = jnp.maximum(jnp.searchsorted(lax.stop_gradient(steps.start), t) - 1, 0)
+    return (steps.start[0] < t) & (t <= end), row
 
 
 class AbstractIntegrator(AbstractStepper[_State]):
@@ -48,15 +66,27 @@ class AbstractIntegrator(AbstractStepper[_State]):
         """Whether the chunk that ended in `state` holds this place, and if so the variables."""
 
     @abc.abstractmethod
-    def chunking(self, samples: int) -> tuple[int, int | None]:
-        """`chunk` and `most_steps` for `run`, where all samples are visited after each chunk."""
+    def chunking(self, samples: int) -> Chunking:
+        """Where all samples are visited after each chunk."""
+
+    def status(self, state: _State) -> Int[ArrayLike, ""]:
+        """Of a fault that only the stepper can see."""
+        return 0
+
+    @abc.abstractmethod
+    def step_length(self, state: _State) -> Scalar: ...
+
+    def spacing(self) -> Number:
+        """The mean time between stops, where steps that are longer hide their own error."""
+        return NEVER
 
     def lane_axes(self, axes: Any) -> tuple[PyTree, int | None]:
         """Those of the state and of the clock, in a tile whose integrators have these `axes`."""
         return LANES, LANES
 
-    def lead(self) -> Scalar | float:
-        """How far one member of a tile may pass `until` while another is still short of it."""
+    def lead(self, axes: Any) -> Scalar | float | None:
+        """How far one member of a tile may pass `until` while another is still short of it; None
+        if there is no bound."""
         return 0.0
 
 
@@ -90,7 +120,7 @@ class Lanes(AbstractStepper[_State]):
         batched = jax.vmap(step, (self.axes, state_axes), out_axes)
         return batched(self.members, self.members.store(state))
 
-    def _of_each(self, read: Callable[..., Tree], state: _State, axis: int | None) -> Tree:
+    def of_each(self, read: Callable[..., Tree], state: _State, axis: int | None) -> Tree:
         in_axes = self.axes, self.members.lane_axes(self.axes)[0]
         return jax.vmap(read, in_axes, axis)(self.members, state)
 
@@ -98,7 +128,7 @@ class Lanes(AbstractStepper[_State]):
         return self.members.time(state)
 
     def variables(self, state: _State) -> Variables:
-        return self._of_each(type(self.members).variables, state, LANES)
+        return self.of_each(type(self.members).variables, state, LANES)
 
     def is_running(self, state: _State, until: Scalar) -> Flag:
-        return self._of_each(lambda member, state: member.is_running(state, until), state, 0).any()
+        return self.of_each(lambda member, state: member.is_running(state, until), state, 0).any()

@@ -98,11 +98,13 @@ def run(
     *,
     chunk: int,
     most_steps: int | None = None,
+    loose: bool = False,
 ) -> Standing[_State]:
     """Advance to `until`, in counted chunks of about `chunk` steps.
 
     Only between chunks is it asked whether to go on, which on an accelerator is a wait for the
     host. `most_steps` bounds the run, as reverse mode needs; its memory grows with the logarithm.
+    A `loose` bound is one that the run is likely to fall far short of.
     """
     chunks = None if most_steps is None else math.ceil(most_steps / chunk)
     length = chunk if most_steps is None or chunks is None else math.ceil(most_steps / chunks)
@@ -130,22 +132,27 @@ def run(
 
     if chunks is None:
         return lax.while_loop(goes_on, one_chunk, standing)
-    return _repeat(one_chunk, goes_on, standing, chunks)
+    return _repeat(one_chunk, goes_on, standing, chunks, loose)
 
 
 def _repeat(
-    work: Callable[[Tree], Tree], goes_on: Callable[[Tree], Flag], start: Tree, count: int
+    work: Callable[[Tree], Tree],
+    goes_on: Callable[[Tree], Flag],
+    start: Tree,
+    count: int,
+    loose: bool,
 ) -> Tree:
     """Apply `work` up to `count` times or a little more, within nested checkpoints."""
     if count == 1:
         return work(start)
     levels = math.ceil(math.log(count, _FAN_OUT) - 1e-9)
     outer = math.ceil(count ** (1 / levels) - 1e-9)
-    inner = partial(_repeat, work, goes_on, count=math.ceil(count / outer))
+    inner = partial(_repeat, work, goes_on, count=math.ceil(count / outer), loose=loose)
 
     @jax.checkpoint
     def part(carry: Tree) -> Tree:
-        # The innermost level skips nothing: a branch there costs more than a few idle chunks.
-        return inner(carry) if levels == 1 else lax.cond(goes_on(carry), inner, lambda x: x, carry)
+        if levels == 1 and not loose:
+            return inner(carry)  # A branch here would cost more than a few idle chunks.
+        return lax.cond(goes_on(carry), inner, lambda x: x, carry)
 
     return lax.scan(lambda carry, _: (part(carry), None), start, length=outer)[0]

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 
-from .._backend import concrete
+from .._backend import Kind, concrete
 from .._core import check_memory, power_of_two, require
-from .._system import ChainSizes, Layout, System
-from ._breaks import count_breaks
+from .._system import ChainSizes, History, Layout, System
+from ._breaks import count_breaks, extra_steps
+from ._timings import timings_of
 
 MAX_STEPS = 10**9
 _AT_A_POINT = Layout()
@@ -45,6 +46,10 @@ class Plan:
     cohorts: bool = False
     history_steps: int = 4096  # the resolution of integrals over a history that is a function
     dtype: str = "float64"
+    watches: bool = True  # for stops; False where there are known to be none
+    floor: bool = False  # states may sink below it, as `_troughs.py` describes
+    linear_tangents: bool = False  # a tangent then stays that of the state, not of what is held
+    examined: bool = False  # a sampled run also gathers what an eager call judges it by
 
     def unbounded(self, least_rows: int) -> "Plan":
         """For a run of any length, with a ring so roomy that other delays seldom compile again."""
@@ -52,8 +57,11 @@ class Plan:
 
 
 def ring_rows(system: System, lags: int, reach: float, layout: Layout) -> int:
-    """A ring that holds `reach` whole steps, and the extra ones that breaks split off."""
-    rows = power_of_two(reach + count_breaks(lags, system.stops) + 3)
+    """A ring that holds `reach` steps, and the extra ones that the history's kinks split off."""
+    return checked_rows(system, power_of_two(reach + count_breaks(lags) + 3), layout)
+
+
+def checked_rows(system: System, rows: int, layout: Layout) -> int:
     numbers = 4 * rows * system.size * math.prod(layout.shape)
     check_memory(numbers, "The stored past", "Use a larger dt or a shorter delay.")
     return rows
@@ -99,4 +107,20 @@ def plan_for(
         brief_chains=any(max_delay is not None or x is None or x <= (dt or 0) for x in drain_times),
         cohorts=limits.cohorts,
         dtype=str(jax.dtypes.canonicalize_dtype(float)),
+        floor=limits.layout.points is None,
     )
+
+
+def with_more_rows(plan: Plan, system: System) -> Plan:
+    """For another try at a run whose stops have filled the ring."""
+    return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
+
+
+def with_room_for_stops(plan: Plan, system: System, history: History, steps: float) -> Plan:
+    """For a run that is not tried again. How many stops there are shows only as it goes."""
+    timings = timings_of(system, history, plan.layout)
+    if not (plan.rows and any(x.has(Kind.FLANK) for x in timings)):
+        return plan
+    extra = extra_steps(timings, len(system.lags(plan.cohorts)), steps)
+    rows = power_of_two(plan.rows * (1 + any(x.recurs for x in timings)) + extra)
+    return dataclasses.replace(plan, rows=checked_rows(system, rows, plan.layout))

@@ -9,35 +9,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import LANES, any_member
-from .._core import Flag, Scalar, Status, first_failure, select, with_value
+from .._backend import LANES, Kind, any_member
+from .._core import Flag, Number, Scalar, Status, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components, History, System
-from ._breaks import Nodes, place_nodes
+from ._breaks import extra_steps
+from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
-from ._integrator import AbstractIntegrator, AbstractMethod
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
 from ._loop import Step
 from ._plan import Plan
-from ._runge_kutta import map_cubics, runge_kutta, total_slope
+from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
 from ._start import Start, begin
-
-
-class Clock(NamedTuple):
-    """Where a run stands among its nodes. It depends on the delays, never on the state."""
-
-    t: Scalar
-    whole_steps: Int[Array, ""]
-    breaks_passed: Int[Array, ""]
-    last: Float[Array, " 2"]  # start and length of the last step
-    ring: Float[Array, "rows 2"]
-    trusted_length: Scalar  # of the step that gave `Memory.curvature`
+from ._stops import NEVER, Gap, gap_of
 
 
 class Memory(NamedTuple):
     """The state of a run, with its past. It is all that a perturbation of the state touches."""
 
-    variables: Variables
-    field: Variables
+    node: Node
     last: tuple[Float[Array, "4 *space"], ...]  # the cubics of the last step, not yet in the ring
     ring: tuple[Float[Array, "rows 4 *space"], ...]
     curvature: tuple[tuple[Array, Array], ...]  # y''/2 and y'''/6, to predict a short delay
@@ -57,14 +47,8 @@ class _Dense(NamedTuple):
     cubics: Variables
 
 
-def row_of(ring: Array, number: Int[Array, ""]) -> Array:
-    index = number & (ring.shape[0] - 1)
-    return lax.dynamic_index_in_dim(ring, index, keepdims=False, allow_negative_indices=False)
-
-
-def with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
-    index = number & (ring.shape[0] - 1)
-    return lax.dynamic_update_index_in_dim(ring, row, index, 0, allow_negative_indices=False)
+def _gap(clock: Clock, name: str, path: int = 0) -> Gap | None:
+    return gap_of(clock.gaps[name], path) if name in clock.gaps else None
 
 
 class RK4(AbstractIntegrator[RK4State]):
@@ -72,18 +56,22 @@ class RK4(AbstractIntegrator[RK4State]):
 
     flow: Flow
     end: Scalar
-    nodes: Nodes
+    mesh: Mesh
+
+    @property
+    def dt(self) -> Scalar:
+        return self.mesh.nodes.dt
 
     @property
     def _rounding(self) -> Scalar:
         """A time that rounding cannot reach, yet is too short to matter."""
         span = lax.stop_gradient(jnp.abs(self.flow.t0) + self.end)
-        dt = lax.stop_gradient(self.nodes.dt)
+        dt = lax.stop_gradient(self.dt)
         return jnp.minimum(8 * jnp.finfo(span.dtype).eps * span, 1e-2 * dt)
 
     @property
     def _slope_may_jump(self) -> bool:
-        jumps = any(stops.jumps for stops in self.flow.system.stops)
+        jumps = bool(self.mesh.lookouts) and self.flow.timings.rates.has(Kind.JUMP)
         return jumps or not self.flow.constant_past
 
     def _fraction(self, offset: Array, length: Array) -> Array:
@@ -94,19 +82,30 @@ class RK4(AbstractIntegrator[RK4State]):
         return state.clock.t
 
     def variables(self, state: RK4State) -> Variables:
-        return state.memory.variables
+        return state.memory.node.variables
+
+    def step_length(self, state: RK4State) -> Scalar:
+        return self.dt
+
+    def spacing(self) -> Number:
+        lookout = self.mesh.lookouts.get("rates")
+        return NEVER if lookout is None else lookout.spacing
+
+    def status(self, state: RK4State) -> Int[ArrayLike, ""]:
+        outgrown = state.clock.outgrown
+        return 0 if outgrown is None else first_failure((~outgrown, Status.DELAY_TOO_LONG))
 
     def init(self, variables: Variables) -> RK4State:
         flow, zero, none = self.flow, jnp.zeros_like(self.end), jnp.int32(0)
         rows = flow.plan.rows
         stored = variables.y if rows else ()
         blank = partial(jnp.zeros, dtype=zero.dtype)
-        clock = Clock(zero, none, none, blank(2), blank((rows, 2)), zero)
-        lagged = [select(lag > 0, self._history(-lag), variables.y) for lag in flow.lags]
-        field = flow.field(self._model_time(clock, zero), variables, lagged)
+        clock = self.mesh.first_clock(rows)
+        lagged = [self._history(clock, i, -lag) for i, lag in enumerate(flow.lags)]
+        field = flow.field(flow.t0, variables, lagged, _gap(clock, "rates"))
         last, ring = (tuple(blank((*n, 4, *x.shape)) for x in stored) for n in ((), (rows,)))
         curvature = tuple((0 * x, 0 * x) for x in stored if flow.plan.short_delays)
-        memory = Memory(variables, field, last, ring, curvature)
+        memory = Memory(first_node(variables, field), last, ring, curvature)
         return RK4State(none, none - 1, clock, memory)
 
     def store(self, state: RK4State) -> RK4State:
@@ -123,31 +122,34 @@ class RK4(AbstractIntegrator[RK4State]):
 
     def step(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
         taken, _, clock, memory = state
-        upcoming = self.nodes.breaks.at[clock.breaks_passed]
-        next_break = upcoming.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        next_whole = (clock.whole_steps + 1).astype(self.end.dtype) * self.nodes.dt
         # A member cannot wait for the others short of the end: its rows would lose their places.
         moving = any_member(clock.t < until)
         running = moving & (clock.t < self.end)
-        at_break = running & (next_break <= next_whole)
-        t_end = jnp.where(at_break, next_break, jnp.where(running, next_whole, clock.t))
-        length = t_end - clock.t
+        ticked = self.mesh.ticked(clock, running, self.end)
+        length, node = ticked.t - clock.t, memory.node
 
-        k1, decay = memory.field, self.flow.decay(memory.variables)
         if self._slope_may_jump:  # the field at the last step's end is then the limit from the left
-            k1 = self._field_at(state, k1, clock.t, length, self._rounding)(memory.variables)
-        times = clock.t + length / 2, t_end
-        stages = [self._field_at(state, k1, t, length, -self._rounding) for t in times]
-        variables, field, cubics = runge_kutta(
-            lambda stage, variables: stages[stage](variables), decay, memory.variables, k1, length
-        )
+            at_start = self._field_at(state, node.field, clock.t, length, self._rounding)
+            node = node._replace(field=at_start(node.variables))
+        times = clock.t + length / 2, ticked.t
+        stages = [self._field_at(state, node.field, t, length, -self._rounding) for t in times]
+        decay = self.flow.decay(node.variables)
+        node, cubics = runge_kutta(lambda stage, x: stages[stage](x), decay, node, length)
         trusted_length, curvature = self._updated_curvature(state, cubics.y, length)
-        counts = clock.whole_steps + (running & ~at_break), clock.breaks_passed + at_break
-        ticked = Clock(t_end, *counts, jnp.stack([clock.t, length]), clock.ring, trusted_length)
+        ticked = ticked._replace(trusted_length=trusted_length)
+        if clock.outgrown is not None:
+            ticked = ticked._replace(outgrown=clock.outgrown | (running & self._forgets(state)))
         last = tuple(map(jnp.stack, cubics.y)) if memory.ring else ()
-        memory = Memory(variables, field, last, memory.ring, curvature)
+        memory = Memory(node, last, memory.ring, curvature)
         step = Step(clock.t, length, self.flow.plan.layout.read(cubics.y), _Dense(taken, cubics))
         return RK4State(taken + moving, taken, ticked, memory), step
+
+    def _forgets(self, state: RK4State) -> Flag:
+        """Whether the ring no longer reaches back as far as the longest lag."""
+        plan = self.flow.plan
+        oldest = oldest_step(state.taken + plan.spare_rows, plan.rows)
+        needed = state.clock.t - jnp.max(jnp.array(self.flow.lags))
+        return (oldest > 0) & (row_of(state.clock.ring, oldest)[0] > needed)
 
     def recall(
         self, state: RK4State, t: Scalar, side: ArrayLike = 0.0, *, stored: bool = True
@@ -157,7 +159,9 @@ class RK4(AbstractIntegrator[RK4State]):
         Unless `store` has been applied, the last step is not in the ring yet.
         """
         clock, memory = state.clock, state.memory
-        number = jnp.clip(self.nodes.step_at(jnp.maximum(t + side, 0)), 0, state.taken - 1)
+        if not stored and self.mesh.lookouts:
+            clock = clock._replace(ring=with_row(clock.ring, clock.last, state.newest))
+        number = self.mesh.step_at(clock, state.taken, jnp.maximum(t + side, 0))
         rows = jax.tree.map(lambda ring: row_of(ring, number), (clock.ring, memory.ring))
         if not stored:
             rows = select(number == state.newest, (clock.last, memory.last), rows)
@@ -167,84 +171,89 @@ class RK4(AbstractIntegrator[RK4State]):
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
         return tuple(Cubic(*cubic).at(t - start, u) for cubic in cubics)
 
-    def place(self, t: Scalar) -> tuple[Scalar, Int[Array, ""]]:
+    def place(self, t: Scalar) -> tuple[Scalar, Int[Array, ""] | None]:
         since = (t - self.flow.t0).astype(self.end.dtype)
-        return since, self.nodes.step_at(since)
+        return since, None if self.mesh.lookouts else self.mesh.nodes.step_at(since)
 
     def sample(
-        self, place: tuple[Scalar, Array], state: RK4State, steps: Step
+        self, place: tuple[Scalar, Array | None], state: RK4State, steps: Step
     ) -> tuple[Flag, Variables]:
-        t, row = place[0], place[1] - steps.dense.number[0]
-        held = (row >= 0) & (row < steps.start.size) & (place[1] < state.taken)
+        t, number = place
+        if number is None:
+            held, row = step_holding(t, steps, state.clock.t)
+        else:
+            row = number - steps.dense.number[0]
+            held = (row >= 0) & (row < steps.start.size) & (number < state.taken)
         step = jax.tree.map(lambda x: x[jnp.clip(row, 0, len(x) - 1)], steps)
         offset = jnp.where(held, t - step.start, 0)
         u = self._fraction(offset, step.length)
         return held, map_cubics(lambda cubic: cubic.at(offset, u), step.dense.cubics)
 
-    def chunking(self, samples: int) -> tuple[int, int | None]:
-        plan = self.flow.plan
+    def chunking(self, samples: int) -> Chunking:
+        plan, timings = self.flow.plan, self.flow.timings
         chunk = plan.chunk or max(samples // 4, 256)
         if plan.steps is None:
-            return chunk, None
+            return Chunking(chunk)
+        most = plan.steps + self.mesh.nodes.breaks.size - 1
+        if self.mesh.lookouts:
+            # Stops that recur are taken to come no more often than whole steps.
+            paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
+            most = 8 * paths * (most + extra_steps(timings, len(self.flow.lags), most))
         # Each checkpoint holds a ring, so a chunk shorter than that would save no memory.
-        return max(chunk, plan.rows, 1024), plan.steps + self.nodes.breaks.size - 1
+        return Chunking(max(chunk, plan.rows, 1024), most, loose=bool(self.mesh.lookouts))
 
     def lane_axes(self, axes: "RK4") -> tuple[PyTree, int | None]:
-        # Members with different lags keep different clocks.
-        clock = cast(int | None, axes.nodes.breaks)
+        # Members with different lags or stops keep different clocks.
+        stops = [(x.first, x.shifts, x.spacing) for x in axes.mesh.lookouts.values()]
+        clock = LANES if jax.tree.leaves((axes.mesh.nodes, stops)) else None
         return RK4State(*cast(Any, (None, None, clock, LANES))), clock
 
-    def lead(self) -> Scalar | float:
+    def lead(self, axes: "RK4") -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
-        breaks = self.nodes.breaks
-        return len(breaks) * self.nodes.dt if breaks.ndim > 1 else 0.0
+        if self.lane_axes(axes)[1] is None:
+            return 0.0
+        return None if self.mesh.lookouts else len(self.mesh.nodes.breaks) * self.dt
 
-    def _history(self, t: Scalar) -> Components:
+    def _history(self, clock: Clock, lag: int, t: Scalar) -> Components:
         # Just before the start, since the state may jump there.
         before = with_value(t, jnp.minimum(t, -self._rounding))
-        return self.flow.plan.layout.hold(self.flow.past(before))
-
-    def _model_time(self, clock: Clock, t: Scalar) -> Scalar:
-        """The model's time at `t`, kept on this step's side of any stop."""
-        if self.nodes.smooth is not None:
-            after, before = self.nodes.smooth[clock.breaks_passed]
-            t = with_value(t, jnp.clip(t, after + self._rounding, before - self._rounding))
-        return self.flow.t0 + t
+        return self.flow.plan.layout.hold(self.flow.past(before, _gap(clock, "history", lag)))
 
     def _field_at(
         self, state: RK4State, k1: Variables, t: Array, length: Array, side: Array
     ) -> Callable[[Variables], Variables]:
         """The field at a stage time, as a function of the stage's variables."""
-        looks = [self._look_back(state, k1, t, lag, length, side) for lag in self.flow.lags]
+        looks = [self._look_back(state, k1, t, i, length, side) for i in range(len(self.flow.lags))]
 
         def field(variables: Variables) -> Variables:
             lagged = [look(variables.y) for look in looks]
-            return self.flow.field(self._model_time(state.clock, t), variables, lagged)
+            return self.flow.field(self.flow.t0 + t, variables, lagged, _gap(state.clock, "rates"))
 
         return field
 
     def _look_back(
-        self, state: RK4State, k1: Variables, t: Array, lag: Array, length: Array, side: Array
+        self, state: RK4State, k1: Variables, t: Array, index: int, length: Array, side: Array
     ) -> Callable[[Components], Components]:
-        """The state at `t - lag`, as a function of the stage's own state.
+        """The state at `t` less this lag, as a function of the stage's own state.
 
         A delay shorter than the step reaches into the step itself. There the solution is
         predicted, and the stage's departure from the prediction is carried back in part: wholly
         at zero delay, which gives RK4 on the ODE, and not at all once the delay fills the step.
         """
-        now, memory, each = state.clock.t, state.memory, jax.tree.map
+        clock, memory, each, lag = state.clock, state.memory, jax.tree.map, self.flow.lags[index]
+        now, early = clock.t, clock.breaks_passed <= self.mesh.nodes.history_ends[index]
         stored = self.recall(state, t - lag, side)
-        old = select(now < lag, self._history(t - lag), stored)
+        old = select(early, self._history(clock, index, t - lag), stored)
         if not self.flow.plan.short_delays:
             return lambda _: old
-        y = memory.variables.y
-        slope = total_slope(self.flow.decay(memory.variables).y, y, k1.y)
+        y = memory.node.variables.y
+        slope = total_slope(self.flow.decay(memory.node.variables).y, y, k1.y)
 
         def predicted(ahead: Array) -> Components:
             terms = zip(y, slope, memory.curvature, strict=True)
             return tuple(x + ahead * (k + ahead * (c2 + ahead * c3)) for x, k, (c2, c3) in terms)
 
-        inside = (t - lag >= now) & (now >= lag)
+        inside = (t - lag >= now) & ~early
         reached = predicted(jnp.where(inside, t - lag - now, 0))
         old = select(inside, reached, old)
         short = lag < length - self._rounding
@@ -260,7 +269,7 @@ class RK4(AbstractIntegrator[RK4State]):
         clock, former = state.clock, state.memory.curvature
         if not former:
             return clock.trusted_length, ()
-        shortest = jnp.finfo(length.dtype).eps ** 0.2 * self.nodes.dt
+        shortest = jnp.finfo(length.dtype).eps ** 0.2 * self.dt
         trusted = length >= jnp.maximum(clock.trusted_length / 4, shortest)
         inverse = 1 / jnp.where(trusted, length, 1)
 
@@ -278,14 +287,16 @@ class FixedStep(AbstractMethod):
     def set_up(
         self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
     ) -> tuple[RK4, Start]:
-        """The stepper ends at the first whole step beyond `t1`."""
+        """The stepper ends at the first whole step beyond `t1`, or at `t1` if it has stops."""
         flow, start = begin(system, history, t0, t1, self.dt, plan)
-        dt = jnp.asarray(self.dt, plan.dtype)
-        nodes = place_nodes(dt, flow.lags, flow.system.stops, flow.t0)
-        whole_steps = jnp.floor((jnp.asarray(t1, plan.dtype) - flow.t0) / dt) + 1
+        dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
+        mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1
         longest = jnp.max(jnp.array([0.0, *flow.lags]))
-        needed = jnp.minimum(longest / dt, whole_steps) + nodes.breaks.size + 1 + plan.spare_rows
+        needed = (
+            jnp.minimum(longest / dt, whole_steps) + mesh.nodes.breaks.size + 1 + plan.spare_rows
+        )
         fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
         checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
         status = first_failure(*checks, after=start.status)
-        return RK4(flow, whole_steps * dt, nodes), start._replace(status=status)
+        end = t1 - flow.t0 if mesh.lookouts else whole_steps * dt
+        return RK4(flow, end, mesh), start._replace(status=status)

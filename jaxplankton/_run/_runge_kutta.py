@@ -81,26 +81,42 @@ def total_slope(decay: _Arrays, state: _Arrays, forcing: _Arrays) -> _Arrays:
     return jax.tree.map(lambda x, k, a: k if a is None else k + a * x, state, forcing, decay)
 
 
-def runge_kutta(
-    field: _Field, decay: _Arrays, state: _Arrays, k1: _Arrays, length: Scalar
-) -> tuple[_Arrays, _Arrays, PyTree[Cubic]]:
-    """Advance state' = decay * state + field(MIDDLE or END, state), given the field at the start.
+class Node(NamedTuple):
+    """Where one step ends and the next begins."""
 
-    Returns the new state, the field there, and the cubics between the two.
-    """
+    variables: _Arrays
+    field: _Arrays
+    residue: _Arrays | None = None  # what rounding has kept out of the variables
+
+
+def first_node(variables: _Arrays, field: _Arrays) -> Node:
+    """In 32 bits, many small steps would add up to a drift unless their residue were kept."""
+    single = jax.tree.leaves(variables)[0].dtype.itemsize < 8
+    return Node(variables, field, jax.tree.map(jnp.zeros_like, variables) if single else None)
+
+
+def runge_kutta(
+    field: _Field, decay: _Arrays, start: Node, length: Scalar
+) -> tuple[Node, PyTree[Cubic]]:
+    """A step of state' = decay * state + field(MIDDLE or END, state), and the cubics across it."""
 
     def scheme(k: Array, slope: Array, rate: Array | None) -> _Plain | _Exponential:
         if rate is None:
             return _Plain(k)
         return _Exponential(k, slope, _phi(rate * length / 2), _phi(rate * length))
 
-    each, half = jax.tree.map, length / 2
+    each, half, (state, k1, residue) = jax.tree.map, length / 2, start
     slope = total_slope(decay, state, k1)
     rules = each(scheme, k1, slope, decay)
     k2 = field(MIDDLE, each(lambda x, rule: x + half * rule.second(), state, rules))
     k3 = field(MIDDLE, each(lambda x, rule, k: x + half * rule.third(k), state, rules, k2))
     k4 = field(END, each(lambda x, rule, k: x + length * rule.fourth(k), state, rules, k3))
     mean = each(lambda _, rule, *ks: rule.mean(*ks), state, rules, k2, k3, k4)
-    end = each(lambda x, mean: x + length * mean, state, mean)
+    change = each(lambda mean: length * mean, mean)
+    change = change if residue is None else each(jnp.add, change, residue)
+    end = each(jnp.add, state, change)
+    if residue is not None:
+        residue = each(lambda change, end, x: change - (end - x), change, end, state)
     k_end = field(END, end)
-    return end, k_end, each(Cubic.hermite, state, slope, mean, total_slope(decay, end, k_end))
+    cubics = each(Cubic.hermite, state, slope, mean, total_slope(decay, end, k_end))
+    return Node(end, k_end, residue), cubics

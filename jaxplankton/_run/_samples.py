@@ -10,8 +10,10 @@ from .._core import Scalar, Status, all_finite, first_failure, nan_unless, selec
 from .._system import History, System
 from ._flow import Variables
 from ._integrator import AbstractIntegrator, AbstractMethod
-from ._loop import AbstractObserver, Standing, Step, run
+from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import Plan
+from ._stops import blind_spacing
+from ._troughs import Depth, Positivity, deepened, positivity
 
 
 class Samples(AbstractObserver[Variables]):
@@ -38,10 +40,41 @@ class Samples(AbstractObserver[Variables]):
         return jax.vmap(read)(self.places, record)
 
 
+class Depths(AbstractObserver[tuple[Array, ...]]):
+    """The `Depth` of each state, from every step; or more cheaply, from the end of each chunk."""
+
+    of_chunks: AbstractStepper | None = None
+
+    def init(self, variables: Variables) -> tuple[Array, ...]:
+        return tuple(deepened(jnp.zeros(y.shape, jnp.int32), y) for y in variables.y)
+
+    def update(self, record: tuple[Array, ...], step: Step) -> tuple[Array, ...]:
+        if self.of_chunks is not None:
+            return record
+        return tuple(map(deepened, record, (cubic.value for cubic in step.states)))
+
+    def review(self, record: tuple[Array, ...], state: Any, kept: Step) -> tuple[Array, ...]:
+        if self.of_chunks is None:
+            return record
+        return tuple(map(deepened, record, self.of_chunks.variables(state).y))
+
+
+class Examination(NamedTuple):
+    """What an eager call judges a run by."""
+
+    positivity: Positivity
+    regrown: Bool[Array, " states"]  # from below the floor
+    spacing: Scalar  # of the stops
+    t: Scalar  # where the run ended, on the stepper's clock
+    y: Float[Array, "states *space"]
+    last_step: Scalar
+
+
 class Sampled(NamedTuple):
     values: Variables  # as `Flow.report` gives them, with time as the first axis of each array
     status: Int[Array, ""]
     given_total: Scalar | None
+    examination: Examination | None = None
 
 
 def sampled_run(
@@ -49,23 +82,30 @@ def sampled_run(
 ) -> Sampled:
     """The run from `ts[0]`, whatever its status. The other times may come in any order."""
     stepper, start = method.set_up(system, history, ts[0], ts.max(), plan)
-    valid = all_finite(ts) & (ts >= ts[0]).all()
+    valid, flow = all_finite(ts) & (ts >= ts[0]).all(), stepper.flow
     status = first_failure((valid, Status.INVALID_TIMES), after=start.status)
-    samples, (chunk, most_steps) = Samples(stepper, ts), stepper.chunking(ts.size)
+    observers = [Samples(stepper, ts), *[Depths()] * (plan.examined and plan.floor)]
     # A member that has already failed takes no steps, so that it cannot hold up a batch.
     until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
-    standing = Standing(stepper.init(start.variables), (samples.init(start.variables),))
-    state, (found,) = run(stepper, standing, until, [samples], chunk=chunk, most_steps=most_steps)
-    values = jax.vmap(stepper.flow.report)(found)
-    stopped_short = (stepper.time(state) < until) & all_finite(stepper.variables(state))
+    records = tuple(observer.init(start.variables) for observer in observers)
+    standing, chunking = Standing(stepper.init(start.variables), records), stepper.chunking(ts.size)
+    state, (found, *depths) = run(stepper, standing, until, observers, **chunking._asdict())
+    values, t, last = jax.vmap(flow.report)(found), stepper.time(state), stepper.variables(state)
+    stopped_short, own = (t < until) & all_finite(last), stepper.status(state)
     checks = (~stopped_short, Status.TOO_MANY_STEPS), (all_finite(values.y), Status.BLEW_UP)
-    status = first_failure(*checks, after=status)
-    return Sampled(values, status, start.given_total)
+    status = first_failure((own == Status.OK, own), *checks, after=status)
+    if not plan.examined:
+        return Sampled(values, status, start.given_total)
+    signs = positivity(flow.system, jax.tree.map(jnp.mean, flow.past(0.0)), flow.t0, ts.max())
+    regrown = jnp.array(depths[0] if depths else [0] * system.size) == Depth.REGROWN
+    spacing = jnp.minimum(stepper.spacing(), blind_spacing(flow.timings.rates, ts.max() - ts[0]))
+    ending = t, jnp.stack(flow.report(last).y), stepper.step_length(state)
+    return Sampled(values, status, start.given_total, Examination(signs, regrown, spacing, *ending))
 
 
 def trajectory(
     system: System, history: History, ts: Float[Array, " times"], method: AbstractMethod, plan: Plan
 ) -> tuple[Float[Array, "times states *space"], Int[Array, ""]]:
     """The states of `sampled_run`, NaN if it failed, and its status."""
-    values, status, _ = sampled_run(system, history, ts, method, plan)
+    values, status, *_ = sampled_run(system, history, ts, method, plan)
     return nan_unless(status == Status.OK, jnp.stack(values.y, 1)), status

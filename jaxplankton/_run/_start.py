@@ -1,22 +1,31 @@
 """Starting values of the pools and cohorts, and a conserved total, from the history."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core import Flag, Number, Scalar, Status, all_finite, all_of, first_failure, map_floats
+from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats
 from .._solve import root_between, with_slope
-from .._system import AbstractKernel, Chain, Delayed, History, System, quantity
+from .._system import (
+    AbstractKernel,
+    Chain,
+    Delayed,
+    History,
+    Layout,
+    System,
+    overrun_in_history,
+    overrun_in_rates,
+)
+from ._filling import filled_pools, integral_over_past
 from ._flow import Flow, Variables
-from ._loop import AbstractStepper, Standing, Step, run
 from ._plan import Plan
-from ._runge_kutta import runge_kutta
+from ._timings import timings_of
+from ._troughs import Positivity, as_held, positivity
 
 _TOTAL_TOLERANCE = 1e-6
 
@@ -27,77 +36,13 @@ class Start(NamedTuple):
     given_total: Scalar | None  # that the history holds as the user gave it, if one is conserved
 
 
-def _carried_at(flow: Flow, of: Callable[..., Any] | None, t: ArrayLike) -> Delayed:
-    return flow.plan.layout.pointwise(partial(quantity, of))(flow.past(t))
-
-
-def _integral_over_past(
-    flow: Flow, of: Callable[..., Any] | None, duration: Number, mortality: Number = 0.0
-) -> Delayed:
-    """The integral of exp(-mortality u) of(history(-u)) for 0 < u < duration, by Gauss's rule."""
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    panels = 4 if flow.constant_past else max(flow.plan.history_steps // 32, 4)
-    ages = duration * ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels).ravel()
-    weights = duration * np.tile(weights / (2 * panels), panels) * jnp.exp(-mortality * ages)
-    values = jax.vmap(lambda age: _carried_at(flow, of, -age))(ages)
-    return jax.tree.map(lambda g: jnp.tensordot(weights.astype(g.dtype), g, 1), values)
-
-
-class _Filling(AbstractStepper[tuple[Array, PyTree]]):
-    """Lets the history flow through one chain. Its clock counts the steps between the `times`."""
-
-    flow: Flow
-    chain: Chain
-    source: Callable[[ArrayLike], Delayed]
-    times: Float[Array, " times"]
-
-    def time(self, state: tuple[Array, PyTree]) -> Array:
-        return state[0]
-
-    def variables(self, state: tuple[Array, PyTree]) -> PyTree:
-        return state[1]
-
-    def advance(
-        self, state: tuple[Array, PyTree], until: Scalar
-    ) -> tuple[tuple[Array, PyTree], Step]:
-        (count, pools), chain = state, self.chain
-        following = jnp.minimum(count + 1, until)
-        start, end = self.times[count], self.times[following]
-
-        def inflow(t: Scalar, pools: PyTree) -> PyTree:
-            local = self.flow.plan.layout.pointwise(lambda g, x: chain.rate * chain.feeds(g, x))
-            return jax.tree.map(local, self.source(t), pools)
-
-        stages, decay = ((start + end) / 2, end), self.flow.drain(chain, pools)
-        k1, length = inflow(start, pools), end - start
-        pools, *_ = runge_kutta(lambda i, x: inflow(stages[i], x), decay, pools, k1, length)
-        return (following, pools), Step(start, end - start, ())
-
-
-def _filled_pools(flow: Flow, kernel: AbstractKernel, chain: Chain) -> PyTree[Array]:
-    """The pools after the history has flowed through them."""
-    source, steps = partial(_carried_at, flow, kernel.of), flow.plan.history_steps
-
-    def steady(t: ArrayLike) -> PyTree[Array]:
-        return jax.tree.map(lambda g: jnp.broadcast_to(g, chain.rate.shape + g.shape), source(t))
-
-    if flow.constant_past:
-        return steady(0.0)
-    # Less than 1e-12 of the kernel lies beyond this age. Steps shrink towards the present.
-    oldest = chain.scale * (kernel.shape + 8 * jnp.sqrt(kernel.shape) + 25)
-    times = (-oldest * np.linspace(1, 1e-6, steps + 1) ** 2).astype(flow.plan.dtype)
-    stepper, first = _Filling(flow, chain, source, times), (jnp.int32(0), steady(times[0]))
-    last = run(stepper, Standing(first), jnp.int32(steps), chunk=steps, most_steps=steps).state
-    return stepper.variables(last)
-
-
 def _total(flow: Flow) -> Float[Array, "*space"]:
     def in_pools(kernel: AbstractKernel, chain: Chain) -> Delayed:
         local = flow.plan.layout.pointwise(lambda pools: chain.contents(pools).sum())
-        return jax.tree.map(local, _filled_pools(flow, kernel, chain))
+        return jax.tree.map(local, filled_pools(flow, kernel, chain))
 
     system = flow.system
-    in_lags = (_integral_over_past(flow, kernel.of, kernel.mean) for kernel in system.sharp)
+    in_lags = (integral_over_past(flow, kernel.of, kernel.mean) for kernel in system.sharp)
     held = system.in_order(in_lags, map(in_pools, system.pooled, flow.chains))
     y, *in_transit = (jnp.stack(jax.tree.leaves(x), -1) for x in (flow.past(0.0), *held))
     return system.total_in(y, in_transit).astype(flow.plan.dtype)
@@ -137,18 +82,32 @@ def begin(
     system, history = map_floats(partial(jnp.asarray, dtype=plan.dtype), (system, history))
     chains, layout = system.chains(plan.chains, plan.dtype), plan.layout
     hold_lag = tuple(plan.brief_chains & ((x.scale == 0) | (x.scale < dt)) for x in chains)
-    t0 = jnp.asarray(t0, plan.dtype)
-    flow = Flow(system, history, t0, chains, hold_lag, 0.0, plan, history.is_constant(system))
+    t0, t1 = (jnp.asarray(x, plan.dtype) for x in (t0, t1))
+    constant, timings = history.is_constant(system), timings_of(system, history, layout)
+    flow = Flow(system, history, t0, chains, hold_lag, 0.0, plan, constant, timings)
     flow, consistent, given_total = _balanced(flow)
     y = flow.past(0.0)
-    filled = list(map(partial(_filled_pools, flow), system.pooled, chains))
+    filled = list(map(partial(filled_pools, flow), system.pooled, chains))
     pools = jax.tree.map(jnp.subtract, filled, layout.pointwise(flow.offsets)(y))
-    cohorts = [_integral_over_past(flow, *cohort) for cohort in flow.cohorts]
-    covered = all_finite((t0, t1)) & all_of(x.cover(t0, t1) for x in system.stops)
+    cohorts = [integral_over_past(flow, *cohort) for cohort in flow.cohorts]
+    in_rates, in_history = (
+        overrun_in_rates(system, t0, t1),
+        overrun_in_history(system, history, t0, layout),
+    )
     status = first_failure(
         (system.in_domain(), Status.INVALID_PARAMETER),
         (system.fits_chains(plan.chains), Status.SHAPE_TOO_LARGE),
         (all_finite(y) & consistent, Status.INVALID_HISTORY),
-        (covered, Status.INVALID_TIMES),
+        (in_history is None or ~in_history.found, Status.INVALID_HISTORY),
+        (all_finite((t0, t1)) & (in_rates is None or ~in_rates.found), Status.INVALID_TIMES),
     )
-    return flow, Start(Variables(layout.hold(y), tuple(pools), tuple(cohorts)), status, given_total)
+    held = as_held(y) if plan.floor else layout.hold(y)
+    return flow, Start(Variables(held, tuple(pools), tuple(cohorts)), status, given_total)
+
+
+@partial(jax.jit, static_argnums=3)
+def positivity_of(system: System, history: History, t1: ArrayLike, layout: Layout) -> Positivity:
+    """Of a run from time 0."""
+    given = history.at(system, 0.0, layout.positions(system))
+    y = tuple(jnp.zeros(()) if x is None else x.mean() for x in given)
+    return positivity(system, y, jnp.zeros(()), jnp.asarray(t1, float))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Number
+from .._core import Number, select
 from .._solve import Cubic, secant_fraction
 from ._flow import Variables
 from ._loop import AbstractObserver, Step
@@ -16,6 +16,9 @@ from ._loop import AbstractObserver, Step
 _Values = Float[Array, "*space_and_lanes"]
 # By the name of a statistic, an array for each state.
 Totals = dict[str, tuple[_Values, ...]]
+
+ROUGH_ABOVE = 0.03  # a step's cubic term against the state's size; about 10 steps to a cycle
+_RESIDUE = "residue"  # of the integral: what rounding has kept out of it
 
 
 # Cheaper than jnp.minimum, which must pass NaN on. A failed member shows in its final state.
@@ -44,6 +47,11 @@ def _roughness(cubic: Cubic, length: Array) -> _Values:
     return length * jnp.abs(cubic.twist)
 
 
+def _too_rough(cubic: Cubic, length: Array) -> _Values:
+    """Positive where the cubic term is large against the state itself, as in a steep trough."""
+    return _roughness(cubic, length) - ROUGH_ABOVE * jnp.abs(cubic.value)
+
+
 class _Statistic(NamedTuple):
     of_step: Callable[[Cubic, Array], _Values]
     combine: Callable[[Array, Array], Array]
@@ -56,6 +64,7 @@ _STATISTICS = {
     "integral": _Statistic(_integral, jnp.add),
     "rise": _Statistic(lambda c, length: length * _most(c.slope + c.bend + c.twist, 0), jnp.add),
     "roughness": _Statistic(_roughness, _most),
+    "too_rough": _Statistic(_too_rough, _most),
     "relative_roughness": _Statistic(
         lambda c, length: _roughness(c, length) / _most(jnp.abs(c.value), 1e-200), _most
     ),
@@ -63,21 +72,35 @@ _STATISTICS = {
 
 
 class Statistics(AbstractObserver[Totals]):
-    """Those with these `names`, over the steps that begin from `start` on and before `end`."""
+    """Those with these `names`, over the steps that begin from `start` on and before `end`.
+
+    The two may be arrays, which gives the totals of several stretches along their axes.
+    """
 
     names: tuple[str, ...]
     start: Number
     end: Number
 
     def init(self, variables: Variables) -> Totals:
-        empty = {name: _STATISTICS[name].empty for name in self.names}
-        return {name: tuple(jnp.full_like(y, x) for y in variables.y) for name, x in empty.items()}
+        def filled(value: float) -> tuple[_Values, ...]:
+            return tuple(
+                jnp.full_like(y, value) + jnp.zeros_like(self.start, y.dtype) for y in variables.y
+            )
+
+        totals = {name: filled(_STATISTICS[name].empty) for name in self.names}
+        drifts = "integral" in totals and variables.y[0].dtype.itemsize < 8
+        return totals | ({_RESIDUE: filled(0.0)} if drifts else {})
 
     def update(self, record: Totals, step: Step) -> Totals:
-        counted = (step.start >= self.start) & (step.start < self.end)
-
-        def including(name: str, total: _Values, cubic: Cubic) -> _Values:
-            of_step, combine, _ = _STATISTICS[name]
-            return jnp.where(counted, combine(total, of_step(cubic, step.length)), total)
-
-        return {x: tuple(map(partial(including, x), record[x], step.states)) for x in record}
+        counted, each = (step.start >= self.start) & (step.start < self.end), jax.tree.map
+        parts = {
+            x: tuple(_STATISTICS[x].of_step(c, step.length) for c in step.states)
+            for x in self.names
+        }
+        if _RESIDUE in record:  # Kahan's sum
+            parts["integral"] = each(jnp.add, parts["integral"], record[_RESIDUE])
+        totals = {x: each(_STATISTICS[x].combine, record[x], parts[x]) for x in self.names}
+        if _RESIDUE in record:
+            sums = parts["integral"], totals["integral"], record["integral"]
+            totals[_RESIDUE] = each(lambda part, new, old: part - (new - old), *sums)
+        return select(counted, totals, record)

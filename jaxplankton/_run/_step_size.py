@@ -24,16 +24,19 @@ from .._core import (
     all_finite,
     map_floats,
     namespace,
+    power_of_two,
     warn,
 )
-from .._solve import perron_root, repeat_while
-from .._system import History, States, System
+from .._solve import repeat_while
+from .._system import History, System
+from ._diagnosis import fastest_rate, raise_for, stiffness, warn_of
 from ._diffrax import Adaptive
 from ._loop import Standing, run
 from ._plan import Plan
 from ._rk4 import FixedStep
 from ._samples import Sampled
 from ._statistics import Statistics
+from ._stops import blind_spacing
 from ._trials import PROBES, Trial, Trials, relative_difference
 
 DEFAULT_RTOL = 1e-6
@@ -94,6 +97,21 @@ class Checked(NamedTuple):
     error: float | None  # None where no estimate was made
 
 
+def checked(trials: Trials, trial: Trial, dt: float | None, error: float | None) -> Checked:
+    raise_for(trials, trial, fixed_step=dt is not None)
+    warn_of(trials, trial)
+    return Checked(trial.run, dt, error)
+
+
+def longest_telling_step(spacing: AnyArray) -> AnyArray:
+    """Among stops that are this far apart, halving a longer one leaves most steps as they are."""
+    return spacing / 4
+
+
+def _halvings_to_tell(trial: Trial, dt: float) -> float:
+    return power_of_two(dt / longest_telling_step(float(trial.examination.spacing)))
+
+
 class _Comparison(NamedTuple):
     trial: Trial | None = None
     error: float = math.inf
@@ -117,6 +135,8 @@ def _until_runs_agree(
 
     def judge(setting: float, last: _Comparison) -> tuple[float, _Comparison]:
         trial = attempt(setting)
+        if fixed and (excess := _halvings_to_tell(trial, setting)) > 1:
+            return excess, _Comparison(trial if setting <= ends[1] * 1.01 else None)
         error = math.inf if last.trial is None else last.trial.gap_to(trial) / gain
         # A shorter step may mend a blow-up, but an adaptive solver has tried that.
         enough = error <= rtol / 2 or (not fixed and trial.run.status != Status.OK)
@@ -124,13 +144,13 @@ def _until_runs_agree(
 
     setting, _, (trial, error) = choose_step(judge, *ends, _Comparison())
     assert trial is not None
-    trials.raise_for(trial)
+    found = checked(trials, trial, float(setting) if fixed else None, error)
     if error > rtol:
         warn(
             f"The solution is accurate only to a relative {min(error, 1):.1e}, not {rtol:.0e}. If "
             f"the run is chaotic, trust its statistics but not its path; otherwise {remedy}."
         )
-    return Checked(trial.run, float(setting) if fixed else None, error)
+    return found
 
 
 def for_path(trials: Trials, rtol: float | None) -> Checked:
@@ -153,21 +173,22 @@ def tolerance_for_path(trials: Trials, method_for: Callable[[float], Adaptive]) 
 def check_given_step(trials: Trials, dt: float, rtol: float | None) -> Checked:
     """Run with the user's step, and warn if it is far too coarse."""
     trial, limit = trials.with_step(dt), _COARSE_ABOVE if rtol is None else rtol
-    if trial.run.status != Status.OK:
-        trials.raise_for(trial)
+    found = checked(trials, trial, dt, None)
     if limit == math.inf:
-        return Checked(trial.run, dt, None)
+        return found
     # A double step is the cheap test, but it can only acquit. Nor does it tell anything where the
-    # whole run is a few steps.
-    error = trials.with_step(2 * dt).gap_to(trial) / 3
-    if error > limit or trials.span < 16 * dt:
-        error = trial.gap_to(trials.with_step(min(dt, trials.span or dt) / 2))
+    # whole run is a few steps, or stops set most of them.
+    tells = trials.span >= 16 * dt and _halvings_to_tell(trial, 2 * dt) == 1
+    error = trials.with_step(2 * dt).gap_to(trial) / 3 if tells else math.inf
+    if error > limit:
+        shorter = min(dt / _halvings_to_tell(trial, dt), trials.span or dt) / 2
+        error = trial.gap_to(trials.with_step(shorter))
     if error > limit:
         warn(
             f"dt = {dt:g} is too coarse, or the run is chaotic: halving the step changes the "
             f"solution by a relative {error:.1e}. Use a smaller dt, or leave it out."
         )
-    return Checked(trial.run, dt, error)
+    return found._replace(error=error)
 
 
 class _Halvings(NamedTuple):
@@ -181,10 +202,13 @@ def _judge_statistics(
     trials: Trials, rtol: float, dt: float, last: _Halvings
 ) -> tuple[float, _Halvings]:
     coarse = trials.with_step(dt).probes if last.probes is None else last.probes
-    fine, steps = trials.with_step(dt / 2).probes, trials.span / dt
+    trial, steps = trials.with_step(dt / 2), trials.span / dt
+    if (excess := _halvings_to_tell(trial, dt)) > 1:
+        return excess, _Halvings()
+    fine, kept = trial.probes, trial.examination.positivity.kept
 
     def gap_up_to(share: float) -> float:
-        return relative_difference(coarse[share >= PROBES], fine[share >= PROBES])
+        return relative_difference(coarse[share >= PROBES], fine[share >= PROBES], kept)
 
     gap, early = gap_up_to(1), gap_up_to(1 / 16)
     # Chaotic runs part whatever the step: their opening agrees, and halving does not help.
@@ -199,6 +223,8 @@ def _judge_statistics(
     cycles = int((above[1:] & ~above[:-1]).sum(0).max())
     enough = gap <= rtol * max(cycles, 1) or stalls == 2 or sensitive
     blows_up = not (enough or np.isfinite(fine).all()) and steps > _MOST_FOR_STATISTICS / 16
+    if blows_up and (cause := stiffness(trials, trial)):
+        warn(f"A member of the sweep blows up, since {cause}.")
     return 1.0 if enough or blows_up else 2.0, _Halvings(fine, gap, int(stalls), blows_up)
 
 
@@ -222,12 +248,6 @@ def for_statistics(members: Sequence[Trials], rtol: float) -> float:
     return min(steps)
 
 
-def _fastest_rate(system: System, t: Scalar, y: States) -> Scalar:
-    """A bound on the rates of the linearised flow that does not depend on the units."""
-    slopes = jax.jacfwd(lambda now, then: system.field(t, now, system.inflows(then)), (0, 1))(y, y)
-    return jnp.nan_to_num(perron_root(jnp.abs(slopes[0]) + jnp.abs(slopes[1]), 5), posinf=0.0)
-
-
 def for_smoothness(
     system: System, history: History, t1: Scalar, plan: Plan
 ) -> tuple[Scalar, Scalar]:
@@ -247,8 +267,10 @@ def for_smoothness(
         rough /= high - low + 1e-6 * jnp.abs(high) + 1e-300
         # A trough counts by its own size, unless the state starts from zero or passes through it.
         worst = jnp.maximum(rough, jnp.where(low > 0, 0.1 * relative, 0)).max()
-        rate = _fastest_rate(system, t1, jnp.stack(stepper.variables(state).y))
+        rate = fastest_rate(system, t1, jnp.stack(stepper.flow.report(stepper.variables(state)).y))
         factor = jnp.maximum((worst / _ROUGHNESS) ** (1 / 3), 4 * dt * rate)
+        spacing = blind_spacing(stepper.flow.timings.rates, t1)
+        factor = jnp.maximum(factor, dt / longest_telling_step(spacing))
         factor = jnp.where(all_finite((stepper.variables(state), factor)), factor, jnp.inf)
         # A fault that no step mends is left for the run itself to report.
         factor = jnp.where(status == Status.OK, factor, 0)

@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._backend import fused
-from .._core import InputError, JaxplanktonError, Status, power_of_two, raise_on_failure
-from .._system import History, System
+from .._core import InputError, Status, power_of_two, raise_on_failure
+from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
-from ._plan import Limits, plan_for
+from ._plan import Limits, plan_for, with_more_rows
 from ._rk4 import FixedStep
-from ._samples import Sampled, sampled_run
+from ._samples import Examination, Sampled, sampled_run
+from ._troughs import floor_of
 
 # As fractions of the run. They crowd towards the start, where a transient may be brief.
 PROBES = np.union1d(np.linspace(0, 1, 512), np.geomspace(1e-7, 1e-2, 64))
@@ -22,9 +24,12 @@ PROBES = np.union1d(np.linspace(0, 1, 512), np.geomspace(1e-7, 1e-2, 64))
 _compiled_run = jax.jit(fused(sampled_run))
 
 
-def relative_difference(first: np.ndarray, second: np.ndarray) -> float:
+def relative_difference(first: np.ndarray, second: np.ndarray, kept: np.ndarray) -> float:
     """The largest gap between two runs: against the local size of a state that keeps its sign,
-    so that a trough counts as much as a peak, and against the peak of one that does not."""
+    so that a trough counts as much as a peak, and against the peak of one that does not.
+
+    The flow has `kept` some states positive, and their troughs count at any depth.
+    """
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         return math.inf
     axes = (0, *range(2, second.ndim))
@@ -32,10 +37,12 @@ def relative_difference(first: np.ndarray, second: np.ndarray) -> float:
     crosses = (second.min(axes, keepdims=True) < 0) & (second.max(axes, keepdims=True) > 0)
     # In space the modes share their rounding errors, so a trough cannot be as deep.
     floor = np.where(crosses, 1.0, 1e-12 if second.ndim == 2 else 1e-6) * peak
+    floor = np.maximum(floor, 1e-24 * peak.max())
+    if second.ndim == 2:
+        floor = np.where(kept & (second.min(0) >= 0), 0, floor)
     # Nor can a state that starts from nothing be judged against itself before it has risen.
     rising = (second[:1] == 0) & (np.maximum.accumulate(size) < 1e-3 * peak)
-    least = 1e-24 * peak.max() + np.finfo(second.dtype).tiny
-    floor = np.maximum(np.where(rising, 1e-3 * peak, floor), least)
+    floor = np.maximum(np.where(rising, 1e-3 * peak, floor), 1e6 * floor_of(second.dtype))
     return float((np.abs(first - second) / np.maximum(size, floor)).max())
 
 
@@ -45,12 +52,24 @@ class Trial(NamedTuple):
     run: Sampled
     probes: Float[np.ndarray, "probes states *space"]
 
+    @property
+    def examination(self) -> Examination:
+        return cast(Examination, self.run.examination)
+
+    @property
+    def blow_up(self) -> float:
+        """The share of the run at which it is first seen to have left the finite numbers."""
+        return float(
+            PROBES[~np.isfinite(self.probes).reshape(PROBES.size, -1).all(1)].min(initial=1)
+        )
+
     def gap_to(self, finer: "Trial") -> float:
         """The difference at the probes. The user's times count only where they show a far larger
         one, as in a brief event between probes; otherwise they have no say in the step."""
         everywhere = (np.vstack([np.stack(x.run.values.y, 1), x.probes]) for x in (self, finer))
-        at_probes = relative_difference(self.probes, finer.probes)
-        return max(at_probes, relative_difference(*everywhere) / 4)
+        kept = finer.examination.positivity.kept
+        at_probes = relative_difference(self.probes, finer.probes, kept)
+        return max(at_probes, relative_difference(*everywhere, kept=kept) / 4)
 
 
 class Trials(NamedTuple):
@@ -69,25 +88,29 @@ class Trials(NamedTuple):
         return self.with_method(FixedStep(np.asarray(dt, float)), float(dt))
 
     def with_method(self, method: AbstractMethod, dt: float | None = None) -> Trial:
-        """It raises for any failure but a blow-up, which a shorter step may mend."""
+        """It raises for a fault in the call. Another method may mend any other failure."""
         # Sizes are rounded up and the times padded, so that other values seldom compile again.
         plan = plan_for(self.system, self.span, dt, self.limits)
         chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
         rows = 1024 if plan.layout.points else 4096
-        plan = dataclasses.replace(plan, chains=chains).unbounded(rows)
+        plan = dataclasses.replace(plan, chains=chains, examined=True).unbounded(rows)
         count = self.ts.size + PROBES.size
         times = np.full(max(power_of_two(count), 2048), self.ts[-1])
         times[:count] = np.append(self.ts, np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1]))
-        found = jax.device_get(_compiled_run(self.system, self.history, times, method, plan))
+        attempt = partial(_compiled_run, self.system, self.history, times, method)
+        found = jax.device_get(attempt(plan))
+        while found.status == Status.DELAY_TOO_LONG:
+            found = jax.device_get(attempt(plan := with_more_rows(plan, self.system)))
+        if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
+            self._refuse(found)
         values = jax.tree.map(lambda x: x[: self.ts.size], found.values)
         probes = np.stack([x[self.ts.size : count] for x in found.values.y], 1)
-        trial = Trial(found._replace(values=values), probes)
-        if found.status != Status.BLEW_UP:
-            self.raise_for(trial)
-        return trial
+        return Trial(found._replace(values=values), probes)
 
-    def raise_for(self, trial: Trial) -> None:
-        system, (_, status, given_total) = self.system, trial.run
+    def _refuse(self, run: Sampled) -> None:
+        system, status, given_total = self.system, run.status, run.given_total
+        check_times(system, self.ts[0], self.ts[-1])
+        check_history(system, self.history, self.ts[0], self.limits.layout)
         has_total = given_total is not None and np.isfinite(given_total)
         if status == Status.INVALID_HISTORY and has_total:
             raise InputError(
@@ -98,9 +121,4 @@ class Trials(NamedTuple):
             )
         if status in (Status.INVALID_HISTORY, Status.INVALID_TIMES):
             raise InputError(f"Cannot simulate: {Status(status).message}.")
-        if status == Status.BLEW_UP:
-            cause = Status.BLEW_UP.message
-            finite = np.isfinite(trial.probes).reshape(PROBES.size, -1).all(1)
-            when = self.ts[0] + self.span * PROBES[~finite].min(initial=1)
-            raise JaxplanktonError(f"The simulation blew up near t = {when:.4g}: {cause}.")
         raise_on_failure(status, "The simulation")

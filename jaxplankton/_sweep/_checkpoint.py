@@ -13,12 +13,17 @@ from typing import Any
 import numpy as np
 
 from .._core import FilePath, InputError, JaxplanktonError, atomic_path
-from .._system import Probes, System, describe, fingerprint, same_numbers
+from .._system import (
+    SPREAD_PROBES,
+    System,
+    describe,
+    same_numbers,
+    spread_fingerprint,
+)
 from ._grid import Grid
 
 FORMAT_VERSION = 1
 _FORMAT, _MANIFEST = "jaxplankton checkpoint", "checkpoint.json"
-_PROBES = 128
 _DAMAGE = OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 
@@ -28,22 +33,6 @@ def _without_modules(value: Any) -> Any:
         return value
     kept = [key for key in value if key != "module" or "class" not in value]
     return {key: _without_modules(value[key]) for key in kept}
-
-
-def _evenly(count: int, columns: int) -> np.ndarray:
-    """Well-spread numbers in [0, 1) that no library version can change."""
-    return np.outer(np.arange(1, count + 1), np.sqrt(np.arange(columns) * 4 + 2)) % 1
-
-
-def _equations(system: System, grid: Grid, t1: float) -> list[float]:
-    spread = _evenly(_PROBES, 2 * system.size + 2)
-    # Half of the probes lie near one, and half anywhere over twelve decades.
-    decades = np.where(np.arange(_PROBES)[:, None] % 2, 12, 2)
-    now, before = np.split(10 ** (decades * (spread[:, 2:] - 0.5) - 0.5), 2, 1)
-    values = grid.parameters(grid.spread(_PROBES))
-    probes = Probes(t1 * spread[:, 0], now, before, np.full(_PROBES, 1 / 8), values)
-    found = fingerprint(system, probes)
-    return np.hstack([found.rates, found.transforms, found.declarations]).ravel().tolist()
 
 
 class Checkpoint:
@@ -118,8 +107,19 @@ class Checkpoint:
             np.savez(path, format_version=FORMAT_VERSION, **arrays)
 
 
+def stored_step(folder: FilePath) -> float | None:
+    """The step of the sweep in this folder, if any. Another release may have chosen it."""
+    try:
+        return float(json.loads((Path(folder).expanduser() / _MANIFEST).read_text())["exact"]["dt"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def open_checkpoint(
     folder: FilePath, system: System, grid: Grid, settings: dict, t1: float, **numbers: list[float]
 ) -> Checkpoint:
     exact = {"model": _without_modules(describe(system.model)), "grid": grid.digest(), **settings}
-    return Checkpoint(folder, exact, {"equations": _equations(system, grid, t1), **numbers})
+    equations = spread_fingerprint(
+        system, (0, t1), 1.0, grid.parameters(grid.spread(SPREAD_PROBES))
+    )
+    return Checkpoint(folder, exact, {"equations": equations.tolist(), **numbers})

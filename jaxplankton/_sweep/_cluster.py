@@ -6,31 +6,16 @@ import io
 import itertools
 import pickle
 import sys
-import sysconfig
 import types
 from collections.abc import Callable, Generator, Iterable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 
-from .._core import InputError
+from .._core import InputError, is_users_own
 
-_INSTALLED = [
-    Path(__file__).parents[1],
-    *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")),
-]
 # What `dataclass` and equinox add to a class, and will add again on the worker.
 _GENERATED = frozenset({"__dict__", "__weakref__", "__match_args__", "__hash__", "_abc_impl"})
-
-
-def _is_users_own(module_name: str | None) -> bool:
-    module = sys.modules.get(module_name or "")
-    path = getattr(module, "__file__", None)
-    if module is None or module_name == "__main__":
-        return True
-    installed = path is None or {"site-packages", "dist-packages"} & set(Path(path).parts)
-    return not (installed or any(Path(path).is_relative_to(root) for root in _INSTALLED))  # pyright: ignore
 
 
 def _rebuild_class(
@@ -59,10 +44,10 @@ def _dumps(work: Callable[..., Any]) -> bytes:
                 name = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
                 by_value = cloudpickle.list_registry_pickle_by_value()
                 is_new = name in sys.modules and name not in {"__main__", *by_value}
-                if is_new and _is_users_own(name):
+                if is_new and is_users_own(name):
                     registered.append(sys.modules[name])
                     cloudpickle.register_pickle_by_value(registered[-1])
-                if isinstance(obj, type) and issubclass(obj, eqx.Module) and _is_users_own(name):
+                if isinstance(obj, type) and issubclass(obj, eqx.Module) and is_users_own(name):
                     return _reduce_class(obj)
             return super().reducer_override(obj)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,17 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from .._backend import Tile, run_tiles
-from .._core import InputError, Status, by_name, map_floats, warn
+from .._core import InputError, Status, by_name, has_64_bits, map_floats, warn
+from .._run import (
+    ROUGH_ABOVE,
+    Depth,
+    Positivity,
+    floor_of,
+    is_scarce,
+    stiff_solver,
+    warn_of_troughs,
+    with_more_rows,
+)
 from .._system import History, System
 from ._grid import Grid
 from ._regimes import REGIME_NAMES, classify
@@ -22,14 +33,18 @@ from ._tile import Program, Summary, run_tile
 PER_STATE = {"min": "low", "max": "high", "mean": "integral", "final": "final"}
 OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
-_ROUGH_ABOVE = 0.03  # a step's cubic term against the state's size; about 10 steps to a cycle
 
 
-def _is_rough(found: Columns) -> np.ndarray:
+def _is_rough(found: Columns, kept: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(found["low"]), np.abs(found["high"]))
     # What is left of a state that has died out is no measure of the step.
     size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
-    return (found["roughness"] > _ROUGH_ABOVE * size).reshape(len(size), -1).max(1)
+    rough = found["roughness"] > ROUGH_ABOVE * size
+    if size.ndim == 2:
+        # A trough is judged by its own size, unless it is the end of the state.
+        returns = (found["low"] > 0) & (found["final"] > found["low"])
+        rough |= (found["too_rough"] > 1e6 * floor_of(size.dtype)) & returns & kept
+    return rough.reshape(len(size), -1).max(1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +55,7 @@ class Work:
     history: History
     settings: Settings
     program: Program
+    positivity: Positivity
 
     @cached_property
     def _shared(self) -> PyTree:
@@ -47,14 +63,50 @@ class Work:
         return *map_floats(jnp.asarray, given), self.program
 
     def __call__(self, tiles: list[Tile]) -> Columns:
-        return _as_columns(run_tiles(run_tile, self._shared, tiles), self.system, self.settings)
+        return _as_columns(self._summary(tiles), self.system, self.settings, self.positivity)
+
+    def _with(self, settings: Settings | None = None, **changes: Any) -> "Work":
+        plan = dataclasses.replace(self.program.plan, **changes)
+        program = dataclasses.replace(self.program, plan=plan)
+        return dataclasses.replace(self, settings=settings or self.settings, program=program)
+
+    def _second_try(self, found: Summary, untried: np.ndarray) -> tuple[np.ndarray, "Work"] | None:
+        """The members that the quickest program does not serve, and the one to try next."""
+        plan, settings, ok = self.program.plan, self.settings, untried & (found.status == Status.OK)
+        if (outgrown := found.status == Status.DELAY_TOO_LONG).any():
+            return outgrown, self._with(rows=with_more_rows(plan, self.system).rows)
+        stiff = untried & (found.status == Status.TOO_MANY_STEPS) & found.is_stiff
+        if settings.solver is None and stiff.any():
+            return stiff, self._with(settings._replace(solver=stiff_solver()))
+        if not plan.floor and (sunk := ok & (found.depths >= Depth.SUNK).any(1)).any():
+            return sunk, self._with(floor=True)
+        regrown = ok & (found.depths == Depth.REGROWN).any(1)
+        if plan.dtype == "float32" and has_64_bits() and regrown.any():
+            return regrown, self._with(dtype="float64")
+        return None
+
+    def _summary(self, tiles: list[Tile]) -> Summary:
+        found, lanes = run_tiles(run_tile, self._shared, tiles), self.program.lanes
+        done = np.zeros(found.status.size, bool)
+        while pending := self._second_try(found, ~done):
+            members, work = pending
+            wanted = members.reshape(-1, lanes).max(1)
+            again = work._summary(list(itertools.compress(tiles, wanted)))
+            for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
+                old[members] = new[members[wanted.repeat(lanes)]]
+            done |= members
+        return found
 
 
-def _as_columns(summary: Summary, system: System, settings: Settings) -> Columns:
-    found, status, cycle = summary
-    ok, rough = status == Status.OK, _is_rough(found) & (settings.dt is not None)
+def _as_columns(summary: Summary, system: System, settings: Settings, signs: Positivity) -> Columns:
+    found, status, cycle, depths, _ = summary
+    ok, rough = status == Status.OK, _is_rough(found, signs.kept) & (settings.dt is not None)
     if "integral" in found:
-        found["integral"] /= settings.t1 - settings.transient
+        mean = found["integral"] / (settings.t1 - settings.transient)
+        # Below the floor, the integral is not that of the state.
+        found["integral"] = np.where(
+            found["high"] < 1e6 * floor_of(mean.dtype), found["high"], mean
+        )
     wanted = itertools.product(enumerate(system.states), filter(PER_STATE.get, settings.stats))
     columns = {f"{state}_{stat}": found[PER_STATE[stat]][:, i] for (i, state), stat in wanted}
     if cycle is not None:
@@ -73,7 +125,12 @@ def _as_columns(summary: Summary, system: System, settings: Settings) -> Columns
         signed = np.array([low < 0 for low, _ in system.state_bounds()])
         verdict = classify(cycle, ok, signed, settings)._asdict()
         columns |= {name: verdict[name] for name in OF_THE_CYCLE if name in settings.stats}
-    return columns | {"status": status, "rough": rough & ok}
+    columns |= {"status": status, "rough": rough & ok}
+    if settings.points is None:
+        scarce = is_scarce(found["low"], found["high"])
+        columns["rounded"] = ok[:, None] & signs.rounded & scarce
+        columns["regrown"] = ok[:, None] & (depths == Depth.REGROWN) & ~signs.alone
+    return columns
 
 
 def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings) -> xr.Dataset:
@@ -85,6 +142,8 @@ def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings)
             f"The step is too coarse for {rough.sum()} of {rough.size} members: their solution "
             "bends sharply within one. Use a smaller dt."
         )
+    troughs = (columns.pop(name, np.zeros((1, 0))).any(0) for name in ("rounded", "regrown"))
+    warn_of_troughs(system, *troughs)
     if "regime" in columns:
         columns["regime"] = REGIME_NAMES[columns["regime"]]
     extra = "crossing" if CROSSINGS in settings.stats else "position"

@@ -13,10 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._backend import Tile, depends_on_argument, into_tiles
-from .._core import AnyArray, InputError, NumbersLike, as_floats, is_traced, require, unknown_name
+from .._backend import Tile, depends_on_argument, fused, into_tiles
+from .._core import (
+    AnyArray,
+    Flag,
+    InputError,
+    NumbersLike,
+    Scalar,
+    as_floats,
+    is_traced,
+    require,
+    unknown_name,
+)
+from .._run import stop_spacing
 from .._system import History, System
 
 MAX_MEMBERS = 10**8
@@ -159,3 +170,17 @@ def timescales(system: System, grid: Grid) -> Timescales:
         require(valid, "The grid makes a delay negative or not finite.")
     require(shapes > 0, "The grid makes a gamma shape zero or negative.")
     return Timescales(lags, means, shapes, blocks[0][1])
+
+
+@jax.jit
+def _have_stops(system: System, values: Tile, t1: Scalar, dt: Scalar) -> Bool[Array, " members"]:
+    def one(values: Tile) -> Flag:
+        return stop_spacing(system.with_values(values), 0 * t1, t1, dt) < 0.75 * t1
+
+    return fused(jax.vmap(one, axis_size=_BLOCK))(values)
+
+
+def have_stops(system: System, grid: Grid, t1: float, dt: float) -> Bool[np.ndarray, " members"]:
+    tiles = into_tiles(np.arange(grid.size), _BLOCK)
+    blocks = [_have_stops(system, grid.parameters(members), t1, dt) for members in tiles]
+    return np.concatenate(blocks)[: grid.size]

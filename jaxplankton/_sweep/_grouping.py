@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._backend import default_lanes, into_tiles
-from .._run import Plan, opening_steps, ring_rows
+from .._backend import Kind, default_lanes, into_tiles
+from .._run import Plan, opening_steps, ring_rows, timings_of, with_room_for_stops
 from .._system import ChainSize, History, Layout, System
-from ._grid import Grid, Timescales, timescales
+from ._grid import Grid, Timescales, have_stops, timescales
 from ._settings import Settings
 from ._tile import Program
 
@@ -54,7 +54,11 @@ def groups(
     longest = scales.lags.max(1, initial=0)
     opening = opening_steps(longest, dt or t1, history.is_constant(system)) + 1
     # Whole steps must be all that is left by the time that recording starts.
-    cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0 and not system.stops)
+    cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0)
+    timings = timings_of(system, history, Layout(settings.points))
+    cruises &= not timings.history.has(Kind.FLANK)
+    if cruises.any() and timings.rates.has(Kind.FLANK):
+        cruises &= ~have_stops(system, grid, t1, dt)
     brief = (scales.means / scales.shapes <= dt).any(1)
     for cruising, draining in itertools.product((True, False), (False, True)):
         (members,) = np.nonzero((cruises == cruising) & (brief == draining))
@@ -72,7 +76,12 @@ def groups(
             short_delays=bool(instant.any() or short[members].any()),
             brief_chains=draining,
             dtype=settings.dtype,
+            watches=not cruising,
+            # It costs time, and 64 bits seldom need it. Members that do are run again.
+            floor=not settings.points and (not dt or settings.dtype == "float32"),
         )
+        if not cruising:
+            plan = with_room_for_stops(plan, system, history, t1 / (dt or t1))
         lanes = tile_size or default_lanes(members.size, _bytes(system, plan))
         program = settings.program(system, grid, plan, lanes)
         if cruising:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._backend import Tile, default_lanes, into_tiles, run_tiles
-from .._core import FilePath, InputError, JaxplanktonError, power_of_two, warn
+from .._core import FilePath, InputError, JaxplanktonError, power_of_two, stamp_of, warn
 from .._system import Model, System, lower
 from ._checkpoint import open_checkpoint
 from ._grid import Grid, GridLike, as_grid
@@ -31,13 +31,18 @@ _FAILED = "_failed"
 _BYTES_PER_MEMBER = 2**18  # a guess, since fn may do anything; tile_size overrides it
 
 
+@jax.tree_util.register_static
+class _Stamp(int):
+    """Of what the function reads, so that a change there compiles it again."""
+
+
 def _as_arrays(result: object, xp: ModuleType) -> dict[str, Any]:
     if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
         raise TypeError('The function must return a dict of arrays, such as {"value": ...}.')
     return {name: xp.asarray(value) for name, value in result.items()}
 
 
-def _of_member(fn: _Function, system: System, values: Tile) -> Columns:
+def _of_member(fn: _Function, _: _Stamp, system: System, values: Tile) -> Columns:
     return _as_arrays(fn(system.with_values(values).model), jnp)
 
 
@@ -45,8 +50,8 @@ def _of_member(fn: _Function, system: System, values: Tile) -> Columns:
 _traced = eqx.filter_jit(_of_member)
 
 
-def _map_tile(fn: _Function, system: System, tile: Tile) -> Columns:
-    return jax.vmap(partial(_of_member, fn, system))(tile)
+def _map_tile(fn: _Function, stamp: _Stamp, system: System, tile: Tile) -> Columns:
+    return jax.vmap(partial(_of_member, fn, stamp, system))(tile)
 
 
 def _one_by_one(fn: _Function, model: Model, blank: Columns, tiles: list[Tile]) -> Columns:
@@ -105,10 +110,14 @@ def sweep_map(
         raise InputError("sweep_map takes the function first, then the model and the grid.")
     system, execution = lower(model), Execution(checkpoint, client, workers, tile_size, progress)
     members = as_grid(system, grid, over_history=False)
+    first = members.values(np.array(0))
+    stamp = _Stamp(
+        stamp_of(fn, lambda: eqx.filter_eval_shape(_of_member, fn, _Stamp(), system, first))
+    )
     try:
-        eqx.filter_eval_shape(_traced, fn, system, members.values(np.array(0)))
+        eqx.filter_eval_shape(_traced, fn, stamp, system, first)
         roomy = min(default_lanes(members.size, _BYTES_PER_MEMBER), power_of_two(members.size / 2))
-        work, lanes = partial(run_tiles, _map_tile, (fn, system)), tile_size or roomy
+        work, lanes = partial(run_tiles, _map_tile, (fn, stamp, system)), tile_size or roomy
     except (*_NEEDS_VALUES, TypeError):
         work, lanes = partial(_one_by_one, fn, model, _blank(fn, model, members)), 1
     tiles, store = into_tiles(np.arange(members.size), lanes), None

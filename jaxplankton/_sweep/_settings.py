@@ -25,7 +25,7 @@ from .._run import (
     has_stiff_pools,
     suits_diffrax,
 )
-from .._system import History, Layout, System
+from .._system import History, Layout, System, check_times
 from ._grid import Grid, timescales
 from ._tile import Program, Times
 
@@ -100,7 +100,13 @@ class Settings(NamedTuple):
             plan,
             lanes,
             states=tuple(grid.states.items()),
-            statistics=("low", "high", "roughness", *["integral"] * ("mean" in self.stats)),
+            statistics=(
+                "low",
+                "high",
+                "roughness",
+                "too_rough",
+                *["integral"] * ("mean" in self.stats),
+            ),
             crossings=self.passes,
             section_state=None if state is None else system.states.index(state),
             at_maxima=level == "maxima",
@@ -142,7 +148,7 @@ def make_settings(system: System, history: History, grid: Grid, options: Options
     t1, transient = float(t1), float(t1 / 2 if transient is None else transient)
     check_window(transient, t1)
     check_positive(rtol=rtol)
-    system.check_times(0.0, t1)
+    check_times(system, 0.0, t1)
     adaptive = suits_diffrax(system, dt, solver, limits)
     if adaptive and solver is None:
         scales = timescales(system, grid)

@@ -11,6 +11,7 @@ import xarray as xr
 from jax.typing import DTypeLike
 
 from .._core import FilePath, check_count, index_of, is_traced, require
+from .._run import positivity_of
 from .._system import (
     History,
     HistoryLike,
@@ -22,7 +23,7 @@ from .._system import (
     describe,
     lower,
 )
-from ._checkpoint import open_checkpoint
+from ._checkpoint import open_checkpoint, stored_step
 from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, Work, as_dataset
 from ._grid import Grid, GridLike, as_grid
 from ._grouping import groups
@@ -59,10 +60,15 @@ def _summarise(
     require(not is_traced(system), "A sweep cannot run under jit or grad. Use vmap of simulate.")
     members = as_grid(system, grid, over_history=True)
     past = _history_for(system, history, members)
+    if how.checkpoint is not None and options.dt is None and options.rtol is None:
+        options = options._replace(dt=stored_step(how.checkpoint))
     settings, batches = make_settings(system, past, members, options), []
+    signs = positivity_of(
+        *members.member(system, past, members.size // 2), settings.t1, Layout(settings.points)
+    )
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
     for program, tiles, shared in groups(system, past, members, settings, how.tile_size):
-        work = Work(system, past, settings, program)
+        work = Work(system, past, settings, program, jax.device_get(signs))
         batches += into_batches(work, tiles, shared, _STEPS_PER_BATCH / steps)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:

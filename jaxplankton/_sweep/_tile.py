@@ -15,8 +15,10 @@ from .._run import (
     RK4,
     AbstractIntegrator,
     AbstractMethod,
+    AbstractObserver,
     AbstractStepper,
     Crossings,
+    Depths,
     FixedStep,
     Lanes,
     Plan,
@@ -28,7 +30,9 @@ from .._run import (
     Statistics,
     Totals,
     Variables,
+    as_true,
     at_first_point,
+    is_held_back,
     run,
     start_cruise,
 )
@@ -80,6 +84,8 @@ class Summary(NamedTuple):
     statistics: dict[str, Float[AnyArray, "members states *space"]]  # with "final" among them
     status: Int[AnyArray, " members"]
     cycle: CycleEvidence | None
+    depths: Int[AnyArray, "members states"]
+    is_stiff: Bool[AnyArray, " members"]  # where an adaptive solver has ended
 
 
 def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -> Plane:
@@ -97,28 +103,43 @@ def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -
 
 
 def _record_cycles(
-    stepper: AbstractStepper, state: PyTree, window: Statistics, times: Times, program: Program
-) -> tuple[PyTree, Totals, Totals, Recent]:
-    """The last state, the totals of the window and of each stretch, and the crossings."""
-    edges, initial = times.edges, stepper.variables(state)
+    stepper: AbstractStepper,
+    standing: Standing,
+    watchers: list[AbstractObserver],
+    times: Times,
+    program: Program,
+    in_step: bool,
+) -> tuple[Standing, Totals, Recent]:
+    """Where the run ends, the totals of each stretch, and the crossings.
+
+    Members that are `in_step` begin a stretch together, and so need only one set of totals.
+    """
+    edges, initial = times.edges, stepper.variables(standing.state)
     lane = jnp.zeros_like(at_first_point(initial.y[0]))
-    local = Statistics(_OF_A_STRETCH, edges[0], edges[-1])
+    columns = jnp.expand_dims(edges, range(1, 1 + initial.y[0].ndim))
+    local = Statistics(
+        _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
+    )
 
     def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
-        state, totals, recent, section = carried
-        observers = window, local, RecentCrossings(section, program.crossings)
-        standing = Standing(state, (totals, local.init(initial), recent))
-        state, records = run(stepper, standing, edges[number + 1], observers, chunk=_SHORT_CHUNK)
-        totals, own, recent = records
-        placed = _section(own, edges[number + 1] - edges[number], times, program)
-        return (state, totals, recent, select(number == times.level_after, placed, section)), own
+        (state, records), so_far, recent, section = carried
+        observers = *watchers, local, RecentCrossings(section, program.crossings)
+        standing, until = Standing(state, (*records, so_far, recent)), edges[number + 1]
+        state, (*records, totals, recent) = run(
+            stepper, standing, until, observers, chunk=_SHORT_CHUNK
+        )
+        own = totals if in_step else jax.tree.map(lambda x: x[number], totals)
+        placed = _section(own, until - edges[number], times, program)
+        section = select(number == times.level_after, placed, section)
+        so_far = local.init(initial) if in_step else totals
+        return (Standing(state, tuple(records)), so_far, recent, section), own
 
     # With no weights the height is never below zero, so nothing crosses this.
     unplaced = Plane((lane,) * len(initial.y), None if program.at_maxima else lane)
     recent = RecentCrossings(unplaced, program.crossings).init(initial)
-    start = state, window.init(initial), recent, unplaced
-    (state, totals, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
-    return state, totals, stretches, recent
+    start = standing, local.init(initial), recent, unplaced
+    (standing, _, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
+    return standing, stretches, recent
 
 
 def _seen(variables: Variables, program: Program) -> Float[Array, "states *space lanes"]:
@@ -152,29 +173,47 @@ def run_tile(
     (members, start), (axes, start_axes) = over_lanes(set_up, (in_axes,), lanes, tile)
     initial, status, _ = jax.vmap(lambda x: x, (start_axes,), LANES, axis_size=lanes)(start)
     if program.instant is None:
-        stepper, unwatched = Lanes(members, axes), times.edges[0] - members.lead()
+        stepper, lead = Lanes(members, axes), members.lead(axes)
         state = stepper.init(initial)
     else:
-        opener = cast(RK4, members), cast(RK4, axes)
+        opener, lead = (cast(RK4, members), cast(RK4, axes)), 0.0
         stepper, state = start_cruise(*opener, initial, program.instant, _CHUNK)
-        unwatched = times.edges[0]
-    state = run(stepper, Standing(state), unwatched, chunk=_CHUNK).state
-
-    window, cycle = Statistics(program.statistics, times.transient, t1), None
+    depths, window = Depths(stepper), Statistics(program.statistics, times.transient, t1)
+    standing = Standing(state, (depths.init(initial),))
+    if lead is not None:
+        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=_CHUNK)
+    standing = Standing(standing.state, (*standing.records, window.init(initial)))
+    true, cycle = as_true if plan.floor else lambda x: x, None
     if program.crossings:
-        state, totals, stretches, recent = _record_cycles(stepper, state, window, times, program)
-        low, high = (jnp.stack(stretches[name]) for name in ("low", "high"))
-        cycle = CycleEvidence(_seen(initial, program), low, high, recent.found, recent.missed)
+        recorded = _record_cycles(
+            stepper, standing, [depths, window], times, program, lead is not None
+        )
+        standing, stretches, recent = recorded
+        low, high = (true(jnp.stack(stretches[name])) for name in ("low", "high"))
+        crossings = recent.found._replace(ys=true(recent.found.ys))
+        cycle = CycleEvidence(true(_seen(initial, program)), low, high, crossings, recent.missed)
     else:
-        standing = Standing(state, (window.init(initial),))
-        state, (totals,) = run(stepper, standing, t1, [window], chunk=_CHUNK)
+        standing = run(stepper, standing, t1, [depths, window], chunk=_CHUNK)
 
+    state, (depth, totals) = standing
     last = stepper.variables(state)
-    found = {name: jnp.stack(x) for name, x in totals.items()} | {"final": _seen(last, program)}
+    found = {name: jnp.stack(totals[name]) for name in window.names}
+    found["final"] = true(_seen(last, program))
     # Each step has shown its start, so only the very end is left.
-    found["low"] = jnp.minimum(found["low"], found["final"])
-    found["high"] = jnp.maximum(found["high"], found["final"])
-    finite = jax.vmap(all_finite, LANES)(last)
-    checks = (finite, Status.BLEW_UP), (stepper.time(state) >= t1, Status.TOO_MANY_STEPS)
-    status = first_failure(*checks, after=status)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, LANES, 0), Summary(found, status, cycle))
+    found["low"] = jnp.minimum(true(found["low"]), found["final"])
+    found["high"] = jnp.maximum(true(found["high"]), found["final"])
+    own, is_stiff = 0, jnp.zeros(lanes, bool)
+    if isinstance(stepper, Lanes):
+        own = stepper.of_each(type(members).status, state, 0)
+    if isinstance(stepper, Lanes) and not isinstance(method, FixedStep):
+        is_stiff = stepper.of_each(is_held_back, state, 0)
+    status = first_failure(
+        (own == Status.OK, own),
+        (jax.vmap(all_finite, LANES)(last), Status.BLEW_UP),
+        (stepper.time(state) >= t1, Status.TOO_MANY_STEPS),
+        after=status,
+    )
+    # Cosine modes have no depth.
+    depth = jnp.zeros((len(depth), lanes), jnp.int32) if plan.layout.points else jnp.stack(depth)
+    summary = Summary(found, status, cycle, depth, is_stiff)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, LANES, 0), summary)

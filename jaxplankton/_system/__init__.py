@@ -4,15 +4,16 @@ Only this package reads a model's hooks, or knows `Discrete` and `Gamma`. A verb
 and everything else works on the `System` that it returns.
 """
 
-from .._model import Cohort, HistoryLike, Model, as_pytree
+from .._model import Cohort, Driver, HistoryLike, Model, as_pytree
 from ._chain import Chain, ChainSize, ChainSizes, through
 from ._components import Components, Delayed, as_vector, quantity
 from ._description import describe, rebuild_model
-from ._fingerprint import Probes, fingerprint, same_numbers
+from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
 from ._history import History, as_history, default_history
 from ._kernels import AbstractKernel
 from ._layout import Layout
 from ._lower import known_values, lower, lower_autonomous
 from ._packing import Family, Packed, Packing, pack, packing_of
+from ._records import check_history, check_times, overrun_in_history, overrun_in_rates, some_state
 from ._switches import Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
-from ._system import Inflows, States, Stops, System
+from ._system import Inflows, States, System

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend import mended
 from .._core import Scalar
 from .._model import Quantity
 
@@ -50,7 +51,7 @@ def as_components(value: Any, dtype: np.dtype) -> Delayed:
 
 def quantity(of: Quantity | None, y: Components) -> Delayed:
     """What a delay with this `of` carries when the state is `y`."""
-    return y if of is None else as_components(call_on_components(of, y), y[0].dtype)
+    return y if of is None else mended(lambda: as_components(call_on_components(of, y), y[0].dtype))
 
 
 def as_vector(delayed: Delayed) -> Float[Array, " quantities"]:

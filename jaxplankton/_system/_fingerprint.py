@@ -15,6 +15,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import AnyArray
 from ._system import System
 
+SPREAD_PROBES = 128
+
 
 class Probes(NamedTuple):
     t: Float[ArrayLike, " probes"]
@@ -41,13 +43,33 @@ def fingerprint(system: System, probes: Probes) -> Fingerprint:
         past = [g * (1 + i * stagger) for i, g in enumerate(member.inflows(before))]
         law = member.model.conserved()
         declared = [member.diffusivities, member.length, law and law._replace(balance=None)]
-        rates, declarations = member.field(t, now, past), jnp.hstack(jax.tree.leaves(declared))
+        rates, declarations = member.field(t, now, past, as_written=True), jax.tree.leaves(declared)
         transforms = jnp.array(
             [kernel.laplace(jnp.array(0.01)) for kernel in member.kernels], float
         )
-        return Fingerprint(rates, member.means, transforms, declarations)
+        return Fingerprint(rates, member.means, transforms, jnp.hstack(declarations))
 
     return jax.vmap(read)(probes)
+
+
+def _evenly(count: int, columns: int) -> np.ndarray:
+    """Well-spread numbers in [0, 1) that no library version can change."""
+    return np.outer(np.arange(1, count + 1), np.sqrt(np.arange(columns) * 4 + 2)) % 1
+
+
+def spread_fingerprint(
+    system: System, window: tuple[float, float], sizes: ArrayLike, values: Mapping[str, np.ndarray]
+) -> Float[np.ndarray, " numbers"]:
+    """At many times, and at states and pasts around `sizes` that differ from each other."""
+    spread = _evenly(SPREAD_PROBES, 2 * system.size + 2)
+    # Half of the probes lie near the sizes, and half anywhere over twelve decades.
+    decades = np.where(np.arange(SPREAD_PROBES)[:, None] % 2, 12, 2)
+    now, before = np.split(10 ** (decades * (spread[:, 2:] - 0.5) - 0.5), 2, 1)
+    ts = window[0] + (window[1] - window[0]) * spread[:, 0]
+    found = fingerprint(
+        system, Probes(ts, sizes * now, sizes * before, np.full(SPREAD_PROBES, 1 / 8), values)
+    )
+    return np.hstack([found.rates, found.transforms, found.declarations]).ravel()
 
 
 def same_numbers(stored: AnyArray, found: AnyArray, rtol: float, atol: float) -> bool:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -13,11 +13,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import expose_closure
-from .._core import InputError, unknown_name
-from .._model import HistoryLike, as_pytree
+from .._core import InputError, stamp_of, unknown_name
+from .._model import Driver, HistoryLike, as_pytree
 from ._system import System
 
 _Points = Float[Array, " points"] | None
+
+
+@runtime_checkable
+class _Measured(Protocol):
+    """A `Series`."""
+
+    values: Mapping[str, Any]
+
+    def driver(self, name: str) -> Driver: ...
 
 
 class History(eqx.Module):
@@ -27,6 +36,8 @@ class History(eqx.Module):
     """
 
     given: Any
+    stamp: int = eqx.field(static=True, default=0)  # of all else that its functions read
+    is_smooth: bool = eqx.field(static=True, default=False)  # so that no switch is looked for
 
     def entries(self, system: System) -> Any:
         # The default is read late, since it may depend on parameters that are varied.
@@ -47,7 +58,7 @@ class History(eqx.Module):
                 "A grid over the history needs a history with one entry for each state, not one "
                 "function for them all."
             )
-        return History(tuple(values.get(i, entry) for i, entry in enumerate(entries)))
+        return History(tuple(values.get(i, entry) for i, entry in enumerate(entries)), self.stamp)
 
     def with_closures_exposed(self, points: int | None) -> "History":
         """The same, with any traced values that its functions close over as leaves."""
@@ -59,7 +70,8 @@ class History(eqx.Module):
         given = self.given
         if not any(map(callable, given if isinstance(given, tuple) else [given])):
             return self
-        return History(tuple(map(expose, given)) if isinstance(given, tuple) else expose(given))
+        exposed = tuple(map(expose, given)) if isinstance(given, tuple) else expose(given)
+        return History(exposed, self.stamp)
 
     def at(self, system: System, t: ArrayLike, xs: _Points) -> list[Array | None]:
         entries = self.entries(system)
@@ -75,7 +87,7 @@ def default_history(system: System) -> History | None:
 
 
 def as_history(system: System, history: HistoryLike | History | None) -> History:
-    """From a sequence, a dict by state name, a function of t (and x), or None."""
+    """From a sequence, a dict by state name, a function of t (and x), a series, or None."""
     if isinstance(history, History):
         return history
     if history is None and default_history(system) is None:
@@ -83,7 +95,16 @@ def as_history(system: System, history: HistoryLike | History | None) -> History
             f"{system.name} has no default history. Pass one value for each of the "
             f"states {system.states}."
         )
-    return History(None if history is None else _normalise(system, history))
+    if history is None:
+        return History(None)
+    given = _normalise(system, history)
+    functions = filter(callable, given if isinstance(given, tuple) else [given])
+    return History(given, hash(tuple(map(_stamp, functions))))
+
+
+def _stamp(fn: Callable[..., Any]) -> int:
+    xs: Any = np.zeros(2) if _takes_position(fn) else None
+    return stamp_of(fn, lambda: jax.eval_shape(lambda t: _evaluate(fn, t, xs), 0.0))
 
 
 def _normalise(system: System, history: Any) -> Any:
@@ -102,6 +123,8 @@ def _normalise(system: System, history: Any) -> Any:
 
 def _by_state(system: System, values: Any) -> list[Any]:
     states = system.states
+    if isinstance(values, _Measured):
+        values = {name: values.driver(name) for name in values.values if name in states}
     if isinstance(values, Mapping):
         for name in values:
             if name not in states:

@@ -22,7 +22,8 @@ from ._packing import Packing, packing_of
 from ._system import System
 
 
-def _check_structure(model: Model) -> None:
+def _check_structure(system: System) -> None:
+    model = system.model
     name, count = type(model).__name__, len(model.states)
     delays = model.delays()
     if not isinstance(delays, tuple | list) or not all(isinstance(d, Delay) for d in delays):
@@ -40,7 +41,7 @@ def _check_structure(model: Model) -> None:
     if spread is not None and len(spread) != count:
         raise InputError(f"{name}.diffusivities must return {count} numbers, one for each state.")
     try:
-        System(model).steady_field(jnp.ones(count), jnp.zeros(()))
+        system.steady_field(jnp.ones(count), jnp.zeros(()))
     except JaxplanktonError:
         raise
     except jax.errors.ConcretizationTypeError as error:
@@ -61,8 +62,8 @@ def lower(model: Model) -> System:
     """Refuse a malformed model, or known bad values. `System(model)` skips these checks."""
     if not isinstance(model, Model):
         raise InputError(f"Expected an instance of a jpk.Model subclass, but got {model!r}.")
-    _checked_structure(model)
     system = System(model)
+    _checked_structure(system)
     for name, value in system.parameters.items():
         if not isinstance(value, jax.core.Tracer):
             system.check_values(name, np.asarray(value)[()])

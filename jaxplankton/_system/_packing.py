@@ -6,8 +6,10 @@ varying another one compiles nothing.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
+from operator import attrgetter
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -22,15 +24,21 @@ Packed = Float[np.ndarray, " values"]
 class Packing:
     """The structure that all systems of one kind share. It is a static argument."""
 
-    def __init__(self, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> None:
-        self._structure, self._leaves = structure, leaves
+    def __init__(
+        self, structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], varied: tuple[str, ...]
+    ) -> None:
+        """The fields that are derived from the `varied` ones are worked out as it unpacks."""
+        self._structure, self._leaves, self._varied = structure, leaves, varied
         self._ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
         self.size = int(self._ends[-1])
 
     def unpack(self, vector: AnyArray) -> System:
         parts = zip(self._leaves, self._ends, self._ends[1:], strict=False)
         leaves = [vector[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, a, b in parts]
-        return jax.tree.unflatten(self._structure, leaves)
+        system: System = jax.tree.unflatten(self._structure, leaves)
+        if not self._varied:
+            return system
+        return system.with_values({name: system.parameters[name] for name in self._varied})
 
     def abstractly(self, fn: Callable[[System], Tree]) -> Tree:
         """What `fn(system)` finds out about the structure, without computing anything."""
@@ -46,10 +54,11 @@ class Packing:
 _shared_packing = lru_cache(maxsize=256)(Packing)
 
 
-def packing_of(system: System) -> Packing:
+def packing_of(system: System, varied: Sequence[str] = ()) -> Packing:
     leaves, structure = jax.tree.flatten(system)
     types = (jax.typeof(leaf) for leaf in leaves)
-    return _shared_packing(structure, tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
+    shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
+    return _shared_packing(structure, shapes, tuple(varied) if system.derived else ())
 
 
 def pack(system: System) -> Packed:
@@ -60,9 +69,9 @@ class Family:
     """The systems that differ in the parameters `names`, as `base + values @ directions`."""
 
     def __init__(self, system: System, names: Sequence[str] = ()) -> None:
-        self.system, self.names, self.packing = system, tuple(names), packing_of(system)
-        origin = self.packing.unpack(np.zeros(self.packing.size))
-        directions = [pack(origin.with_values({name: 1.0})) for name in names]
+        self.system, self.names, self.packing = system, tuple(names), packing_of(system, names)
+        origin = packing_of(system).unpack(np.zeros(self.packing.size))
+        directions = [pack(eqx.tree_at(attrgetter(f"model.{x}"), origin, 1.0)) for x in names]
         self.directions = np.reshape(directions, (len(names), self.packing.size))
         self.base = pack(system) * (1 - self.directions.sum(axis=0))
 

@@ -33,7 +33,7 @@ def list_switches(fn: Callable[[], PyTree]) -> Switches:
         found.extend([switch] * smaller.size)
         return smaller
 
-    jax.eval_shape(lambda: replace_marked(fn, record, _hidden))
+    jax.eval_shape(lambda: replace_marked(fn, Switch, record, _hidden))
     return tuple(found)
 
 
@@ -57,7 +57,7 @@ def on_piece(
             return smaller
         return jnp.where(piece[start : start + a.size].reshape(a.shape), b, a)
 
-    result = replace_marked(fn, choose, _hidden)
+    result = replace_marked(fn, Switch, choose, _hidden)
     return result, jnp.concatenate(firsts), jnp.concatenate(seconds)
 
 

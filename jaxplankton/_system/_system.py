@@ -3,16 +3,15 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import concrete, depends_on_argument
+from .._backend import concrete, depends_on_argument, mended
 from .._core import (
-    AnyArray,
     Flag,
     InputError,
     Number,
@@ -21,14 +20,14 @@ from .._core import (
     all_of,
     index_of,
     is_traced,
-    require,
+    stamp_of,
 )
 from .._model import (
     Cohort,
     Conserved,
-    Driver,
     Model,
     check_value,
+    derivation_of,
     domain_of,
     is_in_domain,
     parameters,
@@ -44,16 +43,6 @@ States = Float[Array, " states"]
 Inflows = Sequence[Float[Array, " _quantities"]]
 
 
-class Stops(NamedTuple):
-    """Times at which the equations are not smooth: the samples of one driver."""
-
-    times: Float[Array, " samples"]
-    jumps: bool  # the rates jump there, and hold after the last one; otherwise they only bend
-
-    def cover(self, t0: ArrayLike, t1: ArrayLike) -> AnyArray:
-        return (self.times[0] <= t0) & (self.jumps | (t1 <= self.times[-1]))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -64,6 +53,18 @@ class System:
     """
 
     model: Model
+    # Of all else that its functions read, so that a change there compiles them again.
+    stamp: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if self.stamp is None:
+            trial = partial(jax.eval_shape, lambda: System(self.model, 0)._use_every_hook())
+            object.__setattr__(self, "stamp", stamp_of(self.model, trial))
+
+    def _use_every_hook(self) -> None:
+        y, model = jnp.ones(self.size), self.model
+        self.field(0.0, y, self.inflows(y), as_written=True)
+        _ = model.default_history(), self.state_bounds(), self.balance, self.cohorts
 
     # Names and values.
 
@@ -87,13 +88,18 @@ class System:
     def parameters(self) -> dict[str, Scalar]:
         return parameters(self.model)
 
+    @property
+    def derived(self) -> frozenset[str]:
+        """The fields that follow from others."""
+        return derivation_of(self.model).fields
+
     def value_of(self, name: str) -> float:
         index_of(name, list(self.parameters), f"numeric parameter of {self.name}")
         return float(getattr(self.model, name))
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> "System":
         """With new values of parameters, unchecked. All variation by name passes through here."""
-        return System(with_values(self.model, values))
+        return System(with_values(self.model, values), self.stamp)
 
     def at(self, names: Sequence[str], values: Iterable[ArrayLike]) -> "System":
         return self.with_values(dict(zip(names, values, strict=True)))
@@ -201,6 +207,9 @@ class System:
 
     def rates(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
         """f, from and to separate components."""
+        return _mended_rates(self, t, y, past)
+
+    def _rates_as_written(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
         rhs = partial(self.model.rhs, cast(Array, t))
         result = call_on_components(lambda y, *past: rhs(y, past), y, *past)
         values = () if result is None else as_components(result, y[0].dtype)
@@ -227,12 +236,12 @@ class System:
         """`carried`, from and to vectors."""
         return tuple(map(as_vector, self.carried(tuple(y))))
 
-    def field(self, t: ArrayLike, y: States, past: Inflows) -> States:
-        """`rates`, from and to vectors."""
+    def field(self, t: ArrayLike, y: States, past: Inflows, *, as_written: bool = False) -> States:
+        """`rates`, from and to vectors. `as_written` keeps the rounding of the user's formulas."""
         forms = jax.eval_shape(lambda y: self.carried(tuple(y)), y)
         pairs = zip(forms, past, strict=True)
         seen = [tuple(w) if isinstance(g, tuple) else w[0] for g, w in pairs]
-        return jnp.stack(self.rates(t, tuple(y), seen))
+        return jnp.stack((self._rates_as_written if as_written else self.rates)(t, tuple(y), seen))
 
     def steady_field(self, y: States, t: ArrayLike = 0.0) -> States:
         """The rates after the state has stood at `y` for ever."""
@@ -246,20 +255,6 @@ class System:
 
     def is_forced(self) -> bool:
         return depends_on_argument(lambda t: self.steady_field(jnp.ones(self.size), t))
-
-    @property
-    def stops(self) -> list[Stops]:
-        parts = jax.tree.leaves(self.model, is_leaf=lambda part: isinstance(part, Driver))
-        return [Stops(x.ts, x.interpolation == "step") for x in parts if isinstance(x, Driver)]
-
-    def check_times(self, t0: float, t1: float) -> None:
-        for times, jumps in self.stops:
-            if (known := concrete(times)) is not None:
-                require(
-                    Stops(cast(Array, known), jumps).cover(t0, t1),
-                    f"A driver runs from {known[0]:g} to {known[-1]:g}, which does not cover the "
-                    f"times from {t0:g} to {t1:g}. Extend the driver, or take fewer times.",
-                )
 
     @property
     def diffusivities(self) -> Sequence[Number] | None:
@@ -300,3 +295,11 @@ class System:
         """The total after the state has stood at `y` for ever."""
         pairs = zip(self.kernels, inflows or self.inflows(y), strict=True)
         return self.total_in(y, [kernel.mean * g for kernel, g in pairs])
+
+
+# Jitted, so that the stages of a step share one trace.
+@jax.jit
+def _mended_rates(
+    system: System, t: ArrayLike, y: Components, past: Sequence[Delayed]
+) -> Components:
+    return mended(lambda: system._rates_as_written(t, y, past))

@@ -1,5 +1,6 @@
 """What `lyapunov` and `poincare` share: a checked call of RK4 from time 0, with a transient."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
@@ -32,15 +33,20 @@ from .._run import (
     Limits,
     Plan,
     Start,
+    Trials,
     check_steps,
     check_window,
     for_smoothness,
     plan_for,
+    raise_for,
+    with_more_rows,
+    with_room_for_stops,
 )
-from .._system import History, HistoryLike, System, as_history
+from .._system import History, HistoryLike, System, as_history, check_times
 
 _PILOT_ROWS = 2**16
 _FEWEST_ROWS = 256
+_HIDDEN_STEPS = 2**16
 
 
 class LongRun(NamedTuple):
@@ -68,6 +74,12 @@ class LongRun(NamedTuple):
         """The values of `fn(self, *args)`, NaN where it fails, and the status."""
         values, status = _in_turn(fn, self, *args)
         if not is_traced((self, args, status)):
+            if status == Status.DELAY_TOO_LONG and self.plan.max_delay == math.inf:
+                roomier = self._replace(plan=with_more_rows(self.plan, self.system))
+                return roomier.measure(fn, *args, doing=doing)
+            if status in (Status.BLEW_UP, Status.INVALID_HISTORY):
+                trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
+                raise_for(trials, trials.with_step(float(self.dt)), fixed_step=True)
             raise_on_failure(status, doing)
             return values, status
         status = first_failure((self.resolved, Status.TOO_MANY_STEPS), after=status)
@@ -98,14 +110,16 @@ def long_run(
     t1, transient = _as_time(t1, "t1"), _as_time(transient, "transient")
     if not is_traced((t1, transient)):
         check_window(float(transient), float(t1))
-        system.check_times(0.0, float(t1))
+        check_times(system, 0.0, float(t1))
 
     def plan_with(dt: Scalar | None, rows: int) -> Plan:
         span, step = (None if x is None else float(x) for x in map(concrete, (t1, dt)))
         if span is not None and step is not None:
             check_steps(span, step)
         unlimited = limits._replace(max_steps=MAX_STEPS)
-        return plan_for(system, None, step, unlimited, spare_rows).unbounded(rows)
+        plan = plan_for(system, None, step, unlimited, spare_rows)
+        steps = _HIDDEN_STEPS if span is None or step is None else span / step
+        return with_room_for_stops(plan, system, past, steps).unbounded(rows)
 
     if dt is not None:
         step, resolved = _as_time(dt, "dt"), np.True_

@@ -1,5 +1,6 @@
 """Lyapunov exponents from the tangent of the stepper."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -71,10 +72,13 @@ def _sizes(memory: Memory) -> Memory:
     def size(x: Array) -> Array:
         return jnp.where(x == 0, 1.0, jnp.abs(x))
 
-    variables, zeros = jax.tree.map(size, memory.variables), jax.tree.map(jnp.zeros_like, memory)
+    variables, zeros = (
+        jax.tree.map(size, memory.node.variables),
+        jax.tree.map(jnp.zeros_like, memory),
+    )
     value = np.array([1.0, 0, 0, 0])  # of the four coefficients of a cubic
     ring = tuple(x + y * value for x, y in zip(zeros.ring, variables.y, strict=False))
-    return zeros._replace(variables=variables, ring=ring)
+    return zeros._replace(node=zeros.node._replace(variables=variables), ring=ring)
 
 
 def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
@@ -90,7 +94,7 @@ def _orthonormal(tangents: Memory, weights: Memory) -> tuple[Memory, Float[Array
     count = len(jax.tree.leaves(tangents)[0])
 
     def measured(x: Memory) -> list[Array]:
-        return [*jax.tree.leaves(x.variables), *(ring[..., 0] for ring in x.ring)]
+        return [*jax.tree.leaves(x.node.variables), *(ring[..., 0] for ring in x.ring)]
 
     scaled = zip(measured(tangents), measured(weights), strict=True)
     flat = jnp.hstack([(x * weight).reshape(count, -1) for x, weight in scaled])
@@ -136,6 +140,7 @@ class _Growth(NamedTuple):
 
 def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
     """Times from the end of the transient on, and the logarithmic growth up to each."""
+    job = job._replace(plan=dataclasses.replace(job.plan, linear_tangents=True))
     plain, (variables, status, _) = job.set_up()
     stepper, first_state, dt = _WithTangents(plain), plain.init(variables), job.dt
     sizes, random = _sizes(first_state.memory), np.random.default_rng(0)
@@ -169,8 +174,10 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
     first = jnp.maximum(job.transient, 3 * reach)
     ends = first + (job.t1 - first) * np.linspace(0, 1, _SEGMENTS + 1)
     start = _Growth(_Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()))
-    _, (ts, totals) = lax.scan(segment, start, ends)
+    last, (ts, totals) = lax.scan(segment, start, ends)
+    own = plain.status(last.perturbed.state)
     status = first_failure(
+        (own == Status.OK, own),
         (job.t1 - first >= _BATCHES * dt, Status.INVALID_TIMES),
         (all_finite(totals) & (ts[-1] >= ends[-1]), Status.BLEW_UP),
         after=status,

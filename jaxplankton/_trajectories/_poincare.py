@@ -25,6 +25,7 @@ from .._core import (
     index_of,
     is_traced,
     require,
+    stamp_of,
 )
 from .._run import (
     AbstractSurface,
@@ -34,6 +35,7 @@ from .._run import (
     Limits,
     Plane,
     Standing,
+    as_true,
     run,
 )
 from .._system import HistoryLike, Model, States, System, lower, quantity
@@ -78,9 +80,12 @@ class Section(Result, eqx.Module):
 
 def _as_surface(system: System, section: _SectionLike) -> AbstractSurface:
     if callable(section):
-        shape = jax.eval_shape(lambda y: quantity(section, tuple(y)), np.ones(system.size))
-        require(not isinstance(shape, tuple), "A section's function must return one number.")
-        return LevelSet(section)
+
+        def trial() -> object:
+            return jax.eval_shape(lambda y: quantity(section, tuple(y)), np.ones(system.size))
+
+        require(not isinstance(trial(), tuple), "A section's function must return one number.")
+        return LevelSet(section, stamp_of(section, trial))
     if isinstance(section, Mapping) and len(section) == 1:
         ((name, level),) = section.items()
         level = as_floats(level)
@@ -108,8 +113,10 @@ def _crossings(
     state, (record,) = run(stepper, standing, until, [watch], chunk=_CHUNK)
     # What the last chunk met beyond the last crossing that was asked for is of no concern.
     sound = all_finite(stepper.variables(state)) | watch.is_satisfied(record)
-    status = first_failure((sound, Status.BLEW_UP), after=status)
+    own = stepper.status(state)
+    status = first_failure((own == Status.OK, own), (sound, Status.BLEW_UP), after=status)
     found = jax.tree.map(lambda rows: rows[:most], record.found)
+    found = found._replace(ys=as_true(found.ys), lagged=as_true(found.lagged))
     return (found, jnp.where(status == Status.OK, record.number, 0)), status
 
 

@@ -33,14 +33,18 @@ from .._run import (
     Limits,
     Plan,
     Sampled,
+    Stiff,
     Trials,
     check_given_step,
+    checked,
     for_path,
     has_stiff_pools,
     plan_for,
     sampled_run,
+    stiff_solver,
     suits_diffrax,
     tolerance_for_path,
+    with_room_for_stops,
 )
 from .._system import (
     AbstractKernel,
@@ -51,12 +55,13 @@ from .._system import (
     Model,
     System,
     as_history,
+    check_times,
     lower,
 )
 from ._solution import Solution
 
 _TRACED_RTOL = 1e-10
-_EAGER_STEPS, _TRACED_STEPS = 2**22, 2**16
+_EAGER_STEPS, _TRACED_STEPS = 2**22, 2**20
 
 
 def simulate(
@@ -87,10 +92,11 @@ def simulate(
         max_delay: the longest discrete delay, where tracing hides it. The default holds about
             4000 steps.
         points: solve in space, on this many evenly spaced points that include both ends.
-        solver: a diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model.
+        solver: a diffrax solver. The default is `Tsit5`, from which an eager call turns to
+            `Kvaerno5` if the model proves stiff.
         rtol: for fixed steps, the relative error aimed at (1e-6), or with `dt` the one above
             which to warn (1e-3; `math.inf` skips the estimate). For diffrax, its tolerance.
-        atol: diffrax's absolute tolerance.
+        atol: diffrax's absolute tolerance. A state that the flow keeps positive needs none.
         max_shape: the largest gamma shape, where tracing hides it. The default is 8.
         max_steps: the most steps that diffrax, or the choice of `dt`, may take.
     """
@@ -100,7 +106,7 @@ def simulate(
     require(times.ndim == 1 and times.size, f"ts must be a list of times, not shape {times.shape}.")
     known_ts, known_dt = concrete(times), concrete(dt)
     span = None if known_ts is None else float(known_ts[-1] - known_ts[0])
-    _check_times(system, known_ts)
+    _check_order(known_ts)
     check_positive(dt=known_dt, rtol=rtol)
     require(atol is None or atol >= 0, f"atol must be nonnegative, not {atol}.")
     if max_delay is not None:
@@ -111,9 +117,16 @@ def simulate(
     adaptive = adaptive and (solver is not None or not _is_stiff(system, span or 0.0))
     eager = is_eager((system, past, times, dt))
 
-    def method_for(tolerance: float) -> Adaptive:
+    def method_for(solver: diffrax.AbstractSolver | None, tolerance: float) -> Adaptive:
         numbers = jax.tree.map(as_floats, (tolerance, atol, dt))
         return Adaptive(solver, max_steps or (_EAGER_STEPS if eager else _TRACED_STEPS), *numbers)
+
+    def adaptively(trials: Trials, solver: diffrax.AbstractSolver | None) -> Checked:
+        if dt is None and rtol is None and atol is None:
+            return tolerance_for_path(trials, partial(method_for, solver))
+        return checked(
+            trials, trials.with_method(method_for(solver, rtol or _TRACED_RTOL)), None, None
+        )
 
     if eager:
         trials = Trials(system, past, np.asarray(times), limits)
@@ -121,21 +134,26 @@ def simulate(
             found = check_given_step(trials, float(known_dt), rtol)
         elif not adaptive:
             found = for_path(trials, rtol)
-        elif dt is None and rtol is None and atol is None:
-            found = tolerance_for_path(trials, method_for)
         else:
-            trials.raise_for(trial := trials.with_method(method_for(rtol or _TRACED_RTOL)))
-            found = Checked(trial.run, None, None)
+            try:
+                found = adaptively(trials, solver)
+            except Stiff:
+                if solver is not None or max_steps is not None:
+                    raise
+                found = adaptively(trials, stiff_solver())
         _warn_if_unresolved(found.run.values.y, times, limits.layout)
         return _as_solution(system, times, found, limits.layout)
 
+    if known_ts is not None:
+        check_times(system, known_ts[0], known_ts[-1])
     if adaptive:
-        method, dt, known_dt = method_for(rtol or _TRACED_RTOL), None, None
+        method, dt, known_dt = method_for(solver, rtol or _TRACED_RTOL), None, None
     else:
         if dt is None:
             dt = known_dt = _step_for_known_values(Trials(system, past, times, limits), rtol)  # pyright: ignore
         method = FixedStep(jnp.asarray(dt, float))
     plan = plan_for(system, span, None if known_dt is None else float(known_dt), limits)
+    plan = with_room_for_stops(plan, system, past, plan.steps or 0)
     found = Checked(_traced(system, past, times, method, plan), dt, None)
     return _as_solution(system, times, found, limits.layout)
 
@@ -171,14 +189,13 @@ def _step_for_known_values(trials: Trials, rtol: float | None) -> float:
         return cast(float, found.dt)
 
 
-def _check_times(system: System, ts: np.ndarray | None) -> None:
+def _check_order(ts: np.ndarray | None) -> None:
     if ts is None:
         return
     require(np.isfinite(ts), "ts must be finite.")
     for i in np.flatnonzero(np.diff(ts) < 0)[:1]:
         disorder = f"{ts[i + 1]:g} follows {ts[i]:g}"
         raise InputError(f"ts must be sorted in increasing order, but {disorder}.")
-    system.check_times(ts[0], ts[-1])
 
 
 def _warn_if_unresolved(ys: Components, ts: AnyArray, layout: Layout) -> None:

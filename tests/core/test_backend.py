@@ -120,7 +120,7 @@ def check_a_minimum():
         (_isolation, "_primitive", renamed, check_a_gradient, "under a transform"),
         (_batching, "_batched", lambda x: [False] * len(x), check_a_sweep, "longer to start"),
         (_devices, "_library_inputs", lambda _: [], check_a_sweep, "one at a time"),
-        (_marks, "_label_of", lambda _: None, check_a_minimum, "no border is found"),
+        (_marks, "label_of", lambda _: None, check_a_minimum, "no border is found"),
     ],
     ids=["a renamed pass", "an ignored tag", "a registry", "a blind probe", "LAPACK", "jit's name"],
 )

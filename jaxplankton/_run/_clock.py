@@ -1,0 +1,105 @@
+"""Where the steps of RK4 lie. That depends on the delays and the stops, never on the state."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._core import Flag, Scalar, with_value
+from ._breaks import Nodes, path_lengths, place_nodes, stop_paths
+from ._flow import Flow
+from ._stops import Gap, Lookout, look_out
+
+
+def row_of(ring: Array, number: Int[Array, ""]) -> Array:
+    index = number & (ring.shape[0] - 1)
+    return lax.dynamic_index_in_dim(ring, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
+    index = number & (ring.shape[0] - 1)
+    return lax.dynamic_update_index_in_dim(ring, row, index, 0, allow_negative_indices=False)
+
+
+class Clock(NamedTuple):
+    """Where a run stands among its nodes."""
+
+    t: Scalar
+    whole_steps: Int[Array, ""]
+    breaks_passed: Int[Array, ""]
+    last: Float[Array, " 2"]  # start and length of the last step
+    ring: Float[Array, "rows 2"]
+    trusted_length: Scalar  # of the step that gave `Memory.curvature`
+    gaps: dict[str, Gap]  # for each lookout
+    outgrown: Flag | None  # stops have filled the ring; None without any
+
+
+class Mesh(eqx.Module):
+    """Steps end at the nodes, and at the stops that the lookouts find in "rates" and "history"."""
+
+    nodes: Nodes
+    lookouts: dict[str, Lookout]
+
+    @classmethod
+    def laid_out(cls, flow: Flow, t1: Scalar, dt: Scalar) -> "Mesh":
+        lags, lookouts = flow.lags, {}
+        if (finder := flow.finder_in_rates(t1, dt)) is not None:
+            delays = path_lengths(stop_paths(len(lags), finder.timing, in_history=False), lags, dt)
+            lookouts["rates"] = look_out(finder, delays - flow.t0, flow.t0)
+        if lags and (finder := flow.finder_in_history(jnp.max(jnp.array(lags)), dt)) is not None:
+            delays = path_lengths(stop_paths(len(lags), finder.timing, in_history=True), lags, dt)
+            starts = flow.t0 - jnp.minimum(delays, finder.length)
+            lookouts["history"] = look_out(finder, delays - flow.t0, starts)
+        return cls(place_nodes(dt, lags), lookouts)
+
+    def first_clock(self, rows: int) -> Clock:
+        zero, none = jnp.zeros_like(self.nodes.dt), jnp.int32(0)
+        blank = partial(jnp.zeros, dtype=zero.dtype)
+        gaps = {name: lookout.first for name, lookout in self.lookouts.items()}
+        outgrown = jnp.array(False) if gaps and rows else None
+        return Clock(zero, none, none, blank(2), blank((rows, 2)), zero, gaps, outgrown)
+
+    def ticked(self, clock: Clock, running: Flag, end: Scalar) -> Clock:
+        """After the next step. Nodes that coincide are passed one by one, in steps of no length."""
+        upcoming = self.nodes.breaks.at[clock.breaks_passed]
+        next_break = upcoming.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        next_whole = (clock.whole_steps + 1).astype(end.dtype) * self.nodes.dt
+        at_break, gaps = running & (next_break <= next_whole), clock.gaps
+        at_whole = running & ~at_break
+        t = jnp.where(at_break, next_break, jnp.where(running, next_whole, clock.t))
+        if self.lookouts:
+            watched = [(x, gaps[name]) for name, x in self.lookouts.items()]
+            stops = [x.next_stop(gaps) for x, gaps in watched]
+            longest = jnp.array([x.longest_step(gaps, clock.t) for x, gaps in watched]).min()
+            times = jnp.array([t, *stops, end, clock.t + longest])
+            first = jnp.where(running, times.argmin(), 0)
+            # Rounding may put a stop a little before another that has just been passed.
+            t = with_value(times[first], jnp.maximum(times[first], clock.t))
+            at_break, at_whole = at_break & (first == 0), at_whole & (first == 0)
+            passed = [x.past_stop(gaps, first == i) for i, (x, gaps) in enumerate(watched, 1)]
+            gaps = dict(zip(self.lookouts, passed, strict=True))
+        counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
+        last = jnp.stack([clock.t, t - clock.t])
+        return Clock(t, *counts, last, clock.ring, clock.trusted_length, gaps, clock.outgrown)
+
+    def step_at(self, clock: Clock, taken: Int[Array, ""], t: Scalar) -> Int[Array, ""]:
+        """The number of the step that holds `t`, of those in the ring."""
+        if not self.lookouts:
+            return jnp.clip(self.nodes.step_at(t), 0, taken - 1)
+        ring, t, rows = *lax.stop_gradient((clock.ring, t)), len(clock.ring)
+
+        def halve(number: Array, stride: Array) -> tuple[Array, None]:
+            later = number + stride
+            return jnp.where((later < taken) & (row_of(ring, later)[0] <= t), later, number), None
+
+        strides = rows >> np.arange(1, rows.bit_length(), dtype=np.int32)
+        return lax.scan(halve, oldest_step(taken, rows), jnp.asarray(strides, jnp.int32))[0]
+
+
+def oldest_step(taken: Int[Array, ""], rows: int) -> Int[Array, ""]:
+    """That is sure to be in the ring. An idle step overwrites the one before it."""
+    return jnp.maximum(taken - rows + 1, 0)

@@ -1,0 +1,122 @@
+"""What the history has left in a chain's pools, and integrals over it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._backend import Kind
+from .._core import Number, Scalar, nan_unless
+from .._system import AbstractKernel, Chain, Delayed, quantity
+from ._flow import Flow
+from ._loop import AbstractStepper, Standing, Step, run
+from ._runge_kutta import Node, runge_kutta
+from ._stops import Gap, Lookout, gap_of, look_out
+
+_Of = Callable[..., Any] | None
+_Inflow = Callable[[Delayed, Scalar, PyTree], PyTree]  # (what is carried, the time, the pools)
+
+
+def _carried_at(flow: Flow, of: _Of, t: ArrayLike, gap: Gap | None = None) -> Delayed:
+    return flow.plan.layout.pointwise(partial(quantity, of))(flow.past(t, gap))
+
+
+class _State(NamedTuple):
+    passed: Int[Array, ""]
+    t: Scalar
+    pools: PyTree
+    gaps: Gap | None
+
+
+class _Filling(AbstractStepper[_State]):
+    """Lets the history flow into pools. Its clock counts the `times` that it has passed."""
+
+    flow: Flow
+    of: _Of
+    inflow: _Inflow
+    decay: PyTree
+    times: Float[Array, " times"]
+    lookout: Lookout | None
+
+    def time(self, state: _State) -> Array:
+        return state.passed
+
+    def variables(self, state: _State) -> PyTree:
+        return state.pools
+
+    def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
+        (count, start, pools, gaps), gap = state, None
+        following = jnp.minimum(count + 1, until)
+        end = self.times[following]
+        if self.lookout is not None and gaps is not None:
+            lookout, gap = self.lookout, gap_of(gaps, 0)
+            ends = jnp.array(
+                [end, lookout.next_stop(gaps), start + lookout.longest_step(gaps, start)]
+            )
+            first = ends.argmin()
+            end, following = ends[first], jnp.where(first == 0, following, count)
+            gaps = lookout.past_stop(gaps, first == 1)
+
+        def inflow(t: Scalar, pools: PyTree) -> PyTree:
+            return self.inflow(_carried_at(self.flow, self.of, t, gap), t, pools)
+
+        stages, node = ((start + end) / 2, end), Node(pools, inflow(start, pools))
+        node, _ = runge_kutta(lambda i, x: inflow(stages[i], x), self.decay, node, end - start)
+        return _State(following, end, node.variables, gaps), Step(start, end - start, ())
+
+
+def _flowed(
+    flow: Flow, of: _Of, inflow: _Inflow, decay: PyTree, ages: Array, pools: PyTree
+) -> PyTree:
+    """The pools at the start of the run, from what they held at the first of these ages."""
+    times, steps = -ages.astype(flow.plan.dtype), ages.size - 1
+    lookout, most = None, steps
+    if (finder := flow.finder_in_history(-times[0], -times[0] / steps)) is not None:
+        lookout = look_out(finder, -flow.t0[None], flow.t0 + times[0])
+        most = 16 * (steps + finder.timing.most_stops)
+    first = _State(jnp.int32(0), times[0], pools, lookout and lookout.first)
+    stepper, until = _Filling(flow, of, inflow, decay, times, lookout), jnp.int32(steps)
+    last = run(stepper, Standing(first), until, chunk=steps, most_steps=most, loose=True).state
+    return last.pools if lookout is None else nan_unless(last.passed == steps, last.pools)
+
+
+def integral_over_past(flow: Flow, of: _Of, duration: Number, mortality: Number = 0.0) -> Delayed:
+    """The integral of exp(-mortality u) of(history(-u)) for 0 < u < duration."""
+    if flow.timings.history.has(Kind.FLANK):
+
+        def surviving(carried: Delayed, t: Scalar, _: PyTree) -> Delayed:
+            return jax.tree.map(lambda g: (g * jnp.exp(mortality * t)).astype(g.dtype), carried)
+
+        empty = jax.tree.map(jnp.zeros_like, _carried_at(flow, of, 0.0))
+        ages = jnp.asarray(duration) * np.linspace(1, 0, flow.plan.history_steps // 4 + 1)
+        return _flowed(flow, of, surviving, jax.tree.map(lambda _: None, empty), ages, empty)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    panels = 4 if flow.constant_past else max(flow.plan.history_steps // 32, 4)
+    ages = duration * ((np.arange(panels)[:, None] + (1 + nodes) / 2) / panels).ravel()
+    weights = duration * np.tile(weights / (2 * panels), panels) * jnp.exp(-mortality * ages)
+    values = jax.vmap(lambda age: _carried_at(flow, of, -age))(ages)
+    return jax.tree.map(lambda g: jnp.tensordot(weights.astype(g.dtype), g, 1), values)
+
+
+def filled_pools(flow: Flow, kernel: AbstractKernel, chain: Chain) -> PyTree[Array]:
+    """The pools after the history has flowed through them."""
+
+    def steady(t: ArrayLike) -> PyTree[Array]:
+        carried = _carried_at(flow, kernel.of, t)
+        return jax.tree.map(lambda g: jnp.broadcast_to(g, chain.rate.shape + g.shape), carried)
+
+    def inflow(carried: Delayed, t: Scalar, pools: PyTree) -> PyTree:
+        local = flow.plan.layout.pointwise(lambda g, x: chain.rate * chain.feeds(g, x))
+        return jax.tree.map(local, carried, pools)
+
+    if flow.constant_past:
+        return steady(0.0)
+    # Less than 1e-12 of the kernel lies beyond this age. Steps shrink towards the present.
+    oldest = chain.scale * (kernel.shape + 8 * jnp.sqrt(kernel.shape) + 25)
+    ages = oldest * np.linspace(1, 1e-6, flow.plan.history_steps + 1) ** 2
+    pools = steady(-ages[0].astype(flow.plan.dtype))
+    return _flowed(flow, kernel.of, inflow, flow.drain(chain, pools), ages, pools)

@@ -1,0 +1,58 @@
+"""A system's rates and its history, as the functions of time whose stops are sought."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
+
+from .._backend import Timing, timing_of
+from .._core import Scalar
+from .._system import Components, Delayed, History, Layout, System, some_state
+from ._stops import NEVER, Finder, finder_for
+
+
+class Timings(NamedTuple):
+    rates: Timing
+    history: Timing
+
+
+def _rates_at(system: System, t: Scalar, state: tuple[Components, list[Delayed]]) -> Components:
+    return system.rates(t, *state)
+
+
+def history_at(history: History, system: System, xs: Array | None, t: Scalar, _: None) -> PyTree:
+    return history.at(system, t, xs)
+
+
+def _some_arguments(system: System, dtype: Any) -> tuple[Components, list[Delayed]]:
+    y = some_state(system, dtype)
+    return y, system.carried(y)
+
+
+@partial(jax.jit, static_argnums=2)
+def timings_of(system: System, history: History, layout: Layout) -> Timings:
+    in_rates = timing_of(partial(_rates_at, system), _some_arguments(system, float))
+    if history.is_smooth or history.is_constant(system):
+        return Timings(in_rates, Timing())
+    given = partial(history_at, history, system, layout.positions(system))
+    return Timings(in_rates, timing_of(given, None))
+
+
+def finder_in_rates(
+    system: System, timing: Timing, t0: Scalar, t1: Scalar, dt: Scalar | None
+) -> Finder | None:
+    return finder_for(
+        Partial(_rates_at, system), _some_arguments(system, t0.dtype), timing, t0, t1, dt
+    )
+
+
+@jax.jit
+def stop_spacing(system: System, t0: Scalar, t1: Scalar, dt: Scalar) -> Scalar:
+    """The mean time between the stops of `rhs` under RK4; at least `t1 - t0` if it has none."""
+    t0, t1, dt = (jnp.array(x, float) for x in (t0, t1, dt))
+    timing = timing_of(partial(_rates_at, system), _some_arguments(system, float))
+    finder = finder_in_rates(system, timing, t0, t1, dt)
+    return jnp.array(NEVER) if finder is None else finder.spacing()

@@ -1,0 +1,125 @@
+"""Densities that fall by hundreds of decades, and come back.
+
+A Runge-Kutta step keeps the relative accuracy of a density at any size, so it needs no logarithm
+until the numbers run out. Below a floor, a state is held as floor (1 + log(y / floor)), and `rhs`
+is given the floor. Its rate is then that of the held value, exactly so if the state multiplies all
+its own terms. Above the floor nothing changes, and a conserved total is kept to rounding.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core import AnyArray, Scalar, Tree, namespace
+from .._system import Components, States, System
+
+_PROBES = 8
+
+
+def floor_of(dtype: Any) -> float:
+    """It leaves room for a product with small rates."""
+    return 1e-270 if np.dtype(dtype).itemsize == 8 else 1e-30
+
+
+def is_deep(held: AnyArray) -> AnyArray:
+    """Zero is an absent species, and a value far below it a negative one."""
+    floor, deepest = floor_of(held.dtype), 1e30 if held.dtype.itemsize == 8 else 1e7
+    return (held < floor) & (held > -deepest * floor) & (held != 0)
+
+
+def as_seen(held: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.where(is_deep(x), floor_of(x.dtype), x), held)
+
+
+def as_held(values: Tree) -> Tree:
+    def hold(y: Array) -> Array:
+        floor = floor_of(y.dtype)
+        deep = (y > 0) & (y < floor)
+        return jnp.where(deep, floor * (1 + jnp.log(jnp.where(deep, y, floor) / floor)), y)
+
+    return jax.tree.map(hold, values)
+
+
+def as_true(held: Tree) -> Tree:
+    def read(x: AnyArray) -> AnyArray:
+        floor, deep, xp = floor_of(x.dtype), is_deep(x), namespace(x)
+        return xp.where(deep, floor * xp.exp(xp.where(deep, x, 0) / floor - 1), x)
+
+    return jax.tree.map(read, held)
+
+
+def is_scarce(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whether a positive state gets so low that adding it to its peak leaves few of its digits."""
+    return (low >= 0) & (low < np.finfo(low.dtype).eps ** 0.66 * high)
+
+
+class Depth(enum.IntEnum):
+    """What has become of a state."""
+
+    UNBORN = 0
+    ALIVE = 1
+    SUNK = 2  # below the floor
+    REFILLED = 3  # from there at once, by an inflow
+    REGROWN = 4  # from there by degrees, so that the depth has mattered
+
+
+def deepened(depth: Array, held: Array) -> Array:
+    """The `Depth` after a look at the state."""
+    floor, size = floor_of(held.dtype), jnp.abs(held)
+    sunk = (size < floor) | is_deep(held)
+    moves = (
+        ((depth == Depth.UNBORN) & ~sunk, Depth.ALIVE),
+        (((depth == Depth.ALIVE) | (depth == Depth.REFILLED)) & sunk, Depth.SUNK),
+        ((depth == Depth.SUNK) & ~sunk & (size > 1e6 * floor), Depth.REGROWN),
+        ((depth == Depth.SUNK) & ~sunk & (size > 1e12 * floor), Depth.REFILLED),
+    )
+    for moved, following in moves:
+        depth = jnp.where(moved, np.int32(following), depth)
+    return depth
+
+
+class Positivity(NamedTuple):
+    """What the equations do to each state near zero, as far as some probes show."""
+
+    kept: Bool[AnyArray, " states"]  # it never turns negative, and has its rate to full precision
+    alone: Bool[AnyArray, " states"]  # it multiplies every term of its rate
+    rounded: Bool[AnyArray, " states"]  # its rate loses digits to rounding where it is scarce
+
+
+def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positivity:
+    system, sizes, t0, t1 = lax.stop_gradient((system, jnp.abs(jnp.stack(y)), t0, t1))
+    count, dtype, random = system.size, sizes.dtype, np.random.default_rng(0)
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+    eps, own = jnp.finfo(dtype).eps, np.eye(count, dtype=bool)
+    scarce, nudge = float(eps) ** 1.25, float(eps) ** 0.375
+
+    # For each state: probes without it; then with it scarce, and with all scarce, each nudged too.
+    now, then = 10 ** random.uniform(-3, 3, (2, _PROBES, 1, count))
+    small = np.stack([np.where(own, scarce, 0.7), np.full(own.shape, scarce)])
+    moves = nudge * np.where(small == scarce, small, 0)
+    now = np.concatenate([np.where(own, 0, now), small, small + moves])
+    then = np.concatenate([np.broadcast_to(then, (_PROBES, *own.shape)), now[_PROBES:]])
+    moves = np.concatenate([0 * now[:_PROBES], moves, moves])
+    places = np.append(random.uniform(size=_PROBES), [0.37] * 4)
+
+    def probe(t: Scalar, now: States, then: States, move: States) -> tuple[States, States]:
+        def rates(now: States, then: States) -> States:
+            return system.field(t, now, system.inflows(then))
+
+        return jax.jvp(rates, (sizes * now, sizes * then), (sizes * move, sizes * move))
+
+    every = jax.vmap(jax.vmap(probe, (None, 0, 0, 0)))
+    arrays = (jnp.asarray(x, dtype) for x in (now, then, moves))
+    found = every(t0 + (t1 - t0) * places.astype(dtype), *arrays)
+    rates, changes = (jnp.diagonal(x, axis1=1, axis2=2) for x in found)
+    at_zero, before, after, expected = rates[:-4], rates[-4:-2], rates[-2:], changes[-2:]
+    allowed = 100 * nudge * jnp.abs(expected) + 100 * eps * jnp.abs(before)
+    rounded = (jnp.abs(after - before - expected) > allowed).any(0)
+    signed: Float[Array, " states"] = jnp.array([low < 0 for low, _ in system.state_bounds()])
+    falls, rises = (at_zero < 0).any(0), (at_zero > 0).any(0)
+    return Positivity(~(falls | signed | rounded), ~(falls | rises), rounded)

@@ -1,0 +1,116 @@
+"""Whether a driver is read outside its record, wherever it is kept and at whatever lag."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._backend import concrete_tree, on_host, replace_marked
+from .._core import AnyArray, InputError, Scalar, all_of
+from .._model import Readout
+from ._components import Components, quantity
+from ._history import History
+from ._layout import Layout
+from ._system import System
+
+# Of a stretch of time. The ends would do, were every driver read at t less a lag.
+_PLACES = np.linspace(0, 1, 9)
+
+
+class Overrun(NamedTuple):
+    found: AnyArray
+    first: AnyArray  # the ends of that driver's record
+    last: AnyArray
+    read_at: AnyArray
+
+
+def some_state(system: System, dtype: np.dtype) -> Components:
+    """One at which no term of a model is likely to vanish."""
+    return tuple(jnp.asarray(0.37 + 0.11 * np.sqrt(i + 2), dtype) for i in range(system.size))
+
+
+def overrun(fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar) -> Overrun | None:
+    """Of `fn` between these times, where it has a say in the result. None if it reads no driver."""
+    slack = 1e3 * jnp.finfo(start.dtype).eps * (jnp.abs(start) + jnp.abs(end))
+
+    def at(t: Scalar) -> Float[Array, "4"] | None:
+        reads = []
+
+        def shifted(record: Readout, ts: Array, values: Array, when: Array) -> Array:
+            outside = (when < ts[0] - slack) | ((when > ts[-1] + slack) & (not record.jumps))
+            worst = when.ravel()[outside.argmax()]
+            reads.append(jnp.array([outside.any(), ts[0], ts[-1], worst], t.dtype))
+            shift = jnp.where(outside, 0.618 * (jnp.abs(values).max() + 1), 0)
+            return record.read(ts, values, when) + shift
+
+        changed = jax.tree.leaves(replace_marked(lambda: fn(t), Readout, shifted))
+        if not reads:
+            return None
+        pairs = zip(changed, jax.tree.leaves(fn(t)), strict=True)
+        table = jnp.stack(reads)
+        same = all_of(jnp.array_equal(a, b, equal_nan=True) for a, b in pairs)
+        return table[table[:, 0].argmax()] * jnp.array([~same, 1, 1, 1], t.dtype)
+
+    rows = jax.vmap(at)(start + (end - start) * _PLACES.astype(start.dtype))
+    if rows is None:
+        return None
+    found, *rest = jax.lax.stop_gradient(rows[rows[:, 0].argmax()])
+    return Overrun(found > 0, *rest)
+
+
+@jax.jit
+def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> Overrun | None:
+    y = some_state(system, t0.dtype)
+    past = system.carried(tuple(0.9 * x for x in y))
+    return overrun(lambda t: system.rates(t, y, past), t0, t1)
+
+
+def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
+    """Refuse a run that a driver does not cover, if the values are known."""
+    if (known := concrete_tree(system)) is None:
+        return
+    with on_host():
+        found = jax.device_get(
+            overrun_in_rates(known, np.asarray(t0, float), np.asarray(t1, float))
+        )
+    if found is not None and found.found:
+        raise InputError(
+            f"A driver runs from {found.first:g} to {found.last:g}, which does not cover the times "
+            f"from {t0:g} to {t1:g}: it is read at {found.read_at:g}. Extend the driver, or take "
+            "fewer times."
+        )
+
+
+@partial(jax.jit, static_argnums=3)
+def overrun_in_history(
+    system: System, history: History, t0: Scalar, layout: Layout
+) -> Overrun | None:
+    """Only a state that a delay hands to `rhs` needs a past, and only as long as that delay."""
+    if history.is_constant(system) or history.is_smooth:
+        return None
+    y, xs = some_state(system, t0.dtype), layout.positions(system)
+
+    def state_at(t: Scalar) -> Components:
+        pairs = zip(history.at(system, t, xs), y, strict=True)
+        return tuple(other if x is None else x.mean().astype(t.dtype) for x, other in pairs)
+
+    def read(t: Scalar) -> PyTree:
+        kernels = system.kernels
+        past = [quantity(x.of, state_at(jnp.maximum(t, t0 - x.reach()))) for x in kernels]
+        return system.rates(t0, y, past), state_at(t0)
+
+    reach = jnp.array([0.0, *(kernel.reach() for kernel in system.kernels)], t0.dtype).max()
+    return overrun(read, t0 - reach, t0)
+
+
+def check_history(system: System, history: History, t0: float, layout: Layout) -> None:
+    found = jax.device_get(overrun_in_history(system, history, np.asarray(t0, float), layout))
+    if found is not None and found.found:
+        raise InputError(
+            f"The history is measured from {found.first:g} to {found.last:g}, but a run from "
+            f"{t0:g} needs it at {found.read_at:g}. Extend it, or start the run at another time."
+        )
