@@ -16,13 +16,13 @@ from ._batching import (
 )
 from ._compiling import Function, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
-from ._devices import Tile, default_lanes, default_workers, run_tiles
+from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
 from ._isolation import isolated
 from ._jaxprs import expose_closure
 from ._marks import marked, replace_marked
 from ._mending import mended
-from ._threads import cores, in_threads
+from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of
 from ._tracing import concrete, concrete_tree, is_eager, on_host

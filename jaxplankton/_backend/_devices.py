@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import lru_cache
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -32,14 +32,26 @@ Tile = dict[str, np.ndarray]
 _Flat = tuple[Any, tuple[Any, ...]]  # a tree, as its structure and its leaves
 
 
-def default_lanes(members: int, bytes_per_member: int, device: Any = None) -> int:
-    device = device or jax.local_devices()[0]
-    if device.platform == "cpu":
+class Hardware(NamedTuple):
+    """The devices of one process, as plain data that a cluster's worker can send."""
+
+    platform: str
+    memory: int  # of one device, in bytes
+    devices: int = 1
+
+    @classmethod
+    def here(cls) -> "Hardware":
+        first = jax.local_devices()[0]
+        memory = (first.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
+        return cls(first.platform, memory, jax.local_device_count())
+
+
+def default_lanes(members: int, bytes_per_member: int, hardware: Hardware) -> int:
+    if hardware.platform == "cpu":
         fitting = 2**26 // bytes_per_member
         return min(_CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
-    fitting = power_of_two(memory / 4 / bytes_per_member + 1) // 2 or 1
-    return min(_ACCELERATOR_LANES, fitting, power_of_two(members / jax.local_device_count()))
+    fitting = power_of_two(hardware.memory / 4 / bytes_per_member + 1) // 2 or 1
+    return min(_ACCELERATOR_LANES, fitting, power_of_two(members / hardware.devices))
 
 
 def default_workers() -> int:

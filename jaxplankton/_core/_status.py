@@ -41,7 +41,8 @@ _MESSAGES = {
     Status.OK: "success",
     Status.INVALID_PARAMETER: "a parameter or delay is not finite, or lies outside its domain",
     Status.BLEW_UP: (
-        "the solution left the finite numbers; try a smaller dt, and check the signs in rhs"
+        "the solution left the finite numbers; it grows without bound, or the model is too stiff "
+        "for the step and needs a smaller dt"
     ),
     Status.DELAY_TOO_LONG: "a delay is longer than the stored past; pass a larger max_delay",
     Status.TOO_MANY_STEPS: (

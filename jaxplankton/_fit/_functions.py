@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import isolated
-from .._core import AnyArray, InputError, JaxplanktonError
+from .._core import AnyArray, InputError, JaxplanktonError, Status
 from .._system import Model
 from ._experiment import Experiment
 from ._objective import Objective
@@ -41,8 +41,9 @@ def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Ar
     @states.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         directions = jnp.asarray(np.eye(primals[0].size)[free])
-        ys, _, slopes = push_forward(shooting, member(primals[0]), directions, plan)
-        slopes = jnp.nan_to_num(cast(Array, slopes), posinf=0, neginf=0)[at]
+        ys, status, slopes = push_forward(shooting, member(primals[0]), directions, plan)
+        # A failed run has a likelihood of zero, which a sampler must be able to step back from.
+        slopes = jnp.where(status == Status.OK, cast(Array, slopes), 0)[at]
         return ys[at], jnp.tensordot(tangents[0][free], slopes, 1)
 
     return states

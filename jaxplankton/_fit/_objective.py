@@ -17,6 +17,7 @@ from ._unknowns import Unknowns
 _NOISE_ITERATIONS = 200
 _LEAST_NOISE = 1e-10
 _STEEPEST = 1e100
+_DIFFERENCE = 1e-6
 _NUMBERS_AT_ONCE = 2**23
 
 
@@ -108,7 +109,22 @@ class Objective:
             if slopes:
                 jacobian *= self.unknowns.slopes(u)[:, None]
                 jacobian /= predicted[..., None] if self.errors.logarithmic else 1
-            return self.errors.transform(predicted), jacobian, status
+            predicted = self.errors.transform(predicted)
+            if slopes:
+                self._mend_slopes(u, options, predicted, jacobian)
+            return predicted, jacobian, status
+
+    def _mend_slopes(
+        self, u: np.ndarray, options: RunOptions, predicted: np.ndarray, jacobian: np.ndarray
+    ) -> None:
+        """Take differences where a sound run has no slope, as 0 log(0) in `rhs` can cause."""
+        sound = np.isfinite(predicted).all(1)[:, None]
+        rows, columns = np.nonzero(sound & ~np.isfinite(jacobian).all(1))
+        if rows.size:
+            shift = _DIFFERENCE * np.eye(u.shape[1])[columns]
+            ends = [self.unknowns.clip(u[rows] + x) for x in (-shift, shift)]
+            low, high = (self.predict(x, for_rows(options, self.data, rows)[0])[0] for x in ends)
+            jacobian[rows, :, columns] = (high - low) / (ends[1] - ends[0]).sum(1)[:, None]
 
     def within(self, horizon: float) -> Bool[np.ndarray, " samples"]:
         """The samples in this first share of their segment."""

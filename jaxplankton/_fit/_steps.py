@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._run import choose_step
-from ._experiment import RunOptions
+from .._run import choose_step, longest_telling_step, stop_spacing
+from ._experiment import Experiment, RunOptions
 from ._objective import Objective
 from ._starts import sample_spacing
 
@@ -11,10 +11,10 @@ _MOST_HALVINGS = 8
 
 
 def _step_errors(
-    objective: Objective, u: np.ndarray, options: RunOptions
+    objective: Objective, u: np.ndarray, options: RunOptions, longest: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """What halving the step changes in each prediction, and the predictions after that."""
-    halved = options._replace(dt=options.dt / 2)
+    halved = options._replace(dt=np.minimum(options.dt, longest) / 2)
     coarse, fine = (objective.predict(u, x)[0] for x in (options, halved))
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(np.abs(coarse - fine), nan=np.inf, posinf=np.inf), fine
@@ -51,9 +51,17 @@ def member_steps(
     return choose_step(judge, first, 0.0, (np.arange(len(u)), 0)).dt
 
 
+def _telling_step(objective: Objective, u: np.ndarray, options: RunOptions) -> float:
+    def spacing(experiment: Experiment) -> float:
+        system, ts = experiment.system_at(objective.unknowns.values(u)), experiment.series.ts
+        return float(stop_spacing(system, ts[0], ts[-1], np.asarray(options.dt)))
+
+    return longest_telling_step(min(map(spacing, objective.experiments)))
+
+
 def relative_step_error(objective: Objective, u: np.ndarray, options: RunOptions) -> float:
     """What halving the step changes in the predictions of one member, in noise levels."""
-    errors, fine = _step_errors(objective, u[None], options)
+    errors, fine = _step_errors(objective, u[None], options, _telling_step(objective, u, options))
     if not np.isfinite(errors).all():
         return np.inf
     noise = objective.noise(objective.data.target - fine, objective.data)

@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path, require, strict_json
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path, require, strict_json, warn
 from .._data import Series
-from .._system import Probes, describe, fingerprint, lower, rebuild_model, same_numbers
-from ._experiment import Experiment, GivenFunctions
+from .._system import (
+    SPREAD_PROBES,
+    Probes,
+    describe,
+    fingerprint,
+    lower,
+    rebuild_model,
+    same_numbers,
+    spread_fingerprint,
+)
+from ._experiment import Experiment, GivenFunctions, RunOptions
 from ._objective import Objective
 from ._optimum import Optimum
 from ._record import Record
@@ -26,11 +35,24 @@ def _floats(stored: Any) -> np.ndarray:
     return np.array(stored, float)
 
 
+def _levels(experiment: Experiment) -> np.ndarray:
+    levels = [experiment.level(state, experiment.series.ts[0]) for state in experiment.states]
+    return np.array([1.0 if level is None else level for level in levels])
+
+
+def _probes(experiment: Experiment) -> np.ndarray:
+    """Unlike the fingerprint, these tell the past from the present, and see a term that is off
+    at the values that the fit began from."""
+    system, ts, levels = experiment.system, experiment.series.ts, _levels(experiment)
+    factors = np.where(np.arange(SPREAD_PROBES) % 4 < 2, 0, 0.1)
+    values = {name: system.value_of(name) + factors for name in experiment.names}
+    return spread_fingerprint(system, (ts[0], ts[-1]), np.where(levels == 0, 1, levels), values)
+
+
 def _fingerprint(experiment: Experiment) -> np.ndarray:
     """Rates, delays and a history function at a few points, to notice a change in their code."""
     system, series, (given, from_function) = experiment.system, experiment.series, experiment.given
-    levels = [experiment.level(state, series.ts[0]) for state in experiment.states]
-    y = np.array([1.0 if level is None else level for level in levels])
+    y = _levels(experiment)
     times = np.linspace(series.ts[0], series.ts[-1], 3)
     states = y * np.array([0.31, 1.13, 2.71])[:, None] ** (1 + np.arange(y.size) / 7)
     found = fingerprint(system, Probes(times, states, states, np.zeros(3), {}))
@@ -49,6 +71,7 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
         "label": experiment.label,
         "model": describe(experiment.system.model),
         "fingerprint": _fingerprint(experiment),
+        "probes": _probes(experiment),
         "series": {
             "ts": series.ts,
             "values": series.values,
@@ -137,7 +160,11 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
     now, then = _fingerprint(experiment), _floats(stored["fingerprint"])
     rounding = 1e-12 * np.nanmax(np.abs(then), initial=0)
     require(
-        same_numbers(now, then, 1e-8, rounding),
+        same_numbers(now, then, 1e-8, rounding)
+        and (
+            "probes" not in stored
+            or same_numbers(_floats(stored["probes"]), _probes(experiment), 1e-6, rounding)
+        ),
         f"The equations of {system.name}, or the history, are not those that were fitted. "
         "Pass the original ones to load_fit, or fit again.",
     )
@@ -167,7 +194,20 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     if forecast is None and objective.segmented:
         forecast = math.nan
     optimum = Optimum(u, dt, step_error, _floats(content["gaps"]))
+    if any("probes" not in part for part in parts):
+        _check_predictions(objective, optimum, fitted)
     return Record(objective, optimum, fitted, curvature, forecast)
+
+
+def _check_predictions(objective: Objective, optimum: Optimum, fitted: np.ndarray) -> None:
+    """Without probes, only a run shows whether the equations are the same."""
+    predicted = objective.predict(optimum.u[None], RunOptions(optimum.dt))[0][0]
+    scatter = np.sqrt(np.mean((objective.data.target - fitted) ** 2))
+    if not np.allclose(predicted, fitted, 1e-4, 0.1 * scatter):
+        warn(
+            "The model no longer gives the predictions in this file: its equations have changed, "
+            "or the release that made the fit missed a pulse in them. Fit again."
+        )
 
 
 def load(path: FilePath, model: Any, history: Any) -> Record:

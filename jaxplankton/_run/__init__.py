@@ -44,6 +44,7 @@ from ._step_size import (
     for_path,
     for_smoothness,
     for_statistics,
+    longest_telling_step,
     tolerance_for_path,
 )
 from ._timings import stop_spacing, timings_of

@@ -104,13 +104,13 @@ class Finder(eqx.Module):
         never = jnp.full_like(start, NEVER)
         return lax.while_loop(is_wide, narrow, _Search(start, never, start, blur / 4))
 
-    def _next_stop(self, start: Scalar, sides: _Sides) -> tuple[Gap, Int[Array, ""], Scalar]:
-        """The gap from `start`, the edge that ends it, and the level at which that does."""
+    def _next_stop(self, start: Scalar, sides: _Sides) -> tuple[Gap, Int[Array, ""], Flag]:
+        """The gap from `start`, the edge that ends it, and whether that leaves its side upwards."""
         timing = self.timing
         kinds = jnp.asarray(timing.of_each_edge(timing.kinds))
         operation = timing.of_each_edge(np.arange(len(timing.kinds)))
 
-        def pass_one(last: tuple[Gap, Array, Scalar, Flag]) -> tuple[Gap, Array, Scalar, Flag]:
+        def pass_one(last: tuple[Gap, Array, Flag, Flag]) -> tuple[Gap, Array, Flag, Flag]:
             sides = last[0].next_sides
             inside, outside, *_ = self._bracket(last[0].beyond, sides)
             found, beyond = outside < NEVER, jnp.minimum(outside, self.end) + self.blur
@@ -131,16 +131,10 @@ class Finder(eqx.Module):
                 matters |= (kinds[edge] == Kind.FLANK) & (jnp.abs(slopes[edge]) * self.dt > 0.25)
             latest = jnp.where(found, inside - self.blur, NEVER)
             gap = Gap(sides, start, outside, start, latest, beyond, moved)
-            level = jnp.where(levels < low, low, high)[edge]
-            return gap, edge, level, ~found | (matters & left.any())
+            return gap, edge, (levels > high)[edge], ~found | (matters & left.any())
 
-        zero = jnp.zeros_like(start)
-        first = (
-            Gap(sides, start, start, start, start, start, sides),
-            jnp.zeros((), int),
-            zero,
-            jnp.array(False),
-        )
+        no = jnp.array(False)
+        first = Gap(sides, start, start, start, start, start, sides), jnp.zeros((), int), no, no
         return lax.while_loop(lambda last: ~last[3], pass_one, first)[:3]
 
     def _frozen(self) -> "Finder":
@@ -149,13 +143,14 @@ class Finder(eqx.Module):
     @jax.jit
     def gap_from(self, start: Scalar, clear: Scalar, sides: _Sides) -> Gap:
         """The one that begins at `start`, which is left behind at `clear`."""
-        gap, edge, level = self._frozen()._next_stop(*lax.stop_gradient((clear, sides)))
+        gap, edge, upwards = self._frozen()._next_stop(*lax.stop_gradient((clear, sides)))
         found = gap.stop < NEVER
         stop = rough = jnp.where(found, gap.stop, lax.stop_gradient(clear))
         for _ in range(2):  # Newton's steps give its derivatives, up to the third
-            (levels, *_), slopes = self._read(stop, gap.sides)
-            usable = found & jnp.isfinite(levels[edge] / slopes[edge])
-            shift = jnp.where(usable, level - levels[edge], 0) / jnp.where(usable, slopes[edge], 1)
+            (levels, low, high, _), slopes = self._read(stop, gap.sides)
+            short = jnp.where(upwards, high, low)[edge] - levels[edge]
+            usable = found & jnp.isfinite(short / slopes[edge])
+            shift = jnp.where(usable, short, 0) / jnp.where(usable, slopes[edge], 1)
             stop = with_value(stop + shift, jnp.clip(stop + shift, rough - 8 * self.blur, rough))
         return gap._replace(start=lax.stop_gradient(start), stop=jnp.where(found, stop, NEVER))
 

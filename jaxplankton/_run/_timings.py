@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._backend import Timing, timing_of
 from .._core import Scalar
 from .._system import Components, Delayed, History, Layout, System, some_state
-from ._stops import NEVER, Finder, finder_for
+from ._stops import NEVER, Finder, blind_spacing, finder_for
 
 
 class Timings(NamedTuple):
@@ -55,4 +55,6 @@ def stop_spacing(system: System, t0: Scalar, t1: Scalar, dt: Scalar) -> Scalar:
     t0, t1, dt = (jnp.array(x, float) for x in (t0, t1, dt))
     timing = timing_of(partial(_rates_at, system), _some_arguments(system, float))
     finder = finder_in_rates(system, timing, t0, t1, dt)
-    return jnp.array(NEVER) if finder is None else finder.spacing()
+    return jnp.minimum(
+        NEVER if finder is None else finder.spacing(), blind_spacing(timing, t1 - t0)
+    )

@@ -12,7 +12,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._core import InputError, is_users_own
+from .._backend import Hardware, present_settings, under_settings
+from .._core import InputError, JaxplanktonError, has_64_bits, is_users_own
 
 # What `dataclass` and equinox add to a class, and will add again on the worker.
 _GENERATED = frozenset({"__dict__", "__weakref__", "__match_args__", "__hash__", "_abc_impl"})
@@ -72,8 +73,20 @@ def _reduce_class(cls: type) -> tuple[Any, ...]:
 _loads = functools.lru_cache(maxsize=8)(pickle.loads)
 
 
-def _run(payload: bytes, tiles: Any) -> Any:
-    return _loads(payload)(tiles)
+def _run(payload: bytes, settings: dict[str, Any], tiles: Any) -> Any:
+    """In the caller's precision, whatever the worker was started with."""
+    with under_settings(settings):
+        if has_64_bits() != settings.get("enable_x64", has_64_bits()):
+            raise JaxplanktonError("A worker cannot use this precision. Set JAX_ENABLE_X64 there.")
+        return _loads(payload)(tiles)
+
+
+def hardware_of(client: Any) -> Hardware:
+    """The least that a worker has, so that every tile fits on any. Without workers, a CPU."""
+    if not hasattr(client, "scheduler_info"):
+        raise InputError("client= takes a dask.distributed.Client; install the `cluster` extra.")
+    found = client.run(Hardware.here).values()
+    return min(found, key=lambda x: (x.platform != "cpu", x.memory), default=Hardware("cpu", 0))
 
 
 def on_cluster(
@@ -83,11 +96,10 @@ def on_cluster(
 
     Dask runs a task again if its worker dies.
     """
-    if not hasattr(client, "scheduler_info"):
-        raise InputError("client= takes a dask.distributed.Client; install the `cluster` extra.")
     from distributed import as_completed
 
     queue, labels, payloads = iter(tasks), {}, {}
+    settings = {name: x for name, x in present_settings().items() if name != "default_device"}
     arriving = as_completed(loop=client.loop)
 
     def top_up() -> None:
@@ -95,7 +107,7 @@ def on_cluster(
         for label, work, tiles in itertools.islice(queue, max(room, 0)):
             if id(work) not in payloads:
                 payloads[id(work)] = _dumps(work)
-            future = client.submit(_run, payloads[id(work)], tiles, pure=False)
+            future = client.submit(_run, payloads[id(work)], settings, tiles, pure=False)
             labels[future] = label
             arriving.add(future)
 

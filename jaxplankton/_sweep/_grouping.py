@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._backend import Kind, default_lanes, into_tiles
+from .._backend import Kind, into_tiles
 from .._run import Plan, opening_steps, ring_rows, timings_of, with_room_for_stops
 from .._system import ChainSize, History, Layout, System
 from ._grid import Grid, Timescales, have_stops, timescales
+from ._schedule import Execution
 from ._settings import Settings
 from ._tile import Program
 
@@ -44,7 +45,7 @@ def _tiled(
 
 
 def groups(
-    system: System, history: History, grid: Grid, settings: Settings, tile_size: int | None
+    system: System, history: History, grid: Grid, settings: Settings, execution: Execution
 ) -> Iterator[Group]:
     """Awkward members (a delay within one step, a pool that drains at once) get tiles and a
     program of their own, so that they hold up no others."""
@@ -82,7 +83,7 @@ def groups(
         )
         if not cruising:
             plan = with_room_for_stops(plan, system, history, t1 / (dt or t1))
-        lanes = tile_size or default_lanes(members.size, _bytes(system, plan))
+        lanes = execution.lanes(members.size, _bytes(system, plan))
         program = settings.program(system, grid, plan, lanes)
         if cruising:
             program = dataclasses.replace(program, instant=tuple(instant.tolist()))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._backend import Tile, default_lanes, into_tiles, run_tiles
+from .._backend import Tile, into_tiles, run_tiles
 from .._core import FilePath, InputError, JaxplanktonError, power_of_two, stamp_of, warn
 from .._system import Model, System, lower
 from ._checkpoint import open_checkpoint
@@ -116,8 +116,8 @@ def sweep_map(
     )
     try:
         eqx.filter_eval_shape(_traced, fn, stamp, system, first)
-        roomy = min(default_lanes(members.size, _BYTES_PER_MEMBER), power_of_two(members.size / 2))
-        work, lanes = partial(run_tiles, _map_tile, (fn, stamp, system)), tile_size or roomy
+        lanes = execution.lanes(members.size, _BYTES_PER_MEMBER, power_of_two(members.size / 2))
+        work = partial(run_tiles, _map_tile, (fn, stamp, system))
     except (*_NEEDS_VALUES, TypeError):
         work, lanes = partial(_one_by_one, fn, model, _blank(fn, model, members)), 1
     tiles, store = into_tiles(np.arange(members.size), lanes), None
@@ -128,7 +128,9 @@ def sweep_map(
         numbers = _as_numbers({name: x[: probes.size] for name, x in found.items()})
         exact = {"results": sorted(found)}
         store = open_checkpoint(checkpoint, system, members, exact, 1.0, function=numbers)
-    columns = gather(into_batches(work, tiles, most_members=16 * lanes), members, execution, store)
+    columns = gather(
+        into_batches(work, tiles, execution.hardware.devices, 16 * lanes), members, execution, store
+    )
     if failed := int(columns.pop(_FAILED, np.zeros(0)).sum()):
         warn(f"The function failed for {failed} of {members.size} members, which hold NaN.")
 

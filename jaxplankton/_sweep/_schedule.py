@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._backend import Tile, default_workers, in_threads
+from .._backend import Hardware, Tile, default_lanes, default_workers, in_threads
 from .._core import FilePath, InputError, check_count, check_memory, progress_bar
 from ._checkpoint import Checkpoint
-from ._cluster import on_cluster
+from ._cluster import hardware_of, on_cluster
 from ._grid import Grid
 
 Columns = dict[str, np.ndarray]
@@ -36,6 +36,15 @@ class Execution:
         for name, count in (("workers", self.workers), ("tile_size", self.tile_size)):
             check_count(name, 1 if count is None else count)
 
+    @cached_property
+    def hardware(self) -> Hardware:
+        return Hardware.here() if self.client is None else hardware_of(self.client)
+
+    def lanes(self, members: int, bytes_per_member: int, most: float = math.inf) -> int:
+        return self.tile_size or int(
+            min(default_lanes(members, bytes_per_member, self.hardware), most)
+        )
+
 
 class Batch(NamedTuple):
     """The unit of dispatch and of checkpoints. A ragged tile is filled with repeats."""
@@ -53,11 +62,15 @@ class Batch(NamedTuple):
 
 
 def into_batches(
-    work: _Work, tiles: _Tiles, shared: frozenset[str] = frozenset(), most_members: float = np.inf
+    work: _Work,
+    tiles: _Tiles,
+    devices: int,
+    most_members: float,
+    shared: frozenset[str] = frozenset(),
 ) -> list[Batch]:
     """Large enough to hide the dispatch, and small enough to share out and to interrupt."""
     count = min(min(most_members, _MOST_MEMBERS) // tiles.shape[1], len(tiles) // _FEWEST_BATCHES)
-    count = jax.local_device_count() * math.ceil(max(count, 1) / jax.local_device_count())
+    count = devices * math.ceil(max(count, 1) / devices)
     return [Batch(work, tiles[i : i + count], shared) for i in range(0, len(tiles), count)]
 
 

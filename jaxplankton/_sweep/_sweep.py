@@ -67,9 +67,9 @@ def _summarise(
         *members.member(system, past, members.size // 2), settings.t1, Layout(settings.points)
     )
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
-    for program, tiles, shared in groups(system, past, members, settings, how.tile_size):
+    for program, tiles, shared in groups(system, past, members, settings, how):
         work = Work(system, past, settings, program, jax.device_get(signs))
-        batches += into_batches(work, tiles, shared, _STEPS_PER_BATCH / steps)
+        batches += into_batches(work, tiles, how.hardware.devices, _STEPS_PER_BATCH / steps, shared)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:
         numbers = _history_numbers(*members.member(system, past, 0), settings.points)

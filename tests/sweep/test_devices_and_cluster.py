@@ -4,7 +4,6 @@ import subprocess
 import sys
 import threading
 import time
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -59,9 +58,7 @@ def test_a_killed_process_resumes(tmp_path, local):
 
 def test_tiles_follow_an_accelerators_memory():
     def lanes(gigabytes, members=10**7):
-        gpu = SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
-        )
+        gpu = _devices.Hardware("gpu", gigabytes * 2**30)
         return _devices.default_lanes(members, 2**16, gpu)
 
     assert (lanes(4), lanes(16), lanes(16, members=1000)) == (2**14, 2**16, 1024)
