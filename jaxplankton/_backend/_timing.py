@@ -84,7 +84,8 @@ def _joined(origins: list[_Origin]) -> _Origin:
 class _Reader:
     """Replays a trace with each edge on a given side. NaN is for the side that it is on."""
 
-    def __init__(self, sides: _PerEdge | None, dtype: Any) -> None:
+    def __init__(self, sides: _PerEdge | None, dtype: Any, trusts_rules: bool) -> None:
+        self.trusts_rules = trusts_rules
         self.sides, self.dtype, self.timing = sides, dtype, Timing()
         self.readings: list[Reading] = []
         self.continuous = False  # within a call whose result is known not to jump
@@ -114,7 +115,8 @@ class _Reader:
         """The outputs of a call, or of the last of some branches with the origins of all."""
         outer = self.continuous
         is_line = eqn.params.get("name") == "_interp" or not getattr(label_of(eqn), "jumps", True)
-        self.continuous = outer or is_line
+        has_rule = self.trusts_rules and eqn.primitive.name == "custom_jvp_call"
+        self.continuous = outer or is_line or has_rule
         results = [list(map(_tracked, interpret(body, inputs, self.rule))) for body in bodies]
         self.continuous = outer
         origins = [_joined([x.origin for x in same]) for same in zip(*results, strict=True)]
@@ -166,11 +168,11 @@ def _tracked(value: Any) -> _Tracked:
 
 
 def _read(
-    fn: Timed[Tree], t: Scalar, state: PyTree, sides: _PerEdge | None
+    fn: Timed[Tree], t: Scalar, state: PyTree, sides: _PerEdge | None, trusts_rules: bool = False
 ) -> tuple[Tree, _Reader]:
     with jax.disable_jit(False):
         closed, shape = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(t, state)
-    reader, rest = _Reader(sides, t.dtype), jax.tree.leaves(state)
+    reader, rest = _Reader(sides, t.dtype, trusts_rules), jax.tree.leaves(state)
     inputs = [
         _Tracked(t, _Origin(True, True)),
         *(_Tracked(x, _Origin(of_state=True)) for x in rest),
@@ -179,8 +181,10 @@ def _read(
     return jax.tree.unflatten(jax.tree.structure(shape), outputs), reader
 
 
-def _timing_of(fn: Timed, state: PyTree) -> Timing:
-    return jax.eval_shape(lambda t, state: _read(fn, t, state, None)[1].timing, 0.0, state)
+def _timing_of(fn: Timed, state: PyTree, trusts_rules: bool = False) -> Timing:
+    return jax.eval_shape(
+        lambda t, state: _read(fn, t, state, None, trusts_rules)[1].timing, 0.0, state
+    )
 
 
 @assumption("the times at which a model switches are not found, and steps are kept short instead")
@@ -192,8 +196,9 @@ def _can_read_edges() -> bool:
     return timing.recurs and not timing.blind and timing.most_stops >= 7
 
 
-def timing_of(fn: Timed, state: PyTree) -> Timing:
-    return _timing_of(fn, state) if _can_read_edges() else Timing(blind=True)
+def timing_of(fn: Timed, state: PyTree, *, trusts_rules: bool = False) -> Timing:
+    """With `trusts_rules`, nothing counts as a jump inside a function with its own derivative."""
+    return _timing_of(fn, state, trusts_rules) if _can_read_edges() else Timing(blind=True)
 
 
 def on_sides(

@@ -14,6 +14,7 @@ from .._solve import Node, Vector
 from .._stability import Search
 from .._system import Model, System, known_values, limitation_of, lower_autonomous
 from ._branches import TracedBranch, covers, start_at, trace
+from ._conditions import Cluster
 from ._diagram import Branch, Diagram
 from ._locus import Locus
 from ._point import Point, relocate
@@ -126,9 +127,11 @@ class _Explorer:
         flipped = locus.setting.piece != after.tracker.locus.setting.piece
         present = ~locus.setting.absent
         block = (..., *np.ix_(present, present))
-        old, new = ([x.linear.now[block], *x.linear.delayed[block]] for x in (before, after))
+        old, new = (np.array([x.linear.now, *x.linear.delayed])[block] for x in (before, after))
         tangents = [x.node.tangent / node.length(x.node.tangent) for x in (before, after)]
-        smooth = node.length(tangents[0] - tangents[1]) < 1e-8 and np.allclose(old, new, 1e-8, 0)
+        # An entry that is zero but for rounding is measured against the rest of its row.
+        gaps, rows = ((np.abs(x) @ node.scale[:-1][present]).sum(0) for x in (new - old, old))
+        smooth = node.length(tangents[0] - tangents[1]) < 1e-8 and (gaps <= 1e-8 * rows).all()
         if not flipped.any() or (smooth and not present.all()):
             return
         setting = locus.setting._replace(switches=np.full(2, flipped.argmax()))
@@ -139,7 +142,8 @@ class _Explorer:
         """Record the point at a crossing, and return its entry in the branch."""
         locus, node = crossing.sample.tracker.locus, crossing.sample.node
         a, b = (sample.node for sample in crossing.neighbours)
-        setting = locus.setting._replace(modes=np.full(2, crossing.mode))
+        cluster = Cluster.of_order(crossing.multiplicity, self.window.size)
+        setting = locus.setting._replace(modes=np.full(2, crossing.mode), cluster=cluster)
         direction = crossing.rising * int(np.sign(node.tangent[-1]))
         if crossing.omega:
             hopf, omegas = ("hopf",), (crossing.omega,)
@@ -148,7 +152,7 @@ class _Explorer:
             setting = setting._replace(blocks=np.ones_like(setting.blocks))
             point = locus.point("turing", node, ("zero",), setting, direction=direction)
         else:
-            null = null_space(locus, node)
+            null = null_space(locus, node, crossing.multiplicity)
             if not null.is_invasion and a.tangent[-1] * b.tangent[-1] <= 0:
                 point = locus.point("fold", node, ("zero",), null.apply(setting, 0))
             else:
@@ -165,7 +169,8 @@ class _Explorer:
     ) -> tuple[Point, Node]:
         """The point where another branch crosses, whose halves join the queue."""
         setting, way = null.apply(locus.setting, 0), np.append(null.vector, 0)
-        conditions, absent = ("zero",) if null.is_invasion else ("crossing",), setting.absent
+        is_regular = null.is_invasion or null.cluster is not None
+        conditions, absent = ("zero",) if is_regular else ("crossing",), setting.absent
         if null.is_invasion:
             normal = np.append(absent, False) * way / node.scale**2
             absent = self.window.faces.closure(absent & (null.vector == 0))
@@ -174,7 +179,7 @@ class _Explorer:
             point = locus.point("transcritical", node, conditions, setting)
             u, _, status = relocate(System(point.model), point)
             if status == Status.OK:
-                node = dataclasses.replace(node, u=np.delete(np.asarray(u), self.window.size))
+                node = dataclasses.replace(node, u=np.append(u[: self.window.size], u[-1]))
             way -= chord * (way @ (chord / node.scale**2)) / node.length(chord) ** 2
             normal = way / node.scale**2
         other, sides = Locus(self.window, (), self.window.setting(setting.piece, absent)), []
@@ -198,6 +203,36 @@ def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, 
 
 
 @on_host()
+def _diagram(
+    system: System,
+    parameter: str,
+    given: tuple[float, float],
+    searches: int,
+    max_step: float,
+    max_modes: int,
+) -> Diagram:
+    lo, hi = workable_range(system, parameter, *given)
+    values = _sample_values(lo, hi, system.value_of(parameter), searches)
+    window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
+    searched = {value: Search(window.faces, window.vector(np.array([value]))) for value in values}
+    seeds = [(value, found) for value, search in searched.items() for found in search.run()]
+    largest = np.abs([np.zeros(window.size), *(found.y for _, found in seeds)]).max(axis=0)
+    window.typical = np.where(largest > 0, largest, 1)
+    window.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
+    explorer = _Explorer(window, max_step, max_modes)
+    for value, found in seeds:
+        explorer.add_seed(np.append(found.y, value), found.piece)
+    explorer.run()
+    warn_of_gaps(explorer.trackers)
+    for branch in explorer.branches:
+        if {"stalled", "max_nodes"} & set(branch.ends):
+            warn(f"{branch!r} could not be followed to its end. Is the model smooth there?")
+    branches = sorted(explorer.branches, key=lambda branch: (len(branch.absent), branch.values[0]))
+    branches = tuple(_reach_ends(branch, (lo, hi), given) for branch in branches)
+    points = tuple(sorted(explorer.points, key=lambda point: point.value))
+    return Diagram(parameter, branches, points, system.units)
+
+
 def bifurcations(
     model: Model,
     parameter: str,
@@ -221,23 +256,7 @@ def bifurcations(
     check_count("searches", searches, 2, 10_000)
     check_count("max_modes", max_modes, 1, 10_000)
     check_step(max_step)
-    lo, hi = workable_range(system, parameter, *given)
-    values = _sample_values(lo, hi, system.value_of(parameter), searches)
-    window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
-    searched = {value: Search(window.faces, window.vector(np.array([value]))) for value in values}
-    seeds = [(value, found) for value, search in searched.items() for found in search.run()]
-    largest = np.abs([np.zeros(window.size), *(found.y for _, found in seeds)]).max(axis=0)
-    window.typical = np.where(largest > 0, largest, 1)
-    window.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
-    explorer = _Explorer(window, max_step, max_modes)
-    for value, found in seeds:
-        explorer.add_seed(np.append(found.y, value), found.piece)
-    explorer.run()
-    warn_of_gaps(explorer.trackers)
-    for branch in explorer.branches:
-        if {"stalled", "max_nodes"} & set(branch.ends):
-            warn(f"{branch!r} could not be followed to its end. Is the model smooth there?")
-    branches = sorted(explorer.branches, key=lambda branch: (len(branch.absent), branch.values[0]))
-    branches = tuple(_reach_ends(branch, (lo, hi), given) for branch in branches)
-    points = tuple(sorted(explorer.points, key=lambda point: point.value))
-    return Diagram(parameter, branches, points, system.units)
+    found = _diagram(system, parameter, given, searches, max_step, max_modes)
+    branches = tuple(x._without_derivatives(model, "values", "y") for x in found.branches)
+    points = tuple(x._with_derivatives(System(model, system.stamp)) for x in found.points)
+    return dataclasses.replace(found, branches=branches, points=points)

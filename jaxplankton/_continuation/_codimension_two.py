@@ -93,7 +93,7 @@ def _smooth_test(locus: CurveLocus, tracker: RootTracker) -> Test | None:
         pairs = zip(nodes, locus.linearisations(nodes), strict=True)
         return [float(_slope_at_zero(NodeRoots(tracker, *pair).watched(mode))) for pair in pairs]
 
-    if locus.kind == "border":
+    if locus.kind == "border" or locus.setting.cluster is not None:
         return None
     test, nodes = lyapunov if locus.kind == "hopf" else slopes, [x.node for x in tracker.samples]
     known = dict(zip(nodes, test(nodes), strict=True))

@@ -10,15 +10,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import AnyArray
+from .._core import AnyArray, Flag
 from .._solve import determinant
 from .._stability import (
     Linearisation,
     characteristic,
     characteristic_matrix,
     linearise,
+    rates_of,
     residual_on_face,
     steady,
 )
@@ -27,6 +29,26 @@ from ._harmonic_balance import cubic_coefficient
 
 PointVector = Float[Array, " unknowns"]
 Conditions = tuple[str, ...]
+
+_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
+
+
+class Cluster(NamedTuple):
+    """A multiple root, as identical patches or species have.
+
+    One at zero leaves the steady equations singular. So they gain the term
+    `push @ held @ (y - origin)`, which is zero for as long as the root stays whole.
+    """
+
+    multiplicity: AnyArray
+    push: AnyArray
+    held: AnyArray
+    origin: AnyArray
+
+    @classmethod
+    def of_order(cls, multiplicity: int, size: int) -> "Cluster | None":
+        blank = np.zeros((size, 0)), np.zeros((0, size)), np.zeros(size)
+        return cls(np.array(multiplicity), *blank) if multiplicity > 1 else None
 
 
 class Setting(NamedTuple):
@@ -39,6 +61,7 @@ class Setting(NamedTuple):
     switches: AnyArray
     left: AnyArray  # any vectors not orthogonal to the left and the right null vector
     right: AnyArray
+    cluster: Cluster | None = None  # of the first condition
 
     def released(self, when: AnyArray) -> "Setting":
         """The setting in which the absent states are unknowns like the others."""
@@ -66,15 +89,32 @@ class _Place(NamedTuple):
         matrix = characteristic_matrix(self.linear(y), s)
         return jnp.where(inside[:, None] & inside, matrix, jnp.eye(inside.size))
 
+    def series(self, function: Callable[[Array], Array], root: AnyArray) -> Array:
+        """The terms of a function's power series about a root, on a small circle."""
+        radius = 0.1 * lax.stop_gradient(rates_of(self.linear()).slow)
+        return jnp.fft.fft(jax.vmap(function)(root + radius * _CIRCLE))
+
+    def with_simple_root(self, function: Callable[[Array], Array], root: AnyArray) -> Array:
+        """The function; or at a multiple root, that derivative of it for which it is simple."""
+        if self.row or self.setting.cluster is None:
+            return function(root)
+        return self.series(function, root)[self.setting.cluster.multiplicity - 1]
+
+    def whole_determinant(self, s: Array) -> Array:
+        return characteristic(s, self.linear())
+
+    def block_determinant(self, s: Array) -> Array:
+        return determinant(self.block(s))
+
 
 def _hopf(at: _Place) -> list[Array]:
     # Dividing by omega removes the real solutions at omega = 0.
-    value = characteristic(1j * at.extra, at.linear())
+    value = at.with_simple_root(at.whole_determinant, 1j * at.extra)
     return [value.real, value.imag / at.extra]
 
 
 def _zero(at: _Place) -> list[Array]:
-    return [determinant(at.block())]
+    return [at.with_simple_root(at.block_determinant, 0.0).real]
 
 
 def _border(at: _Place) -> list[Array]:
@@ -93,7 +133,7 @@ def _crossing(at: _Place) -> list[Array]:
 
 
 def _double_zero(at: _Place) -> list[Array]:
-    return [jax.jvp(lambda s: determinant(at.block(s)), (0.0,), (1.0,))[1]]
+    return [jax.jvp(at.block_determinant, (0.0,), (1.0,))[1]]
 
 
 def _cusp(at: _Place) -> list[Array]:
@@ -143,4 +183,22 @@ def defining_equations(
         equations += _EQUATIONS[name](_Place(system_at, y, extra, values, setting, row))
         if name == "crossing":
             residual += extra * setting.left
+    if (cluster := setting.cluster) is not None:
+        residual += cluster.push @ (cluster.held @ (y - cluster.origin))
     return jnp.concatenate([residual, jnp.array(equations, float)])
+
+
+def stays_whole(
+    conditions: Conditions, system_at: Callable[[Array], System], u: PointVector, setting: Setting
+) -> Flag:
+    """The equations of a multiple root are also met between its parts, once it has split."""
+    if (cluster := setting.cluster) is None:
+        return jnp.array(True)
+    n = setting.absent.size
+    at = _Place(system_at, u[:n], u[n], u[n + len(with_unknown(conditions)) :], setting, 0)
+    oscillates = conditions[0] == "hopf"
+    critical = (at.whole_determinant, 1j * at.extra) if oscillates else (at.block_determinant, 0.0)
+    terms = jnp.abs(at.series(*critical))
+    lower = jnp.where(np.arange(terms.size) < cluster.multiplicity - 1, terms, 0).max()
+    in_place = jnp.all(jnp.abs(cluster.held @ (at.y - cluster.origin)) < 1e-6)
+    return in_place & (lower < 1e-9 * terms[cluster.multiplicity])

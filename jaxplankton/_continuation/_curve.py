@@ -87,6 +87,15 @@ def _starting_point(system: System, point: Point, box: Mapping[str, tuple[float,
     raise JaxplanktonError(f"No curve can start from {point!r}: {cause}.")
 
 
+def _check_stays_whole(system: System, point: Point, name: str) -> None:
+    moved = system.with_values({name: 1.001 * system.value_of(name) or 1e-3})
+    require(
+        relocate(moved, point)[2] != Status.MULTIPLE_ROOT,
+        f"The root of this point is multiple, and {name} splits it, so it has no one curve. Locate "
+        f"its parts with `bifurcations` at another value of {name}.",
+    )
+
+
 def _first_node(locus: CurveLocus, u: Vector) -> Node:
     """Correct the start with either parameter held, whichever the curve is less parallel to."""
     origin = locus.sketch(u)
@@ -124,32 +133,19 @@ def _checked_box(
 
 
 @on_host()
-def curve(
-    model: Model,
+def _followed(
+    system: System,
     point: Point,
     bounds: Mapping[str, tuple[float, float]],
-    *,
-    max_step: float = 0.01,
-    max_nodes: int = 5000,
-    max_modes: int = 64,
+    max_step: float,
+    max_nodes: int,
+    max_modes: int,
 ) -> Curve:
-    """Follow a Hopf, fold, transcritical, border or Turing point both ways in two parameters.
-
-    `bounds` gives the ranges of the point's parameter and one other; an end may be infinite. The
-    point may come from other parameter values. `.points` holds the kinds "bautin", "double_hopf",
-    "bogdanov_takens", "zero_hopf", "double_zero", "cusp" and "border".
-
-    `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
-    and `max_modes` the spatial modes examined.
-    """
-    system = lower_autonomous(known_values(model, "curve", "threshold"), "curve")
-    point = adapted(point, system)
     box = _checked_box(system, point, bounds)
-    check_step(max_step)
-    check_count("max_nodes", max_nodes, 2, 10**6)
-    check_count("max_modes", max_modes, 1, 10_000)
     u = _starting_point(system, point, box)
     values = u[-len(box) :]
+    if point.multiplicity > 1:
+        _check_stays_whole(system.at(list(box), values), point, list(box)[1])
     window = Window(system, box, np.array([values, values * 1.001 + 1e-9]))
     window.typical = np.abs(u[: window.size]) + point._scale[: window.size]
     widths, sizes = window.upper - window.lower, np.abs(values)
@@ -174,6 +170,35 @@ def curve(
     if "stalled" in result.ends:
         warn(f"{repr(result).splitlines()[0]} could not be followed further. Is it smooth there?")
     return result
+
+
+def curve(
+    model: Model,
+    point: Point,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    max_step: float = 0.01,
+    max_nodes: int = 5000,
+    max_modes: int = 64,
+) -> Curve:
+    """Follow a Hopf, fold, transcritical, border or Turing point both ways in two parameters.
+
+    `bounds` gives the ranges of the point's parameter and one other; an end may be infinite. The
+    point may come from other parameter values. `.points` holds the kinds "bautin", "double_hopf",
+    "bogdanov_takens", "zero_hopf", "double_zero", "cusp" and "border".
+
+    `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
+    and `max_modes` the spatial modes examined.
+    """
+    system = lower_autonomous(known_values(model, "curve", "threshold"), "curve")
+    point = adapted(known_values(point, "curve", "threshold"), system)
+    check_step(max_step)
+    check_count("max_nodes", max_nodes, 2, 10**6)
+    check_count("max_modes", max_modes, 1, 10_000)
+    result = _followed(system, point, bounds, max_step, max_nodes, max_modes)
+    points = tuple(x._with_derivatives(System(model, system.stamp)) for x in result.points)
+    result = dataclasses.replace(result, points=points)
+    return result._without_derivatives(model, "values", "y", "omega")
 
 
 def _tabulate(locus: CurveLocus, found: Findings, names: list[str], ends: tuple[str, str]) -> Curve:

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
-from .._core import Result, Rows, by_name, index_of, listing
+from .._backend import concrete_tree
+from .._core import Result, Rows, by_name, index_of, listing, without_derivative
 from .._system import limit_columns
 from ._point import Point
 
@@ -24,11 +26,12 @@ def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
 
 
 def intervals_where(
-    holds: Bool[np.ndarray, " nodes"], values: Float[np.ndarray, " nodes"]
+    holds: Bool[np.ndarray, " nodes"], *values: Float[ArrayLike, "..."]
 ) -> list[Interval]:
-    """The ranges of a curve's steps that have this at both ends."""
-    steps = np.sort([values[:-1], values[1:]], axis=0).T[holds[:-1] & holds[1:]]
-    return merge_intervals((lo, hi) for lo, hi in steps.tolist())
+    """The ranges of a curve's steps that have this at both ends. Its `values` come in parts."""
+    known = np.hstack(cast(list[np.ndarray], concrete_tree(values)))
+    steps = np.sort([known[:-1], known[1:]], axis=0).T[holds[:-1] & holds[1:]]
+    return without_derivative(merge_intervals((lo, hi) for lo, hi in steps.tolist()), values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

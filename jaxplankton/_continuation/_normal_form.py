@@ -21,6 +21,7 @@ from .._core import (
     failed_unless,
     listing,
     raise_on_failure,
+    require,
     show_value,
 )
 from .._solve import implicit
@@ -128,6 +129,11 @@ def normal_form(model: Model, point: Point) -> NormalForm:
     if not isinstance(point, Point) or point.kind != "hopf":
         got = f"a {point.kind} point" if hasattr(point, "kind") else type(point).__name__
         raise InputError(f"normal_form needs a Hopf point from `bifurcations`, but got {got}.")
+    require(
+        point._setting.cluster is None,
+        "The root of this Hopf point is multiple, so several cycles are born there and no one "
+        "normal form holds. Simulate, and start `orbit` from the run.",
+    )
     system = lower_autonomous(model, "Locating a point")
     u, _, status = relocate(system, point)
     raise_on_failure(status, f"Locating the Hopf point in {point.parameter}", system)

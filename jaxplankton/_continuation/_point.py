@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
 from .._backend import quick_jit
@@ -26,6 +28,8 @@ from .._core import (
     failed_unless,
     first_failure,
     is_traced,
+    with_value,
+    without_derivative_in,
 )
 from .._solve import Landing, Passage, Strides, blend, carry, determinant, implicit, newton
 from .._stability import steady, within_bounds
@@ -36,6 +40,7 @@ from ._conditions import (
     Setting,
     defining_equations,
     is_invasion,
+    stays_whole,
     with_unknown,
 )
 
@@ -81,6 +86,12 @@ class Point(Result, eqx.Module):
         return (self.omega, self._second_omega)[: self._conditions.count("hopf")]
 
     @property
+    def multiplicity(self) -> AnyArray:
+        """How often the critical root counts: more than once among identical patches or species."""
+        cluster = self._setting.cluster
+        return 1 if cluster is None else cluster.multiplicity[()]
+
+    @property
     def detail(self) -> str:
         """For a border "persistence" or "nonsmooth fold", and "pitchfork" for such a crossing."""
         return DETAILS[int(self._detail)]
@@ -106,6 +117,7 @@ class Point(Result, eqx.Module):
     def _text(self) -> str:
         shown = [*zip(("omega", "second omega"), self.omegas, strict=False)]
         shown += [(name, x) for name in ("mode", "direction") if (x := getattr(self, name))]
+        shown += [("multiplicity", self.multiplicity)] if self.multiplicity > 1 else []
         state = assignments(by_name(self.model.states, self.y))
         kind = f"{self.kind} ({self.detail})" if self.detail else self.kind
         return f"Point({kind} at {assignments({**self.values, **dict(shown)})}; {state})"
@@ -114,6 +126,23 @@ class Point(Result, eqx.Module):
         """The parameter values for this system, by name, and the status; see `threshold`."""
         _, values, status = relocate(system, self)
         return values, status
+
+    def _with_derivatives(self, system: System) -> "Point":
+        """For a point that was found from the values of a `system` under `grad`."""
+        if not is_traced(system):
+            return self
+        u, values, _ = relocate(system, self)
+        y, rest = jnp.split(with_value(u, _unknowns(self)), [system.size])
+        values = dict(zip(values, rest[-len(values) :], strict=True))
+        extras = zip(with_unknown(self._conditions), rest, strict=False)
+        omegas = (x for name, x in extras if name == "hopf")
+        moving = dict(zip(("omega", "_second_omega"), omegas, strict=False))
+        moving |= {
+            "value": values[self.parameter],
+            "y": y,
+            "model": system.with_values(values).model,
+        }
+        return dataclasses.replace(self, **moving)
 
 
 class _Carried(NamedTuple):
@@ -188,9 +217,33 @@ def _status(system: System, point: Point, u: PointVector, arrived: Array) -> Int
     return first_failure(
         (system.at(names, _unknowns(point)[-len(names) :]).in_domain(), Status.INVALID_PARAMETER),
         (exists, Status.POINT_LOST),
+        (
+            stays_whole(point._conditions, partial(system.at, names), u, setting),
+            Status.MULTIPLE_ROOT,
+        ),
         (~jnp.any(margins < -1e-9), Status.LEFT_PIECE),
         (within_bounds(located, y, point._scale[:n]), Status.OUT_OF_BOUNDS),
     )
+
+
+def _unless_split(system: System, point: Point, u: PointVector) -> System:
+    """The system, with no derivative in the values that would split the point's multiple root."""
+    floats, rest = eqx.partition(system, eqx.is_inexact_array)
+    vector, unravel = ravel_pytree(floats)
+    names, conditions, setting = tuple(point.values), point._conditions, point._setting
+
+    def splits(vector: Array) -> Flag:
+        moved = eqx.combine(unravel(vector), rest)
+        root = newton(
+            partial(_residual, conditions, names), u, (moved, setting), scale=point._scale
+        )
+        return ~(
+            root.converged & stays_whole(conditions, partial(moved.at, names), root.x, setting)
+        )
+
+    shifted = vector + 1e-3 * jnp.diag(jnp.where(vector == 0, 1, vector))
+    flagged = jax.vmap(splits)(lax.stop_gradient(shifted))
+    return eqx.combine(unravel(without_derivative_in(flagged, vector)), rest)
 
 
 @quick_jit()
@@ -207,7 +260,9 @@ def _relocate(system: System, point: Point) -> tuple[PointVector, dict[str, Arra
     u = jnp.where(jnp.pad(point._setting.absent, (0, u.size - point.y.size)), 0, u)
     status = _status(frozen, point, u, arrived & ~(lifted & invasion))
     ok = status == Status.OK
-    args = (cut_gradient_unless(ok, system), setting.released(~invasion))
+    moving = cut_gradient_unless(ok, system)
+    moving = moving if setting.cluster is None else _unless_split(moving, point, u)
+    args = moving, setting.released(~invasion)
     u = failed_unless(ok, implicit(partial(_residual, point._conditions, names), u, args), system)
     return u, dict(zip(names, u[-len(names) :], strict=True)), status
 

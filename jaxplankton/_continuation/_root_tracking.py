@@ -8,7 +8,7 @@ is halved until the cubic through its real part leaves no doubt.
 import bisect
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -92,7 +92,9 @@ class NodeRoots:
         locus, omega_at = self.tracker.locus, len(self.linear.now)
         if locus.conditions in ((), ("border",)) or mode != locus.setting.modes[0]:
             return 0.0, 0
-        return (float(self.node.u[omega_at]), 2) if "hopf" in locus.conditions else (0.0, 1)
+        count = 1 if locus.setting.cluster is None else int(locus.setting.cluster.multiplicity)
+        oscillates = "hopf" in locus.conditions
+        return (float(self.node.u[omega_at]), 2 * count) if oscillates else (0.0, count)
 
     def roots(self, mode: int) -> tuple[Roots, Rates] | None:
         if mode not in self._roots:
@@ -106,6 +108,10 @@ class NodeRoots:
                 found = Roots(*(field[roots.weights > 0] for field in roots)), found[1]
             self._roots[mode] = found
         return self._roots[mode]
+
+    def multiplicity(self, mode: int, root: complex) -> int:
+        roots = cast(tuple[Roots, Rates], self.roots(mode))[0]
+        return int(roots.multiplicities[np.abs(roots.values - root).argmin()])
 
     def count(self, mode: int) -> int:
         """The unstable roots besides the curve's own, by the argument principle alone."""
@@ -133,6 +139,7 @@ class RootCrossing(NamedTuple):
     omega: float
     rising: int  # +1 if the root moves right along the tangent
     neighbours: tuple[NodeRoots, NodeRoots]
+    multiplicity: int
 
 
 def _moves(roots: Roots, span: float, others: Roots, sign: int) -> AnyArray:
@@ -242,7 +249,8 @@ class RootTracker:
 
         node = locate(self.locus, a.node, b.node, lambda node: root_at(node).real)
         rising = 1 if new.real > old.real else -1
-        return RootCrossing(samples[node], mode, float(root_at(node).imag), rising, (a, b))
+        count = min(a.multiplicity(mode, old), b.multiplicity(mode, new))
+        return RootCrossing(samples[node], mode, float(root_at(node).imag), rising, (a, b), count)
 
 
 def warn_of_gaps(trackers: list[RootTracker]) -> None:

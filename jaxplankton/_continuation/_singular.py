@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solve import Node, Vector
-from ._conditions import Setting
+from ._conditions import Cluster, Setting
 from ._locus import Locus
 
 
@@ -15,15 +15,17 @@ class NullSpace(NamedTuple):
     is_invasion: bool
     left: Vector
     right: Vector
+    cluster: Cluster | None
 
     def apply(self, setting: Setting, row: int) -> Setting:
         """The setting whose condition number `row` is about this root."""
         blocks = setting.blocks.copy()
         blocks[row] = self.block
-        return setting._replace(blocks=blocks, left=self.left, right=self.right)
+        cluster = setting.cluster if row else self.cluster
+        return setting._replace(blocks=blocks, left=self.left, right=self.right, cluster=cluster)
 
 
-def null_space(locus: Locus, node: Node) -> NullSpace:
+def null_space(locus: Locus, node: Node, multiplicity: int = 1) -> NullSpace:
     faces, piece, absent = locus.window.faces, locus.setting.piece, locus.setting.absent
     y, scale, vector = node.u[: absent.size], node.scale[: absent.size], locus.vector_at(node)
     jacobian = faces.jacobian(vector, y, piece)
@@ -47,7 +49,19 @@ def null_space(locus: Locus, node: Node) -> NullSpace:
         right[np.abs(right) < 1e-12] = 0
         push = scaled[~absent] @ right
         right[~absent] = -np.linalg.lstsq(scaled[np.ix_(~absent, ~absent)], push, rcond=None)[0]
-    return NullSpace(right * scale, block, bool(is_invasion), left * rows, right / scale)
+        # Of species that invade at once, each has a root of its own.
+        roots = np.abs(np.linalg.eigvals(scaled[np.ix_(block, block)]))
+        multiplicity = min(multiplicity, np.count_nonzero(roots < 1e-6))
+    cluster = Cluster.of_order(multiplicity, y.size)
+    if cluster is not None and not is_invasion:
+        unfelt = np.zeros((multiplicity, y.size))
+        unfelt[:, block] = lefts[:, -multiplicity:].T
+        held = unfelt / rows / np.linalg.norm(unfelt / rows * scale, axis=1, keepdims=True)
+        # At a fold the branch itself moves along one of them, which must stay free.
+        along = held @ node.tangent[: y.size] / node.length(node.tangent)
+        mixing = np.linalg.svd(along[None])[2][int(np.abs(along).max() > 0.1) :]
+        cluster = cluster._replace(push=(mixing @ unfelt * rows).T, held=mixing @ held, origin=y)
+    return NullSpace(right * scale, block, bool(is_invasion), left * rows, right / scale, cluster)
 
 
 def departure(locus: Locus, at: Node, direction: Vector, normal: Vector) -> Node | None:

@@ -5,10 +5,18 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax
-import numpy as np
 from jaxtyping import Array, Int
 
-from .._core import InputError, Result, Rows, listing, raise_on_failure, require, unknown_name
+from .._core import (
+    InputError,
+    Result,
+    Rows,
+    is_traced,
+    listing,
+    raise_on_failure,
+    require,
+    unknown_name,
+)
 from .._system import Model, System, known_values, lower_autonomous
 
 
@@ -89,13 +97,15 @@ class Elasticities(Result, Mapping[str, float]):
 
 def elasticities(model: Model, point: Locatable) -> Elasticities:
     """By how many per cent the threshold moves for one per cent of each other parameter, ranked."""
-    system = System(known_values(model, "elasticities", "jax.grad(threshold)"))
-    value = float(threshold(system.model, point))
+    known_values(model, "elasticities", "jax.grad(threshold)")
+    system, value = System(model), threshold(model, point)
     require(value != 0, "A threshold at zero has no elasticities. Use jax.grad(threshold).")
-    solved = getattr(point, "_others", ())
-    free = {k: x for k, x in system.parameters.items() if k not in (point.parameter, *solved)}
+    bound = {point.parameter, *getattr(point, "_others", ()), *system.derived}
+    free = {name: x for name, x in system.parameters.items() if name not in bound}
     gradient = jax.grad(lambda free: threshold(system.with_values(free).model, point))(free)
-    settings = {name: float(x) for name, x in free.items()}
-    ranked = sorted(free, key=lambda name: -abs(np.asarray(gradient[name]) * settings[name]))
-    derivatives = {name: float(gradient[name]) for name in ranked}
-    return Elasticities(point.kind, point.parameter, value, derivatives, settings)
+    numbers = value, gradient, free
+    value, gradient, free = numbers if is_traced(numbers) else jax.tree.map(float, numbers)
+    sizes = {name: abs(gradient[name] * x) for name, x in free.items()}
+    ranked = sorted(free, key=lambda name: -sizes[name] if sizes[name] >= 0 else 1)  # NaN last
+    derivatives = {name: gradient[name] for name in ranked}
+    return Elasticities(point.kind, point.parameter, value, derivatives, free)

@@ -31,7 +31,15 @@ from ._errors import (
 )
 from ._errors import JaxplanktonError as JaxplanktonError
 from ._errors import JaxplanktonWarning as JaxplanktonWarning
-from ._failure import cut_gradient_unless, failed_unless, nan_tangent, nan_unless
+from ._failure import (
+    cut_gradient_unless,
+    failed_unless,
+    nan_tangent,
+    nan_unless,
+    no_derivative_if,
+    without_derivative,
+    without_derivative_in,
+)
 from ._files import FilePath, atomic_path, check_writable, strict_json
 from ._progress import progress_bar
 from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value

@@ -1,4 +1,4 @@
-"""Keeping a failed member of a batch out of the values and gradients of the others."""
+"""NaN for a value or a derivative that does not exist, without harm to those that do."""
 
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._arrays import Flag, Tree, map_floats
+from ._arrays import Flag, Tree, is_traced, map_floats
 
 
 @jax.custom_jvp
@@ -34,15 +34,26 @@ def nan_unless(ok: Flag, outputs: Tree) -> Tree:
     return map_floats(lambda leaf: leaf * poison.astype(leaf.dtype), outputs, jax.Array)
 
 
-def nan_tangent(flagged: Bool[Array, "..."], tangent: Array) -> Array:
+def nan_tangent(flagged: Bool[Array, "..."], tangent: Array, *, unless_zero: bool = False) -> Array:
     """NaN where flagged. Unlike a product with NaN, it sends nothing back from an unused result."""
     nan = complex(np.nan, np.nan) if jnp.iscomplexobj(tangent) else np.nan
-    return jax.lax.custom_linear_solve(
-        lambda x: x,
-        tangent,
-        solve=lambda _, x: jnp.where(flagged, nan, x),
-        transpose_solve=lambda _, x: jnp.where(flagged & (x != 0), nan, x),
-    )
+
+    def if_used(_: Any, x: Array) -> Array:
+        return jnp.where(flagged & (x != 0), nan, x)
+
+    forward = if_used if unless_zero else lambda _, x: jnp.where(flagged, nan, x)
+    return jax.lax.custom_linear_solve(lambda x: x, tangent, forward, if_used)
+
+
+@jax.custom_jvp
+def without_derivative_in(flagged: Bool[Array, " values"], inputs: Array) -> Array:
+    """The same inputs. What is computed from them has NaN for its derivative in those flagged."""
+    return jnp.where(flagged, inputs, inputs)
+
+
+@without_derivative_in.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return without_derivative_in(*primals), nan_tangent(primals[0], tangents[1], unless_zero=True)
 
 
 @jax.custom_jvp
@@ -58,11 +69,38 @@ def _spoilt_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     return _spoilt(*primals), tangents[2] + nan_tangent(failed, moved)
 
 
-def failed_unless(ok: Flag, outputs: Tree, inputs: Any) -> Tree:
-    """`nan_unless` behind `cut_gradient_unless(ok, inputs)`, which alone would leave a gradient of
-    zero. Here a failed output that is used makes the gradient in `inputs` NaN."""
+def _sum_of(inputs: Any) -> Array:
     floats = (
         x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and eqx.is_inexact_array(x)
     )
-    source = sum((x.real.sum() for x in floats), jnp.zeros(()))
-    return map_floats(partial(_spoilt, ~ok, source), nan_unless(ok, outputs), jax.Array)
+    return sum((x.real.sum() for x in floats), jnp.zeros(()))
+
+
+def no_derivative_if(refused: Flag, outputs: Tree, inputs: Any) -> Tree:
+    """The same outputs. If `refused`, one that is used has NaN for its derivative in `inputs`."""
+    return map_floats(partial(_spoilt, refused, _sum_of(inputs)), outputs, jax.Array)
+
+
+def failed_unless(ok: Flag, outputs: Tree, inputs: Any) -> Tree:
+    """`nan_unless` behind `cut_gradient_unless(ok, inputs)`, which alone would leave a gradient of
+    zero. Here a failed output that is used makes the gradient in `inputs` NaN."""
+    return no_derivative_if(~ok, nan_unless(ok, outputs), inputs)
+
+
+def without_derivative(numbers: Tree, inputs: Any) -> Tree:
+    """For numbers that the host has computed from `inputs`: under `grad` they would pass for
+    constants. Their derivative is NaN instead, and does no harm unless they are used."""
+    if not is_traced(inputs):
+        return numbers
+    nothing, random = (
+        no_derivative_if(jnp.array(True), jnp.zeros(()), inputs),
+        np.random.default_rng(0),
+    )
+
+    def tied(x: Any) -> Any:
+        # With equal weights, the derivative of a difference would cancel.
+        return (
+            x + nothing * random.uniform(1, 2, np.shape(x)) if eqx.is_inexact_array_like(x) else x
+        )
+
+    return jax.tree.map(tied, numbers)

@@ -1,7 +1,8 @@
 """What results share: how they print, and how they become DataFrames."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from ._arrays import is_traced
 from ._errors import InputError, unknown_name
+from ._failure import without_derivative
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +40,11 @@ class Result:
         places = np.ndindex(self._batch_shape())
         return [jax.tree.map(lambda x, place=place: x[place], self) for place in places]
 
+    def _without_derivatives(self, inputs: Any, *fields: str) -> Self:
+        """For a dataclass whose `fields` the host has computed from `inputs`."""
+        numbers = without_derivative({name: getattr(self, name) for name in fields}, inputs)
+        return dataclasses.replace(cast(Any, self), **numbers)
+
     def _require_single(self) -> None:
         if self._batch_shape():
             raise InputError(f"This is a batch of {type(self).__name__}s. Pick one member first.")
@@ -52,7 +59,8 @@ class Result:
     def __repr__(self) -> str:
         if shape := self._batch_shape():
             return f"{type(self).__name__}(a batch of shape {shape})"
-        return f"{type(self).__name__}(traced)" if is_traced(self) else self._text()
+        traced = is_traced((self, vars(self)))
+        return f"{type(self).__name__}(traced)" if traced else self._text()
 
 
 def index_of(name: str, names: Sequence[str], kind: str = "state") -> int:

@@ -62,7 +62,10 @@ _MESSAGES = {
     Status.POINT_LOST: (
         "the point does not continue to these parameters; locate it again with `bifurcations`"
     ),
-    Status.MULTIPLE_ROOT: "a characteristic root is multiple, so it has no derivative",
+    Status.MULTIPLE_ROOT: (
+        "the point's root is multiple, and these parameters split it; locate its parts with "
+        "`bifurcations`"
+    ),
     Status.ROOTS_UNRESOLVED: (
         "the roots found disagree with the argument principle; ask for a finer discretisation"
     ),

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._backend import cores, in_threads, into_tiles, on_cpu
 from .._core import AnyArray, Status
 from .._data import Series
-from .._run import Limits, Plan, plan_for, with_room_for_stops
+from .._run import Limits, Plan, jumps_along, plan_for, with_room_for_stops
 from .._system import History, System
 from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
 
@@ -231,6 +231,13 @@ class Experiment:
             if unknown != NOT_FREE:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
+
+    def crosses_jump(self, values: np.ndarray, options: RunOptions) -> bool:
+        def states() -> np.ndarray:
+            scales = self.split(self.slots(values)).scales
+            return self.run(values[None], options, slopes=False).values[0] / scales
+
+        return jumps_along(self.system_at(values), self.series.ts, states)
 
     def _launch(self, members: Member, directions: np.ndarray | None, expendable: int) -> Shots:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""

@@ -123,7 +123,6 @@ def as_target(
     if not np.isfinite(evaluate(best)):
         raise JaxplanktonError("The function is not finite at the fitted model.")
     try:
-        # An eager search such as `bifurcations` may drop the derivative without failing.
         gradient = by_autodiff(best)[1]
         traceable = bool(np.isfinite(gradient).all() and gradient.any())
     except (TypeError, ValueError, NotImplementedError):

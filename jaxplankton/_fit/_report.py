@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._run import JUMP_IN_STATE
 from ._scatter import lag_one_correlation
 from ._uncertainty import Uncertainty
 
@@ -58,6 +59,11 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
             f"The fit depends on the time step: halving dt = {uncertainty.options.dt:.3g} moves "
             f"the predictions by {step_error:.2g} noise levels. Use a smaller dt, or segments if "
             "the model is chaotic."
+        )
+    values = uncertainty.objective.unknowns.values(uncertainty.u)
+    if any(x.crosses_jump(values, uncertainty.options) for x in uncertainty.objective.experiments):
+        messages.append(
+            f"The optimum and its intervals rest on wrong slopes, since {JUMP_IN_STATE}."
         )
     return messages
 

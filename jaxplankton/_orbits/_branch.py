@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,18 +17,18 @@ from .._continuation import (
     workable_range,
 )
 from .._core import JaxplanktonError, Result, Rows, check_count, listing, warn
+from .._run import is_scarce, positivity, warn_of_troughs
 from .._solve import Node, Walk
-from .._system import Model, known_values, lower_autonomous
+from .._system import Model, System, known_values, lower_autonomous
 from ._cycle import Cycle
-from ._floquet import flip_mode
+from ._events import ON_CIRCLE, orbit_of, points_of
 from ._following import CycleCurve, End, SolvedCycle
 from ._orbit import ORBIT_RTOL, CycleSource, accuracy_for, check_start, failure_message, find_cycle
 from ._point import OrbitPoint
 from ._refine import Failure, part_of, refine
-from ._result import Orbit, make_orbit
+from ._result import Orbit
 from ._starts import check_inside, collocation_over, departure, located_for
 
-_ON_CIRCLE = 1e-2
 _UNFINISHED = {
     "stalled": "the corrector failed however short the step; try a smaller rtol",
     "mesh_too_coarse": "the mesh no longer resolves the cycle; use more points",
@@ -63,8 +64,8 @@ class OrbitBranch(Result):
 
     def stable_intervals(self) -> list[Interval]:
         """The ranges of the parameter over which the branch has a stable cycle."""
-        values = np.concatenate([[self.ends[0].value], self.values, [self.ends[1].value]])
-        return intervals_where(np.pad(self.stable, 1, mode="edge"), values)
+        values = self.ends[0].value, self.values, self.ends[1].value
+        return intervals_where(np.pad(self.stable, 1, mode="edge"), *values)
 
     def __len__(self) -> int:
         return len(self.orbits)
@@ -87,35 +88,6 @@ class OrbitBranch(Result):
         return listing(title, self.points)
 
 
-def _orbit_of(sample: SolvedCycle) -> Orbit:
-    cycle = sample.cycle
-    return make_orbit(sample.equations.system_at(cycle), cycle._replace(parameter=np.float64(0)))
-
-
-def _point(kind: str, sample: SolvedCycle) -> OrbitPoint | None:
-    """The point at an event, unless the multipliers show another cause for it."""
-    others, cycle, mode = sample.floquet.others, sample.cycle, None
-    if kind == "torus":
-        others = others[others.imag > 1e-6]
-    target = {"torus": np.exp(1j * np.angle(others)), "period_doubling": -1, "cycle_fold": 1}[kind]
-    distances = abs(others - target)
-    if not distances.min(initial=np.inf) < _ON_CIRCLE:
-        return None
-    if kind == "period_doubling":
-        mode = flip_mode(sample.equations, cycle)
-    elif kind == "cycle_fold":
-        mode = sample.tangent.without_pools()
-        size = abs(mode.values / cycle.scale[: len(cycle.logged)]).max()
-        mode = Cycle(mode.edges, mode.values / size, mode.logged, mode.log_period / size)
-    name, multiplier = sample.equations.name, others[distances.argmin()]
-    return OrbitPoint(kind, name, np.float64(cycle.parameter), multiplier, _orbit_of(sample), mode)
-
-
-def _points(path: Walk) -> list[tuple[Node, OrbitPoint]]:
-    found = [(node, _point(kind, node.data)) for kind, node in path.events]
-    return [(node, point) for node, point in found if point is not None]
-
-
 def _halving(curve: CycleCurve, last: SolvedCycle, end: End) -> OrbitPoint | None:
     """The period doubling of the shorter cycle, in which a branch has just ended."""
     reach = 2 * abs(end.value - last.cycle.parameter) + 1e-3 * curve.span
@@ -125,7 +97,7 @@ def _halving(curve: CycleCurve, last: SolvedCycle, end: End) -> OrbitPoint | Non
     half = refine(curve.equations, part_of(last.cycle, 2), curve.accuracy).cycle
     node = _node_at(shorter, half, 1.0)
     paths = (shorter.follow(x, max_step=0.02, most=20)[0] for x in (node, node.reversed()))
-    points = (point for path in paths for _, point in _points(path))
+    points = (point for path in paths for _, point in points_of(shorter, path))
     return next((point for point in points if point.kind == "period_doubling"), None)
 
 
@@ -163,7 +135,7 @@ def _halves(
 def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
     sides, ends, critical = [], [], {}
     for path, end in halves:
-        found = _points(path)
+        found = points_of(curve, path)
         critical |= {id(node.data): point for node, point in found}
         points = [point for _, point in found]
         halved = end.reason == "period_doubling" and len(path.nodes) > 1
@@ -172,10 +144,10 @@ def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
         sides.append(points)
         ends.append(end)
     samples = [node.data for node in (*halves[0][0].nodes[::-1], *halves[1][0].nodes[1:])]
-    orbits = tuple(map(_orbit_of, samples))
+    orbits = tuple(map(orbit_of, samples))
 
     def unstable(sample: SolvedCycle) -> int:
-        limit = 1 + _ON_CIRCLE if id(sample) in critical else 1
+        limit = 1 + ON_CIRCLE if id(sample) in critical else 1
         return int(np.count_nonzero(abs(sample.floquet.others) > limit)) if sample.trusted else -1
 
     def column(field: str) -> np.ndarray:
@@ -195,6 +167,18 @@ def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
         points=(*sides[0][::-1], *sides[1]),
         ends=(ends[0], ends[1]),
     )
+
+
+@on_host()
+def _warn_of_rounding(branch: OrbitBranch) -> None:
+    deepest = int((branch.minima / (abs(branch.maxima) + 1e-300)).clip(0).min(1).argmin())
+    system, low, high = (
+        System(branch[deepest].model),
+        branch.minima[deepest],
+        branch.maxima[deepest],
+    )
+    rounded = positivity(system, tuple(high), *jnp.zeros(2)).rounded & is_scarce(low, high, 0.5)
+    warn_of_troughs(system, rounded, ())
 
 
 def orbit_branch(
@@ -242,4 +226,8 @@ def orbit_branch(
     for end in branch.ends:
         if end.reason in _UNFINISHED:
             warn(f"The branch stops at {parameter} = {end.value:.7g}: {_UNFINISHED[end.reason]}.")
-    return branch
+    if any(end.reason in ("stalled", "mesh_too_coarse") for end in branch.ends):
+        _warn_of_rounding(branch)
+    located = tuple(x._with_derivatives(System(model, system.stamp)) for x in branch.points)
+    numbers = "orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends"
+    return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)

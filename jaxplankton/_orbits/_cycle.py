@@ -109,6 +109,13 @@ def asymmetry(cycle: Cycle, parts: int = 2) -> AnyArray:
     return cycle.states - cycle.without_pools().at(mesh.node_phases(cycle.edges) + 1 / parts)
 
 
+def share_at_rest(cycle: Cycle) -> float:
+    """The share of the period in which no state moves at 0.3 of its range in a period."""
+    plain = cycle.without_pools().relogged(np.zeros_like(cycle.logged))
+    speeds = abs(plain.slopes / plain.scale).max(1)
+    return float(mesh.quadrature(cycle.edges) @ (speeds < 0.3))
+
+
 def projection(feature: Callable[[Cycle], AnyArray], old: Cycle, new: Cycle) -> AnyArray:
     """The multiple of its `feature` that `old` shares with `new`, on the same mesh."""
     before, after = (feature(x) / old.scale[: len(old.logged)] for x in (old, new))

@@ -15,7 +15,7 @@ import numpy as np
 from .._continuation import Interval
 from .._solve import ImplicitCurve, Node, Vector, Walk, follow
 from . import _mesh as mesh
-from ._cycle import Cycle, asymmetry, keeps_its_shape, swing
+from ._cycle import Cycle, asymmetry, keeps_its_shape, share_at_rest, swing
 from ._floquet import Floquet, floquet
 from ._refine import COARSE, Accuracy, Failure, adapted_edges, as_row, solve_aligned
 from ._sparse import Collocation, Linearised
@@ -156,7 +156,11 @@ class CycleCurve(ImplicitCurve):
         cycle = self.equations.with_logarithms(old)
         densities = old.densities()
         change = tangent.values * np.where(old.logged, densities, 1)
-        tangent = tangent._replace(values=change / np.where(cycle.logged, densities, 1))
+        change = change / np.where(cycle.logged, densities, 1)
+        # What counts as sliding along the cycle depends on the coordinates and on their scales.
+        weights, slide = cycle.phase_weights(), cycle.without_pools().slopes
+        change -= slide * (weights * change).sum() / (weights * slide).sum()
+        tangent = tangent._replace(values=change)
         if self.watching:
             # Near a saddle the multipliers need a finer mesh than the cycle does.
             wanted = self._rtol * np.clip(1e-4 / (node.data.floquet.error + 1e-300), 0.03, 2)
@@ -203,21 +207,24 @@ class CycleCurve(ImplicitCurve):
 
     def _diverges(self, sample: SolvedCycle, before: SolvedCycle) -> str | None:
         """The parameter settles exponentially at a homoclinic loop and as a power at a fold on
-        the cycle. In both cases the cycle all but stops somewhere."""
+        the cycle. So it does in a canard, but there the cycle comes to no standstill."""
         cycle, growth = sample.cycle, sample.cycle.log_period - before.cycle.log_period
-        rate, former = (x.tangent.parameter / x.tangent.log_period for x in (sample, before))
-        speed = abs(cycle.slopes / cycle.scale)[:, : len(cycle.logged)].max(1)
-        lingers = speed.min() < 0.02 * speed.max()
-        stretch = cycle.log_period - min(x.cycle.log_period for x in self.passed)
-        if not (growth > 0 and lingers):
+        if not (growth > 0 and share_at_rest(cycle) > 0.25):
             return None
-        if 0 < rate / former < 1:
-            remaining = rate * growth / math.log(former / rate)
-            # A wide range must not make the end less exact.
-            reach = max(abs(x.cycle.parameter) for x in self.passed)
-            if max(abs(remaining), abs(rate) / 50) < _CONVERGED * min(self.span, 10 * reach):
-                self.limit = cycle.parameter + remaining
-        return "diverging_period" if self.limit is not None or stretch > math.log(1e4) else None
+        rate, former = (x.tangent.parameter / x.tangent.log_period for x in (sample, before))
+        # A wide range must not make the end less exact.
+        reach = max(abs(x.cycle.parameter) for x in self.passed)
+        settled = _CONVERGED * min(self.span, 10 * reach)
+        remaining = rate * growth / math.log(former / rate) if 0 < rate / former < 1 else np.nan
+        # A rate that the parameter takes to zero at the end of its range makes no loop.
+        if not self.box[0] < cycle.parameter + 1.2 * np.nan_to_num(remaining) < self.box[1]:
+            return None
+        if abs(remaining) < settled and abs(rate) < 50 * settled:
+            self.limit = cycle.parameter + remaining
+        # Next to a saddle-focus the parameter swings about its limit.
+        stretch = cycle.log_period - min(x.cycle.log_period for x in self.passed)
+        endless = stretch > math.log(1e4) and abs(rate) < 50 * settled
+        return "diverging_period" if self.limit is not None or endless else None
 
     def _closes(self, sample: SolvedCycle, before: SolvedCycle) -> str | None:
         """Whether the step passes the first cycle again, in the same direction."""

@@ -1,11 +1,13 @@
 """A special point on a branch of cycles."""
 
+import dataclasses
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._continuation import start_like
-from .._core import AnyArray, InputError, Result, Rows, assignments
+from .._core import AnyArray, InputError, Result, Rows, assignments, is_traced, with_value
 from .._system import Model, System
 from ._cycle import Cycle
 from ._dense import Goal
@@ -47,6 +49,14 @@ class OrbitPoint(Result, eqx.Module):
     def _text(self) -> str:
         shown = {self.parameter: self.value, "period": self.period}
         return f"OrbitPoint({self.kind} at {assignments(shown)})"
+
+    def _with_derivatives(self, system: System) -> "OrbitPoint":
+        """For a point that was found from the values of a `system` under `grad`."""
+        point = self._without_derivatives(system, "value", "multiplier", "orbit")
+        if not is_traced(system) or self.kind not in _SIGNS:
+            return point
+        value = self._threshold(system)[0][self.parameter]
+        return dataclasses.replace(point, value=with_value(value, self.value))
 
     def _threshold(self, system: System) -> tuple[dict[str, Array], Int[Array, ""]]:
         """The parameter value for this system, by name, and the status; see `threshold`."""

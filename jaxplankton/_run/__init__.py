@@ -19,6 +19,7 @@ from ._diagnosis import Stiff, is_held_back, raise_for, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Lanes
+from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import (
     MAX_STEPS,
@@ -49,4 +50,4 @@ from ._step_size import (
 )
 from ._timings import stop_spacing, timings_of
 from ._trials import Trials
-from ._troughs import Depth, Positivity, as_true, floor_of, is_scarce
+from ._troughs import Depth, Positivity, as_true, floor_of, is_scarce, positivity

@@ -62,6 +62,12 @@ def _largest(errors: PyTree[Array]) -> Scalar:
     return jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves(errors)]))
 
 
+def _largest_above_noise(corrections: PyTree[Array]) -> Scalar:
+    """diffrax would take corrections that rounding keeps from shrinking for divergence."""
+    largest = _largest(corrections)
+    return jnp.where(largest < 1e-3, 0, largest)
+
+
 class _State(NamedTuple):
     t: Scalar
     length: Scalar  # proposed for the next step
@@ -110,8 +116,8 @@ class Diffrax(AbstractIntegrator[_State]):
     def _is_unrolled(self) -> bool:
         return type(self.solver) is diffrax.Tsit5
 
-    def _prepared_solver(self, state: _State | None) -> diffrax.AbstractSolver:
-        """With what `diffeqsolve` would fill in."""
+    def _prepared_solver(self, state: _State | None, length: Scalar) -> diffrax.AbstractSolver:
+        """With what `diffeqsolve` would fill in, for a step of this length."""
         solver: Any = self.solver
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             # Only a bounded loop over the stages has both modes; it is the slower to compile.
@@ -119,12 +125,21 @@ class Diffrax(AbstractIntegrator[_State]):
             solver = eqx.tree_at(lambda x: x.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             unset = type(diffrax.ImplicitEuler().root_finder.rtol)
-            finder, names = solver.root_finder, ("rtol", "atol", "norm")
-            names = [name for name in names if type(getattr(finder, name)) is unset]
-            tolerances = {name: getattr(self._controller(state), name) for name in names}
-            finder = dataclasses.replace(finder, **tolerances)
-            solver = eqx.tree_at(lambda x: x.root_finder, solver, finder)
+            finder, ours = solver.root_finder, self._stage_tolerances(state, length)
+            ours = {name: x for name, x in ours.items() if type(getattr(finder, name)) is unset}
+            solver = eqx.tree_at(
+                lambda x: x.root_finder, solver, dataclasses.replace(finder, **ours)
+            )
         return solver
+
+    def _stage_tolerances(self, state: _State | None, length: Scalar) -> dict[str, Any]:
+        """A stage is solved for its slope, which may be all rounding where a state is at rest. So
+        it is judged by what it adds to the state."""
+        rtol = jnp.maximum(self.rtol, 1e4 * jnp.finfo(self.rtol.dtype).eps)
+        atol = self._controller(state).atol + (0 if state is None else rtol * jnp.abs(state.flat))
+        if isinstance(self.solver, diffrax.AbstractESDIRK):
+            atol /= jnp.where(length > 0, length, 1)
+        return {**lax.stop_gradient({"rtol": rtol, "atol": atol}), "norm": _largest_above_noise}
 
     def _term(self, gap: Gap | None) -> diffrax.ODETerm:
         def slope(t: Any, flat: _Flat, _: None) -> _Flat:
@@ -149,7 +164,7 @@ class Diffrax(AbstractIntegrator[_State]):
     def init(self, variables: Variables) -> _State:
         t, flat, control = self.flow.t0, ravel_pytree(variables)[0], None
         gap = None if self.finder is None else self.finder.first_gap(t)
-        solver, term = self._prepared_solver(None), self._term(gap)
+        solver, term = self._prepared_solver(None, self.first_step), self._term(gap)
         length = lax.stop_gradient(jnp.minimum(self.first_step, self.longest_step))
         if isinstance(solver, diffrax.AbstractAdaptiveSolver):
             opening = term, t, self.end, flat, length, None, solver.func, solver.error_order(term)
@@ -209,10 +224,11 @@ class Diffrax(AbstractIntegrator[_State]):
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 
     def _attempt(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
-        solver, jumped = self._prepared_solver(state), state.gap is not None and state.at_stop
+        length, jumped = end - state.t, state.gap is not None and state.at_stop
+        solver = self._prepared_solver(state, length)
         found = solver.step(term, state.t, end, state.flat, None, state.solver, jumped)
         flat, error, dense, own, _ = found
-        inside, length = solver.interpolation_cls(t0=state.t, t1=end, **dense), end - state.t
+        inside = solver.interpolation_cls(t0=state.t, t1=end, **dense)
         points = [*(inside.evaluate(state.t + length * u) for u in (1 / 3, 2 / 3)), flat]
         slopes = (jnp.stack(points) - state.flat) / jnp.where(length > 0, length, 1)
 

@@ -53,9 +53,9 @@ def as_true(held: Tree) -> Tree:
     return jax.tree.map(read, held)
 
 
-def is_scarce(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Whether a positive state gets so low that adding it to its peak leaves few of its digits."""
-    return (low >= 0) & (low < np.finfo(low.dtype).eps ** 0.66 * high)
+def is_scarce(low: np.ndarray, high: np.ndarray, lost: float = 0.66) -> np.ndarray:
+    """Whether a positive state gets so low that, added to its peak, it has `lost` its digits."""
+    return (low >= 0) & (low < np.finfo(low.dtype).eps ** lost * high)
 
 
 class Depth(enum.IntEnum):

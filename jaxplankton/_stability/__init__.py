@@ -1,6 +1,13 @@
 """Equilibria and their characteristic roots."""
 
-from ._characteristic import Linearisation, Rates, characteristic, characteristic_matrix, linearise
+from ._characteristic import (
+    Linearisation,
+    Rates,
+    characteristic,
+    characteristic_matrix,
+    linearise,
+    rates_of,
+)
 from ._equilibrium import Equilibrium as Equilibrium
 from ._equilibrium import equilibrium as equilibrium
 from ._faces import Faces

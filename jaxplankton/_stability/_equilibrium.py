@@ -38,12 +38,15 @@ from .._system import (
     lower_autonomous,
     packing_of,
 )
+from ._scrutiny import scrutinise
 from ._steady import SMALLEST_STATE, state_box, steady, steady_residual, within_bounds
 
 # How far, in e-folds, each start lies from the guess. The first is plain Newton.
 _SPREADS = np.array([0.0, 0.0, 0.0, 0.1, 0.1, 0.4, 0.4, 1.0, 1.0, 2.5])
 # These starts solve the rates themselves, and the other restrained ones the rates per head.
 _WHOLE_RATES = np.array([2, 8])
+# This one lifts the states that the guess has at zero, where a rate may be infinitely steep.
+_LIFTED = 8
 
 
 class _HasState(Protocol):
@@ -102,6 +105,7 @@ def _attempt(
     """Newton's method from near the guess: plain, or on growth rates with positive states."""
     noise = np.random.default_rng(0).standard_normal((_SPREADS.size // 2, guess.size))
     shifts = _SPREADS[:, None] * np.roll(np.stack([noise, -noise], 1).reshape(-1, guess.size), 1, 0)
+    guess = jnp.where((guess == 0) & (number == _LIFTED), 1e-3 * scale, guess)
     start = guess * jnp.exp(jnp.asarray(shifts)[number])
     floor = state_box(system)[0]
     free = (number == 0) | (floor < 0) | (start <= floor)
@@ -116,8 +120,9 @@ def _attempt(
     sizes = jnp.where(free, 1e-4 * scale, 0)
     root = newton(residual, start, scale=sizes, max_steps=40, restrain=restrain)
     y = jnp.where(jnp.abs(root.x) < SMALLEST_STATE + free * 1e-14 * scale, 0, root.x)
+    y, is_steady, *_ = scrutinise(system, y, None, 1e-8 * sizes)
     inside = jnp.where(within_bounds(system, y, scale), Status.OK, Status.OUT_OF_BOUNDS)
-    return y, jnp.where(root.converged, inside, Status.NOT_CONVERGED), root.steps
+    return y, jnp.where(root.converged & is_steady, inside, Status.NOT_CONVERGED), root.steps
 
 
 class _Attempts(NamedTuple):

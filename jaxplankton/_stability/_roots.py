@@ -38,6 +38,10 @@ class Roots(NamedTuple):
     multiple: AnyArray
     slopes: AnyArray  # along a given change of the linearisation
 
+    @property
+    def multiplicities(self) -> AnyArray:
+        return self.weights // (1 + (self.values.imag != 0))
+
     def right_of(self, line: AnyArray) -> AnyArray:
         return (self.weights * (self.values.real > line)).sum()
 

@@ -15,11 +15,13 @@ from .._solve import newton
 from .._system import Model, Packed, Packing, known_values, lower_autonomous, pack, packing_of
 from ._equilibrium import Equilibrium, equilibrium, restrained
 from ._faces import Faces
-from ._steady import SMALLEST_STATE, residual_on_face, steady
+from ._scrutiny import Scrutiny, scrutinise
+from ._steady import SMALLEST_STATE, residual_on_face
 
 MAX_REGIONS = 4096
 _CHUNK = 256
 _ON_BORDER = 1e-13
+_WIDEST_SCATTER = 1e-3  # of a state, between copies of one root; a fourfold one comes close
 
 
 class FoundState(NamedTuple):
@@ -48,10 +50,10 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
 @quick_jit(0)
 def _descend(
     packing: Packing, vector: AnyArray, floor: Array, divisible: AnyArray, starts: _Starts
-) -> tuple[Array, Array]:
+) -> Scrutiny:
     system = packing.unpack(vector)
 
-    def descend(start: _Starts) -> tuple[Array, Array]:
+    def descend(start: _Starts) -> Scrutiny:
         free = jnp.logical_or(start.free, start.absent)
         # Dividing a growth equation by its own state takes the root on the face out of the way.
         per_capita = divisible & ~free
@@ -65,7 +67,7 @@ def _descend(
         root = newton(residual, y, scale=scale, max_steps=60, restrain=restrain)
         y = jnp.where(start.absent, 0, jnp.where(root.converged, root.x, jnp.nan))
         y = jnp.where(jnp.abs(y) < SMALLEST_STATE + free * 1e-7 * start.scale, 0, y)
-        return y, steady(system, y, start.piece).margins(start.piece)
+        return scrutinise(system, y, start.piece, jnp.where(start.absent, 0, 1e-6 * scale))
 
     return jax.vmap(descend)(starts)
 
@@ -134,26 +136,45 @@ class Search:
             free[i] = (lower < 0) | (found.y <= lower)
         starts = _Starts(y, piece, absent, free, np.broadcast_to(scale, y.shape))
         descend = partial(_descend, self.faces.packing, self.vector, lower, self._divisible)
-        y, margins = in_tiles(descend, starts, _CHUNK)
+        y, is_steady, rounding, margins = in_tiles(descend, starts, _CHUNK)
         slack = 1e-11 * np.abs(y)
         inside = ((y >= lower - slack) & (y <= upper + slack) & np.isfinite(y)).all(axis=1)
-        valid = np.flatnonzero(inside & (margins >= -_ON_BORDER).all(axis=1))
+        valid = np.flatnonzero(inside & is_steady & (margins >= -_ON_BORDER).all(axis=1))
         # Restrained starts come first: a free one knows a small state only to within its blur.
         valid = valid[np.argsort((free & ~absent)[valid].any(axis=1), kind="stable")]
         blur = np.where(free & ~absent, 1e-6 * starts.scale, 0)
-        return _distinct(y[valid], piece[valid], margins[valid], blur[valid])
+        return self._distinct(*(x[valid] for x in (y, piece, margins, blur, rounding)))
+
+    def _distinct(
+        self, y: AnyArray, piece: AnyArray, margins: AnyArray, blur: AnyArray, rounding: AnyArray
+    ) -> list[FoundState]:
+        """Each equilibrium once. Two that lie on either side of a switch are never one."""
+        found, left = [], np.ones(len(y), bool)
+        while left.any():
+            i = int(left.argmax())
+            gaps, size = np.abs(y - y[i]) - blur, np.abs(y[i])
+            apart = (piece != piece[i]) & (margins > _ON_BORDER) & (margins[i] > _ON_BORDER)
+            near = left & ~apart.any(axis=1) & (gaps <= _WIDEST_SCATTER * size).all(axis=1)
+            same = near & (gaps <= 1e-7 * size).all(axis=1)
+            if (near & ~same).any():
+                # Rounding scatters the copies of a degenerate root, about evenly on both sides.
+                jacobian = self.faces.jacobian(self.vector, y[i], piece[i])
+                same |= near & (gaps <= 1e-7 * size + _scatter(jacobian, rounding[i], y[i])).all(1)
+                i = np.flatnonzero(same)[np.abs(y[same] - y[same].mean(axis=0)).sum(1).argmin()]
+            found.append(FoundState(y[i], piece[i]))
+            left &= ~same
+        return found
 
 
-def _distinct(y: AnyArray, piece: AnyArray, margins: AnyArray, blur: AnyArray) -> list[FoundState]:
-    """Each equilibrium once. Two that lie on either side of a switch are never one."""
-    found, left = [], np.ones(len(y), bool)
-    while left.any():
-        i = int(left.argmax())
-        found.append(FoundState(y[i], piece[i]))
-        close = (np.abs(y - y[i]) <= 1e-7 * np.abs(y[i]) + blur).all(axis=1)
-        apart = (piece != piece[i]) & (margins > _ON_BORDER) & (margins[i] > _ON_BORDER)
-        left &= ~close | apart.any(axis=1)
-    return found
+def _scatter(jacobian: np.ndarray, rounding: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """How far the rounding of the rates can move each state that is not zero."""
+    present, scatter = y != 0, np.zeros(y.size)
+    try:
+        inverse = np.linalg.inv(jacobian[np.ix_(present, present)])
+        scatter[present] = np.abs(inverse) @ rounding[present]
+    except np.linalg.LinAlgError:
+        scatter[present] = np.inf
+    return scatter
 
 
 def equilibria(model: Model) -> Equilibria:

@@ -52,8 +52,8 @@ class Spectrum(Result, eqx.Module):
     """The `roots` at the equilibrium `y`: rightmost first, one of each conjugate pair.
 
     `unstable` counts all roots with positive real part, both of a pair, listed or not. `modes`
-    gives each root's spatial mode. A root flagged as `multiple` has NaN for its derivative. Unless
-    `status` is 0, the roots are NaN and `unstable` is -1.
+    gives each root's spatial mode. A `multiple` root is listed as often as it counts, and has NaN
+    for its derivative. Unless `status` is 0, the roots are NaN and `unstable` is -1.
     """
 
     roots: Complex[Array, " roots"]
@@ -117,7 +117,8 @@ def _host_roots(linear: Linearisation, n: int, mode: int | None, limit: int) -> 
             )
         roots, scales = result
         unstable += roots.right_of(scales.neutral)
-        listed += zip(roots.values, [k] * n, roots.multiple, strict=False)
+        each = np.repeat(np.arange(roots.values.size), roots.multiplicities)[:n]
+        listed += [(roots.values[i], k, roots.multiple[i]) for i in each]
         listed = sorted(listed, key=lambda entry: -entry[0].real)[:n]
         if len(listed) == n:
             floor = min(listed[-1][0].real, 0) - 1e-3 * scales.slow
@@ -152,9 +153,11 @@ def _compiled_roots(
 ) -> _Found:
     in_mode = partial(traced_roots, rows=rows, n=n, nodes=nodes)
     roots, unstable, confirmed = lax.map(lambda k: in_mode(linear.in_mode(k)), modes)
-    values = jnp.concatenate([roots.values.ravel(), jnp.full(n, -jnp.inf)])
-    first = jnp.argsort(-values.real)[:n]
-    values, ok = values[first], jnp.all(confirmed)
+    order = jnp.argsort(-roots.values.real.ravel())
+    counts = roots.multiplicities.ravel()[order]
+    first = jnp.repeat(order, counts, total_repeat_length=n)
+    values = jnp.where(np.arange(n) < counts.sum(), roots.values.ravel()[first], -jnp.inf)
+    ok = jnp.all(confirmed)
     if every:
         # A root that a mode not examined might overtake is left out.
         beyond = linear._replace(mode=modes[-1] + 1.0)

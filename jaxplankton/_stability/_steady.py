@@ -13,7 +13,7 @@ from .._system import Inflows, Piece, States, System, on_piece
 # An absent species is evaluated at this density. That gives ratios such as min(1, P/x) x their
 # limit, and breaks ties such as min(a x, b x) as the first invader would.
 _TRACE = 1e-65
-_NEGLIGIBLE = 1e-42
+NEGLIGIBLE = 1e-42
 # Below this a state's rates are negligible, so Newton's method would stop short of zero.
 SMALLEST_STATE = 1e-22
 
@@ -36,7 +36,7 @@ def with_trace(y: States) -> States:
 
 def without_trace(value: Array) -> Array:
     """Round what `with_trace` left behind to zero, and keep its derivative."""
-    return value - lax.stop_gradient(jnp.where(jnp.abs(value) < _NEGLIGIBLE, value, 0))
+    return value - lax.stop_gradient(jnp.where(jnp.abs(value) < NEGLIGIBLE, value, 0))
 
 
 # These two are jitted so that a model is traced once, however many functions use it.

@@ -36,9 +36,11 @@ from .._run import (
     Trials,
     check_steps,
     check_window,
+    crosses_jump,
     for_smoothness,
     plan_for,
     raise_for,
+    unless_jump,
     with_more_rows,
     with_room_for_stops,
 )
@@ -68,6 +70,9 @@ class LongRun(NamedTuple):
         )
         return stepper, start._replace(status=status)
 
+    def crosses_jump(self) -> Flag | None:
+        return crosses_jump(self.system, self.history, (0, self.t1), FixedStep(self.dt), self.plan)
+
     def measure(
         self, fn: Callable[..., tuple[Tree, Array]], *args: PyTree, doing: str
     ) -> tuple[Tree, Int[Array, ""]]:
@@ -83,7 +88,8 @@ class LongRun(NamedTuple):
             raise_on_failure(status, doing)
             return values, status
         status = first_failure((self.resolved, Status.TOO_MANY_STEPS), after=status)
-        return nan_unless(status == Status.OK, values), status
+        values = nan_unless(status == Status.OK, values)
+        return unless_jump(self.crosses_jump(), values, (self.system, self.history, args)), status
 
 
 # The members of a batch choose different steps, so their loops have nothing to share.

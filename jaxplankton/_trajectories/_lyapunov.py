@@ -11,8 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._backend import concrete
 from .._core import (
     Flag,
+    JaxplanktonError,
     Result,
     Rows,
     Scalar,
@@ -20,10 +22,12 @@ from .._core import (
     all_finite,
     check_count,
     first_failure,
+    nan_unless,
     require,
     select,
 )
 from .._run import (
+    JUMP_IN_STATE,
     RK4,
     AbstractStepper,
     Clock,
@@ -232,5 +236,10 @@ def lyapunov(
     require(bool(system.kernels) or n <= count, f"{system.name} has only {count} exponents.")
     job = long_run(system, history, t1, transient, dt, Limits(max_delay, max_shape))
     values, status = job.measure(_exponents, int(n), doing="Computing the Lyapunov exponents")
+    if (jumps := job.crosses_jump()) is not None:
+        if concrete(jumps):
+            raise JaxplanktonError(f"The exponents cannot be computed, since {JUMP_IN_STATE}.")
+        status = first_failure((~jumps, Status.SINGULAR), after=status)
+        values = nan_unless(~jumps, values)
     exponents, errors, ts, running = values
     return Lyapunov(exponents, errors, ts, running, jnp.asarray(job.dt), status)

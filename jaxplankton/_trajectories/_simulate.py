@@ -37,6 +37,7 @@ from .._run import (
     Trials,
     check_given_step,
     checked,
+    crosses_jump,
     for_path,
     has_stiff_pools,
     plan_for,
@@ -44,6 +45,7 @@ from .._run import (
     stiff_solver,
     suits_diffrax,
     tolerance_for_path,
+    unless_jump,
     with_room_for_stops,
 )
 from .._system import (
@@ -154,8 +156,10 @@ def simulate(
         method = FixedStep(jnp.asarray(dt, float))
     plan = plan_for(system, span, None if known_dt is None else float(known_dt), limits)
     plan = with_room_for_stops(plan, system, past, plan.steps or 0)
-    found = Checked(_traced(system, past, times, method, plan), dt, None)
-    return _as_solution(system, times, found, limits.layout)
+    run = _traced(system, past, times, method, plan)
+    jumps = crosses_jump(system, past, (times[0], times[-1]), method, plan)
+    run = run._replace(values=unless_jump(jumps, run.values, (system, past, times)))
+    return _as_solution(system, times, Checked(run, dt, None), limits.layout)
 
 
 def _flagged_run(
