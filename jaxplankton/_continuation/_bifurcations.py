@@ -117,7 +117,7 @@ class _Explorer:
             alike = (other.kind, other.mode) == (point.kind, point.mode)
             alike = alike and abs(other.omega - point.omega) <= 1e-6 * point.omega
             gap = np.append(other.y - point.y, other.value - point.value)
-            if alike and node.length(gap) < 1e-9:
+            if alike and node.length(gap) < (1e-9 if point.multiplicity == 1 else 1e-6):
                 return
         self.points.append(point)
 
@@ -152,8 +152,9 @@ class _Explorer:
             setting = setting._replace(blocks=np.ones_like(setting.blocks))
             point = locus.point("turing", node, ("zero",), setting, direction=direction)
         else:
-            null = null_space(locus, node, crossing.multiplicity)
-            if not null.is_invasion and a.tangent[-1] * b.tangent[-1] <= 0:
+            turns = bool(a.tangent[-1] * b.tangent[-1] <= 0)
+            null = null_space(locus, node, crossing.multiplicity, turns)
+            if turns and not null.is_invasion:
                 point = locus.point("fold", node, ("zero",), null.apply(setting, 0))
             else:
                 direction = crossing.rising * int(np.sign(a.tangent[-1]))
@@ -180,10 +181,13 @@ class _Explorer:
             u, _, status = relocate(System(point.model), point)
             if status == Status.OK:
                 node = dataclasses.replace(node, u=np.append(u[: self.window.size], u[-1]))
+            if null.cluster is None and (there := null_space(locus, node)).cluster is not None:
+                return self._branch_point(locus, node, chord, there, direction)
             way -= chord * (way @ (chord / node.scale**2)) / node.length(chord) ** 2
             normal = way / node.scale**2
         other, sides = Locus(self.window, (), self.window.setting(setting.piece, absent)), []
-        for sign in (1, -1):
+        # At a multiple root the null vector is no guide, and the search must find the others.
+        for sign in (1, -1) if null.is_invasion or null.cluster is None else ():
             start = departure(other, node, sign * way, sign * normal)
             if start is not None:
                 sides.append(np.sign(start.u[-1] - node.u[-1]))

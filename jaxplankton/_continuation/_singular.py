@@ -25,12 +25,14 @@ class NullSpace(NamedTuple):
         return setting._replace(blocks=blocks, left=self.left, right=self.right, cluster=cluster)
 
 
-def null_space(locus: Locus, node: Node, multiplicity: int = 1) -> NullSpace:
+def null_space(locus: Locus, node: Node, multiplicity: int = 1, turns: bool = False) -> NullSpace:
+    """`multiplicity` is the root's beside the node, and `turns` says whether the branch folds."""
     faces, piece, absent = locus.window.faces, locus.setting.piece, locus.setting.absent
     y, scale, vector = node.u[: absent.size], node.scale[: absent.size], locus.vector_at(node)
     jacobian = faces.jacobian(vector, y, piece)
     # A whole row can vanish at the point, so its size is taken from nearby.
-    rows = (np.abs(jacobian) + np.abs(faces.jacobian(vector, y + 0.01 * scale, piece))) @ scale
+    nearby = faces.jacobian(vector, y + 0.01 * scale, piece)
+    rows = (np.abs(jacobian) + np.abs(nearby)) @ scale
     rows = np.where(rows > 0, rows, 1)
     scaled = jacobian * scale / rows[:, None]
 
@@ -39,7 +41,7 @@ def null_space(locus: Locus, node: Node, multiplicity: int = 1) -> NullSpace:
 
     is_invasion = nearest_zero(absent) < nearest_zero(~absent)
     block = absent if is_invasion else ~absent
-    lefts, _, rights = np.linalg.svd(scaled[np.ix_(block, block)])
+    lefts, sizes, rights = np.linalg.svd(scaled[np.ix_(block, block)])
     left, right = np.zeros((2, y.size))
     left[block], right[block] = lefts[:, -1], rights[-1]
     if is_invasion:
@@ -51,15 +53,19 @@ def null_space(locus: Locus, node: Node, multiplicity: int = 1) -> NullSpace:
         right[~absent] = -np.linalg.lstsq(scaled[np.ix_(~absent, ~absent)], push, rcond=None)[0]
         # Of species that invade at once, each has a root of its own.
         roots = np.abs(np.linalg.eigvals(scaled[np.ix_(block, block)]))
-        multiplicity = min(multiplicity, np.count_nonzero(roots < 1e-6))
+        multiplicity = min(multiplicity, int(np.sum(roots < 1e-6)))
+    else:
+        # On a branch that breaks a symmetry, the roots are one only at the point itself.
+        usual = np.linalg.svd((nearby * scale / rows[:, None])[np.ix_(block, block)])[1]
+        multiplicity = max(multiplicity, int(np.sum(sizes < np.minimum(1e-4 * usual, 1e-6))))
     cluster = Cluster.of_order(multiplicity, y.size)
     if cluster is not None and not is_invasion:
         unfelt = np.zeros((multiplicity, y.size))
         unfelt[:, block] = lefts[:, -multiplicity:].T
         held = unfelt / rows / np.linalg.norm(unfelt / rows * scale, axis=1, keepdims=True)
         # At a fold the branch itself moves along one of them, which must stay free.
-        along = held @ node.tangent[: y.size] / node.length(node.tangent)
-        mixing = np.linalg.svd(along[None])[2][int(np.abs(along).max() > 0.1) :]
+        along = held @ node.tangent[: y.size]
+        mixing = np.linalg.svd(along[None])[2][int(turns) :]
         cluster = cluster._replace(push=(mixing @ unfelt * rows).T, held=mixing @ held, origin=y)
     return NullSpace(right * scale, block, bool(is_invasion), left * rows, right / scale, cluster)
 

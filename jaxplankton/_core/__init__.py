@@ -43,7 +43,7 @@ from ._failure import (
 from ._files import FilePath, atomic_path, check_writable, strict_json
 from ._progress import progress_bar
 from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value
-from ._stamps import is_users_own, stamp_of
+from ._stamps import Stamp, is_users_own, stamp_of
 from ._status import Status as Status
 from ._status import first_failure, raise_on_failure
 

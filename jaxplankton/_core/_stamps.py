@@ -34,6 +34,13 @@ _Path = tuple[Hashable, ...]
 _volatile: weakref.WeakKeyDictionary[Any, set[_Path]] = weakref.WeakKeyDictionary()
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Stamp:
+    digest: int = 0
+    reads_tracer: bool = False
+
+
 @functools.cache
 def _is_installed(file: str) -> bool:
     path = Path(file)
@@ -88,7 +95,7 @@ def _digests(
     if isinstance(value, _PLAIN):
         yield path, repr(value)
     elif isinstance(value, jax.core.Tracer):
-        yield path, id(value)
+        yield path, (jax.core.Tracer, id(value))
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _digests(jax.random.key_data(value), path, names, seen)
     elif hasattr(type(value), "__array__") and not isinstance(value, type):
@@ -125,7 +132,7 @@ def _static_parts(tree: Any) -> list[Any]:
     return [tree]
 
 
-def stamp_of(tree: Any, exercise: Callable[[], object]) -> int:
+def stamp_of(tree: Any, exercise: Callable[[], object]) -> Stamp:
     """A digest of all that the functions in a pytree can read.
 
     `exercise` calls them, once for each kind of tree, to show what they change themselves.
@@ -146,4 +153,5 @@ def stamp_of(tree: Any, exercise: Callable[[], object]) -> int:
     def is_steady(path: _Path) -> bool:
         return not changing or not any(path[:end] in changing for end in range(len(path) + 1))
 
-    return hash(frozenset(item for item in snapshot().items() if is_steady(item[0])))
+    items = frozenset(item for item in snapshot().items() if is_steady(item[0]))
+    return Stamp(hash(items), any(isinstance(x, tuple) and jax.core.Tracer in x for _, x in items))

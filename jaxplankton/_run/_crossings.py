@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core import Flag, Scalar, Tree, select
+from .._core import Flag, Scalar, Stamp, Tree, select
 from .._solve import Cubic, root_between, secant_fraction, with_slope
 from .._system import Components, as_pytree, quantity
 from ._flow import Variables
@@ -57,7 +57,7 @@ class LevelSet(AbstractSurface):
     """Where a function of the state is zero."""
 
     of: Callable[..., Any] = eqx.field(converter=as_pytree)
-    stamp: int = eqx.field(static=True)  # of what that reads
+    stamp: Stamp = eqx.field(static=True)  # of what that reads
 
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
         return lambda u: cast(Array, quantity(self.of, states_at(step, u)))

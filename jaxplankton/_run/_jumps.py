@@ -62,7 +62,8 @@ def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 state
             return ends.at[(at(middle)[1][edge] > own.min()).astype(int)].set(middle)
 
         ends = lax.fori_loop(0, -round(math.log2(eps)), halve, jnp.array([0, 1], t.dtype))
-        before, after = jax.vmap(at)(ends)[0]
+        # Well apart, since another evaluation may round differently.
+        before, after = jax.vmap(at)(ends + eps**0.6 * jnp.array([-1, 1], t.dtype))[0]
         return (own.min() < own.max()) & jnp.any(jnp.abs(after - before) > eps**0.4 * sizes)
 
     return jax.vmap(jumps)(np.flatnonzero(timing.of_each_edge(timing.kinds) == Kind.JUMP)).any()

@@ -1,9 +1,10 @@
 """Densities that fall by hundreds of decades, and come back.
 
 A Runge-Kutta step keeps the relative accuracy of a density at any size, so it needs no logarithm
-until the numbers run out. Below a floor, a state is held as floor (1 + log(y / floor)), and `rhs`
-is given the floor. Its rate is then that of the held value, exactly so if the state multiplies all
-its own terms. Above the floor nothing changes, and a conserved total is kept to rounding.
+until the numbers run out. Far below a floor, a state is held as a multiple of its logarithm, and
+`rhs` is given half the floor. Its rate is then that of the held value, exactly so if the state
+multiplies all its own terms. A parabola joins the two ranges, since a kink would spoil derivatives.
+Above the floor nothing changes, and a conserved total is kept to rounding.
 """
 
 import enum
@@ -33,14 +34,21 @@ def is_deep(held: AnyArray) -> AnyArray:
 
 
 def as_seen(held: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.where(is_deep(x), floor_of(x.dtype), x), held)
+    def see(x: Array) -> Array:
+        floor = floor_of(x.dtype)
+        # Divided first, or XLA would square the floor, which underflows.
+        u = jnp.where((x > 0) & (x < floor), x / floor, 0)
+        return jnp.where(is_deep(x), floor / 2 * (1 + u * u), x)
+
+    return jax.tree.map(see, held)
 
 
 def as_held(values: Tree) -> Tree:
     def hold(y: Array) -> Array:
         floor = floor_of(y.dtype)
         deep = (y > 0) & (y < floor)
-        return jnp.where(deep, floor * (1 + jnp.log(jnp.where(deep, y, floor) / floor)), y)
+        angle = np.pi / 4 + jnp.log(jnp.where(deep, y, floor) / floor) / 2
+        return jnp.where(deep, floor * jnp.where(angle > 0, jnp.tan(angle), angle), y)
 
     return jax.tree.map(hold, values)
 
@@ -48,7 +56,8 @@ def as_held(values: Tree) -> Tree:
 def as_true(held: Tree) -> Tree:
     def read(x: AnyArray) -> AnyArray:
         floor, deep, xp = floor_of(x.dtype), is_deep(x), namespace(x)
-        return xp.where(deep, floor * xp.exp(xp.where(deep, x, 0) / floor - 1), x)
+        u = xp.where(deep, x, 0) / floor
+        return xp.where(deep, floor * xp.exp(2 * xp.where(u > 0, xp.arctan(u), u) - np.pi / 2), x)
 
     return jax.tree.map(read, held)
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._backend import Tile, into_tiles, run_tiles
-from .._core import FilePath, InputError, JaxplanktonError, power_of_two, stamp_of, warn
+from .._core import FilePath, InputError, JaxplanktonError, Stamp, power_of_two, stamp_of, warn
 from .._system import Model, System, lower
 from ._checkpoint import open_checkpoint
 from ._grid import Grid, GridLike, as_grid
@@ -31,18 +31,13 @@ _FAILED = "_failed"
 _BYTES_PER_MEMBER = 2**18  # a guess, since fn may do anything; tile_size overrides it
 
 
-@jax.tree_util.register_static
-class _Stamp(int):
-    """Of what the function reads, so that a change there compiles it again."""
-
-
 def _as_arrays(result: object, xp: ModuleType) -> dict[str, Any]:
     if not isinstance(result, Mapping) or not result or not all(isinstance(k, str) for k in result):
         raise TypeError('The function must return a dict of arrays, such as {"value": ...}.')
     return {name: xp.asarray(value) for name, value in result.items()}
 
 
-def _of_member(fn: _Function, _: _Stamp, system: System, values: Tile) -> Columns:
+def _of_member(fn: _Function, _: Stamp, system: System, values: Tile) -> Columns:
     return _as_arrays(fn(system.with_values(values).model), jnp)
 
 
@@ -50,7 +45,7 @@ def _of_member(fn: _Function, _: _Stamp, system: System, values: Tile) -> Column
 _traced = eqx.filter_jit(_of_member)
 
 
-def _map_tile(fn: _Function, stamp: _Stamp, system: System, tile: Tile) -> Columns:
+def _map_tile(fn: _Function, stamp: Stamp, system: System, tile: Tile) -> Columns:
     return jax.vmap(partial(_of_member, fn, stamp, system))(tile)
 
 
@@ -111,9 +106,7 @@ def sweep_map(
     system, execution = lower(model), Execution(checkpoint, client, workers, tile_size, progress)
     members = as_grid(system, grid, over_history=False)
     first = members.values(np.array(0))
-    stamp = _Stamp(
-        stamp_of(fn, lambda: eqx.filter_eval_shape(_of_member, fn, _Stamp(), system, first))
-    )
+    stamp = stamp_of(fn, lambda: eqx.filter_eval_shape(_of_member, fn, Stamp(), system, first))
     try:
         eqx.filter_eval_shape(_traced, fn, stamp, system, first)
         lanes = execution.lanes(members.size, _BYTES_PER_MEMBER, power_of_two(members.size / 2))

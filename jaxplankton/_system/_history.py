@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import expose_closure
-from .._core import InputError, stamp_of, unknown_name
+from .._core import InputError, Stamp, stamp_of, unknown_name
 from .._model import Driver, HistoryLike, as_pytree
 from ._system import System
 
@@ -102,7 +102,7 @@ def as_history(system: System, history: HistoryLike | History | None) -> History
     return History(given, hash(tuple(map(_stamp, functions))))
 
 
-def _stamp(fn: Callable[..., Any]) -> int:
+def _stamp(fn: Callable[..., Any]) -> Stamp:
     xs: Any = np.zeros(2) if _takes_position(fn) else None
     return stamp_of(fn, lambda: jax.eval_shape(lambda t: _evaluate(fn, t, xs), 0.0))
 

@@ -16,6 +16,7 @@ from .._core import (
     InputError,
     Number,
     Scalar,
+    Stamp,
     Tree,
     all_of,
     index_of,
@@ -54,11 +55,11 @@ class System:
 
     model: Model
     # Of all else that its functions read, so that a change there compiles them again.
-    stamp: int | None = dataclasses.field(default=None, metadata={"static": True})
+    stamp: Stamp | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if self.stamp is None:
-            trial = partial(jax.eval_shape, lambda: System(self.model, 0)._use_every_hook())
+            trial = partial(jax.eval_shape, lambda: System(self.model, Stamp())._use_every_hook())
             object.__setattr__(self, "stamp", stamp_of(self.model, trial))
 
     def _use_every_hook(self) -> None:

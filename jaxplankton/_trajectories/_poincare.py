@@ -85,7 +85,9 @@ def _as_surface(system: System, section: _SectionLike) -> AbstractSurface:
             return jax.eval_shape(lambda y: quantity(section, tuple(y)), np.ones(system.size))
 
         require(not isinstance(trial(), tuple), "A section's function must return one number.")
-        return LevelSet(section, stamp_of(section, trial))
+        stamp = stamp_of(section, trial)
+        require(not stamp.reads_tracer, 'Only a level may be traced, as in {"x": level}.')
+        return LevelSet(section, stamp)
     if isinstance(section, Mapping) and len(section) == 1:
         ((name, level),) = section.items()
         level = as_floats(level)

@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from jaxplankton._backend import _batching, _compiling, _devices, _fusion, _isolation, _marks
+from jaxplankton._backend import (
+    _batching,
+    _compiling,
+    _devices,
+    _fusion,
+    _isolation,
+    _marks,
+    _mending,
+    _timing,
+)
 from jaxplankton._backend import _streamline as streamline
 from tests.user_models import LinearDelay, MackeyGlass, exact_linear
 
@@ -21,6 +30,8 @@ ASSUMPTIONS = (
     _fusion._can_fuse,
     _isolation._can_isolate,
     _marks._marks_are_found,
+    _mending._can_mend,
+    _timing._can_read_edges,
 )
 
 
@@ -111,6 +122,16 @@ def check_a_minimum():
     assert jpk.equilibrium(Capped(), [0.6]).y[0] == pytest.approx(0.5)
 
 
+def check_a_window():
+    class Season(jpk.Model):
+        states = ("x",)
+
+        def rhs(self, t, y, past):
+            return (-jnp.where((t > 40) & (t < 41), y[0], 0.0),)
+
+    assert jpk.simulate(Season(), [1.0], [0, 100])["x"][-1] == pytest.approx(np.exp(-1), rel=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "name", "changed", "check", "consequence"),
@@ -121,8 +142,19 @@ def check_a_minimum():
         (_batching, "_batched", lambda x: [False] * len(x), check_a_sweep, "longer to start"),
         (_devices, "_library_inputs", lambda _: [], check_a_sweep, "one at a time"),
         (_marks, "label_of", lambda _: None, check_a_minimum, "no border is found"),
+        (_mending, "replay", renamed, check_a_sweep, "loses its digits"),
+        (_timing, "edges_of", lambda *_: [], check_a_window, "steps are kept short"),
     ],
-    ids=["a renamed pass", "an ignored tag", "a registry", "a blind probe", "LAPACK", "jit's name"],
+    ids=[
+        "a renamed pass",
+        "an ignored tag",
+        "a registry",
+        "a blind probe",
+        "LAPACK",
+        "jit's name",
+        "a replay",
+        "an operation's name",
+    ],
 )
 def test_a_changed_jax_gives_a_warning_and_the_answer(module, name, changed, check, consequence):
     with afresh() as patch, warnings.catch_warnings(record=True) as caught:

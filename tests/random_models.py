@@ -1,0 +1,278 @@
+"""Plankton models drawn at random, and each verb held against SciPy and against the others.
+
+The rule: an answer is within ten times its stated error, or there was a warning. For a long study,
+`python -m tests.random_models FIRST LAST` tries those seeds and counts the outcomes.
+"""
+
+import bisect
+import collections
+import itertools
+import math
+import sys
+import warnings
+from functools import cached_property
+from types import SimpleNamespace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import jaxplankton as jpk
+
+SEEDS_TO_A_FORM = 12  # which share their compilation
+FORMS = list(
+    itertools.product(("steady", "seasons", "pulses"), ("none", "discrete", "gamma"), range(4))
+)
+
+
+def intake(m, food, xp):
+    """Per grazer. NumPy is given the exact Ivlev form, and the library the textbook one."""
+    x = food / m.half
+    if m.response == "ivlev":
+        return m.top * (-np.expm1(-x) if xp is np else 1 - xp.exp(-x))
+    x = x ** {"holling2": 1, "holling3": 2, "hill": m.n}[m.response]
+    return m.top * x / (1 + x)
+
+
+def growth(m, t, xp):
+    season = m.amplitude * xp.sin(2 * np.pi * t / m.year) if m.forcing != "steady" else 0
+    return m.r * (1 + season)
+
+
+def harvest(m, t, xp):
+    return (
+        xp.where((t - m.at) % m.every < m.width, m.effort / m.width, 0)
+        if m.forcing == "pulses"
+        else 0
+    )
+
+
+class Drawn(jpk.Model):
+    forcing: str
+    delay: str
+    response: str
+    r: float
+    K: float
+    top: float
+    half: float
+    n: float
+    gain: float
+    loss: float
+    closure: float
+    tau: float
+    amplitude: float
+    year: float
+    at: float
+    every: float
+    width: float
+    effort: float
+    states = ("P", "Z")
+
+    def eaten(self, y):
+        return intake(self, y[0], jnp) * y[1]
+
+    def delays(self):
+        kernel = {"discrete": jpk.Discrete, "gamma": lambda x, of: jpk.Gamma(x, 2, of=of)}
+        return (kernel[self.delay](self.tau, of=self.eaten),) if self.delay in kernel else ()
+
+    def rhs(self, t, y, past):
+        (P, Z), eaten = y, self.eaten(y)
+        net = growth(self, t, jnp) - self.r * P / self.K - harvest(self, t, jnp)
+        born = self.gain * (past[0] if past else eaten)
+        return (net * P - eaten, born - self.loss * Z - self.closure * Z**2)
+
+
+@eqx.filter_jit
+def slopes(model, start, t1, options):
+    def final(values):
+        changed = model.replace(**{k: getattr(model, k) * jnp.exp(x) for k, x in values.items()})
+        return jnp.log(jpk.simulate(changed, start, jnp.array([0, t1]), **options).ys[-1])
+
+    return jax.jacfwd(lambda x: final({"K": x, "tau": x, "at": x}))(0.0)
+
+
+class Draw:
+    def __init__(self, seed):
+        forcing, delay, response = FORMS[seed // SEEDS_TO_A_FORM * 17 % len(FORMS)]
+        random = np.random.default_rng(seed)
+
+        def between(low, high):
+            return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+        food, grazers, day = between(1e-9, 1e9), between(1e-9, 1e9), between(1e-2, 1e3)
+        self.values = SimpleNamespace(
+            forcing=forcing,
+            delay=delay,
+            response=("holling2", "holling3", "ivlev", "hill")[response],
+            r=between(0.3, 2) / day,
+            K=between(0.5, 12) * food,
+            top=between(0.5, 2) * food / grazers / day,
+            half=food,
+            n=between(1, 4),
+            gain=between(0.2, 0.8) * grazers / food,
+            loss=between(0.03, 0.3) / day,
+            closure=between(1e-3, 0.3) * random.integers(2) / grazers / day,
+            tau=between(0.05, 8) * day,
+            amplitude=between(0.2, 6),
+            year=between(5, 200) * day,
+            at=between(1, 20) * day,
+            every=between(7, 60) * day,
+            width=between(1e-4, 2) * day,
+            effort=between(0.1, 8),
+        )
+        self.model, self.sizes = Drawn(**vars(self.values)), np.array([food, grazers])
+        self.start = self.sizes * [between(0.05, 2), between(0.05, 2)]
+        self.ts = np.linspace(0, between(30, 300) * day, 201)
+
+    def solved(self, **changes):
+        """The states as a function of time: by the method of steps, in logarithms."""
+        m, t1 = SimpleNamespace(**vars(self.values) | changes), self.ts[-1]
+        onsets = np.arange(m.at % m.every - m.every, t1, m.every) if m.forcing == "pulses" else []
+        stops = np.concatenate([[0], onsets, np.add(onsets, m.width)])
+        if m.delay == "discrete":
+            echoes = (stops[stops >= 0, None] + m.tau * np.arange(4)).ravel()
+            stops = np.append(echoes, np.arange(0, t1, m.tau))
+        stops, pieces = np.unique(np.clip([*stops, t1], 0, t1)), []
+
+        def log_eaten(x):
+            return math.log(intake(m, math.exp(max(x[0], -150)), np)) + x[1]
+
+        def at(t):
+            return (
+                first
+                if t <= 0 or not pieces
+                else pieces[min(bisect.bisect(stops, t), len(pieces)) - 1](t)
+            )
+
+        def rates(t, x, taken):
+            now, P = log_eaten(x), math.exp(max(x[0], -150))
+            then = (
+                log_eaten(at(t - m.tau)) if m.delay == "discrete" else x[3] if x.size > 2 else now
+            )
+            prey = growth(m, t, np) - m.r * P / m.K - taken - math.exp(now) / P
+            grazer = m.gain * math.exp(then - x[1]) - m.loss - m.closure * math.exp(x[1])
+            pools = 2 / m.tau * np.expm1(np.append(now, x[2:-1]) - x[2:])
+            return [prey, grazer, *pools]
+
+        x = np.log(self.start)
+        x = first = np.append(x, [log_eaten(x)] * 2 * (m.delay == "gamma"))
+        for a, b in itertools.pairwise(stops):
+            options = {"rtol": 1e-13, "atol": 1e-12, "args": (harvest(m, (a + b) / 2, np),)}
+            options |= {"first_step": (b - a) / 1e4, "max_step": 0.5 / m.r}
+            piece = solve_ivp(rates, (a, b), x, "DOP853", dense_output=True, **options)
+            x, pieces = piece.y[:, -1], [*pieces, piece.sol]
+        self.stops = stops
+        return lambda ts: np.exp([at(t)[:2] for t in ts])
+
+    @cached_property
+    def path(self):
+        return self.solved()
+
+    @cached_property
+    def run(self):
+        return jpk.simulate(self.model, self.start, self.ts)
+
+    # Each check gives its error, in units of the stated one.
+
+    def simulate(self):
+        return gap(self.run.ys, self.path(self.ts)) / max(self.run.error, 1e-9)
+
+    def sweep(self):
+        t1, stats = self.ts[-1], ("min", "max", "final")
+        options = {"history": self.start, "t1": t1, "transient": 0, "stats": stats}
+        found = jpk.sweep(self.model, {"K": [self.values.K]}, **options)
+        ys = self.path(np.union1d(np.linspace(0, t1, 12_000), self.path and self.stops))
+        right = dict(zip(stats, (ys.min(0), ys.max(0), ys[-1]), strict=True))
+        worst = max(gap([found[f"{x}_{k}"].item() for x in "PZ"], right[k]) for k in stats)
+        cycles = np.sum(np.diff(np.sign(np.diff(ys[:, 0]))) < 0)
+        return worst / (1e-4 * max(cycles, 1))
+
+    def derivative(self):
+        """It states no error. A hundred times that of the path is taken."""
+        options = {"dt": np.asarray(self.run.dt), "max_steps": 2**22} if self.run.dt else {}
+        if self.run.dt and self.values.tau / self.run.dt > 3000:
+            options["dt"] = np.asarray(self.values.tau / 3000)
+        found = slopes(self.model, self.start, self.ts[-1], options)
+
+        def final(factor):
+            changes = {name: getattr(self.values, name) * factor for name in ("K", "tau", "at")}
+            return np.log(self.solved(**changes)(self.ts[-1:])[0])
+
+        right = (final(np.exp(1e-6)) - final(np.exp(-1e-6))) / 2e-6
+        return np.abs(found - right).max() / (1 + np.abs(right).max()) / 1e-4
+
+    def steady_states(self):
+        m = self.values
+
+        def grazers(P):
+            return m.r * P * (1 - P / m.K) / intake(m, P, np)
+
+        def balance(P):
+            return m.gain * intake(m, P, np) - m.loss - m.closure * grazers(P)
+
+        grid = m.K * np.geomspace(1e-8, 1, 4000)
+        changes = np.flatnonzero(np.diff(np.sign(balance(grid))))
+        inner = [brentq(balance, *grid[i : i + 2], xtol=1e-300, rtol=1e-14) for i in changes]
+        return np.array([[0, 0], [m.K, 0], *([P, grazers(P)] for P in inner)])
+
+    def characteristic(self, y, s, **changes):
+        """det Delta(s), against the size of its terms."""
+        m, (P, Z) = SimpleNamespace(**vars(self.values) | changes), y
+        f, df = intake(m, P, np), intake(m, P * (1 + 1e-20j), np).imag / (1e-20 * P)
+        kernel = {"none": 1, "discrete": np.exp(-s * m.tau), "gamma": (1 + s * m.tau / 2) ** -2}
+        born = m.gain * kernel[m.delay]
+        prey = np.array([s, -m.r, 2 * m.r * P / m.K, df * Z])
+        grazer = np.array([s, -born * f, m.loss, 2 * m.closure * Z])
+        terms = np.append(np.outer(prey, grazer), f * born * df * Z)
+        return abs(terms.sum()) / abs(terms).sum()
+
+    def equilibria(self):
+        found, right = jpk.equilibria(self.model), self.steady_states()
+        if len(found) != len(right):
+            return math.inf
+        roots = [(y, s) for y in right[2:] for s in np.asarray(jpk.spectrum(self.model, y).roots)]
+        moved = np.abs([x.y for x in found] - right) / (right + 1e-3 * self.sizes)
+        return max([moved.max(), *(self.characteristic(*x) for x in roots)]) / 1e-9
+
+    def thresholds(self):
+        K, errors = self.values.K, [0.0]
+        for point in jpk.bifurcations(self.model, "K", (K / 8, 4 * K)).points:
+            errors.append(self.characteristic(point.y, 1j * point.omega, K=point.value))
+            errors.append(gap(jpk.threshold(self.model, point), point.value))
+        return max(errors) / 1e-9
+
+    def outcomes(self):
+        checks = ["simulate", "sweep", "derivative"]
+        checks += ["equilibria", "thresholds"] if self.values.forcing == "steady" else []
+        chaotic = False
+        for name in checks:
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always", jpk.JaxplanktonWarning)
+                try:
+                    error = getattr(self, name)()
+                except jpk.JaxplanktonError as refusal:
+                    yield name, "refused", str(refusal)
+                    continue
+            warned = any(x.category is jpk.JaxplanktonWarning for x in said)
+            chaotic |= warned and name == "simulate"
+            warned |= chaotic and name == "derivative"
+            yield name, "right" if error <= 10 else "warned" if warned else "wrong", error
+
+
+def gap(found, right):
+    return float(np.max(np.abs(np.asarray(found) / right - 1)))
+
+
+if __name__ == "__main__":
+    counts = collections.Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        if seed % SEEDS_TO_A_FORM == 0:
+            jax.clear_caches()
+        for name, outcome, detail in Draw(seed).outcomes():
+            counts[name, outcome] += 1
+            if outcome != "right":
+                print(f"seed {seed}: {name} {outcome}: {detail}", flush=True)
+    print(*(f"{name} {outcome}: {n}" for (name, outcome), n in sorted(counts.items())), sep="\n")
