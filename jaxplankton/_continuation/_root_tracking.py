@@ -116,7 +116,9 @@ class NodeRoots:
     def count(self, mode: int) -> int:
         """The unstable roots besides the curve's own, by the argument principle alone."""
         omega, known = self._known(mode)
-        line = 1e-8 * np.float64(omega or self.rates.slow)
+        # Rounding blurs a multiple root the more.
+        copies = max(known // 2 if omega else known, 1)
+        line = 1e-8 ** (1 / copies) * np.float64(omega or self.rates.slow)
         return int(count_roots(self.watched(mode), line, omega, known))
 
     def unstable(self) -> int:

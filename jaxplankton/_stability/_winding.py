@@ -65,19 +65,19 @@ def count_roots(
 ) -> Int[Array, ""]:
     """The number of roots right of `line`, with their multiplicities, or UNKNOWN.
 
-    `known` roots on the imaginary axis are divided out first: one at zero, or two at +-i omega.
+    `known` roots on the imaginary axis are divided out first: at zero, or in pairs at +-i omega.
     """
     n, balance = len(linear.now), linear.form.balance
     top = (2 + n) * (fastest_rate(linear, line) + jnp.abs(line) + omega)
     reach = delay_reach(linear, line, top)
     # No term of the determinant turns faster than this with the frequency.
     turning = jnp.sum(linear.means * jnp.sum(jnp.any(linear.delayed != 0, axis=2), axis=1))
-    finest = 0.4 / turning
+    finest, copies = 0.4 / turning, jnp.where(omega > 0, known // 2, known)
 
     def value(frequency: Array) -> Array:
         s = line + 1j * frequency
-        divisor = jnp.where(known == 2, (s - 1j * omega) * (s + 1j * omega), s)
-        return characteristic(s, linear) / jnp.where(known == 0, 1, divisor)
+        divisor = jnp.where(omega > 0, (s - 1j * omega) * (s + 1j * omega), s)
+        return lax.fori_loop(0, copies, lambda _, x: x / divisor, characteristic(s, linear))
 
     def march(state: _March) -> _March:
         """Go on for as long as neighbouring values are too close to hide a turn."""

@@ -57,12 +57,12 @@ def test_a_sweep_returns_from_any_depth(options):
 
 @slow
 def test_the_derivative_passes_through_a_trough():
-    def peak(amplitude):
-        return jnp.log(jpk.simulate(Seasonal(amplitude), [0.1], [0, 530.0])["P"][-1])
+    def after_winter(amplitude):
+        return jnp.log(jpk.simulate(Seasonal(amplitude), [0.1], [0, 460.0])["P"][-1])
 
     for amplitude in (2.0, 8.0):
-        low, high = (seasonal_logarithm(amplitude + x)[530] for x in (-1e-5, 1e-5))
-        assert jax.grad(peak)(amplitude) == pytest.approx((high - low) / 2e-5, rel=1e-4)
+        low, high = (seasonal_logarithm(amplitude + x)[460] for x in (-1e-5, 1e-5))
+        assert jax.grad(after_winter)(amplitude) == pytest.approx((high - low) / 2e-5, rel=1e-4)
 
 
 class Ivlev(jpk.Model):

@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxplankton as jpk
 from jaxplankton._backend import _devices
-from jaxplankton._sweep import _columns
+from jaxplankton._sweep import _columns, _schedule
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
 
@@ -134,3 +134,24 @@ def test_map_on_a_cluster(client):
         lambda m: {"twice": 2 * m.n}, MackeyGlass(), {"n": np.arange(1, 99)}, client=client
     )
     np.testing.assert_array_equal(result.twice, 2 * np.arange(1, 99))
+
+
+@pytest.mark.slow
+def test_workers_compute_in_the_callers_precision(client):
+    client.run(lambda: jax.config.update("jax_enable_x64", False))
+    try:
+        grid = {"n": [1.0, 2.0]}
+        result = jpk.sweep_map(lambda m: {"x": m.n + 1e-10}, MackeyGlass(), grid, client=client)
+    finally:
+        client.run(lambda: jax.config.update("jax_enable_x64", True))
+    np.testing.assert_allclose(result.x - result.n, 1e-10, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_tiles_are_sized_for_the_workers_devices(client, monkeypatch):
+    sizes, lanes = [], _schedule.default_lanes
+    monkeypatch.setattr(_schedule, "default_lanes", lambda *x: sizes.append(x[2]) or lanes(*x))
+    large, small = Hardware("gpu", 2**34), Hardware("gpu", 2**30)
+    monkeypatch.setattr(client, "run", lambda _: {"one": large, "other": small})
+    jpk.sweep_map(lambda m: {"x": m.n}, MackeyGlass(), {"n": [1.0, 2.0]}, client=client)
+    assert sizes == [small]
