@@ -28,12 +28,16 @@ FORMS = list(
 )
 
 
+def power(m):
+    return {"holling3": 2, "hill": m.n}.get(m.response, 1)
+
+
 def intake(m, food, xp):
     """Per grazer. NumPy is given the exact Ivlev form, and the library the textbook one."""
     x = food / m.half
     if m.response == "ivlev":
         return m.top * (-np.expm1(-x) if xp is np else 1 - xp.exp(-x))
-    x = x ** {"holling2": 1, "holling3": 2, "hill": m.n}[m.response]
+    x = x ** power(m)
     return m.top * x / (1 + x)
 
 
@@ -138,7 +142,9 @@ class Draw:
         stops, pieces = np.unique(np.clip([*stops, t1], 0, t1)), []
 
         def log_eaten(x):
-            return math.log(intake(m, math.exp(max(x[0], -150)), np)) + x[1]
+            # Every response is a power of scarce food.
+            scarcity = min(x[0] - math.log(m.half) + 50, 0)
+            return np.log(intake(m, np.exp(x[0] - scarcity), np)) + power(m) * scarcity + x[1]
 
         def at(t):
             return (
@@ -147,13 +153,14 @@ class Draw:
                 else pieces[min(bisect.bisect(stops, t), len(pieces)) - 1](t)
             )
 
+        @np.errstate(all="ignore")  # in a step that will be rejected
         def rates(t, x, taken):
-            now, P = log_eaten(x), math.exp(max(x[0], -150))
+            now, P = log_eaten(x), np.exp(x[0])
             then = (
                 log_eaten(at(t - m.tau)) if m.delay == "discrete" else x[3] if x.size > 2 else now
             )
-            prey = growth(m, t, np) - m.r * P / m.K - taken - math.exp(now) / P
-            grazer = m.gain * math.exp(then - x[1]) - m.loss - m.closure * math.exp(x[1])
+            prey = growth(m, t, np) - m.r * P / m.K - taken - np.exp(now - x[0])
+            grazer = m.gain * np.exp(then - x[1]) - m.loss - m.closure * np.exp(x[1])
             pools = 2 / m.tau * np.expm1(np.append(now, x[2:-1]) - x[2:])
             return [prey, grazer, *pools]
 
@@ -263,7 +270,7 @@ class Draw:
 
 
 def gap(found, right):
-    return float(np.max(np.abs(np.asarray(found) / right - 1)))
+    return float(np.max(np.abs((np.asarray(found) + 1e-300) / (right + 1e-300) - 1)))
 
 
 if __name__ == "__main__":

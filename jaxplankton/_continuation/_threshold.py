@@ -70,7 +70,7 @@ class Elasticities(Result, Mapping[str, float]):
     parameter: str
     value: float
     derivatives: dict[str, float]
-    _settings: dict[str, float]
+    _settings: dict[str, Any]
 
     def __getitem__(self, name: str) -> float:
         return self.derivatives[name] * self._settings[name] / self.value + 0.0

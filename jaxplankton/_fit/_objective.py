@@ -118,7 +118,7 @@ class Objective:
         self, u: np.ndarray, options: RunOptions, predicted: np.ndarray, jacobian: np.ndarray
     ) -> None:
         """Take differences where a sound run has no slope, as 0 log(0) in `rhs` can cause."""
-        sound = np.isfinite(predicted).all(1)[:, None]
+        sound = np.isfinite(predicted).all(1, keepdims=True)
         rows, columns = np.nonzero(sound & ~np.isfinite(jacobian).all(1))
         if rows.size:
             shift = _DIFFERENCE * np.eye(u.shape[1])[columns]

@@ -66,7 +66,8 @@ def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 state
         before, after = jax.vmap(at)(ends + eps**0.6 * jnp.array([-1, 1], t.dtype))[0]
         return (own.min() < own.max()) & jnp.any(jnp.abs(after - before) > eps**0.4 * sizes)
 
-    return jax.vmap(jumps)(np.flatnonzero(timing.of_each_edge(timing.kinds) == Kind.JUMP)).any()
+    edges = np.flatnonzero(timing.of_each_edge(timing.kinds) == Kind.JUMP)
+    return jax.vmap(jumps)(jnp.asarray(edges)).any()
 
 
 def _crosses_jump(

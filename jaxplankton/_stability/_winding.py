@@ -72,11 +72,12 @@ def count_roots(
     reach = delay_reach(linear, line, top)
     # No term of the determinant turns faster than this with the frequency.
     turning = jnp.sum(linear.means * jnp.sum(jnp.any(linear.delayed != 0, axis=2), axis=1))
-    finest, copies = 0.4 / turning, jnp.where(omega > 0, known // 2, known)
+    finest, in_pairs = 0.4 / turning, jnp.asarray(omega) > 0
+    copies = jnp.asarray(known) // (1 + in_pairs)
 
     def value(frequency: Array) -> Array:
         s = line + 1j * frequency
-        divisor = jnp.where(omega > 0, (s - 1j * omega) * (s + 1j * omega), s)
+        divisor = jnp.where(in_pairs, (s - 1j * omega) * (s + 1j * omega), s)
         return lax.fori_loop(0, copies, lambda _, x: x / divisor, characteristic(s, linear))
 
     def march(state: _March) -> _March:

@@ -151,7 +151,7 @@ def test_workers_compute_in_the_callers_precision(client):
 def test_tiles_are_sized_for_the_workers_devices(client, monkeypatch):
     sizes, lanes = [], _schedule.default_lanes
     monkeypatch.setattr(_schedule, "default_lanes", lambda *x: sizes.append(x[2]) or lanes(*x))
-    large, small = Hardware("gpu", 2**34), Hardware("gpu", 2**30)
+    large, small = _devices.Hardware("gpu", 2**34), _devices.Hardware("gpu", 2**30)
     monkeypatch.setattr(client, "run", lambda _: {"one": large, "other": small})
     jpk.sweep_map(lambda m: {"x": m.n}, MackeyGlass(), {"n": [1.0, 2.0]}, client=client)
     assert sizes == [small]
