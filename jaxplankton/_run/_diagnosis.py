@@ -45,7 +45,7 @@ _present_slopes = jax.jit(jax.vmap(lambda *args: _slopes(*args)[0], (None, 0, 0)
 _rates = jax.jit(System.steady_field)
 
 
-def _fastest_decay(system: System, ts: AnyArray, ys: AnyArray) -> float:
+def fastest_decay(system: System, ts: AnyArray, ys: AnyArray) -> float:
     slopes = np.asarray(_present_slopes(system, ts, ys.reshape(*ys.shape[:2], -1)[..., 0]))
     usable = (np.abs(slopes) < 1e200).all((1, 2))
     return float(np.max(-np.linalg.eigvals(slopes[usable]).real, initial=0))
@@ -59,7 +59,7 @@ def _decay_before(trials: Trials, when: float, dt: float) -> float:
     if trial.run.status != Status.OK:
         # Rates grow without bound next to a true blow-up.
         trial.probes[0.8 * trial.blow_up < PROBES] = np.nan
-    return _fastest_decay(trials.system, t0 + closer.span * PROBES, trial.probes)
+    return fastest_decay(trials.system, t0 + closer.span * PROBES, trial.probes)
 
 
 def stiffness(trials: Trials, trial: Trial) -> str | None:
@@ -94,7 +94,7 @@ def raise_for(trials: Trials, trial: Trial, *, fixed_step: bool) -> None:
             f"{cause or 'the solution grows without bound, or rhs stops being a number there'}."
         )
     stopped = f"The solver ran out of steps at t = {found.t:.4g}"
-    if (rate := _fastest_decay(system, found.t[None], found.y[None])) * found.last_step > 1:
+    if (rate := fastest_decay(system, found.t[None], found.y[None])) * found.last_step > 1:
         raise Stiff(
             f"{stopped}, where the model is stiff: a state relaxes at a rate of {rate:.3g}. Leave "
             "out solver and max_steps, or pass a stiff solver such as diffrax.Kvaerno5()."

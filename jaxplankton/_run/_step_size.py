@@ -29,7 +29,7 @@ from .._core import (
 )
 from .._solve import repeat_while
 from .._system import History, System
-from ._diagnosis import fastest_rate, raise_for, stiffness, warn_of
+from ._diagnosis import fastest_decay, fastest_rate, raise_for, stiffness, warn_of
 from ._diffrax import Adaptive
 from ._loop import Standing, run
 from ._plan import Plan
@@ -213,7 +213,10 @@ def _judge_statistics(
     gap, early = gap_up_to(1), gap_up_to(1 / 16)
     # Chaotic runs part whatever the step: their opening agrees, and halving does not help.
     opens_well = gap_up_to(min(1 / 16, _OPENING_STEPS / steps)) <= rtol
-    stalls = last.stalls + (opens_well and np.clip(last.gap / 2, 0.01, 0.1) < gap < math.inf)
+    stalled = opens_well and np.clip(last.gap / 2, 0.01, 0.1) < gap < math.inf
+    # Nor does it while a later crash is too fast for the step.
+    stalled = stalled and dt * fastest_decay(trials.system, trials.span * PROBES, fine) < 0.25
+    stalls = last.stalls + stalled
     # A run that is merely sensitive magnifies even a very small early error. So does a quiet
     # opening before a bloom, which a few more halvings would resolve.
     magnified = early <= rtol / 10 and 1000 * early < gap < 0.1
