@@ -215,11 +215,13 @@ class Diffrax(AbstractIntegrator[_State]):
         """Whether to keep the attempt, the next length, and the controller's state."""
         if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             return jnp.array(True), state.length, None
-        error = jnp.where(jnp.isnan(attempt.error), jnp.inf, attempt.error)
+        # Against a result that has overflowed, any error would pass for small.
+        sound = jnp.isfinite(attempt.flat) & jnp.isfinite(attempt.error)
+        reached, error = select(sound, (attempt.flat, attempt.error), (state.flat, jnp.inf))
         order: Any = self.solver.error_order(self._term(None))
         # Measured from the step's start, so that a length does not drown in a large time.
         keep, start, proposed, _, control, _ = self._controller(state).adapt_step_size(
-            state.t - end, 0 * end, state.flat, attempt.flat, None, error, order, state.controller
+            state.t - end, 0 * end, state.flat, reached, None, error, order, state.controller
         )
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 
