@@ -1,5 +1,6 @@
 """From many starts to a few finalists."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +13,10 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from .._core import AnyArray, JaxplanktonError, Status
+from .._run import Limits, Trials, stiffness
+from .._system import as_history
 from ._experiment import RunOptions
+from ._histories import fitted_history
 from ._objective import Objective, Scores
 from ._polish import polish
 from ._shooting import Link
@@ -90,10 +94,23 @@ def descend(
     return best
 
 
+def _stiffness(objective: Objective, u: np.ndarray, dt: float) -> str | None:
+    experiment, values = objective.experiments[0], objective.unknowns.values(u)
+    system = experiment.system_at(values)
+    with contextlib.suppress(JaxplanktonError):  # The general message then stands.
+        history = as_history(system, fitted_history(experiment, values))
+        trials = Trials(system, history, experiment.series.ts[[0, -1]], Limits())
+        trial = trials.with_step(dt)
+        return stiffness(trials, trial) if trial.run.status == Status.BLEW_UP else None
+    return None
+
+
 def all_failed(objective: Objective, u: np.ndarray, options: RunOptions) -> JaxplanktonError:
     status = objective.predict(u, options)[2]
     commonest = Status(np.bincount(status).argmax())
     cause = commonest.message
+    if commonest == Status.BLEW_UP and (stiff := _stiffness(objective, u[0], np.min(options.dt))):
+        return JaxplanktonError(f"The fit failed from all of its {len(u)} starts: {stiff}.")
     if commonest == Status.OK:
         cause = 'the predictions are not positive, so they have no logarithm; try errors="normal"'
     return JaxplanktonError(

@@ -17,7 +17,7 @@ from .._continuation import (
     workable_range,
 )
 from .._core import JaxplanktonError, Result, Rows, check_count, listing, warn
-from .._run import is_scarce, positivity, warn_of_troughs
+from .._run import floor_of, is_scarce, positivity, rounding_message
 from .._solve import Node, Walk
 from .._system import Model, System, known_values, lower_autonomous
 from ._cycle import Cycle
@@ -170,15 +170,13 @@ def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
 
 
 @on_host()
-def _warn_of_rounding(branch: OrbitBranch) -> None:
-    deepest = int((branch.minima / (abs(branch.maxima) + 1e-300)).clip(0).min(1).argmin())
-    system, low, high = (
-        System(branch[deepest].model),
-        branch.minima[deepest],
-        branch.maxima[deepest],
-    )
+def _trouble_in_trough(last: Orbit) -> str | None:
+    system, low, high = System(last.model), np.asarray(last.minima), np.asarray(last.maxima)
+    if (deep := (low >= 0) & (low < 1e40 * floor_of(float) * high)).any():
+        name = system.states[deep.argmax()]
+        return f"the trough of {name!r} nears the smallest numbers. Only `simulate` goes deeper"
     rounded = positivity(system, tuple(high), *jnp.zeros(2)).rounded & is_scarce(low, high, 0.5)
-    warn_of_troughs(system, rounded, ())
+    return rounding_message(system, system.states[rounded.argmax()]) if rounded.any() else None
 
 
 def orbit_branch(
@@ -223,11 +221,11 @@ def orbit_branch(
             branch = _assemble(curve, _halves(curve, start, max_step, max_orbits))
         except Failure as failure:
             raise JaxplanktonError(failure_message(failure)) from None
-    for end in branch.ends:
+    for end, last in zip(branch.ends, (branch[0], branch[-1]), strict=True):
         if end.reason in _UNFINISHED:
-            warn(f"The branch stops at {parameter} = {end.value:.7g}: {_UNFINISHED[end.reason]}.")
-    if any(end.reason in ("stalled", "mesh_too_coarse") for end in branch.ends):
-        _warn_of_rounding(branch)
+            cause = _trouble_in_trough(last) if end.reason != "max_orbits" else None
+            where = f"{parameter} = {end.value:.7g}"
+            warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
     located = tuple(x._with_derivatives(System(model, system.stamp)) for x in branch.points)
     numbers = "orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends"
     return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)

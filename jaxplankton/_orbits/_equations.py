@@ -73,7 +73,10 @@ def equations_at(
     y, old = unlog(logged, states), unlog(logged, point.lagged)
     flow, first, second = on_piece(lambda: _flow(system, chains, y, pools, old), piece)
     growth, feeds, mass, inflows = flow
-    growth, excess = growth / jnp.where(logged, y, 1), leak
+    # In two steps, since the derivative of a quotient squares its divisor, which may underflow.
+    divisor, excess = jnp.where(logged, y, 1), leak
+    unit = 1 / jax.lax.stop_gradient(divisor)
+    growth = (growth * unit) / (divisor * unit)
     if system.balance is not None:
         growth += leak * (jnp.arange(y.size) == system.balance)
         size = jax.lax.stop_gradient(jnp.where(system.total == 0, 1.0, jnp.abs(system.total)))

@@ -15,7 +15,7 @@ from ._crossings import (
     at_first_point,
 )
 from ._cruise import opening_steps, start_cruise
-from ._diagnosis import Stiff, is_held_back, raise_for, warn_of_troughs
+from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Lanes

@@ -71,8 +71,8 @@ def stiffness(trials: Trials, trial: Trial) -> str | None:
     return (
         f"the model is too stiff for a step of {dt:.3g}. A state relaxes at a rate of {rate:.3g}, "
         f"so the step must be below {_RK4_LIMIT / rate:.2g}, and the run takes "
-        f"{trials.span * rate / _RK4_LIMIT:.1g} steps or more. Pass such a dt, or write that state "
-        "as a function of the others"
+        f"{trials.span * rate / _RK4_LIMIT:.1g} steps, or more if the rate grows later. Pass such "
+        "a dt, or write that state as a function of the others"
     )
 
 
@@ -105,14 +105,18 @@ def raise_for(trials: Trials, trial: Trial, *, fixed_step: bool) -> None:
     )
 
 
+def rounding_message(system: System, name: str) -> str:
+    return (
+        f"Rounding in {system.name}.rhs limits the accuracy of {name!r} in its trough. A "
+        "difference of nearly equal numbers loses a term in the scarce state; write that term as a "
+        "product with the state"
+    )
+
+
 def warn_of_troughs(system: System, rounded: AnyArray, regrown: AnyArray) -> None:
     """Both mark states: in a trough where their rate is rounded, and regrown but not `alone`."""
     for name in itertools.compress(system.states, rounded):
-        warn(
-            f"Rounding in {system.name}.rhs limits the accuracy of {name!r} in its trough: a "
-            "difference of nearly equal numbers loses a term in the scarce state. Write that term "
-            "as a product with the state."
-        )
+        warn(f"{rounding_message(system, name)}.")
     for name in itertools.compress(system.states, regrown):
         warn(
             f"{name!r} falls below the smallest numbers and comes back. Its rate there depends on "

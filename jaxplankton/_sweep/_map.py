@@ -12,7 +12,17 @@ import numpy as np
 import xarray as xr
 
 from .._backend import Tile, into_tiles, run_tiles
-from .._core import FilePath, InputError, JaxplanktonError, Stamp, power_of_two, stamp_of, warn
+from .._core import (
+    FilePath,
+    InputError,
+    JaxplanktonError,
+    Stamp,
+    is_traced,
+    power_of_two,
+    require,
+    stamp_of,
+    warn,
+)
 from .._system import Model, System, lower
 from ._checkpoint import open_checkpoint
 from ._grid import Grid, GridLike, as_grid
@@ -107,6 +117,8 @@ def sweep_map(
     members = as_grid(system, grid, over_history=False)
     first = members.values(np.array(0))
     stamp = stamp_of(fn, lambda: eqx.filter_eval_shape(_of_member, fn, Stamp(), system, first))
+    traced = stamp.reads_tracer or is_traced(system)
+    require(not traced, "sweep_map cannot run under jit or grad. Use jax.vmap there.")
     try:
         eqx.filter_eval_shape(_traced, fn, stamp, system, first)
         lanes = execution.lanes(members.size, _BYTES_PER_MEMBER, power_of_two(members.size / 2))

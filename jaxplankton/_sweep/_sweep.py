@@ -57,9 +57,10 @@ def _summarise(
     model: Model, grid: GridLike, history: HistoryLike | None, options: Options, how: Execution
 ) -> xr.Dataset:
     system = lower(model)
-    require(not is_traced(system), "A sweep cannot run under jit or grad. Use vmap of simulate.")
     members = as_grid(system, grid, over_history=True)
     past = _history_for(system, history, members)
+    traced = is_traced((system, past.with_closures_exposed(options.points)))
+    require(not traced, "A sweep cannot run under jit or grad. Use vmap of simulate.")
     if how.checkpoint is not None and options.dt is None and options.rtol is None:
         options = options._replace(dt=stored_step(how.checkpoint))
     settings, batches = make_settings(system, past, members, options), []

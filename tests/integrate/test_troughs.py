@@ -142,13 +142,14 @@ def test_a_sweep_solves_its_stiff_members_too():
 
 
 class Kinetics(jpk.Model):
+    pace: float = 0.04
     states = ("a", "b", "c")
 
     def delays(self):
         return (jpk.Discrete(1.0),)
 
     def rhs(self, t, y, past):
-        first, back, last = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * (1 - past[0][1]) * y[1] ** 2
+        first, back, last = self.pace * y[0], 1e4 * y[1] * y[2], 3e7 * (1 - past[0][1]) * y[1] ** 2
         return (back - first, first - back - last, last)
 
 
@@ -156,6 +157,9 @@ class Kinetics(jpk.Model):
 def test_stiffness_is_named_and_its_remedy_works():
     with pytest.raises(jpk.JaxplanktonError, match="too stiff"):
         jpk.simulate(Kinetics(), [1, 0, 0], [0, 1e5])
+    series = jpk.Series([0, 1e3, 2e3, 4e3], {"a": [1, 0.34, 0.26, 0.18]})
+    with pytest.raises(jpk.JaxplanktonError, match="A state relaxes"):
+        jpk.fit(Kinetics(), series, free=["pace"], history=[1, 0, 0], starts=2)
     with pytest.raises(jpk.JaxplanktonError, match="the step must be below") as refusal:
         jpk.simulate(Kinetics(), [1, 0, 0], [0, 4], dt=0.01)
     advised = float(str(refusal.value).split("must be below ")[1].split(",")[0])

@@ -77,3 +77,18 @@ def test_rounding_is_named_where_it_stops_a_branch():
     with pytest.warns(jpk.JaxplanktonWarning) as said:
         branch_from_first_hopf(Rounded(), "K", (1, 500))
     assert any("Rounding in Rounded.rhs" in str(warning.message) for warning in said)
+
+
+class Patient(jpk.Model):
+    loss: float = 0.3
+    states = ("x", "y")
+
+    def rhs(self, t, y, past):
+        x, y = y
+        return (x * (1 - x / 3) - x * y / (1 + x), (x / (1 + x) - self.loss) * y)
+
+
+def test_a_branch_goes_as_deep_as_the_numbers_and_says_so():
+    with pytest.warns(jpk.JaxplanktonWarning, match="'x' nears the smallest numbers"):
+        branch = branch_from_first_hopf(Patient(), "loss", (1e-4, 0.7))
+    assert branch.minima[-1, 0] < 1e-270
