@@ -27,6 +27,7 @@ from ._plan import (
     Plan,
     check_steps,
     check_window,
+    mended_for,
     plan_for,
     ring_rows,
     with_more_rows,
@@ -50,4 +51,13 @@ from ._step_size import (
 )
 from ._timings import stop_spacing, timings_of
 from ._trials import Trials
-from ._troughs import Depth, Positivity, as_true, floor_of, is_scarce, positivity
+from ._troughs import (
+    NEEDS_FLOOR,
+    Depth,
+    Positivity,
+    as_true,
+    floor_of,
+    is_scarce,
+    positivity,
+    unless_sunk,
+)

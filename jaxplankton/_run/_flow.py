@@ -55,6 +55,11 @@ class Flow(eqx.Module):
     def lags(self) -> list[Scalar]:
         return [jnp.asarray(x, self.plan.dtype) for x in self.system.lags(self.plan.cohorts)]
 
+    def first_alike(self, lag: int) -> int:
+        """The number of the first lag that is the very same value, so that the two share work."""
+        lags = self.system.lags(self.plan.cohorts)
+        return next(i for i, other in enumerate(lags) if other is lags[lag])
+
     @property
     def cohorts(self) -> list[Cohort]:
         return list(self.system.cohorts.values()) if self.plan.cohorts else []

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 
 from .._backend import Kind, concrete
-from .._core import check_memory, power_of_two, require
+from .._core import Status, check_memory, power_of_two, require
 from .._system import ChainSizes, History, Layout, System
 from ._breaks import count_breaks, extra_steps
 from ._timings import timings_of
+from ._troughs import NEEDS_FLOOR
 
 MAX_STEPS = 10**9
 _AT_A_POINT = Layout()
@@ -114,6 +115,14 @@ def plan_for(
 def with_more_rows(plan: Plan, system: System) -> Plan:
     """For another try at a run whose stops have filled the ring."""
     return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
+
+
+def mended_for(status: int, plan: Plan, system: System) -> Plan | None:
+    """The plan for another try at a run that ended so; None if no other would help."""
+    if status == NEEDS_FLOOR:
+        return dataclasses.replace(plan, floor=True)
+    outgrown = status == Status.DELAY_TOO_LONG
+    return with_more_rows(plan, system) if outgrown else None
 
 
 def with_room_for_stops(plan: Plan, system: System, history: History, steps: float) -> Plan:

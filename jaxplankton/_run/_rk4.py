@@ -223,7 +223,8 @@ class RK4(AbstractIntegrator[RK4State]):
         self, state: RK4State, k1: Variables, t: Array, length: Array, side: Array
     ) -> Callable[[Variables], Variables]:
         """The field at a stage time, as a function of the stage's variables."""
-        looks = [self._look_back(state, k1, t, i, length, side) for i in range(len(self.flow.lags))]
+        lags = map(self.flow.first_alike, range(len(self.flow.lags)))
+        looks = [self._look_back(state, k1, t, lag, length, side) for lag in lags]
 
         def field(variables: Variables) -> Variables:
             lagged = [look(variables.y) for look in looks]

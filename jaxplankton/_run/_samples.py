@@ -13,7 +13,7 @@ from ._integrator import AbstractIntegrator, AbstractMethod
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import Plan
 from ._stops import blind_spacing
-from ._troughs import Depth, Positivity, deepened, positivity
+from ._troughs import Depth, Positivity, deepened, positivity, unless_sunk
 
 
 class Samples(AbstractObserver[Variables]):
@@ -53,7 +53,7 @@ class Depths(AbstractObserver[tuple[Array, ...]]):
             return record
         return tuple(map(deepened, record, (cubic.value for cubic in step.states)))
 
-    def review(self, record: tuple[Array, ...], state: Any, kept: Step) -> tuple[Array, ...]:
+    def review(self, record: tuple[Array, ...], state: Any, kept: Step | None) -> tuple[Array, ...]:
         if self.of_chunks is None:
             return record
         return tuple(map(deepened, record, self.of_chunks.variables(state).y))
@@ -84,7 +84,9 @@ def sampled_run(
     stepper, start = method.set_up(system, history, ts[0], ts.max(), plan)
     valid, flow = all_finite(ts) & (ts >= ts[0]).all(), stepper.flow
     status = first_failure((valid, Status.INVALID_TIMES), after=start.status)
-    observers = [Samples(stepper, ts), *[Depths()] * (plan.examined and plan.floor)]
+    observers: list[AbstractObserver] = [Samples(stepper, ts)]
+    if plan.examined and plan.layout.points is None:
+        observers.append(Depths(None if plan.floor else stepper))
     # A member that has already failed takes no steps, so that it cannot hold up a batch.
     until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
     records = tuple(observer.init(start.variables) for observer in observers)
@@ -96,6 +98,8 @@ def sampled_run(
     status = first_failure((own == Status.OK, own), *checks, after=status)
     if not plan.examined:
         return Sampled(values, status, start.given_total)
+    if depths and not plan.floor:
+        status = unless_sunk(status, depths[0])
     signs = positivity(flow.system, jax.tree.map(jnp.mean, flow.past(0.0)), flow.t0, ts.max())
     regrown = jnp.array(depths[0] if depths else [0] * system.size) == Depth.REGROWN
     spacing = jnp.minimum(stepper.spacing(), blind_spacing(flow.timings.rates, ts.max() - ts[0]))

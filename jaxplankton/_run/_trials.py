@@ -13,7 +13,7 @@ from .._backend import fused
 from .._core import InputError, Status, power_of_two, raise_on_failure
 from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
-from ._plan import Limits, plan_for, with_more_rows
+from ._plan import Limits, mended_for, plan_for
 from ._rk4 import FixedStep
 from ._samples import Examination, Sampled, sampled_run
 from ._troughs import floor_of
@@ -93,14 +93,15 @@ class Trials(NamedTuple):
         plan = plan_for(self.system, self.span, dt, self.limits)
         chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
         rows = 1024 if plan.layout.points else 4096
-        plan = dataclasses.replace(plan, chains=chains, examined=True).unbounded(rows)
+        floor = plan.floor and dt is None
+        plan = dataclasses.replace(plan, chains=chains, examined=True, floor=floor).unbounded(rows)
         count = self.ts.size + PROBES.size
         times = np.full(max(power_of_two(count), 2048), self.ts[-1])
         times[:count] = np.append(self.ts, np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1]))
         attempt = partial(_compiled_run, self.system, self.history, times, method)
         found = jax.device_get(attempt(plan))
-        while found.status == Status.DELAY_TOO_LONG:
-            found = jax.device_get(attempt(plan := with_more_rows(plan, self.system)))
+        while (plan := mended_for(int(found.status), plan, self.system)) is not None:
+            found = jax.device_get(attempt(plan))
         if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
             self._refuse(found)
         values = jax.tree.map(lambda x: x[: self.ts.size], found.values)

@@ -8,6 +8,7 @@ Above the floor nothing changes, and a conserved total is kept to rounding.
 """
 
 import enum
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core import AnyArray, Scalar, Tree, namespace
+from .._core import AnyArray, Scalar, Status, Tree, namespace
 from .._system import Components, States, System
 
 _PROBES = 8
+NEEDS_FLOOR = -1  # in place of a status. The floor costs time, so most runs are tried without it.
 
 
 def floor_of(dtype: Any) -> float:
@@ -132,3 +134,10 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
     signed: Float[Array, " states"] = jnp.array([low < 0 for low, _ in system.state_bounds()])
     falls, rises = (at_zero < 0).any(0), (at_zero > 0).any(0)
     return Positivity(~(falls | signed | rounded), ~(falls | rises), rounded)
+
+
+def unless_sunk(status: AnyArray, depths: Iterable[AnyArray]) -> AnyArray:
+    """For a run without the floor. A blow-up may come of a state that has underflowed to zero."""
+    xp, doubtful = namespace(status), (status == Status.OK) | (status == Status.BLEW_UP)
+    sunk = xp.any(xp.stack(list(depths)) >= Depth.SUNK, 0)
+    return xp.where(doubtful & sunk, NEEDS_FLOOR, status)

@@ -14,12 +14,14 @@ from jaxtyping import PyTree
 from .._backend import Tile, run_tiles
 from .._core import InputError, Status, by_name, has_64_bits, map_floats, warn
 from .._run import (
+    NEEDS_FLOOR,
     ROUGH_ABOVE,
     Depth,
     Positivity,
     floor_of,
     is_scarce,
     stiff_solver,
+    unless_sunk,
     warn_of_troughs,
     with_more_rows,
 )
@@ -77,8 +79,9 @@ class Work:
             return outgrown, self._with(rows=with_more_rows(plan, self.system).rows)
         stiff = untried & (found.status == Status.TOO_MANY_STEPS) & found.is_stiff
         if settings.solver is None and stiff.any():
-            return stiff, self._with(settings._replace(solver=stiff_solver()))
-        if not plan.floor and (sunk := ok & (found.depths >= Depth.SUNK).any(1)).any():
+            return stiff, self._with(settings._replace(solver=stiff_solver()), floor=True)
+        sunk = untried & (unless_sunk(found.status, found.depths.T) == NEEDS_FLOOR)
+        if not plan.floor and sunk.any():
             return sunk, self._with(floor=True)
         regrown = ok & (found.depths == Depth.REGROWN).any(1)
         if plan.dtype == "float32" and has_64_bits() and regrown.any():

@@ -78,8 +78,8 @@ def groups(
             brief_chains=draining,
             dtype=settings.dtype,
             watches=not cruising,
-            # It costs time, and 64 bits seldom need it. Members that do are run again.
-            floor=not settings.points and (not dt or settings.dtype == "float32"),
+            # Members that need it are run again. A stiff solver could stride over the evidence.
+            floor=settings.solver is not None,
         )
         if not cruising:
             plan = with_room_for_stops(plan, system, history, t1 / (dt or t1))

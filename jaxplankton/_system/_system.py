@@ -1,7 +1,7 @@
 """A model, lowered: y' = f(t, y, w_1, ..., w_m), where w_i is kernel i applied to g_i(y)."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import concrete, depends_on_argument, mended
+from .._backend import concrete, depends_on_argument, is_eager, mended
 from .._core import (
     Flag,
     InputError,
@@ -49,8 +49,8 @@ Inflows = Sequence[Float[Array, " _quantities"]]
 class System:
     """A pytree whose leaves are the model's.
 
-    Everything is read from the model when it is asked for, and nothing is kept: so it follows a
-    change of any value, and no tracer outlives its trace.
+    Everything is read from the model when it is asked for. Nothing traced is kept, so no tracer
+    outlives its trace.
     """
 
     model: Model
@@ -66,6 +66,14 @@ class System:
         y, model = jnp.ones(self.size), self.model
         self.field(0.0, y, self.inflows(y), as_written=True)
         _ = model.default_history(), self.state_bounds(), self.balance, self.cohorts
+
+    def _kept(self, name: str, make: Callable[[], Tree]) -> Tree:
+        """Making modules is much of the time of a short eager run."""
+        if name not in vars(self):
+            if not is_eager(self):
+                return make()
+            vars(self)[name] = make()
+        return vars(self)[name]
 
     # Names and values.
 
@@ -134,7 +142,7 @@ class System:
 
     @property
     def kernels(self) -> list[AbstractKernel]:
-        return [lower_kernel(delay) for delay in self.model.delays()]
+        return self._kept("_kernels", lambda: list(map(lower_kernel, self.model.delays())))
 
     @property
     def means(self) -> Float[Array, " delays"]:
@@ -152,7 +160,7 @@ class System:
 
     @property
     def cohorts(self) -> Mapping[str, Cohort]:
-        return self.model.cohorts()
+        return self._kept("_cohorts", self.model.cohorts)
 
     def lags(self, cohorts: bool = False) -> list[Scalar]:
         """The times by which a solver looks back: the sharp kernels', then any cohorts'."""

@@ -1,5 +1,6 @@
 """What `lyapunov` and `poincare` share: a checked call of RK4 from time 0, with a transient."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -38,10 +39,10 @@ from .._run import (
     check_window,
     crosses_jump,
     for_smoothness,
+    mended_for,
     plan_for,
     raise_for,
     unless_jump,
-    with_more_rows,
     with_room_for_stops,
 )
 from .._system import History, HistoryLike, System, as_history, check_times
@@ -77,19 +78,27 @@ class LongRun(NamedTuple):
         self, fn: Callable[..., tuple[Tree, Array]], *args: PyTree, doing: str
     ) -> tuple[Tree, Int[Array, ""]]:
         """The values of `fn(self, *args)`, NaN where it fails, and the status."""
+        if is_eager((self, args)):
+            return self._replace(plan=dataclasses.replace(self.plan, floor=False))._known(
+                fn, args, doing
+            )
         values, status = _in_turn(fn, self, *args)
-        if not is_traced((self, args, status)):
-            if status == Status.DELAY_TOO_LONG and self.plan.max_delay == math.inf:
-                roomier = self._replace(plan=with_more_rows(self.plan, self.system))
-                return roomier.measure(fn, *args, doing=doing)
-            if status in (Status.BLEW_UP, Status.INVALID_HISTORY):
-                trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
-                raise_for(trials, trials.with_step(float(self.dt)), fixed_step=True)
-            raise_on_failure(status, doing)
-            return values, status
         status = first_failure((self.resolved, Status.TOO_MANY_STEPS), after=status)
         values = nan_unless(status == Status.OK, values)
         return unless_jump(self.crosses_jump(), values, (self.system, self.history, args)), status
+
+    def _known(
+        self, fn: Callable[..., tuple[Tree, Array]], args: tuple[PyTree, ...], doing: str
+    ) -> tuple[Tree, Int[Array, ""]]:
+        values, status = _in_turn(fn, self, *args)
+        beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
+        if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
+            return self._replace(plan=plan)._known(fn, args, doing)
+        if status in (Status.BLEW_UP, Status.INVALID_HISTORY):
+            trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
+            raise_for(trials, trials.with_step(float(self.dt)), fixed_step=True)
+        raise_on_failure(status, doing)
+        return values, status
 
 
 # The members of a batch choose different steps, so their loops have nothing to share.

@@ -31,6 +31,7 @@ from .._run import (
     RK4,
     AbstractStepper,
     Clock,
+    Depths,
     Limits,
     Memory,
     RK4State,
@@ -38,6 +39,7 @@ from .._run import (
     Step,
     Variables,
     run,
+    unless_sunk,
 )
 from .._system import HistoryLike, Model, lower
 from ._long_run import LongRun, long_run
@@ -140,6 +142,7 @@ class _Growth(NamedTuple):
     perturbed: _Perturbed
     total: Float[Array, " n"]  # the logarithm of each tangent's growth so far
     block_steps: Scalar  # until the tangents are next made orthonormal
+    depths: tuple[Array, ...]
 
 
 def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
@@ -151,7 +154,7 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
     dimension = sum(x.size for x in jax.tree.leaves(sizes))
     require(count <= dimension, f"The model has fewer than {count} exponents.")
     seeds = jax.tree.map(lambda x: x * random.standard_normal((count, *x.shape)), sizes)
-    reach = jnp.max(jnp.array([0.0, *plain.flow.lags])) + 2 * dt
+    reach, watch = jnp.max(jnp.array([0.0, *plain.flow.lags])) + 2 * dt, Depths(plain)
 
     def block(end: Scalar, growth: _Growth) -> _Growth:
         before, steps = growth.perturbed, growth.block_steps
@@ -165,7 +168,8 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         spread = lax.stop_gradient(jnp.maximum(jnp.ptp(grown), 0.1 * jnp.abs(grown).max()))
         suited = (state.taken - before.state.taken) * 6 / (spread + 1e-9)
         steps = jnp.where(early, 8, jnp.floor(jnp.clip(jnp.minimum(2 * steps, suited), 1, 1024)))
-        return _Growth(_Perturbed(state, tangents), growth.total + grown, steps)
+        depths = watch.review(growth.depths, state, None)
+        return _Growth(_Perturbed(state, tangents), growth.total + grown, steps, depths)
 
     def segment(growth: _Growth, end: Scalar) -> tuple[_Growth, tuple[Scalar, Array]]:
         def goes_on(growth: _Growth) -> Flag:
@@ -177,7 +181,9 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
 
     first = jnp.maximum(job.transient, 3 * reach)
     ends = first + (job.t1 - first) * np.linspace(0, 1, _SEGMENTS + 1)
-    start = _Growth(_Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()))
+    start = _Growth(
+        _Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()), watch.init(variables)
+    )
     last, (ts, totals) = lax.scan(segment, start, ends)
     own = plain.status(last.perturbed.state)
     status = first_failure(
@@ -186,6 +192,7 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         (all_finite(totals) & (ts[-1] >= ends[-1]), Status.BLEW_UP),
         after=status,
     )
+    status = status if job.plan.floor else unless_sunk(status, last.depths)
     return ts, totals - totals[0], status
 
 

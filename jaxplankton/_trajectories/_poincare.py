@@ -30,6 +30,7 @@ from .._core import (
 from .._run import (
     AbstractSurface,
     Crossings,
+    Depths,
     FirstCrossings,
     LevelSet,
     Limits,
@@ -37,6 +38,7 @@ from .._run import (
     Standing,
     as_true,
     run,
+    unless_sunk,
 )
 from .._system import HistoryLike, Model, States, System, lower, quantity
 from ._long_run import LongRun, long_run
@@ -110,15 +112,18 @@ def _crossings(
     """The first `most` crossings after the transient, their number, and the status."""
     stepper, (variables, status, _) = job.set_up()
     watch = FirstCrossings(stepper, surface, direction, job.transient, job.t1, most)
-    standing = Standing(stepper.init(variables), (watch.init(variables),))
+    depths = Depths(stepper)
+    standing = Standing(stepper.init(variables), (watch.init(variables), depths.init(variables)))
     until = jnp.where(status == Status.OK, job.t1, -jnp.inf)
-    state, (record,) = run(stepper, standing, until, [watch], chunk=_CHUNK)
+    state, (record, depth) = run(stepper, standing, until, [watch, depths], chunk=_CHUNK)
     # What the last chunk met beyond the last crossing that was asked for is of no concern.
     sound = all_finite(stepper.variables(state)) | watch.is_satisfied(record)
     own = stepper.status(state)
     status = first_failure((own == Status.OK, own), (sound, Status.BLEW_UP), after=status)
+    status = status if job.plan.floor else unless_sunk(status, depth)
     found = jax.tree.map(lambda rows: rows[:most], record.found)
-    found = found._replace(ys=as_true(found.ys), lagged=as_true(found.lagged))
+    if job.plan.floor:
+        found = found._replace(ys=as_true(found.ys), lagged=as_true(found.lagged))
     return (found, jnp.where(status == Status.OK, record.number, 0)), status
 
 
