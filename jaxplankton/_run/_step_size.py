@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike
 
 from .._core import (
     AnyArray,
+    Flag,
     InputError,
     Scalar,
     Status,
@@ -38,6 +39,7 @@ from ._samples import Sampled
 from ._statistics import Statistics
 from ._stops import blind_spacing
 from ._trials import PROBES, Trial, Trials, relative_difference
+from ._troughs import floor_of
 
 DEFAULT_RTOL = 1e-6
 _COARSE_ABOVE = 1e-3
@@ -251,17 +253,21 @@ def for_statistics(members: Sequence[Trials], rtol: float) -> float:
     return min(steps)
 
 
-def for_smoothness(
-    system: System, history: History, t1: Scalar, plan: Plan
-) -> tuple[Scalar, Scalar]:
-    """A step on whose scale a whole run from 0 is smooth, and the factor by which it falls short.
+class Smooth(NamedTuple):
+    dt: Scalar
+    shortfall: Scalar  # the factor by which it is still too long
+    sank: Flag  # a state was next to zero, so that a plan without the floor may have missed a bloom
+
+
+def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> Smooth:
+    """A step on whose scale a whole run from 0 is smooth.
 
     Unlike a comparison of two runs, this works for a chaotic one, and can be compiled.
     """
     system, history, t1 = map_floats(lax.stop_gradient, (system, history, t1))
     watch = Statistics(("low", "high", "roughness", "relative_roughness"), 0.0, math.inf)
 
-    def judge(dt: Scalar, former: Scalar) -> tuple[Scalar, Scalar]:
+    def judge(dt: Scalar, _: Smooth) -> tuple[Scalar, Smooth]:
         stepper, (variables, status, _) = FixedStep(dt).set_up(system, history, 0.0, t1, plan)
         until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
         standing = Standing(stepper.init(variables), (watch.init(variables),))
@@ -277,10 +283,11 @@ def for_smoothness(
         factor = jnp.where(all_finite((stepper.variables(state), factor)), factor, jnp.inf)
         # A fault that no step mends is left for the run itself to report.
         factor = jnp.where(status == Status.OK, factor, 0)
-        return jnp.where(factor <= 1, 1, jnp.clip(1.1 * factor, 1.2, 8)), factor
+        sank = jnp.any((jnp.abs(low) < floor_of(low.dtype)) & (high > low))
+        return jnp.where(factor <= 1, 1, jnp.clip(1.1 * factor, 1.2, 8)), Smooth(dt, factor, sank)
 
     longest = jnp.max(jnp.array([0.0, *system.lags()]))
     shortest = jnp.maximum(t1 / MOST_FOR_SMOOTHNESS, longest / max(plan.rows - 256, 1))
     # Not a round share of the run, which could fall in with a periodic forcing.
-    choice = choose_step(judge, jnp.maximum(t1 / 31 / 8, shortest), shortest, jnp.zeros(()))
-    return choice.dt, choice.evidence
+    first = jnp.maximum(t1 / 31 / 8, shortest)
+    return choose_step(judge, first, shortest, Smooth(first, 0 * first, jnp.array(False))).evidence

@@ -160,7 +160,7 @@ class System:
 
     @property
     def cohorts(self) -> Mapping[str, Cohort]:
-        return self._kept("_cohorts", self.model.cohorts)
+        return self._kept("_cohorts", lambda: self.model.cohorts())
 
     def lags(self, cohorts: bool = False) -> list[Scalar]:
         """The times by which a solver looks back: the sharp kernels', then any cohorts'."""

@@ -141,7 +141,9 @@ def long_run(
     else:
         eager = is_eager((system, past, t1, transient))
         pilot = plan_with(None, _PILOT_ROWS if eager else 0)
-        step, factor = lax.stop_gradient(_in_turn(for_smoothness, system, past, t1, pilot))
+        search = partial(_in_turn, for_smoothness, system, past, t1)
+        found = search(dataclasses.replace(pilot, floor=not eager))
+        step, factor, _ = lax.stop_gradient(search(pilot) if eager and found.sank else found)
         resolved = ~((factor > 4) & jnp.isfinite(factor))
         if eager and not resolved:
             warn(

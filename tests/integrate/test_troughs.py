@@ -177,3 +177,12 @@ def test_a_rate_that_is_no_number_at_the_start_is_named():
 
     with pytest.raises(jpk.JaxplanktonError, match="'x' is not finite at the start"):
         jpk.simulate(Gompertz(), [0.0], [0, 1000])
+
+
+@slow
+def test_a_long_run_returns_from_any_depth():
+    logs = seasonal_logarithm(8.0)
+    rises = np.flatnonzero((logs[:-1] < -50) & (logs[1:] >= -50))
+    right = [np.interp(-50, logs[i : i + 2], YEARS[i : i + 2]) for i in rises]
+    found = jpk.poincare(Seasonal(8.0), [0.1], {"P": math.exp(-50)}, t1=1095)
+    np.testing.assert_allclose(found.ts, right, atol=0.01)
