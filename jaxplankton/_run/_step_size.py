@@ -267,7 +267,7 @@ def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> 
     system, history, t1 = map_floats(lax.stop_gradient, (system, history, t1))
     watch = Statistics(("low", "high", "roughness", "relative_roughness"), 0.0, math.inf)
 
-    def judge(dt: Scalar, _: Smooth) -> tuple[Scalar, Smooth]:
+    def judge(dt: Scalar, last: Smooth) -> tuple[Scalar, Smooth]:
         stepper, (variables, status, _) = FixedStep(dt).set_up(system, history, 0.0, t1, plan)
         until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
         standing = Standing(stepper.init(variables), (watch.init(variables),))
