@@ -262,5 +262,5 @@ def bifurcations(
     check_step(max_step)
     found = _diagram(system, parameter, given, searches, max_step, max_modes)
     branches = tuple(x._without_derivatives(model, "values", "y") for x in found.branches)
-    points = tuple(x._with_derivatives(System(model, system.stamp)) for x in found.points)
+    points = tuple(x._with_derivatives(System(model)) for x in found.points)
     return dataclasses.replace(found, branches=branches, points=points)

@@ -196,7 +196,7 @@ def curve(
     check_count("max_nodes", max_nodes, 2, 10**6)
     check_count("max_modes", max_modes, 1, 10_000)
     result = _followed(system, point, bounds, max_step, max_nodes, max_modes)
-    points = tuple(x._with_derivatives(System(model, system.stamp)) for x in result.points)
+    points = tuple(x._with_derivatives(System(model)) for x in result.points)
     result = dataclasses.replace(result, points=points)
     return result._without_derivatives(model, "values", "y", "omega")
 

@@ -18,6 +18,7 @@ from ._model import (
     domain_of,
     is_in_domain,
     parameters,
+    with_derivatives_joined,
     with_values,
 )
 from ._model import Model as Model

@@ -14,7 +14,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend import concrete
-from .._core import AnyArray, InputError, Number, Scalar, is_traced, unknown_name
+from .._core import (
+    AnyArray,
+    InputError,
+    Number,
+    Scalar,
+    is_traced,
+    unknown_name,
+    with_value,
+    without_derivative,
+)
 from ._delays import Delay
 from ._derived import Derivation, derived_values, find_derivation
 
@@ -221,6 +230,27 @@ def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _So
     assign(values)
     assign(derived_values(changed, derivation_of(model), values))
     return changed
+
+
+def with_derivatives_joined(model: _SomeModel) -> _SomeModel:
+    """Where a whole model is differentiated, a derived field is a leaf of its own, and its sources
+    would get a derivative of zero. One that has been given another value stays apart."""
+    derivation = derivation_of(model)
+    sources = {name: x for name in derivation.sources if is_traced(x := getattr(model, name))}
+    if not (derivation.fields and sources):
+        return model
+    stored = {name: getattr(model, name) for name in derivation.fields}
+    stored = {name: x for name, x in stored.items() if eqx.is_inexact_array(x)}
+    try:
+        fresh = derived_values(model, derivation, sources)
+    except InputError:
+        return with_values(model, without_derivative(stored, sources))
+
+    def joined(old: Array, new: Array) -> Array:
+        same = jnp.isclose(new, old, 100 * jnp.finfo(old.dtype).eps, 0)
+        return jnp.where(same, with_value(new, old), old).astype(old.dtype)
+
+    return with_values(model, {name: joined(x, fresh.get(name, x)) for name, x in stored.items()})
 
 
 def parameters(model: Model) -> dict[str, Array]:

@@ -226,6 +226,6 @@ def orbit_branch(
             cause = _trouble_in_trough(last) if end.reason != "max_orbits" else None
             where = f"{parameter} = {end.value:.7g}"
             warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
-    located = tuple(x._with_derivatives(System(model, system.stamp)) for x in branch.points)
+    located = tuple(x._with_derivatives(System(model)) for x in branch.points)
     numbers = "orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends"
     return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)

@@ -32,6 +32,7 @@ from .._model import (
     domain_of,
     is_in_domain,
     parameters,
+    with_derivatives_joined,
     with_values,
 )
 from ._chain import Chain, ChainSize, ChainSizes
@@ -61,6 +62,7 @@ class System:
         if self.stamp is None:
             trial = partial(jax.eval_shape, lambda: System(self.model, Stamp())._use_every_hook())
             object.__setattr__(self, "stamp", stamp_of(self.model, trial))
+            object.__setattr__(self, "model", with_derivatives_joined(self.model))
 
     def _use_every_hook(self) -> None:
         y, model = jnp.ones(self.size), self.model

@@ -12,6 +12,7 @@ import pytest
 import jaxplankton as jpk
 from tests.user_models import LinearDelay
 
+pytestmark = pytest.mark.filterwarnings("ignore:Using `field.init=False")
 SETTINGS = {"supply": 1.0}
 
 
@@ -89,6 +90,12 @@ def test_a_derived_field_follows_in_every_verb():
     (hopf,) = jpk.bifurcations(Warm(), "T", (10, 30)).points
     assert hopf.value == pytest.approx(10 * np.log2(np.pi / 0.6))
     assert dict(jpk.elasticities(Warm(), hopf)) == pytest.approx({"tau": -1 / np.log(np.pi / 0.6)})
+    (delay,) = jpk.bifurcations(Warm(), "tau", (0.5, 1)).points
+    slopes = jax.jit(jax.grad(jpk.threshold))(Warm(), delay)
+    assert pytest.approx(-np.pi / 4 * np.log(2) / 10) == slopes.T
+    assert jax.grad(jpk.threshold)(Warm().replace(rate=2.5), delay).rate == pytest.approx(
+        -np.pi / 12.5
+    )
     curve = jpk.curve(Warm(), hopf, {"T": (10, 30), "tau": (0.1, 1)}).values
     np.testing.assert_allclose(2 ** (curve["T"] / 10) * curve["tau"], np.pi / 2)
 

@@ -82,21 +82,21 @@ def test_vanishing_delayed_term_adds_no_roots():
 
 def test_double_root_is_flagged_and_has_no_derivative():
     found = jpk.spectrum(LinearDelay(np.exp(-1)), [0.0])
-    assert found.multiple.tolist() == [True] + [False] * 5
-    np.testing.assert_allclose(found.roots[0], -1, rtol=1e-6)
+    assert found.multiple.tolist() == [True] * 2 + [False] * 4
+    np.testing.assert_allclose(found.roots[:2], -1, rtol=1e-6)
 
     def slope(i):
         return jax.grad(lambda m: jpk.spectrum(m, [0.0]).roots[i].real)(LinearDelay(np.exp(-1))).a
 
     root = lambertw(-np.exp(-1), 1)
-    assert np.isnan(slope(0))
-    np.testing.assert_allclose(slope(1), (np.e * root / (1 + root)).real, rtol=1e-10)
+    assert np.isnan(slope(0)) and np.isnan(slope(1))
+    np.testing.assert_allclose(slope(2), (np.e * root / (1 + root)).real, rtol=1e-10)
 
 
 def test_two_equal_washout_rates_make_a_double_root():
     found = jpk.spectrum(NutrientPhytoplankton(), (500, 500, 0))
-    np.testing.assert_allclose(found.roots, [39.2, -0.001], rtol=1e-9)
-    assert found.multiple.tolist() == [False, True] and found.unstable == 1
+    np.testing.assert_allclose(found.roots, [39.2, -0.001, -0.001], rtol=1e-9)
+    assert found.multiple.tolist() == [False, True, True] and found.unstable == 1
 
 
 class Mixed(jpk.Model):
