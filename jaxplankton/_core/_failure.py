@@ -98,9 +98,9 @@ def without_derivative(numbers: Tree, inputs: Any) -> Tree:
     )
 
     def tied(x: Any) -> Any:
+        if not (isinstance(x, float) or eqx.is_inexact_array(x)):
+            return x
         # With equal weights, the derivative of a difference would cancel.
-        return (
-            x + nothing * random.uniform(1, 2, np.shape(x)) if eqx.is_inexact_array_like(x) else x
-        )
+        return x + nothing * random.uniform(1, 2, np.shape(x))
 
     return jax.tree.map(tied, numbers)

@@ -1,5 +1,6 @@
 """A call sees the present values of all that its functions read."""
 
+import math
 import os
 import subprocess
 import sys
@@ -79,6 +80,19 @@ class Warm(jpk.Model):
 
 def test_a_derived_field_follows_in_a_copy():
     assert Warm().replace(T=30).rate == 8
+
+
+@pytest.mark.slow
+def test_a_derivation_that_cannot_be_traced_has_no_derivative():
+    class Untraceable(Warm):
+        def __post_init__(self):
+            self.rate = math.exp(self.T / 10)
+
+        def rhs(self, t, y, past):
+            return (self.rate - self.tau * y[0],)
+
+    slopes = jax.jit(jax.grad(lambda model: jpk.equilibrium(model, [1.0]).y[0]))(Untraceable())
+    np.testing.assert_allclose([slopes.T, slopes.tau], [np.nan, -math.e / 0.09])
 
 
 @pytest.mark.slow
