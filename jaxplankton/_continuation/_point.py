@@ -137,12 +137,8 @@ class Point(Result, eqx.Module):
         extras = zip(with_unknown(self._conditions), rest, strict=False)
         omegas = (x for name, x in extras if name == "hopf")
         moving = dict(zip(("omega", "_second_omega"), omegas, strict=False))
-        moving |= {
-            "value": values[self.parameter],
-            "y": y,
-            "model": system.with_values(values).model,
-        }
-        return dataclasses.replace(self, **moving)
+        model = system.with_values(values).model
+        return dataclasses.replace(self, value=values[self.parameter], y=y, model=model, **moving)
 
 
 class _Carried(NamedTuple):
@@ -214,13 +210,11 @@ def _status(system: System, point: Point, u: PointVector, arrived: Array) -> Int
     for row, name in enumerate(point._conditions):
         if name == "border":
             margins = jnp.where(margins == margins[setting.switches[row]], 0, margins)
+    whole = stays_whole(point._conditions, partial(system.at, names), u, setting)
     return first_failure(
         (system.at(names, _unknowns(point)[-len(names) :]).in_domain(), Status.INVALID_PARAMETER),
         (exists, Status.POINT_LOST),
-        (
-            stays_whole(point._conditions, partial(system.at, names), u, setting),
-            Status.MULTIPLE_ROOT,
-        ),
+        (whole, Status.MULTIPLE_ROOT),
         (~jnp.any(margins < -1e-9), Status.LEFT_PIECE),
         (within_bounds(located, y, point._scale[:n]), Status.OUT_OF_BOUNDS),
     )
@@ -231,15 +225,13 @@ def _unless_split(system: System, point: Point, u: PointVector) -> System:
     floats, rest = eqx.partition(system, eqx.is_inexact_array)
     vector, unravel = ravel_pytree(floats)
     names, conditions, setting = tuple(point.values), point._conditions, point._setting
+    residual = partial(_residual, conditions, names)
 
     def splits(vector: Array) -> Flag:
         moved = eqx.combine(unravel(vector), rest)
-        root = newton(
-            partial(_residual, conditions, names), u, (moved, setting), scale=point._scale
-        )
-        return ~(
-            root.converged & stays_whole(conditions, partial(moved.at, names), root.x, setting)
-        )
+        root = newton(residual, u, (moved, setting), scale=point._scale)
+        whole = stays_whole(conditions, partial(moved.at, names), root.x, setting)
+        return ~(root.converged & whole)
 
     shifted = vector + 1e-3 * jnp.diag(jnp.where(vector == 0, 1, vector))
     flagged = jax.vmap(splits)(lax.stop_gradient(shifted))

@@ -92,10 +92,8 @@ def without_derivative(numbers: Tree, inputs: Any) -> Tree:
     constants. Their derivative is NaN instead, and does no harm unless they are used."""
     if not is_traced(inputs):
         return numbers
-    nothing, random = (
-        no_derivative_if(jnp.array(True), jnp.zeros(()), inputs),
-        np.random.default_rng(0),
-    )
+    nothing = no_derivative_if(jnp.array(True), jnp.zeros(()), inputs)
+    random = np.random.default_rng(0)
 
     def tied(x: Any) -> Any:
         if not (isinstance(x, float) or eqx.is_inexact_array(x)):
