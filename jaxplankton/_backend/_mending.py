@@ -108,7 +108,8 @@ class _Mender:
 
 
 def _same(a: Array | float, b: Array | float) -> bool:
-    return a is b or (not is_traced((a, b)) and np.ndim(a) == np.ndim(b) == 0 and bool(a == b))
+    are_numbers = not is_traced((a, b)) and np.ndim(a) == np.ndim(b) == 0
+    return a is b or (are_numbers and bool(np.asarray(a) == np.asarray(b)))
 
 
 @assumption("1 - exp(-x) loses its digits at a small x, and a power has no slope at zero")

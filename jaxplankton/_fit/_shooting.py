@@ -76,8 +76,9 @@ def _without_balance(system: System, entries: Iterable[Any], *, is_smooth: bool 
     return History(given, is_smooth=is_smooth)
 
 
-def given_entry(given: History, system: System, state: int, t: Array) -> Array | None:
-    return given.at(system, t, None)[state]
+def given_entry(given: History, system: System, state: int, t: Array) -> Array:
+    # `state` is a leaf of a history, and so may be traced.
+    return jnp.array([0.0 if x is None else x for x in given.at(system, t, None)])[state]
 
 
 def _first_history(shooting: Shooting, system: System, start: Array) -> History:

@@ -39,7 +39,7 @@ from ._samples import Sampled
 from ._statistics import Statistics
 from ._stops import blind_spacing
 from ._trials import PROBES, Trial, Trials, relative_difference
-from ._troughs import floor_of
+from ._troughs import floor_of, is_deep
 
 DEFAULT_RTOL = 1e-6
 _COARSE_ABOVE = 1e-3
@@ -275,7 +275,8 @@ def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> 
         low, high, rough, relative = (jnp.stack(totals[name]) for name in watch.names)
         rough /= high - low + 1e-6 * jnp.abs(high) + 1e-300
         # A trough counts by its own size, unless the state starts from zero or passes through it.
-        worst = jnp.maximum(rough, jnp.where(low > 0, 0.1 * relative, 0)).max()
+        positive = (low > 0) | (is_deep(low) & plan.floor)
+        worst = jnp.maximum(rough, jnp.where(positive, 0.1 * relative, 0)).max()
         rate = fastest_rate(system, t1, jnp.stack(stepper.flow.report(stepper.variables(state)).y))
         factor = jnp.maximum((worst / _ROUGHNESS) ** (1 / 3), 4 * dt * rate)
         spacing = blind_spacing(stepper.flow.timings.rates, t1)

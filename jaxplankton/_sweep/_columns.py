@@ -37,14 +37,14 @@ OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
 
 
-def _is_rough(found: Columns, kept: np.ndarray) -> np.ndarray:
+def _is_rough(found: Columns, kept: np.ndarray, regrown: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(found["low"]), np.abs(found["high"]))
     # What is left of a state that has died out is no measure of the step.
     size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
     rough = found["roughness"] > ROUGH_ABOVE * size
     if size.ndim == 2:
         # A trough is judged by its own size, unless it is the end of the state.
-        returns = (found["low"] > 0) & (found["final"] > found["low"])
+        returns = ((found["low"] > 0) & (found["final"] > found["low"])) | regrown
         rough |= (found["too_rough"] > 1e6 * floor_of(size.dtype)) & returns & kept
     return rough.reshape(len(size), -1).max(1)
 
@@ -103,7 +103,8 @@ class Work:
 
 def _as_columns(summary: Summary, system: System, settings: Settings, signs: Positivity) -> Columns:
     found, status, cycle, depths, _ = summary
-    ok, rough = status == Status.OK, _is_rough(found, signs.kept) & (settings.dt is not None)
+    ok, regrown = status == Status.OK, depths == Depth.REGROWN
+    rough = _is_rough(found, signs.kept, regrown) & (settings.dt is not None)
     if "integral" in found:
         mean = found["integral"] / (settings.t1 - settings.transient)
         # Below the floor, the integral is not that of the state.
@@ -132,7 +133,7 @@ def _as_columns(summary: Summary, system: System, settings: Settings, signs: Pos
     if settings.points is None:
         scarce = is_scarce(found["low"], found["high"])
         columns["rounded"] = ok[:, None] & signs.rounded & scarce
-        columns["regrown"] = ok[:, None] & (depths == Depth.REGROWN) & ~signs.alone
+        columns["regrown"] = ok[:, None] & regrown & ~signs.alone
     return columns
 
 

@@ -90,6 +90,8 @@ def test_a_history_function_is_kept_and_asked_for_on_loading(tmp_path):
     )
     assert result.values == pytest.approx({"tau": 1.4}, rel=1e-5)
     assert result.history["x"](4.0) == 40
+    again = jpk.simulate(result.model, result.history, TS)
+    np.testing.assert_allclose(again.ys, result.predict(TS).ys, rtol=1e-4)
     result.save(tmp_path / "fit.json")
     with pytest.raises(jpk.JaxplanktonError, match="history="):
         jpk.load_fit(tmp_path / "fit.json")
