@@ -1,6 +1,7 @@
 """Every derivative that can be asked for is right, or refused."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxplankton as jpk
+from tests.fit import models
 
 pytestmark = pytest.mark.slow
-
-
-class Hutchinson(jpk.Model):
-    r: float = 1.0
-    tau: float = 1.2
-    K: float = 1.0
-    states = ("x",)
-
-    def delays(self):
-        return (jpk.Discrete(self.tau),)
-
-    def rhs(self, t, y, past):
-        return (self.r * y[0] * (1 - past[0][0] / self.K),)
+Hutchinson = partial(models.Hutchinson, K=1.0, tau=1.2)
 
 
 def test_the_hessian_of_a_loss_at_a_residual_of_zero():

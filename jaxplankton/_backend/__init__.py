@@ -20,7 +20,7 @@ from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
 from ._isolation import isolated
-from ._jaxprs import expose_closure
+from ._jaxprs import expose_closure, inputs_read
 from ._marks import marked, replace_marked
 from ._mending import mended
 from ._threads import cores, in_threads, present_settings, under_settings

@@ -11,6 +11,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._core import Tree, is_traced
+from ._tracing import assumption
 
 # What stands in for an equation when a function is replayed: (equation, inputs) -> outputs.
 Rule = Callable[["core.JaxprEqn", list[Array]], list[Array]]
@@ -63,6 +64,28 @@ def interpret(closed: core.ClosedJaxpr, args: Sequence[Array], rule: Rule) -> li
 def as_body(fn: Callable[..., Any], like: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """`fn` traced to stand in for a loop's body, which may hold constants only inside a call."""
     return jax.make_jaxpr(jax.jit(fn))(*like.in_avals)
+
+
+def pruned(closed: core.ClosedJaxpr, *, keep_inputs: bool) -> tuple[core.ClosedJaxpr, list[bool]]:
+    """Without the equations that no output needs, and which of its inputs are still read."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    live, read = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=keep_inputs)
+    return core.ClosedJaxpr(live, closed.consts), read
+
+
+@assumption("a sweep also stores the past of states that no delay reads")
+def _can_prune() -> bool:
+    first = jax.make_jaxpr(jax.jit(lambda a, b: (a + 1, b + 1)[0]))(0.0, 0.0)
+    return pruned(first, keep_inputs=False)[1] == [True, False]
+
+
+def inputs_read(fn: Callable[[Tree], PyTree], argument: Tree) -> Tree:
+    """For each array of the argument, whether `fn` may read it."""
+    if not _can_prune():
+        return jax.tree.map(lambda _: True, argument)
+    _, read = pruned(jax.make_jaxpr(fn)(argument), keep_inputs=False)
+    return jax.tree.unflatten(jax.tree.structure(argument), read)
 
 
 def replay(fn: Callable[[], Tree], rule: Rule) -> Tree:

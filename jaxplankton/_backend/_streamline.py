@@ -20,7 +20,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .._core import Tree
-from ._jaxprs import Rule, as_body, bind, called_jaxpr, interpret
+from ._jaxprs import Rule, as_body, bind, called_jaxpr, interpret, pruned
 
 # A shared value is stored once repeating it would cost more operations than this.
 _REPEAT_LIMIT = 48
@@ -31,11 +31,8 @@ _STORED_ANYWAY = {"dynamic_update_slice", "scatter", "scatter-add", "scan", "whi
 def _retrace(
     body: core.ClosedJaxpr, rule_for: Callable[[tuple[Array, ...]], Rule]
 ) -> core.ClosedJaxpr:
-    from jax.interpreters.partial_eval import dce_jaxpr
-
     traced = jax.make_jaxpr(lambda *args: interpret(body, args, rule_for(args)))(*body.in_avals)
-    live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-    return core.ClosedJaxpr(live, traced.consts)
+    return pruned(traced, keep_inputs=True)[0]
 
 
 def _key_of(value: Any) -> Hashable:

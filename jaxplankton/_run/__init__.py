@@ -18,19 +18,20 @@ from ._cruise import opening_steps, start_cruise
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables
-from ._integrator import AbstractIntegrator, AbstractMethod, Lanes
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Lanes
 from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import (
+    CLEAR_OF_STEP,
     MAX_STEPS,
     Limits,
     Plan,
     check_steps,
     check_window,
+    for_these_lags,
     mended_for,
     plan_for,
     ring_rows,
-    with_more_rows,
     with_room_for_stops,
 )
 from ._rk4 import RK4, FixedStep, Memory, RK4State
@@ -52,7 +53,6 @@ from ._step_size import (
 from ._timings import stop_spacing, timings_of
 from ._trials import Trials
 from ._troughs import (
-    NEEDS_FLOOR,
     Depth,
     Positivity,
     as_true,

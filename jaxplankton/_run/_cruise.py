@@ -6,6 +6,7 @@ is written, while its cubic is at hand, and a look back is a plain read.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._backend import LANES, on_cpu
+from .._backend import LANES, inputs_read, on_cpu
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
 from ._clock import row_of, with_row
@@ -33,7 +34,7 @@ _ByStage = list[list[Any]]
 class _State(NamedTuple):
     taken: Int[Array, ""]
     node: Node
-    lines: _ByStage  # the states, ready interpolated, in rings
+    lines: _ByStage  # by number, the states that a lag reads: ready interpolated, in rings
     lagged: _ByStage  # what the next step needs of them
 
 
@@ -78,12 +79,15 @@ class Cruise(AbstractStepper[_State]):
     def write(
         self, lines: _ByStage, number: Array, state_at: Callable[[Array], Components]
     ) -> _ByStage:
-        rows = jax.tree.map(state_at, self.fractions)
-        return jax.tree.map(lambda line, row: with_row(line, row, number), lines, rows)
+        def written(fraction: Array, states: dict[int, Array]) -> dict[int, Array]:
+            row = state_at(fraction)
+            return {i: with_row(line, row[i], number) for i, line in states.items()}
+
+        return jax.tree.map(written, self.fractions, lines)
 
     def read(self, lines: _ByStage, number: Array) -> _ByStage:
-        def look(back: Array, states: Components) -> Components:
-            return tuple(_read_line(line, number + back) for line in states)
+        def look(back: Array, states: dict[int, Array]) -> dict[int, Array]:
+            return {i: _read_line(line, number + back) for i, line in states.items()}
 
         return jax.tree.map(look, self.backs, lines)
 
@@ -93,7 +97,8 @@ class Cruise(AbstractStepper[_State]):
         def member(flow: Flow, node: Node, lagged: _ByStage) -> PyTree:
             def field(stage: int, variables: Variables) -> Variables:
                 stored = iter(lagged)
-                old = [variables.y if zero else next(stored)[stage] for zero in self.instant]
+                looks = ({} if zero else next(stored)[stage] for zero in self.instant)
+                old = [tuple(x.get(i, y) for i, y in enumerate(variables.y)) for x in looks]
                 return flow.field(flow.t0 + (t + dt * (stage + 1) / 2), variables, old)
 
             end, cubics = runge_kutta(field, flow.decay(node.variables), node, dt)
@@ -132,8 +137,13 @@ def start_cruise(
     def refill(number: Array, lines: _ByStage) -> _ByStage:
         return cruise.write(lines, number, lambda u: recall((number.astype(dt.dtype) + u) * dt))
 
-    empty = tuple(jnp.zeros((flow.plan.rows, *x.shape), x.dtype) for x in variables.y)
-    lines = each(lambda _: empty, fractions)
+    def empty(read: tuple[bool, ...]) -> dict[int, Array]:
+        states = itertools.compress(enumerate(variables.y), read)
+        return {i: jnp.zeros((flow.plan.rows, *x.shape), x.dtype) for i, x in states}
+
+    field = jax.vmap(Flow.field, (axes.flow, None, LANES, LANES))
+    reads = inputs_read(partial(field, flow, 0 * dt, variables), [variables.y] * len(lags))
+    lines = [[empty(read)] * 2 for read, zero in zip(reads, instant, strict=True) if not zero]
     if reaches:
         oldest = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(backs)))
         lines = lax.fori_loop(first + oldest, first, refill, lines)

@@ -1,5 +1,6 @@
 """Why an eager run failed, and what it cannot vouch for where it did not."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -54,7 +55,8 @@ def fastest_decay(system: System, ts: AnyArray, ys: AnyArray) -> float:
 def _decay_before(trials: Trials, when: float, dt: float) -> float:
     """On the way to a blow-up, from a far finer run. That of a stiff model gets past it."""
     t0 = trials.ts[0]
-    closer = trials._replace(ts=np.array([t0, min(t0 + 1.5 * (when - t0), trials.ts[-1])]))
+    ends = np.array([t0, min(t0 + 1.5 * (when - t0), trials.ts[-1])])
+    closer = dataclasses.replace(trials, ts=ends)
     trial = closer.with_step(max(min(dt, closer.span) / _ZOOM, closer.span / _MOST_ZOOMED_STEPS))
     if trial.run.status != Status.OK:
         # Rates grow without bound next to a true blow-up.

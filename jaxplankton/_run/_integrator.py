@@ -1,7 +1,7 @@
 """The steppers that solve one system, and the methods that set them up."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import LANES
-from .._core import Flag, Number, Scalar, Tree
+from .._core import Flag, Number, Scalar, Status, Tree
 from .._system import History, System
 from ._flow import Flow, Variables
-from ._loop import AbstractStepper, Step
+from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import Plan
 from ._start import Start
 from ._stops import NEVER
@@ -56,6 +56,19 @@ class AbstractIntegrator(AbstractStepper[_State]):
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
         return self.step(self.store(state), until)
+
+    def run_from(
+        self,
+        start: Start,
+        observers: Sequence[AbstractObserver],
+        chunking: Chunking,
+        end: Scalar | None = None,
+    ) -> Standing[_State]:
+        """The whole run. One that has already failed takes no steps, and so holds up no batch."""
+        until = jnp.where(start.status == Status.OK, self.end if end is None else end, -jnp.inf)
+        records = tuple(observer.init(start.variables) for observer in observers)
+        standing = Standing(self.init(start.variables), records)
+        return run(self, standing, until, observers, **chunking._asdict())
 
     @abc.abstractmethod
     def place(self, t: Scalar) -> PyTree[Array]:

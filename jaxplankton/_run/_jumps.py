@@ -15,10 +15,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend import Kind, Timing, concrete, isolated, on_sides, timing_of
-from .._core import Flag, Scalar, Status, Tree, is_traced, map_floats, no_derivative_if, warn
+from .._core import Flag, Scalar, Tree, is_traced, map_floats, no_derivative_if, warn
 from .._system import History, States, System
-from ._integrator import AbstractMethod
-from ._loop import Standing, run
+from ._integrator import AbstractMethod, Chunking
 from ._plan import Plan
 from ._statistics import Statistics
 
@@ -73,11 +72,9 @@ def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 state
 def _crosses_jump(
     system: System, history: History, t0: Scalar, t1: Scalar, method: AbstractMethod, plan: Plan
 ) -> Flag:
-    stepper, (variables, status, _) = method.set_up(system, history, t0, t1, plan)
+    stepper, start = method.set_up(system, history, t0, t1, plan)
     watch, flow = Statistics(("low", "high"), -math.inf, math.inf), stepper.flow
-    standing = Standing(stepper.init(variables), (watch.init(variables),))
-    until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
-    (totals,) = run(stepper, standing, until, [watch], chunk=64).records
+    (totals,) = stepper.run_from(start, [watch], Chunking(64)).records
     ages = jnp.max(jnp.array([0.0, *flow.lags])) * jnp.linspace(0, 1, 8)
     seen = [jnp.stack(x) for x in (*totals.values(), jax.vmap(flow.past)(-ages))]
     seen = jnp.hstack([x.reshape(system.size, -1) for x in seen])

@@ -14,6 +14,7 @@ from ._timings import timings_of
 from ._troughs import NEEDS_FLOOR
 
 MAX_STEPS = 10**9
+CLEAR_OF_STEP = 1 + 1e-6  # a lag of this many steps never looks into the step itself
 _AT_A_POINT = Layout()
 # Assumed where tracing hides the true value. A run that needs more is flagged.
 _HIDDEN_REACH = 4000
@@ -112,17 +113,22 @@ def plan_for(
     )
 
 
-def with_more_rows(plan: Plan, system: System) -> Plan:
-    """For another try at a run whose stops have filled the ring."""
-    return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
+def for_these_lags(plan: Plan, system: System, dt: float | None) -> Plan:
+    """Without the work for short delays, if there is known to be none. For a plan that is
+    compiled for one call, and so need not serve other values."""
+    with jax.ensure_compile_time_eval():
+        lags = [concrete(lag) for lag in system.lags(plan.cohorts)]
+    long = dt is not None and all(x is not None and x > dt * CLEAR_OF_STEP for x in lags)
+    return dataclasses.replace(plan, short_delays=not long)
 
 
 def mended_for(status: int, plan: Plan, system: System) -> Plan | None:
     """The plan for another try at a run that ended so; None if no other would help."""
     if status == NEEDS_FLOOR:
         return dataclasses.replace(plan, floor=True)
-    outgrown = status == Status.DELAY_TOO_LONG
-    return with_more_rows(plan, system) if outgrown else None
+    if status == Status.DELAY_TOO_LONG:  # stops have filled the ring
+        return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
+    return None
 
 
 def with_room_for_stops(plan: Plan, system: System, history: History, steps: float) -> Plan:

@@ -10,7 +10,7 @@ from .._core import Scalar, Status, all_finite, first_failure, nan_unless, selec
 from .._system import History, System
 from ._flow import Variables
 from ._integrator import AbstractIntegrator, AbstractMethod
-from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
+from ._loop import AbstractObserver, AbstractStepper, Step
 from ._plan import Plan
 from ._stops import blind_spacing
 from ._troughs import Depth, Positivity, deepened, positivity, unless_sunk
@@ -87,13 +87,10 @@ def sampled_run(
     observers: list[AbstractObserver] = [Samples(stepper, ts)]
     if plan.examined and plan.layout.points is None:
         observers.append(Depths(None if plan.floor else stepper))
-    # A member that has already failed takes no steps, so that it cannot hold up a batch.
-    until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
-    records = tuple(observer.init(start.variables) for observer in observers)
-    standing, chunking = Standing(stepper.init(start.variables), records), stepper.chunking(ts.size)
-    state, (found, *depths) = run(stepper, standing, until, observers, **chunking._asdict())
+    start = start._replace(status=status)
+    state, (found, *depths) = stepper.run_from(start, observers, stepper.chunking(ts.size))
     values, t, last = jax.vmap(flow.report)(found), stepper.time(state), stepper.variables(state)
-    stopped_short, own = (t < until) & all_finite(last), stepper.status(state)
+    stopped_short, own = (t < stepper.end) & all_finite(last), stepper.status(state)
     checks = (~stopped_short, Status.TOO_MANY_STEPS), (all_finite(values.y), Status.BLEW_UP)
     status = first_failure((own == Status.OK, own), *checks, after=status)
     if not plan.examined:

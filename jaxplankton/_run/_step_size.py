@@ -32,7 +32,7 @@ from .._solve import repeat_while
 from .._system import History, System
 from ._diagnosis import fastest_decay, fastest_rate, raise_for, stiffness, warn_of
 from ._diffrax import Adaptive
-from ._loop import Standing, run
+from ._integrator import Chunking
 from ._plan import Plan
 from ._rk4 import FixedStep
 from ._samples import Sampled
@@ -268,10 +268,8 @@ def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> 
     watch = Statistics(("low", "high", "roughness", "relative_roughness"), 0.0, math.inf)
 
     def judge(dt: Scalar, last: Smooth) -> tuple[Scalar, Smooth]:
-        stepper, (variables, status, _) = FixedStep(dt).set_up(system, history, 0.0, t1, plan)
-        until = jnp.where(status == Status.OK, stepper.end, -jnp.inf)
-        standing = Standing(stepper.init(variables), (watch.init(variables),))
-        state, (totals,) = run(stepper, standing, until, [watch], chunk=64)
+        stepper, start = FixedStep(dt).set_up(system, history, 0.0, t1, plan)
+        state, (totals,) = stepper.run_from(start, [watch], Chunking(64))
         low, high, rough, relative = (jnp.stack(totals[name]) for name in watch.names)
         rough /= high - low + 1e-6 * jnp.abs(high) + 1e-300
         # A trough counts by its own size, unless the state starts from zero or passes through it.
@@ -283,7 +281,7 @@ def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> 
         factor = jnp.maximum(factor, dt / longest_telling_step(spacing))
         factor = jnp.where(all_finite((stepper.variables(state), factor)), factor, jnp.inf)
         # A fault that no step mends is left for the run itself to report.
-        factor = jnp.where(status == Status.OK, factor, 0)
+        factor = jnp.where(start.status == Status.OK, factor, 0)
         sank = jnp.any((jnp.abs(low) < floor_of(low.dtype)) & (high > low))
         return jnp.where(factor <= 1, 1, jnp.clip(1.1 * factor, 1.2, 8)), Smooth(dt, factor, sank)
 

@@ -72,13 +72,17 @@ class Trial(NamedTuple):
         return max(at_probes, relative_difference(*everywhere, kept=kept) / 4)
 
 
-class Trials(NamedTuple):
+@dataclasses.dataclass
+class Trials:
     """A run whose values are known, to be tried with one method after another."""
 
     system: System
     history: History
     ts: Float[np.ndarray, " times"]
     limits: Limits
+    # What an earlier trial has turned out to need, so that the next is not run twice as well.
+    floor: bool = False
+    rows: int = 0
 
     @property
     def span(self) -> float:
@@ -92,8 +96,8 @@ class Trials(NamedTuple):
         # Sizes are rounded up and the times padded, so that other values seldom compile again.
         plan = plan_for(self.system, self.span, dt, self.limits)
         chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
-        rows = 1024 if plan.layout.points else 4096
-        floor = plan.floor and dt is None
+        rows = max(1024 if plan.layout.points else 4096, self.rows)
+        floor = plan.floor and (dt is None or self.floor)
         plan = dataclasses.replace(plan, chains=chains, examined=True, floor=floor).unbounded(rows)
         count = self.ts.size + PROBES.size
         times = np.full(max(power_of_two(count), 2048), self.ts[-1])
@@ -101,6 +105,7 @@ class Trials(NamedTuple):
         attempt = partial(_compiled_run, self.system, self.history, times, method)
         found = jax.device_get(attempt(plan))
         while (plan := mended_for(int(found.status), plan, self.system)) is not None:
+            self.floor, self.rows = plan.floor, plan.rows
             found = jax.device_get(attempt(plan))
         if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
             self._refuse(found)

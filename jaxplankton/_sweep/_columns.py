@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,16 +15,16 @@ from jaxtyping import PyTree
 from .._backend import Tile, run_tiles
 from .._core import InputError, Status, by_name, has_64_bits, map_floats, warn
 from .._run import (
-    NEEDS_FLOOR,
     ROUGH_ABOVE,
     Depth,
+    Plan,
     Positivity,
     floor_of,
     is_scarce,
+    mended_for,
     stiff_solver,
     unless_sunk,
     warn_of_troughs,
-    with_more_rows,
 )
 from .._system import History, System
 from ._grid import Grid
@@ -67,37 +68,35 @@ class Work:
     def __call__(self, tiles: list[Tile]) -> Columns:
         return _as_columns(self._summary(tiles), self.system, self.settings, self.positivity)
 
-    def _with(self, settings: Settings | None = None, **changes: Any) -> "Work":
-        plan = dataclasses.replace(self.program.plan, **changes)
+    def _with(self, plan: Plan, **settings: Any) -> "Work":
         program = dataclasses.replace(self.program, plan=plan)
-        return dataclasses.replace(self, settings=settings or self.settings, program=program)
+        return dataclasses.replace(
+            self, settings=self.settings._replace(**settings), program=program
+        )
 
-    def _second_try(self, found: Summary, untried: np.ndarray) -> tuple[np.ndarray, "Work"] | None:
+    def _second_tries(self, found: Summary) -> Iterator[tuple[np.ndarray, "Work"]]:
         """The members that the quickest program does not serve, and the one to try next."""
-        plan, settings, ok = self.program.plan, self.settings, untried & (found.status == Status.OK)
-        if (outgrown := found.status == Status.DELAY_TOO_LONG).any():
-            return outgrown, self._with(rows=with_more_rows(plan, self.system).rows)
-        stiff = untried & (found.status == Status.TOO_MANY_STEPS) & found.is_stiff
-        if settings.solver is None and stiff.any():
-            return stiff, self._with(settings._replace(solver=stiff_solver()), floor=True)
-        sunk = untried & (unless_sunk(found.status, found.depths.T) == NEEDS_FLOOR)
-        if not plan.floor and sunk.any():
-            return sunk, self._with(floor=True)
-        regrown = ok & (found.depths == Depth.REGROWN).any(1)
+        if not found.status.any() and found.depths.max() < Depth.SUNK:
+            return
+        plan, changed = self.program.plan, partial(dataclasses.replace, self.program.plan)
+        status = found.status if plan.floor else unless_sunk(found.status, found.depths.T)
+        stiff = (status == Status.TOO_MANY_STEPS) & found.is_stiff
+        regrown = (status == Status.OK) & (found.depths == Depth.REGROWN).any(1)
+        for ending in np.unique(status):
+            if (mended := mended_for(ending, plan, self.system)) is not None:
+                yield status == ending, self._with(mended)
+        if self.settings.solver is None and stiff.any():
+            yield stiff, self._with(changed(floor=True), solver=stiff_solver())
         if plan.dtype == "float32" and has_64_bits() and regrown.any():
-            return regrown, self._with(dtype="float64")
-        return None
+            yield regrown, self._with(changed(dtype="float64"))
 
     def _summary(self, tiles: list[Tile]) -> Summary:
         found, lanes = run_tiles(run_tile, self._shared, tiles), self.program.lanes
-        done = np.zeros(found.status.size, bool)
-        while pending := self._second_try(found, ~done):
-            members, work = pending
+        for members, work in list(self._second_tries(found)):
             wanted = members.reshape(-1, lanes).max(1)
             again = work._summary(list(itertools.compress(tiles, wanted)))
             for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                 old[members] = new[members[wanted.repeat(lanes)]]
-            done |= members
         return found
 
 

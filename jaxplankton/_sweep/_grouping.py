@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._backend import Kind, into_tiles
-from .._run import Plan, opening_steps, ring_rows, timings_of, with_room_for_stops
+from .._run import CLEAR_OF_STEP, Plan, opening_steps, ring_rows, timings_of, with_room_for_stops
 from .._system import ChainSize, History, Layout, System
 from ._grid import Grid, Timescales, have_stops, timescales
 from ._schedule import Execution
@@ -51,7 +51,7 @@ def groups(
     program of their own, so that they hold up no others."""
     scales, dt, t1 = timescales(system, grid), settings.dt or 0.0, settings.t1
     instant = (scales.lags == 0).all(0)
-    short = (scales.lags[:, ~instant] < dt * (1 + 1e-6)).max(1, initial=False)
+    short = (scales.lags[:, ~instant] < dt * CLEAR_OF_STEP).max(1, initial=False)
     longest = scales.lags.max(1, initial=0)
     opening = opening_steps(longest, dt or t1, history.is_constant(system)) + 1
     # Whole steps must be all that is left by the time that recording starts.

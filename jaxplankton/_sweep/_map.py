@@ -133,9 +133,7 @@ def sweep_map(
         numbers = _as_numbers({name: x[: probes.size] for name, x in found.items()})
         exact = {"results": sorted(found)}
         store = open_checkpoint(checkpoint, system, members, exact, 1.0, function=numbers)
-    columns = gather(
-        into_batches(work, tiles, execution.hardware.devices, 16 * lanes), members, execution, store
-    )
+    columns = gather(into_batches(work, tiles, execution, 16 * lanes), members, execution, store)
     if failed := int(columns.pop(_FAILED, np.zeros(0)).sum()):
         warn(f"The function failed for {failed} of {members.size} members, which hold NaN.")
 

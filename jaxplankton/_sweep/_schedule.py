@@ -19,7 +19,7 @@ Columns = dict[str, np.ndarray]
 _Work = Callable[[list[Tile]], Columns]
 _Tiles = Int[np.ndarray, "tiles lanes"]
 _MOST_MEMBERS = 8192
-_FEWEST_BATCHES = 32
+_BATCHES_A_THREAD, _BATCHES_TO_SHARE_OR_STORE = 8, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,15 @@ class Execution:
     @cached_property
     def hardware(self) -> Hardware:
         return Hardware.here() if self.client is None else hardware_of(self.client)
+
+    @property
+    def threads(self) -> int:
+        return self.workers or default_workers()
+
+    @property
+    def fewest_batches(self) -> int:
+        plain = self.client is None and self.checkpoint is None
+        return max(_BATCHES_A_THREAD * self.threads, 0 if plain else _BATCHES_TO_SHARE_OR_STORE)
 
     def lanes(self, members: int, bytes_per_member: int, most: float = math.inf) -> int:
         return self.tile_size or int(
@@ -64,12 +73,16 @@ class Batch(NamedTuple):
 def into_batches(
     work: _Work,
     tiles: _Tiles,
-    devices: int,
+    execution: Execution,
     most_members: float,
     shared: frozenset[str] = frozenset(),
 ) -> list[Batch]:
     """Large enough to hide the dispatch, and small enough to share out and to interrupt."""
-    count = min(min(most_members, _MOST_MEMBERS) // tiles.shape[1], len(tiles) // _FEWEST_BATCHES)
+    fitting, devices = (
+        min(most_members, _MOST_MEMBERS) // tiles.shape[1],
+        execution.hardware.devices,
+    )
+    count = min(fitting, len(tiles) // execution.fewest_batches)
     count = devices * math.ceil(max(count, 1) / devices)
     return [Batch(work, tiles[i : i + count], shared) for i in range(0, len(tiles), count)]
 
@@ -96,8 +109,9 @@ def gather(
         place(members, found)
     pending = [batch for batch in batches if not done[batch.members].all()]
     if execution.client is None:
-        workers = execution.workers or default_workers()
-        results = in_threads(lambda batch: batch.work(batch.tiles(grid)), pending, workers)
+        results = in_threads(
+            lambda batch: batch.work(batch.tiles(grid)), pending, execution.threads
+        )
     else:
         results = on_cluster(execution.client, ((b, b.work, b.tiles(grid)) for b in pending))
     with progress_bar("Sweeping", grid.size, execution.progress) as advance:

@@ -70,7 +70,7 @@ def _summarise(
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
     for program, tiles, shared in groups(system, past, members, settings, how):
         work = Work(system, past, settings, program, jax.device_get(signs))
-        batches += into_batches(work, tiles, how.hardware.devices, _STEPS_PER_BATCH / steps, shared)
+        batches += into_batches(work, tiles, how, _STEPS_PER_BATCH / steps, shared)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:
         numbers = _history_numbers(*members.member(system, past, 0), settings.points)

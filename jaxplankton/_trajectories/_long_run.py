@@ -75,9 +75,14 @@ class LongRun(NamedTuple):
         return crosses_jump(self.system, self.history, (0, self.t1), FixedStep(self.dt), self.plan)
 
     def measure(
-        self, fn: Callable[..., tuple[Tree, Array]], *args: PyTree, doing: str
+        self,
+        fn: Callable[..., tuple[Tree, Array]],
+        *args: PyTree,
+        doing: str,
+        jumps: Flag | None = None,
     ) -> tuple[Tree, Int[Array, ""]]:
-        """The values of `fn(self, *args)`, NaN where it fails, and the status."""
+        """The values of `fn(self, *args)`, NaN where it fails, and the status. A caller that has
+        asked `crosses_jump` passes the answer on as `jumps`."""
         if is_eager((self, args)):
             return self._replace(plan=dataclasses.replace(self.plan, floor=False))._known(
                 fn, args, doing
@@ -85,7 +90,8 @@ class LongRun(NamedTuple):
         values, status = _in_turn(fn, self, *args)
         status = first_failure((self.resolved, Status.TOO_MANY_STEPS), after=status)
         values = nan_unless(status == Status.OK, values)
-        return unless_jump(self.crosses_jump(), values, (self.system, self.history, args)), status
+        jumps = self.crosses_jump() if jumps is None else jumps
+        return unless_jump(jumps, values, (self.system, self.history, args)), status
 
     def _known(
         self, fn: Callable[..., tuple[Tree, Array]], args: tuple[PyTree, ...], doing: str

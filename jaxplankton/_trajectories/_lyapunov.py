@@ -242,8 +242,9 @@ def lyapunov(
     count = system.size - (system.balance is not None)
     require(bool(system.kernels) or n <= count, f"{system.name} has only {count} exponents.")
     job = long_run(system, history, t1, transient, dt, Limits(max_delay, max_shape))
-    values, status = job.measure(_exponents, int(n), doing="Computing the Lyapunov exponents")
-    if (jumps := job.crosses_jump()) is not None:
+    jumps, doing = job.crosses_jump(), "Computing the Lyapunov exponents"
+    values, status = job.measure(_exponents, int(n), doing=doing, jumps=jumps)
+    if jumps is not None:
         if concrete(jumps):
             raise JaxplanktonError(f"The exponents cannot be computed, since {JUMP_IN_STATE}.")
         status = first_failure((~jumps, Status.SINGULAR), after=status)

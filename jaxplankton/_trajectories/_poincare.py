@@ -29,15 +29,14 @@ from .._core import (
 )
 from .._run import (
     AbstractSurface,
+    Chunking,
     Crossings,
     Depths,
     FirstCrossings,
     LevelSet,
     Limits,
     Plane,
-    Standing,
     as_true,
-    run,
     unless_sunk,
 )
 from .._system import HistoryLike, Model, States, System, lower, quantity
@@ -110,16 +109,14 @@ def _crossings(
     job: LongRun, surface: AbstractSurface, direction: Array, most: int
 ) -> tuple[tuple[Crossings, Int[Array, ""]], Int[Array, ""]]:
     """The first `most` crossings after the transient, their number, and the status."""
-    stepper, (variables, status, _) = job.set_up()
+    stepper, start = job.set_up()
     watch = FirstCrossings(stepper, surface, direction, job.transient, job.t1, most)
-    depths = Depths(stepper)
-    standing = Standing(stepper.init(variables), (watch.init(variables), depths.init(variables)))
-    until = jnp.where(status == Status.OK, job.t1, -jnp.inf)
-    state, (record, depth) = run(stepper, standing, until, [watch, depths], chunk=_CHUNK)
+    observers = watch, Depths(stepper)
+    state, (record, depth) = stepper.run_from(start, observers, Chunking(_CHUNK), job.t1)
     # What the last chunk met beyond the last crossing that was asked for is of no concern.
     sound = all_finite(stepper.variables(state)) | watch.is_satisfied(record)
     own = stepper.status(state)
-    status = first_failure((own == Status.OK, own), (sound, Status.BLEW_UP), after=status)
+    status = first_failure((own == Status.OK, own), (sound, Status.BLEW_UP), after=start.status)
     status = status if job.plan.floor else unless_sunk(status, depth)
     found = jax.tree.map(lambda rows: rows[:most], record.found)
     if job.plan.floor:

@@ -39,6 +39,7 @@ from .._run import (
     checked,
     crosses_jump,
     for_path,
+    for_these_lags,
     has_stiff_pools,
     plan_for,
     sampled_run,
@@ -152,9 +153,10 @@ def simulate(
         method, dt, known_dt = method_for(solver, rtol or _TRACED_RTOL), None, None
     else:
         if dt is None:
-            dt = known_dt = _step_for_known_values(Trials(system, past, times, limits), rtol)  # pyright: ignore
+            dt = known_dt = _step_for_known_values((system, past, times), limits, rtol)
         method = FixedStep(jnp.asarray(dt, float))
-    plan = plan_for(system, span, None if known_dt is None else float(known_dt), limits)
+    step = None if known_dt is None else float(known_dt)
+    plan = for_these_lags(plan_for(system, span, step, limits), system, step)
     plan = with_room_for_stops(plan, system, past, plan.steps or 0)
     run = _traced(system, past, times, method, plan)
     jumps = crosses_jump(system, past, (times[0], times[-1]), method, plan)
@@ -179,9 +181,11 @@ def _is_stiff(system: System, span: float) -> bool:
     return any(m is not None and k is not None and has_stiff_pools(m, k, span) for m, k in pairs)
 
 
-def _step_for_known_values(trials: Trials, rtol: float | None) -> float:
+def _step_for_known_values(
+    given: tuple[System, History, AnyArray], limits: Limits, rtol: float | None
+) -> float:
     """Under `grad` the values are known, so the step can be chosen as in an eager call."""
-    known = concrete_tree(trials[:3])
+    known = concrete_tree(given)
     if known is None:
         raise InputError(
             "Under jit or vmap the step cannot be chosen from the values. Pass dt=; an eager call "
@@ -189,7 +193,7 @@ def _step_for_known_values(trials: Trials, rtol: float | None) -> float:
         )
     system, history, ts = known
     with on_host():
-        found = for_path(Trials(system, history, np.asarray(ts), trials.limits), rtol)
+        found = for_path(Trials(system, history, np.asarray(ts), limits), rtol)
         return cast(float, found.dt)
 
 
