@@ -271,10 +271,10 @@ def is_in_domain(model: Model, name: str, value: AnyArray) -> AnyArray:
     return above & (value <= hi) & (abs(value) < np.inf)
 
 
-def check_value(model: Model, name: str, values: Float[np.ndarray, "..."]) -> None:
+def check_value(model: Model, name: str, values: Float[np.ndarray, "..."] | float) -> None:
     """Refuse values that lie outside the parameter's domain."""
     inside = is_in_domain(model, name, values)
-    if not inside.all():
+    if inside is not True and not np.all(inside):
         outside = np.atleast_1d(values)[~np.atleast_1d(inside)]
         domain = model.domains.get(name, "real") if np.isfinite(outside[0]) else "finite"
         wanted = domain if isinstance(domain, str) else f"between {domain[0]} and {domain[1]}"

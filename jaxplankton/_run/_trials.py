@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -13,7 +12,7 @@ from .._backend import fused
 from .._core import InputError, Status, power_of_two, raise_on_failure
 from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
-from ._plan import Limits, mended_for, plan_for
+from ._plan import Limits, Plan, mended_for, plan_for
 from ._rk4 import FixedStep
 from ._samples import Examination, Sampled, sampled_run
 from ._troughs import floor_of
@@ -102,11 +101,15 @@ class Trials:
         count = self.ts.size + PROBES.size
         times = np.full(max(power_of_two(count), 2048), self.ts[-1])
         times[:count] = np.append(self.ts, np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1]))
-        attempt = partial(_compiled_run, self.system, self.history, times, method)
-        found = jax.device_get(attempt(plan))
+
+        def attempt(plan: Plan) -> Sampled:
+            found = _compiled_run(self.system, self.history, times, method, plan)
+            return jax.tree.map(np.asarray, found)  # `device_get` takes a tenth of a short run
+
+        found = attempt(plan)
         while (plan := mended_for(int(found.status), plan, self.system)) is not None:
             self.floor, self.rows = plan.floor, plan.rows
-            found = jax.device_get(attempt(plan))
+            found = attempt(plan)
         if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
             self._refuse(found)
         values = jax.tree.map(lambda x: x[: self.ts.size], found.values)

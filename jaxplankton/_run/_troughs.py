@@ -35,14 +35,25 @@ def is_deep(held: AnyArray) -> AnyArray:
     return (held < floor) & (held > -deepest * floor) & (held != 0)
 
 
-def as_seen(held: Tree) -> Tree:
-    def see(x: Array) -> Array:
-        floor = floor_of(x.dtype)
-        # Divided first, or XLA would square the floor, which underflows.
-        u = jnp.where((x > 0) & (x < floor), x / floor, 0)
-        return jnp.where(is_deep(x), floor / 2 * (1 + u * u), x)
+def _share_of_floor(x: Array) -> Array:
+    # Divided first, or XLA would square the floor, which underflows.
+    return jnp.where(x > 0, x / floor_of(x.dtype), 0)
 
-    return jax.tree.map(see, held)
+
+@jax.custom_jvp
+def _see(x: Array) -> Array:
+    return jnp.where(is_deep(x), floor_of(x.dtype) / 2 * (1 + _share_of_floor(x) ** 2), x)
+
+
+@_see.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # One factor for reverse mode to keep, where the formula's own derivative would leave four.
+    (x,), (dx,) = primals, tangents
+    return _see(x), jnp.where(is_deep(x), _share_of_floor(x), 1) * dx
+
+
+def as_seen(held: Tree) -> Tree:
+    return jax.tree.map(_see, held)
 
 
 def as_held(values: Tree) -> Tree:

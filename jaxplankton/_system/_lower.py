@@ -71,7 +71,7 @@ def lower(model: Model) -> System:
     _checked_structure(system)
     for name, value in system.parameters.items():
         if not isinstance(value, jax.core.Tracer):
-            system.check_values(name, np.asarray(value)[()])
+            system.check_values(name, np.asarray(value).item())
     with jax.ensure_compile_time_eval():
         for index, kernel in enumerate(system.kernels):
             where = f"Delay {index} of {system.name}"

@@ -126,7 +126,7 @@ class System:
         """Whether the domain leaves out its end at zero."""
         return self.model.domains.get(name) == "positive"
 
-    def check_values(self, name: str, values: Float[np.ndarray, "..."]) -> None:
+    def check_values(self, name: str, values: Float[np.ndarray, "..."] | float) -> None:
         check_value(self.model, name, values)
 
     def in_domain(self) -> Flag:
