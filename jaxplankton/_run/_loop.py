@@ -22,6 +22,7 @@ _Record = TypeVar("_Record")
 
 # Reverse mode keeps this many states at each level of its nested checkpoints.
 _FAN_OUT = 32
+_LONGEST_KEPT = 1024  # steps whose every value it keeps at once
 
 
 class Step(NamedTuple):
@@ -133,6 +134,12 @@ def run(
     if chunks is None:
         return lax.while_loop(goes_on, one_chunk, standing)
     return _repeat(one_chunk, goes_on, standing, chunks, loose)
+
+
+def chunk_for_reverse_mode(most_steps: int) -> int:
+    """Short, so that what a chunk keeps stays in cache; but a level of checkpoints costs more."""
+    needs_none = most_steps <= _LONGEST_KEPT
+    return _LONGEST_KEPT if needs_none else min(math.ceil(most_steps / _FAN_OUT), _LONGEST_KEPT)
 
 
 def _repeat(

@@ -17,7 +17,7 @@ from ._breaks import extra_steps
 from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
-from ._loop import Step
+from ._loop import Step, chunk_for_reverse_mode
 from ._plan import Plan
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
 from ._start import Start, begin
@@ -200,7 +200,11 @@ class RK4(AbstractIntegrator[RK4State]):
             paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
             most = 8 * paths * (most + extra_steps(timings, len(self.flow.lags), most))
         # Each checkpoint holds a ring, so a chunk shorter than that would save no memory.
-        return Chunking(max(chunk, plan.rows, 1024), most, loose=bool(self.mesh.lookouts))
+        return Chunking(
+            max(chunk, plan.rows, chunk_for_reverse_mode(most)),
+            most,
+            loose=bool(self.mesh.lookouts),
+        )
 
     def lane_axes(self, axes: "RK4") -> tuple[PyTree, int | None]:
         # Members with different lags or stops keep different clocks.
