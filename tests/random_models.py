@@ -17,7 +17,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import cumulative_simpson, simpson, solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
 import jaxplankton as jpk
@@ -131,9 +132,10 @@ class Draw:
         self.start = self.sizes * [between(0.05, 2), between(0.05, 2)]
         self.ts = np.linspace(0, between(30, 300) * day, 201)
 
-    def solved(self, **changes):
+    def solved(self, t1=None, log_history=None, **changes):
         """The states as a function of time: by the method of steps, in logarithms."""
-        m, t1 = SimpleNamespace(**vars(self.values) | changes), self.ts[-1]
+        m, t1 = SimpleNamespace(**vars(self.values) | changes), t1 or self.ts[-1]
+        log_history = log_history or (lambda t: np.log(self.start))
         onsets = np.arange(m.at % m.every - m.every, t1, m.every) if m.forcing == "pulses" else []
         stops = np.concatenate([[0], onsets, np.add(onsets, m.width)])
         if m.delay == "discrete":
@@ -147,11 +149,9 @@ class Draw:
             return np.log(intake(m, np.exp(x[0] - scarcity), np)) + power(m) * scarcity + x[1]
 
         def at(t):
-            return (
-                first
-                if t <= 0 or not pieces
-                else pieces[min(bisect.bisect(stops, t), len(pieces)) - 1](t)
-            )
+            if t <= 0 or not pieces:
+                return log_history(t)
+            return pieces[min(bisect.bisect(stops, t), len(pieces)) - 1](t)
 
         @np.errstate(all="ignore")  # in a step that will be rejected
         def rates(t, x, taken):
@@ -164,8 +164,11 @@ class Draw:
             pools = 2 / m.tau * np.expm1(np.append(now, x[2:-1]) - x[2:])
             return [prey, grazer, *pools]
 
-        x = np.log(self.start)
-        x = first = np.append(x, [log_eaten(x)] * 2 * (m.delay == "gamma"))
+        x = log_history(0)
+        if m.delay == "gamma":
+            ages = np.linspace(0, 60, 6001)  # in units of a pool's mean
+            fed = np.exp([log_eaten(log_history(-age * m.tau / 2)) for age in ages]) * np.exp(-ages)
+            x = np.append(x, np.log([simpson(fed, x=ages), simpson(fed * ages, x=ages)]))
         for a, b in itertools.pairwise(stops):
             options = {"rtol": 1e-13, "atol": 1e-12, "args": (harvest(m, (a + b) / 2, np),)}
             options |= {"first_step": (b - a) / 1e4, "max_step": 0.5 / m.r}
@@ -182,7 +185,7 @@ class Draw:
     def run(self):
         return jpk.simulate(self.model, self.start, self.ts)
 
-    # Each check gives its error, in units of the stated one.
+    # Each check gives its error in units of the stated one, or None where it does not apply.
 
     def simulate(self):
         return gap(self.run.ys, self.path(self.ts)) / max(self.run.error, 1e-9)
@@ -210,6 +213,92 @@ class Draw:
 
         right = (final(np.exp(1e-6)) - final(np.exp(-1e-6))) / 2e-6
         return np.abs(found - right).max() / (1 + np.abs(right).max()) / 1e-4
+
+    def poincare(self):
+        """It states no error. For the times, 1e-5 of the run is taken."""
+        ts = np.union1d(np.linspace(0, self.ts[-1], 12_000), self.path and self.stops)
+        logs = np.log(self.path(ts)[:, 0] + 1e-250)
+        if np.ptp(logs) < 0.01:
+            return None
+        level = np.exp(max(0.6 * logs.max() + 0.4 * logs.min(), logs.max() - 200))
+        (changes,) = np.nonzero(np.diff(logs > np.log(level)))
+        right = [
+            brentq(lambda t: self.path([t])[0, 0] / level - 1, *ts[i : i + 2]) for i in changes
+        ]
+        found = jpk.poincare(self.model, self.start, {"P": level}, t1=ts[-1], direction=0).ts
+        return (
+            np.abs(found - np.array(right)).max() / ts[-1] / 1e-5
+            if len(found) == len(right)
+            else math.inf
+        )
+
+    @cached_property
+    def settled(self):
+        return jpk.simulate(self.model, self.start, np.linspace(0, 30 * self.ts[-1], 30_000))
+
+    @cached_property
+    def cycle(self):
+        """None unless the run ends on one."""
+        late = np.log(np.asarray(self.settled["P"])[-9000:].reshape(3, -1) + 1e-300)
+        swings = np.ptp(late, axis=1)
+        repeats = swings.min() > 0.01 and np.ptp(swings) < 0.01 * swings.min() and late.min() > -300
+        return jpk.orbit(self.model, self.settled) if repeats else None
+
+    def orbit(self):
+        """SciPy goes once round the cycle, from the cycle's own past."""
+        if (cycle := self.cycle) is None:
+            return None
+        ts = np.linspace(0, float(cycle.period), 20_001)
+        logs = np.log(cycle.at(np.append(ts[:-1], 0)))
+        ys = self.solved(ts[-1], CubicSpline(ts, logs, bc_type="periodic"))(ts[::50])
+        return (np.abs(ys - np.exp(logs[::50])) / np.ptp(ys, axis=0)).max() / max(cycle.error, 1e-7)
+
+    def lyapunov(self):
+        m, t1 = self.values, self.ts[-1]
+        if m.delay != "discrete":
+            return self._sum_of_exponents()
+        if m.forcing != "steady":
+            return None
+        end, right = np.asarray(self.settled.ys[-1]), 0.0
+        if resting := [
+            y for y in self.steady_states() if np.allclose(end, y, 1e-6, 1e-12 * self.sizes)
+        ]:
+            right = jpk.spectrum(self.model, resting[0]).roots[0].real
+        elif self.cycle is None:
+            return None
+        found = jpk.lyapunov(self.model, self.start, t1=30 * t1, transient=20 * t1)
+        return abs(found.exponents[0] - right) / max(found.errors[0], 1e-4 * abs(right), 1e-4 / t1)
+
+    def _sum_of_exponents(self):
+        """By Liouville's formula, volumes grow at the trace of the Jacobian."""
+        m, t1, chain = self.values, self.ts[-1], self.values.delay == "gamma"
+        found = jpk.lyapunov(self.model, self.start, t1=t1, transient=t1 / 8, n=2 + 2 * chain)
+        ts = np.linspace(0, 1.01 * t1, 30_001)
+        P, Z = np.maximum(self.solved(ts[-1])(ts).T, 1e-250)
+        f, df = intake(m, P, np), intake(m, P * (1 + 1e-20j), np).imag / (1e-20 * P)
+        # The prey's own rate, with its pulses, enters as log P.
+        trace = (f / P - df) * Z - m.r * P / m.K - m.loss - 2 * m.closure * Z
+        trace += -4 / m.tau if chain else m.gain * f
+        times = np.append(2 * found.ts[0] - found.ts[1], found.ts)
+        volume = np.interp(times, ts, cumulative_simpson(trace, x=ts, initial=0) + np.log(P))
+        if P.min() <= 1e-250:
+            return None
+        right = np.polyfit(times, volume, 1)[0]
+        return abs(found.exponents.sum() - right) / (1e-3 * (np.abs(trace).mean() + m.r))
+
+    def fit(self):
+        """It must beat the true values, and its curve must be SciPy's to a tenth of the noise."""
+        ts, noise, free = self.ts[:81:2], 0.05, ("r", "K", "loss")
+        exact = self.path(ts)
+        if exact.min() < 1e-250:
+            return None
+        errors = np.random.default_rng(0).normal(0, noise, exact.shape)
+        series = jpk.Series(ts, dict(zip("PZ", (exact * np.exp(errors)).T, strict=True)))
+        options = {"free": free, "history": self.start, "starts": 4, "noise": "shared"}
+        found = jpk.fit(self.model, series, **options)
+        right = self.solved(ts[-1], **{name: float(found.values[name]) for name in free})(ts)
+        beaten = np.sum((np.log(exact / right) + errors) ** 2) > 1.001 * np.sum(errors**2)
+        return math.inf if beaten else gap(found.predict(ts).ys, right) / (noise / 100)
 
     def steady_states(self):
         m = self.values
@@ -251,9 +340,10 @@ class Draw:
             errors.append(gap(jpk.threshold(self.model, point), point.value))
         return max(errors) / 1e-9
 
-    def outcomes(self):
-        checks = ["simulate", "sweep", "derivative"]
-        checks += ["equilibria", "thresholds"] if self.values.forcing == "steady" else []
+    def outcomes(self, with_fit=False):
+        checks = ["simulate", "sweep", "derivative", "poincare", "lyapunov"]
+        checks += ["equilibria", "thresholds", "orbit"] if self.values.forcing == "steady" else []
+        checks += ["fit"] if with_fit else []
         chaotic = False
         for name in checks:
             with warnings.catch_warnings(record=True) as said:
@@ -263,9 +353,11 @@ class Draw:
                 except jpk.JaxplanktonError as refusal:
                     yield name, "refused", str(refusal)
                     continue
+            if error is None:
+                continue
             warned = any(x.category is jpk.JaxplanktonWarning for x in said)
             chaotic |= warned and name == "simulate"
-            warned |= chaotic and name == "derivative"
+            warned |= chaotic and name in ("derivative", "poincare", "lyapunov", "fit")
             yield name, "right" if error <= 10 else "warned" if warned else "wrong", error
 
 
@@ -278,8 +370,7 @@ if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:])):
         if seed % SEEDS_TO_A_FORM == 0:
             jax.clear_caches()
-        for name, outcome, detail in Draw(seed).outcomes():
+        for name, outcome, detail in Draw(seed).outcomes(with_fit=seed % 4 == 0):
             counts[name, outcome] += 1
-            if outcome != "right":
-                print(f"seed {seed}: {name} {outcome}: {detail}", flush=True)
+            print(f"seed {seed}: {name} {outcome}: {detail}", flush=True)
     print(*(f"{name} {outcome}: {n}" for (name, outcome), n in sorted(counts.items())), sep="\n")

@@ -200,11 +200,8 @@ class RK4(AbstractIntegrator[RK4State]):
             paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
             most = 8 * paths * (most + extra_steps(timings, len(self.flow.lags), most))
         # Each checkpoint holds a ring, so a chunk shorter than that would save no memory.
-        return Chunking(
-            max(chunk, plan.rows, chunk_for_reverse_mode(most)),
-            most,
-            loose=bool(self.mesh.lookouts),
-        )
+        chunk = max(chunk, plan.rows, chunk_for_reverse_mode(most))
+        return Chunking(chunk, most, loose=bool(self.mesh.lookouts))
 
     def lane_axes(self, axes: "RK4") -> tuple[PyTree, int | None]:
         # Members with different lags or stops keep different clocks.

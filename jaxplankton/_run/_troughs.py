@@ -37,7 +37,8 @@ def is_deep(held: AnyArray) -> AnyArray:
 
 def _share_of_floor(x: Array) -> Array:
     # Divided first, or XLA would square the floor, which underflows.
-    return jnp.where(x > 0, x / floor_of(x.dtype), 0)
+    floor = floor_of(x.dtype)
+    return jnp.where((x > 0) & (x < floor), x / floor, 0)
 
 
 @jax.custom_jvp

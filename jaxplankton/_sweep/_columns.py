@@ -68,11 +68,10 @@ class Work:
     def __call__(self, tiles: list[Tile]) -> Columns:
         return _as_columns(self._summary(tiles), self.system, self.settings, self.positivity)
 
-    def _with(self, plan: Plan, **settings: Any) -> "Work":
+    def _with(self, plan: Plan, **changes: Any) -> "Work":
+        settings = self.settings._replace(**changes)
         program = dataclasses.replace(self.program, plan=plan)
-        return dataclasses.replace(
-            self, settings=self.settings._replace(**settings), program=program
-        )
+        return dataclasses.replace(self, settings=settings, program=program)
 
     def _second_tries(self, found: Summary) -> Iterator[tuple[np.ndarray, "Work"]]:
         """The members that the quickest program does not serve, and the one to try next."""

@@ -108,6 +108,15 @@ def test_short_delays_in_one_batch():
     np.testing.assert_allclose(jax.vmap(last)(taus), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tau", [0.02, 0.0500001])
+def test_a_known_delay_on_either_side_of_the_step(tau):
+    def last(start):
+        return jpk.simulate(LinearDelay(tau=tau), [start], [0, 3], dt=0.05).ys[1, 0]
+
+    assert jax.grad(last)(1.0) == pytest.approx(slow_mode(3, tau), rel=1e-6)
+
+
 def test_output_times_do_not_change_the_answer():
     model, dense = jpk.models.DelayedLKE(), np.linspace(0, 60, 3001)
     for dt in (None, 0.1):

@@ -221,3 +221,23 @@ def test_a_stiff_solver():
     options = {"solver": diffrax.Kvaerno5(), "rtol": 1e-6, "atol": 1e-8, "tile_size": 2}
     result = jpk.sweep(Stiff(), {"rate": [1e6, 1e7]}, history=[1], t1=3, stats="final", **options)
     np.testing.assert_allclose(result.y_final, np.cos(3), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_each_lag_reads_its_own_states():
+    class Tallied(jpk.Model):
+        tau: float = 0.7
+        states = ("tally", "y")
+
+        def delays(self):
+            return (jpk.Discrete(0.23), jpk.Discrete(0.5), jpk.Discrete(self.tau))
+
+        def rhs(self, t, y, past):
+            return (past[0][1], -past[2][1])
+
+    delays = np.array([0.45, 0.7])
+    found = jpk.sweep(Tallied(), {"tau": delays}, history=[0, 1], t1=6, dt=0.02, stats="final")
+    # The tally is an integral of y, and so is the fall of y itself.
+    tally = [1.23 - tau - exact_linear(6 - 0.23 + tau, tau) for tau in delays]
+    np.testing.assert_allclose(found.tally_final, tally, atol=1e-7)
+    np.testing.assert_allclose(found.y_final, [exact_linear(6, x) for x in delays], atol=1e-7)
