@@ -259,12 +259,14 @@ class Smooth(NamedTuple):
     sank: Flag  # a state was next to zero, so that a plan without the floor may have missed a bloom
 
 
-def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> Smooth:
-    """A step on whose scale a whole run from 0 is smooth.
+def for_smoothness(
+    system: System, history: History, t1: Scalar, at_most: Scalar, plan: Plan
+) -> Smooth:
+    """A step on whose scale a whole run from 0 is smooth, and that is `at_most` so long.
 
     Unlike a comparison of two runs, this works for a chaotic one, and can be compiled.
     """
-    system, history, t1 = map_floats(lax.stop_gradient, (system, history, t1))
+    system, history, t1, at_most = map_floats(lax.stop_gradient, (system, history, t1, at_most))
     watch = Statistics(("low", "high", "roughness", "relative_roughness"), 0.0, math.inf)
 
     def judge(dt: Scalar, last: Smooth) -> tuple[Scalar, Smooth]:
@@ -278,7 +280,7 @@ def for_smoothness(system: System, history: History, t1: Scalar, plan: Plan) -> 
         rate = fastest_rate(system, t1, jnp.stack(stepper.flow.report(stepper.variables(state)).y))
         factor = jnp.maximum((worst / _ROUGHNESS) ** (1 / 3), 4 * dt * rate)
         spacing = blind_spacing(stepper.flow.timings.rates, t1)
-        factor = jnp.maximum(factor, dt / longest_telling_step(spacing))
+        factor = jnp.maximum(factor, dt / jnp.minimum(longest_telling_step(spacing), at_most))
         factor = jnp.where(all_finite((stepper.variables(state), factor)), factor, jnp.inf)
         # A fault that no step mends is left for the run itself to report.
         factor = jnp.where(start.status == Status.OK, factor, 0)

@@ -125,6 +125,7 @@ def long_run(
     dt: ArrayLike | None,
     limits: Limits,
     spare_rows: int = 0,
+    longest_step: ArrayLike = math.inf,
 ) -> LongRun:
     """Check a call, choose any step that is left out, and plan the run."""
     past = as_history(system, history).with_closures_exposed(None)
@@ -147,7 +148,7 @@ def long_run(
     else:
         eager = is_eager((system, past, t1, transient))
         pilot = plan_with(None, _PILOT_ROWS if eager else 0)
-        search = partial(_in_turn, for_smoothness, system, past, t1)
+        search = partial(_in_turn, for_smoothness, system, past, t1, as_floats(longest_step))
         found = search(dataclasses.replace(pilot, floor=not eager))
         step, factor, _ = lax.stop_gradient(search(pilot) if eager and found.sank else found)
         resolved = ~((factor > 4) & jnp.isfinite(factor))

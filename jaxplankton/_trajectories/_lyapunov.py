@@ -1,6 +1,7 @@
 """Lyapunov exponents from the tangent of the stepper."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import concrete
 from .._core import (
@@ -25,6 +26,7 @@ from .._core import (
     nan_unless,
     require,
     select,
+    warn,
 )
 from .._run import (
     JUMP_IN_STATE,
@@ -41,7 +43,7 @@ from .._run import (
     run,
     unless_sunk,
 )
-from .._system import HistoryLike, Model, lower
+from .._system import HistoryLike, Model, System, lower
 from ._long_run import LongRun, long_run
 
 _MOST_EXPONENTS = 64
@@ -52,8 +54,9 @@ _CHUNK = 4  # short, since a block between two orthonormalisations may be a sing
 class Lyapunov(Result, eqx.Module):
     """The leading `exponents`, largest first, per unit of the model's time and to base e.
 
-    `errors` are their standard errors, from the scatter between stretches of the run. `running`
-    holds the plain average growth rates up to each of the times `ts`, to show the convergence.
+    `errors` are their standard errors, from the scatter between stretches of the run, plus the
+    step's error in a fast one. `running` holds the plain average growth rates up to each of the
+    times `ts`, to show the convergence.
     """
 
     exponents: Float[Array, " n"]
@@ -205,6 +208,7 @@ def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]
     stride = _SEGMENTS // _BATCHES
     batches = jnp.diff(totals[::stride], axis=0) / jnp.diff(ts[::stride])[:, None]
     errors = batches.std(0, ddof=1) * (1.2 / _BATCHES) ** 0.5
+    errors += jnp.abs(exponents) * (exponents * job.dt) ** 4 / 100  # RK4's own, in a pure decay
     running = totals[1:] / (ts[1:, None] - ts[0] + 1e-300)
     # A conserved total adds an exponent of zero, which no change at a fixed total excites. The
     # period depends on the total, so in a finite run it and the phase's err in opposite ways.
@@ -214,6 +218,18 @@ def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]
     exponents += jnp.where((rank == 1) & (jnp.abs(exponents + bias) < jnp.abs(bias)), bias, 0)
     order = jnp.argsort(jnp.where(structural, jnp.inf, -exponents))[:n]
     return (exponents[order], errors[order], ts[1:], running[:, order]), status
+
+
+def _step_for_memory(system: System, extra: int) -> ArrayLike:
+    """One that resolves `extra` exponents more than there are states. Those belong to the delays,
+    and are fast however smooth the run is."""
+    if extra <= 0:
+        return math.inf
+    lag = jnp.max(jnp.array([0.0, *system.lags()]))
+    drains = jnp.array([jnp.inf, *(kernel.mean / kernel.shape for kernel in system.pooled)])
+    # The k-th root of a lag turns at about pi k / lag. Pools that are faster come after them all.
+    of_lag = lag / (4 * (math.pi * extra + 3))
+    return jnp.where(lag > 0, of_lag, jnp.where(drains > 0, drains, jnp.inf).min() / 4)
 
 
 def lyapunov(
@@ -241,7 +257,13 @@ def lyapunov(
     system = lower(model)
     count = system.size - (system.balance is not None)
     require(bool(system.kernels) or n <= count, f"{system.name} has only {count} exponents.")
-    job = long_run(system, history, t1, transient, dt, Limits(max_delay, max_shape))
+    limits, longest = Limits(max_delay, max_shape), _step_for_memory(system, n - count)
+    job = long_run(system, history, t1, transient, dt, limits, longest_step=longest)
+    if dt is not None and concrete(job.dt > 4 * longest):
+        warn(
+            f"dt = {concrete(dt):g} is too coarse for the last of {n} exponents, which belong to "
+            f"the delays. Use at most {concrete(longest):.2g}, or leave it out."
+        )
     jumps, doing = job.crosses_jump(), "Computing the Lyapunov exponents"
     values, status = job.measure(_exponents, int(n), doing=doing, jumps=jumps)
     if jumps is not None:

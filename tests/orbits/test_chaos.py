@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 import jaxplankton as jpk
 from tests.orbits.cycle_models import Lorenz, Rider, run
@@ -38,6 +39,31 @@ def test_chaos_in_delayed_lke():
 def test_exponents_at_an_equilibrium_are_the_real_parts_of_its_roots():
     found = jpk.lyapunov(LinearDelay(), (0.0,), t1=300, transient=10, n=4)
     np.testing.assert_allclose(found.exponents, np.repeat([-0.3181315, -2.0622777], 2), rtol=5e-3)
+
+
+class SmoothedDelay(LinearDelay):
+    def delays(self):
+        return (jpk.Gamma(self.tau, 2),)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tau", [0.1, 1.0])
+@pytest.mark.parametrize("kind", [LinearDelay, SmoothedDelay])
+def test_the_step_resolves_the_fast_exponents_of_a_delay(kind, tau):
+    if kind is LinearDelay:
+        roots = lambertw(-0.3 * tau, np.arange(-2, 2)) / tau
+    else:
+        roots = np.roots([tau**2 / 4, tau, 1, 0.3])
+    model, right = kind(a=0.3, tau=tau), np.sort(roots.real)[::-1]
+    found = jpk.lyapunov(model, (0.0,), t1=2000, transient=400, n=right.size)
+    np.testing.assert_allclose(found.exponents, right, rtol=2e-4)
+    assert abs(found.exponents[-1] - right[-1]) < 10 * found.errors[-1]
+
+
+@pytest.mark.slow
+def test_a_given_step_that_is_too_long_for_the_last_exponent():
+    with pytest.warns(jpk.JaxplanktonWarning, match="too coarse for the last of 3 exponents"):
+        jpk.lyapunov(SmoothedDelay(a=0.3, tau=0.1), (0.0,), t1=200, transient=40, n=3, dt=0.1)
 
 
 @pytest.mark.slow
