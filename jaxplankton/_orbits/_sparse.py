@@ -227,11 +227,12 @@ class Collocation(Family):
         plain = cycle.relogged(np.zeros_like(cycle.logged))
         least = plain.states.min(0)
         logged = (least > 0) & (plain.states.max(0) > _DEEP * least)
+        deep = plain.relogged(logged.copy())
         for state in np.flatnonzero(logged & ~cycle.logged):
-            points = self._points(plain)
-            values = points.values.copy()
+            values = self._points(plain).values.copy()
             values[:, state] *= 1e-12
-            near_zero = NodeInputs(values, 0 * values, points.lagged)
+            # Between the nodes of a trough, only the logarithm keeps the past positive.
+            near_zero = NodeInputs(values, 0 * values, deep.densities(self._points(deep).lagged))
             # With no slope, the defect is what the state loses when it is all but gone.
             defects = self._tables(plain, near_zero, self.pieces(plain))[0]
             loss = _Columns.of(defects, values.shape[1]).value[:, state]
