@@ -22,7 +22,7 @@ _Record = TypeVar("_Record")
 
 # Reverse mode keeps this many states at each level of its nested checkpoints.
 _FAN_OUT = 32
-_LONGEST_KEPT = 1024  # steps whose every value it keeps at once
+_STEPS_KEPT = 512  # steps whose every value it keeps at once
 
 
 class Step(NamedTuple):
@@ -137,9 +137,8 @@ def run(
 
 
 def chunk_for_reverse_mode(most_steps: int) -> int:
-    """Short, so that what a chunk keeps stays in cache; but a level of checkpoints costs more."""
-    needs_none = most_steps <= _LONGEST_KEPT
-    return _LONGEST_KEPT if needs_none else min(math.ceil(most_steps / _FAN_OUT), _LONGEST_KEPT)
+    """Short, so that what a chunk keeps stays in cache. Two of them are not worth a checkpoint."""
+    return most_steps if most_steps <= 2 * _STEPS_KEPT else _STEPS_KEPT
 
 
 def _repeat(
