@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._core import Tree, is_traced, warn
 
-_identity = jax.jit(lambda value: value)
+_zero = jax.jit(lambda: 0)
 
 
 def assumption(otherwise: str) -> Callable[[Callable[[], bool]], Callable[[], bool]]:
@@ -52,7 +52,7 @@ def on_host() -> Generator[None]:
 
 def is_eager(inputs: PyTree) -> bool:
     """Whether results will be known. Inside a `jit` or a loop, even known inputs give tracers."""
-    return not (is_traced(inputs) or is_traced(_identity(np.int32(0))))
+    return not (is_traced(inputs) or is_traced(_zero()))
 
 
 def concrete(value: ArrayLike | None) -> np.ndarray | None:

@@ -32,7 +32,7 @@ class JaxplanktonWarning(UserWarning):
 
 def require(condition: ArrayLike, message: str) -> None:
     """Refuse an input, where the condition is known before tracing ends."""
-    if not is_traced(condition) and not np.asarray(condition).all():
+    if condition is not True and not is_traced(condition) and not np.asarray(condition).all():
         raise InputError(message)
 
 

@@ -59,7 +59,8 @@ def suits_diffrax(system: System, dt: object, solver: object, limits: Limits) ->
 
 def _largest(errors: PyTree[Array]) -> Scalar:
     """The norm of the errors. Unlike a mean, it is not diluted by idle pools."""
-    return jnp.max(jnp.array([jnp.abs(x).max() for x in jax.tree.leaves(errors)]))
+    sizes = (jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)) for x in jax.tree.leaves(errors))
+    return jnp.max(jnp.array([x.max() for x in sizes]))
 
 
 def _largest_above_noise(corrections: PyTree[Array]) -> Scalar:
@@ -198,7 +199,7 @@ class Diffrax(AbstractIntegrator[_State]):
         moved = (end, attempt.flat, attempt.solver, reached)
         stayed = (state.t, state.flat, state.solver, state.at_stop)
         t, flat, own, at_stop = select(keep, moved, stayed)
-        diverged = ~(jnp.abs(flat).max() < jnp.finfo(flat.dtype).max ** 0.5) | ~(t + length > t)
+        diverged = ~(jnp.abs(state.flat).max() < jnp.finfo(t.dtype).max ** 0.5) | ~(t + length > t)
         length, control = select(live, (length, control), (state.length, state.controller))
         flat = jnp.where(live & diverged, jnp.nan, flat)
         risen = (state.risen & ((flat > 0) | is_deep(flat))) | (flat > self.relative_above)
@@ -216,12 +217,11 @@ class Diffrax(AbstractIntegrator[_State]):
         if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             return jnp.array(True), state.length, None
         # Against a result that has overflowed, any error would pass for small.
-        sound = jnp.isfinite(attempt.flat) & jnp.isfinite(attempt.error)
-        reached, error = select(sound, (attempt.flat, attempt.error), (state.flat, jnp.inf))
+        error = attempt.error + 0 * attempt.flat
         order: Any = self.solver.error_order(self._term(None))
         # Measured from the step's start, so that a length does not drown in a large time.
         keep, start, proposed, _, control, _ = self._controller(state).adapt_step_size(
-            state.t - end, 0 * end, state.flat, reached, None, error, order, state.controller
+            state.t - end, 0 * end, state.flat, attempt.flat, None, error, order, state.controller
         )
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 

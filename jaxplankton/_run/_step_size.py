@@ -33,7 +33,7 @@ from .._system import History, System
 from ._diagnosis import fastest_decay, fastest_rate, raise_for, stiffness, warn_of
 from ._diffrax import Adaptive
 from ._integrator import Chunking
-from ._plan import Plan
+from ._plan import CLEAR_OF_STEP, Plan
 from ._rk4 import FixedStep
 from ._samples import Sampled
 from ._statistics import Statistics
@@ -290,5 +290,8 @@ def for_smoothness(
     longest = jnp.max(jnp.array([0.0, *system.lags()]))
     shortest = jnp.maximum(t1 / MOST_FOR_SMOOTHNESS, longest / max(plan.rows - 256, 1))
     # Not a round share of the run, which could fall in with a periodic forcing.
-    first = jnp.maximum(t1 / 31 / 8, shortest)
+    first = t1 / 31 / 8
+    for lag in () if plan.short_delays else system.lags():  # skip the trials that overreach it
+        first /= 8 ** jnp.ceil(jnp.log2(jnp.maximum(CLEAR_OF_STEP * first / lag, 1)) / 3)
+    first = jnp.maximum(first, shortest)
     return choose_step(judge, first, shortest, Smooth(first, 0 * first, jnp.array(False))).evidence

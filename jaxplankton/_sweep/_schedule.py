@@ -78,10 +78,8 @@ def into_batches(
     shared: frozenset[str] = frozenset(),
 ) -> list[Batch]:
     """Large enough to hide the dispatch, and small enough to share out and to interrupt."""
-    fitting, devices = (
-        min(most_members, _MOST_MEMBERS) // tiles.shape[1],
-        execution.hardware.devices,
-    )
+    fitting = min(most_members, _MOST_MEMBERS) // tiles.shape[1]
+    devices = execution.hardware.devices
     count = min(fitting, len(tiles) // execution.fewest_batches)
     count = devices * math.ceil(max(count, 1) / devices)
     return [Batch(work, tiles[i : i + count], shared) for i in range(0, len(tiles), count)]

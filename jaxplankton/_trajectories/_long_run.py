@@ -39,6 +39,7 @@ from .._run import (
     check_window,
     crosses_jump,
     for_smoothness,
+    for_these_lags,
     mended_for,
     plan_for,
     raise_for,
@@ -48,6 +49,7 @@ from .._run import (
 from .._system import History, HistoryLike, System, as_history, check_times
 
 _PILOT_ROWS = 2**16
+_CHEAP_STEPS = 2**12
 _FEWEST_ROWS = 256
 _HIDDEN_STEPS = 2**16
 
@@ -148,6 +150,8 @@ def long_run(
     else:
         eager = is_eager((system, past, t1, transient))
         pilot = plan_with(None, _PILOT_ROWS if eager else 0)
+        if eager:  # A run of so few steps costs less than the work for short delays would.
+            pilot = for_these_lags(pilot, system, float(t1) / _CHEAP_STEPS)
         search = partial(_in_turn, for_smoothness, system, past, t1, as_floats(longest_step))
         found = search(dataclasses.replace(pilot, floor=not eager))
         step, factor, _ = lax.stop_gradient(search(pilot) if eager and found.sank else found)

@@ -233,5 +233,5 @@ def _as_solution(system: System, ts: AnyArray, found: Checked, layout: Layout) -
     ys, xs, status = xp.stack(values.y, 1), layout.positions(system), found.run.status
     derived = dict(zip(system.cohorts if values.cohorts else (), values.cohorts, strict=True))
     held = tuple(system.in_order(itertools.repeat(None), pooled))
-    arrays = jax.device_put((ts, ys, status, xs, derived, held))
+    arrays = jax.tree.map(jnp.asarray, (ts, ys, status, xs, derived, held))
     return Solution(system.model, *arrays, dt=cast(Any, found.dt), error=found.error)
