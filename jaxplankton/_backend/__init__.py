@@ -23,6 +23,7 @@ from ._isolation import isolated
 from ._jaxprs import expose_closure, inputs_read
 from ._marks import marked, replace_marked
 from ._mending import mended
+from ._random import normal_draws
 from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of
 from ._tracing import concrete, concrete_tree, is_eager, on_host

@@ -43,6 +43,7 @@ def is_held_back(stepper: AbstractIntegrator, state: PyTree) -> Flag:
 
 
 _present_slopes = jax.jit(jax.vmap(lambda *args: _slopes(*args)[0], (None, 0, 0)))
+_fastest_rates = jax.jit(jax.vmap(fastest_rate, (None, 0, 0)))
 _rates = jax.jit(System.steady_field)
 
 
@@ -50,6 +51,13 @@ def fastest_decay(system: System, ts: AnyArray, ys: AnyArray) -> float:
     slopes = np.asarray(_present_slopes(system, ts, ys.reshape(*ys.shape[:2], -1)[..., 0]))
     usable = (np.abs(slopes) < 1e200).all((1, 2))
     return float(np.max(-np.linalg.eigvals(slopes[usable]).real, initial=0))
+
+
+def usual_rate(trials: Trials, trial: Trial) -> float:
+    """The `fastest_rate` that a run keeps below for most of its time."""
+    ys, ts = trial.probes.reshape(*trial.probes.shape[:2], -1)[..., 0], trials.span * PROBES
+    rates = np.asarray(_fastest_rates(trials.system, trials.ts[0] + ts, ys))
+    return float(np.quantile(np.interp(np.linspace(0, trials.span, 512), ts, rates), 0.8))
 
 
 def _decay_before(trials: Trials, when: float, dt: float) -> float:

@@ -47,13 +47,18 @@ def has_stiff_pools(means: np.ndarray, shapes: np.ndarray, span: float) -> bool:
     return bool(((means > 0) & (drains > _EXPLICIT_LIMIT * means)).any())
 
 
-def suits_diffrax(system: System, dt: object, solver: object, limits: Limits) -> bool:
+def suits_diffrax(
+    system: System, dt: object, solver: object, limits: Limits, *, noisy: bool
+) -> bool:
     """Whether the call leaves the solver open or names one, and the system needs no RK4."""
     if solver is None and dt is not None:
         return False
-    needs_rk4 = bool(system.lags(limits.cohorts)) or limits.layout.points is not None
+    needs_rk4 = noisy or bool(system.lags(limits.cohorts)) or limits.layout.points is not None
     if solver is not None and needs_rk4:
-        raise InputError("solver= is for ODEs and gamma delays. Others use the fixed-step scan.")
+        raise InputError(
+            "solver= is for ODEs and gamma delays without process noise. Others use the "
+            "fixed-step scan."
+        )
     return not needs_rk4
 
 

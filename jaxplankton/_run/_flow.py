@@ -19,7 +19,9 @@ from .._system import (
     Delayed,
     History,
     System,
+    is_signed,
     quantity,
+    shaking,
     through,
 )
 from ._plan import Plan
@@ -36,6 +38,20 @@ class Variables(NamedTuple):
     cohorts: tuple[PyTree, ...]
 
 
+def drift_within(
+    system: System,
+    gap: Gap | None,
+    t: ArrayLike,
+    y: Components,
+    lagged: Sequence[Components],
+    averaged: Sequence[Delayed],
+) -> Components:
+    """`System.drift`, as it is in this gap between stops."""
+    if gap is None:
+        return system.drift(t, y, lagged, averaged)
+    return gap.within(lambda t, x: system.drift(t, *x), jnp.asarray(t), (y, lagged, averaged))
+
+
 class Flow(eqx.Module):
     """variables' = decay * variables + field(t, variables, the state at each lag)."""
 
@@ -50,6 +66,7 @@ class Flow(eqx.Module):
     plan: Plan
     constant_past: bool = eqx.field(static=True)
     timings: Timings
+    kicks: tuple[Scalar | None, ...] | None = None  # of process noise, during the present step
 
     @property
     def lags(self) -> list[Scalar]:
@@ -146,9 +163,10 @@ class Flow(eqx.Module):
         system, each, y = self.system, jax.tree.map, here.y
 
         def drift(averaged: list[Delayed]) -> Components:
-            if gap is None:
-                return system.drift(t, y, old, averaged)
-            return gap.within(lambda t, x: system.drift(t, *x), jnp.asarray(t), (y, old, averaged))
+            rates = drift_within(system, gap, t, y, old, averaged)
+            if self.kicks is None:
+                return rates
+            return tuple(map(jnp.add, rates, shaking(system, y, self.kicks, is_signed(system))))
 
         sources, offsets = system.sources(y), self.offsets(y) if self.plan.brief_chains else None
         fed = sources if offsets is None else each(jnp.subtract, sources, offsets)

@@ -1,5 +1,6 @@
 """The stepper for delay equations: RK4, with the past as Hermite cubics in a ring."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import LANES, Kind, any_member
-from .._core import Flag, Number, Scalar, Status, first_failure, select, with_value
+from .._core import Flag, Number, Scalar, Status, all_of, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components, History, System
 from ._breaks import extra_steps
@@ -18,6 +19,7 @@ from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
 from ._loop import Step, chunk_for_reverse_mode
+from ._noise import Noise
 from ._plan import Plan
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
 from ._start import Start, begin
@@ -57,6 +59,7 @@ class RK4(AbstractIntegrator[RK4State]):
     flow: Flow
     end: Scalar
     mesh: Mesh
+    noise: Noise | None = None
 
     @property
     def dt(self) -> Scalar:
@@ -72,7 +75,7 @@ class RK4(AbstractIntegrator[RK4State]):
     @property
     def _slope_may_jump(self) -> bool:
         jumps = bool(self.mesh.lookouts) and self.flow.timings.rates.has(Kind.JUMP)
-        return jumps or not self.flow.constant_past
+        return jumps or not self.flow.constant_past or self.flow.kicks is not None
 
     def _fraction(self, offset: Array, length: Array) -> Array:
         """How far through a step `offset` is; safe for a step of no length."""
@@ -122,6 +125,11 @@ class RK4(AbstractIntegrator[RK4State]):
 
     def step(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
         taken, _, clock, memory = state
+        if self.noise is not None:
+            flow = dataclasses.replace(
+                self.flow, kicks=self.noise.kicks(clock.whole_steps, self.dt)
+            )
+            return RK4(flow, self.end, self.mesh).step(state, until)
         # A member cannot wait for the others short of the end: its rows would lose their places.
         moving = any_member(clock.t < until)
         running = moving & (clock.t < self.end)
@@ -285,6 +293,7 @@ class RK4(AbstractIntegrator[RK4State]):
 
 class FixedStep(AbstractMethod):
     dt: Float[ArrayLike, ""]
+    noise: Noise | None = None
 
     def set_up(
         self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
@@ -300,5 +309,8 @@ class FixedStep(AbstractMethod):
         fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
         checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
         status = first_failure(*checks, after=start.status)
+        if self.noise is not None:
+            valid = all_of((x >= 0) & (x < jnp.inf) for x in jax.tree.leaves(self.noise.levels))
+            status = first_failure((valid, Status.INVALID_PARAMETER), after=status)
         end = t1 - flow.t0 if mesh.lookouts else whole_steps * dt
-        return RK4(flow, end, mesh), start._replace(status=status)
+        return RK4(flow, end, mesh, self.noise), start._replace(status=status)

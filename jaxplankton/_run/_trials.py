@@ -12,6 +12,7 @@ from .._backend import fused
 from .._core import InputError, Status, power_of_two, raise_on_failure
 from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
+from ._noise import Noise
 from ._plan import Limits, Plan, mended_for, plan_for
 from ._rk4 import FixedStep
 from ._samples import Examination, Sampled, sampled_run
@@ -79,6 +80,7 @@ class Trials:
     history: History
     ts: Float[np.ndarray, " times"]
     limits: Limits
+    noise: Noise | None = None
     # What an earlier trial has turned out to need, so that the next is not run twice as well.
     floor: bool = False
     rows: int = 0
@@ -88,7 +90,7 @@ class Trials:
         return float(self.ts[-1] - self.ts[0])
 
     def with_step(self, dt: float) -> Trial:
-        return self.with_method(FixedStep(np.asarray(dt, float)), float(dt))
+        return self.with_method(FixedStep(np.asarray(dt, float), self.noise), float(dt))
 
     def with_method(self, method: AbstractMethod, dt: float | None = None) -> Trial:
         """It raises for a fault in the call. Another method may mend any other failure."""

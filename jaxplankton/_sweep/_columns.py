@@ -139,6 +139,11 @@ def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings)
     status, rough = columns["status"], columns.pop("rough")
     if np.isin(status, (Status.INVALID_HISTORY, Status.INVALID_PARAMETER)).all():
         raise InputError(f"No member of the sweep could start: {Status(status[0]).message}.")
+    if outside := int((status == Status.OUT_OF_BOUNDS).sum()):
+        warn(
+            f"In {outside} of {status.size} members a state that should stay positive fell below "
+            "zero, so they hold NaN. simulate one of them for the cause."
+        )
     if rough.any():
         warn(
             f"The step is too coarse for {rough.sum()} of {rough.size} members: their solution "

@@ -27,10 +27,11 @@ from .._core import (
     require,
     unknown_name,
 )
-from .._run import stop_spacing
+from .._run import MOST_SEED, stop_spacing
 from .._system import History, System
 
 MAX_MEMBERS = 10**8
+SEED = "seed"
 _HISTORY = "history."
 
 GridLike = Mapping[str, NumbersLike] | pd.DataFrame
@@ -41,6 +42,7 @@ class Grid:
     axes: dict[str, Float[np.ndarray, " _values"]]
     listed: bool
     states: dict[str, int]  # the axes that set a state's history, and that state's number
+    has_seeds: bool = False  # an axis SEED, which is then no parameter
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -61,10 +63,14 @@ class Grid:
         return {name: axis[i] for (name, axis), i in zip(self.axes.items(), places, strict=True)}
 
     def parameters(self, members: Int[np.ndarray, "..."]) -> dict[str, Float[np.ndarray, "..."]]:
-        return {name: x for name, x in self.values(members).items() if name not in self.states}
+        others = [*self.states, *[SEED] * self.has_seeds]
+        return {name: x for name, x in self.values(members).items() if name not in others}
 
     def member(self, system: System, history: History, number: int) -> tuple[System, History]:
-        return member_of(system, history, self.values(np.array(number)), self.states)
+        values = self.values(np.array(number))
+        if self.has_seeds:
+            del values[SEED]
+        return member_of(system, history, values, self.states)
 
     def spread(self, count: int) -> Int[np.ndarray, " count"]:
         """A fixed choice of members from all over the grid, the first and last among them."""
@@ -110,7 +116,7 @@ def _as_axis(name: str, values: NumbersLike) -> Float[np.ndarray, " values"]:
     return axis
 
 
-def as_grid(system: System, grid: GridLike, *, over_history: bool) -> Grid:
+def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool = False) -> Grid:
     """A dict spans the product of its values; a DataFrame lists one member in each row."""
     listed = isinstance(grid, pd.DataFrame)
     if not (listed or isinstance(grid, Mapping)) or len(grid.keys()) == 0:
@@ -118,16 +124,22 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool) -> Grid:
     known = system.parameters
     places = itertools.product((_HISTORY, ""), enumerate(system.states if over_history else ()))
     starts = {prefix + x: index for prefix, (index, x) in places if prefix + x not in known}
-    axes = {}
+    axes, has_seeds = {}, False
     for label, values in grid.items():
         name = str(label)
-        if name not in known and name not in starts:
+        is_seed = name == SEED and name not in known and name not in starts
+        require(noisy or not is_seed, 'An axis "seed" needs process_noise.')
+        if name not in known and name not in starts and not is_seed:
             raise unknown_name(f"numeric parameter of {system.name}", name, [*known, *starts])
         require(name not in axes, f"The grid names {name!r} twice.")
         axes[name] = _as_axis(name, values)
         if name in known:
             system.check_values(name, axes[name])
-    result = Grid(axes, listed, {name: starts[name] for name in axes if name in starts})
+        if is_seed:
+            valid = (axes[name] % 1 == 0) & (axes[name] >= 0) & (axes[name] <= MOST_SEED)
+            require(valid, f"The seeds must be whole numbers from 0 to {MOST_SEED}.")
+            axes[name], has_seeds = axes[name].astype(np.uint32), True
+    result = Grid(axes, listed, {name: starts[name] for name in axes if name in starts}, has_seeds)
     require(
         result.size <= MAX_MEMBERS,
         f"The grid has {result.size:.3g} members, above the limit of {MAX_MEMBERS:.0e}. Split it.",

@@ -56,6 +56,7 @@ def groups(
     opening = opening_steps(longest, dt or t1, history.is_constant(system)) + 1
     # Whole steps must be all that is left by the time that recording starts.
     cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0)
+    cruises &= settings.noise is None
     timings = timings_of(system, history, Layout(settings.points))
     cruises &= not timings.history.has(Kind.FLANK)
     if cruises.any() and timings.rates.has(Kind.FLANK):

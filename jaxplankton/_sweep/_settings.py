@@ -9,23 +9,34 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .._core import AnyArray, InputError, as_floats, check_positive, index_of, require, unknown_name
+from .._core import (
+    AnyArray,
+    InputError,
+    as_floats,
+    check_positive,
+    index_of,
+    is_traced,
+    require,
+    unknown_name,
+)
 from .._run import (
     AbstractMethod,
     Adaptive,
     FixedStep,
     Limits,
+    Noise,
     Plan,
     Trials,
     check_steps,
     check_window,
+    for_noise,
     for_statistics,
     has_stiff_pools,
     suits_diffrax,
 )
-from .._system import History, Layout, System, check_times
+from .._system import History, Layout, NoiseLike, System, check_times
 from ._grid import Grid, timescales
 from ._tile import Program, Times
 
@@ -51,6 +62,8 @@ class Options(NamedTuple):
     rtol: float | None
     atol: float | None
     dtype: DTypeLike | None
+    process_noise: NoiseLike | None = None
+    seed: ArrayLike = 0
 
 
 class _Section(NamedTuple):
@@ -71,13 +84,16 @@ class Settings(NamedTuple):
     dtype: str
     tolerances: tuple[float, float | None] | None  # diffrax's rtol and atol
     solver: diffrax.AbstractSolver | None
+    noise: Noise | None
 
     def described(self) -> dict[str, Any]:
-        return self._asdict() | {"solver": self.solver and type(self.solver).__name__}
+        noise = self.noise and jax.tree.map(np.ndarray.tolist, self.noise._asdict())
+        solver = self.solver and type(self.solver).__name__
+        return self._asdict() | {"solver": solver, "noise": noise}
 
     def method(self) -> AbstractMethod:
         if self.tolerances is None:
-            return FixedStep(as_floats(self.dt))
+            return FixedStep(as_floats(self.dt), self.noise)
         return Adaptive(self.solver, _ADAPTIVE_STEPS, *jax.tree.map(as_floats, self.tolerances))
 
     def times(self) -> Times:
@@ -110,6 +126,7 @@ class Settings(NamedTuple):
             crossings=self.passes,
             section_state=None if state is None else system.states.index(state),
             at_maxima=level == "maxima",
+            has_seeds=grid.has_seeds,
         )
 
 
@@ -142,14 +159,19 @@ def _as_section(system: System, section: SectionLike | None) -> _Section:
 
 def make_settings(system: System, history: History, grid: Grid, options: Options) -> Settings:
     """Check the options, and fill in the defaults and the step."""
-    stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype = options
+    stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype, *randomness = (
+        options
+    )
+    noise = Noise.checked(system, *randomness)
+    require(not is_traced(noise), "A sweep's process_noise and seed must be known values.")
+    noise = jax.tree.map(np.asarray, noise)
     limits = Limits(layout=Layout.checked(system, points))
     dtype, section = _as_dtype(dtype), _as_section(system, section)
     t1, transient = float(t1), float(t1 / 2 if transient is None else transient)
     check_window(transient, t1)
     check_positive(rtol=rtol)
     check_times(system, 0.0, t1)
-    adaptive = suits_diffrax(system, dt, solver, limits)
+    adaptive = suits_diffrax(system, dt, solver, limits, noisy=noise is not None)
     if adaptive and solver is None:
         scales = timescales(system, grid)
         adaptive = not has_stiff_pools(scales.means, scales.shapes, t1)
@@ -162,8 +184,12 @@ def make_settings(system: System, history: History, grid: Grid, options: Options
     else:
         if dt is None:
             pilots = (grid.member(system, history, x) for x in np.unique(grid.spread(_PILOTS)))
-            trials = [Trials(*pilot, np.array([0, t1]), limits) for pilot in pilots]
-            dt = for_statistics(trials, rtol or _CHOSEN_STEP_RTOL)
+            trials = [Trials(*pilot, np.array([0, t1]), limits, noise) for pilot in pilots]
+            dt = (
+                for_noise(trials, rtol)
+                if noise
+                else for_statistics(trials, rtol or _CHOSEN_STEP_RTOL)
+            )
             # Shortened so that the transient is a whole number of steps too.
             parts = Fraction(transient / t1).limit_denominator(1000).denominator
             dt = t1 / (parts * math.ceil(t1 / dt / parts))
@@ -172,4 +198,6 @@ def make_settings(system: System, history: History, grid: Grid, options: Options
         require(dtype == "float64" or t1 / dt <= 2**20, "float32 cannot time over 2^20 steps.")
         transient = float(_on_steps(transient, dt))
         require(transient < t1 - dt / 2, f"No whole step of {dt:g} lies between transient and t1.")
-    return Settings(stats, passes, t1, transient, dt, section, points, dtype, tolerances, solver)
+    return Settings(
+        stats, passes, t1, transient, dt, section, points, dtype, tolerances, solver, noise
+    )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._core import FilePath, check_count, index_of, is_traced, require
 from .._run import positivity_of
@@ -17,6 +17,7 @@ from .._system import (
     HistoryLike,
     Layout,
     Model,
+    NoiseLike,
     System,
     as_history,
     default_history,
@@ -57,7 +58,7 @@ def _summarise(
     model: Model, grid: GridLike, history: HistoryLike | None, options: Options, how: Execution
 ) -> xr.Dataset:
     system = lower(model)
-    members = as_grid(system, grid, over_history=True)
+    members = as_grid(system, grid, over_history=True, noisy=options.process_noise is not None)
     past = _history_for(system, history, members)
     traced = is_traced((system, past.with_closures_exposed(options.points)))
     require(not traced, "A sweep cannot run under jit or grad. Use vmap of simulate.")
@@ -88,7 +89,7 @@ def sweep(
     t1: float,
     transient: float | None = None,
     dt: float | None = None,
-    stats: Sequence[str] = ("min", "max", "mean", "period", "regime"),
+    stats: Sequence[str] | None = None,
     section: SectionLike | None = None,
     points: int | None = None,
     solver: diffrax.AbstractSolver | None = None,
@@ -100,6 +101,8 @@ def sweep(
     workers: int | None = None,
     tile_size: int | None = None,
     progress: bool | None = None,
+    process_noise: NoiseLike | None = None,
+    seed: ArrayLike = 0,
 ) -> xr.Dataset:
     """Run the model from 0 to `t1` for every member of a grid, and summarise each run.
 
@@ -112,7 +115,8 @@ def sweep(
         transient: statistics start here. The default is half of `t1`.
         dt: the fixed step, shortened to divide `t1`. Left out, a few members choose it, and a
             model with no discrete delay goes to diffrax.
-        stats: any of "min", "max", "mean", "final", "period" and "regime". Fewer run faster.
+        stats: any of "min", "max", "mean", "final", "period" and "regime". The default is all but
+            "final", and fewer run faster.
         section: where a cycle's loops are counted: `{"x": level}`, `{"x": "mean"}`, or `"x"` for
             the maxima of x. The default is the mean of the state that swings most.
         points, solver, rtol, atol: as for `simulate`. A chosen `dt` aims at an rtol of 1e-4.
@@ -121,12 +125,23 @@ def sweep(
         client: a `dask.distributed.Client` to run on.
         workers, tile_size: threads, and members in a tile. The defaults suit the machine.
         progress: show a bar. The default does for long work in a terminal or notebook.
+        process_noise, seed: as for `simulate`. All members get the same noise, unless the grid has
+            an axis `"seed"`. A noisy run never repeats, so it has no period and no regime.
     """
+    process_noise = None if process_noise is False else process_noise
+    if stats is None:
+        stats = ("min", "max", "mean", *(OF_THE_CYCLE if process_noise is None else ()))
     stats = (stats,) if isinstance(stats, str) else tuple(dict.fromkeys(stats))
     for stat in stats:
         index_of(stat, STATS, "statistic")
     passes = PASSES_KEPT if set(OF_THE_CYCLE) & set(stats) else 0
+    require(
+        process_noise is None or not passes,
+        "A run with process noise never repeats or comes to rest, so it has no period or regime. "
+        "Leave those out of stats. power_spectrum gives the period that noise sustains.",
+    )
     options = Options(stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype)
+    options = options._replace(process_noise=process_noise, seed=seed)
     execution = Execution(checkpoint, client, workers, tile_size, progress)
     return _summarise(model, grid, history, options, execution)
 

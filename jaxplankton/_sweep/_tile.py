@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +36,10 @@ from .._run import (
     is_held_back,
     run,
     start_cruise,
+    stream_of,
 )
 from .._system import History, System
-from ._grid import member_of
+from ._grid import SEED, member_of
 
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
 _SHORT_CHUNK = 8
@@ -66,6 +68,7 @@ class Program:
     crossings: int  # how many are kept
     section_state: int | None  # None for the liveliest
     at_maxima: bool
+    has_seeds: bool
     instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero lags
 
 
@@ -165,8 +168,11 @@ def run_tile(
     t1 = times.edges[-1]
 
     def set_up(values: Tile) -> tuple[AbstractIntegrator, Start]:
+        own, values = method, dict(values)
+        if program.has_seeds:
+            own = eqx.tree_at(lambda x: x.noise.stream, method, stream_of(values.pop(SEED)))
         member = member_of(system, history, values, dict(program.states))
-        integrator, start = method.set_up(*member, 0.0, t1, plan)
+        integrator, start = own.set_up(*member, 0.0, t1, plan)
         return dataclasses.replace(integrator, end=t1), start
 
     in_axes = {name: LANES if x.ndim else None for name, x in tile.items()}
@@ -213,6 +219,10 @@ def run_tile(
         (stepper.time(state) >= t1, Status.TOO_MANY_STEPS),
         after=status,
     )
+    if isinstance(method, FixedStep) and method.noise is not None:
+        negative = method.noise.turned_negative(system, found["low"], found["high"])
+        inside = ~negative.reshape(-1, lanes).any(0)
+        status = first_failure((inside, Status.OUT_OF_BOUNDS), after=status)
     # Cosine modes have no depth.
     depth = jnp.zeros((len(depth), lanes), jnp.int32) if plan.layout.points else jnp.stack(depth)
     summary = Summary(found, status, cycle, depth, is_stiff)

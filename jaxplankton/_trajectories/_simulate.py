@@ -21,6 +21,7 @@ from .._core import (
     check_memory,
     check_positive,
     failed_unless,
+    first_failure,
     is_traced,
     require,
     warn,
@@ -31,6 +32,7 @@ from .._run import (
     Checked,
     FixedStep,
     Limits,
+    Noise,
     Plan,
     Sampled,
     Stiff,
@@ -41,6 +43,7 @@ from .._run import (
     for_path,
     for_these_lags,
     has_stiff_pools,
+    noisy_run,
     plan_for,
     sampled_run,
     stiff_solver,
@@ -56,6 +59,7 @@ from .._system import (
     HistoryLike,
     Layout,
     Model,
+    NoiseLike,
     System,
     as_history,
     check_times,
@@ -80,6 +84,8 @@ def simulate(
     atol: float | None = None,
     max_shape: float | None = None,
     max_steps: int | None = None,
+    process_noise: NoiseLike | None = None,
+    seed: ArrayLike = 0,
 ) -> Solution:
     """Solve the model from `ts[0]`, and report it at `ts`.
 
@@ -102,6 +108,10 @@ def simulate(
         atol: diffrax's absolute tolerance. A state that the flow keeps positive needs none.
         max_shape: the largest gamma shape, where tracing hides it. The default is 8.
         max_steps: the most steps that diffrax, or the choice of `dt`, may take.
+        process_noise: the level of white noise in every state, or a dict by state. It acts on the
+            logarithm of a positive state. The run takes fixed steps, and `rtol` is then the error
+            of its variances (0.01, or with `dt` 0.1).
+        seed: a whole number or a JAX key. With `dt`, it fixes the noise.
     """
     system = lower(model)
     limits = Limits(max_delay, max_shape, max_steps, Layout.checked(system, points), cohorts=True)
@@ -116,9 +126,10 @@ def simulate(
         for lag in itertools.filterfalse(is_traced, system.lags(cohorts=True)):
             require(lag <= max_delay, f"The delay {lag:g} is longer than {max_delay = :g}.")
     check_memory(times.size * system.size * (points or 1), "The output", "Ask for fewer times.")
-    adaptive = suits_diffrax(system, dt, solver, limits)
+    noise = Noise.checked(system, process_noise, seed)
+    adaptive = suits_diffrax(system, dt, solver, limits, noisy=noise is not None)
     adaptive = adaptive and (solver is not None or not _is_stiff(system, span or 0.0))
-    eager = is_eager((system, past, times, dt))
+    eager = is_eager((system, past, times, dt, noise))
 
     def method_for(solver: diffrax.AbstractSolver | None, tolerance: float) -> Adaptive:
         numbers = jax.tree.map(as_floats, (tolerance, atol, dt))
@@ -132,8 +143,10 @@ def simulate(
         )
 
     if eager:
-        trials = Trials(system, past, np.asarray(times), limits)
-        if not adaptive and known_dt is not None:
+        trials = Trials(system, past, np.asarray(times), limits, noise)
+        if noise is not None:
+            found = noisy_run(trials, None if known_dt is None else float(known_dt), rtol)
+        elif not adaptive and known_dt is not None:
             found = check_given_step(trials, float(known_dt), rtol)
         elif not adaptive:
             found = for_path(trials, rtol)
@@ -153,14 +166,14 @@ def simulate(
         method, dt, known_dt = method_for(solver, rtol or _TRACED_RTOL), None, None
     else:
         if dt is None:
-            dt = known_dt = _step_for_known_values((system, past, times), limits, rtol)
-        method = FixedStep(jnp.asarray(dt, float))
+            dt = known_dt = _step_for_known_values((system, past, times, noise), limits, rtol)
+        method = FixedStep(jnp.asarray(dt, float), noise)
     step = None if known_dt is None else float(known_dt)
     plan = for_these_lags(plan_for(system, span, step, limits), system, step)
     plan = with_room_for_stops(plan, system, past, plan.steps or 0)
     run = _traced(system, past, times, method, plan)
     jumps = crosses_jump(system, past, (times[0], times[-1]), method, plan)
-    run = run._replace(values=unless_jump(jumps, run.values, (system, past, times)))
+    run = run._replace(values=unless_jump(jumps, run.values, (system, past, times, noise)))
     return _as_solution(system, times, Checked(run, dt, None), limits.layout)
 
 
@@ -169,7 +182,12 @@ def _flagged_run(
 ) -> Sampled:
     found = sampled_run(system, history, ts, method, plan)
     status = jnp.where((jnp.diff(ts) >= 0).all(), found.status, int(Status.INVALID_TIMES))
-    return Sampled(failed_unless(status == Status.OK, found.values, system), status, None)
+    noise = method.noise if isinstance(method, FixedStep) else None
+    if noise is not None:
+        ys = jnp.stack(found.values.y, 1)
+        negative = noise.turned_negative(system, ys.min(0), ys.max(0)).any()
+        status = first_failure((~negative, Status.OUT_OF_BOUNDS), after=status)
+    return Sampled(failed_unless(status == Status.OK, found.values, (system, noise)), status, None)
 
 
 _traced = eqx.filter_jit(partial(isolated, _flagged_run))
@@ -182,7 +200,7 @@ def _is_stiff(system: System, span: float) -> bool:
 
 
 def _step_for_known_values(
-    given: tuple[System, History, AnyArray], limits: Limits, rtol: float | None
+    given: tuple[System, History, AnyArray, Noise | None], limits: Limits, rtol: float | None
 ) -> float:
     """Under `grad` the values are known, so the step can be chosen as in an eager call."""
     known = concrete_tree(given)
@@ -191,9 +209,10 @@ def _step_for_known_values(
             "Under jit or vmap the step cannot be chosen from the values. Pass dt=; an eager call "
             "reports a good one as solution.dt."
         )
-    system, history, ts = known
+    system, history, ts, noise = known
     with on_host():
-        found = for_path(Trials(system, history, np.asarray(ts), limits), rtol)
+        trials = Trials(system, history, np.asarray(ts), limits, noise)
+        found = for_path(trials, rtol) if noise is None else noisy_run(trials, None, rtol)
         return cast(float, found.dt)
 
 
