@@ -38,9 +38,11 @@ from ._orbits import orbit as orbit
 from ._orbits import orbit_branch as orbit_branch
 from ._stability import Equilibria as Equilibria
 from ._stability import Equilibrium as Equilibrium
+from ._stability import PowerSpectrum as PowerSpectrum
 from ._stability import Spectrum as Spectrum
 from ._stability import equilibria as equilibria
 from ._stability import equilibrium as equilibrium
+from ._stability import power_spectrum as power_spectrum
 from ._stability import spectrum as spectrum
 from ._sweep import load_sweep as load_sweep
 from ._sweep import orbit_diagram as orbit_diagram

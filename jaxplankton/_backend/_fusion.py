@@ -35,7 +35,7 @@ _FUSIBLE = frozenset(
     optimization_barrier or pad pow rem reshape rev round
     rsqrt scan select_n shift_left shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor nextafter nonbatchable erf_inv threefry2x32
+    xor nextafter nonbatchable erf_inv erfc threefry2x32
     """.split()  # noqa: SIM905
 )
 

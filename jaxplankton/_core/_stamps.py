@@ -6,6 +6,7 @@ Compiled code has in it whatever the function read from its closure, its module 
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import sys
 import sysconfig
@@ -62,11 +63,19 @@ def _names(code: types.CodeType) -> frozenset[str]:
     return frozenset(code.co_names).union(*inner)
 
 
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> frozenset[str]:
+    """Without attributes, or a script's `for tau in ...` would compile `self.tau` again."""
+    inner = (_global_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    loads = (x for x in dis.get_instructions(code) if x.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    return frozenset(x.argval for x in loads).union(*inner)
+
+
 def _parts(value: Any, names: frozenset[str]) -> dict[Any, Any]:
     """What can be read through a value, by a function that uses these names."""
     if isinstance(value, types.FunctionType):
         cells = dict(enumerate(value.__closure__ or ()))
-        wanted = _names(value.__code__) if is_users_own(value.__module__) else ()
+        wanted = _global_names(value.__code__) if is_users_own(value.__module__) else ()
         read = {name: value.__globals__[name] for name in wanted if name in value.__globals__}
         return cells | read | {-1: value.__defaults__, -2: value.__kwdefaults__}
     if isinstance(value, types.CellType):

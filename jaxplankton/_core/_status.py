@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     MULTIPLE_ROOT = 14
     ROOTS_UNRESOLVED = 15
     OUT_OF_BOUNDS = 16
+    UNSTABLE = 17
     CONSTANT_ORBIT = 20
     MESH_TOO_COARSE = 21
 
@@ -70,6 +71,10 @@ _MESSAGES = {
         "the roots found disagree with the argument principle; ask for a finer discretisation"
     ),
     Status.OUT_OF_BOUNDS: "the solution lies outside the model's state bounds",
+    Status.UNSTABLE: (
+        "the equilibrium is not stable, so fluctuations about it do not stay small; simulate with "
+        "process_noise instead"
+    ),
     Status.CONSTANT_ORBIT: "the solve fell onto an equilibrium; start from a developed cycle",
     Status.MESH_TOO_COARSE: "the mesh does not resolve the orbit; use more mesh points",
 }

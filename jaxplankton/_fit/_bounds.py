@@ -129,4 +129,15 @@ def make_unknowns(
         items.append(_unknown(guess, slot, name, bound)._replace(prior=_prior(name, belief)))
     pairs = zip(names, ranges, strict=True)
     closed = [x is not None and bool(np.isfinite(_pair(name, x)).all()) for name, x in pairs]
-    return Unknowns(items), np.array(closed)
+    return Unknowns(items), np.array(closed, bool)
+
+
+def make_levels(guesses: Mapping[str, float], bounds: _ByName, priors: _ByName) -> list[Unknown]:
+    """The unknown levels of noise. Zero is as good as a thousandth of the guess."""
+    names, items = list(guesses), []
+    ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
+    for (name, guess), bound, belief in zip(guesses.items(), ranges, beliefs, strict=True):
+        low, high = _within(name, (guess / _REACH, 30 * guess), (0, np.inf), bound, guess)
+        low, knee = low or min(guess, high) / _REACH, min(guess, high) / 10
+        items.append(Unknown(name, "level", low, high, knee, _prior(name, belief)))
+    return items

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._backend import cores, in_threads, into_tiles, on_cpu
-from .._core import AnyArray, Status
+from .._core import AnyArray, Status, Tree
 from .._data import Series
-from .._run import Limits, Plan, jumps_along, plan_for, with_room_for_stops
+from .._run import Limits, Plan, plan_for, with_room_for_stops
 from .._system import History, System
 from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
 
@@ -86,6 +87,11 @@ class Experiment:
     @property
     def states(self) -> tuple[str, ...]:
         return self.system.states
+
+    @property
+    def tag(self) -> str:
+        """What marks the name of a value that it has to itself."""
+        return f"[{self.label}]" if self.label else ""
 
     @property
     def span(self) -> float:
@@ -232,13 +238,6 @@ class Experiment:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
 
-    def crosses_jump(self, values: np.ndarray, options: RunOptions) -> bool:
-        def states() -> np.ndarray:
-            scales = self.split(self.slots(values)).scales
-            return self.run(values[None], options, slopes=False).values[0] / scales
-
-        return jumps_along(self.system_at(values), self.series.ts, states)
-
     def _launch(self, members: Member, directions: np.ndarray | None, expendable: int) -> Shots:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
         plan, rows = self.plan, np.arange(np.size(members.dt))
@@ -267,14 +266,20 @@ def measured_level(series: Series, state: str, positive: bool, ts: AnyArray) -> 
 
 
 def _in_tiles(shooting: Shooting, batch: PyTree, rows: np.ndarray, plan: Plan) -> Shots:
-    """Run these rows of the batch, in padded tiles spread evenly over the cores."""
+    return in_shared_tiles(
+        lambda tile, count: shoot_tile(shooting, *tile, count, plan), batch, rows
+    )
+
+
+def in_shared_tiles(run: Callable[[PyTree, int], Tree], batch: PyTree, rows: np.ndarray) -> Tree:
+    """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores."""
     workers = cores() if on_cpu() else 1
     parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * TILE)), rows.size))
 
-    def work(number: int) -> Shots:
+    def work(number: int) -> Tree:
         count, (padded,) = parts[number].size, into_tiles(parts[number], TILE)
-        shots = shoot_tile(shooting, *jax.tree.map(lambda x: x[padded], batch), count, plan)
-        return jax.tree.map(lambda x: np.asarray(x)[:count], shots)
+        found = run(jax.tree.map(lambda x: x[padded], batch), count)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], found)
 
     done = dict(in_threads(work, range(len(parts)), workers))
     return jax.tree.map(lambda *xs: np.concatenate(xs), *(done[i] for i in range(len(parts))))

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 
 from .._core import (
+    FilePath,
     InputError,
     check_count,
     check_positive,
@@ -18,14 +19,18 @@ from .._core import (
     warn,
 )
 from .._data import Series
-from .._system import Model, System
-from ._bounds import make_unknowns
+from .._system import Model, NoiseLike, System
+from . import _store
+from ._bounds import make_levels, make_unknowns
+from ._filtered import FilterObjective
+from ._levels import LevelBuilder, is_level, level_starts
+from ._noisy_result import NoisyFit
 from ._objective import Objective
-from ._optimum import noise_is_unequal, refine
-from ._record import record_at
+from ._optimum import noise_is_unequal, refine, refine_past
+from ._record import Record, record_at
 from ._result import Fit
 from ._scatter import error_model
-from ._search import DEFAULT_OPTIMISER, STAGES, search
+from ._search import DEFAULT_OPTIMISER, FOR_FILTER, FOR_SEGMENTS, FOR_TRAJECTORY, Schedule, search
 from ._setup import (
     Builder,
     as_names,
@@ -36,6 +41,8 @@ from ._setup import (
     shape_parameters,
 )
 from ._starts import Guess, draw_starts
+from ._trajectory import TrajectoryObjective
+from ._unknowns import Unknowns
 
 MAX_STARTS = 4096
 MAX_UNKNOWNS = 1000
@@ -57,9 +64,11 @@ def fit(
     scales: Mapping[str, float] | None = None,
     separate: Sequence[str] = (),
     optimiser: optax.GradientTransformation | None = None,
-    steps: int = 10,
+    steps: int | None = None,
     dt: float | None = None,
     progress: bool | None = None,
+    process_noise: bool | Sequence[str] | NoiseLike | None = None,
+    drifting: Sequence[str] = (),
 ) -> Fit:
     """Fit a model to measurements of some or all of its states, by maximum likelihood.
 
@@ -75,81 +84,151 @@ def fit(
         bounds: `{name: (low, high)}`, with `"history.x"` for a starting value. Without any, a
             value keeps its sign and stays within a factor of 1000 of the guesses.
         history: As for `simulate`. It is fitted, as constants, for the states that it leaves out.
-        starts: How many points the search begins from: 96, or 48 with segments.
+        starts: How many points the search begins from: 96, or 48 with segments, or 12 with
+            process noise.
         seed: The same seed gives the same fit.
         segments: Multiple shooting: the number of pieces, or the times at which the state is
             fitted anew. Use it for long records of cycles that slip in phase.
         errors: `"student"` is like `"lognormal"` with heavy tails, and resists outliers.
         noise: Whether the states of a series have one noise level or `"separate"` ones. By
-            default they share one, unless the errors are normal or the levels clearly differ.
+            default they share one, unless the errors are normal or the levels clearly differ, or
+            there is process noise.
         priors: `{name: (mean, sd)}`, or `("lognormal", median, sd of the logarithm)`.
         scales: `{state: factor}`, where the measurement is the factor times the state.
         separate: The free values that differ between series. Histories always do.
         optimiser: An optax optimiser for the first stage, in place of Adam.
-        steps: How many steps it takes, before the second-order polish.
+        steps: How many steps it takes, before the second-order polish: 10, or 3 with process
+            noise.
         dt: The time step. By default it is shortened until the fit does not depend on it.
         progress: Whether to show a bar. By default a terminal shows one for long work.
+        process_noise: True fits a level of it for each state, as `process_noise.x`. A list names
+            the states that have it, and a dict or a number fixes the levels.
+        drifting: Parameters, or scales such as `"scale.x"`, that wander slowly about their given or
+            fitted value, at a fitted pace. It implies process noise.
     """
     require_64_bits("A fit")
     if is_traced((model, history)):
         raise InputError(
             "fit cannot run under jit, vmap or grad. Use log_likelihood of a fit there."
         )
-    starts = (96 if segments is None else 48) if starts is None else starts
-    _check_options(starts, steps, seed, dt, noise, optimiser)
+    drifting = as_names(drifting)
+    if process_noise is None or process_noise is False:
+        process_noise = True if drifting else None
+    filtered = process_noise is not None
+    require(
+        segments is None or not filtered,
+        "With process noise a fit follows the data all the way, so leave out segments.",
+    )
+    schedule = FOR_FILTER if filtered else FOR_TRAJECTORY if segments is None else FOR_SEGMENTS
+    chosen = {"starts": starts, "steps": steps}
+    schedule = schedule._replace(**{name: x for name, x in chosen.items() if x is not None})
+    _check_options(schedule, seed, dt, noise, optimiser)
     by_label = labelled_series(series)
     systems = for_each_system(model, list(by_label))
     bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
-    free = _free_names(free, bounds, systems[0])
+
+    def is_own(name: str) -> bool:
+        """Rather than a level of noise, which is always fitted where there is one."""
+        return not (filtered and is_level(name)) or name.partition("[")[0] in systems[0].parameters
+
+    free = list(filter(is_own, _free_names(free, list(filter(is_own, bounds)), systems[0])))
     # Bounds may cover more than this call frees, as when one set serves nested models.
     bounds = {k: v for k, v in bounds.items() if k in free or k not in systems[0].parameters}
-
-    builder = Builder(free, as_names(separate), error_model(errors))
+    separate, kind = as_names(separate), error_model(errors)
+    builder = Builder(free, list(filter(is_own, separate)), kind, filtered=filtered)
     histories = for_each_history(history, list(by_label))
     experiments = [
         builder.experiment(label, own, data, past, segments, scales or {})
         for (label, data), own, past in zip(by_label.items(), systems, histories, strict=True)
     ]
     count = len(builder.names)
-    require(count > 0, "Nothing is free, and the history is given, so there is nothing to fit.")
+    require(
+        count > 0 or filtered,
+        "Nothing is free, and the history is given, so there is nothing to fit.",
+    )
     require(count <= MAX_UNKNOWNS, f"{count} unknowns are above the limit of {MAX_UNKNOWNS}.")
+    if filtered:  # which needs no value for the start of a measured state
+        stems = {name.partition("[")[0] for name in builder.names}
+        unused = {f"history.{x}" for x in systems[0].states} - stems
+        bounds = {k: v for k, v in bounds.items() if k.partition("[")[0] not in unused}
 
-    with progress_bar("Fitting", STAGES + 1, progress) as advance:
-        guesses = [Guess(experiment) for experiment in experiments]
-        unknowns, bounded = make_unknowns(guesses, builder.names, bounds, priors)
+    with progress_bar("Fitting", schedule.stages + 1, progress) as advance:
+        guesses, rng = (
+            [Guess(experiment) for experiment in experiments],
+            np.random.default_rng(seed),
+        )
+        own, of_levels = (
+            [{k: v for k, v in x.items() if is_own(k) == wanted} for x in (bounds, priors)]
+            for wanted in (True, False)
+        )
+        unknowns, bounded = make_unknowns(guesses, builder.names, *own)
         for experiment in experiments:
             shapes = shape_parameters(experiment.system, experiment.names)
             numbers = [experiment.source[experiment.names.index(name)] for name in shapes]
             experiment.max_shape = max((unknowns.items[i].high for i in numbers), default=None)
-        # Additive errors of different states need not even have the same unit.
-        shared = noise == "shared" or (noise is None and builder.errors.logarithmic)
-        objective = Objective(experiments, unknowns, builder.errors, shared)
-        usable = int((~objective.samples.censored).sum())
-        require(
-            usable + len(priors) > count,
-            f"{usable} usable samples are too few for {count} unknowns. Free fewer values"
-            f"{', or use fewer segments' if objective.segmented else ''}.",
-        )
-        rng = np.random.default_rng(seed)
-        u = draw_starts(guesses, unknowns, bounded, starts, rng)
-        finalists = search(objective, u, optimiser or DEFAULT_OPTIMISER, steps, dt, rng, advance)
+        u = draw_starts(guesses, unknowns, bounded, schedule.starts, rng)
+        if filtered:
+            levels = LevelBuilder(count, separate, kind, shared_noise=noise == "shared")
+            noises = [levels.noises(guess, process_noise, drifting) for guess in guesses]
+            levels.check_separate()
+            added = Unknowns(make_levels(levels.guesses, *of_levels))
+            u = np.hstack(
+                [u, added.clip(added.coordinates(level_starts(levels.guesses, len(u), rng)))]
+            )
+            unknowns = Unknowns([*unknowns.items, *added.items])
+            objective = FilterObjective.suiting(
+                experiments, noises, unknowns, kind, noise == "shared"
+            )
+        else:
+            # Additive errors of different states need not even have the same unit.
+            shared = noise == "shared" or (noise is None and kind.logarithmic)
+            objective = TrajectoryObjective(experiments, unknowns, kind, shared)
+        _check_samples(objective, len(priors))
+        finalists = search(objective, u, optimiser or DEFAULT_OPTIMISER, schedule, dt, rng, advance)
         optimum = refine(objective, finalists, dt is not None)
-        apart = Objective(experiments, unknowns, builder.errors, shared_noise=False)
-        if noise is None and shared and noise_is_unequal(objective, apart, optimum):
-            winner = finalists._replace(u=optimum.u[None], dt=np.array([optimum.dt]))
-            objective, optimum = apart, refine(apart, winner, dt is not None)
-        result = Fit(record_at(objective, optimum))
+        if isinstance(objective, FilterObjective):
+            objective, optimum = refine_past(objective, optimum, dt is not None)
+        elif noise is None and objective.shared_noise:
+            apart = TrajectoryObjective(experiments, unknowns, kind, shared_noise=False)
+            if noise_is_unequal(objective, apart, optimum):
+                objective, optimum = apart, refine(apart, optimum.as_finalist(), dt is not None)
+        result = _result_of(record_at(objective, optimum))
         advance(1)
     for message in result.warnings:
         warn(message)
     return result
 
 
+def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
+    """Open a saved fit. Nothing that the file names is imported or run.
+
+    Args:
+        path: A file written by `Fit.save`.
+        model: The class of a model of your own, unless it is defined already. Pass an instance
+            where a field holds a function; its numbers are replaced by the stored ones.
+        history: The history again, if it was a function.
+    """
+    return _result_of(_store.load(path, model, history))
+
+
+def _result_of(record: Record) -> Fit:
+    return NoisyFit(record) if isinstance(record.objective, FilterObjective) else Fit(record)
+
+
+def _check_samples(objective: Objective, priors: int) -> None:
+    usable, count = int((~objective.samples.censored).sum()), len(objective.unknowns)
+    require(
+        usable + priors > count,
+        f"{usable} usable samples are too few for {count} unknowns. Free fewer values"
+        f"{', or use fewer segments' if objective.segmented else ''}.",
+    )
+
+
 def _check_options(
-    starts: int, steps: int, seed: int, dt: float | None, noise: str | None, optimiser: object
+    schedule: Schedule, seed: int, dt: float | None, noise: str | None, optimiser: object
 ) -> None:
-    check_count("starts", starts, 1, MAX_STARTS)
-    check_count("steps", steps, 0)
+    check_count("starts", schedule.starts, 1, MAX_STARTS)
+    check_count("steps", schedule.steps, 0)
     check_count("seed", seed, 0)
     check_positive(dt=dt)
     if noise not in (None, "shared", "separate"):
@@ -166,7 +245,7 @@ def _by_canonical_name(option: Any, system: System) -> dict[str, Any]:
     return {canonical(name, system): value for name, value in (option or {}).items()}
 
 
-def _free_names(free: Any, bounds: Mapping[str, Any], system: System) -> list[str]:
+def _free_names(free: Any, bounds: Sequence[str], system: System) -> list[str]:
     if free is not None:
         return as_names([canonical(name, system) for name in as_names(free)])
     bounded = [name.partition("[")[0] for name in bounds if not name.startswith("history.")]

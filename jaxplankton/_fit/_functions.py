@@ -1,23 +1,27 @@
 """A fit as JAX functions: the log-likelihood, and users' functions of the fitted model."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import isolated
+from .._backend import in_tiles, isolated
 from .._core import AnyArray, InputError, JaxplanktonError, Status
-from .._system import Model
+from .._system import Model, System
 from ._experiment import Experiment
+from ._filtered import FilterObjective
 from ._objective import Objective
 from ._shooting import Link, Member, push_forward, shoot
 from ._uncertainty import Target
 from ._unknowns import Unknowns
 
 _DIFFERENCE = 1e-5
+_WORTH_COMPILING = 1000  # calls
 
 
 def _states(experiment: Experiment, dt: float, best: np.ndarray) -> Callable[[Array], Array]:
@@ -76,10 +80,41 @@ def log_likelihood_function(
     return jax.jit(lambda values, noise: isolated(log_likelihood, values, noise))
 
 
+def filter_likelihood_function(objective: FilterObjective, dt: float) -> Callable[[Array], Array]:
+    """The same with process noise, where the levels of noise are among the values."""
+    wholes = [(part, part.filtering, part.whole[0]) for part in objective.parts]
+    levels = np.flatnonzero(objective.unknowns.powers > 1)
+
+    def total(values: Array) -> Array:
+        found = jnp.where((values[levels] >= 0).all(), change_of_scale(objective), -jnp.inf)
+        for part, filtering, events in wholes:
+            each, status = filtering.innovations(part.inputs(values, jnp), events, jnp.asarray(dt))
+            found += jnp.where(status == Status.OK, each.log_likelihood.sum(), -jnp.inf)
+        return found
+
+    # Forward mode, a direction at a time: the filter's loops have no bound for reverse mode.
+    @jax.custom_jvp
+    def log_likelihood(values: Array) -> Array:
+        return total(values)
+
+    @log_likelihood.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        found, slopes = lax.map(lambda x: jax.jvp(total, primals, (x,)), jnp.eye(primals[0].size))
+        return found[0], jnp.where(jnp.isfinite(found), slopes, 0) @ tangents[0]
+
+    return jax.jit(lambda values: isolated(log_likelihood, values, in_turn=True))
+
+
 def change_of_scale(objective: Objective) -> float:
     """Makes the likelihood a density in the measurements, whatever the scale of the errors."""
     exact = objective.data.target[0, ~objective.samples.censored]
     return -float(exact.sum()) if objective.errors.logarithmic else 0.0
+
+
+def _as_number(found: ArrayLike) -> float:
+    if np.size(found) != 1 or np.asarray(found).dtype.kind not in "fiu":
+        raise InputError(f"An interval needs a function with one real value, not {found!r}.")
+    return float(np.reshape(found, ()))
 
 
 def as_target(
@@ -92,10 +127,7 @@ def as_target(
         return fn(experiment.system.at(experiment.names, parameters).model)
 
     def evaluate(u: np.ndarray) -> float:
-        found = of_parameters(unknowns.values(u)[sources])
-        if np.size(found) != 1 or np.asarray(found).dtype.kind not in "fiu":
-            raise InputError(f"An interval needs a function with one real value, not {found!r}.")
-        return float(np.reshape(found, ()))
+        return _as_number(of_parameters(unknowns.values(u)[sources]))
 
     def value(u: np.ndarray) -> float:
         try:
@@ -128,3 +160,33 @@ def as_target(
     except (TypeError, ValueError, NotImplementedError):
         traceable = False
     return Target(value, by_autodiff if traceable else by_differences)
+
+
+def values_and_slopes(
+    fn: Callable[[Model], ArrayLike],
+    system: System,
+    names: Sequence[str],
+    rows: Float[np.ndarray, "rows names"],
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows names"]]:
+    """Of `fn(model)` for each row of values; NaN where it does not exist."""
+
+    def traced(row: AnyArray) -> ArrayLike:
+        return jnp.reshape(fn(system.at(names, row).model), ())
+
+    def known(row: np.ndarray) -> float:
+        try:
+            return _as_number(fn(system.at(names, row).model))
+        except (JaxplanktonError, StopIteration, IndexError):
+            return np.nan
+
+    _as_number(fn(system.model))
+    # Upwards, since a value may stand at zero, where its domain ends.
+    steps = _DIFFERENCE / 100 * np.where(rows == 0, 1, np.abs(rows))
+    moved = rows[:, None] + steps[:, None] * np.eye(len(names) + 1, len(names), -1)
+    flat = moved.reshape(moved.shape[0] * moved.shape[1], len(names))
+    found = None
+    if len(flat) > _WORTH_COMPILING:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError, JaxplanktonError):
+            found = in_tiles(jax.jit(jax.vmap(traced)), flat, 64)
+    found = np.reshape(list(map(known, flat)) if found is None else found, moved.shape[:2])
+    return found[:, 0], (found[:, 1:] - found[:, :1]) / steps

@@ -1,23 +1,17 @@
-"""The loss of a batch of candidates, with its gradient and its Gauss-Newton curvature.
+"""The loss of a batch of candidates, with its gradient and its Gauss-Newton curvature."""
 
-The noise levels are solved for at every candidate, so the search never has to move them.
-"""
-
+import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core import Status
 from ._experiment import Experiment, RunOptions
 from ._scatter import ErrorModel
 from ._unknowns import Unknowns
 
-_NOISE_ITERATIONS = 200
-_LEAST_NOISE = 1e-10
 _STEEPEST = 1e100
-_DIFFERENCE = 1e-6
 _NUMBERS_AT_ONCE = 2**23
 
 
@@ -48,8 +42,12 @@ class Scores(NamedTuple):
     gradient: Float[np.ndarray, "batch unknowns"]
     curvature: Float[np.ndarray, "batch unknowns unknowns"]
 
+    @classmethod
+    def without_slopes(cls, loss: np.ndarray, u: np.ndarray) -> "Scores":
+        return cls(loss, np.zeros_like(u), np.zeros((*u.shape, u.shape[1])))
 
-def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Measurements:
+
+def samples_of(experiments: Sequence[Experiment], errors: ErrorModel) -> Measurements:
     parts = []
     for number, experiment in enumerate(experiments):
         series = experiment.series
@@ -62,7 +60,12 @@ def _samples(experiments: Sequence[Experiment], errors: ErrorModel) -> Measureme
     return Measurements(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Objective:
+class Objective(abc.ABC):
+    """Each kind of likelihood is a subclass. The search and the intervals serve them all."""
+
+    step_tolerance: float  # of `step_error`
+    loss_tolerance: float  # a gain too small to go on for
+
     def __init__(
         self,
         experiments: list[Experiment],
@@ -73,58 +76,60 @@ class Objective:
         self.experiments, self.unknowns, self.errors = tuple(experiments), unknowns, errors
         self.shared_noise = shared_noise
         self.segmented = any(experiment.knots.size > 1 for experiment in experiments)
-        self.samples = samples = _samples(experiments, errors)
+        self.samples = samples = samples_of(experiments, errors)
         target = errors.transform(samples.value)[None]
         self.data = Data(target, samples.censored[None], np.ones(target.shape, bool))
-        states = samples.state * (not shared_noise)
-        keys = samples.experiment * (samples.state.max(initial=0) + 1) + states
-        groups, self.group = np.unique(keys, return_inverse=True)
-        self._members = (self.group[:, None] == np.arange(groups.size)).astype(float)
-        size = np.sqrt(target**2 @ self._members / self._members.sum(0))
-        self._least_noise = _LEAST_NOISE * (1.0 if errors.logarithmic else size + 1e-100)
 
     @property
     def noise_levels(self) -> int:
-        return self._members.shape[1]
+        """Those that are fitted besides the unknowns."""
+        return 0
 
+    @property
+    def efficiency(self) -> float:
+        """Fisher's information, against the curvature in `Scores`."""
+        return 1.0
+
+    @property
+    @abc.abstractmethod
+    def longest_step(self) -> float: ...
+
+    @abc.abstractmethod
     def predict(
-        self, u: Float[np.ndarray, "batch unknowns"], options: RunOptions, slopes: bool = False
-    ) -> tuple[Float[np.ndarray, "batch samples"], np.ndarray, Int[np.ndarray, " batch"]]:
-        """Predictions on the scale of the errors, their slopes in u if asked for, and statuses."""
-        values, status = self.unknowns.values(u), np.zeros(len(u), int)
-        predictions, jacobians = [], []
-        for number, experiment in enumerate(self.experiments):
-            own = options
-            if options.restart is not None:
-                own = options._replace(restart=options.restart[:, : experiment.knots.size])
-            runs = experiment.run(values, own, slopes)
-            mine = self.samples.experiment == number
-            at = (slice(None), self.samples.row[mine], self.samples.state[mine])
-            status = np.where(status == Status.OK, runs.status, status)
-            predictions.append(runs.values[at])
-            jacobians.append(runs.values[at][..., None] if runs.slopes is None else runs.slopes[at])
-        predicted, jacobian = np.concatenate(predictions, 1), np.concatenate(jacobians, 1)
-        jacobian = np.ascontiguousarray(jacobian)
-        with np.errstate(all="ignore"):
-            if slopes:
-                jacobian *= self.unknowns.slopes(u)[:, None]
-                jacobian /= predicted[..., None] if self.errors.logarithmic else 1
-            predicted = self.errors.transform(predicted)
-            if slopes:
-                self._mend_slopes(u, options, predicted, jacobian)
-            return predicted, jacobian, status
+        self, u: Float[np.ndarray, "batch unknowns"], options: RunOptions
+    ) -> tuple[Float[np.ndarray, "batch samples"], Int[np.ndarray, " batch"]]:
+        """Predictions on the scale of the errors, and statuses."""
 
-    def _mend_slopes(
-        self, u: np.ndarray, options: RunOptions, predicted: np.ndarray, jacobian: np.ndarray
-    ) -> None:
-        """Take differences where a sound run has no slope, as 0 log(0) in `rhs` can cause."""
-        sound = np.isfinite(predicted).all(1, keepdims=True)
-        rows, columns = np.nonzero(sound & ~np.isfinite(jacobian).all(1))
-        if rows.size:
-            shift = _DIFFERENCE * np.eye(u.shape[1])[columns]
-            ends = [self.unknowns.clip(u[rows] + x) for x in (-shift, shift)]
-            low, high = (self.predict(x, for_rows(options, self.data, rows)[0])[0] for x in ends)
-            jacobian[rows, :, columns] = (high - low) / (ends[1] - ends[0]).sum(1)[:, None]
+    @abc.abstractmethod
+    def spread(self, u: np.ndarray, options: RunOptions, residuals: np.ndarray) -> np.ndarray:
+        """The scale of each of these residuals of one candidate."""
+
+    @abc.abstractmethod
+    def step_error(self, u: np.ndarray, options: RunOptions) -> float:
+        """What halving the step changes in the predictions of one candidate, in `spread`s."""
+
+    @abc.abstractmethod
+    def _of_samples(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
+        """Without the priors."""
+
+    @abc.abstractmethod
+    def states_at_samples(self, number: int, u: np.ndarray, dt: float) -> np.ndarray:
+        """Of one series and candidate, with axes (time, state)."""
+
+    def simulated(
+        self, u: np.ndarray, dt: float, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "count samples"] | None:
+        """New data from one candidate; None where its residuals can be resampled instead."""
+        return None
+
+    def changes_on_halving(
+        self, u: np.ndarray, options: RunOptions, longest: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What half the step changes in each prediction, and the predictions after that."""
+        halved = options._replace(dt=np.minimum(options.dt, longest) / 2)
+        coarse, fine = (self.predict(u, x)[0] for x in (options, halved))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.abs(coarse - fine), nan=np.inf, posinf=np.inf), fine
 
     def within(self, horizon: float) -> Bool[np.ndarray, " samples"]:
         """The samples in this first share of their segment."""
@@ -133,26 +138,6 @@ class Objective:
             mine = samples.experiment == number
             inside[mine] = samples.t[mine] <= experiment.horizons(horizon)[samples.segment[mine]]
         return inside
-
-    def noise(
-        self, residuals: Float[np.ndarray, "batch samples"], data: Data
-    ) -> Float[np.ndarray, "batch samples"]:
-        """The most likely noise level of each sample's group, by expectation-maximisation."""
-        counts = np.maximum(data.counted @ self._members, 1)
-
-        def root_mean(squares: np.ndarray) -> np.ndarray:
-            level = np.sqrt(np.where(data.counted, squares, 0) @ self._members / counts)
-            return np.maximum(level, self._least_noise)[:, self.group]
-
-        censored = np.broadcast_to(data.censored, residuals.shape)
-        noise = root_mean(np.where(censored, np.minimum(residuals, 0), residuals) ** 2)
-        for _ in range(_NOISE_ITERATIONS * bool(self.errors.heavy_tails or censored.any())):
-            r = residuals / noise
-            squares = noise**2 * (self.errors.pull(r, censored)[0] * r + censored)
-            former, noise = noise, root_mean(squares)
-            if not (np.abs(noise / former - 1) > 1e-9).any():
-                break
-        return noise
 
     def score(
         self, u: np.ndarray, options: RunOptions, data: Data | None = None, slopes: bool = True
@@ -168,21 +153,11 @@ class Objective:
         return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _score(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
-        data = data._replace(counted=data.counted & self.within(options.horizon))
-        predicted, jacobian, _ = self.predict(u, options, slopes)
-        residuals = np.where(data.counted, data.target - predicted, 0)
-        noise = self.noise(residuals, data)
-        r, censored = residuals / noise, np.broadcast_to(data.censored, residuals.shape)
+        loss, gradient, curvature = self._of_samples(u, options, data, slopes)
         prior, prior_slope = self.unknowns.prior_terms(u)
-        each = np.where(data.counted, self.errors.log_likelihoods(r, noise, censored), 0)
-        loss = (prior**2).sum(1) / 2 - each.sum(1)
-        gradient, curvature = np.zeros_like(u), np.zeros((len(u), u.shape[1], u.shape[1]))
+        loss += (prior**2).sum(1) / 2
         if slopes:
-            pull, weight = self.errors.pull(r, censored)
-            jacobian /= noise[..., None]
-            jacobian[~np.broadcast_to(data.counted, r.shape)] = 0
-            gradient = prior * prior_slope - (pull[:, None] @ jacobian)[:, 0]
-            curvature = jacobian.mT @ (weight[..., None] * jacobian)
+            gradient += prior * prior_slope
             curvature += prior_slope[:, :, None] ** 2 * np.eye(u.shape[1])
         ok = np.isfinite(loss) & np.isfinite(u).all(1) & np.isfinite(gradient).all(1)
         ok &= (np.abs(curvature) < _STEEPEST).all((1, 2))

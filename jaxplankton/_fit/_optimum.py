@@ -10,14 +10,14 @@ from jaxtyping import Float
 
 from .._run import choose_step
 from ._experiment import RunOptions
+from ._filtered import FilterObjective
 from ._objective import Objective
 from ._polish import polish
 from ._scatter import lag_one_correlation
 from ._search import Finalists, all_failed
-from ._steps import relative_step_error
+from ._trajectory import TrajectoryObjective
 
 _MOST_STEPS = 2**18
-_STEP_TOLERANCE = 1e-3  # of the noise level
 _UNEQUAL_NOISE = 1.5
 
 
@@ -27,6 +27,9 @@ class Optimum(NamedTuple):
     step_error: float  # what halving dt changes in the predictions, in noise levels
     gaps: Float[np.ndarray, " starts"]  # as in `Finalists`
 
+    def as_finalist(self) -> Finalists:
+        return Finalists(self.u[None], np.array([self.dt]), self.gaps)
+
 
 def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optimum:
     """Polish the finalists, and shorten the step of the leader until it no longer depends on it.
@@ -34,8 +37,7 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
     The leader may owe its place to a coarse step, and so may lose it on the way.
     """
     shortest = max(experiment.span for experiment in objective.experiments) / _MOST_STEPS
-    # The exact derivative through many segments is dear, and its last digits change nothing.
-    tolerance = 1e-2 if objective.segmented else 1e-5
+    tolerance = objective.loss_tolerance
     finish = functools.partial(polish, objective, tolerance=tolerance, damping=1e-6)
     u, (loss, _, _) = finish(finalists.u, RunOptions(finalists.dt), iterations=80)
 
@@ -46,9 +48,9 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
             moved, scores = finish(u[[shortened]], RunOptions(dt[shortened]), iterations=25)
             u[shortened], loss[shortened] = moved[0], scores.loss[0]
         best, excess = int(loss.argmin()), np.ones(dt.size)
-        error = relative_step_error(objective, u[best], RunOptions(dt[best]))
-        if not (keep_step or error <= _STEP_TOLERANCE):
-            excess[best] = 2 if error < 16 * _STEP_TOLERANCE else 4
+        error = objective.step_error(u[best], RunOptions(dt[best]))
+        if not (keep_step or error <= objective.step_tolerance):
+            excess[best] = 2 if error < 16 * objective.step_tolerance else 4
         return excess, (best, error)
 
     dt, _, (best, error) = choose_step(judge, finalists.dt, shortest, (None, math.inf))
@@ -57,7 +59,21 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
     return Optimum(u[best], float(dt[best]), error, finalists.gaps)
 
 
-def noise_is_unequal(shared: Objective, separate: Objective, optimum: Optimum) -> bool:
+def refine_past(
+    objective: FilterObjective, optimum: Optimum, keep_step: bool
+) -> tuple[FilterObjective, Optimum]:
+    """Raise the order in which a filter holds the past, until the fit no longer depends on it."""
+    while (finer := objective.finer()) is not None:
+        objective.order_error = objective.error_against(finer, optimum.u, RunOptions(optimum.dt))
+        if objective.order_error <= objective.step_tolerance or finer.finer() is None:
+            break
+        objective, optimum = finer, refine(finer, optimum.as_finalist(), keep_step)
+    return objective, optimum
+
+
+def noise_is_unequal(
+    shared: TrajectoryObjective, separate: TrajectoryObjective, optimum: Optimum
+) -> bool:
     """Whether the states of a series differ in noise, both clearly and by enough to matter."""
     extra = separate.noise_levels - shared.noise_levels
     u, options = optimum.u[None], RunOptions(optimum.dt)

@@ -1,10 +1,14 @@
 """What a fit says about itself: warnings, and the text of its summary."""
 
+import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._run import JUMP_IN_STATE
+from .._run import JUMP_IN_STATE, jumps_along
+from ._experiment import Experiment
+from ._filtered import FilterObjective
 from ._scatter import lag_one_correlation
 from ._uncertainty import Uncertainty
 
@@ -25,10 +29,27 @@ def flags(uncertainty: Uncertainty) -> dict[str, list[str]]:
         "not identified": (reach > np.log(10))
         | ((u - reach < unknowns.low) & (u + reach > unknowns.high)),
     }
+    checks["not identified"] &= unknowns.powers == 1  # A level of noise may well be near zero.
     return {
         name: [flag for flag, holds in checks.items() if holds[i]]
         for i, name in enumerate(unknowns.names)
     }
+
+
+def memory_warning(uncertainty: Uncertainty) -> str | None:
+    if not uncertainty.has_memory:
+        return None
+    if isinstance(uncertainty.objective, FilterObjective):
+        return (
+            "The innovations (the errors of each prediction from the earlier samples) are still "
+            "correlated in time. The model misses something that white process noise does not "
+            "explain, so its values and intervals may be biased. Try drifting=, or another model."
+        )
+    return (
+        "The residuals are correlated in time, as process noise or a wrong model makes them. The "
+        "estimates may be biased and their intervals too narrow, and a stable system may look as "
+        "if it oscillates. Fit with process_noise=True."
+    )
 
 
 def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: float) -> list[str]:
@@ -39,12 +60,19 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
             f"Zero or negative values have no logarithm, and were left out: {counts}. To use them, "
             'mark them as censored at a detection limit, or pass errors="normal".'
         )
+    lowest = (x for x in items if x.kind == "level" and "on its lower bound" in found[x.name])
+    vanished = [x.name for x in lowest if x.low < x.knee / 50]
     bounded = [
         f"{item.name} is {flag}, {item.low if 'lower' in flag else item.high:.4g}"
         for item in items
         for flag in found[item.name]
-        if "bound" in flag and item.kind != "knot"
+        if "bound" in flag and item.kind != "knot" and item.name not in vanished
     ]
+    if vanished:
+        messages.append(
+            f"On the lower bound, which is next to zero: {', '.join(vanished)}. The data show no "
+            "such noise, or cannot tell it from another kind. Replicate samples would help."
+        )
     if bounded:
         messages.append(f"{'; '.join(bounded)}. Widen the bounds, or hold such values fixed.")
     named = [item.name for item in items if item.kind in ("parameter", "scale")]
@@ -60,8 +88,20 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
             f"the predictions by {step_error:.2g} noise levels. Use a smaller dt, or segments if "
             "the model is chaotic."
         )
-    values = uncertainty.objective.unknowns.values(uncertainty.u)
-    if any(x.crosses_jump(values, uncertainty.options) for x in uncertainty.objective.experiments):
+    objective, dt = uncertainty.objective, float(uncertainty.options.dt)
+    if isinstance(objective, FilterObjective) and objective.order_error > _COARSE_STEP / 2:
+        messages.append(
+            f"{objective.order} terms do not resolve the past: more move the predictions by "
+            f"{objective.order_error:.2g} of their spread. A delay spans too many cycles."
+        )
+    messages += filter(None, [memory_warning(uncertainty)])
+
+    def crosses_jump(number: int, experiment: Experiment) -> bool:
+        states = partial(objective.states_at_samples, number, uncertainty.u, dt)
+        system = experiment.system_at(objective.unknowns.values(uncertainty.u))
+        return jumps_along(system, experiment.series.ts, states)
+
+    if any(itertools.starmap(crosses_jump, enumerate(objective.experiments))):
         messages.append(
             f"The optimum and its intervals rest on wrong slopes, since {JUMP_IN_STATE}."
         )
@@ -73,12 +113,9 @@ def notes_of(uncertainty: Uncertainty, gaps: np.ndarray) -> list[str]:
     notes = [f"{hits} of {gaps.size} starts came close to the best fit."]
     if hits < 2:
         notes = [f"The best fit was found only once from {gaps.size} starts. More may do better."]
-    correlation = max(lag_one_correlation(uncertainty.residuals[x]) for x in uncertainty.columns())
-    if correlation:
-        notes.append(
-            f"Residuals are correlated in time ({correlation:.2f} between neighbours), so these "
-            'intervals are too narrow. method="bootstrap" allows for it in part.'
-        )
+    standard = uncertainty.residuals / uncertainty.noise
+    if correlation := max(lag_one_correlation(standard[rows]) for rows in uncertainty.columns()):
+        notes.append(f"Residuals are correlated in time ({correlation:.2f} between neighbours).")
     return notes
 
 
@@ -89,7 +126,8 @@ def summary_of(facts: dict[str, Any]) -> str:
         rows.append((name, f"{entry['estimate']:.5g}", interval, ", ".join(entry["flags"])))
     widths = [max(len(row[i]) for row in rows) for i in range(4)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    error = f"Log error (rmse): {facts['rmse']:.4g}"
+    error, noisy = f"Log error (rmse): {facts['rmse']:.4g}", "process_noise" in facts
+    error += " in predictions from the earlier samples" * noisy
     if facts["forecast_rmse"] is not None:
         error += (
             f" within {facts['segments']} segments, each started anew; "
@@ -99,10 +137,11 @@ def summary_of(facts: dict[str, Any]) -> str:
     samples = f"{facts['samples']} samples"
     samples += f" ({facts['censored']} censored)" if facts["censored"] else ""
     lines = [
-        f"{facts['model']} fitted to {samples}, {facts['errors']} errors",
+        f"{facts['model']} fitted to {samples}, {facts['errors']} errors"
+        + " and process noise" * noisy,
         *["", *table, ""],
         f"{error}; {facts['rmse_of_constant']:.4g} for a constant",
-        f"Noise: {noise}",
+        *([] if noisy else [f"Noise: {noise}"]),
         f"Log-likelihood: {facts['log_likelihood']:.2f}; AIC: {facts['aic']:.2f}",
     ]
     return "\n".join([*lines, *facts["notes"], *(f"Warning: {x}" for x in facts["warnings"])])

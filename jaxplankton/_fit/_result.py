@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -21,9 +21,10 @@ from .._core import (
     raise_on_failure,
     require,
     unknown_name,
+    warn,
 )
 from .._data import Series, times_of
-from .._system import Model, System, describe
+from .._system import Model, System, check_times, describe
 from .._trajectories import Solution
 from . import _report, _store
 from ._experiment import Experiment, RunOptions
@@ -31,7 +32,7 @@ from ._functions import as_target, change_of_scale, log_likelihood_function
 from ._histories import fitted_history
 from ._record import Record, log_rmse
 from ._setup import canonical
-from ._uncertainty import Uncertainty, coordinate
+from ._uncertainty import Band, Uncertainty, coordinate
 
 Interval = tuple[float, float]
 _METHODS = ("curvature", "profile", "bootstrap")
@@ -47,6 +48,7 @@ class Fit:
         errors: The kind of errors that was assumed.
         dt: The time step at which the fit was checked.
         labels: Those of the series; none for a lone one.
+        drifting: The names of the values that drift.
     """
 
     def __init__(self, record: Record) -> None:
@@ -59,6 +61,7 @@ class Fit:
         self.values = {item.name: value for item, value in pairs if item.kind != "knot"}
         self.forecast_rmse = record.forecast_rmse
         self.errors = record.objective.errors.name
+        self.drifting: tuple[str, ...] = ()
         self.dt = record.optimum.dt
         self.labels = tuple(x.label for x in record.objective.experiments if x.label)
 
@@ -170,8 +173,12 @@ class Fit:
         """Akaike's criterion. Among fits to the same samples, the lowest is preferred."""
         return 2 * (len(self._unknowns) + self._objective.noise_levels - self._log_likelihood)
 
-    def _run(self, ts: Any, slopes: bool) -> tuple[np.ndarray, AnyArray, AnyArray]:
-        """The times, the states, and if asked for their slopes."""
+    @property
+    def process_noise(self) -> dict[str, float]:
+        """The level of each state that has any, fitted or fixed, in the form `simulate` takes."""
+        return {}
+
+    def _times(self, ts: Any) -> np.ndarray:
         experiment = self._experiment("prediction")
         ts = experiment.series.ts if ts is None else times_of(experiment.series, ts)
         start = experiment.knots[0]
@@ -180,38 +187,103 @@ class Fit:
             f"The times must be a list of numbers from the start of the series, {start:g}, on.",
         )
         require((ts.max() - start) / self.dt < 1e8, f"{ts.max():g} is too far ahead to predict.")
+        return ts
+
+    def _run(self, ts: np.ndarray, slopes: bool) -> tuple[np.ndarray, AnyArray]:
+        """The states, and if asked for their slopes."""
+        experiment = self._experiment("prediction")
         held, tables = zip(*experiment.timetables(ts), strict=True)
         runs = [experiment.run(self._values[None], RunOptions(self.dt), slopes, x) for x in tables]
         raise_on_failure(np.array([run.status for run in runs]), "The prediction")
         order = np.argsort(np.concatenate(held))
         pages = ((run.values[0], None if run.slopes is None else run.slopes[0]) for run in runs)
-        return ts, *jax.tree.map(lambda *parts: np.concatenate(parts)[order], *pages)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *pages)
+
+    def _path(self, ts: np.ndarray) -> np.ndarray:
+        return self._run(ts, slopes=False)[0]
+
+    def _path_with_reach(self, ts: np.ndarray, level: float) -> Band:
+        ys, slopes = self._run(ts, slopes=True)
+        reach = self._uncertainty.half_width(slopes * self._unknowns.slopes(self._optimum.u), level)
+        return Band(ys, reach, np.array(self._experiment("prediction").positive))
 
     def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
+        """Any columns of `ys` beyond the states are those of the drifting values."""
         system, ok = System(self.model), jnp.asarray(Status.OK.value)
-        pools, path = (None,) * len(system.kernels), (jnp.asarray(ts), jnp.asarray(ys))
-        return Solution(system.model, *path, ok, None, {}, pools, dt=self.dt, error=None)
+        pools, path = (None,) * len(system.kernels), map(jnp.asarray, (ts, ys[:, : system.size]))
+        drifted = dict(zip(self.drifting, map(jnp.asarray, ys.T[system.size :]), strict=False))
+        return Solution(system.model, *path, ok, None, drifted, pools, dt=self.dt, error=None)
 
     def predict(self, ts: Any = None) -> Solution:
         """The fitted states at these times or dates, times any scales; by default at the samples.
 
         A segmented fit starts anew at each knot, and its last segment runs on beyond the data.
+        With process noise it is the smoothed path, which holds any drifting values by name too.
         """
-        return self._solution(*self._run(ts, slopes=False)[:2])
+        ts = self._times(ts)
+        return self._solution(ts, self._path(ts))
 
     def band(self, ts: Any = None, *, level: float = 0.95) -> tuple[Solution, Solution]:
         """The lower and upper confidence limit of `predict`, from the curvature.
 
         They bound the model's path at each time; measurements scatter more widely.
         """
-        _check_level(level)
-        ts, ys, slopes = self._run(ts, slopes=True)
-        reach = self._uncertainty.half_width(slopes * self._unknowns.slopes(self._optimum.u), level)
-        logarithmic = np.array(self._experiment("prediction").positive) & (ys > 0)
-        factor = np.exp(np.minimum(reach / np.where(logarithmic, ys, 1), 300))
-        low = np.where(logarithmic, ys / factor, ys - reach)
-        high = np.where(logarithmic, ys * factor, ys + reach)
+        check_level(level)
+        ts = self._times(ts)
+        low, high = self._path_with_reach(ts, level).limits()
         return self._solution(ts, low), self._solution(ts, high)
+
+    def forecast(
+        self, ts: Any, given: Series | None = None, level: float = 0.95
+    ) -> tuple[Solution, Solution, Solution]:
+        """The median and the limits of measurements at later times or dates.
+
+        With process noise it sets out from the end of the series `given`, by default the fitted
+        one. The limits allow for the noise of both kinds, and for doubt about the fitted values.
+        """
+        check_level(level)
+        if given is not None and not isinstance(given, Series):
+            raise InputError(f"given must be a Series, not {type(given).__name__}.")
+        series = self.series if given is None else given
+        ts, end = times_of(series, ts), series.ts[-1]
+        require(
+            ts.ndim == 1 and ts.size > 0 and bool((np.isfinite(ts) & (ts >= end)).all()),
+            f"A forecast needs a list of times from the end of the series, {end:g}, on. For "
+            "earlier ones use predict, or pass a shorter series as given.",
+        )
+        require((ts.max() - end) / self.dt < 1e6, f"{ts.max():g} is too far ahead to forecast.")
+        check_times(self._experiment("forecast").system, series.ts[0], ts.max())
+        median, low, high = (self._solution(ts, x) for x in self._forecast(ts, series, level))
+        return median, low, high
+
+    def _forecast(self, ts: np.ndarray, given: Series, level: float) -> Sequence[np.ndarray]:
+        require(
+            given is self.series,
+            "One trajectory does not depend on later samples, so it takes no other series as "
+            "given. Fit with process_noise=True.",
+        )
+        self._warn_of_memory()
+        errors, noise, path = self._objective.errors, self.noise, self._path_with_reach(ts, level)
+        levels = np.array([noise.get(name, 0.0) for name in self._experiment("forecast").states])
+        scatter = (
+            errors.quantile((1 + level) / 2) * levels * (path.values if errors.logarithmic else 1)
+        )
+        by_factors = path.by_factors & ((levels == 0) | errors.logarithmic)
+        return path.values, *Band(path.values, np.hypot(path.reach, scatter), by_factors).limits()
+
+    def track(
+        self, target: str | Callable[[Model], ArrayLike], ts: Any = None, *, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A drifting value, or any function of the model as it drifts, with its confidence limits.
+
+        `result.track(lambda m: jpk.threshold(m, hopf) - m.K)` gives the margin to a threshold as
+        `(estimate, low, high)`, at these times or dates; by default at the samples.
+        """
+        raise InputError('Nothing drifts in this fit. Fit with drifting=["K"], or use interval.')
+
+    def _warn_of_memory(self) -> None:
+        if message := _report.memory_warning(self._uncertainty):
+            warn(message)
 
     def _index(self, name: str) -> int:
         experiment = self._objective.experiments[self._shown[0]]
@@ -235,11 +307,24 @@ class Fit:
 
         `result.interval(lambda m: jpk.threshold(m, hopf))` is one for a bifurcation threshold.
         `"curvature"` is instant, and right when the value is well determined. `"profile"` follows
-        the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times.
+        the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times;
+        with process noise it simulates them.
         """
-        _check_level(level)
+        check_level(level)
         index_of(method, _METHODS, "method")
         check_count("replicates", replicates, 10, _MOST_REPLICATES)
+        ends = self._interval(target, level, method, replicates, seed)
+        self._warn_of_memory()
+        return ends
+
+    def _interval(
+        self,
+        target: str | Callable[[Model], ArrayLike],
+        level: float = 0.95,
+        method: str = "curvature",
+        replicates: int = 0,
+        seed: int = 0,
+    ) -> Interval:
         uncertainty, u = self._uncertainty, self._optimum.u
         if callable(target):
             quantity = as_target(target, self._modelled(), self._unknowns, u)
@@ -265,7 +350,9 @@ class Fit:
             (values >= item.low) & (values <= item.high),
             f"The values must lie within the bounds of {name}, {item.low:g} to {item.high:g}.",
         )
-        return self._uncertainty.profile(coordinate(index), np.arcsinh(values / item.knee))
+        return self._uncertainty.profile(
+            coordinate(index), self._unknowns.coordinates(values[:, None])[:, index]
+        )
 
     @functools.cached_property
     def _likelihood(self) -> Callable[[Array, Array], Array]:
@@ -297,7 +384,7 @@ class Fit:
             constant[rows] = objective.errors.transform(np.exp(logs.sum() / max(logs.size, 1)))
         entries = {}
         for name, value in self.values.items():
-            low, high = self.interval(name)
+            low, high = self._interval(name)
             entries[name] = {"estimate": value, "low": low, "high": high, "flags": flags[name]}
         return {
             "model": objective.experiments[self._shown[0]].system.name,
@@ -332,17 +419,5 @@ class Fit:
         return f"Fit of {name}: {values}; rmse {self.rmse:.4g}"
 
 
-def _check_level(level: float) -> None:
+def check_level(level: float) -> None:
     require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95, not {level}.")
-
-
-def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
-    """Open a saved fit. Nothing that the file names is imported or run.
-
-    Args:
-        path: A file written by `Fit.save`.
-        model: The class of a model of your own, unless it is defined already. Pass an instance
-            where a field holds a function; its numbers are replaced by the stored ones.
-        history: The history again, if it was a function.
-    """
-    return Fit(_store.load(path, model, history))

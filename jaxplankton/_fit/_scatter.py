@@ -8,14 +8,19 @@ import math
 from types import ModuleType
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from .._core import AnyArray, unknown_name
+from .._core import AnyArray, Flag, Scalar, unknown_name
 
 # Heavy tails, yet a finite variance; and the distribution function has a closed form.
 _DEGREES = 4
+_LAGS, _FALSE_ALARMS = 8, 1e-3
+# Student's t is a mixture of normals whose precisions have a gamma distribution.
+_PRECISIONS = np.exp(np.linspace(-12, 2.4, 25))
+_SHARES = scipy.special.softmax(_DEGREES / 2 * (np.log(_PRECISIONS) - _PRECISIONS))
 
 
 class ErrorModel(NamedTuple):
@@ -50,6 +55,15 @@ class ErrorModel(NamedTuple):
             return measured
         return xp.where(censored, self._log_below(xp.where(censored, r, 0), xp), measured)
 
+    def blurred(self, miss: Scalar, doubt: Scalar, noise: Scalar, censored: Flag | None) -> Scalar:
+        """The log-likelihood of a sample that lies `miss` above a mean of variance `doubt`."""
+        variances = doubt + noise**2 / (_PRECISIONS if self.heavy_tails else 1.0)
+        each = -(miss**2 / variances + jnp.log(2 * math.pi * variances)) / 2
+        if censored is not None:
+            r = jnp.where(censored, miss, 0) / jnp.sqrt(variances)
+            each = jnp.where(censored, jax.scipy.special.log_ndtr(r), each)
+        return jax.nn.logsumexp(each + np.log(_SHARES)) if self.heavy_tails else each
+
     def pull(self, r: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slope in r of minus the log-likelihood, and a positive stand-in for its curvature."""
         weight = (_DEGREES + 1) / (_DEGREES + r**2) if self.heavy_tails else np.ones_like(r)
@@ -66,6 +80,10 @@ class ErrorModel(NamedTuple):
     def efficiency(self) -> float:
         """Fisher's information in one sample, against the mean weight of `pull`."""
         return (_DEGREES + 1) / (_DEGREES + 3) if self.heavy_tails else 1.0
+
+    def quantile(self, share: float) -> float:
+        special = scipy.special
+        return float(special.stdtrit(_DEGREES, share) if self.heavy_tails else special.ndtri(share))
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.standard_t(_DEGREES, shape) if self.heavy_tails else rng.normal(size=shape)
@@ -91,3 +109,12 @@ def lag_one_correlation(residuals: np.ndarray) -> float:
     centred = residuals - residuals.mean()
     found = centred[1:] @ centred[:-1] / (centred @ centred + 1e-300)
     return float(found) if found > 2.5 / np.sqrt(residuals.size) else 0.0
+
+
+def has_memory(residuals: np.ndarray) -> bool:
+    """Ljung and Box's test. It sees a cycle too, whose neighbouring samples may be unrelated."""
+    count, centred = residuals.size, residuals - residuals.mean() if residuals.size else residuals
+    lags = np.arange(1, min(count // 5, _LAGS) + 1)
+    found = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred + 1e-300)
+    statistic = count * (count + 2) * np.sum(found**2 / (count - lags))
+    return bool(lags.size) and bool(scipy.special.chdtrc(lags.size, statistic) < _FALSE_ALARMS)

@@ -24,7 +24,6 @@ from ._steps import member_steps
 
 Optimiser = optax.GradientTransformation
 DEFAULT_OPTIMISER = optax.adam(0.15, b1=0.7, b2=0.95)
-_HORIZONS = (0.125, 0.25, 0.5)
 _MOST_HALVINGS = 6
 
 
@@ -35,16 +34,34 @@ class _Round(NamedTuple):
     varied: float = 0.0  # the share that is added as variations on the best
 
 
+class Schedule(NamedTuple):
+    """How hard a kind of likelihood is searched. `starts` and `steps` are defaults."""
+
+    starts: int
+    steps: int
+    horizons: tuple[float, ...]
+    rounds: tuple[_Round, ...]
+    tolerance: float  # of the loss
+    keeps_repeats: bool  # members that have reached the same optimum may yet part
+
+    @property
+    def stages(self) -> int:
+        return 2 + len(self.horizons) + len(self.rounds)
+
+
 _ROUNDS = (
     _Round(0.5, iterations=12, halvings=3),
     _Round(0.25, iterations=16, halvings=4, varied=0.25),
     _Round(0.15, iterations=16, halvings=4, varied=0.25),
     _Round(0.1, iterations=40, halvings=_MOST_HALVINGS),
 )
+FOR_TRAJECTORY = Schedule(96, 10, (0.125, 0.25, 0.5), _ROUNDS, 1e-3, keeps_repeats=True)
+FOR_SEGMENTS = FOR_TRAJECTORY._replace(starts=48)
+# A filter stays with the data whatever the phase, so its likelihood has few optima.
+FOR_FILTER = Schedule(12, 3, (), _ROUNDS[1::2], 2e-2, keeps_repeats=False)
 _FINALISTS = 3
 _HOPELESS = 10  # in the loss, behind the best
 _TRUSTED = 3
-STAGES = 2 + len(_HORIZONS) + len(_ROUNDS)
 
 
 class Finalists(NamedTuple):
@@ -106,7 +123,7 @@ def _stiffness(objective: Objective, u: np.ndarray, dt: float) -> str | None:
 
 
 def all_failed(objective: Objective, u: np.ndarray, options: RunOptions) -> JaxplanktonError:
-    status = objective.predict(u, options)[2]
+    status = objective.predict(u, options)[1]
     commonest = Status(np.bincount(status).argmax())
     cause = commonest.message
     if commonest == Status.BLEW_UP and (stiff := _stiffness(objective, u[0], np.min(options.dt))):
@@ -122,8 +139,10 @@ def all_failed(objective: Objective, u: np.ndarray, options: RunOptions) -> Jaxp
 class _Population:
     """The members of the search, each with its loss and the step at which that was found."""
 
-    def __init__(self, objective: Objective, u: np.ndarray, dt: float | None) -> None:
-        self.objective, self.u, self.dt = objective, u, dt
+    def __init__(
+        self, objective: Objective, u: np.ndarray, dt: float | None, schedule: Schedule
+    ) -> None:
+        self.objective, self.u, self.dt, self.schedule = objective, u, dt, schedule
         self._polish = partial(polish, objective)
         self.losses, self.steps = np.full(len(u), np.inf), np.zeros(len(u))
 
@@ -140,7 +159,7 @@ class _Population:
     def polish(self, rows: np.ndarray, iterations: int, halvings: int) -> None:
         options = self.options(rows, halvings)
         self.u[rows], scores = self._polish(
-            self.u[rows], options, iterations=iterations, tolerance=1e-3
+            self.u[rows], options, iterations=iterations, tolerance=self.schedule.tolerance
         )
         # One that failed at its new step keeps its standing until the last round.
         known = np.isfinite(scores.loss) | (not options.expendable)
@@ -160,7 +179,12 @@ class _Population:
         """Those that merely repeat a better member come last."""
         order = np.argsort(self.losses, kind="stable")[: np.isfinite(self.losses).sum()]
         repeats = np.append(False, np.diff(self.losses[order]) < 0.02)
-        return order[np.argsort(repeats, kind="stable")][: max(round(count), _FINALISTS)]
+        order = (
+            order[np.argsort(repeats, kind="stable")]
+            if self.schedule.keeps_repeats
+            else order[~repeats]
+        )
+        return order[: max(round(count), _FINALISTS)]
 
     def offspring(self, count: int, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Add members near the best, with some values from the starts. Returns their rows."""
@@ -179,7 +203,7 @@ def search(
     objective: Objective,
     starts: Float[np.ndarray, "starts unknowns"],
     optimiser: Optimiser,
-    steps: int,
+    schedule: Schedule,
     dt: float | None,
     rng: np.random.Generator,
     advance: Callable[[int], None],
@@ -187,18 +211,18 @@ def search(
     """optax moves every start; then rounds of the polish thin them out and vary the best."""
     count = len(starts)
     # Member 0 is a copy of the first start that only the polish moves, so a good guess is not lost.
-    population = _Population(objective, np.vstack([starts[:1], starts]), dt)
+    population = _Population(objective, np.vstack([starts[:1], starts]), dt, schedule)
     rows = np.arange(1, count + 1)
-    options = population.options(rows, 2, _HORIZONS[-1])
-    population.u[rows] = descend(objective, starts, options, optimiser, steps)
+    options = population.options(rows, 2, max(schedule.horizons, default=1.0))
+    population.u[rows] = descend(objective, starts, options, optimiser, schedule.steps)
     advance(1)
     # A cycle out of phase hides the way downhill, so half of them meet the series bit by bit.
-    for horizon in _HORIZONS:
+    for horizon in schedule.horizons:
         population.approach(rows[((rows - 1) // 4 + rows) % 2 == 1], horizon)
         advance(1)
     population.polish(np.arange(count + 1), 10, 2)
     advance(1)
-    for share, iterations, halvings, varied in _ROUNDS:
+    for share, iterations, halvings, varied in schedule.rounds:
         rows = population.best(share * count)
         if born := round(varied * count):
             rows = np.append(rows, population.offspring(born, starts, rng))

@@ -171,8 +171,10 @@ def _stays_positive(
 class Builder:
     """Makes the experiments in turn, and numbers the unknowns that they bring in."""
 
-    def __init__(self, free: Sequence[str], separate: Sequence[str], errors: ErrorModel) -> None:
-        self.free, self.separate, self.errors = free, separate, errors
+    def __init__(
+        self, free: Sequence[str], separate: Sequence[str], errors: ErrorModel, *, filtered: bool
+    ) -> None:
+        self.free, self.separate, self.errors, self.filtered = free, separate, errors, filtered
         self.names: list[str] = []
         for name in separate:
             index_of(name, free, "free value in separate")
@@ -209,6 +211,10 @@ class Builder:
         def start(index: int, knot: int) -> int:
             name, is_function = f"history.{states[index]}", given.states[index]
             left_open = np.isnan(first[index]) and not is_function
+            # A filter finds the start of a measured state by itself.
+            left_open &= not (
+                self.filtered and np.isfinite(series.values.get(states[index], np.nan)).any()
+            )
             if index == system.balance or not (knot or left_open or name in self.free):
                 return NOT_FREE
             require(bool(knot) or not is_function, f"{name} is a function, so it is not free.")

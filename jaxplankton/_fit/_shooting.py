@@ -81,7 +81,7 @@ def given_entry(given: History, system: System, state: int, t: Array) -> Array:
     return jnp.array([0.0 if x is None else x for x in given.at(system, t, None)])[state]
 
 
-def _first_history(shooting: Shooting, system: System, start: Array) -> History:
+def first_history(shooting: Shooting, system: System, start: Array) -> History:
     if shooting.given is None:
         return _without_balance(system, start)
     recall = partial(Partial, given_entry, shooting.given, system)
@@ -119,7 +119,7 @@ def _segments(
     spacing = _reach(system) / (_PAST_SAMPLES - 1) if remembers else jnp.ones(())
     spacing = frozen_unless(member.link == Link.EXACT, spacing)
     ages = spacing * np.arange(_PAST_SAMPLES if remembers else 1)
-    first = _first_history(shooting, system, starts[0])
+    first = first_history(shooting, system, starts[0])
 
     def from_given(t: Array) -> Array:
         values = [1.0 if x is None else x for x in first.at(system, t, None)]
@@ -160,7 +160,7 @@ def shoot(
     starts = inputs[count:].reshape(ts.shape[0], system.size)
     if ts.shape[0] > 1:
         return _segments(shooting, system, starts, member, plan)
-    history = _first_history(shooting, system, starts[0])
+    history = first_history(shooting, system, starts[0])
     ys, status = trajectory(system, history, ts[0], FixedStep(member.dt), plan)
     return ys[None], status
 

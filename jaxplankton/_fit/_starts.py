@@ -122,7 +122,7 @@ def draw_starts(
     kind = number % 4
     u = np.where((kind == 0)[:, None], given, matched)
 
-    is_parameter = np.array([item.kind in ("parameter", "scale") for item in unknowns.items])
+    is_parameter = np.array([item.kind in ("parameter", "scale") for item in unknowns.items], bool)
     measured = np.zeros(len(unknowns), bool)
     for guess in guesses:
         sources = guess.experiment.split(guess.experiment.source)

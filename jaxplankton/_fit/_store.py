@@ -20,14 +20,19 @@ from .._system import (
     spread_fingerprint,
 )
 from ._experiment import Experiment, GivenFunctions, RunOptions
+from ._filtered import ORDERS, FilterObjective
+from ._levels import Noises
 from ._objective import Objective
 from ._optimum import Optimum
 from ._record import Record
 from ._scatter import error_model
 from ._setup import for_each_history, given_history
+from ._trajectory import TrajectoryObjective
 from ._unknowns import Unknown, Unknowns
 
-FORMAT, VERSION = "jaxplankton fit", 1
+FORMAT = "jaxplankton fit"
+# A fit without process noise needs nothing of the newer one, so older releases still open it.
+PLAIN_VERSION, VERSION = 1, 2
 _MAX_MEGABYTES = 200
 
 
@@ -94,7 +99,7 @@ def save(record: Record, path: FilePath, *, overwrite: bool) -> None:
     values = objective.unknowns.values(optimum.u)
     content = {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": PLAIN_VERSION,
         "unknowns": [
             {**item._asdict(), "estimate": value, "coordinate": u}
             for item, value, u in zip(objective.unknowns.items, values, optimum.u, strict=True)
@@ -109,6 +114,10 @@ def save(record: Record, path: FilePath, *, overwrite: bool) -> None:
         "fitted": record.fitted,
         "experiments": [_describe_experiment(x) for x in objective.experiments],
     }
+    if isinstance(objective, FilterObjective):
+        noises = [part.noises._asdict() for part in objective.parts]
+        process = {"order": objective.order, "order_error": objective.order_error, "noises": noises}
+        content |= {"format_version": VERSION, "process": process}
     with atomic_path(path, overwrite=overwrite) as scratch:
         scratch.write_text(strict_json(content, infinity=str) + "\n", encoding="utf-8")
 
@@ -171,6 +180,33 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
     return experiment
 
 
+def _noises(stored: dict[str, Any], states: int, unknowns: int) -> Noises:
+    kinds = tuple(map(bool, stored["logarithmic"])), tuple(map(bool, stored["signed"]))
+    drifting = tuple((str(name), bool(by_factors)) for name, by_factors in stored["drifting"])
+    typical, fixed = _floats(stored["typical"]), _floats(stored["fixed"])
+    source = np.array(stored["source"], int)
+    suits = fixed.shape == source.shape == (2 * states + len(drifting),) and source.max() < unknowns
+    if not suits or any(len(x) != states for x in (*kinds, typical)):
+        raise ValueError("its levels of noise do not suit the states")
+    return Noises(*kinds, drifting, typical, fixed, source)
+
+
+def _objective(
+    content: dict[str, Any], experiments: list[Experiment], unknowns: Unknowns
+) -> Objective:
+    rest = unknowns, error_model(content["errors"]), content["shared_noise"]
+    if content["format_version"] == PLAIN_VERSION:
+        return TrajectoryObjective(experiments, *rest)
+    process = content.get("process")
+    if not process or process["order"] not in ORDERS:
+        raise ValueError(f"it has format version {VERSION}, but no filter")
+    pairs = zip(process["noises"], experiments, strict=True)
+    noises = [_noises(stored, x.system.size, len(unknowns)) for stored, x in pairs]
+    objective = FilterObjective.suiting(experiments, noises, *rest, process["order"])
+    objective.order_error = float(process["order_error"])
+    return objective
+
+
 def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     entries, parts = content["unknowns"], content["experiments"]
     items = [Unknown(*(entry[field] for field in Unknown._fields)) for entry in entries]
@@ -180,8 +216,7 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
     models = model if isinstance(model, list | tuple) else [model] * len(parts)
     each = zip(parts, models, for_each_history(history, labels), strict=True)
     experiments = [_experiment(*x, len(items)) for x in each]
-    errors = error_model(content["errors"])
-    objective = Objective(experiments, Unknowns(items), errors, content["shared_noise"])
+    objective = _objective(content, experiments, Unknowns(items))
     u = _floats([entry["coordinate"] for entry in entries])
     dt, step_error = float(content["dt"]), float(content["step_error"])
     fitted = _floats(content["fitted"]).reshape(objective.samples.t.shape)
@@ -219,9 +254,9 @@ def load(path: FilePath, model: Any, history: Any) -> Record:
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{path} is not a saved jaxplankton fit.")
         require(
-            content["format_version"] == VERSION,
-            f"{path} has format version {content['format_version']}; this release reads version "
-            f"{VERSION}. Upgrade jaxplankton.",
+            content["format_version"] in (PLAIN_VERSION, VERSION),
+            f"{path} has format version {content['format_version']}; this release reads versions "
+            f"up to {VERSION}. Upgrade jaxplankton.",
         )
         return _record(content, model, history)
     except OSError as error:

@@ -7,18 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._core import JaxplanktonError, warn
 from ._experiment import RunOptions
 from ._objective import Data, Scores
 from ._polish import polish
 from ._record import Record
-from ._scatter import lag_one_correlation
+from ._scatter import has_memory, lag_one_correlation
 
 # The precision of a direction that the data say nothing about: 100 e-folds either way.
 _LEAST_PRECISION = 1e-4
 _PROFILE_STEPS = 30
+_FEWEST_PAIRS = 8
+_WIDEST_DRAW = 0.5  # along a direction so flat that predictions hardly depend on it
 
 
 class Target(NamedTuple):
@@ -26,6 +28,18 @@ class Target(NamedTuple):
 
     value: Callable[[np.ndarray], float]
     value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class Band(NamedTuple):
+    values: Float[np.ndarray, "times entries"]
+    reach: Float[np.ndarray, "times entries"]  # of the limits, to first order
+    by_factors: Bool[np.ndarray, " entries"]  # so that the lower limit stays positive
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        values, reach, by_factors = self.values, self.reach, self.by_factors & (self.values > 0)
+        factor = np.exp(np.minimum(reach / np.where(by_factors, values, 1), 300))
+        low = np.where(by_factors, values / factor, values - reach)
+        return low, np.where(by_factors, values * factor, values + reach)
 
 
 def coordinate(index: int) -> Target:
@@ -41,14 +55,28 @@ class Uncertainty:
         self.samples = self.objective.samples.t.size
         self.freedom = max(self.samples - self.u.size, 1)
         self.residuals = data.target[0] - self.fitted
-        self.noise = self.objective.noise(self.residuals[None], data)[0]
         self._polish = partial(polish, self.objective, options=self.options)
         self._resampled: dict[tuple[int, int], np.ndarray] = {}
 
     @functools.cached_property
+    def noise(self) -> Float[np.ndarray, " samples"]:
+        """The scale of each residual."""
+        return self.objective.spread(self.u, self.options, self.residuals)
+
+    @functools.cached_property
+    def has_memory(self) -> bool:
+        """Whether the residuals of any measured state are correlated in time."""
+        data = self.objective.data
+        size = 1.0 if self.objective.errors.logarithmic else np.abs(data.target[0])
+        # The residuals of data without noise are a smooth error of rounding or of the step.
+        usable = ~data.censored[0] & (self.noise > 1e-4 * size)
+        standard = np.clip(self.residuals / self.noise, -4, 4)
+        return any(has_memory(standard[rows[usable[rows]]]) for rows in self.columns())
+
+    @functools.cached_property
     def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
         """Of the coordinates, allowing for the degrees of freedom that the fit used up."""
-        strengths, axes = np.linalg.eigh(self.curvature * self.objective.errors.efficiency)
+        strengths, axes = np.linalg.eigh(self.curvature * self.objective.efficiency)
         strengths = np.where(strengths > 1e-14 * strengths.max(), strengths, 0)
         precision = strengths * self.freedom / self.samples + _LEAST_PRECISION
         return (axes / precision) @ axes.T
@@ -65,8 +93,8 @@ class Uncertainty:
         value, gradient = target.value_and_gradient(self.u)
         if np.count_nonzero(gradient) == 1:
             axis = 1.0 * (gradient != 0)
-            reach, clip = self.half_width(axis, level) * axis, self.objective.unknowns.clip
-            ends = np.sort([target.value(clip(self.u + side * reach)) for side in (-1, 1)])
+            moved = self.objective.unknowns.either_way(self.u, self.half_width(axis, level) * axis)
+            ends = np.sort(list(map(target.value, moved)))
             if ends[0] <= value <= ends[1]:
                 return ends
         return value + self.half_width(gradient, level) * np.array([-1, 1])
@@ -74,6 +102,25 @@ class Uncertainty:
     @functools.cached_property
     def _loss(self) -> float:
         return self.objective.score(self.u[None], self.options, slopes=False).loss[0]
+
+    def deviance(self, u: Float[np.ndarray, "batch unknowns"]) -> Float[np.ndarray, " batch"]:
+        return 2 * (self.objective.score(u, self.options, slopes=False).loss - self._loss)
+
+    def plausible(self) -> Float[np.ndarray, "draws unknowns"]:
+        """A few opposite pairs of points with the `covariance`, drawn in if the data reject them."""
+        variances, axes = np.linalg.eigh(self.covariance)
+        count = max(self.u.size, _FEWEST_PAIRS)
+        mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(count, self.u.size)))[0]
+        shifts = count**0.5 * (mixing * np.minimum(np.sqrt(variances), _WIDEST_DRAW)) @ axes.T
+        shifts, clip = (
+            np.stack([shifts, -shifts], 1).reshape(2 * count, -1),
+            self.objective.unknowns.clip,
+        )
+        for shrinking in (0.7, 0.7, 0.5, 0.5, 0.5, 0):
+            if not (rejected := self.deviance(clip(self.u + shifts)) > 2 * self.u.size + 6).any():
+                break
+            shifts[rejected] *= shrinking
+        return clip(self.u + shifts)
 
     def constrained(
         self, target: Target, wanted: float, u: np.ndarray, stiffness: float
@@ -148,12 +195,24 @@ class Uncertainty:
         return [np.flatnonzero((samples.experiment == e) & (samples.state == s)) for e, s in pairs]
 
     def _replicas(self, count: int, rng: np.random.Generator) -> Data:
+        """New samples, censored as the old ones were."""
+        data, censored = self.objective.data, np.zeros((count, self.samples), bool)
+        target = self.objective.simulated(self.u, float(self.options.dt), count, rng)
+        target = self._resampled_targets(count, rng) if target is None else target
+        for rows in self.columns():
+            if (below := data.censored[0, rows]).any():
+                limits = np.where(below, data.target[0, rows], data.target[0, rows[below]].min())
+                censored[:, rows] = target[:, rows] < limits
+                target[:, rows] = np.maximum(target[:, rows], limits)
+        return Data(target, censored, data.counted)
+
+    def _resampled_targets(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The fit plus its own residuals, drawn in blocks where they are correlated in time.
 
         Censored columns have no residuals below the limit, so their noise comes from the model.
         """
         data, errors = self.objective.data, self.objective.errors
-        target, censored = np.tile(self.fitted, (count, 1)), np.zeros((count, self.samples), bool)
+        target = np.tile(self.fitted, (count, 1))
         inflation = np.sqrt(self.samples / self.freedom)
         correlation = max(lag_one_correlation(self.residuals[rows]) for rows in self.columns())
         # Shared by the columns, so that states measured together keep their correlation.
@@ -162,9 +221,6 @@ class Uncertainty:
             below, n = data.censored[0, rows], rows.size
             if below.any():
                 target[:, rows] += inflation * self.noise[rows] * errors.draw(rng, (count, n))
-                limits = np.where(below, data.target[0, rows], data.target[0, rows[below]].min())
-                censored[:, rows] = target[:, rows] < limits
-                target[:, rows] = np.maximum(target[:, rows], limits)
                 continue
             # Carlstein's block length for a first-order autoregression.
             length = (6 * n * (correlation / (1 - correlation**2)) ** 2) ** (1 / 3)
@@ -172,20 +228,20 @@ class Uncertainty:
             drawn = ((places[:, block] * n).astype(int) + within) % n
             centred = self.residuals[rows] - self.residuals[rows].mean()
             target[:, rows] += inflation * centred[drawn]
-        return Data(target, censored, data.counted)
+        return target
 
     def bootstrap(self, count: int, seed: int) -> Float[np.ndarray, "replicates unknowns"]:
         """The optimum for each replica of the data, all polished as one batch."""
         if (count, seed) not in self._resampled:
             data = self._replicas(count, np.random.default_rng(seed))
             u = np.tile(self.u, (count, 1))
-            found, _ = self._polish(u, iterations=60, tolerance=1e-3, data=data, damping=1e-5)
-            self._resampled[count, seed] = found
+            found, scores = self._polish(u, iterations=60, tolerance=1e-3, data=data, damping=1e-5)
+            self._resampled[count, seed] = found[np.isfinite(scores.loss)]
         return self._resampled[count, seed]
 
     def bootstrap_interval(self, target: Target, level: float, count: int, seed: int) -> np.ndarray:
         values = np.array([target.value(u) for u in self.bootstrap(count, seed)])
-        lost = int(np.isnan(values).sum())
+        lost = count - int(np.isfinite(values).sum())
         missing = f"The quantity does not exist in {lost} of {count} replicates"
         if lost > count / 2:
             raise JaxplanktonError(f"{missing}.")

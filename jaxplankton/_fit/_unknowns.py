@@ -11,10 +11,13 @@ from .._core import AnyArray, unknown_name
 
 class Unknown(NamedTuple):
     """A value is `knee * sinh(u)` in its coordinate u: logarithmic above the knee, and linear
-    below it, so that it can reach zero and change sign. A positive value has a tiny knee."""
+    below it, so that it can reach zero and change sign. A positive value has a tiny knee.
+
+    A level of noise is `knee * sqrt(sinh(u))`, since the likelihood is smooth in its square.
+    """
 
     name: str
-    kind: Literal["parameter", "scale", "history", "knot"]
+    kind: Literal["parameter", "scale", "history", "knot", "level"]
     low: float
     high: float
     knee: float
@@ -26,6 +29,7 @@ class Unknowns:
         self.items = tuple(items)
         self.names = [item.name for item in items]
         self.knees = np.array([item.knee for item in items])
+        self.powers = np.array([2 if item.kind == "level" else 1 for item in items])
         self.ends = np.array([[item.low for item in items], [item.high for item in items]])
         self.low, self.high = self.coordinates(self.ends)
 
@@ -39,17 +43,26 @@ class Unknowns:
         return self.names.index(name)
 
     def coordinates(self, values: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
-        return np.arcsinh(values / self.knees)
+        return np.arcsinh((values / self.knees) ** self.powers)
 
     def values(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         # Rounding must not carry a value past a bound, which may be the end of its domain.
-        return np.clip(self.knees * np.sinh(self.clip(u)), *self.ends)
+        return np.clip(self.knees * np.sinh(self.clip(u)) ** (1 / self.powers), *self.ends)
 
     def slopes(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
-        return self.knees * np.cosh(u)
+        return self.knees * np.cosh(u) * np.sinh(u) ** (1 / self.powers - 1) / self.powers
 
     def clip(self, u: AnyArray) -> Float[np.ndarray, "*batch unknowns"]:
         return np.clip(u, self.low, self.high)
+
+    def either_way(self, u: np.ndarray, reach: np.ndarray) -> Float[np.ndarray, "2 unknowns"]:
+        """The ends of an interval that reaches so far to first order."""
+        reach = reach * np.array([[-1], [1]])
+        # A variance that the data barely tell from zero varies by steps, not by factors.
+        square, step = np.sinh(u), np.cosh(u) * reach
+        offset = np.abs(square) + np.abs(step) + 1e-300
+        levels = np.arcsinh(square + offset * np.expm1(step / offset))
+        return self.clip(np.where(self.powers == 1, u + reach, levels))
 
     def prior_terms(self, u: Float[np.ndarray, "batch unknowns"]) -> tuple[np.ndarray, np.ndarray]:
         """Each prior as a standardised residual, and its slope in the coordinate."""

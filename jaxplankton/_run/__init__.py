@@ -38,7 +38,7 @@ from ._plan import (
 )
 from ._rk4 import RK4, FixedStep, Memory, RK4State
 from ._samples import Depths, Sampled, sampled_run, trajectory
-from ._start import Start, positivity_of
+from ._start import Start, begin, positivity_of
 from ._statistics import ROUGH_ABOVE, Statistics, Totals
 from ._step_size import (
     MOST_FOR_SMOOTHNESS,
@@ -52,7 +52,8 @@ from ._step_size import (
     longest_telling_step,
     tolerance_for_path,
 )
-from ._timings import stop_spacing, timings_of
+from ._stops import Finder, Gap
+from ._timings import finder_in_rates, rates_timing, stop_spacing, timings_of
 from ._trials import Trials
 from ._troughs import (
     Depth,

@@ -32,9 +32,13 @@ def _some_arguments(system: System, dtype: Any) -> tuple[Components, list[Delaye
     return y, system.carried(y)
 
 
+def rates_timing(system: System) -> Timing:
+    return timing_of(partial(_rates_at, system), _some_arguments(system, float))
+
+
 @partial(jax.jit, static_argnums=2)
 def timings_of(system: System, history: History, layout: Layout) -> Timings:
-    in_rates = timing_of(partial(_rates_at, system), _some_arguments(system, float))
+    in_rates = rates_timing(system)
     if history.is_smooth or history.is_constant(system):
         return Timings(in_rates, Timing())
     given = partial(history_at, history, system, layout.positions(system))
@@ -53,7 +57,7 @@ def finder_in_rates(
 def stop_spacing(system: System, t0: Scalar, t1: Scalar, dt: Scalar) -> Scalar:
     """The mean time between the stops of `rhs` under RK4; at least `t1 - t0` if it has none."""
     t0, t1, dt = (jnp.array(x, float) for x in (t0, t1, dt))
-    timing = timing_of(partial(_rates_at, system), _some_arguments(system, float))
+    timing = rates_timing(system)
     finder = finder_in_rates(system, timing, t0, t1, dt)
     return jnp.minimum(
         NEVER if finder is None else finder.spacing(), blind_spacing(timing, t1 - t0)

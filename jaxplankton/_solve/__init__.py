@@ -14,5 +14,13 @@ from ._arclength import (
 from ._bracketing import repeat_while, root_between, secant_fraction, with_slope
 from ._carrying import Landing, Passage, Strides, blend, carry
 from ._cubic import Cubic, hermite
-from ._matrices import determinant, null_vectors, perron_root, small_product, solve_scaled
+from ._matrices import (
+    determinant,
+    null_vectors,
+    perron_root,
+    small_product,
+    solve_scaled,
+    solve_small,
+)
 from ._newton import implicit, newton
+from ._quadrature import adapted_rule

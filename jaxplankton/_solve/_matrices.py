@@ -74,3 +74,16 @@ def solve_scaled(matrix: Array, vector: Array, scale: ArrayLike = 1.0) -> Array:
     largest = lax.stop_gradient(jnp.max(jnp.abs(matrix * scale), axis=1))
     weights = 1 / jnp.where(largest > 0, largest, 1)
     return jnp.linalg.solve(matrix * weights[:, None], vector * weights)
+
+
+def solve_small(matrix: Inexact[Array, "n n"], sides: Array) -> Inexact[Array, "n m"]:
+    """Gauss-Jordan elimination with row pivots. Unlike LAPACK, it is safe in large batches."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(lax.stop_gradient(table[:, k])), -1))
+        table = table[jnp.where(index == k, best, jnp.where(index == best, k, index))]
+        row = table[k] / table[k, k]
+        return jnp.where((index == k)[:, None], row, table - table[:, k, None] * row), None
+
+    return lax.scan(eliminate, jnp.hstack([matrix, sides]), index)[0][:, len(matrix) :]

@@ -11,6 +11,8 @@ from ._characteristic import (
 from ._equilibrium import Equilibrium as Equilibrium
 from ._equilibrium import equilibrium as equilibrium
 from ._faces import Faces
+from ._power import PowerSpectrum as PowerSpectrum
+from ._power import power_spectrum as power_spectrum
 from ._roots import Roots, find_roots, survey
 from ._search import Equilibria as Equilibria
 from ._search import Search

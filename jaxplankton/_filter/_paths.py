@@ -1,0 +1,48 @@
+"""Random paths of a state space, for forecasts and for the replicas of a bootstrap."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from .._backend import normal_draws
+from .._core import Scalar
+from ._kalman import Events, each_event
+from ._space import StateSpace
+from ._travel import Pace, Position, StepFunction, Traveller
+
+Cloud = Float[Array, "size paths"]
+_Load = tuple[Cloud, Int[Array, ""]]  # with the count of steps, which numbers their noise
+
+
+def sampled_paths(
+    space: StateSpace,
+    cloud: Cloud,
+    stream: UInt32[Array, " 2"],
+    t0: Scalar,
+    events: Events,
+    pace: Pace,
+    *,
+    as_logarithms: bool,
+) -> tuple[Cloud, Float[Array, "events states paths"]]:
+    """The last cloud, and what could be measured at each event.
+
+    The second half of the paths gets the opposite of the first half's noise.
+    """
+    traveller, start = Traveller.setting_out(space, pace, t0, jnp.max(events.t))
+    shape = 2, space.form.noises, cloud.shape[1] // 2
+
+    def advance(step: StepFunction, load: _Load) -> _Load:
+        kicks = normal_draws(stream, load[1], math.prod(shape)).reshape(shape)
+        return jax.vmap(step, -1, -1)(load[0], jnp.concatenate([kicks, -kicks], -1)), load[1] + 1
+
+    def measured(u: Array) -> Array:
+        return space.measurable(tuple(u[: space.form.present]), as_logarithms=as_logarithms)
+
+    def visit(state: tuple[_Load, Position], event: Events) -> tuple[tuple[_Load, Position], Array]:
+        load, at = traveller.to(event.t, advance, *state)
+        return (load, at), jax.vmap(measured, -1, -1)(load[0])
+
+    ((cloud, _), _), values = each_event(visit, ((cloud, jnp.int32(0)), start), events)
+    return cloud, values

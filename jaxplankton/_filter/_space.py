@@ -1,0 +1,308 @@
+"""The state of a noisy system with its past as one vector, and one step of that vector.
+
+The vector holds the states, then the departure of each drifting value, then the nodes of each
+delay. What is positive is held as its logarithm, so that no correction can make it negative.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend import inputs_read
+from .._core import Scalar
+from .._run import Gap, drift_within
+from .._solve import small_product
+from .._system import (
+    AbstractKernel,
+    Chain,
+    ChainSizes,
+    Components,
+    States,
+    System,
+    as_vector,
+    quantity,
+    shaking,
+)
+from ._lines import Line, Nodes, Passage, Signal
+
+_TINY = 1e-300
+_SCARCEST = 1e-9  # of a conserved total, for the state that makes it up
+
+Vector = Float[Array, " size"]
+Kicks = Float[Array, "2 noises"]  # standard normal: each noise's mean over a step, and its slope
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """All that a state space is compiled for."""
+
+    logarithmic: tuple[bool, ...]  # the states that are held so
+    signed: tuple[bool, ...]  # those whose noise is additive
+    noisy: tuple[int, ...]
+    drifting: tuple[tuple[str, bool], ...]  # each name, and whether it drifts by factors
+    order: int  # of a sharp delay
+    chains: ChainSizes
+    # For each line, the sharp ones first: which states or quantities it carries, and which of
+    # those are positive.
+    carried: tuple[tuple[int, ...], ...]
+    positive: tuple[tuple[bool, ...], ...]
+
+    def at_order(self, order: int) -> "Form":
+        return dataclasses.replace(self, order=order)
+
+    @property
+    def sizes(self) -> ChainSizes:
+        return tuple(x._replace(sides=x.sides and self.order) for x in self.chains)
+
+    @property
+    def nodes(self) -> list[int]:
+        """Of each line."""
+        return [self.order] * (len(self.carried) - len(self.chains)) + list(map(sum, self.sizes))
+
+    @property
+    def present(self) -> int:
+        return len(self.logarithmic) + len(self.drifting)
+
+    @property
+    def size(self) -> int:
+        return self.present + sum(len(x) * n for x, n in zip(self.carried, self.nodes, strict=True))
+
+    @property
+    def noises(self) -> int:
+        return len(self.noisy) + len(self.drifting)
+
+    @property
+    def has_order(self) -> bool:
+        """Whether a higher order would hold the past more truly."""
+        return self.at_order(self.order + 1).size > self.size
+
+
+def form_of(
+    system: System,
+    typical: Float[np.ndarray, " states"],
+    logarithmic: Sequence[bool],
+    chains: ChainSizes,
+    **known: tuple,
+) -> Form:
+    """Finds what each delay must carry, by probes around the `typical` state."""
+    y, conserves = tuple(typical), system.balance is not None
+    logarithmic = tuple(bool(x) and i != system.balance for i, x in enumerate(logarithmic))
+    past = [y] * len(system.sharp), jax.eval_shape(system.sources, y)
+    lagged, averaged = inputs_read(lambda x: system.drift(0.0, y, *x), past)
+    read = [np.array(jax.tree.leaves(x)) | conserves for x in (*lagged, *averaged)]
+    factors = np.exp(np.random.default_rng(0).uniform(-7, 7, (256, len(y))))
+    signs = np.where(np.array(known["signed"]) & (np.arange(256) % 2 > 0)[:, None], -1, 1)
+    sources = _sources(system, signs * factors * np.abs(typical)) if system.pooled else []
+    # A state that is not held as a logarithm may be zero, and so may what depends on it.
+    settled = all(x or i == system.balance for i, x in enumerate(logarithmic))
+    positive = [np.array(logarithmic)] * len(lagged)
+    positive += [(np.asarray(x) > 0).all(0) & settled for x in sources]
+    return Form(
+        logarithmic=logarithmic,
+        order=0,
+        chains=chains,
+        carried=tuple(tuple(np.flatnonzero(x).tolist()) for x in read),
+        positive=tuple(tuple(x[kept].tolist()) for x, kept in zip(positive, read, strict=True)),
+        **known,
+    )
+
+
+@jax.jit
+def _sources(system: System, ys: Float[Array, "probes states"]) -> list[Array]:
+    return jax.vmap(lambda y: list(map(as_vector, system.sources(tuple(y)))))(ys)
+
+
+def _log(value: Array) -> Array:
+    return jnp.log(jnp.maximum(value, _TINY))
+
+
+def _by_row(fn: Callable[[Array], Array], rows: Array, chosen: Sequence[bool]) -> Array:
+    if not any(chosen):
+        return rows
+    return jnp.stack([fn(x) if is_chosen else x for x, is_chosen in zip(rows, chosen, strict=True)])
+
+
+class Parts(NamedTuple):
+    """A `Vector`, taken apart. Pools are no longer logarithms here."""
+
+    present: tuple[Scalar, ...]
+    nodes: list[Nodes]
+
+
+class StateSpace(eqx.Module):
+    system: System
+    form: Form
+    levels: States  # of the process noise
+    scales: States
+    paces: Float[Array, " drifting"]
+    return_time: Scalar  # of a drifting value to its centre
+    lines: list[Line]
+    contents: list[Array]  # for each chain, the matter in a pool of value 1
+
+    @classmethod
+    def of(cls, system: System, form: Form, *numbers: Array) -> "StateSpace":
+        units = [
+            Chain.realising(jnp.ones(()), x.shape, n)
+            for x, n in zip(system.pooled, form.sizes, strict=True)
+        ]
+        pooled = list(zip((x.mean for x in system.pooled), units, strict=True))
+        lines = [Line.sharp(x.mean, form.order) for x in system.sharp]
+        lines += [Line.pooled(*x) for x in pooled]
+        contents = [mean * unit.contents(jnp.ones_like(unit.rate)) for mean, unit in pooled]
+        return cls(system, form, *numbers, lines, contents)
+
+    # The vector and its parts.
+
+    def _logged_pools(self) -> list[tuple[bool, ...]]:
+        lags = len(self.system.sharp)
+        return [x if i >= lags else () for i, x in enumerate(self.form.positive)]
+
+    def parts(self, u: Vector) -> Parts:
+        form = self.form
+        shapes = [(len(x), n) for x, n in zip(form.carried, form.nodes, strict=True)]
+        present, *flat = jnp.split(u, np.cumsum([form.present, *map(math.prod, shapes)])[:-1])
+        each = zip(flat, shapes, self._logged_pools(), strict=True)
+        return Parts(tuple(present), [_by_row(jnp.exp, x.reshape(n), logs) for x, n, logs in each])
+
+    def vector(self, parts: Parts) -> Vector:
+        each = zip(parts.nodes, self._logged_pools(), strict=True)
+        return jnp.hstack([*parts.present, *(_by_row(_log, *x).ravel() for x in each)])
+
+    def held(self, y: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(_log(x) if log else x for x, log in zip(y, self.form.logarithmic, strict=True))
+
+    def states(self, held: Sequence[Array]) -> Components:
+        pairs = zip(held, self.form.logarithmic, strict=False)
+        y = [jnp.exp(x) if log else x for x, log in pairs]
+        if (balance := self.system.balance) is not None:
+            y[balance] = jnp.maximum(y[balance], _SCARCEST * self.system.total)
+        return tuple(y)
+
+    def drifted(self, present: Sequence[Scalar]) -> dict[str, Scalar]:
+        """The present value of all that drifts."""
+        scales = {f"scale.{x}": self.scales[i] for i, x in enumerate(self.system.states)}
+        centres, moves = scales | self.system.parameters, present[self.system.size :]
+        return {
+            name: centres[name] * jnp.exp(move) if by_factors else centres[name] + move
+            for (name, by_factors), move in zip(self.form.drifting, moves, strict=True)
+        }
+
+    def _system_at(self, present: Sequence[Scalar]) -> System:
+        moved = {k: x for k, x in self.drifted(present).items() if k in self.system.parameters}
+        return self.system.with_values(moved) if moved else self.system
+
+    def measurable(self, present: Sequence[Scalar], *, as_logarithms: bool) -> States:
+        """Each state times its scale."""
+        moves = dict(zip(dict(self.form.drifting), present[self.system.size :], strict=True))
+        shifts = jnp.log(self.scales) + jnp.array(
+            [moves.get(f"scale.{x}", 0.0) for x in self.system.states]
+        )
+        y = self.states(present)
+        if not as_logarithms:
+            return jnp.exp(shifts) * jnp.stack(y)
+        each = zip(present, y, self.form.logarithmic, strict=False)
+        return shifts + jnp.stack([held if log else _log(x) for held, x, log in each])
+
+    # A conserved total.
+
+    def _spread_out(self, line: int, values: Sequence[Array], count: int) -> tuple[Array, ...]:
+        """With a stand-in for what the line does not carry, since nothing reads it."""
+        by_place = dict(zip(self.form.carried[line], values, strict=True))
+        return tuple(by_place.get(i, jnp.ones(())) for i in range(count))
+
+    def balanced(self, parts: Parts) -> Parts:
+        """With the state that makes up the total worked out from all the rest."""
+        if (balance := self.system.balance) is None:
+            return parts
+        system, lags = self._system_at(parts.present), len(self.system.sharp)
+        ages, weights = np.polynomial.legendre.leggauss(self.form.order + 2)
+        shapes = np.polynomial.legendre.legvander(ages, self.form.order - 1).T
+
+        def in_lag(kernel: AbstractKernel, nodes: Nodes) -> Signal:
+            carried = jax.vmap(lambda x: as_vector(quantity(kernel.of, self.states(x))), 1, 1)
+            return kernel.mean * jnp.sum(carried(small_product(nodes, shapes)) * weights / 2, 1)
+
+        in_pools = (
+            jnp.sum(x * size, 1) for x, size in zip(parts.nodes[lags:], self.contents, strict=True)
+        )
+        in_transit = system.in_order(map(in_lag, system.sharp, parts.nodes), in_pools)
+        others = jnp.stack(self.states(parts.present)) * (np.arange(system.size) != balance)
+        rest = (system.total - system.total_in(others, in_transit)) / system.shares()[0][balance]
+        return parts._replace(
+            present=(*parts.present[:balance], rest, *parts.present[balance + 1 :])
+        )
+
+    # The step.
+
+    def _inputs(self, present: Sequence[Scalar]) -> list[Signal]:
+        system = self._system_at(present)
+        sources = [jax.tree.leaves(x) for x in system.sources(self.states(present))]
+        each = zip([*[present] * len(system.sharp), *sources], self.form.carried, strict=True)
+        return [jnp.array([values[i] for i in carried], float) for values, carried in each]
+
+    def _rates(
+        self,
+        t: Scalar,
+        present: Sequence[Scalar],
+        outputs: list[Signal],
+        kicks: Array,
+        gap: Gap | None,
+    ) -> tuple[Scalar, ...]:
+        """`kicks` is dW/dt for each noise."""
+        system, y, form = self._system_at(present), self.states(present), self.form
+        lags, count = len(system.sharp), system.size
+        lagged = [self.states(self._spread_out(i, x, count)) for i, x in enumerate(outputs[:lags])]
+        averaged = []
+        for i, like in enumerate(map(jax.tree.structure, system.sources(y)), lags):
+            averaged.append(like.unflatten(self._spread_out(i, outputs[i], like.num_leaves)))
+        rates = drift_within(system, gap, t, y, lagged, averaged)
+        own = {i: self.levels[i] * kick for i, kick in zip(form.noisy, kicks, strict=False)}
+        added = shaking(system, y, list(map(own.get, range(count))), form.signed)
+        held = [
+            rates[i] / y[i] + own.get(i, 0.0) if log else rates[i] + added[i]
+            for i, log in enumerate(form.logarithmic)
+        ]
+        wandering = zip(present[count:], self.paces, kicks[len(own) :], strict=True)
+        return *held, *(pace * kick - x / self.return_time for x, pace, kick in wandering)
+
+    def step(
+        self,
+        u: Vector,
+        kicks: Kicks,
+        t: Scalar,
+        length: Scalar,
+        passages: list[Passage],
+        gap: Gap | None,
+    ) -> Vector:
+        """RK4, with each noise as a forcing that is linear in time. The spread that this leaves
+        in a linear system is then as accurate as the path."""
+        start, nodes = self.balanced(self.parts(u))
+        mean, slope = kicks / jnp.sqrt(length)
+        inputs, slopes = [self._inputs(start)], []
+        outputs = list(map(Line.output, self.lines, nodes, inputs[0]))
+
+        def moved(reach: Scalar, rates: Sequence[Scalar]) -> tuple[Scalar, ...]:
+            return tuple(x + reach * k for x, k in zip(start, rates, strict=True))
+
+        def by_line(inputs: list[list[Signal]]) -> list[list[Signal]]:
+            return list(map(list, zip(*inputs, strict=True)))
+
+        for share in (0, 0.5, 0.5, 1):
+            stage = moved(share * length, slopes[-1]) if slopes else start
+            if slopes:
+                inputs.append(self._inputs(stage))
+                outputs = list(map(Passage.output, passages, nodes, by_line(inputs)))
+            forcing = mean + 3**0.5 * (2 * share - 1) * slope
+            slopes.append(self._rates(t + share * length, stage, outputs, forcing, gap))
+        end = moved(length / 6, [a + 2 * (b + c) + d for a, b, c, d in zip(*slopes, strict=True)])
+        inputs[-1] = self._inputs(end)
+        nodes = list(map(Passage.nodes, passages, nodes, by_line(inputs)))
+        return self.vector(self.balanced(Parts(end, nodes)))

@@ -1,0 +1,92 @@
+"""What is known of the state and its past before the first sample."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._core import Scalar
+from .._run import Plan, begin
+from .._solve import small_product
+from .._system import History, States
+from ._kalman import Belief
+from ._space import Parts, StateSpace, Vector
+
+_HISTORY_NODES = 64
+
+
+class Vagueness(NamedTuple):
+    """Standard deviations of the states as they are held; zero for one whose history is given."""
+
+    level: Float[ArrayLike, " states"]  # of the constant that the history is taken to be near
+    swing: Float[ArrayLike, " states"]  # of the past about that
+    omega: Float[ArrayLike, ""]  # the angular frequency of those swings
+
+
+def _from_history(
+    space: StateSpace, history: History, t0: Scalar, t1: Scalar
+) -> tuple[Vector, Int[Array, ""]]:
+    form = space.form
+    plan = Plan(chains=form.sizes, brief_chains=False, history_steps=512)
+    flow, start = begin(space.system, history, t0, t1, 0.0, plan)
+    ages, weights = np.polynomial.legendre.leggauss(1 if flow.constant_past else _HISTORY_NODES)
+    degrees = np.arange(form.order)
+    projection = np.polynomial.legendre.legvander(ages, form.order - 1) * (degrees + 0.5)
+    projection *= weights[:, None] * (degrees < ages.size)
+
+    def coefficients(lag: Scalar) -> Array:
+        past = jax.vmap(lambda t: jnp.stack(space.held(flow.past(t))), out_axes=1)
+        return small_product(past(-lag * (1 + ages) / 2), projection)
+
+    pools = [jnp.stack(jax.tree.leaves(x)) for x in start.variables.pools]
+    each = zip([*map(coefficients, flow.lags), *pools], form.carried, strict=True)
+    nodes = [x[np.array(carried, int)] for x, carried in each]
+    present = *space.held(flow.past(0.0)), *jnp.zeros(len(form.drifting))
+    return space.vector(Parts(present, nodes)), start.status
+
+
+def _swings(space: StateSpace, vague: Vagueness, slopes: Float[Array, "size states"]) -> Array:
+    """Columns of a root of the covariance: a shift of the past, and each further term of it."""
+    form, count = space.form, space.system.size
+    shifts, terms = [jnp.zeros(form.present)], [jnp.zeros(form.present)]
+    for i, (line, carried, nodes) in enumerate(
+        zip(space.lines, form.carried, form.nodes, strict=True)
+    ):
+        # Roughly the Legendre coefficients of a sine over the delay.
+        degrees, turn = np.maximum(np.arange(nodes), 1), vague.omega * line.mean
+        sizes = 2 * (turn / (2 * degrees + turn)) ** degrees
+        shifts.append(jnp.full(len(carried) * nodes, sizes[0]))
+        if i < len(space.system.sharp):
+            swing = jnp.asarray(vague.swing)[np.array(carried, int)]
+            terms.append(jnp.outer(swing, sizes * (np.arange(nodes) > 0)).ravel())
+        else:
+            terms.append(jnp.zeros(len(carried) * nodes))
+    wander = jnp.pad(
+        space.paces * jnp.sqrt(space.return_time / 2), (count, form.size - form.present)
+    )
+    shifted = jnp.hstack(shifts)[:, None] * slopes * vague.swing
+    return jnp.hstack([shifted, jnp.diag(jnp.hstack(terms) + wander)])
+
+
+def first_belief(
+    space: StateSpace,
+    history_for: Callable[[States], History],
+    centre: States,
+    vague: Vagueness,
+    span: tuple[Scalar, Scalar],
+) -> tuple[Belief, Int[Array, ""]]:
+    """`history_for` makes a history of constants, such as those in `centre`. Also the status."""
+
+    def shifted(shifts: States) -> tuple[Vector, tuple[Vector, Array]]:
+        constants = jnp.where(
+            np.array(space.form.logarithmic), centre * jnp.exp(shifts), centre + shifts
+        )
+        found = _from_history(space, history_for(constants), *span)
+        return found[0], found
+
+    slopes, (mean, status) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(centre))
+    root = jnp.hstack([slopes * vague.level, _swings(space, vague, slopes)])
+    return Belief(mean, small_product(root, root.T)), status

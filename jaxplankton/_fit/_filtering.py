@@ -1,0 +1,246 @@
+"""One series with its noisy model: what is compiled for it, and where its inputs come from."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._backend import fused, map_in_turn
+from .._core import AnyArray, Scalar, Status, all_finite, first_failure, power_of_two
+from .._data import Series
+from .._filter import (
+    Belief,
+    Events,
+    Form,
+    Innovations,
+    Pace,
+    StateSpace,
+    Vagueness,
+    filtered,
+    first_belief,
+    form_of,
+)
+from ._experiment import NOT_FREE, Experiment, GivenFunctions, in_shared_tiles
+from ._levels import Noises, warped
+from ._objective import Measurements, samples_of
+from ._scatter import ErrorModel
+from ._shooting import Shooting, first_history
+from ._starts import data_rate, sample_spacing
+
+PAGE = 256
+_FEWEST_EVENTS = 512
+# Of a logarithm, before any sample: for a measured state, and for one whose start is fitted.
+_VAGUE, _NEAR_FITTED = 1.0, 0.5
+
+
+class Inputs(NamedTuple):
+    parameters: AnyArray
+    centre: AnyArray  # of the history
+    scales: AnyArray
+    levels: AnyArray
+    noise: AnyArray
+    paces: AnyArray
+
+
+class Filtering(eqx.Module):
+    """What all members of a batch share."""
+
+    shooting: Shooting
+    form: Form
+    errors: ErrorModel = eqx.field(static=True)
+    vague: Vagueness
+    span: tuple[Float[ArrayLike, ""], Float[ArrayLike, ""]]
+    return_time: Float[ArrayLike, ""]
+    spacing: Float[ArrayLike, ""]
+
+    def space(self, inputs: Inputs) -> StateSpace:
+        system = self.shooting.system.at(self.shooting.names, inputs.parameters)
+        numbers = inputs.levels, inputs.scales, inputs.paces, self.return_time
+        return StateSpace.of(system, self.form, *map(jnp.asarray, numbers))
+
+    def start(self, inputs: Inputs) -> tuple[Belief, Int[Array, ""]]:
+        space, (t0, t1) = self.space(inputs), map(jnp.asarray, self.span)
+        history_for = functools.partial(first_history, self.shooting, space.system)
+        return first_belief(space, history_for, jnp.asarray(inputs.centre), self.vague, (t0, t1))
+
+    def innovations(self, inputs: Inputs, events: Events, dt: Scalar) -> tuple[Innovations, Array]:
+        """Of the whole series, and the status."""
+        belief, status = self.start(inputs)
+        given = self.space(inputs), self.errors, jnp.asarray(inputs.noise), belief
+        _, found, _ = filtered(*given, jnp.asarray(self.span[0]), events, Pace(dt, self.spacing))
+        return found, first_failure((all_finite(found), Status.BLEW_UP), after=status)
+
+
+@jax.jit
+def _filter_tile(
+    filtering: Filtering,
+    events: Events,
+    tile: tuple[Inputs, Array, Array, Array | None],
+    count: int,
+) -> tuple[Innovations, Array]:
+    def one(row: tuple[Inputs, Array, Array, Array | None]) -> tuple[Innovations, Array]:
+        inputs, dt, target, censored = row
+        own = events._replace(target=target, censored=censored)
+        return fused(Filtering.innovations)(filtering, inputs, own, dt)
+
+    return map_in_turn(one, tile, count)
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    """Along the last axis, with repeats of the last entry."""
+    return values[..., np.minimum(np.arange(size), values.shape[-1] - 1)]
+
+
+def pages(events: Events) -> Iterator[Events]:
+    """Any number of events in pieces of one size, so that no number compiles anything."""
+    for first in range(0, events.t.size, PAGE):
+        rows = [np.asarray(x[first : first + PAGE]) for x in events[:-1] if x is not None]
+        yield Events(*(_padded(x, PAGE) for x in rows), count=rows[0].size)
+
+
+@dataclasses.dataclass(frozen=True)
+class NoisyExperiment:
+    experiment: Experiment
+    noises: Noises
+    errors: ErrorModel
+    form: Form
+    # Those of the series that was fitted, which a forecast from another one keeps.
+    return_time: float
+    spacing: float
+    omega: float
+
+    @classmethod
+    def of(cls, experiment: Experiment, noises: Noises, errors: ErrorModel) -> "NoisyExperiment":
+        system, count = experiment.system, experiment.system.size
+        noisy = np.flatnonzero((noises.source != NOT_FREE)[:count] | (noises.fixed > 0)[:count])
+        known = {
+            "signed": noises.signed,
+            "noisy": tuple(noisy.tolist()),
+            "drifting": noises.drifting,
+        }
+        form = form_of(system, noises.typical, noises.logarithmic, experiment.plan.chains, **known)
+        times = experiment.span, sample_spacing(experiment), data_rate(experiment)
+        return cls(experiment, noises, errors, form, *times)
+
+    def at_order(self, order: int) -> "NoisyExperiment":
+        return dataclasses.replace(self, form=self.form.at_order(order))
+
+    def through(self, series: Series) -> "NoisyExperiment":
+        """With other samples. The history holds for them only if they begin at the same time."""
+        own = self.experiment
+        experiment = dataclasses.replace(own, series=series, knots=series.ts[:1])
+        if series.ts[0] != own.knots[0]:
+            fixed, source = own.fixed.copy(), own.source.copy()
+            own.split(fixed).starts[:], own.split(source).starts[:] = np.nan, NOT_FREE
+            unknown = GivenFunctions(None, (False,) * own.system.size)
+            experiment = dataclasses.replace(experiment, fixed=fixed, source=source, given=unknown)
+        return dataclasses.replace(self, experiment=experiment)
+
+    @functools.cached_property
+    def _first_measured(self) -> Float[np.ndarray, " states"]:
+        experiment = self.experiment
+        levels = [experiment.level(state, experiment.knots[0]) for state in experiment.states]
+        return np.array([np.nan if x is None else x for x in levels])
+
+    @property
+    def unknowns(self) -> Int[np.ndarray, " used"]:
+        """The numbers of those that it depends on."""
+        return np.setdiff1d(np.append(self.experiment.source, self.noises.source), [NOT_FREE])
+
+    def inputs(self, values: AnyArray, xp: ModuleType = np) -> Inputs:
+        """From the values of all the unknowns, or a batch of those."""
+        experiment, noises, count = self.experiment, self.noises, self.experiment.system.size
+        parameters, starts, scales = experiment.split(experiment.slots(values, xp))
+        measured = np.isfinite(self._first_measured)
+        found = xp.where(measured, np.nan_to_num(self._first_measured) / scales, noises.typical)
+        centre = xp.where(xp.isnan(starts[..., 0, :]), found, starts[..., 0, :])
+        levels = xp.where(noises.source != NOT_FREE, values[..., noises.source], noises.fixed)
+        return Inputs(parameters, centre, scales, *xp.split(levels, [count, 2 * count], -1))
+
+    @property
+    def is_open(self) -> Bool[np.ndarray, " states"]:
+        """Whether each state's history is left to the filter."""
+        experiment = self.experiment
+        fitted, given = (
+            experiment.split(x).starts[0] for x in (experiment.source, experiment.fixed)
+        )
+        left = (fitted != NOT_FREE) | (np.isnan(given) & ~np.array(experiment.given.states))
+        return left & (np.arange(left.size) != experiment.system.balance)
+
+    def _vagueness(self) -> Vagueness:
+        experiment, form, typical = self.experiment, self.form, self.noises.typical
+        fitted = experiment.split(experiment.source).starts[0]
+
+        def swing(state: str, log: bool) -> float:
+            values = warped(experiment, state, log)
+            size = (
+                1.0
+                if log or not values.any()
+                else np.exp(np.log(np.abs(values[values != 0])).mean())
+            )
+            return float(values.std() / size) if values.size > 3 else np.nan
+
+        swings = np.array(list(map(swing, experiment.states, form.logarithmic)))
+        swings = np.where(np.isnan(swings), _NEAR_FITTED, swings)
+        level = np.where(fitted != NOT_FREE, _NEAR_FITTED, _VAGUE)
+        # A state that is not held as its logarithm is as vague against its typical size.
+        level = np.where(form.logarithmic, level, np.maximum(level, 3 * swings))
+        sizes = np.where(form.logarithmic, 1.0, typical) * self.is_open
+        return Vagueness(level * sizes, swings * sizes, np.float64(self.omega))
+
+    @functools.cached_property
+    def filtering(self) -> Filtering:
+        span = self.experiment.series.ts[0], self.experiment.series.ts[-1]
+        times = np.float64(self.return_time), np.float64(self.spacing)
+        return Filtering(
+            self.experiment.shooting, self.form, self.errors, self._vagueness(), span, *times
+        )
+
+    @functools.cached_property
+    def samples(self) -> Measurements:
+        return samples_of([self.experiment], self.errors)
+
+    def events(self, asked: Float[np.ndarray, " times"] | None = None) -> tuple[Events, np.ndarray]:
+        """The samples, and then any times that are `asked` for, in order; and the place of each."""
+        samples, asked = self.samples, np.zeros(0) if asked is None else asked
+        seen = np.arange(samples.t.size + asked.size) < samples.t.size
+        columns = samples.state, self.errors.transform(samples.value), samples.censored
+        state, target, censored = (np.pad(x, (0, asked.size)) for x in columns)
+        t = np.append(samples.t, asked)
+        # Of samples at one time the censored come last, when the state is best known.
+        order = np.lexsort((censored, ~seen, t))
+        events = Events(*(x[order] for x in (t, state, target, seen, censored)), count=t.size)
+        return events, np.argsort(order)
+
+    @functools.cached_property
+    def whole(self) -> tuple[Events, np.ndarray]:
+        """`events` of the samples, padded so that series of a like length share a compilation."""
+        events, places = self.events()
+        size = max(power_of_two(places.size), _FEWEST_EVENTS)
+        padded = Events(*(_padded(np.asarray(x), size) for x in events[:-1]), count=places.size)
+        return padded._replace(
+            censored=padded.censored if self.samples.censored.any() else None
+        ), places
+
+    def run(
+        self,
+        values: Float[np.ndarray, "batch unknowns"],
+        dt: Float[np.ndarray, " batch"],
+        target: Float[np.ndarray, "batch samples"],
+        censored: Bool[np.ndarray, "batch samples"],
+    ) -> tuple[Innovations, Int[np.ndarray, " batch"]]:
+        """By sample, for a batch."""
+        events, places = self.whole
+        order = _padded(np.argsort(places), events.t.size)
+        limits = None if events.censored is None else censored[:, order]
+        batch = self.inputs(values), dt, target[:, order], limits
+        work = functools.partial(_filter_tile, self.filtering, events)
+        found, status = in_shared_tiles(work, batch, np.arange(len(values)))
+        return Innovations(*(x[:, places] for x in found)), status

@@ -1,0 +1,95 @@
+"""The states and drifting values of a noisy experiment at any times, given its samples."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend import fused, in_tiles
+from .._core import JaxplanktonError, Scalar, check_memory, raise_on_failure
+from .._filter import Belief, Events, Pace, Trace, filtered, smoothed
+from ._filtering import PAGE, Filtering, Inputs, NoisyExperiment, pages
+
+_MOST_HALVINGS = 6
+
+_start = jax.jit(fused(Filtering.start))
+
+
+@jax.jit
+@fused
+def _page(
+    filtering: Filtering, inputs: Inputs, belief: Belief, t0: Scalar, events: Events, dt: Scalar
+) -> tuple[Belief, Trace | None]:
+    given = filtering.space(inputs), filtering.errors, jnp.asarray(inputs.noise), belief
+    return filtered(*given, t0, events, Pace(dt, filtering.spacing), traced=True)[::2]
+
+
+def followed(
+    part: NoisyExperiment,
+    inputs: Inputs,
+    events: Events,
+    dt: float,
+    traces: list[Trace] | None = None,
+) -> Belief:
+    """The belief after these events. Their traces are put in the list, if one is given."""
+    first, status = _start(part.filtering, inputs)
+    raise_on_failure(status, "Starting the filter")
+    for halvings in range(_MOST_HALVINGS + 1):  # Other samples may lead to faster rates.
+        belief, t, kept = first, part.filtering.span[0], []
+        for page in pages(events):
+            belief, trace = _page(
+                part.filtering, inputs, belief, t, page, np.float64(dt / 2**halvings)
+            )
+            t = page.t[-1]
+            if traces is not None:
+                kept.append(jax.tree.map(lambda x, count=page.count: np.asarray(x)[:count], trace))
+        belief = jax.tree.map(np.asarray, belief)
+        if np.isfinite(belief.mean).all() and np.isfinite(belief.covariance).all():
+            if traces is not None:
+                traces += kept
+            return belief
+    raise JaxplanktonError(
+        "The filter left the finite numbers: the model cannot follow these samples."
+    )
+
+
+def smoothed_at(part: NoisyExperiment, inputs: Inputs, ts: np.ndarray, dt: float) -> Belief:
+    """With the times along a first axis."""
+    events, places = part.events(ts)
+    check_memory(4 * places.size * part.form.size**2, "The smoothed path", "Ask for fewer times.")
+    traces: list[Trace] = []
+    followed(part, inputs, events, dt, traces)
+    beliefs = smoothed(jax.tree.map(lambda *xs: np.concatenate(xs), *traces))
+    return jax.tree.map(lambda x: x[places[places.size - ts.size :]], beliefs)
+
+
+class Course(NamedTuple):
+    """Each state times its scale, and then each drifting value."""
+
+    values: Float[np.ndarray, "times entries"]
+    covariance: Float[np.ndarray, "times entries entries"]
+
+
+@jax.jit
+def _as_course(filtering: Filtering, inputs: Inputs, beliefs: Belief) -> tuple[Array, Array]:
+    space, count = filtering.space(inputs), filtering.form.present
+
+    def shown(present: Array) -> Array:
+        states = space.measurable(tuple(present), as_logarithms=False)
+        return jnp.hstack([states, *space.drifted(tuple(present)).values()])
+
+    def one(belief: Belief) -> tuple[Array, Array]:
+        slopes = jax.jacfwd(shown)(belief.mean[:count])
+        return shown(belief.mean[:count]), slopes @ belief.covariance[:count, :count] @ slopes.T
+
+    return jax.vmap(one)(beliefs)
+
+
+def course(part: NoisyExperiment, values: np.ndarray, ts: np.ndarray, dt: float) -> Course:
+    """For these values of all the unknowns."""
+    inputs = part.inputs(values)
+    beliefs = smoothed_at(part, inputs, ts, dt)
+    return Course(*in_tiles(partial(_as_course, part.filtering, inputs), beliefs, PAGE))
