@@ -148,6 +148,7 @@ def _fit(commands: Any) -> None:
     parser = _command(
         commands, "fit", "fit a model to a table of measurements",
         "RosenzweigMacArthur C1.csv --column x=algae y=rotifers --window 100:140 -o fit.png",
+        "RosenzweigMacArthur C1.csv --column x=algae y=rotifers --process-noise --threshold K",
         "mine.py:Chemostat counts.xlsx --free b,d,tau --bound tau=0:5 -o fit.json",
     )  # fmt: skip
     _add_model(parser)
@@ -166,6 +167,15 @@ def _fit(commands: Any) -> None:
     add("--seed", type=int, help="the same seed gives the same fit (default: 0)")
     add("--segments", type=_values.count, metavar="N", help="pieces that each start anew")
     add("--errors", choices=("lognormal", "normal", "student"), help="(default: lognormal)")
+    add(
+        "--process-noise", action="store_const", const=True,
+        help="let noise shake the populations, not only the measurements; use it for real cultures",
+    )  # fmt: skip
+    add(
+        "--drifting", type=_values.names, action="extend", metavar="A,B",
+        help="parameters or scales, such as K or scale.x, that wander slowly",
+    )  # fmt: skip
+    add("--threshold", metavar="NAME", help="report the margin to the nearest Hopf point in NAME")
     _add_table(parser)
     _add_output(parser, f".json (for load_fit), .csv, .nc, {_FIGURES}; may be repeated")
 

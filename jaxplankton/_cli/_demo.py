@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-from .._continuation import Curve, Elasticities, Point, bifurcations, curve, elasticities
+from .._continuation import Curve, Elasticities, Point, curve, elasticities
 from .._core import JaxplanktonError, warn
 from .._fit import Fit, fit
 from .._sweep import sweep
@@ -18,6 +18,7 @@ from .._system import Model
 from ..models import RosenzweigMacArthur
 from ._demo_series import Source, load_source
 from ._fit import summary
+from ._margin import Margin, nearest_margin, no_threshold
 from ._output import EVERY_FORMAT, Canvas, Output, Report
 from ._sweep import regime_table, sweep_data, sweep_frame
 from ._tables import table
@@ -33,15 +34,17 @@ _FREE = {
     "tau": "maturation delay",
 }
 _PLANE = ("tau", "K")
-_REACH = 8.0  # a threshold is sought within this factor of the fitted value
 _SIDE = 40
-_RECORDS = 30  # each run of the sweep lasts this many times as long as the data
+_SAMPLES = 2400  # each run of the sweep lasts as long as this many samples would
 
 
 class Threshold(NamedTuple):
-    point: Point
-    fitted: float
+    margin: Margin
     ranking: Elasticities
+
+    @property
+    def point(self) -> Point:
+        return self.margin.point
 
 
 class Findings(NamedTuple):
@@ -56,13 +59,15 @@ def run(arguments: Namespace, output: Output) -> Report:
         output.add(_new_name(arguments.force))
     source = load_source(arguments)
     output.announce(f"[1/4] Fitting {source.title}")
-    result = fit(RosenzweigMacArthur(), source.series, free=list(_FREE), progress=output.progress)
+    guess, series = RosenzweigMacArthur(tau=1.0), source.series
+    result = fit(guess, series, free=list(_FREE), process_noise=True, progress=output.progress)
     output.announce("[2/4] Seeking the nearest Hopf threshold, and differentiating it")
-    nearest = _nearest_hopf(result.model)
+    margin = nearest_margin(result, _PLANE)
+    nearest = margin and Threshold(margin, elasticities(result.model, margin.point))
     output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
     spans = {name: _span(result.model, name, nearest) for name in _PLANE}
     grid = {name: np.linspace(*span, _SIDE) for name, span in spans.items()}
-    t1, past = _RECORDS * np.ptp(source.series.ts), result.history
+    t1, past = _SAMPLES * np.median(np.diff(np.unique(series.ts))), result.history
     regimes = sweep(result.model, grid, history=past, t1=t1, rtol=1e-3, progress=output.progress)
     found = Findings(source, result, nearest, regimes)
     output.announce("[4/4] Tracing the Hopf curve, and drawing")
@@ -83,18 +88,6 @@ def _new_name(overwrite: bool) -> Path:
     return next(path for path in paths if overwrite or not path.exists())
 
 
-def _nearest_hopf(model: Model) -> Threshold | None:
-    """The Hopf point in tau or in K that differs from the fit by the smallest factor."""
-    fitted = {name: float(getattr(model, name)) for name in _PLANE}
-    spans = {name: (x / _REACH, x * _REACH) for name, x in fitted.items() if x > 0}
-    diagrams = [bifurcations(model, name, span) for name, span in spans.items()]
-    points = [point for diagram in diagrams for point in diagram.points if point.kind == "hopf"]
-    if not points:
-        return None
-    point = min(points, key=lambda x: abs(np.log(x.value / fitted[x.parameter])))
-    return Threshold(point, fitted[point.parameter], elasticities(model, point))
-
-
 def _span(model: Model, name: str, nearest: Threshold | None) -> tuple[float, float]:
     """A range that holds the fit and the threshold, with room on either side."""
     values = [float(getattr(model, name)) or 1.0]
@@ -112,9 +105,8 @@ def _hopf_curve(model: Model, nearest: Threshold, spans: dict[str, Any]) -> Curv
 
 def _threshold_text(nearest: Threshold | None) -> str:
     if nearest is None:
-        return f"No Hopf threshold lies within a factor of {_REACH:g} of the fitted tau or K."
-    point, fitted, ranking = nearest
-    name, side = point.parameter, "above" if point.direction > 0 else "below"
+        return no_threshold(_PLANE)
+    name, ranking = nearest.point.parameter, nearest.ranking
     rows = [
         {"parameter": key, "elasticity": value, f"d {name} / d parameter": ranking.derivatives[key]}
         for key, value in ranking.items()
@@ -123,9 +115,7 @@ def _threshold_text(nearest: Threshold | None) -> str:
     top = rows[0]["elasticity"] if rows else 0.0
     leaders = [row["parameter"] for row in rows if np.isclose(row["elasticity"], top, 1e-6, 0)]
     return (
-        f"Nearest Hopf threshold: {name} = {point.value:.5g}, against the fitted {fitted:.5g}.\n"
-        f"Oscillations of period {2 * np.pi / point.omega:.3g} grow {side} it. "
-        f"It is most sensitive to {' and '.join(leaders)}: "
+        f"{nearest.margin.text()}\n\nThe threshold is most sensitive to {' and '.join(leaders)}: "
         f"1% more moves it by {top:+.3g}%.\n\n{table(rows)}"
     )
 
@@ -138,10 +128,7 @@ def _text(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Da
 
 def _data(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Dataset) -> dict:
     hopf = nearest and {
-        "parameter": nearest.point.parameter,
-        "value": nearest.point.value,
-        "fitted": nearest.fitted,
-        "omega": nearest.point.omega,
+        **nearest.margin.data(),
         "elasticities": nearest.ranking,
         "derivatives": nearest.ranking.derivatives,
     }
@@ -163,7 +150,8 @@ def _draw(figure: Canvas, found: Findings, hopf: Curve | None) -> None:
     rows = figure.add_gridspec(2)
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     fitted, model = jpk.plot.fit(result, ax=above.subplots()), result.model
-    fitted.set_title(plain(f"Fit to {source.title} (log error {result.rmse:.3f})"), loc="left")
+    verdict = f": {nearest.margin.verdict}" if nearest else ""
+    fitted.set_title(plain(f"Fit with process noise to {source.title}{verdict}"), loc="left")
     bars, plane = below.subplots(1, 2)
     if nearest:
         where = f"{nearest.point.parameter} = {nearest.point.value:.3g}"

@@ -1,4 +1,4 @@
-"""The series that the demo fits: part of a file, or a simulated one."""
+"""The series that the demo fits: a file's, or a simulated one."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -14,10 +14,8 @@ from ._fit import read_table
 from ._tables import cell
 
 _TRUTH = {"b": 1.6, "K": 3.0, "c": 0.12, "a": 1.0, "e": 11.0, "d": 0.7, "tau": 0.6}
-_NOISE = 0.12
+_NOISE, _PROCESS_NOISE = 0.1, 0.05
 _BLASIUS_COLUMNS = {"x": "algae", "y": "rotifers"}
-_BLASIUS_DAYS = (100.0, 140.0)
-_TIMES_FITTED = 41
 
 
 class Source(NamedTuple):
@@ -39,13 +37,16 @@ def load_source(arguments: Namespace) -> Source:
 
 def _simulated() -> Source:
     ts = np.linspace(0, 40, 81)
-    run = simulate(RosenzweigMacArthur(**_TRUTH), (1.6, 12.0), ts)
+    run = simulate(
+        RosenzweigMacArthur(**_TRUTH), (1.6, 12.0), ts, dt=0.01, process_noise=_PROCESS_NOISE
+    )
     counts = np.asarray(run.ys) * np.random.default_rng(0).lognormal(0, _NOISE, run.ys.shape)
     units = {"t": "days", "x": "10^6 cells/ml", "y": "animals/ml"}
     series = Series(ts, dict(zip(run.states, counts.T, strict=True)), units=units)
     values = ", ".join(f"{name} = {value:g}" for name, value in _TRUTH.items())
     note = (
-        f"This series is simulated, with {_NOISE:.0%} noise, from {values}.\n"
+        f"This series is simulated from {values},\nwith a process noise of {_PROCESS_NOISE:g} "
+        f"and {_NOISE:.0%} errors of measurement. "
         "To fit measurements, pass --data FILE."
     )
     return Source(series, "a simulated series of algae x and rotifers y", note, _TRUTH)
@@ -70,15 +71,11 @@ def _columns(arguments: Namespace) -> dict[str, str]:
 def _from_file(arguments: Namespace) -> Source:
     columns = _columns(arguments)
     record = read_table(arguments, columns)
-    # Real cycles slip in phase, so one trajectory can follow only a few of them.
-    start = (None, record.ts[:_TIMES_FITTED][-1])
-    covered = record.ts[0] <= _BLASIUS_DAYS[0] and _BLASIUS_DAYS[1] <= record.ts[-1]
-    usual = _BLASIUS_DAYS if covered and columns == _BLASIUS_COLUMNS else start
-    series = record.window(*(arguments.window or usual))
+    series = record.window(*arguments.window or ())
     names = " and ".join(f"{header} {state}" for state, header in columns.items())
     title = cell(f"{names} in {Path(arguments.data).name}")
     note = (
         f"Data: {title}, from time {series.ts[0]:g} to {series.ts[-1]:g} "
-        f"({series.ts.size} of {record.ts.size} times; --window chooses others)."
+        f"({series.ts.size} of {record.ts.size} times; --window chooses a part)."
     )
     return Source(series, title, note)

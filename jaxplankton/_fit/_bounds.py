@@ -137,7 +137,9 @@ def make_levels(guesses: Mapping[str, float], bounds: _ByName, priors: _ByName) 
     names, items = list(guesses), []
     ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
     for (name, guess), bound, belief in zip(guesses.items(), ranges, beliefs, strict=True):
-        low, high = _within(name, (guess / _REACH, 30 * guess), (0, np.inf), bound, guess)
+        # A drift that is not slow would stand in for the dynamics.
+        most = guess * (5 if name.startswith("drift.") else 30)
+        low, high = _within(name, (guess / _REACH, most), (0, np.inf), bound, guess)
         low, knee = low or min(guess, high) / _REACH, min(guess, high) / 10
         items.append(Unknown(name, "level", low, high, knee, _prior(name, belief)))
     return items

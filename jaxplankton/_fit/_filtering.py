@@ -126,7 +126,7 @@ class NoisyExperiment:
             "drifting": noises.drifting,
         }
         form = form_of(system, noises.typical, noises.logarithmic, experiment.plan.chains, **known)
-        times = experiment.span, sample_spacing(experiment), data_rate(experiment)
+        times = experiment.span / 2, sample_spacing(experiment), data_rate(experiment)
         return cls(experiment, noises, errors, form, *times)
 
     def at_order(self, order: int) -> "NoisyExperiment":

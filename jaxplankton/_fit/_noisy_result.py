@@ -19,13 +19,18 @@ from ._functions import change_of_scale, filter_likelihood_function, values_and_
 from ._histories import fitted_history
 from ._record import Record
 from ._result import Fit, check_level
-from ._simulation import futures
+from ._simulation import PATHS, futures
 from ._smoothing import Course, course
 from ._uncertainty import Band
+
+_DRAWS_FOR_MEDIAN = 4
 
 
 class NoisyFit(Fit):
     """A `Fit` whose path is smoothed, and whose residuals are the filter's innovations."""
+
+    # Levels of noise trade off and often vanish, so the likelihood is seldom near a parabola.
+    _default_method = "profile"
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
@@ -170,14 +175,19 @@ class NoisyFit(Fit):
                 f"given has {name!r}, but the fit knows the noise only of {', '.join(measured)}.",
             )
         times, places = np.unique(ts, return_inverse=True)
-        paths = futures(part.through(given), self._plausible, times, self.dt)
+        draws = np.vstack([self._plausible, np.tile(self._values, (_DRAWS_FOR_MEDIAN, 1))])
+        paths = futures(part.through(given), draws, times, self.dt)
         if (lost := np.isnan(paths).any(1).mean(1)).max() > (allowed := (1 - level) / 2):
             raise JaxplanktonError(
                 f"{lost.max():.0%} of the runs of the fitted model blow up, so the forecast has no "
                 f"limits from t = {times[np.argmax(lost > allowed)]:g} on."
             )
-        quantiles = np.nanquantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], -1)
-        return list(self._filter.errors.inverse(quantiles)[:, places])
+        # Other values fit worse, and mostly to one side: they set the limits, but not the median.
+        doubted, best = np.split(paths, [PATHS * len(self._plausible)], -1)
+        median = np.nanmedian(best, -1)
+        low, high = np.nanquantile(doubted, [allowed, 1 - allowed], -1)
+        found = median, np.minimum(low, median), np.maximum(high, median)
+        return [self._filter.errors.inverse(x)[places] for x in found]
 
     def to_dict(self) -> dict[str, Any]:
         own = {"process_noise": self.process_noise, "drifting": self.drifting}

@@ -51,6 +51,8 @@ class Fit:
         drifting: The names of the values that drift.
     """
 
+    _default_method: Literal["curvature", "profile"] = "curvature"
+
     def __init__(self, record: Record) -> None:
         self._record, self._objective = record, record.objective
         self._optimum, self._unknowns = record.optimum, record.objective.unknowns
@@ -299,7 +301,7 @@ class Fit:
         target: str | Callable[[Model], ArrayLike],
         *,
         level: float = 0.95,
-        method: Literal["curvature", "profile", "bootstrap"] = "curvature",
+        method: Literal["curvature", "profile", "bootstrap"] | None = None,
         replicates: int = 200,
         seed: int = 0,
     ) -> Interval:
@@ -308,9 +310,11 @@ class Fit:
         `result.interval(lambda m: jpk.threshold(m, hopf))` is one for a bifurcation threshold.
         `"curvature"` is instant, and right when the value is well determined. `"profile"` follows
         the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times;
-        with process noise it simulates them.
+        with process noise it simulates them. The default is the curvature, or with process noise
+        the profile.
         """
         check_level(level)
+        method = method or self._default_method
         index_of(method, _METHODS, "method")
         check_count("replicates", replicates, 10, _MOST_REPLICATES)
         ends = self._interval(target, level, method, replicates, seed)

@@ -72,16 +72,13 @@ def _paths(
 def futures(
     part: NoisyExperiment, draws: Float[np.ndarray, "draws unknowns"], ts: np.ndarray, dt: float
 ) -> Float[np.ndarray, "times states paths"]:
-    """Measurements at these sorted times after the series, for each set of values in turn.
-
-    Draws come in opposite pairs, which share their noise. That steadies the median.
-    """
+    """Measurements at these sorted times after the series, for each set of values in turn."""
     count, end = part.experiment.system.size, part.experiment.series.ts[-1:]
     check_memory(2 * ts.size * count * PATHS * len(draws), "The forecast", "Ask for fewer times.")
     events = part.events(end)[0]
 
     def future(number: int) -> np.ndarray:
-        inputs, rng = part.inputs(draws[number]), np.random.default_rng(number // 2)
+        inputs, rng = part.inputs(draws[number]), np.random.default_rng(number)
         belief = followed(part, inputs, events, dt)
         # The same errors serve all times, so that the limits are smooth.
         errors = inputs.noise[:, None] * _mirrored(part.errors.draw(rng, (count, PATHS // 2)))

@@ -107,7 +107,7 @@ class Uncertainty:
         return 2 * (self.objective.score(u, self.options, slopes=False).loss - self._loss)
 
     def plausible(self) -> Float[np.ndarray, "draws unknowns"]:
-        """A few opposite pairs of points with the `covariance`, drawn in if the data reject them."""
+        """Opposite pairs of points with the `covariance`, drawn in if the data reject them."""
         variances, axes = np.linalg.eigh(self.covariance)
         count = max(self.u.size, _FEWEST_PAIRS)
         mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(count, self.u.size)))[0]

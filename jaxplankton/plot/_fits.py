@@ -1,6 +1,6 @@
 """Fits against their data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._fit import Fit
 from . import _style
 from ._time_series import draw_samples
 
-_TIMES = 600
+_TIMES, _DRIFT_TIMES = 600, 80
 _MARKERS = "os^Dv<>"
 
 
@@ -76,7 +76,9 @@ def fit(
         if band:
             low, high = (_broken_at(knots, ts, limit[name]) for limit in band)
             ax.fill_between(times, low, high, color=look["color"], alpha=0.2, linewidth=0)
-    ax.plot([], [], color=_style.GREY, label="fitted model")
+    ax.plot(
+        [], [], color=_style.GREY, label="smoothed path" if result.process_noise else "fitted model"
+    )
     if level is not None:
         ax.fill([], [], color=_style.GREY, alpha=0.3, linewidth=0, label=f"{100 * level:g}% band")
     _hold_to_data(ax, series, {name: np.asarray(best[name]) for name in names})
@@ -108,7 +110,32 @@ def residuals(
         ax.plot(result.series.ts, misses[name], markersize=3, linewidth=0.4, label=entry, **look)
     distinct = {units.get(name) for name in names}
     unit = distinct.pop() if len(distinct) == 1 else None
-    ax.set_ylabel(_style.with_unit("data - model", unit) if additive else "log(data / model)")
+    other = "prediction" if result.process_noise else "model"
+    ax.set_ylabel(_style.with_unit(f"data - {other}", unit) if additive else f"log(data / {other})")
     ax.set_xlabel(_style.label("t", units))
+    _style.legend(ax)
+    return ax
+
+
+def drift(
+    result: Fit,
+    target: str | Callable[[Any], Any],
+    *,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A drifting value, or a function of the model such as a margin, over time with its band."""
+    _style.expect(result, Fit, "drift", "fit")
+    ts = np.linspace(result.series.ts[0], result.series.ts[-1], _DRIFT_TIMES)
+    estimate, low, high = result.track(target, ts, level=level)
+    ax, units = _style.axes(ax), _units(result)
+    ax.plot(ts, estimate, color=_style.GREEN, label="estimate")
+    shade = {"color": _style.GREEN, "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(ts, low, high, label=f"{100 * level:g}% band", **shade)
+    if callable(target):
+        ax.axhline(0, color=_style.GREY, linewidth=0.8)
+    name = "value" if callable(target) else target
+    ax.set(xlabel=_style.label("t", units), ylabel=_style.label(label or name, units))
     _style.legend(ax)
     return ax

@@ -9,10 +9,6 @@ from .._stability import Spectrum
 from . import _style
 
 
-def _per(unit: str | None) -> str | None:
-    return unit and (f"1/{unit}" if unit.isalnum() else f"1/({unit})")
-
-
 def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     """The roots and their conjugates in the complex plane, with any spatial mode beside each."""
     _style.expect(result, Spectrum, "spectrum", "spectrum")
@@ -33,7 +29,7 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     for root, mode in zip(roots, modes, strict=True) if modes.any() else ():
         place = (root.real, root.imag)
         ax.annotate(f"mode {mode}", place, (4, 4), textcoords="offset points", fontsize="x-small")
-    rate = _per(_style.units_of(result).get("t"))
+    rate = _style.per(_style.units_of(result).get("t"))
     ax.set_xlabel(_style.with_unit("real part", rate))
     ax.set_ylabel(_style.with_unit("imaginary part", rate))
     _style.legend(ax)

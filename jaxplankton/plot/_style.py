@@ -54,6 +54,10 @@ def with_unit(name: str, unit: str | None) -> str:
     return plain(f"{name} ({unit})" if unit else name)
 
 
+def per(unit: str | None) -> str | None:
+    return unit and (f"1/{unit}" if unit.isalnum() else f"1/({unit})")
+
+
 def label(name: str, units: Units) -> str:
     return with_unit("time" if name == "t" else name, units.get(name))
 

@@ -1,0 +1,122 @@
+"""How far a fitted model is from oscillating, and how sure that is."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._continuation import Diagram, Point, bifurcations, threshold
+from .._core import Scalar, index_of
+from .._fit import Fit
+from .._system import Model, System, lower_autonomous
+
+REACH = 8.0  # a threshold is sought within this factor of the fitted value
+
+
+class Margin(NamedTuple):
+    """The threshold less the fitted value, with its 95% interval."""
+
+    point: Point
+    fitted: float
+    estimate: float
+    low: float
+    high: float
+    verdict: str
+    time: float | None  # the last of the series, if the model drifts
+
+    def data(self) -> dict[str, Any]:
+        point = self.point
+        return {
+            "parameter": point.parameter,
+            "value": point.value,
+            "fitted": self.fitted,
+            "omega": point.omega,
+            "margin": self.estimate,
+            **{name: getattr(self, name) for name in ("low", "high", "verdict", "time")},
+        }
+
+    def text(self) -> str:
+        point, side = self.point, "above" if self.point.direction > 0 else "below"
+        when = "" if self.time is None else f" at the end of the series (time {self.time:g})"
+        sentences = {
+            "stable": "The system is stable: any cycles in the data are sustained by noise.",
+            "oscillating": "The system is oscillating: it would cycle even without noise.",
+            "undecided": "It is undecided: the data allow both sides of the threshold.",
+        }
+        return (
+            f"Nearest Hopf threshold: {point.parameter} = {point.value:.5g}, against the fitted "
+            f"{self.fitted:.5g}. Cycles of period {2 * np.pi / point.omega:.3g} grow {side} it.\n"
+            f"Margin (threshold less {point.parameter}){when}: {self.estimate:.4g}, with a 95% "
+            f"interval from {self.low:.4g} to {self.high:.4g}.\n{sentences[self.verdict]}"
+        )
+
+
+def check_parameter(model: Model, name: str) -> None:
+    system = lower_autonomous(model, "--threshold")
+    index_of(name, list(system.parameters), f"numeric parameter of {system.name}")
+
+
+def no_threshold(names: Sequence[str]) -> str:
+    return (
+        f"No Hopf threshold lies within a factor of {REACH:g} of the fitted {' or '.join(names)}, "
+        "so there is no margin, and the matter is undecided."
+    )
+
+
+def _diagram(model: Model, name: str) -> Diagram:
+    system = System(model)
+    value, (least, most) = system.value_of(name), system.domain(name)
+    low, high = sorted((value / REACH, value * REACH)) if value else (-REACH, REACH)
+    return bifurcations(model, name, (max(low, least), min(high, most)))
+
+
+def _onsets(diagram: Diagram) -> list[Point]:
+    """The Hopf points at which an equilibrium loses its stability."""
+    ends = [
+        end for branch in diagram.branches for span in branch.stable_intervals() for end in span
+    ]
+    hopfs = (point for point in diagram.points if point.kind == "hopf")
+    return [x for x in hopfs if any(math.isclose(x.value, end, rel_tol=1e-6) for end in ends)]
+
+
+def margin_to(point: Point, model: Model) -> Scalar:
+    return threshold(model, point) - getattr(model, point.parameter)
+
+
+def nearest_margin(result: Fit, names: Sequence[str]) -> Margin | None:
+    """To the onset of cycles that differs from the fit by the smallest factor, in any of these."""
+    model, end = result.model, float(result.series.ts[-1])
+    moving = [name for name in result.drifting if name in System(model).parameters]
+    if moving:
+        last = result.predict([end])
+        model = model.replace(**{name: float(last[name][0]) for name in moving})
+    found = [
+        (x, diagram) for diagram in (_diagram(model, x) for x in names) for x in _onsets(diagram)
+    ]
+    if not found:
+        return None
+
+    def distance(pair: tuple[Point, Diagram]) -> float:
+        value, fitted = float(pair[0].value), float(getattr(model, pair[0].parameter))
+        return abs(math.log(value / fitted)) if value * fitted > 0 else 1e3 + abs(value - fitted)
+
+    point, diagram = min(found, key=distance)
+    fitted, target = float(getattr(model, point.parameter)), partial(margin_to, point)
+    ends = np.ravel(result.track(target, [end])[1:]) if moving else result.interval(target)
+    # Another bifurcation may lie between the fit and the point, so the diagram must agree.
+    sides = np.sign(ends) * point.direction
+    rests = [
+        any(a <= fitted <= b for a, b in diagram.stable_intervals(interior=x))
+        for x in (False, True)
+    ]
+    verdict = "undecided"
+    if (sides > 0).all() and rests[0]:
+        verdict = "stable"
+    elif (sides < 0).all() and not rests[1]:
+        verdict = "oscillating"
+    low, high = map(float, ends)
+    return Margin(
+        point, fitted, float(point.value) - fitted, low, high, verdict, end if moving else None
+    )
