@@ -15,6 +15,10 @@ DATA = Path(os.environ.get("JAXPLANKTON_DATA", ROOT.parent / "shared" / "data"))
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the real series are absent; JAXPLANKTON_DATA names their folder"
 )
+BASELINES = Path(os.environ.get("JAXPLANKTON_BASELINES", DATA.parent / "baselines"))
+needs_baselines = pytest.mark.skipif(
+    not BASELINES.is_dir(), reason="the baselines are absent; JAXPLANKTON_BASELINES names them"
+)
 
 MODELS = {
     "lke": jpk.models.LKE,

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backend import depends_on_argument
 from .._continuation import Diagram, Point, bifurcations, threshold
 from .._core import Scalar, index_of
 from .._fit import Fit
 from .._system import Model, System, lower_autonomous
 
-REACH = 8.0  # a threshold is sought within this factor of the fitted value
+_REACHES = (8.0, 1000.0)  # a threshold is sought within each factor of the fitted value in turn
 
 
 class Margin(NamedTuple):
@@ -59,16 +60,16 @@ def check_parameter(model: Model, name: str) -> None:
 
 
 def no_threshold(names: Sequence[str]) -> str:
-    return (
-        f"No Hopf threshold lies within a factor of {REACH:g} of the fitted {' or '.join(names)}, "
-        "so there is no margin, and the matter is undecided."
-    )
+    return f"No Hopf threshold was found near the fitted {' or '.join(names)}, so it is undecided."
 
 
-def _diagram(model: Model, name: str) -> Diagram:
+def _diagram(model: Model, name: str, reach: float, span: float) -> Diagram:
     system = System(model)
     value, (least, most) = system.value_of(name), system.domain(name)
-    low, high = sorted((value / REACH, value * REACH)) if value else (-REACH, REACH)
+    low, high = sorted((value / reach, value * reach)) if value else (-reach, reach)
+    if depends_on_argument(lambda x: system.at([name], [x]).means):
+        # A delay of many cycles has countless Hopf points, and the series could not show it.
+        least, most = max(least, 0), min(most, max(_REACHES[0] * value, span / 10))
     return bifurcations(model, name, (max(low, least), min(high, most)))
 
 
@@ -92,10 +93,12 @@ def nearest_margin(result: Fit, names: Sequence[str]) -> Margin | None:
     if moving:
         last = result.predict([end])
         model = model.replace(**{name: float(last[name][0]) for name in moving})
-    found = [
-        (x, diagram) for diagram in (_diagram(model, x) for x in names) for x in _onsets(diagram)
-    ]
-    if not found:
+    span = end - float(result.series.ts[0])
+    for reach in _REACHES:
+        diagrams = [_diagram(model, name, reach, span) for name in names]
+        if found := [(point, diagram) for diagram in diagrams for point in _onsets(diagram)]:
+            break
+    else:
         return None
 
     def distance(pair: tuple[Point, Diagram]) -> float:

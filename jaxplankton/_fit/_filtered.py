@@ -36,7 +36,7 @@ def nudged(unknowns: Unknowns, u: np.ndarray, indices: np.ndarray) -> tuple[np.n
 
 
 class FilterObjective(Objective):
-    loss_tolerance = 1e-3
+    loss_tolerance, profile_tolerance = 1e-3, 2e-3
 
     def __init__(
         self, parts: Sequence[NoisyExperiment], unknowns: Unknowns, shared_noise: bool

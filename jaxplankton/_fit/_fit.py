@@ -1,7 +1,7 @@
 """`fit`: check the call, search, and wrap the result."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import optax
@@ -30,7 +30,15 @@ from ._optimum import noise_is_unequal, refine, refine_past
 from ._record import Record, record_at
 from ._result import Fit
 from ._scatter import error_model
-from ._search import DEFAULT_OPTIMISER, FOR_FILTER, FOR_SEGMENTS, FOR_TRAJECTORY, Schedule, search
+from ._search import (
+    DEFAULT_OPTIMISER,
+    FOR_FILTER,
+    FOR_SEGMENTS,
+    FOR_TRAJECTORY,
+    Finalists,
+    Schedule,
+    search,
+)
 from ._setup import (
     Builder,
     as_names,
@@ -46,6 +54,14 @@ from ._unknowns import Unknowns
 
 MAX_STARTS = 4096
 MAX_UNKNOWNS = 1000
+
+
+class _Limits(NamedTuple):
+    bounds: Mapping[str, Any]
+    priors: Mapping[str, Any]
+
+    def only(self, names: Container[str]) -> "_Limits":
+        return _Limits(*({name: x for name, x in part.items() if name in names} for part in self))
 
 
 def fit(
@@ -127,54 +143,37 @@ def fit(
     systems = for_each_system(model, list(by_label))
     bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
 
-    def is_own(name: str) -> bool:
-        """Rather than a level of noise, which is always fitted where there is one."""
-        return not (filtered and is_level(name)) or name.partition("[")[0] in systems[0].parameters
-
-    free = list(filter(is_own, _free_names(free, list(filter(is_own, bounds)), systems[0])))
-    # Bounds may cover more than this call frees, as when one set serves nested models.
-    bounds = {k: v for k, v in bounds.items() if k in free or k not in systems[0].parameters}
     separate, kind = as_names(separate), error_model(errors)
-    builder = Builder(free, list(filter(is_own, separate)), kind, filtered=filtered)
+    # Levels of noise are always fitted where there are any, and have unknowns of their own.
+    free = None if free is None else [canonical(name, systems[0]) for name in as_names(free)]
+    named = [*bounds, *priors, *separate, *(free or ())]
+    levels = {x for x in named if filtered and is_level(x) and x not in systems[0].parameters}
+    limits = _Limits(bounds, priors)
+    own, of_levels = limits.only(set(named) - levels), limits.only(levels)
+    free = [x for x in _free_names(free, list(own.bounds), systems[0]) if x not in levels]
+
+    builder = Builder(free, [x for x in separate if x not in levels], kind, filtered=filtered)
     histories = for_each_history(history, list(by_label))
     experiments = [
-        builder.experiment(label, own, data, past, segments, scales or {})
-        for (label, data), own, past in zip(by_label.items(), systems, histories, strict=True)
+        builder.experiment(label, system, data, past, segments, scales or {})
+        for (label, data), system, past in zip(by_label.items(), systems, histories, strict=True)
     ]
     count = len(builder.names)
     require(
-        count > 0 or filtered,
-        "Nothing is free, and the history is given, so there is nothing to fit.",
+        count or filtered, "Nothing is free, and the history is given, so there is nothing to fit."
     )
     require(count <= MAX_UNKNOWNS, f"{count} unknowns are above the limit of {MAX_UNKNOWNS}.")
-    if filtered:  # which needs no value for the start of a measured state
-        stems = {name.partition("[")[0] for name in builder.names}
-        unused = {f"history.{x}" for x in systems[0].states} - stems
-        bounds = {k: v for k, v in bounds.items() if k.partition("[")[0] not in unused}
 
     with progress_bar("Fitting", schedule.stages + 1, progress) as advance:
-        guesses, rng = (
-            [Guess(experiment) for experiment in experiments],
-            np.random.default_rng(seed),
-        )
-        own, of_levels = (
-            [{k: v for k, v in x.items() if is_own(k) == wanted} for x in (bounds, priors)]
-            for wanted in (True, False)
-        )
-        unknowns, bounded = make_unknowns(guesses, builder.names, *own)
-        for experiment in experiments:
-            shapes = shape_parameters(experiment.system, experiment.names)
-            numbers = [experiment.source[experiment.names.index(name)] for name in shapes]
-            experiment.max_shape = max((unknowns.items[i].high for i in numbers), default=None)
+        guesses, rng = list(map(Guess, experiments)), np.random.default_rng(seed)
+        unknowns, bounded = _unknowns(guesses, builder, own)
         u = draw_starts(guesses, unknowns, bounded, schedule.starts, rng)
         if filtered:
-            levels = LevelBuilder(count, separate, kind, shared_noise=noise == "shared")
-            noises = [levels.noises(guess, process_noise, drifting) for guess in guesses]
-            levels.check_separate()
-            added = Unknowns(make_levels(levels.guesses, *of_levels))
-            u = np.hstack(
-                [u, added.clip(added.coordinates(level_starts(levels.guesses, len(u), rng)))]
-            )
+            numbering = LevelBuilder(count, separate, kind, shared_noise=noise == "shared")
+            noises = [numbering.noises(guess, process_noise, drifting) for guess in guesses]
+            numbering.check_separate()
+            added = Unknowns(make_levels(numbering.guesses, *of_levels))
+            u = np.hstack([u, level_starts(added, numbering.guesses, len(u), rng)])
             unknowns = Unknowns([*unknowns.items, *added.items])
             objective = FilterObjective.suiting(
                 experiments, noises, unknowns, kind, noise == "shared"
@@ -185,14 +184,7 @@ def fit(
             objective = TrajectoryObjective(experiments, unknowns, kind, shared)
         _check_samples(objective, len(priors))
         finalists = search(objective, u, optimiser or DEFAULT_OPTIMISER, schedule, dt, rng, advance)
-        optimum = refine(objective, finalists, dt is not None)
-        if isinstance(objective, FilterObjective):
-            objective, optimum = refine_past(objective, optimum, dt is not None)
-        elif noise is None and objective.shared_noise:
-            apart = TrajectoryObjective(experiments, unknowns, kind, shared_noise=False)
-            if noise_is_unequal(objective, apart, optimum):
-                objective, optimum = apart, refine(apart, optimum.as_finalist(), dt is not None)
-        result = _result_of(record_at(objective, optimum))
+        result = _result_of(_best(objective, finalists, dt is not None, may_part=noise is None))
         advance(1)
     for message in result.warnings:
         warn(message)
@@ -209,6 +201,37 @@ def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
         history: The history again, if it was a function.
     """
     return _result_of(_store.load(path, model, history))
+
+
+def _unknowns(
+    guesses: list[Guess], builder: Builder, limits: _Limits
+) -> tuple[Unknowns, np.ndarray]:
+    """As `make_unknowns`. It also tells each experiment how long its chains must be."""
+    system = guesses[0].experiment.system
+    # Bounds may cover more than this call frees, as when one set serves nested models.
+    idle = {*system.parameters, *(f"history.{x}" for x in system.states if builder.filtered)}
+    idle -= {name.partition("[")[0] for name in builder.names}
+    bounds = {name: x for name, x in limits.bounds.items() if name not in idle}
+    unknowns, bounded = make_unknowns(guesses, builder.names, bounds, limits.priors)
+    for experiment in (guess.experiment for guess in guesses):
+        shapes = shape_parameters(experiment.system, experiment.names)
+        numbers = [experiment.source[experiment.names.index(name)] for name in shapes]
+        experiment.max_shape = max((unknowns.items[i].high for i in numbers), default=None)
+    return unknowns, bounded
+
+
+def _best(objective: Objective, finalists: Finalists, keep_step: bool, may_part: bool) -> Record:
+    """With `may_part`, states that plainly differ in noise each get a level of their own."""
+    optimum = refine(objective, finalists, keep_step)
+    if isinstance(objective, FilterObjective):
+        return record_at(*refine_past(objective, optimum, keep_step))
+    assert isinstance(objective, TrajectoryObjective)
+    if may_part and objective.shared_noise:
+        experiments = list(objective.experiments)
+        apart = TrajectoryObjective(experiments, objective.unknowns, objective.errors, False)
+        if noise_is_unequal(objective, apart, optimum):
+            return record_at(apart, refine(apart, optimum.as_finalist(), keep_step))
+    return record_at(objective, optimum)
 
 
 def _result_of(record: Record) -> Fit:
@@ -247,7 +270,7 @@ def _by_canonical_name(option: Any, system: System) -> dict[str, Any]:
 
 def _free_names(free: Any, bounds: Sequence[str], system: System) -> list[str]:
     if free is not None:
-        return as_names([canonical(name, system) for name in as_names(free)])
+        return as_names(free)
     bounded = [name.partition("[")[0] for name in bounds if not name.startswith("history.")]
     nonzero = [name for name, x in system.parameters.items() if np.asarray(x) != 0]
     return as_names(bounded or [name for name in nonzero if name not in system.derived])

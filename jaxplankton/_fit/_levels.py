@@ -12,6 +12,7 @@ from .._system import System, is_signed, noise_levels, noisy_states
 from ._experiment import NOT_FREE, Experiment
 from ._scatter import ErrorModel
 from ._starts import Guess, sample_spacing
+from ._unknowns import Unknowns
 
 _FIRST_WANDER = 0.3  # of a drifting value over the whole series, as a first guess
 
@@ -152,7 +153,9 @@ class LevelBuilder:
             index_of(name, stems, "free value in separate")
 
 
-def level_starts(guesses: Mapping[str, float], count: int, rng: np.random.Generator) -> np.ndarray:
-    """Their values. As in `draw_starts`, the first two are the guesses themselves."""
+def level_starts(
+    levels: Unknowns, guesses: Mapping[str, float], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "starts levels"]:
+    """As in `draw_starts`, the first two are the guesses themselves."""
     scatter = 0.5 * rng.normal(size=(count, len(guesses))) * (np.arange(count) > 1)[:, None]
-    return np.array(list(guesses.values())) * np.exp(scatter)
+    return levels.clip(levels.coordinates(np.array(list(guesses.values())) * np.exp(scatter)))

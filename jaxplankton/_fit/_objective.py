@@ -65,6 +65,7 @@ class Objective(abc.ABC):
 
     step_tolerance: float  # of `step_error`
     loss_tolerance: float  # a gain too small to go on for
+    profile_tolerance = 1e-4  # the same along a profile
 
     def __init__(
         self,

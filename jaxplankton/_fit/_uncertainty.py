@@ -139,7 +139,7 @@ class Uncertainty:
             return Scores(np.array([gap**2 / 2]), pull[None], np.outer(slope, slope)[None])
 
         pulled = partial(self._polish, penalty=penalty, damping=1e-7)
-        moved, scores = pulled(u[None], iterations=80, tolerance=1e-4)
+        moved, scores = pulled(u[None], iterations=80, tolerance=self.objective.profile_tolerance)
         deviance = 2 * (scores.loss[0] - penalty(moved).loss[0] - self._loss)
         return moved[0], target.value(moved[0]), deviance
 
@@ -164,13 +164,14 @@ class Uncertainty:
         critical = np.sqrt(self.samples * np.log1p(self.quantile(level) ** 2 / self.freedom))
         u, stride = self.u, self._first_stride(target)
         inner, inner_root, outer = target.value(u), 0.0, None
-        stiffness, lowest = 30 / stride, 0.0
+        stiffness, lowest, centre = 30 / stride, 0.0, inner
         for _ in range(_PROFILE_STEPS):
             moved, value, deviance = self.constrained(target, inner + side * stride, u, stiffness)
             root, progress = np.sqrt(max(deviance, 0)), side * (value - inner)
             lowest = min(lowest, deviance)
-            if abs(root - critical) < 5e-3:
-                inner = value
+            if abs(root - critical) < 50 * self.objective.profile_tolerance:
+                # The root is nearly linear, so the last little way needs no fit.
+                inner = value + (critical - root) * (value - centre) / root
                 break
             if root < critical and progress < 1e-3 * stride:
                 break  # held by a bound, or the target ceases to exist

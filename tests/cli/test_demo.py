@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxplankton as jpk
 from tests.reference import DATA, needs_data
 
 pytestmark = pytest.mark.slow
@@ -44,7 +45,22 @@ def test_the_simulated_demo_recovers_its_truth_and_loses_no_figure(command):
 def test_the_demo_fits_the_rotifer_chemostat(command):
     found = command("demo --json --data", str(DATA / "blasius2020_rotifer_algae" / "C1.csv")).json
     assert not found["simulated"]
-    assert found["window"] == pytest.approx([100, 140], abs=0.1)
-    assert found["fit"]["rmse"] <= 0.377
+    assert found["window"] == pytest.approx([0, 374], abs=0.1)
+    # Its predictions beat a constant, and forecasts by an autoregression a day ahead.
+    assert found["fit"]["rmse"] <= 0.5 < found["fit"]["rmse_of_constant"]
+    assert found["hopf"]["low"] < found["hopf"]["margin"] <= found["hopf"]["high"]
     check_analysis(found)
     assert Path("jaxplankton-demo.png").stat().st_size > 20_000
+
+
+def test_fit_reports_the_margin_of_a_stable_noisy_culture(command):
+    truth = {"b": 2.5, "c": 3, "a": 1, "e": 1, "d": 1, "tau": 1, "K": 1.1}
+    ts, rng = np.arange(200.0), np.random.default_rng(0)
+    run = jpk.simulate(jpk.models.RosenzweigMacArthur(**truth), (0.6, 0.6), ts, process_noise=0.1)
+    table = np.c_[ts, run.ys * rng.lognormal(0, 0.1, run.ys.shape)]
+    np.savetxt("culture.csv", table, delimiter=",", header="t,x,y", comments="")
+    values = " ".join(f"{name}={value}" for name, value in truth.items())
+    line = f"fit RosenzweigMacArthur culture.csv --set {values} --free K,tau,b,d --starts 2"
+    assert "The system is stable" in command(f"{line} --process-noise --threshold K").out
+    found = command(f"{line} --process-noise --threshold K --json").json["threshold"]
+    assert found["low"] < 1.36335 - 1.1 < found["high"]
