@@ -13,7 +13,7 @@ from ..models import RosenzweigMacArthur
 from ._fit import read_table
 from ._tables import cell
 
-_TRUTH = {"b": 1.6, "K": 3.0, "c": 0.12, "a": 1.0, "e": 11.0, "d": 0.7, "tau": 0.6}
+_TRUTH = {"b": 1.6, "K": 4.5, "c": 0.12, "a": 1.0, "e": 11.0, "d": 0.7, "tau": 0.6}
 _NOISE, _PROCESS_NOISE = 0.1, 0.05
 _BLASIUS_COLUMNS = {"x": "algae", "y": "rotifers"}
 
@@ -36,7 +36,7 @@ def load_source(arguments: Namespace) -> Source:
 
 
 def _simulated() -> Source:
-    ts = np.linspace(0, 40, 81)
+    ts = np.linspace(0, 80, 161)
     run = simulate(
         RosenzweigMacArthur(**_TRUTH), (1.6, 12.0), ts, dt=0.01, process_noise=_PROCESS_NOISE
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._backend import depends_on_argument
@@ -42,8 +43,8 @@ class Margin(NamedTuple):
         point, side = self.point, "above" if self.point.direction > 0 else "below"
         when = "" if self.time is None else f" at the end of the series (time {self.time:g})"
         sentences = {
-            "stable": "The system is stable: any cycles in the data are sustained by noise.",
-            "oscillating": "The system is oscillating: it would cycle even without noise.",
+            "stable": "The system is stable, by this model: any cycles are sustained by noise.",
+            "oscillating": "The system is oscillating, by this model: it would cycle without noise.",
             "undecided": "It is undecided: the data allow both sides of the threshold.",
         }
         return (
@@ -106,7 +107,8 @@ def nearest_margin(result: Fit, names: Sequence[str]) -> Margin | None:
         return abs(math.log(value / fitted)) if value * fitted > 0 else 1e3 + abs(value - fitted)
 
     point, diagram = min(found, key=distance)
-    fitted, target = float(getattr(model, point.parameter)), partial(margin_to, point)
+    # Compiled, since a profile calls it hundreds of times.
+    fitted, target = float(getattr(model, point.parameter)), jax.jit(partial(margin_to, point))
     ends = np.ravel(result.track(target, [end])[1:]) if moving else result.interval(target)
     # Another bifurcation may lie between the fit and the point, so the diagram must agree.
     sides = np.sign(ends) * point.direction

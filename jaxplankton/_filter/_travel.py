@@ -84,7 +84,9 @@ class Traveller(eqx.Module):
             # Rounding may put a stop a little before another that has just been passed.
             stop, stops = with_value(gap.stop, jnp.maximum(gap.stop, at.t)), gap.stop < end
             load, at = self._leg(advance, load, at, jnp.where(stops, stop, end))
-            return load, at._replace(gap=lax.cond(stops, lambda: finder.gap_after(gap), lambda: gap))
+            return load, at._replace(
+                gap=lax.cond(stops, lambda: finder.gap_after(gap), lambda: gap)
+            )
 
         def is_short(state: tuple[Tree, Position]) -> Flag:
             return state[1].t < end

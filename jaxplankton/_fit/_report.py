@@ -113,6 +113,8 @@ def notes_of(uncertainty: Uncertainty, gaps: np.ndarray) -> list[str]:
     notes = [f"{hits} of {gaps.size} starts came close to the best fit."]
     if hits < 2:
         notes = [f"The best fit was found only once from {gaps.size} starts. More may do better."]
+    if isinstance(uncertainty.objective, FilterObjective):
+        notes.append("These intervals are from the curvature. Those of the profile are safer.")
     standard = uncertainty.residuals / uncertainty.noise
     if correlation := max(lag_one_correlation(standard[rows]) for rows in uncertainty.columns()):
         notes.append(f"Residuals are correlated in time ({correlation:.2f} between neighbours).")
