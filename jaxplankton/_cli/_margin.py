@@ -44,7 +44,7 @@ class Margin(NamedTuple):
         when = "" if self.time is None else f" at the end of the series (time {self.time:g})"
         sentences = {
             "stable": "The system is stable, by this model: any cycles are sustained by noise.",
-            "oscillating": "The system is oscillating, by this model: it would cycle without noise.",
+            "oscillating": "The system is oscillating, by this model, with or without noise.",
             "undecided": "It is undecided: the data allow both sides of the threshold.",
         }
         return (

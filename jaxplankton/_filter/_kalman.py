@@ -43,14 +43,14 @@ class Belief(NamedTuple):
 
 
 class Events(NamedTuple):
-    """Sorted times. The first `count` are visited, and those that are `seen` have a sample."""
+    """Sorted times. The first few are `used`, and those that are `seen` have a sample."""
 
     t: Float[AnyArray, " events"]
     state: Int[AnyArray, " events"]
     target: Float[AnyArray, " events"]  # on the scale of the errors
     seen: Bool[AnyArray, " events"]
     censored: Bool[AnyArray, " events"] | None  # None if there is none, which compiles sooner
-    count: Int[ArrayLike, ""]
+    used: Int[ArrayLike, ""]
 
 
 class Innovations(NamedTuple):
@@ -80,7 +80,7 @@ def _predicted(space: StateSpace, step: StepFunction, load: _Load) -> _Load:
     (mean, covariance), transition = load
     kicks = jnp.zeros((2, space.form.noises))
 
-    def moved(x: Array) -> tuple[Vector, Vector]:
+    def moved(x: Array) -> tuple[Vector, ...]:
         return (step(x[: mean.size], x[mean.size :].reshape(kicks.shape)),) * 2
 
     jacobian, ahead = jax.jacfwd(moved, has_aux=True)(jnp.append(mean, kicks))
@@ -148,8 +148,8 @@ def _corrected(
 def each_event(
     visit: Callable[[Tree, Events], tuple[Tree, Found]], carry: Tree, events: Events
 ) -> tuple[Tree, Found]:
-    """`lax.scan` over the first `count` events, so that another count compiles nothing."""
-    rows = jax.tree.map(jnp.asarray, events._replace(count=None))
+    """`lax.scan` over the events that are used, so that another number of them compiles nothing."""
+    rows = jax.tree.map(jnp.asarray, events._replace(used=None))
 
     def event(i: ArrayLike) -> Events:
         return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
@@ -164,7 +164,7 @@ def each_event(
 
     shapes = visit.eval_shape(carry, event(0))[1]
     blank = jax.tree.map(lambda x: jnp.zeros((rows.t.size, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, events.count, one, (carry, blank))
+    return lax.fori_loop(0, events.used, one, (carry, blank))
 
 
 def filtered(

@@ -23,4 +23,4 @@ def smoothed(trace: Trace) -> Belief:
         means[i] += covariance @ slope
         covariances[i] = covariance - covariance @ curvature @ covariance
         slope, curvature = slope @ transitions[i], transitions[i].T @ curvature @ transitions[i]
-    return Belief(means, covariances)  # pyright: ignore
+    return Belief(means, covariances)  # pyright: ignore[reportArgumentType]

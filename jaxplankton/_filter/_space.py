@@ -104,7 +104,7 @@ def form_of(
     # A state that is not held as a logarithm may be zero, and so may what depends on it.
     settled = all(x or i == system.balance for i, x in enumerate(logarithmic))
     positive = [np.array(logarithmic)] * len(lagged)
-    positive += [(np.asarray(x) > 0).all(0) & settled for x in sources]
+    positive += [np.array((np.asarray(x) > 0).all(0) & settled) for x in sources]
     return Form(
         logarithmic=logarithmic,
         order=0,
@@ -148,7 +148,15 @@ class StateSpace(eqx.Module):
     contents: list[Array]  # for each chain, the matter in a pool of value 1
 
     @classmethod
-    def of(cls, system: System, form: Form, *numbers: Array) -> "StateSpace":
+    def of(
+        cls,
+        system: System,
+        form: Form,
+        levels: States,
+        scales: States,
+        paces: Array,
+        return_time: Scalar,
+    ) -> "StateSpace":
         units = [
             Chain.realising(jnp.ones(()), x.shape, n)
             for x, n in zip(system.pooled, form.sizes, strict=True)
@@ -157,7 +165,7 @@ class StateSpace(eqx.Module):
         lines = [Line.sharp(x.mean, form.order) for x in system.sharp]
         lines += [Line.pooled(*x) for x in pooled]
         contents = [mean * unit.contents(jnp.ones_like(unit.rate)) for mean, unit in pooled]
-        return cls(system, form, *numbers, lines, contents)
+        return cls(system, form, levels, scales, paces, return_time, lines, contents)
 
     # The vector and its parts.
 
@@ -213,7 +221,7 @@ class StateSpace(eqx.Module):
 
     # A conserved total.
 
-    def _spread_out(self, line: int, values: Sequence[Array], count: int) -> tuple[Array, ...]:
+    def _spread_out(self, line: int, values: Signal, count: int) -> tuple[Array, ...]:
         """With a stand-in for what the line does not carry, since nothing reads it."""
         by_place = dict(zip(self.form.carried[line], values, strict=True))
         return tuple(by_place.get(i, jnp.ones(())) for i in range(count))

@@ -61,7 +61,7 @@ def _swings(space: StateSpace, vague: Vagueness, slopes: Float[Array, "size stat
         shifts.append(jnp.full(len(carried) * nodes, sizes[0]))
         if i < len(space.system.sharp):
             swing = jnp.asarray(vague.swing)[np.array(carried, int)]
-            terms.append(jnp.outer(swing, sizes * (np.arange(nodes) > 0)).ravel())
+            terms.append((swing[:, None] * sizes * (np.arange(nodes) > 0)).ravel())
         else:
             terms.append(jnp.zeros(len(carried) * nodes))
     wander = jnp.pad(

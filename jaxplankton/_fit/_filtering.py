@@ -102,7 +102,7 @@ def pages(events: Events) -> Iterator[Events]:
     """Any number of events in pieces of one size, so that no number compiles anything."""
     for first in range(0, events.t.size, PAGE):
         rows = [np.asarray(x[first : first + PAGE]) for x in events[:-1] if x is not None]
-        yield Events(*(_padded(x, PAGE) for x in rows), count=rows[0].size)
+        yield Events(*(_padded(x, PAGE) for x in rows), used=rows[0].size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -216,7 +216,7 @@ class NoisyExperiment:
         t = np.append(samples.t, asked)
         # Of samples at one time the censored come last, when the state is best known.
         order = np.lexsort((censored, ~seen, t))
-        events = Events(*(x[order] for x in (t, state, target, seen, censored)), count=t.size)
+        events = Events(*(x[order] for x in (t, state, target, seen, censored)), used=t.size)
         return events, np.argsort(order)
 
     @functools.cached_property
@@ -224,7 +224,7 @@ class NoisyExperiment:
         """`events` of the samples, padded so that series of a like length share a compilation."""
         events, places = self.events()
         size = max(power_of_two(places.size), _FEWEST_EVENTS)
-        padded = Events(*(_padded(np.asarray(x), size) for x in events[:-1]), count=places.size)
+        padded = Events(*(_padded(np.asarray(x), size) for x in events[:-1]), used=places.size)
         return padded._replace(
             censored=padded.censored if self.samples.censored.any() else None
         ), places

@@ -119,7 +119,7 @@ class LevelBuilder:
             _jitter(experiment, x, not plain) for x, plain in zip(states, signed, strict=True)
         ]
         relative = np.array(relative) / np.where(signed, typical * slots.scales, 1)
-        usual = np.nanmean(relative) if np.isfinite(relative).any() else 0.1
+        usual = float(np.nanmean(relative)) if np.isfinite(relative).any() else 0.1
         jitter = np.where(np.isnan(relative), usual, relative) * np.where(signed, typical, 1)
         for name, level in _process_levels(system, process_noise).items():
             i = states.index(name)
@@ -132,7 +132,8 @@ class LevelBuilder:
             i, log = states.index(name), self.errors.logarithmic
             if warped(experiment, name, log).size:
                 own = np.nan_to_num(
-                    _jitter(experiment, name, log), nan=usual * (1 if log else guess.measured[i])
+                    _jitter(experiment, name, log),
+                    nan=usual * (1 if log else float(guess.measured[i])),
                 )
                 source[count + i] = self._number(
                     ("noise" if self.shared_noise else f"noise.{name}") + tag, own / 2

@@ -174,6 +174,12 @@ class NoisyFit(Fit):
                 name in measured or not np.isfinite(values).any(),
                 f"given has {name!r}, but the fit knows the noise only of {', '.join(measured)}.",
             )
+        kept = [name for name in given.values if name in measured]
+        require(bool(kept), f"given has no samples of {' or '.join(measured)}.")
+        values, censored = (
+            {name: x[name] for name in kept} for x in (given.values, given.censored)
+        )
+        given = Series(given.ts, values, censored=censored)
         times, places = np.unique(ts, return_inverse=True)
         draws = np.vstack([self._plausible, np.tile(self._values, (_DRAWS_FOR_MEDIAN, 1))])
         paths = futures(part.through(given), draws, times, self.dt)

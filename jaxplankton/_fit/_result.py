@@ -212,7 +212,10 @@ class Fit:
     def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
         """Any columns of `ys` beyond the states are those of the drifting values."""
         system, ok = System(self.model), jnp.asarray(Status.OK.value)
-        pools, path = (None,) * len(system.kernels), map(jnp.asarray, (ts, ys[:, : system.size]))
+        pools, path = (
+            (None,) * len(system.kernels),
+            (jnp.asarray(ts), jnp.asarray(ys[:, : system.size])),
+        )
         drifted = dict(zip(self.drifting, map(jnp.asarray, ys.T[system.size :]), strict=False))
         return Solution(system.model, *path, ok, None, drifted, pools, dt=self.dt, error=None)
 

@@ -52,6 +52,7 @@ def _paths(
     first = belief.mean[:, None] + root @ _mirrored(rng.normal(size=(len(root), PATHS // 2)))
     unseen = np.zeros(ts.size, bool)
     events = Events(ts, unseen.astype(int), 0 * ts, unseen, unseen, ts.size)
+    found = np.zeros(0)
     for halvings in range(_MOST_HALVINGS + 1):
         cloud, t, parts = first, ts[0], []
         for page in pages(events):
@@ -61,12 +62,12 @@ def _paths(
             )
             cloud, values = _page(part.filtering, inputs, cloud, stream, t, page, step)
             t = page.t[-1]
-            parts.append(np.asarray(values)[: page.count])
+            parts.append(np.asarray(values)[: page.used])
         found = np.concatenate(parts)
         found[~np.isfinite(found)] = np.nan
         if np.isnan(found[-1]).any(0).mean() <= _LOST_ALLOWED:
             break
-    return found  # pyright: ignore
+    return found
 
 
 def futures(
@@ -79,7 +80,7 @@ def futures(
 
     def future(number: int) -> np.ndarray:
         inputs, rng = part.inputs(draws[number]), np.random.default_rng(number)
-        belief = followed(part, inputs, events, dt)
+        belief = followed(part, inputs, events, dt)[0]
         # The same errors serve all times, so that the limits are smooth.
         errors = inputs.noise[:, None] * _mirrored(part.errors.draw(rng, (count, PATHS // 2)))
         return _paths(part, inputs, belief, np.append(end, ts), dt, rng)[1:] + errors

@@ -24,44 +24,34 @@ def _page(
     filtering: Filtering, inputs: Inputs, belief: Belief, t0: Scalar, events: Events, dt: Scalar
 ) -> tuple[Belief, Trace | None]:
     given = filtering.space(inputs), filtering.errors, jnp.asarray(inputs.noise), belief
-    return filtered(*given, t0, events, Pace(dt, filtering.spacing), traced=True)[::2]
+    last, _, trace = filtered(*given, t0, events, Pace(dt, filtering.spacing), traced=True)
+    return last, trace
 
 
 def followed(
-    part: NoisyExperiment,
-    inputs: Inputs,
-    events: Events,
-    dt: float,
-    traces: list[Trace] | None = None,
-) -> Belief:
-    """The belief after these events. Their traces are put in the list, if one is given."""
+    part: NoisyExperiment, inputs: Inputs, events: Events, dt: float, *, traced: bool = False
+) -> tuple[Belief, list[Trace]]:
+    """The belief after these events, and if asked for the trace of each page of them."""
     first, status = _start(part.filtering, inputs)
     raise_on_failure(status, "Starting the filter")
-    for halvings in range(_MOST_HALVINGS + 1):  # Other samples may lead to faster rates.
-        belief, t, kept = first, part.filtering.span[0], []
+    for step in dt / 2.0 ** np.arange(_MOST_HALVINGS + 1):  # Other samples may bring faster rates.
+        belief, t, traces = first, part.filtering.span[0], []
         for page in pages(events):
-            belief, trace = _page(
-                part.filtering, inputs, belief, t, page, np.float64(dt / 2**halvings)
-            )
+            belief, trace = _page(part.filtering, inputs, belief, t, page, step)
             t = page.t[-1]
-            if traces is not None:
-                kept.append(jax.tree.map(lambda x, count=page.count: np.asarray(x)[:count], trace))
+            if traced:
+                traces.append(jax.tree.map(lambda x, used=page.used: np.asarray(x)[:used], trace))
         belief = jax.tree.map(np.asarray, belief)
-        if np.isfinite(belief.mean).all() and np.isfinite(belief.covariance).all():
-            if traces is not None:
-                traces += kept
-            return belief
-    raise JaxplanktonError(
-        "The filter left the finite numbers: the model cannot follow these samples."
-    )
+        if all(np.isfinite(x).all() for x in belief):
+            return belief, traces
+    raise JaxplanktonError("The filter blew up: the model cannot follow these samples.")
 
 
 def smoothed_at(part: NoisyExperiment, inputs: Inputs, ts: np.ndarray, dt: float) -> Belief:
     """With the times along a first axis."""
     events, places = part.events(ts)
     check_memory(4 * places.size * part.form.size**2, "The smoothed path", "Ask for fewer times.")
-    traces: list[Trace] = []
-    followed(part, inputs, events, dt, traces)
+    _, traces = followed(part, inputs, events, dt, traced=True)
     beliefs = smoothed(jax.tree.map(lambda *xs: np.concatenate(xs), *traces))
     return jax.tree.map(lambda x: x[places[places.size - ts.size :]], beliefs)
 

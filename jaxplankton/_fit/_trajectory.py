@@ -56,7 +56,8 @@ class TrajectoryObjective(Objective):
         return min(steps)
 
     def predict(self, u: np.ndarray, options: RunOptions) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(u, options, slopes=False)[::2]
+        predicted, _, status = self._run(u, options, slopes=False)
+        return predicted, status
 
     def _run(
         self, u: Float[np.ndarray, "batch unknowns"], options: RunOptions, slopes: bool

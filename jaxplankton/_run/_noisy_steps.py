@@ -50,7 +50,7 @@ def noisy_run(trials: Trials, dt: float | None, rtol: float | None) -> Checked:
     """With this step or a chosen one. Its `error` is that of the variances, not of the path."""
     limit = 4 * (rtol or _DEFAULT_RTOL) if dt is None else rtol or _COARSE_ABOVE
 
-    def judge(step: float, _: object) -> tuple[float, tuple[Trial, float]]:
+    def judge(step: float, _: object) -> tuple[float, tuple[Trial | None, float]]:
         trial = trials.with_step(step)
         ok = trial.run.status == Status.OK
         error = _variance_error(trials, trial, step) if ok else math.inf
@@ -59,10 +59,10 @@ def noisy_run(trials: Trials, dt: float | None, rtol: float | None) -> Checked:
     # The noise may take a path to where the equations are faster.
     first = dt or for_noise([trials], rtol)
     shortest = dt or max(first / 64, trials.span / _MOST_STEPS)
-    step, _, (trial, error) = choose_step(judge, first, shortest, None)
+    step, _, (trial, error) = choose_step(judge, first, shortest, (None, math.inf))
+    assert trial is not None and trials.noise is not None
     ys = np.vstack([np.stack(trial.run.values.y, 1), trial.probes])
     ys = ys[np.isfinite(ys).reshape(len(ys), -1).all(1)]
-    assert trials.noise is not None
     ends = ys.min(0, initial=0), ys.max(0, initial=0)
     for state in np.nonzero(trials.noise.turned_negative(trials.system, *ends))[0][:1]:
         raise JaxplanktonError(why_negative(trials.system, state))

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._core import Scalar
+from .._core import AnyArray, Scalar
 
 
-def small_product(a: Array, b: Array) -> Array:
+def small_product(a: AnyArray, b: AnyArray) -> Array:
     """`a @ b` as a sum that XLA fuses, where a batched product would be a call for each member."""
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 

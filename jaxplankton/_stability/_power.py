@@ -167,12 +167,12 @@ def power_spectrum(
         omegas: the angular frequencies at which to report the density.
         process_noise: as for `simulate`.
     """
-    system, omegas = lower_autonomous(model, "power_spectrum"), as_floats(omegas, "omegas")
-    require(omegas.ndim <= 1, f"omegas must be a list of frequencies, not shape {omegas.shape}.")
-    require(is_traced(omegas) or np.isfinite(omegas).all(), "omegas must be finite.")
-    check_memory(8 * omegas.size * system.size**2, "The spectrum", "Ask for fewer frequencies.")
+    system, wanted = lower_autonomous(model, "power_spectrum"), as_floats(omegas, "omegas")
+    require(wanted.ndim <= 1, f"omegas must be a list of frequencies, not shape {wanted.shape}.")
+    require(is_traced(wanted) or np.isfinite(wanted).all(), "omegas must be finite.")
+    check_memory(8 * wanted.size * system.size**2, "The spectrum", "Ask for fewer frequencies.")
     levels, roots = noise_levels(system, process_noise), spectrum(model, guess, n=1)
-    result = _fluctuations(system, roots, levels, omegas.reshape(-1))
+    result = _fluctuations(system, roots, levels, wanted.reshape(-1))
     if not is_traced(result) and result.status == Status.ROOTS_UNRESOLVED:
         raise JaxplanktonError(
             "The variance could not be integrated: the spectrum has too many peaks, or too sharp "

@@ -159,10 +159,8 @@ def _as_section(system: System, section: SectionLike | None) -> _Section:
 
 def make_settings(system: System, history: History, grid: Grid, options: Options) -> Settings:
     """Check the options, and fill in the defaults and the step."""
-    stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype, *randomness = (
-        options
-    )
-    noise = Noise.checked(system, *randomness)
+    stats, passes, t1, transient, dt, section, points, solver, rtol, atol, dtype, *_ = options
+    noise = Noise.checked(system, options.process_noise, options.seed)
     require(not is_traced(noise), "A sweep's process_noise and seed must be known values.")
     noise = jax.tree.map(np.asarray, noise)
     limits = Limits(layout=Layout.checked(system, points))
