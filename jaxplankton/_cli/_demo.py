@@ -35,7 +35,7 @@ _FREE = {
 }
 _PLANE = ("tau", "K")
 _SIDE = 40
-_SAMPLES = 2400  # each run of the sweep lasts as long as this many samples would
+_CYCLES = 200  # in each run of the sweep
 
 
 class Threshold(NamedTuple):
@@ -67,8 +67,13 @@ def run(arguments: Namespace, output: Output) -> Report:
     output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
     spans = {name: _span(result.model, name, nearest) for name in _PLANE}
     grid = {name: np.linspace(*span, _SIDE) for name, span in spans.items()}
-    t1, past = _SAMPLES * np.median(np.diff(np.unique(series.ts))), result.history
-    regimes = sweep(result.model, grid, history=past, t1=t1, rtol=1e-3, progress=output.progress)
+    period = (
+        2 * np.pi / nearest.point.omega
+        if nearest
+        else 10 * np.median(np.diff(np.unique(series.ts)))
+    )
+    t1, past = _CYCLES * float(period), result.history
+    regimes = sweep(result.model, grid, history=past, t1=t1, rtol=1e-2, progress=output.progress)
     found = Findings(source, result, nearest, regimes)
     output.announce("[4/4] Tracing the Hopf curve, and drawing")
     hopf = _hopf_curve(result.model, nearest, spans) if nearest else None

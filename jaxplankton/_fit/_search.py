@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
     horizons: tuple[float, ...]
     rounds: tuple[_Round, ...]
     tolerance: float  # of the loss
-    keeps_repeats: bool  # members that have reached the same optimum may yet part
+    keeps_repeats: bool  # members that are at the same point may yet part
 
     @property
     def stages(self) -> int:
@@ -220,13 +220,14 @@ def search(
     for horizon in schedule.horizons:
         population.approach(rows[((rows - 1) // 4 + rows) % 2 == 1], horizon)
         advance(1)
-    population.polish(np.arange(count + 1), 10, 2)
+    population.polish(np.arange(count + 1) if schedule.keeps_repeats else rows, 10, 2)
     advance(1)
     for share, iterations, halvings, varied in schedule.rounds:
         rows = population.best(share * count)
         if born := round(varied * count):
             rows = np.append(rows, population.offspring(born, starts, rng))
-        population.polish(rows, iterations, halvings)
+        if born or not varied or schedule.keeps_repeats:  # or the next round does as much
+            population.polish(rows, iterations, halvings)
         advance(1)
     rows = population.best(_FINALISTS)
     rows = rows[population.losses[rows] < population.losses.min() + _HOPELESS]
