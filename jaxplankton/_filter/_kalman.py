@@ -110,9 +110,8 @@ def _linearised(
         wanted = start + gain * (event.target - predicted) / (jnp.sum(gain * gradient) + noise**2)
         # Newton's method overshoots on an exponential, and on a logarithm.
         y = jnp.stack(space.states(tuple(present)))
-        reach = jnp.where(
-            np.array(form.logarithmic), 1.0, 0.7 * y if scatter.logarithmic else jnp.inf
-        )
+        is_logged = (jnp.arange(y.size) == event.state) & scatter.logarithmic & (y > 0)
+        reach = jnp.where(np.array(form.logarithmic), 1.0, jnp.where(is_logged, 0.7 * y, jnp.inf))
         excess = jnp.max(jnp.abs(wanted - present)[: y.size] / reach)
         return present + (wanted - present) / jnp.maximum(excess, 1)
 

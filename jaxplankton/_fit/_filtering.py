@@ -180,11 +180,8 @@ class NoisyExperiment:
 
         def swing(state: str, log: bool) -> float:
             values = warped(experiment, state, log)
-            size = (
-                1.0
-                if log or not values.any()
-                else np.exp(np.log(np.abs(values[values != 0])).mean())
-            )
+            sizes = np.abs(values[values != 0])
+            size = 1.0 if log or not sizes.size else np.exp(np.log(sizes).mean())
             return float(values.std() / size) if values.size > 3 else np.nan
 
         swings = np.array(list(map(swing, experiment.states, form.logarithmic)))
@@ -225,9 +222,8 @@ class NoisyExperiment:
         events, places = self.events()
         size = max(power_of_two(places.size), _FEWEST_EVENTS)
         padded = Events(*(_padded(np.asarray(x), size) for x in events[:-1]), used=places.size)
-        return padded._replace(
-            censored=padded.censored if self.samples.censored.any() else None
-        ), places
+        censored = padded.censored if self.samples.censored.any() else None
+        return padded._replace(censored=censored), places
 
     def run(
         self,

@@ -127,7 +127,7 @@ def fit(
         raise InputError(
             "fit cannot run under jit, vmap or grad. Use log_likelihood of a fit there."
         )
-    drifting = as_names(drifting)
+    drifting = as_names(() if drifting is None else drifting)
     if process_noise is None or process_noise is False:
         process_noise = True if drifting else None
     filtered = process_noise is not None

@@ -1,5 +1,6 @@
 """The further unknowns of a fit with process noise: levels of noise, and paces of drift."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -78,75 +79,68 @@ def _jitter(experiment: Experiment, state: str, logarithmic: bool) -> float:
     return float(np.sqrt(np.mean(changes**2))) if changes.any() else np.nan
 
 
+def _by_factors(experiment: Experiment, name: str) -> bool:
+    """A value of zero has no size to drift by factors of, unless the fit gives it one."""
+    system = experiment.system
+    if name not in system.parameters or system.value_of(name) != 0:
+        return True
+    return name in experiment.names and system.domain(name)[0] >= 0
+
+
+def _sizes(guess: Guess, signed: Sequence[bool]) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's typical size, and its usual change between samples as a share of that."""
+    experiment = guess.experiment
+    _, (start,), scales = experiment.split(guess.matched(np.zeros(1))[0])
+    typical = np.abs(np.where(np.isfinite(guess.measured), guess.measured / scales, start))
+    typical = np.where(typical > 0, typical, guess.typical)
+    pairs = zip(experiment.states, signed, strict=True)
+    shares = np.array([_jitter(experiment, name, not plain) for name, plain in pairs])
+    shares /= np.where(signed, typical * scales, 1)
+    usual = np.nanmean(shares) if np.isfinite(shares).any() else 0.1
+    return typical, np.where(np.isnan(shares), usual, shares)
+
+
+@dataclasses.dataclass
 class LevelBuilder:
     """Numbers the levels of each experiment in turn, after the `first` other unknowns."""
 
-    def __init__(
-        self, first: int, separate: Sequence[str], errors: ErrorModel, shared_noise: bool
-    ) -> None:
-        self.first, self.separate, self.errors, self.shared_noise = (
-            first,
-            separate,
-            errors,
-            shared_noise,
-        )
-        self.guesses: dict[str, float] = {}
+    first: int
+    separate: Sequence[str]
+    errors: ErrorModel
+    shared_noise: bool
+    guesses: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def _number(self, name: str, guess: float) -> int:
         self.guesses.setdefault(name, guess)
         return self.first + list(self.guesses).index(name)
 
     def noises(self, guess: Guess, process_noise: Any, drifting: Sequence[str]) -> Noises:
-        experiment, count = guess.experiment, guess.experiment.system.size
-        system, states, tag = experiment.system, experiment.states, experiment.tag
-        (logarithmic, signed), slots = (
-            _kinds(experiment),
-            experiment.split(guess.matched(np.zeros(1))[0]),
-        )
-        typical = np.abs(
-            np.where(np.isfinite(guess.measured), guess.measured / slots.scales, slots.starts[0])
-        )
-        typical = np.where(typical > 0, typical, guess.typical)
-        fixed, source = (
-            np.zeros(2 * count + len(drifting)),
-            np.full(2 * count + len(drifting), NOT_FREE),
-        )
+        experiment, log = guess.experiment, self.errors.logarithmic
+        states, tag, count = experiment.states, experiment.tag, experiment.system.size
+        logarithmic, signed = _kinds(experiment)
+        typical, shares = _sizes(guess, signed)
+        fixed = np.zeros(2 * count + len(drifting))
+        source = np.full(fixed.size, NOT_FREE)
 
         def shared(name: str, value: float) -> int:
             return self._number(name + tag * (name in self.separate), value)
 
-        relative = [
-            _jitter(experiment, x, not plain) for x, plain in zip(states, signed, strict=True)
-        ]
-        relative = np.array(relative) / np.where(signed, typical * slots.scales, 1)
-        usual = float(np.nanmean(relative)) if np.isfinite(relative).any() else 0.1
-        jitter = np.where(np.isnan(relative), usual, relative) * np.where(signed, typical, 1)
-        for name, level in _process_levels(system, process_noise).items():
+        # The first guesses share the change between samples among the two kinds of noise.
+        levels = shares * np.where(signed, typical, 1) / 2 / sample_spacing(experiment) ** 0.5
+        for name, level in _process_levels(experiment.system, process_noise).items():
             i = states.index(name)
-            if level is None:
-                source[i] = shared(
-                    f"process_noise.{name}", jitter[i] / 2 / sample_spacing(experiment) ** 0.5
-                )
             fixed[i] = level or 0.0
-        for name in experiment.series.values:
-            i, log = states.index(name), self.errors.logarithmic
-            if warped(experiment, name, log).size:
-                own = np.nan_to_num(
-                    _jitter(experiment, name, log),
-                    nan=usual * (1 if log else float(guess.measured[i])),
-                )
-                source[count + i] = self._number(
-                    ("noise" if self.shared_noise else f"noise.{name}") + tag, own / 2
-                )
-        kinds = []
+            source[i] = shared(f"process_noise.{name}", levels[i]) if level is None else NOT_FREE
+        for name in (x for x in experiment.series.values if warped(experiment, x, log).size):
+            i, jitter = states.index(name), _jitter(experiment, name, log)
+            jitter = shares[i] * (1 if log else guess.measured[i]) if np.isnan(jitter) else jitter
+            label = "noise" if self.shared_noise else f"noise.{name}"
+            source[count + i] = self._number(label + tag, jitter / 2)
         for slot, name in enumerate(drifting, 2 * count):
             _check_drifting(experiment, name)
-            # A value of zero has no size to drift by factors of.
-            by_factors = name not in system.parameters or system.value_of(name) != 0
-            by_factors |= name in experiment.names and system.domain(name)[0] >= 0
             source[slot] = shared(f"drift.{name}", _FIRST_WANDER / experiment.span**0.5)
-            kinds.append((name, by_factors))
-        return Noises(logarithmic, signed, tuple(kinds), typical, fixed, source)
+        kinds = tuple((name, _by_factors(experiment, name)) for name in drifting)
+        return Noises(logarithmic, signed, kinds, typical, fixed, source)
 
     def check_separate(self) -> None:
         stems = list(dict.fromkeys(name.partition("[")[0] for name in self.guesses))

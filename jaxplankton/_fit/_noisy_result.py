@@ -46,10 +46,8 @@ class NoisyFit(Fit):
     def history(self) -> dict[str, Any]:
         """As constants: the smoothed start, for each state whose history was not given."""
         part = self._part("history")
-        own, smoothed = (
-            part.experiment,
-            self._filter.states_at_samples(self._shown[0], self._optimum.u, self.dt),
-        )
+        own = part.experiment
+        smoothed = self._filter.states_at_samples(self._shown[0], self._optimum.u, self.dt)
         fixed, source = own.fixed.copy(), own.source.copy()
         own.split(fixed).starts[0, part.is_open] = smoothed[0, part.is_open]
         own.split(source).starts[:] = NOT_FREE
@@ -70,13 +68,12 @@ class NoisyFit(Fit):
     @property
     def process_noise(self) -> dict[str, float]:
         parts = [self._filter.parts[i] for i in self._shown]
-        shared = len({x.inputs(self._values).levels.tobytes() for x in parts}) == 1
+        levels = [part.inputs(self._values).levels.tolist() for part in parts]
+        differ = any(x != levels[0] for x in levels)
         return {
-            x.experiment.states[i] + x.experiment.tag * (not shared): float(
-                x.inputs(self._values).levels[i]
-            )
-            for x in parts
-            for i in x.form.noisy
+            part.experiment.states[i] + part.experiment.tag * differ: own[i]
+            for part, own in zip(parts, levels, strict=True)
+            for i in part.form.noisy
         }
 
     @functools.cached_property

@@ -48,7 +48,7 @@ def memory_warning(uncertainty: Uncertainty) -> str | None:
     return (
         "The residuals are correlated in time, as process noise or a wrong model makes them. The "
         "estimates may be biased and their intervals too narrow, and a stable system may look as "
-        "if it oscillates. Fit with process_noise=True."
+        "if it oscillates. Fit with process_noise=True, or --process-noise."
     )
 
 
@@ -94,7 +94,8 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
             f"{objective.order} terms do not resolve the past: more move the predictions by "
             f"{objective.order_error:.2g} of their spread. A delay spans too many cycles."
         )
-    messages += filter(None, [memory_warning(uncertainty)])
+    if isinstance(objective, FilterObjective):
+        messages += filter(None, [memory_warning(uncertainty)])
 
     def crosses_jump(number: int, experiment: Experiment) -> bool:
         states = partial(objective.states_at_samples, number, uncertainty.u, dt)
@@ -115,6 +116,9 @@ def notes_of(uncertainty: Uncertainty, gaps: np.ndarray) -> list[str]:
         notes = [f"The best fit was found only once from {gaps.size} starts. More may do better."]
     if isinstance(uncertainty.objective, FilterObjective):
         notes.append("These intervals are from the curvature. Those of the profile are safer.")
+    elif message := memory_warning(uncertainty):
+        # Not among the warnings that `fit` issues: a program may want only the best trajectory.
+        notes.append(f"Caution: {message}")
     standard = uncertainty.residuals / uncertainty.noise
     if correlation := max(lag_one_correlation(standard[rows]) for rows in uncertainty.columns()):
         notes.append(f"Residuals are correlated in time ({correlation:.2f} between neighbours).")
