@@ -116,11 +116,9 @@ def _linearised(
         return present + (wanted - present) / jnp.maximum(excess, 1)
 
     scales_drift = any(name not in space.system.parameters for name, _ in form.drifting)
-    if (
-        all(form.logarithmic)
-        if scatter.logarithmic
-        else not (any(form.logarithmic) or scales_drift)
-    ):
+    all_plain = not (any(form.logarithmic) or scales_drift)
+    is_linear = all(form.logarithmic) if scatter.logarithmic else all_plain
+    if is_linear:
         return at(start)
     exact = event.seen if event.censored is None else event.seen & ~event.censored
     return at(lax.fori_loop(0, jnp.where(exact, _RELINEARISATIONS, 0), nearer, start))

@@ -51,9 +51,9 @@ class Form:
     order: int  # of a sharp delay
     chains: ChainSizes
     # For each line, the sharp ones first: which states or quantities it carries, and which of
-    # those are positive.
+    # those have pools that are held as logarithms.
     carried: tuple[tuple[int, ...], ...]
-    positive: tuple[tuple[bool, ...], ...]
+    logged_pools: tuple[tuple[bool, ...], ...]
 
     def at_order(self, order: int) -> "Form":
         return dataclasses.replace(self, order=order)
@@ -103,14 +103,14 @@ def form_of(
     sources = _sources(system, signs * factors * np.abs(typical)) if system.pooled else []
     # A state that is not held as a logarithm may be zero, and so may what depends on it.
     settled = all(x or i == system.balance for i, x in enumerate(logarithmic))
-    positive = [np.array(logarithmic)] * len(lagged)
+    positive = [np.zeros(len(y), bool)] * len(lagged)
     positive += [np.array((np.asarray(x) > 0).all(0) & settled) for x in sources]
     return Form(
         logarithmic=logarithmic,
         order=0,
         chains=chains,
         carried=tuple(tuple(np.flatnonzero(x).tolist()) for x in read),
-        positive=tuple(tuple(x[kept].tolist()) for x, kept in zip(positive, read, strict=True)),
+        logged_pools=tuple(tuple(x[kept].tolist()) for x, kept in zip(positive, read, strict=True)),
         **known,
     )
 
@@ -169,19 +169,15 @@ class StateSpace(eqx.Module):
 
     # The vector and its parts.
 
-    def _logged_pools(self) -> list[tuple[bool, ...]]:
-        lags = len(self.system.sharp)
-        return [x if i >= lags else () for i, x in enumerate(self.form.positive)]
-
     def parts(self, u: Vector) -> Parts:
         form = self.form
         shapes = [(len(x), n) for x, n in zip(form.carried, form.nodes, strict=True)]
         present, *flat = jnp.split(u, np.cumsum([form.present, *map(math.prod, shapes)])[:-1])
-        each = zip(flat, shapes, self._logged_pools(), strict=True)
+        each = zip(flat, shapes, self.form.logged_pools, strict=True)
         return Parts(tuple(present), [_by_row(jnp.exp, x.reshape(n), logs) for x, n, logs in each])
 
     def vector(self, parts: Parts) -> Vector:
-        each = zip(parts.nodes, self._logged_pools(), strict=True)
+        each = zip(parts.nodes, self.form.logged_pools, strict=True)
         return jnp.hstack([*parts.present, *(_by_row(_log, *x).ravel() for x in each)])
 
     def held(self, y: Sequence[Array]) -> tuple[Array, ...]:
@@ -221,11 +217,6 @@ class StateSpace(eqx.Module):
 
     # A conserved total.
 
-    def _spread_out(self, line: int, values: Signal, count: int) -> tuple[Array, ...]:
-        """With a stand-in for what the line does not carry, since nothing reads it."""
-        by_place = dict(zip(self.form.carried[line], values, strict=True))
-        return tuple(by_place.get(i, jnp.ones(())) for i in range(count))
-
     def balanced(self, parts: Parts) -> Parts:
         """With the state that makes up the total worked out from all the rest."""
         if (balance := self.system.balance) is None:
@@ -255,6 +246,11 @@ class StateSpace(eqx.Module):
         sources = [jax.tree.leaves(x) for x in system.sources(self.states(present))]
         each = zip([*[present] * len(system.sharp), *sources], self.form.carried, strict=True)
         return [jnp.array([values[i] for i in carried], float) for values, carried in each]
+
+    def _spread_out(self, line: int, values: Signal, count: int) -> tuple[Array, ...]:
+        """With a stand-in for what the line does not carry, since nothing reads it."""
+        by_place = dict(zip(self.form.carried[line], values, strict=True))
+        return tuple(by_place.get(i, jnp.ones(())) for i in range(count))
 
     def _rates(
         self,

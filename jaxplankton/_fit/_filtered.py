@@ -78,14 +78,11 @@ class FilterObjective(Objective):
 
     def finer(self) -> "FilterObjective | None":
         """At the next order, if that differs and is within the limits."""
-        for order in [x for x in ORDERS if x > self.order][:1]:
-            parts = [part.at_order(order) for part in self.parts]
-            if (
-                any(x.form.has_order for x in parts)
-                and max(x.form.size for x in parts) <= MOST_SIZE
-            ):
-                return FilterObjective(parts, self.unknowns, self.shared_noise)
-        return None
+        if self.order == ORDERS[-1] or not any(part.form.has_order for part in self.parts):
+            return None
+        parts = [part.at_order(ORDERS[ORDERS.index(self.order) + 1]) for part in self.parts]
+        fits = max(part.form.size for part in parts) <= MOST_SIZE
+        return FilterObjective(parts, self.unknowns, self.shared_noise) if fits else None
 
     def _run(
         self, number: int, u: np.ndarray, options: RunOptions, data: Data
@@ -118,17 +115,17 @@ class FilterObjective(Objective):
         return np.sqrt(self._moments(u[None], options)[1][0])
 
     def error_against(
-        self, other: "FilterObjective", u: np.ndarray, options: RunOptions, halved: bool = False
+        self, other: "FilterObjective", u: np.ndarray, options: RunOptions, others: RunOptions
     ) -> float:
         """How far its predictions are from those of a finer one, in their own spreads."""
         mean, variance, _ = self._moments(u[None], options)
-        finer = other._moments(u[None], options._replace(dt=options.dt / (1 + halved)))
+        finer = other._moments(u[None], others)
         with np.errstate(all="ignore"):
             squares = (mean - finer[0]) ** 2 / finer[1] + np.log(variance / finer[1]) ** 2 / 2
         return float(np.nan_to_num(np.sqrt(squares.mean()), nan=np.inf, posinf=np.inf))
 
     def step_error(self, u: np.ndarray, options: RunOptions) -> float:
-        return self.error_against(self, u, options, halved=True)
+        return self.error_against(self, u, options, options._replace(dt=options.dt / 2))
 
     def states_at_samples(self, number: int, u: np.ndarray, dt: float) -> np.ndarray:
         part = self.parts[number]

@@ -64,7 +64,8 @@ def refine_past(
 ) -> tuple[FilterObjective, Optimum]:
     """Raise the order in which a filter holds the past, until the fit no longer depends on it."""
     while (finer := objective.finer()) is not None:
-        objective.order_error = objective.error_against(finer, optimum.u, RunOptions(optimum.dt))
+        options = RunOptions(optimum.dt)
+        objective.order_error = objective.error_against(finer, optimum.u, options, options)
         if objective.order_error <= objective.step_tolerance or finer.finer() is None:
             break
         objective, optimum = finer, refine(finer, optimum.as_finalist(), keep_step)

@@ -21,7 +21,7 @@ from ._flow import Variables, drift_within
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Lanes
 from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
-from ._noise import MOST_SEED, Noise, stream_of, why_negative
+from ._noise import MOST_SEED, Noise, stream_of
 from ._noisy_steps import for_noise, noisy_run
 from ._plan import (
     CLEAR_OF_STEP,
