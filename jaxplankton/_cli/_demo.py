@@ -67,11 +67,8 @@ def run(arguments: Namespace, output: Output) -> Report:
     output.announce(f"[3/4] Sweeping {_SIDE} x {_SIDE} values of tau and K around the fit")
     spans = {name: _span(result.model, name, nearest) for name in _PLANE}
     grid = {name: np.linspace(*span, _SIDE) for name, span in spans.items()}
-    period = (
-        2 * np.pi / nearest.point.omega
-        if nearest
-        else 10 * np.median(np.diff(np.unique(series.ts)))
-    )
+    spacing = np.median(np.diff(np.unique(series.ts)))
+    period = 2 * np.pi / nearest.point.omega if nearest else 10 * spacing
     t1, past = _CYCLES * float(period), result.history
     regimes = sweep(result.model, grid, history=past, t1=t1, rtol=1e-2, progress=output.progress)
     found = Findings(source, result, nearest, regimes)

@@ -43,7 +43,7 @@ class Margin(NamedTuple):
         point, side = self.point, "above" if self.point.direction > 0 else "below"
         when = "" if self.time is None else f" at the end of the series (time {self.time:g})"
         sentences = {
-            "stable": "The system is stable, by this model: any cycles are sustained by noise.",
+            "stable": "The system is stable, by this model: small cycles last only through noise.",
             "oscillating": "The system is oscillating, by this model, with or without noise.",
             "undecided": "It is undecided: the data allow both sides of the threshold.",
         }

@@ -89,12 +89,12 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
             "the model is chaotic."
         )
     objective, dt = uncertainty.objective, float(uncertainty.options.dt)
-    if isinstance(objective, FilterObjective) and objective.order_error > _COARSE_STEP / 2:
-        messages.append(
-            f"{objective.order} terms do not resolve the past: more move the predictions by "
-            f"{objective.order_error:.2g} of their spread. A delay spans too many cycles."
-        )
     if isinstance(objective, FilterObjective):
+        if objective.order_error > _COARSE_STEP / 2:
+            messages.append(
+                f"{objective.order} terms do not resolve the past: more move the predictions by "
+                f"{objective.order_error:.2g} of their spread. A delay spans too many cycles."
+            )
         messages += filter(None, [memory_warning(uncertainty)])
 
     def crosses_jump(number: int, experiment: Experiment) -> bool:

@@ -212,10 +212,8 @@ class Fit:
     def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
         """Any columns of `ys` beyond the states are those of the drifting values."""
         system, ok = System(self.model), jnp.asarray(Status.OK.value)
-        pools, path = (
-            (None,) * len(system.kernels),
-            (jnp.asarray(ts), jnp.asarray(ys[:, : system.size])),
-        )
+        path = jnp.asarray(ts), jnp.asarray(ys[:, : system.size])
+        pools = (None,) * len(system.kernels)
         drifted = dict(zip(self.drifting, map(jnp.asarray, ys.T[system.size :]), strict=False))
         return Solution(system.model, *path, ok, None, drifted, pools, dt=self.dt, error=None)
 
@@ -270,9 +268,8 @@ class Fit:
         self._warn_of_memory()
         errors, noise, path = self._objective.errors, self.noise, self._path_with_reach(ts, level)
         levels = np.array([noise.get(name, 0.0) for name in self._experiment("forecast").states])
-        scatter = (
-            errors.quantile((1 + level) / 2) * levels * (path.values if errors.logarithmic else 1)
-        )
+        scatter = self._uncertainty.scatter(level) * levels
+        scatter = scatter * (path.values if errors.logarithmic else 1)
         by_factors = path.by_factors & ((levels == 0) | errors.logarithmic)
         return path.values, *Band(path.values, np.hypot(path.reach, scatter), by_factors).limits()
 

@@ -176,15 +176,11 @@ class _Population:
             self.u[rows], _ = self._polish(self.u[rows], options, iterations=6, damping=1e-2)
 
     def best(self, count: float) -> np.ndarray:
-        """Those that merely repeat a better member come last."""
+        """Those that merely repeat a better member come last, or not at all."""
         order = np.argsort(self.losses, kind="stable")[: np.isfinite(self.losses).sum()]
         repeats = np.append(False, np.diff(self.losses[order]) < 0.02)
-        order = (
-            order[np.argsort(repeats, kind="stable")]
-            if self.schedule.keeps_repeats
-            else order[~repeats]
-        )
-        return order[: max(round(count), _FINALISTS)]
+        kept = np.argsort(repeats, kind="stable") if self.schedule.keeps_repeats else ~repeats
+        return order[kept][: max(round(count), _FINALISTS)]
 
     def offspring(self, count: int, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Add members near the best, with some values from the starts. Returns their rows."""

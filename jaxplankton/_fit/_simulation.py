@@ -1,7 +1,5 @@
 """Simulated measurements of a noisy experiment: its future, and replicas of its samples."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -54,12 +52,9 @@ def _paths(
     events = Events(ts, unseen.astype(int), 0 * ts, unseen, unseen, ts.size)
     found = np.zeros(0)
     for halvings in range(_MOST_HALVINGS + 1):
-        cloud, t, parts = first, ts[0], []
+        cloud, t, parts, step = first, ts[0], [], np.float64(dt / 2**halvings)
         for page in pages(events):
-            stream, step = (
-                rng.integers(2**32, size=2, dtype=np.uint32),
-                np.float64(dt / 2**halvings),
-            )
+            stream = rng.integers(2**32, size=2, dtype=np.uint32)
             cloud, values = _page(part.filtering, inputs, cloud, stream, t, page, step)
             t = page.t[-1]
             parts.append(np.asarray(values)[: page.used])
@@ -96,19 +91,16 @@ def replicas(
     inputs, samples, t0 = part.inputs(values), part.samples, part.experiment.knots
     start = jax.tree.map(lambda x: x[0], smoothed_at(part, inputs, t0, dt))
     ts, rows = np.unique(np.append(t0, samples.t), return_inverse=True)
-    draw, found = (
-        partial(_paths, part, inputs, start, ts, dt / 2, rng),
-        np.zeros((0, rows.size - 1)),
-    )
+    found = np.zeros((0, samples.t.size))
     while len(found) < count:
         # The other half of the paths mirrors this one.
-        paths = draw()[rows[1:], samples.state, : PATHS // 2].T
+        paths = _paths(part, inputs, start, ts, dt / 2, rng)[..., : PATHS // 2]
+        paths = paths[rows[1:], samples.state].T
         if (lost := np.isnan(paths).any(1)).mean() > 0.1:
             raise JaxplanktonError(
                 f"{lost.mean():.0%} of the runs of the fitted model blow up, so it has no "
                 'bootstrap. Use method="profile".'
             )
         found = np.vstack([found, paths[~lost]])
-    return found[:count] + inputs.noise[samples.state] * part.errors.draw(
-        rng, (count, found.shape[1])
-    )
+    errors = part.errors.draw(rng, (count, samples.t.size))
+    return found[:count] + inputs.noise[samples.state] * errors

@@ -148,10 +148,8 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
             "The fit began from a history function, which a file cannot store. Pass it again, as "
             "load_fit(path, history=...).",
         )
-    series, functions = (
-        _series(stored["series"]),
-        GivenFunctions(given, tuple(from_function.tolist())),
-    )
+    series = _series(stored["series"])
+    functions = GivenFunctions(given, tuple(from_function.tolist()))
     names, positive = tuple(stored["parameters"]), tuple(stored["positive"])
     fixed = np.where(np.isinf(fixed), np.nan, fixed)
     experiment = Experiment(

@@ -84,6 +84,12 @@ class Uncertainty:
     def quantile(self, level: float) -> float:
         return float(scipy.stats.t.ppf((1 + level) / 2, self.freedom))
 
+    def scatter(self, level: float) -> float:
+        """How many noise levels hold this share of new samples, given that those are estimates."""
+        tail = (1 + level) / 2
+        doubt = self.quantile(level) / scipy.stats.norm.ppf(tail)
+        return self.objective.errors.quantile(tail) * doubt * (self.samples / self.freedom) ** 0.5
+
     def half_width(self, gradients: Float[np.ndarray, "... unknowns"], level: float) -> np.ndarray:
         variance = ((gradients @ self.covariance) * gradients).sum(-1)
         return self.quantile(level) * np.sqrt(np.maximum(variance, 0))
@@ -112,10 +118,8 @@ class Uncertainty:
         count = max(self.u.size, _FEWEST_PAIRS)
         mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(count, self.u.size)))[0]
         shifts = count**0.5 * (mixing * np.minimum(np.sqrt(variances), _WIDEST_DRAW)) @ axes.T
-        shifts, clip = (
-            np.stack([shifts, -shifts], 1).reshape(2 * count, -1),
-            self.objective.unknowns.clip,
-        )
+        shifts = np.stack([shifts, -shifts], 1).reshape(2 * count, -1)
+        clip = self.objective.unknowns.clip
         for shrinking in (0.7, 0.7, 0.5, 0.5, 0.5, 0):
             if not (rejected := self.deviance(clip(self.u + shifts)) > 2 * self.u.size + 6).any():
                 break

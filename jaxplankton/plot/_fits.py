@@ -76,9 +76,8 @@ def fit(
         if band:
             low, high = (_broken_at(knots, ts, limit[name]) for limit in band)
             ax.fill_between(times, low, high, color=look["color"], alpha=0.2, linewidth=0)
-    ax.plot(
-        [], [], color=_style.GREY, label="smoothed path" if result.process_noise else "fitted model"
-    )
+    entry = "smoothed path" if result.process_noise else "fitted model"
+    ax.plot([], [], color=_style.GREY, label=entry)
     if level is not None:
         ax.fill([], [], color=_style.GREY, alpha=0.3, linewidth=0, label=f"{100 * level:g}% band")
     _hold_to_data(ax, series, {name: np.asarray(best[name]) for name in names})

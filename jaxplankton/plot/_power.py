@@ -59,9 +59,8 @@ def power_spectrum(
         ax.plot([], [], "o", color=_style.GREY, markersize=3.5, label="periodogram")
         if isinstance(data, Fit):
             # The errors may be on the other scale than the density.
-            level = data.noise[name] * values.mean() ** (
-                int(data.errors != "normal") - int(relative)
-            )
+            power = int(data.errors != "normal") - int(relative)
+            level = data.noise[name] * values.mean() ** power
             ax.plot(omegas, density + level**2 * spacing / np.pi, "--", color=colour, linewidth=1)
             ax.plot([], [], "--", color=_style.GREY, linewidth=1, label="with measurement noise")
     unit = {**result.model.units, **(series.units if series else {})}.get("t")

@@ -25,6 +25,7 @@ def check_analysis(found):
     assert {"steady", "period-1"} <= set(np.ravel(found["sweep"]["values"]["regime"]))
 
 
+@pytest.mark.optimised
 def test_the_simulated_demo_recovers_its_truth_and_loses_no_figure(command):
     first = command("demo")
     assert "simulated" in first.out
@@ -42,6 +43,7 @@ def test_the_simulated_demo_recovers_its_truth_and_loses_no_figure(command):
 
 
 @needs_data
+@pytest.mark.optimised
 def test_the_demo_fits_the_rotifer_chemostat(command):
     found = command("demo --json --data", str(DATA / "blasius2020_rotifer_algae" / "C1.csv")).json
     assert not found["simulated"]
@@ -64,3 +66,7 @@ def test_fit_reports_the_margin_of_a_stable_noisy_culture(command):
     assert "The system is stable" in command(f"{line} --process-noise --threshold K").out
     found = command(f"{line} --process-noise --threshold K --json").json["threshold"]
     assert found["low"] < 1.36335 - 1.1 < found["high"]
+    drifting = command(f"{line} --drifting K --threshold K --json -o drift.png").json
+    assert drifting["drifting"] == ["K"] and drifting["threshold"]["time"] == 199
+    assert drifting["threshold"]["low"] < 1.36335 - 1.1 < drifting["threshold"]["high"]
+    assert Path("drift.png").stat().st_size > 20_000

@@ -101,6 +101,33 @@ def test_a_saved_fit_does_all_that_the_original_did(linear, tmp_path):
     assert stored.aic == pytest.approx(linear.aic, abs=0.1)
 
 
+def test_the_plotted_periodogram_scatters_about_the_spectrum_with_measurement_noise(linear):
+    ts, omegas = np.arange(0, 1000, 0.5), np.linspace(0.01, 6, 200)
+    b, tau, sigma, noise = linear.values.values()
+    spectrum = jpk.power_spectrum(linear.model, (0,), omegas, process_noise=sigma)
+    exact = sigma**2 / np.pi / np.abs(1j * omegas + b * np.exp(-1j * omegas * tau)) ** 2
+    line, _, _, dashed, _ = jpk.plot.power_spectrum(spectrum, linear).lines
+    np.testing.assert_allclose(line.get_ydata(), exact, rtol=1e-9)
+    floor = noise**2 * np.ptp(TS) / (TS.size - 1) / np.pi
+    np.testing.assert_allclose(dashed.get_ydata(), exact + floor, rtol=1e-9)
+    white = jpk.Series(ts, {"x": np.random.default_rng(0).normal(0, 2, ts.size)})
+    dots = jpk.plot.power_spectrum(spectrum, white).lines[1]
+    assert np.trapezoid(dots.get_ydata(), dots.get_xdata()) == pytest.approx(4, rel=0.06)
+
+
+def test_the_forecast_of_a_plain_fit_is_the_prediction_interval_of_a_regression():
+    ts, later = np.arange(60.0), np.array([60.0, 90.0])
+    logs = 0.2 * ts + np.random.default_rng(0).normal(0, 0.1, ts.size)
+    found = jpk.fit(Growth(), jpk.Series(ts, {"x": np.exp(logs)}), starts=2).forecast(later)
+    median, low, high = (np.log(x["x"]) for x in found)
+    line = np.polynomial.Polynomial.fit(ts, logs, 1)
+    variance = ((logs - line(ts)) ** 2).sum() / 58
+    leverage = 1 / 60 + (later - ts.mean()) ** 2 / (60 * ts.var())
+    reach = scipy.stats.t.ppf(0.975, 58) * np.sqrt(variance * (1 + leverage))
+    np.testing.assert_allclose(median, line(later), atol=1e-3)
+    np.testing.assert_allclose([median - low, high - median], [reach, reach], rtol=0.01)
+
+
 def test_a_plain_fit_warns_of_process_noise(linear):
     ts = np.arange(100.0)
     walk = np.exp(0.2 * ts + np.random.default_rng(0).normal(0, 0.1, 100).cumsum())
@@ -212,6 +239,7 @@ def study(monkeypatch):
 
 @needs_baselines
 @pytest.mark.parametrize("regime", ["stable", "cycling"])
+@pytest.mark.optimised
 def test_a_few_replicates_of_the_validation(study, regime):
     found = study.counts(regime, 4, "sigma 0.1")
     assert found["wrong"] == 0 and min(found[x] for x in ("margin", "K", "tau", "right")) >= 3

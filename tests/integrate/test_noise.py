@@ -46,6 +46,30 @@ def test_the_error_of_a_variance_falls_at_order_one_between_steps_and_two_on_the
 
 
 @slow
+def test_a_path_converges_at_order_one_to_that_of_its_brownian_motion():
+    def paths(model, dt):
+        def run(seed):
+            ts = dt * np.arange(round(4 / dt) + 1)
+            return jpk.simulate(model, (0,), ts, dt=dt, process_noise=1, seed=seed)["x"]
+
+        return np.asarray(jax.vmap(run)(jnp.arange(400)))
+
+    def error(dt, fine=1 / 1024):
+        # Without feedback the path is W itself. A Brownian bridge fills in each of its steps.
+        jumps, parts = np.diff(paths(Feedback(0, 1), dt))[..., None], round(dt / fine)
+        kicks = np.random.default_rng(0).normal(0, fine**0.5, (*jumps.shape[:2], parts))
+        kicks += jumps / parts - kicks.mean(-1, keepdims=True)
+        x = [np.zeros(400)] * 1025
+        for kick in kicks.reshape(400, -1).T:
+            x.append(x[-1] - 0.8 * fine * (x[-1025] + x[-1024]) / 2 + kick)
+        return np.std(paths(Feedback(0.8, 1), dt)[:, -1] - x[-1])
+
+    coarse, finer = error(1 / 4), error(1 / 32)
+    assert np.log(coarse / finer) / np.log(8) == pytest.approx(1, abs=0.1)
+    assert finer < 0.02
+
+
+@slow
 def test_noise_acts_on_the_logarithm_and_a_path_is_differentiable():
     def final(r, level, seed):
         run = jpk.simulate(Growth(r), (2,), [0, 4], dt=0.01, process_noise=level, seed=seed)
