@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,8 @@ import jaxplankton as jpk
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Tracing makes millions of lasting objects, which the default threshold has scanned over and over.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

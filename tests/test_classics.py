@@ -46,6 +46,7 @@ def test_the_chemostat():
     assert cycle.period == pytest.approx(9.8470735, rel=1e-7)
 
 
+@pytest.mark.optimised
 def test_the_chemostats_troughs_in_a_sweep():
     found = jpk.sweep(Chemostat(Ni=400), {"delta": [0.35, 0.05]}, history=(80, 5, 1, 1), t1=1500)
     np.testing.assert_allclose(found.C_min, [1.8652e-36, 1.0e-145], rtol=0.05)

@@ -157,6 +157,7 @@ def run_script(paper, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.optimised
 def test_a_script_prints_the_recomputed_values_and_draws_its_figures(paper, tmp_path):
     model, numbers, verdicts, count = PAPERS[paper]
     done = run_script(paper, tmp_path)

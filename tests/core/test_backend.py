@@ -81,6 +81,7 @@ VERBS = {
 @pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.optimised
 def test_fused_and_plain_results_agree(verb):
     units, results, as_one_unit = [], [], _fusion._as_one_unit
     for setting in "10":

@@ -30,6 +30,7 @@ def run(tmp_path, monkeypatch):
 
 
 @needs_data
+@pytest.mark.optimised
 def test_a_year_of_c1_has_the_published_period(run):
     names = run("year_in_segments.py", "C1.csv")
     assert names["free_period"](names["result"], 100) == pytest.approx(6.7, rel=0.1)

@@ -36,6 +36,7 @@ def test_the_default_fit_needs_no_bounds():
         ("veilleux_1976_set_C.csv", VEILLEUX, (), 0.598),
     ],
 )
+@pytest.mark.optimised
 def test_the_baseline_is_matched(file, layout, window, baseline):
     series = jpk.read_series(path_of(file), **layout).window(*window)
     X, Y = (np.exp(np.log(x[x > 0]).mean()) for x in series.values.values())

@@ -49,6 +49,7 @@ def test_an_unmeasured_state_and_unequal_noise():
     assert result.noise == pytest.approx({"x": 0.02, "y": 0.2}, rel=0.2)
 
 
+@pytest.mark.optimised
 def test_intervals_cover_the_truth():
     truth, ts = Hutchinson(), np.linspace(0, 30, 41)
     hopf = next(p for p in jpk.bifurcations(truth, "tau", (1, 2)).points if p.kind == "hopf")

@@ -100,6 +100,7 @@ class Crowded(jpk.Model):
 
 
 @slow
+@pytest.mark.optimised
 def test_a_long_mean_in_single_precision_does_not_drift():
     options = {"history": [0.5], "t1": 10_000, "transient": 100, "dt": 0.01, "dtype": "float32"}
     found = jpk.sweep(Crowded(), {"K": [0.3, 0.7, 1.1, 1.3]}, stats="mean", **options)
@@ -128,12 +129,14 @@ def final_strains(turnover):
 
 @slow
 @pytest.mark.parametrize("solver", [None, diffrax.Kvaerno5(), diffrax.Kvaerno3()], ids=repr)
+@pytest.mark.optimised
 def test_a_stiff_ode_is_solved(solver):
     run = jpk.simulate(Strains(), [5e8, 9e7, 14.6], [0, 40], solver=solver)
     np.testing.assert_allclose(run.ys[-1], final_strains(6.6e6), rtol=1e-6)
 
 
 @slow
+@pytest.mark.optimised
 def test_a_sweep_solves_its_stiff_members_too():
     grid = {"turnover": [6.6e6, 1e9]}
     found = jpk.sweep(Strains(), grid, history=[5e8, 9e7, 14.6], t1=40, stats="final")

@@ -40,12 +40,14 @@ def local():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("devices", "fuse"), [(4, "1"), (1, "0")], ids=["sharded", "not fused"])
+@pytest.mark.optimised
 def test_the_result_is_the_same(tmp_path, local, devices, fuse):
     assert launch(tmp_path, devices, JAXPLANKTON_FUSE=fuse).wait(300) == 0
     xr.testing.assert_allclose(jpk.load_sweep(tmp_path / "out.nc"), local, rtol=1e-9)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_killed_process_resumes(tmp_path, local):
     process = launch(tmp_path, 1)
     while process.poll() is None and not list(tmp_path.glob("work/batch-*")):
@@ -101,6 +103,7 @@ def client(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_cluster_survives_a_killed_worker(client, tmp_path):
     class Harvested(MackeyGlass):
         harvest: float = 0.05
