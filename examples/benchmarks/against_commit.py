@@ -25,7 +25,7 @@ import jaxplankton as jpk
 from jaxplankton.models import ClosedNPZ, DelayedLKE, NutrientPhytoplankton, RosenzweigMacArthur
 
 ROOT = Path(__file__).parents[2]
-SECONDS_A_SIDE, FEWEST_ROUNDS, SLOWEST = 2.0, 4, 1.1
+SECONDS_A_SIDE, FEWEST_ROUNDS, SLOWEST = 3.0, 15, 1.1
 LKE, CHAOTIC = DelayedLKE(), MackeyGlass(beta=0.2, gamma=0.1, tau=17)
 CHAIN = Work(
     ClosedNPZ(shape=2),
@@ -138,9 +138,13 @@ def compare(name, sides):
     first, rounds = list(once()), []
     while len(rounds) < FEWEST_ROUNDS or np.sum(rounds) < 2 * SECONDS_A_SIDE:
         rounds.append(list(once()))
-    now, then = np.min(rounds, 0)
-    detail = f"{now:.3g} s against {then:.3g} s; first call {first[0]:.1f} against {first[1]:.1f} s"
-    return Row(name, f"{now / then:.2f} x", f"at most {SLOWEST}", now <= SLOWEST * then, detail)
+    # A machine's speed wanders, so each time is compared with the one taken right after it.
+    low, ratio, high = np.percentile(np.divide(*np.transpose(rounds)), [25, 50, 75])
+    detail = (
+        f"quartiles {low:.2f} to {high:.2f}; {np.median(rounds, 0)[0]:.3g} s; "
+        f"first call {first[0]:.1f} against {first[1]:.1f} s"
+    )
+    return Row(name, f"{ratio:.2f} x", f"at most {SLOWEST}", ratio <= SLOWEST, detail)
 
 
 def main():
