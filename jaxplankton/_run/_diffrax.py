@@ -74,6 +74,10 @@ def _largest_above_noise(corrections: PyTree[Array]) -> Scalar:
     return jnp.where(largest < 1e-3, 0, largest)
 
 
+def _flattened(variables: Variables) -> _Flat:
+    return ravel_pytree(variables)[0]
+
+
 class _State(NamedTuple):
     t: Scalar
     length: Scalar  # proposed for the next step
@@ -147,13 +151,12 @@ class Diffrax(AbstractIntegrator[_State]):
             atol /= jnp.where(length > 0, length, 1)
         return {**lax.stop_gradient({"rtol": rtol, "atol": atol}), "norm": _largest_above_noise}
 
-    def _term(self, gap: Gap | None) -> diffrax.ODETerm:
-        def slope(t: Any, flat: _Flat, _: None) -> _Flat:
-            variables = self.unflatten(flat)
-            field = self.flow.field(t, variables, [], gap)
-            return ravel_pytree(total_slope(self.flow.decay(variables), variables, field))[0]
+    def _slope(self, t: Any, variables: Variables, gap: Gap | None) -> Variables:
+        field = self.flow.field(t, variables, [], gap)
+        return total_slope(self.flow.decay(variables), variables, field)
 
-        return diffrax.ODETerm(slope)
+    def _term(self, gap: Gap | None) -> diffrax.ODETerm:
+        return diffrax.ODETerm(lambda t, y, _: _flattened(self._slope(t, self.unflatten(y), gap)))
 
     def time(self, state: _State) -> Scalar:
         return state.t
@@ -168,7 +171,7 @@ class Diffrax(AbstractIntegrator[_State]):
         return (state.t < until) & all_finite(state.flat) & (state.attempts < self.max_steps)
 
     def init(self, variables: Variables) -> _State:
-        t, flat, control = self.flow.t0, ravel_pytree(variables)[0], None
+        t, flat, control = self.flow.t0, _flattened(variables), None
         gap = None if self.finder is None else self.finder.first_gap(t)
         solver, term = self._prepared_solver(None, self.first_step), self._term(gap)
         length = lax.stop_gradient(jnp.minimum(self.first_step, self.longest_step))
@@ -189,7 +192,7 @@ class Diffrax(AbstractIntegrator[_State]):
         cut = state.t + state.length >= barrier
         end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
         try_step = self._unrolled if self._is_unrolled else self._attempt
-        attempt = try_step(self._term(gap), state, end)
+        attempt = try_step(state, end)
         keep, length, control = self._judged(*lax.stop_gradient((state, end, attempt)))
         # A step that was cut short says little about how long the next may be.
         length = jnp.where(cut & keep, jnp.maximum(length, state.length), length)
@@ -230,9 +233,9 @@ class Diffrax(AbstractIntegrator[_State]):
         )
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 
-    def _attempt(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
+    def _attempt(self, state: _State, end: Scalar) -> _Attempt:
         length, jumped = end - state.t, state.gap is not None and state.at_stop
-        solver = self._prepared_solver(state, length)
+        solver, term = self._prepared_solver(state, length), self._term(state.gap)
         found = solver.step(term, state.t, end, state.flat, None, state.solver, jumped)
         flat, error, dense, own, _ = found
         inside = solver.interpolation_cls(t0=state.t, t1=end, **dense)
@@ -242,26 +245,29 @@ class Diffrax(AbstractIntegrator[_State]):
         shape = tuple(small_product(jnp.asarray(_THROUGH_THIRDS, slopes.dtype), slopes))
         return _Attempt(flat, cast(Array, error), own, dense, shape)
 
-    def _unrolled(self, term: diffrax.ODETerm, state: _State, end: Scalar) -> _Attempt:
+    def _unrolled(self, state: _State, end: Scalar) -> _Attempt:
         """`_attempt`, for a tableau whose last stage is the solution and the next first stage.
 
         diffrax loops over the stages with matrix products, which keep the loop from being fused.
+        The stages keep the variables apart, since joining them costs more than their arithmetic.
         """
-        tableau, length, slopes = diffrax.Tsit5.tableau, end - state.t, [state.solver]
+        tableau, length, each = diffrax.Tsit5.tableau, end - state.t, jax.tree.map
+        start, slopes = self.unflatten(state.flat), [self.unflatten(state.solver)]
         if state.gap is not None and self.flow.timings.rates.has(Kind.JUMP):
-            slopes = [term.vf(state.t, state.flat, None)]
+            slopes = [self._slope(state.t, start, state.gap)]
 
-        def combined(weights: np.ndarray) -> _Flat:
-            return cast(Array, sum(map(operator.mul, weights.tolist(), slopes)))
+        def combined(weights: np.ndarray) -> Variables:
+            return each(lambda *ks: sum(map(operator.mul, weights.tolist(), ks)), *slopes)
 
-        mean = flat = state.flat
+        mean = stage = start
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             mean = combined(weights)
-            flat = state.flat + length * mean
-            slopes.append(term.vf(state.t + float(fraction) * length, flat, None))
-        dense = {"y0": state.flat, "y1": flat, "k": length * jnp.stack(slopes)}
-        shape = Cubic.hermite(state.flat, slopes[0], mean, slopes[-1])[1:]
-        return _Attempt(flat, length * combined(tableau.b_error), slopes[-1], dense, shape)
+            stage = each(lambda x, k: x + length * k, start, mean)
+            slopes.append(self._slope(state.t + float(fraction) * length, stage, state.gap))
+        flat, mean, error, *ks = map(_flattened, (stage, mean, combined(tableau.b_error), *slopes))
+        dense = {"y0": state.flat, "y1": flat, "k": length * jnp.stack(ks)}
+        shape = Cubic.hermite(state.flat, ks[0], mean, ks[-1])[1:]
+        return _Attempt(flat, length * error, ks[-1], dense, shape)
 
     def place(self, t: Scalar) -> Scalar:
         return t.astype(self.end.dtype)
