@@ -3,7 +3,8 @@
 python examples/benchmarks/process_noise.py [--series N] [part ...]
 
 JAXPLANKTON_BASELINES must name the folder of noisy_series.py, forecast_baselines.py and
-ekf_prototype.py, and JAXPLANKTON_DATA that of the real series. All of it takes 20 minutes.
+ekf_prototype.py, and JAXPLANKTON_DATA that of the real series. All of it takes about two hours,
+mostly for the coverage with a long delay.
 """
 
 import argparse
