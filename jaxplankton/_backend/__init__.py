@@ -4,15 +4,13 @@ Nothing experimental is imported until it is needed, and each use rests on an `a
 """
 
 from ._batching import (
-    LANES,
     any_member,
     depends_on_argument,
-    eigenvalues_in_turn,
+    eigenvalues,
     in_tiles,
     into_tiles,
     map_in_turn,
-    on_cpu,
-    over_lanes,
+    most_of_members,
 )
 from ._compiling import Function, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
@@ -20,10 +18,13 @@ from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
 from ._isolation import isolated
-from ._jaxprs import expose_closure, inputs_read
+from ._jaxprs import expose_closure
+from ._lanes import across_lanes, differs_between
 from ._marks import marked, replace_marked
 from ._mending import mended
+from ._platform import for_accelerator, on_cpu
 from ._random import normal_draws
+from ._splitting import Split, split
 from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of
 from ._tracing import concrete, concrete_tree, is_eager, on_host

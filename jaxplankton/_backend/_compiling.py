@@ -10,7 +10,7 @@ import platformdirs
 from jaxtyping import PyTree
 
 from .._core import FilePath, is_traced
-from ._batching import on_cpu
+from ._platform import on_cpu
 from ._tracing import assumption, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -1,11 +1,11 @@
 """Sizing tiles for the back end, and running them on one device or several."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import lru_cache
-from operator import itemgetter
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -13,16 +13,17 @@ import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
-from ._batching import on_cpu
+from ._batching import map_in_turn
 from ._compiling import cpu_options
 from ._fusion import fused
+from ._platform import CPU_LANES, for_accelerator, on_cpu
 from ._threads import cores
 from ._tracing import assumption
 
-_CPU_LANES = 128  # enough to fill the vector units, and few enough for the past to stay in cache
+_TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
 _compiling, _alone = threading.Lock(), threading.Lock()
@@ -43,13 +44,14 @@ class Hardware(NamedTuple):
     def here(cls) -> "Hardware":
         first = jax.local_devices()[0]
         memory = (first.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
-        return cls(first.platform, memory, jax.local_device_count())
+        imitated = on_cpu() and for_accelerator()
+        return cls("accelerator" if imitated else first.platform, memory, jax.local_device_count())
 
 
 def default_lanes(members: int, bytes_per_member: int, hardware: Hardware) -> int:
     if hardware.platform == "cpu":
         fitting = 2**26 // bytes_per_member
-        return min(_CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
+        return min(CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
     fitting = power_of_two(hardware.memory / 4 / bytes_per_member + 1) // 2 or 1
     return min(_ACCELERATOR_LANES, fitting, power_of_two(members / hardware.devices))
 
@@ -94,20 +96,22 @@ def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
 
 @lru_cache(maxsize=64)
 def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
-    """`fn` compiled over the devices, and the lock to hold while it runs."""
+    """`fn` compiled for a round of tiles, and the lock to hold while it runs."""
 
     def one(arrays: PyTree, tile: Tile) -> PyTree:
         shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
         return fused(fn)(*shared, tile)
 
-    def several(arrays: PyTree, tiles: Tile) -> PyTree:
+    def on_device(arrays: PyTree, tiles: Tile, count: Int[Array, ""]) -> PyTree:
+        if len(jax.tree.leaves(tiles)[0]) > 1:
+            return map_in_turn(partial(one, arrays), tiles, count)
         return jax.tree.map(lambda x: x[None], one(arrays, jax.tree.map(lambda x: x[0], tiles)))
 
     split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
-    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-    spread = jax.shard_map(several, mesh=mesh, check_vma=False, **specs)
+    specs = {"in_specs": (PartitionSpec(), split, PartitionSpec()), "out_specs": split}
+    spread = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
-    lowered = jax.jit(one if len(devices) == 1 else spread).lower(*examples)
+    lowered = jax.jit(on_device if len(devices) == 1 else spread).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
     return lowered.compile(cpu_options(xla_cpu_prefer_vector_width=512)), turn
 
@@ -115,20 +119,24 @@ def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], sh
 def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tree:
     """`fn(*shared, tile)` for each tile, joined along the members."""
     devices, each = tuple(jax.local_devices()), jax.tree.map
-    (leaves, structure), count = jax.tree.flatten(shared), len(devices)
+    leaves, structure = jax.tree.flatten(shared)
     static = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
-    inputs, results = tiles, []
-    if count > 1:
-        arrays, padded = each(np.asarray, arrays), tiles + tiles[-1:] * (-len(tiles) % count)
-        rounds = (padded[first : first + count] for first in range(0, len(padded), count))
-        inputs = [each(lambda *xs: np.stack(xs), *x) for x in rounds]
-    leaves, structure = jax.tree.flatten((arrays, inputs[0]))
+    arrays = arrays if len(devices) == 1 else each(np.asarray, arrays)
+    size = len(devices) if len(devices) > 1 or for_accelerator() else _TILES_IN_A_CALL
+    rounds = []
+    for first in range(0, len(tiles), size):
+        some = tiles[first : first + size]
+        stacked = each(lambda *xs: np.stack(xs), *some, *some[-1:] * (size - len(some)))
+        rounds.append((stacked, np.int32(len(some))))
+    leaves, structure = jax.tree.flatten((arrays, *rounds[0]))
     shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
     with _compiling:  # one thread compiles while the others wait
         compiled, turn = _program(fn, static, devices, shapes)
-    for tile in inputs:
+
+    def results(stacked: Tile, count: np.int32) -> Tree:
         with turn:
-            found = each(np.asarray, compiled(arrays, tile))
-        results += [found] if count == 1 else [each(itemgetter(i), found) for i in range(count)]
-    return each(lambda *parts: np.concatenate(parts), *results[: len(tiles)])
+            found = each(np.asarray, compiled(arrays, stacked, count))
+        return each(lambda x: x[:count].reshape(count * x.shape[1], *x.shape[2:]), found)
+
+    return each(lambda *parts: np.concatenate(parts), *itertools.starmap(results, rounds))

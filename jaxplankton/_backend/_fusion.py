@@ -6,19 +6,35 @@ the arithmetic of a small model. A call with the tag below is compiled as a unit
 
 from __future__ import annotations
 
+import functools
+import itertools
 import os
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from .._core import is_traced
-from ._batching import on_cpu
+from .._core import Tree, is_traced
 from ._compiling import Function
-from ._jaxprs import CALLS, as_body, bind, called_jaxpr, interpret, nested_equations, replay
+from ._jaxprs import (
+    CALLS,
+    ELEMENTWISE,
+    as_body,
+    bind,
+    called_jaxpr,
+    evaluate,
+    given_to,
+    interpret,
+    nested_equations,
+    pruned,
+    variables,
+)
+from ._platform import on_cpu
 from ._streamline import streamlined, tagged
 from ._tracing import assumption
 
@@ -26,18 +42,23 @@ _LOOPS = ("scan", "while")
 # XLA hands products and larger sums to a library, which a single unit cannot call.
 _LIBRARY_ABOVE = 2048
 # What XLA is known to compile inside one unit. Library calls, sorts and scatters are not.
-_FUSIBLE = frozenset(
+_FUSIBLE = ELEMENTWISE | frozenset(
     """
-    abs acos add add_any and argmax argmin asin atan atan2 broadcast_in_dim cbrt ceil clamp
-    concatenate cond convert_element_type copy cos cosh div
-    dynamic_slice dynamic_update_slice empty eq erf exp exp2 expm1 floor gather ge gt
-    integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min mul ne neg not
-    optimization_barrier or pad pow rem reshape rev round
-    rsqrt scan select_n shift_left shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor nextafter nonbatchable erf_inv erfc threefry2x32
+    argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond dynamic_slice
+    dynamic_update_slice empty gather iota nonbatchable optimization_barrier pad reshape rev scan
+    slice split squeeze stack threefry2x32 transpose unstack while
     """.split()  # noqa: SIM905
 )
+
+
+def _has_loop(eqns: list[core.JaxprEqn]) -> bool:
+    return any(eqn.primitive.name in _LOOPS for eqn in nested_equations(eqns))
+
+
+def _is_worth_a_unit(eqns: list[core.JaxprEqn]) -> bool:
+    return _has_loop(eqns) or sum(1 for _ in nested_equations(eqns)) >= int(
+        os.environ.get("UN", 10**9)
+    )
 
 
 def _is_fusible(eqn: core.JaxprEqn) -> bool:
@@ -53,17 +74,31 @@ def _is_fusible(eqn: core.JaxprEqn) -> bool:
     return all(map(plain, nested_equations([eqn])))
 
 
-def _as_one_unit(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+def _with_loops_streamlined(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    if _has_loop([eqn]) and (called := called_jaxpr(eqn)) is not None:
+        return interpret(called, inputs, _with_loops_streamlined)
+    return streamlined(eqn, inputs)
+
+
+def _as_one_unit(
+    eqns: list[core.JaxprEqn], given: dict[core.Var, Array], wanted: list[core.Var]
+) -> list[Array]:
     """XLA aborts the process if an argument of a tagged call ends up unused. So each one is
     hidden from constant folding, and read once more into a `witness` that is kept alive."""
-    passed = {i: x for i, x in enumerate(inputs) if is_traced(x) and x.size}
+    passed = {name: x for name, x in given.items() if is_traced(x) and x.size}
 
-    def loop(passed: dict[int, Array]) -> tuple[list[Array], list[Array]]:
-        rest = [jnp.zeros_like(x) if is_traced(x) else x for x in inputs]
-        witness = [x.ravel()[0] != 0 for x in passed.values()]
-        return streamlined(eqn, [passed.get(i, x) for i, x in enumerate(rest)]), witness
+    def unit(arrays: list[Array]) -> tuple[list[Array], Array]:
+        values = {
+            name: jnp.zeros_like(x) if is_traced(x) and not x.size else x
+            for name, x in given.items()
+        }
+        values |= dict(zip(passed, arrays, strict=True))
+        firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) if x.ndim else x for x in arrays)
+        flags = [lax.convert_element_type(x, bool).reshape(()) for x in firsts]
+        witness = functools.reduce(lax.bitwise_xor, flags, np.False_)
+        return evaluate(eqns, values, wanted, _with_loops_streamlined), witness
 
-    called = jax.jit(loop)(lax.optimization_barrier(passed))
+    called = jax.jit(unit)(lax.optimization_barrier(list(passed.values())))
     outputs, witness = tagged(called, xla_cpu_small_call="true", inlineable="false")
     return [lax.optimization_barrier((x, witness))[0] for x in outputs]
 
@@ -74,21 +109,41 @@ def _rewritten(value: Any) -> Any:
         return tuple(map(_rewritten, value))
     if not isinstance(value, core.ClosedJaxpr):
         return value
-    return as_body(lambda *args: interpret(value, args, _fuse_loops), value)
+    return as_body(lambda *args: _in_units(value, args), value)
 
 
-def _fuse_loops(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-    name = eqn.primitive.name
-    if not any(inner.primitive.name in _LOOPS for inner in nested_equations([eqn])):
-        return bind(eqn, inputs)
-    if name in _LOOPS and _is_fusible(eqn):
-        return _as_one_unit(eqn, inputs)
-    if name in (*_LOOPS, "cond"):
-        params = {key: _rewritten(value) for key, value in eqn.params.items()}
-        return bind(eqn.replace(params=params), inputs)
-    if (called := called_jaxpr(eqn)) is not None:
-        return interpret(called, inputs, _fuse_loops)
+def _within(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    """Apply an equation that is in no unit, with units inside it."""
+    if (called := called_jaxpr(eqn)) is not None and _is_worth_a_unit([eqn]):
+        return _in_units(called, inputs)
+    if eqn.primitive.name in (*_LOOPS, "cond") and _has_loop([eqn]):
+        eqn = eqn.replace(params={key: _rewritten(value) for key, value in eqn.params.items()})
     return bind(eqn, inputs)
+
+
+def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
+    """Each stretch of equations that can be a unit becomes one."""
+    closed = pruned(closed, keep_inputs=True)[0]
+    eqns, results, values = closed.jaxpr.eqns, closed.jaxpr.outvars, given_to(closed, args)
+    last_use = {x: i for i, eqn in enumerate(eqns) for x in variables(eqn.invars)}
+    last_use |= dict.fromkeys(variables(results), len(eqns))
+    done = 0
+    for is_fusible, group in itertools.groupby(eqns, _is_fusible):
+        stretch = list(group)
+        done += len(stretch)
+        if not (is_fusible and _is_worth_a_unit(stretch)):
+            evaluate(stretch, values, (), _within)
+            continue
+        read = variables(x for eqn in stretch for x in eqn.invars)
+        wanted = [x for eqn in stretch for x in eqn.outvars if last_use.get(x, -1) >= done]
+        found = _as_one_unit(stretch, {x: values[x] for x in read if x in values}, wanted)
+        values.update(zip(wanted, found, strict=True))
+    return evaluate((), values, results)
+
+
+def _fused_call(fn: Callable[[], Tree]) -> Tree:
+    closed, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_units(closed, []))
 
 
 @assumption("loops are not fused, and run several times more slowly")
@@ -99,7 +154,7 @@ def _can_fuse() -> bool:
     def loops(x: Array) -> Array:
         return lax.while_loop(lambda x: x < 5, lambda x: lax.scan(step, x, length=2)[0], x)
 
-    lowered = jax.jit(lambda x: replay(lambda: loops(x), _fuse_loops)).lower(0.0)
+    lowered = jax.jit(lambda x: _fused_call(lambda: loops(x))).lower(0.0)
     return "xla_cpu_small_call" in lowered.as_text() and float(lowered.compile()(0.0)) == 5.625
 
 
@@ -112,7 +167,7 @@ def fused(fn: Function) -> Function:
 
     def wrapped(*args: PyTree) -> PyTree:
         if on_cpu() and os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
-            return replay(lambda: fn(*args), _fuse_loops)
+            return _fused_call(lambda: fn(*args))
         return fn(*args)
 
     return cast(Function, wrapped)

@@ -1,13 +1,14 @@
 """A function that stays whole under the user's `vmap` and derivatives.
 
 It is one primitive, and each transform of it is the same primitive around the transformed
-function. That gives two things that plain tracing cannot. Its loops are fused last, after every
-transform. And the reverse pass of each member is its own, so a failed member whose result goes
+function. That gives what plain tracing cannot. A batch is laid out, and its loops are fused, after
+every transform. A gradient in few inputs can be taken in forward mode. And the reverse pass of each member is its own, so a failed member whose result goes
 unused sends back zero rather than 0 * NaN to the inputs that it shares with the others.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -19,36 +20,81 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree
-from ._batching import on_cpu
 from ._fusion import fused
+from ._jaxprs import nested_equations
+from ._lanes import across_lanes
 from ._mending import steep
+from ._platform import CPU_LANES, for_accelerator
 from ._tracing import assumption
 
 _Flat = Callable[..., Sequence[Array]]
 _Axes = tuple[int | None, ...]
 
 
+# Up to this many inputs, a forward pass for each beats one reverse pass with its checkpoints.
+_FEW_INPUTS = 16
+
+
 class _Body(NamedTuple):
     member: _Flat
-    in_turn: bool  # a batch is taken member by member
+    in_turn: bool  # a CPU takes a batch member by member
     batches: tuple[_Axes, ...] = ()  # the `in_axes` of each vmap, innermost first
+    for_batches: _Flat | None = None  # stands in for `member` there, and has no reverse mode
     # Where `member` is a derivative: how many arguments give the point, and its transpose.
     point: int = 0
     transpose: _Flat | None = None
 
+    def levels(self, index: int) -> list[int]:
+        """The batches, counted from the outermost, that are this argument's first axes."""
+        return [i for i, axes in enumerate(reversed(self.batches)) if axes[index] is not None]
+
+    def sizes(self, args: Sequence[Any]) -> tuple[int, ...]:
+        pairs = (zip(self.levels(i), x.shape, strict=False) for i, x in enumerate(args))
+        found = dict(pair for some in pairs for pair in some)
+        return tuple(found[level] for level in range(len(self.batches)))
+
+    def of_one(self, args: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+        shapes = (x.shape[len(self.levels(i)) :] for i, x in enumerate(args))
+        return list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in args)))
+
     def whole(self, *args: Array) -> Sequence[Array]:
-        fn = self.member
-        for axes in self.batches:
-            fn = partial(_one_by_one, fn, axes) if self.in_turn else jax.vmap(fn, axes)
-        return fn(*args)
+        if not self.batches:
+            return self.member(*args)
+        sizes = self.sizes(args)
+        if not (count := math.prod(sizes)):
+            return [jnp.zeros(x.shape, x.dtype) for x in _shapes(*args, body=self)]
+        own, shared = eqx.partition(list(args), [bool(self.levels(i)) for i in range(len(args))])
+
+        def picked(members: Array) -> list[Array | None]:
+            place = jnp.unravel_index(members, sizes)
+            places = (tuple(place[level] for level in self.levels(i)) for i in range(len(args)))
+            return [None if x is None else x[at] for x, at in zip(own, places, strict=True)]
+
+        if self.in_turn and not for_accelerator():
+            found = lax.map(
+                lambda x: self.member(*eqx.combine(picked(x), shared)), jnp.arange(count)
+            )
+            return [x.reshape(*sizes, *x.shape[1:]) for x in found]
+        fn, tiles = self.for_batches or self.member, _tiles(count)
+
+        def tile(members: Array) -> Sequence[Array]:
+            return across_lanes(
+                lambda x: fn(*eqx.combine(x, shared)), picked(members), members.size
+            )
+
+        found = lax.map(tile, tiles)
+        return [lax.collapse(x, 0, 2)[:count].reshape(*sizes, *x.shape[2:]) for x in found]
 
 
-def _one_by_one(fn: _Flat, axes: _Axes, *args: Array) -> Sequence[Array]:
-    rows, shared = eqx.partition(list(args), [axis is not None for axis in axes])
-    return lax.map(lambda row: fn(*eqx.combine(row, shared)), rows)
+def _tiles(count: int) -> Int[Array, "tiles lanes"]:
+    """The members of each. The last member fills the last one."""
+    tiles = 1 if for_accelerator() else math.ceil(count / CPU_LANES)
+    lanes = math.ceil(count / tiles)
+    lanes += -lanes % 4 * (lanes > 2)  # whole vectors
+    return jnp.minimum(jnp.arange(tiles * lanes), count - 1).reshape(tiles, lanes)
 
 
 def _is_float(value: Array) -> bool:
@@ -61,8 +107,8 @@ def _unless_steep(slope: Array) -> Array:
 
 
 def _shapes(*avals: Array, body: _Body) -> list[jax.core.ShapedArray]:
-    shapes = jax.eval_shape(body.whole, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in shapes]
+    shapes, sizes = jax.eval_shape(body.member, *body.of_one(avals)), body.sizes(avals)
+    return [jax.core.ShapedArray((*sizes, *x.shape), x.dtype) for x in shapes]
 
 
 def _batch(
@@ -81,27 +127,29 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     count = len(primals)
 
-    def around(point: Sequence[Array]) -> tuple[_Flat, list[Array]]:
+    def around(member: _Flat, point: Sequence[Array]) -> tuple[_Flat, list[Array]]:
         def floats(*moved: Array) -> list[Array]:
             changed = dict(zip(moving, moved, strict=True))
-            outputs = body.member(*(changed.get(i, x) for i, x in enumerate(point)))
+            outputs = member(*(changed.get(i, x) for i, x in enumerate(point)))
             return list(filter(_is_float, outputs))
 
         return floats, [point[i] for i in moving]
 
-    def forward(*args: Array) -> Sequence[Array]:
-        floats, start = around(args[:count])
+    def forward(member: _Flat, *args: Array) -> Sequence[Array]:
+        floats, start = around(member, args[:count])
         return list(map(_unless_steep, jax.jvp(floats, start, list(args[count:]))[1]))
 
     def reverse(*args: Array) -> Sequence[Array]:
-        floats, start = around(args[:count])
+        floats, start = around(body.member, args[:count])
         used = jnp.any(jnp.array([jnp.any(x != 0) for x in args[count:]]))
         pulled = map(_unless_steep, jax.vjp(floats, *start)[1](list(args[count:])))
         # A finite zero is kept as it is, since it has derivatives of its own.
         return [jnp.where(used | jnp.isfinite(x), x, 0) for x in pulled]
 
     batches = tuple((*axes, *(axes[i] for i in moving)) for axes in body.batches)
-    derivative = _Body(jax.jit(forward), body.in_turn, batches, count, jax.jit(reverse))
+    member = jax.jit(partial(forward, body.member))
+    for_batches = body.for_batches and partial(forward, body.for_batches)
+    derivative = _Body(member, body.in_turn, batches, for_batches, count, jax.jit(reverse))
     outputs = _primitive().bind(*primals, body=body)
     moved = iter(_primitive().bind(*primals, *(tangents[i] for i in moving), body=derivative))
     zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs)
@@ -110,13 +158,51 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
     ]
 
 
+def _has_forward_mode(body: _Body, shapes: Sequence[jax.ShapeDtypeStruct]) -> bool:
+    """A `custom_vjp` in the user's model rules it out."""
+    eqns = nested_equations(jax.make_jaxpr(body.member)(*shapes).eqns)
+    return not any(eqn.primitive.name == "custom_lin" for eqn in eqns)
+
+
+def _pulled_forwards(
+    body: _Body, point: Sequence[Array], cotangents: Sequence[Array], inputs: Sequence[Any]
+) -> list[Array]:
+    """What the transpose gives, from a forward derivative along each entry of the inputs."""
+    ends = np.cumsum([x.size for x in inputs])
+    count, entries = len(point), int(ends[-1])
+
+    def apart(flat: Array) -> list[Array]:
+        pairs = zip(jnp.split(flat, ends[:-1], -1), inputs, strict=True)
+        return [x.reshape((*flat.shape[:-1], *y.shape)).astype(y.dtype) for x, y in pairs]
+
+    def slope(derivative: _Flat, direction: Array, *args: Array) -> list[Array]:
+        pairs = zip(args[count:], derivative(*args[:count], *apart(direction)), strict=True)
+        # A finite slope is kept even if it is unused, since its weight has derivatives of its own.
+        terms = (jnp.sum(w * jnp.where((w != 0) | jnp.isfinite(x), x, 0)) for w, x in pairs)
+        return [sum(terms, jnp.zeros(())).reshape(1)]
+
+    assert body.for_batches is not None
+    members = tuple((None, *axes[:count], *[0] * len(cotangents)) for axes in body.batches)
+    directions = ((0, *[None] * (count + len(cotangents))),) if entries > 1 else ()
+    member, for_batches = jax.jit(partial(slope, body.member)), partial(slope, body.for_batches)
+    pulling = _Body(member, body.in_turn, directions + members, for_batches)
+    basis = jnp.eye(entries) if directions else jnp.ones(1)
+    (slopes,) = _primitive().bind(basis, *point, *cotangents, body=pulling)
+    return apart(slopes[..., 0] if directions else slopes)
+
+
 def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Array | None]:
     assert body.transpose is not None
-    count = body.point
-    batches = tuple((*axes[:count], *[0] * len(cotangents)) for axes in body.batches)
-    cotangents = [ad.instantiate_zeros(x) for x in cotangents]
-    transposed = _Body(body.transpose, body.in_turn, batches)
-    pulled = _primitive().bind(*args[:count], *cotangents, body=transposed)
+    count, cotangents = body.point, [ad.instantiate_zeros(x) for x in cotangents]
+    shapes = body.of_one([x.aval if ad.is_undefined_primal(x) else x for x in args])
+    few = body.for_batches is not None and 0 < sum(x.size for x in shapes[count:]) <= _FEW_INPUTS
+    if few and _has_forward_mode(body, shapes):
+        pulled = _pulled_forwards(body, args[:count], cotangents, shapes[count:])
+    else:
+        batches = tuple((*axes[:count], *[0] * len(cotangents)) for axes in body.batches)
+        # In lanes, members with different delays would each go through their whole past every step.
+        transposed = _Body(body.transpose, True, batches)
+        pulled = _primitive().bind(*args[:count], *cotangents, body=transposed)
     results: list[Array | None] = [None] * count
     for i, gradient in enumerate(pulled, count):
         shared = [axis for axis, axes in enumerate(reversed(body.batches)) if axes[i] is None]
@@ -133,8 +219,8 @@ def _primitive() -> core.Primitive:
     ad.primitive_jvps[call], ad.primitive_transposes[call] = _jvp, _transpose
     batching.fancy_primitive_batchers[call] = _batch
     mlir.register_lowering(call, mlir.lower_fun(lambda *args, body: body.whole(*args)))
-    on_a_cpu = mlir.lower_fun(lambda *args, body: fused(body.whole)(*args))
-    mlir.register_lowering(call, on_a_cpu, platform="cpu")
+    shaped = mlir.lower_fun(lambda *args, body: fused(body.whole)(*args))
+    mlir.register_lowering(call, shaped, platform="cpu")
     return call
 
 
@@ -145,16 +231,29 @@ def _can_isolate() -> bool:
     return "cosine" in jax.jit(slopes).lower(np.zeros(2)).as_text()
 
 
-def isolated(fn: Callable[..., Tree], *args: PyTree, in_turn: bool = False) -> Tree:
+def isolated(
+    fn: Callable[..., Tree],
+    *args: PyTree,
+    in_turn: bool = False,
+    for_batches: Callable[..., Tree] | None = None,
+) -> Tree:
     """`fn(*args)`. Call it inside `jit`, and pass every traced value as an argument.
 
-    With `in_turn`, a CPU takes a batch member by member, as `map_in_turn` does.
+    With `in_turn`, a CPU takes a batch member by member, as `map_in_turn` does. `for_batches` is
+    the same function, written for speed in a batch; it needs no reverse mode.
     """
     if not _can_isolate():
         return fn(*args)
     arrays, static = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    nested = jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
-    body = _Body(lambda *leaves: jax.tree.leaves(nested(*leaves)), in_turn and on_cpu())
+
+    def on_leaves(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+        return jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
+
+    def flat(fn: Callable[..., Tree]) -> _Flat:
+        return lambda *leaves: jax.tree.leaves(fn(*leaves))
+
+    nested = on_leaves(fn)
+    body = _Body(flat(nested), in_turn, (), for_batches and flat(on_leaves(for_batches)))
     result = jax.tree.structure(jax.eval_shape(nested, *leaves))
     return jax.tree.unflatten(result, _primitive().bind(*leaves, body=body))

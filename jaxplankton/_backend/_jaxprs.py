@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._core import Tree, is_traced
-from ._tracing import assumption
 
 # What stands in for an equation when a function is replayed: (equation, inputs) -> outputs.
 Rule = Callable[["core.JaxprEqn", list[Array]], list[Array]]
@@ -22,6 +21,38 @@ CALLS = {
     **dict.fromkeys(("closed_call", "custom_jvp_call"), "call_jaxpr"),
     "custom_vmap_call": "call",
 }
+
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos add add_any and asin atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div
+    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to log log1p logistic
+    lt lt_to max min mul ne neg nextafter not or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
+    xor
+    """.split()  # noqa: SIM905
+)
+
+
+def parts_of_loop(loop: core.JaxprEqn, inputs: Sequence[Any]) -> tuple[tuple[Any, ...], ...]:
+    """Of a `scan`: its constants, carry and rows. Of a `while`: the constants of its condition and
+    of its body, and its carry."""
+    params = loop.params
+    if loop.primitive.name == "while":
+        first, second = params["cond_nconsts"], params["body_nconsts"]
+    elif "num_consts" in params:
+        first, second = params["num_consts"], params["num_carry"]
+    else:  # JAX 0.12
+        first, second, _ = map(len, params["ft_in"].unpack())
+    inputs = tuple(inputs)
+    return inputs[:first], inputs[first : first + second], inputs[first + second :]
+
+
+def is_whole_row(eqn: core.JaxprEqn) -> bool:
+    """Whether a dynamic slice, or the update of one, takes one entry of the first axis."""
+    piece = eqn.outvars[0] if eqn.primitive.name == "dynamic_slice" else eqn.invars[1]
+    whole, part = (cast(Any, x.aval).shape for x in (eqn.invars[0], piece))
+    return part == (1, *whole[1:])
 
 
 def nested_equations(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
@@ -48,17 +79,32 @@ def bind(eqn: core.JaxprEqn, inputs: Sequence[Array]) -> list[Array]:
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
 
-def interpret(closed: core.ClosedJaxpr, args: Sequence[Array], rule: Rule) -> list[Array]:
-    """Replay a traced function, with `rule(equation, inputs)` in place of each equation."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+def variables(atoms: Iterable[Any]) -> list[core.Var]:
+    """Each once, in order, and without the literals."""
+    return list(dict.fromkeys(x for x in atoms if not isinstance(x, core.Literal)))
+
+
+def evaluate(
+    eqns: Iterable[core.JaxprEqn], values: dict[Any, Any], wanted: Iterable[Any], rule: Rule = bind
+) -> list[Array]:
+    """Add the results of these equations to the `values`, and read those `wanted`."""
 
     def read(variable: core.Var | core.Literal) -> Array:
         return variable.val if isinstance(variable, core.Literal) else values[variable]
 
-    for eqn in jaxpr.eqns:
+    for eqn in eqns:
         values.update(zip(eqn.outvars, rule(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(read, wanted))
+
+
+def given_to(closed: core.ClosedJaxpr, args: Sequence[Array]) -> dict[Any, Any]:
+    jaxpr = closed.jaxpr
+    return dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+
+
+def interpret(closed: core.ClosedJaxpr, args: Sequence[Array], rule: Rule) -> list[Array]:
+    """Replay a traced function, with `rule(equation, inputs)` in place of each equation."""
+    return evaluate(closed.jaxpr.eqns, given_to(closed, args), closed.jaxpr.outvars, rule)
 
 
 def as_body(fn: Callable[..., Any], like: core.ClosedJaxpr) -> core.ClosedJaxpr:
@@ -72,20 +118,6 @@ def pruned(closed: core.ClosedJaxpr, *, keep_inputs: bool) -> tuple[core.ClosedJ
 
     live, read = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=keep_inputs)
     return core.ClosedJaxpr(live, closed.consts), read
-
-
-@assumption("a sweep also stores the past of states that no delay reads")
-def _can_prune() -> bool:
-    first = jax.make_jaxpr(jax.jit(lambda a, b: (a + 1, b + 1)[0]))(0.0, 0.0)
-    return pruned(first, keep_inputs=False)[1] == [True, False]
-
-
-def inputs_read(fn: Callable[[Tree], PyTree], argument: Tree) -> Tree:
-    """For each array of the argument, whether `fn` may read it."""
-    if not _can_prune():
-        return jax.tree.map(lambda _: True, argument)
-    _, read = pruned(jax.make_jaxpr(fn)(argument), keep_inputs=False)
-    return jax.tree.unflatten(jax.tree.structure(argument), read)
 
 
 def replay(fn: Callable[[], Tree], rule: Rule) -> Tree:

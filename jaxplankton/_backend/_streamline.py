@@ -7,7 +7,7 @@ repeats the work several times over. A barrier on a shared value makes XLA store
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from typing import Any, cast
 
@@ -20,10 +20,24 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .._core import Tree
-from ._jaxprs import Rule, as_body, bind, called_jaxpr, interpret, pruned
+from ._jaxprs import (
+    ELEMENTWISE,
+    Rule,
+    as_body,
+    bind,
+    called_jaxpr,
+    interpret,
+    parts_of_loop,
+    pruned,
+    variables,
+)
 
-# A shared value is stored once repeating it would cost more operations than this.
-_REPEAT_LIMIT = 48
+# A shared value is stored once repeating it would cost more operations than this. Flags are
+# dearer to store, since they must be packed into bytes.
+_REPEAT_LIMIT, _REPEAT_LIMIT_OF_FLAGS = 6, 24
+# So is one that ends a longer chain than this, or the processor would wait for each link in turn.
+_LONGEST_CHAIN = 8
+_DEAR = frozenset({"div", "exp", "expm1", "gather", "log", "log1p", "pow", "sqrt", "tanh"})
 _FREE = frozenset({"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"})
 _STORED_ANYWAY = {"dynamic_update_slice", "scatter", "scatter-add", "scan", "while", "cond"}
 
@@ -83,30 +97,47 @@ def _stored(value: Array) -> Array:
     return tagged(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 
-def _storer(body: core.ClosedJaxpr, invariants: int) -> Rule:
-    """Put a barrier on each value that is costly to repeat."""
-    jaxpr = body.jaxpr
-    reads = [{x for x in eqn.invars if not isinstance(x, core.Literal)} for eqn in jaxpr.eqns]
-    # For each value, the operations that would be copied with it; none for a stored value.
-    behind: dict[Any, frozenset[int]] = dict.fromkeys(jaxpr.invars[invariants:], frozenset())
-    uses = Counter(x for read in reads for x in read)
-    uses.update(x for x in jaxpr.outvars if not isinstance(x, core.Literal))
-    stored = set()
-    for index, (eqn, read) in enumerate(zip(jaxpr.eqns, reads, strict=True)):
-        sources = [behind[x] for x in read if x in behind]
-        if not sources:
-            continue  # invariant: XLA lifts it out of the loop
-        own = () if eqn.primitive.name in _FREE else (index,)
-        work = frozenset(own).union(*sources)
-        for out in eqn.outvars:
-            costly = len(work) * (uses[out] - 1) > _REPEAT_LIMIT
-            if eqn.primitive.name in _STORED_ANYWAY:
-                behind[out] = frozenset()
-            elif costly and own:
+def _cost(eqn: core.JaxprEqn) -> int:
+    return 0 if eqn.primitive.name in _FREE else 4 if eqn.primitive.name in _DEAR else 1
+
+
+def _worth_storing(jaxpr: core.Jaxpr, invariants: int) -> set[core.Var]:
+    varying, reads = set(jaxpr.invars[invariants:]), []
+    for eqn in jaxpr.eqns:  # XLA lifts the others out of the loop
+        if read := varying.intersection(variables(eqn.invars)):
+            varying.update(eqn.outvars)
+            reads.append((eqn, read))
+    results = variables(jaxpr.outvars)
+    uses = Counter(results) + Counter(x for _, read in reads for x in read)
+    # For each value: the operations that serve it alone, and the longest chain that leads to it.
+    work, chain, stored = Counter(), Counter(), set()
+    for eqn, read in reads:
+        for out in () if eqn.primitive.name in _STORED_ANYWAY else eqn.outvars:
+            work[out] = _cost(eqn) + sum(work[x] for x in read if uses[x] == 1)
+            chain[out] = _cost(eqn) + max((chain[x] for x in read - stored), default=0)
+            aval = cast(Any, out.aval)
+            is_vector = eqn.primitive.name in ELEMENTWISE and aval.size > 1 and aval.dtype != bool
+            asked = eqn.primitive.name == "optimization_barrier"
+            if asked or (is_vector and uses[out] > 1 and chain[out] > _LONGEST_CHAIN):
                 stored.add(out)
-                behind[out] = frozenset()
-            else:
-                behind[out] = work
+    # For each value, the passes that would compute it.
+    passes = defaultdict(set, {x: {x} for x in results})
+    for eqn, read in reversed(reads):
+        for out in eqn.outvars:
+            limit = _REPEAT_LIMIT_OF_FLAGS if cast(Any, out.aval).dtype == bool else _REPEAT_LIMIT
+            if eqn.primitive.name in _STORED_ANYWAY:
+                passes[out] = {eqn.outvars[0]}
+            elif out in stored or work[out] * (len(passes[out]) - 1) > limit:
+                stored.add(out)
+                passes[out] = {out}
+            for x in read:
+                passes[x] |= passes[out]
+    return stored
+
+
+def _storer(body: core.ClosedJaxpr, invariants: int) -> Rule:
+    """Put a barrier on each value that is worth storing."""
+    stored = _worth_storing(body.jaxpr, invariants)
 
     def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
         pairs = zip(eqn.outvars, bind(eqn, inputs), strict=True)
@@ -126,9 +157,6 @@ def streamlined(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     if eqn.primitive.name == "while":
         params["body_jaxpr"] = _streamlined_body(params["body_jaxpr"], params["body_nconsts"])
     elif eqn.primitive.name == "scan":
-        # JAX 0.12 counts a scan's constants in another place.
-        constants = (
-            params["num_consts"] if "num_consts" in params else len(params["ft_in"].unpack()[0])
-        )
+        constants = len(parts_of_loop(eqn, inputs)[0])
         params["jaxpr"] = _streamlined_body(params["jaxpr"], constants)
     return bind(eqn.replace(params=params), inputs)

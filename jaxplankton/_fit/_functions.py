@@ -77,7 +77,7 @@ def log_likelihood_function(
         return jnp.where(ok.all(), total + change_of_scale(objective), -jnp.inf)
 
     # Isolated, so that its loops are fused under the sampler's gradient too.
-    return jax.jit(lambda values, noise: isolated(log_likelihood, values, noise))
+    return jax.jit(lambda values, noise: isolated(log_likelihood, values, noise, in_turn=True))
 
 
 def filter_likelihood_function(objective: FilterObjective, dt: float) -> Callable[[Array], Array]:

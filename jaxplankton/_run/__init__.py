@@ -14,11 +14,11 @@ from ._crossings import (
     RecentCrossings,
     at_first_point,
 )
-from ._cruise import opening_steps, start_cruise
+from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables, drift_within
-from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Lanes
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking
 from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._noise import MOST_SEED, Noise, stream_of

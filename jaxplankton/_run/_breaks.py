@@ -23,6 +23,7 @@ from ._stops import NEVER
 # The first step is taken in growing parts: there is no past yet from which to predict a short
 # delay, and fast modes are still dying away.
 _OPENING = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
+_FEW = 64  # breaks; comparing with all of them is then quicker than a search
 
 
 def _echoes(lags: int, depth: int) -> list[tuple[int, ...]]:
@@ -66,16 +67,25 @@ class Nodes(NamedTuple):
     def step_at(self, t: Scalar) -> Int[Array, ""]:
         """The number of the step that holds `t`, in a run without stops."""
         t = lax.stop_gradient(t)
-        if self.breaks.size <= 64:  # comparing with all is then quicker than a search
+        if self.breaks.size <= _FEW:
             passed = jnp.sum(self.breaks <= t, dtype=jnp.int32)
         else:
             passed = jnp.searchsorted(lax.stop_gradient(self.breaks), t, side="right")
         return jnp.floor(t / lax.stop_gradient(self.dt)).astype(jnp.int32) + passed
 
 
+def _order(times: Float[Array, " breaks"]) -> Int[Array, " breaks"]:
+    if times.size > _FEW:
+        return jnp.argsort(times, stable=True)
+    # A sort is a call to a library, which keeps the code around it from being fused.
+    places = np.arange(times.size)
+    earlier = jnp.where(places < places[:, None], ~(times > times[:, None]), times < times[:, None])
+    return jnp.argmax(earlier.sum(1) == places[:, None], 1)
+
+
 def place_nodes(dt: Scalar, lags: Sequence[Array]) -> Nodes:
     echoes = path_lengths(_echoes(len(lags), 3), lags, dt)
     unsorted = jnp.hstack([echoes, dt * np.array(_OPENING, dt.dtype), np.array(NEVER, dt.dtype)])
-    order = jnp.argsort(unsorted, stable=True)
+    order = _order(unsorted)
     ends = jnp.argmax(order == np.arange(len(lags))[:, None], 1).astype(jnp.int32)
     return Nodes(dt, unsorted[order], ends)

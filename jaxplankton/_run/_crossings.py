@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import Flag, Scalar, Stamp, Tree, select
 from .._solve import Cubic, root_between, secant_fraction, with_slope
@@ -66,58 +66,68 @@ class LevelSet(AbstractSurface):
 class Crossings(NamedTuple):
     """A row for each crossing, and NaN in the rows that are not filled."""
 
-    ts: Float[Array, "crossings *lanes"]
-    ys: Float[Array, "crossings states *lanes"]
-    slopes: Float[Array, "crossings *lanes"] | None = None  # of the height
+    ts: Float[Array, "*members crossings"]
+    ys: Float[Array, "*members crossings states"]
+    slopes: Float[Array, "*members crossings"] | None = None  # of the height
     lagged: Float[Array, "crossings lags states"] | None = None
 
 
 class Recent(NamedTuple):
-    found: Crossings  # the latest comes last
-    missed: Bool[Array, " lanes"]  # a chunk had two crossings, and one of them is lost
-    below: Bool[Array, " lanes"]
+    ring: Float[Array, "rows columns"]  # time, slope and states
+    spare: Int[Array, ""]  # the row that the next crossing goes to
+    missed: Flag  # a chunk had two crossings, and one of them is lost
+    height: Scalar  # at the end of the last step
     held: Step  # the last one that crossed
-    waiting: Int[Array, " lanes"]  # crossings in this chunk
+    waiting: Scalar  # crossings in this chunk
+
+    def in_order(self) -> Crossings:
+        """The latest comes last."""
+        rows = self.ring[(self.spare + jnp.arange(1, len(self.ring))) % len(self.ring)]
+        return Crossings(rows[:, 0], rows[:, 2:], rows[:, 1])
 
 
 def at_first_point(tree: Tree) -> Tree:
-    """A tile's values at the first point in space."""
-    return jax.tree.map(lambda x: x[0] if x.ndim > 1 else x, tree)
+    """The values at the first point in space."""
+    return jax.tree.map(lambda x: x[0] if x.ndim else x, tree)
+
+
+def _blend(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
+    """`select`, for finite values. That would compile to a masked store, which is slow."""
+    share = condition.astype(jax.tree.leaves(chosen)[0].dtype)
+    return jax.tree.map(lambda a, b: share * a + (1 - share) * b, chosen, otherwise)
 
 
 class RecentCrossings(AbstractObserver[Recent]):
-    """The last `kept` upward crossings of each member of a tile, at most one from each chunk.
+    """The last `kept` upward crossings, at most one from each chunk.
 
-    A step only notes that it crosses. The root is found once a chunk, for all lanes at once.
+    This suits a batch. A step only notes that it crosses, and the root is found once a chunk.
     """
 
     surface: AbstractSurface
     kept: int
 
     def init(self, variables: Variables) -> Recent:
-        zero, count = jnp.zeros_like(at_first_point(variables.y[0])), len(variables.y)
-        blank = jnp.full((self.kept, zero.size), jnp.nan, zero.dtype)
-        found, no = Crossings(blank, jnp.stack([blank] * count, 1), blank), zero != 0
+        zero, count = jnp.zeros((), variables.y[0].dtype), len(variables.y)
+        blank = jnp.full((self.kept + 1, 2 + count), jnp.nan, zero.dtype)
         held = Step(zero, zero, (Cubic(zero, zero, zero, zero),) * count)
-        return Recent(found, no, no, held, no.astype(jnp.int32))
+        return Recent(blank, jnp.int32(0), jnp.array(False), zero, held, zero)
 
     def update(self, record: Recent, step: Step) -> Recent:
-        step = step._replace(states=at_first_point(step.states))
-        below = jnp.where(step.length > 0, self.surface.along(step)(1.0) < 0, record.below)
-        crossed = record.below & ~below
-        held = select(crossed, step, record.held)
-        return record._replace(below=below, held=held, waiting=record.waiting + crossed)
+        # Flags and counts are carried as real numbers, so that vectors keep one width.
+        step = Step(step.start, step.length, at_first_point(step.states))
+        height = _blend(step.length > 0, self.surface.along(step)(1.0), record.height)
+        crossed = (record.height < 0) & ~(height < 0)
+        held, count = _blend(crossed, step, record.held), crossed.astype(height.dtype)
+        return record._replace(height=height, held=held, waiting=record.waiting + count)
 
     def review(self, record: Recent, state: Any, kept: Step) -> Recent:
-        step = record.held
+        ring, spare, missed, height, step, waiting = record
         u = self.surface.crossing_in(step, iterations=3)
         slope = with_slope(self.surface.along(step))(u)[1] / step.length
-        row = Crossings(step.start + u * step.length, jnp.stack(states_at(step, u)), slope)
-        shifted = jax.tree.map(lambda old, x: jnp.append(old[1:], x[None], 0), record.found, row)
-        found, twice = select(record.waiting > 0, shifted, record.found), record.waiting > 1
-        return record._replace(
-            found=found, missed=record.missed | twice, waiting=0 * record.waiting
-        )
+        row = jnp.stack([step.start + u * step.length, slope, *states_at(step, u)])
+        ring = lax.dynamic_update_index_in_dim(ring, row, spare, 0, allow_negative_indices=False)
+        spare = jnp.where(waiting > 0, jnp.where(spare < self.kept, spare + 1, 0), spare)
+        return Recent(ring, spare, missed | (waiting > 1), height, step, jnp.zeros_like(waiting))
 
 
 class _First(NamedTuple):

@@ -1,40 +1,40 @@
-"""A sweep's tuned stepper: whole steps of RK4 for a tile, once the history's kinks have passed.
+"""The tuned stepper of a batch: whole steps of RK4, once the history's kinks have passed.
 
 Each lag then always looks to the same two places within a step. So the past is interpolated as it
-is written, while its cubic is at hand, and a look back is a plain read.
+is written, while its cubic is at hand, and a look back is a plain read. What is written is not the
+state but what the field makes of it, such as the births of that time, where that is smaller.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
-from .._backend import LANES, inputs_read, on_cpu
+from .._backend import Split, any_member, for_accelerator, most_of_members, split
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
-from ._clock import row_of, with_row
-from ._crossings import states_at
 from ._flow import Flow, Variables
-from ._integrator import Lanes
-from ._loop import AbstractStepper, Standing, Step, run
-from ._rk4 import RK4
-from ._runge_kutta import Node, runge_kutta
+from ._integrator import AbstractReadable, Place
+from ._loop import Step
+from ._plan import CLEAR_OF_STEP, MAX_STEPS
+from ._rk4 import RK4, RK4State
+from ._runge_kutta import Node, map_cubics, runge_kutta
 
-# For each lag that is not zero, an entry for the middle of a step and one for its end.
+# For each lag that is looked up, an entry for the middle of a step and one for its end.
 _ByStage = list[list[Any]]
 
 
 class _State(NamedTuple):
-    taken: Int[Array, ""]
+    taken: Int[Array, ""]  # shared by the batch, so that its rings are written a row at a time
     node: Node
-    lines: _ByStage  # by number, the states that a lag reads: ready interpolated, in rings
+    lines: _ByStage  # rings of the digested past
     lagged: _ByStage  # what the next step needs of them
 
 
@@ -43,25 +43,19 @@ def opening_steps(longest: AnyArray, dt: AnyArray, constant_history: bool) -> An
     return (2 if constant_history else 3) * longest // dt + 3
 
 
-def _read_line(line: Array, number: Int[Array, "#lanes"]) -> Array:
-    if number.ndim == 0:
-        return row_of(line, number)
-    # A gather from the flat ring, which is far quicker than one along two axes.
-    width = line[0].size
-    within = jnp.arange(width, dtype=number.dtype).reshape(line.shape[1:])
-    places = (number & (len(line) - 1)) * width + within
-    return line.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _looked_up(flow: Flow, instant: tuple[bool, ...]) -> list[int]:
+    return [i for i, zero in enumerate(instant) if not zero and flow.first_alike(i) == i]
 
 
-class Cruise(AbstractStepper[_State]):
-    """Every lag must be `instant` (zero) or at least a step."""
-
+class Cruise(AbstractReadable[_State]):
     flow: Flow
-    axes: Flow
     dt: Scalar
-    instant: tuple[bool, ...]
+    field: Split = eqx.field(static=True)  # of (time, variables), and the state at each lag
+    size: Int[Array, ""]  # the rows in use: so few that a write finds its row in the cache
     backs: _ByStage  # how many rows back each look goes
     fractions: _ByStage  # and where in that step it lands
+    # Idle steps cost a CPU 6%, but a chunk of a fixed length can be kept, and needs no wait.
+    idles: bool
 
     def time(self, state: _State) -> Scalar:
         return state.taken.astype(self.dt.dtype) * self.dt
@@ -69,82 +63,127 @@ class Cruise(AbstractStepper[_State]):
     def variables(self, state: _State) -> Variables:
         return state.node.variables
 
+    def step_length(self, state: _State) -> Scalar:
+        return self.dt
+
     def is_running(self, state: _State, until: Scalar) -> Flag:
         return state.taken < jnp.round(until / self.dt)
 
     def steps_left(self, state: _State, until: Scalar) -> Int[Array, ""] | None:
-        # Idle steps would cost a CPU 6%, and a count that varies would make an accelerator wait.
-        return jnp.round(until / self.dt).astype(jnp.int32) - state.taken if on_cpu() else None
+        return None if self.idles else jnp.round(until / self.dt).astype(jnp.int32) - state.taken
 
-    def write(
-        self, lines: _ByStage, number: Array, state_at: Callable[[Array], Components]
-    ) -> _ByStage:
-        def written(fraction: Array, states: dict[int, Array]) -> dict[int, Array]:
-            row = state_at(fraction)
-            return {i: with_row(line, row[i], number) for i, line in states.items()}
+    def rows(self, state_at: Callable[[Scalar], Components]) -> _ByStage:
+        """What is stored of a step, from the state at a fraction of it."""
+        pairs = zip(self.field.digests, self.fractions, strict=True)
+        return [[digest(state_at(u)) for u in fractions] for digest, fractions in pairs]
 
-        return jax.tree.map(written, self.fractions, lines)
+    def write(self, lines: _ByStage, rows: _ByStage, number: Array) -> _ByStage:
+        place = {"index": number % self.size, "axis": 0, "allow_negative_indices": False}
+        return jax.tree.map(partial(lax.dynamic_update_index_in_dim, **place), lines, rows)
 
     def read(self, lines: _ByStage, number: Array) -> _ByStage:
-        def look(back: Array, states: dict[int, Array]) -> dict[int, Array]:
-            return {i: _read_line(line, number + back) for i, line in states.items()}
+        def look(back: Array, rings: list[Array]) -> list[Array]:
+            row = number % self.size + back
+            row += jnp.where(row < 0, self.size, 0)
+            return [
+                lax.dynamic_index_in_dim(x, row, 0, False, allow_negative_indices=False)
+                for x in rings
+            ]
 
         return jax.tree.map(look, self.backs, lines)
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        t, dt, moving = self.time(state), self.dt, on_cpu() or self.is_running(state, until)
+        flow, t, dt = self.flow, self.time(state), self.dt
 
-        def member(flow: Flow, node: Node, lagged: _ByStage) -> PyTree:
-            def field(stage: int, variables: Variables) -> Variables:
-                stored = iter(lagged)
-                looks = ({} if zero else next(stored)[stage] for zero in self.instant)
-                old = [tuple(x.get(i, y) for i, y in enumerate(variables.y)) for x in looks]
-                return flow.field(flow.t0 + (t + dt * (stage + 1) / 2), variables, old)
+        def field(stage: int, variables: Variables) -> Variables:
+            present = flow.t0 + (t + dt * (stage + 1) / 2), variables
+            return self.field.joined(present, [looks[stage] for looks in state.lagged])
 
-            end, cubics = runge_kutta(field, flow.decay(node.variables), node, dt)
-            return end, cubics.y, flow.plan.layout.read(cubics.y)
-
-        batched = jax.vmap(member, (self.axes, LANES, LANES), LANES)
-        end, cubics, seen = batched(self.flow, state.node, state.lagged)
+        node, cubics = runge_kutta(field, flow.decay(state.node.variables), state.node, dt)
+        rows = self.rows(lambda u: map_cubics(lambda x: x.at(u * dt, u), cubics.y))
         # Writing comes before reading, or XLA would copy the rings.
-        lines = self.write(state.lines, state.taken, lambda u: states_at(Step(t, dt, cubics), u))
-        taken = state.taken + moving
-        following = _State(taken, select(moving, end, state.node), lines, self.read(lines, taken))
-        return following, Step(t, jnp.where(moving, dt, 0), seen)
+        lines = self.write(state.lines, rows, state.taken)
+        taken, length = state.taken + 1, dt
+        if self.idles:
+            moving = any_member(self.is_running(state, until))
+            taken, node = state.taken + moving, select(moving, node, state.node)
+            length = jnp.where(moving, dt, 0)
+        step = Step(t, length, flow.plan.layout.read(cubics.y), (state.taken, cubics))
+        return _State(taken, node, lines, self.read(lines, taken)), step
+
+    def place(self, t: Scalar) -> Place:
+        since = (t - self.flow.t0).astype(self.dt.dtype)
+        return Place(since, jnp.floor(lax.stop_gradient(since / self.dt)).astype(jnp.int32))
+
+    def sample(self, place: Place, state: _State, steps: Step) -> tuple[Flag, Variables]:
+        (numbers, cubics), (t, number) = steps.dense, place
+        assert number is not None
+        held = (number >= numbers[0]) & (number < state.taken)
+        row = jnp.clip(number - numbers[0], 0, numbers.size - 1)
+        offset = jnp.where(held, t - number.astype(t.dtype) * self.dt, 0)
+        own = jax.tree.map(lambda x: x[row], cubics)
+        return held, map_cubics(lambda cubic: cubic.at(offset, offset / self.dt), own)
 
 
-def start_cruise(
-    members: RK4, axes: RK4, variables: Variables, instant: tuple[bool, ...], chunk: int
-) -> tuple[Cruise, _State]:
-    """Take the opening steps with RK4 itself, and fill the rings from its past."""
-    dt, flow, each = members.dt, members.flow, jax.tree.map
-    state_axes, clock_axis = members.lane_axes(axes)
-    lanes = variables.y[0].shape[LANES]
-    lags = jax.vmap(lambda flow: flow.lags, (axes.flow,), clock_axis, axis_size=lanes)(flow)
-    longest = jnp.max(jnp.array([0, *map(jnp.max, lags)], dt.dtype))
-    first = opening_steps(longest, dt, flow.constant_past)
-    opener = Lanes(dataclasses.replace(members, end=first * dt), axes)
-    opened = run(opener, Standing(opener.init(variables)), first * dt, chunk=chunk).state
-    opened, first = members.store(opened), first.astype(jnp.int32)
+class Opening(NamedTuple):
+    """The steps that RK4 itself must take, before a whole batch can cruise."""
 
-    pairs = zip(lags, instant, strict=True)
-    reaches = [[stage - lag / dt for stage in (0.5, 1)] for lag, zero in pairs if not zero]
-    backs = each(lambda reach: jnp.minimum(jnp.ceil(reach) - 1, -1).astype(jnp.int32), reaches)
-    fractions = each(lambda reach, back: reach - back.astype(dt.dtype), reaches, backs)
-    cruise = Cruise(flow, axes.flow, dt, instant, backs, fractions)
-    recall = partial(jax.vmap(RK4.recall, (axes, state_axes, clock_axis), LANES), members, opened)
+    stepper: RK4  # which ends there
+    steps: Int[Array, ""]
+    instant: tuple[bool, ...]
 
-    def refill(number: Array, lines: _ByStage) -> _ByStage:
-        return cruise.write(lines, number, lambda u: recall((number.astype(dt.dtype) + u) * dt))
+    @classmethod
+    def of(cls, stepper: RK4, instant: tuple[bool, ...], counts: Flag | bool = True) -> "Opening":
+        """`instant` marks the lags that are zero. If another is shorter than a step, the opening
+        is the whole run. Only a member that `counts` has a say."""
+        flow, (dt, end) = stepper.flow, lax.stop_gradient((stepper.dt, stepper.end))
+        lags = lax.stop_gradient([flow.lags[i] for i in _looked_up(flow, instant)])
+        longest = jnp.max(jnp.array([0, *lags], dt.dtype))
+        short = jnp.min(jnp.array([jnp.inf, *lags], dt.dtype)) < dt * CLEAR_OF_STEP
+        needed = jnp.where(short, MAX_STEPS, opening_steps(longest, dt, flow.constant_past))
+        needed = jnp.minimum(needed, jnp.round(end / dt))
+        steps = most_of_members(jnp.where(counts, needed, 0).astype(jnp.int32))
+        # Each member keeps the end of its own run, or it could outgrow its ring.
+        end = jnp.minimum(steps.astype(dt.dtype), jnp.round(end / dt)) * stepper.dt
+        return cls(dataclasses.replace(stepper, end=end), steps, instant)
 
-    def empty(read: tuple[bool, ...]) -> dict[int, Array]:
-        states = itertools.compress(enumerate(variables.y), read)
-        return {i: jnp.zeros((flow.plan.rows, *x.shape), x.dtype) for i, x in states}
+    def cruise(self, opened: RK4State, *, kept: bool = False) -> tuple[Cruise, _State]:
+        """Go on from where the opening has ended. `kept` says that observers keep the steps."""
+        stepper, first = self.stepper, self.steps
+        flow, dt, node, each = stepper.flow, stepper.dt, opened.memory.node, jax.tree.map
+        looked_up = _looked_up(flow, self.instant)
 
-    field = jax.vmap(Flow.field, (axes.flow, None, LANES, LANES))
-    reads = inputs_read(partial(field, flow, 0 * dt, variables), [variables.y] * len(lags))
-    lines = [[empty(read)] * 2 for read, zero in zip(reads, instant, strict=True) if not zero]
-    if reaches:
-        oldest = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(backs)))
-        lines = lax.fori_loop(first + oldest, first, refill, lines)
-    return cruise, _State(first, opened.memory.node, lines, cruise.read(lines, first))
+        def field(present: tuple[Scalar, Variables], stored: list[Components]) -> Variables:
+            by_lag, (t, variables) = dict(zip(looked_up, stored, strict=True)), present
+            alike = map(flow.first_alike, range(len(self.instant)))
+            return flow.field(t, variables, [by_lag.get(i, variables.y) for i in alike])
+
+        parts = split(field, (flow.t0, node.variables), [node.variables.y] * len(looked_up))
+        reaches = [[stage - flow.lags[i] / dt for stage in (0.5, 1)] for i in looked_up]
+        backs = each(lambda x: jnp.minimum(jnp.ceil(x) - 1, -1).astype(jnp.int32), reaches)
+        fractions = each(lambda reach, back: reach - back.astype(dt.dtype), reaches, backs)
+        reach = -jnp.array([0, *itertools.chain(*backs)], jnp.int32).min()
+        size = most_of_members(jnp.clip(reach + 1, 1, max(flow.plan.rows, 1)))
+        cruise = Cruise(flow, dt, parts, size, backs, fractions, idles=kept or for_accelerator())
+        lines = self._filled(cruise, stepper.store(opened)) if looked_up else []
+        return cruise, _State(first, node, lines, cruise.read(lines, first))
+
+    def _filled(self, cruise: Cruise, opened: RK4State) -> _ByStage:
+        """The rings of the cruise, from the past that RK4 has stored."""
+        dt, rows, first = cruise.dt, cruise.flow.plan.rows, self.steps
+
+        @jax.jit  # so that it is traced once
+        def stored(number: Array) -> _ByStage:
+            start = number.astype(dt.dtype)
+            return cruise.rows(lambda u: self.stepper.recall(opened, (start + u) * dt))
+
+        if for_accelerator():  # all at once, since a loop of unknown length would wait
+            places = jnp.arange(rows, dtype=jnp.int32)
+            return jax.vmap(stored)(first - 1 - (first - 1 - places) % cruise.size)
+
+        def fill(number: Array, lines: _ByStage) -> _ByStage:
+            return cruise.write(lines, stored(number), number)
+
+        shapes = stored.eval_shape(first)
+        blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(first - cruise.size, first, fill, blank)

@@ -19,7 +19,7 @@ from .._core import Flag, InputError, Scalar, all_finite, select, with_value
 from .._solve import Cubic, small_product
 from .._system import History, System
 from ._flow import Flow, Variables
-from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._loop import Step
 from ._plan import Limits, Plan
 from ._runge_kutta import total_slope
@@ -183,7 +183,7 @@ class Diffrax(AbstractIntegrator[_State]):
         risen = (self.relative_above < jnp.inf) & ((flat > 0) | is_deep(flat))
         return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0), gap, risen)
 
-    def step(self, state: _State, until: Scalar) -> tuple[_State, Step]:
+    def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
         live, gap, barrier = self.is_running(state, until), state.gap, until
         if gap is not None:
             # Rounding may put a stop a little before another that has just been passed.
@@ -269,14 +269,14 @@ class Diffrax(AbstractIntegrator[_State]):
         shape = Cubic.hermite(state.flat, ks[0], mean, ks[-1])[1:]
         return _Attempt(flat, length * error, ks[-1], dense, shape)
 
-    def place(self, t: Scalar) -> Scalar:
-        return t.astype(self.end.dtype)
+    def place(self, t: Scalar) -> Place:
+        return Place(t.astype(self.end.dtype))
 
-    def sample(self, place: Scalar, state: _State, steps: Step) -> tuple[Flag, Variables]:
-        held, row = step_holding(place, steps, state.t)
+    def sample(self, place: Place, state: _State, steps: Step) -> tuple[Flag, Variables]:
+        held, row = step_holding(place.t, steps, state.t)
         start, length, _, dense = jax.tree.map(lambda x: x[row], steps)
         inside = self.solver.interpolation_cls(t0=0 * start, t1=length, **dense)
-        return held, self.unflatten(inside.evaluate(jnp.where(held, place - start, 0)))
+        return held, self.unflatten(inside.evaluate(jnp.where(held, place.t - start, 0)))
 
     def chunking(self, samples: int) -> Chunking:
         # Shorter than RK4's, since a whole run may be a few dozen steps.

@@ -10,9 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
-from .._backend import any_member
+from .._backend import any_member, for_accelerator
 from .._core import Flag, Scalar, Tree, all_finite
 from .._solve import Cubic
 from ._flow import Variables
@@ -23,16 +23,15 @@ _Record = TypeVar("_Record")
 # Reverse mode keeps this many states at each level of its nested checkpoints.
 _FAN_OUT = 32
 _STEPS_KEPT = 512  # steps whose every value it keeps at once
+# On an accelerator: the steps that share their launches, and the fewest between two waits.
+_BLOCK, _STEPS_BETWEEN_WAITS = 8, 256
 
 
 class Step(NamedTuple):
-    """The solution across one step, on the stepper's clock. An idle or rejected one has no length.
+    """The solution across one step, on the stepper's clock. An idle or rejected one has no length."""
 
-    In a tile each array has the members as its last axis, unless they all share it.
-    """
-
-    start: Float[Array, "*lanes"]
-    length: Float[Array, "*lanes"]
+    start: Scalar
+    length: Scalar
     states: tuple[Cubic, ...]  # as a user sees them
     dense: PyTree = None  # the stepper's own, from which it can give all its variables
 
@@ -44,7 +43,7 @@ class AbstractStepper(eqx.Module, Generic[_State]):
         that a later step reads, since a chunk is always completed."""
 
     @abc.abstractmethod
-    def time(self, state: _State) -> Float[Array, "*lanes"]: ...
+    def time(self, state: _State) -> Scalar: ...
 
     @abc.abstractmethod
     def variables(self, state: _State) -> PyTree[Array]: ...
@@ -103,12 +102,16 @@ def run(
 ) -> Standing[_State]:
     """Advance to `until`, in counted chunks of about `chunk` steps.
 
-    Only between chunks is it asked whether to go on, which on an accelerator is a wait for the
-    host. `most_steps` bounds the run, as reverse mode needs; its memory grows with the logarithm.
-    A `loose` bound is one that the run is likely to fall far short of.
+    Only between chunks is it asked whether to go on. On an accelerator that is a wait for the host,
+    so several are taken in a row. `most_steps` bounds the run, as reverse mode needs; its memory
+    grows with the logarithm. A `loose` bound is one that the run is likely to fall far short of.
     """
-    chunks = None if most_steps is None else math.ceil(most_steps / chunk)
-    length = chunk if most_steps is None or chunks is None else math.ceil(most_steps / chunks)
+    length = chunk if most_steps is None else math.ceil(most_steps / math.ceil(most_steps / chunk))
+    block, in_a_row = 1, 1
+    if for_accelerator():
+        block = min(_BLOCK, length)
+        length += -length % block
+        in_a_row = math.ceil(min(_STEPS_BETWEEN_WAITS, most_steps or math.inf) / length)
 
     def one_step(standing: Standing[_State], _: None) -> tuple[Standing[_State], list[Step | None]]:
         state, step = stepper.advance(standing.state, until)
@@ -118,12 +121,17 @@ def run(
 
     def one_chunk(standing: Standing[_State]) -> Standing[_State]:
         if (left := stepper.steps_left(standing.state, until)) is None:
-            (state, records), kept = lax.scan(one_step, standing, length=length)
+            (state, records), kept = lax.scan(one_step, standing, length=length, unroll=block)
         else:
             count, kept = jnp.minimum(left, length), [None] * len(observers)
             state, records = lax.fori_loop(0, count, lambda _, x: one_step(x, None)[0], standing)
         each = zip(observers, records, cast(list[Step], kept), strict=True)
         return Standing(state, tuple(x.review(record, state, steps) for x, record, steps in each))
+
+    def one_round(standing: Standing[_State]) -> Standing[_State]:
+        if in_a_row == 1:
+            return one_chunk(standing)
+        return lax.scan(lambda x, _: (one_chunk(x), None), standing, length=in_a_row)[0]
 
     def goes_on(standing: Standing[_State]) -> Flag:
         running = stepper.is_running(standing.state, until)
@@ -131,9 +139,9 @@ def run(
             running &= jnp.logical_not(observer.is_satisfied(record))
         return any_member(running)
 
-    if chunks is None:
-        return lax.while_loop(goes_on, one_chunk, standing)
-    return _repeat(one_chunk, goes_on, standing, chunks, loose)
+    if most_steps is None:
+        return lax.while_loop(goes_on, one_round, standing)
+    return _repeat(one_round, goes_on, standing, math.ceil(most_steps / length / in_a_row), loose)
 
 
 def chunk_for_reverse_mode(most_steps: int) -> int:

@@ -3,21 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import LANES, Kind, any_member
+from .._backend import Kind, any_member
 from .._core import Flag, Number, Scalar, Status, all_of, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components, History, System
 from ._breaks import extra_steps
 from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
-from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, step_holding
+from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._loop import Step, chunk_for_reverse_mode
 from ._noise import Noise
 from ._plan import Plan
@@ -123,13 +123,12 @@ class RK4(AbstractIntegrator[RK4State]):
         clock = clock._replace(ring=with_row(clock.ring, clock.last, newest))
         return RK4State(taken, newest, clock, memory._replace(ring=rings))
 
-    def step(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
-        taken, _, clock, memory = state
+    def advance(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
         if self.noise is not None:
-            flow = dataclasses.replace(
-                self.flow, kicks=self.noise.kicks(clock.whole_steps, self.dt)
-            )
-            return RK4(flow, self.end, self.mesh).step(state, until)
+            kicks = self.noise.kicks(state.clock.whole_steps, self.dt)
+            flow = dataclasses.replace(self.flow, kicks=kicks)
+            return RK4(flow, self.end, self.mesh).advance(state, until)
+        taken, _, clock, memory = state = self.store(state)
         # A member cannot wait for the others short of the end: its rows would lose their places.
         moving = any_member(clock.t < until)
         running = moving & (clock.t < self.end)
@@ -179,13 +178,11 @@ class RK4(AbstractIntegrator[RK4State]):
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
         return tuple(Cubic(*cubic).at(t - start, u) for cubic in cubics)
 
-    def place(self, t: Scalar) -> tuple[Scalar, Int[Array, ""] | None]:
+    def place(self, t: Scalar) -> Place:
         since = (t - self.flow.t0).astype(self.end.dtype)
-        return since, None if self.mesh.lookouts else self.mesh.nodes.step_at(since)
+        return Place(since, None if self.mesh.lookouts else self.mesh.nodes.step_at(since))
 
-    def sample(
-        self, place: tuple[Scalar, Array | None], state: RK4State, steps: Step
-    ) -> tuple[Flag, Variables]:
+    def sample(self, place: Place, state: RK4State, steps: Step) -> tuple[Flag, Variables]:
         t, number = place
         if number is None:
             held, row = step_holding(t, steps, state.clock.t)
@@ -211,16 +208,13 @@ class RK4(AbstractIntegrator[RK4State]):
         chunk = max(chunk, plan.rows, chunk_for_reverse_mode(most))
         return Chunking(chunk, most, loose=bool(self.mesh.lookouts))
 
-    def lane_axes(self, axes: "RK4") -> tuple[PyTree, int | None]:
-        # Members with different lags or stops keep different clocks.
-        stops = [(x.first, x.shifts, x.spacing) for x in axes.mesh.lookouts.values()]
-        clock = LANES if jax.tree.leaves((axes.mesh.nodes, stops)) else None
-        return RK4State(*cast(Any, (None, None, clock, LANES))), clock
+    def timetable(self) -> PyTree:
+        return self.mesh.nodes, [
+            (x.first, x.shifts, x.spacing) for x in self.mesh.lookouts.values()
+        ]
 
-    def lead(self, axes: "RK4") -> Scalar | float | None:
+    def lead(self) -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
-        if self.lane_axes(axes)[1] is None:
-            return 0.0
         return None if self.mesh.lookouts else len(self.mesh.nodes.breaks) * self.dt
 
     def _history(self, clock: Clock, lag: int, t: Scalar) -> Components:

@@ -4,26 +4,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core import Scalar, Status, all_finite, first_failure, nan_unless, select
+from .._backend import for_accelerator, most_of_members
+from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_unless, select
 from .._system import History, System
+from ._cruise import Opening
 from ._flow import Variables
-from ._integrator import AbstractIntegrator, AbstractMethod
-from ._loop import AbstractObserver, AbstractStepper, Step
+from ._integrator import AbstractIntegrator, AbstractMethod, AbstractReadable, Chunking, Place
+from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import Plan
+from ._rk4 import RK4
+from ._start import Start
 from ._stops import blind_spacing
 from ._troughs import Depth, Positivity, deepened, positivity, unless_sunk
+
+_CHUNK_OF_BATCH = 16  # so that the steps which a tile keeps stay in a CPU's cache
 
 
 class Samples(AbstractObserver[Variables]):
     """The variables at the times `ts`, along a first axis; NaN where the run has not come."""
 
-    stepper: AbstractIntegrator
+    stepper: AbstractReadable
     at_start: Bool[Array, " times"]
-    places: PyTree[Array]
+    places: Place
 
-    def __init__(self, stepper: AbstractIntegrator, ts: Float[Array, " times"]) -> None:
+    def __init__(self, stepper: AbstractReadable, ts: Float[Array, " times"]) -> None:
         self.stepper, self.at_start, self.places = stepper, ts == ts[0], jax.vmap(stepper.place)(ts)
 
     def init(self, variables: Variables) -> Variables:
@@ -34,10 +41,31 @@ class Samples(AbstractObserver[Variables]):
         return step._replace(states=())
 
     def review(self, record: Variables, state: Any, kept: Step) -> Variables:
-        def read(place: PyTree[Array], former: Variables) -> Variables:
+        def read(place: Place, former: Variables) -> Variables:
             return select(*self.stepper.sample(place, state, kept), former)
 
         return jax.vmap(read)(self.places, record)
+
+
+class _SamplesInOrder(Samples):
+    """For sorted times in a batch, where it would be dear to visit them all after each chunk."""
+
+    def review(self, record: Variables, state: Any, kept: Step) -> Variables:
+        def read(index: Array, record: Variables) -> Variables:
+            place, former = jax.tree.map(lambda x: x[index], (self.places, record))
+            row = select(*self.stepper.sample(place, state, kept), former)
+            return jax.tree.map(
+                lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, index, 0), record, row
+            )
+
+        def count_up_to(t: Scalar) -> Int[Array, ""]:
+            return jnp.searchsorted(lax.stop_gradient(self.places.t), lax.stop_gradient(t))
+
+        # A step to spare on either side, since `sample` has the last word on rounding.
+        margin = self.stepper.step_length(state)
+        first = -most_of_members(-count_up_to(kept.start[0] - margin))
+        last = most_of_members(count_up_to(self.stepper.time(state) + margin))
+        return lax.fori_loop(first, last, read, record)
 
 
 class Depths(AbstractObserver[tuple[Array, ...]]):
@@ -77,31 +105,66 @@ class Sampled(NamedTuple):
     examination: Examination | None = None
 
 
+def _run_in_batch(
+    stepper: AbstractIntegrator, start: Start, ts: Float[Array, " times"]
+) -> tuple[Variables, Int[ArrayLike, ""], Flag]:
+    """The samples, the stepper's own status, and whether the run stopped short."""
+    (chunk, most, _), end = stepper.chunking(ts.size), stepper.end
+    reader, chunk = (Samples, chunk) if for_accelerator() else (_SamplesInOrder, _CHUNK_OF_BATCH)
+    opening, last = None, stepper
+    if isinstance(stepper, RK4):
+        # The same limit as for a run on its own.
+        status = first_failure(
+            (end <= (most or jnp.inf) * stepper.dt, Status.TOO_MANY_STEPS), after=start.status
+        )
+        start = start._replace(status=status)
+        if stepper.noise is None and not stepper.mesh.lookouts:
+            opening = Opening.of(stepper, (False,) * len(stepper.flow.lags), status == Status.OK)
+            last = opening.stepper
+    state, records = last.run_from(start, [reader(last, ts)], Chunking(chunk))
+    own = first_failure((start.status == Status.OK, start.status), after=last.status(state))
+    if opening is not None:
+        last, state = opening.cruise(state, kept=True)
+        until = jnp.where(start.status == Status.OK, end, -jnp.inf)
+        state, records = run(last, Standing(state, records), until, [reader(last, ts)], chunk=chunk)
+    return records[0], own, _stopped_short(last, state, end)
+
+
+def _stopped_short(stepper: AbstractStepper, state: Any, end: Scalar) -> Flag:
+    return (stepper.time(state) < end) & all_finite(stepper.variables(state))
+
+
 def sampled_run(
     system: System, history: History, ts: Float[Array, " times"], method: AbstractMethod, plan: Plan
 ) -> Sampled:
     """The run from `ts[0]`, whatever its status. The other times may come in any order."""
     stepper, start = method.set_up(system, history, ts[0], ts.max(), plan)
     valid, flow = all_finite(ts) & (ts >= ts[0]).all(), stepper.flow
-    status = first_failure((valid, Status.INVALID_TIMES), after=start.status)
+    start = start._replace(status=first_failure((valid, Status.INVALID_TIMES), after=start.status))
+
+    def judged(found: Variables, own: Int[ArrayLike, ""], stopped_short: Flag) -> Sampled:
+        values = jax.vmap(flow.report)(found)
+        checks = (~stopped_short, Status.TOO_MANY_STEPS), (all_finite(values.y), Status.BLEW_UP)
+        status = first_failure((own == Status.OK, own), *checks, after=start.status)
+        return Sampled(values, status, start.given_total)
+
+    if plan.batched:
+        return judged(*_run_in_batch(stepper, start, ts))
     observers: list[AbstractObserver] = [Samples(stepper, ts)]
     if plan.examined and plan.layout.points is None:
         observers.append(Depths(None if plan.floor else stepper))
-    start = start._replace(status=status)
     state, (found, *depths) = stepper.run_from(start, observers, stepper.chunking(ts.size))
-    values, t, last = jax.vmap(flow.report)(found), stepper.time(state), stepper.variables(state)
-    stopped_short, own = (t < stepper.end) & all_finite(last), stepper.status(state)
-    checks = (~stopped_short, Status.TOO_MANY_STEPS), (all_finite(values.y), Status.BLEW_UP)
-    status = first_failure((own == Status.OK, own), *checks, after=status)
+    sampled = judged(found, stepper.status(state), _stopped_short(stepper, state, stepper.end))
     if not plan.examined:
-        return Sampled(values, status, start.given_total)
+        return sampled
     if depths and not plan.floor:
-        status = unless_sunk(status, depths[0])
+        sampled = sampled._replace(status=unless_sunk(sampled.status, depths[0]))
     signs = positivity(flow.system, jax.tree.map(jnp.mean, flow.past(0.0)), flow.t0, ts.max())
     regrown = jnp.array(depths[0] if depths else [0] * system.size) == Depth.REGROWN
     spacing = jnp.minimum(stepper.spacing(), blind_spacing(flow.timings.rates, ts.max() - ts[0]))
-    ending = t, jnp.stack(flow.report(last).y), stepper.step_length(state)
-    return Sampled(values, status, start.given_total, Examination(signs, regrown, spacing, *ending))
+    last = jnp.stack(flow.report(stepper.variables(state)).y)
+    ending = stepper.time(state), last, stepper.step_length(state)
+    return sampled._replace(examination=Examination(signs, regrown, spacing, *ending))
 
 
 def trajectory(

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Number, select
+from .._core import Number
 from .._solve import Cubic, secant_fraction
 from ._flow import Variables
 from ._loop import AbstractObserver, Step
 
-_Values = Float[Array, "*space_and_lanes"]
+_Values = Float[Array, "*space"]
 # By the name of a statistic, an array for each state.
 Totals = dict[str, tuple[_Values, ...]]
 
@@ -21,7 +21,8 @@ ROUGH_ABOVE = 0.03  # a step's cubic term against the state's size; about 10 ste
 _RESIDUE = "residue"  # of the integral: what rounding has kept out of it
 
 
-# Cheaper than jnp.minimum, which must pass NaN on. A failed member shows in its final state.
+# Cheaper than jnp.minimum, which must pass NaN on. But in place, as for a total, they would compile
+# to a masked store, which is slow.
 def _least(a: Array, b: Array) -> Array:
     return jnp.where(b < a, b, a)
 
@@ -59,14 +60,18 @@ class _Statistic(NamedTuple):
 
 
 _STATISTICS = {
-    "low": _Statistic(lambda c, length: _least(c.value, _extreme(c, length)), _least, math.inf),
-    "high": _Statistic(lambda c, length: _most(c.value, _extreme(c, length)), _most, -math.inf),
+    "low": _Statistic(
+        lambda c, length: _least(c.value, _extreme(c, length)), jnp.minimum, math.inf
+    ),
+    "high": _Statistic(
+        lambda c, length: _most(c.value, _extreme(c, length)), jnp.maximum, -math.inf
+    ),
     "integral": _Statistic(_integral, jnp.add),
     "rise": _Statistic(lambda c, length: length * _most(c.slope + c.bend + c.twist, 0), jnp.add),
-    "roughness": _Statistic(_roughness, _most),
-    "too_rough": _Statistic(_too_rough, _most),
+    "roughness": _Statistic(_roughness, jnp.maximum),
+    "too_rough": _Statistic(_too_rough, jnp.maximum),
     "relative_roughness": _Statistic(
-        lambda c, length: _roughness(c, length) / _most(jnp.abs(c.value), 1e-200), _most
+        lambda c, length: _roughness(c, length) / _most(jnp.abs(c.value), 1e-200), jnp.maximum
     ),
 }
 
@@ -93,14 +98,15 @@ class Statistics(AbstractObserver[Totals]):
 
     def update(self, record: Totals, step: Step) -> Totals:
         counted, each = (step.start >= self.start) & (step.start < self.end), jax.tree.map
-        parts = {
-            x: tuple(_STATISTICS[x].of_step(c, step.length) for c in step.states)
-            for x in self.names
-        }
+
+        def part(statistic: _Statistic, cubic: Cubic) -> _Values:
+            return jnp.where(counted, statistic.of_step(cubic, step.length), statistic.empty)
+
+        parts = {x: tuple(part(_STATISTICS[x], c) for c in step.states) for x in self.names}
         if _RESIDUE in record:  # Kahan's sum
             parts["integral"] = each(jnp.add, parts["integral"], record[_RESIDUE])
         totals = {x: each(_STATISTICS[x].combine, record[x], parts[x]) for x in self.names}
         if _RESIDUE in record:
             sums = parts["integral"], totals["integral"], record["integral"]
             totals[_RESIDUE] = each(lambda part, new, old: part - (new - old), *sums)
-        return select(counted, totals, record)
+        return totals

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from .._backend import eigenvalues_in_turn, in_tiles, quick_jit
+from .._backend import eigenvalues, in_tiles, quick_jit
 from .._core import AnyArray, Flag
 from .._solve import newton
 from .._system import AbstractKernel
@@ -149,7 +149,7 @@ def traced_roots(
     """The roots from a fixed discretisation, the unstable count, and whether both are confirmed."""
     rates = rates_of(linear)
     matrix = _generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
-    seeds = _seeds(jnp, linear, eigenvalues_in_turn(lax.stop_gradient(matrix)))
+    seeds = _seeds(jnp, linear, eigenvalues(lax.stop_gradient(matrix)))
     roots = _tidy(jnp, polish(linear, None, rates, seeds), rates)
     line = _line_beyond(jnp, linear, roots, n, rates)
     return roots, roots.right_of(rates.neutral), count_roots(linear, line) == roots.right_of(line)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._backend import LANES, Tile, over_lanes
+from .._backend import Tile, across_lanes, differs_between
 from .._core import AnyArray, Scalar, Status, all_finite, first_failure, select
 from .._run import (
     RK4,
@@ -21,7 +21,7 @@ from .._run import (
     Crossings,
     Depths,
     FixedStep,
-    Lanes,
+    Opening,
     Plan,
     Plane,
     Recent,
@@ -35,7 +35,6 @@ from .._run import (
     at_first_point,
     is_held_back,
     run,
-    start_cruise,
     stream_of,
 )
 from .._system import History, System
@@ -99,7 +98,7 @@ def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -
         # A state that only falls has a range, but does not swing.
         sizes = jnp.maximum(jnp.abs(low), jnp.abs(high))
         best = jnp.argmax(jnp.minimum(rise, high - low) / (sizes + 1e-12 * sizes.max(0)), 0)
-    weights = jnp.zeros_like(low) + (np.arange(len(low))[:, None] == best)
+    weights = jnp.zeros_like(low) + (np.arange(len(low)) == best)
     mean = jnp.sum(weights * integral, 0) / duration
     level = mean if times.level is None else jnp.full_like(mean, times.level)
     return Plane(tuple(weights), None if program.at_maxima else level)
@@ -118,7 +117,7 @@ def _record_cycles(
     Members that are `in_step` begin a stretch together, and so need only one set of totals.
     """
     edges, initial = times.edges, stepper.variables(standing.state)
-    lane = jnp.zeros_like(at_first_point(initial.y[0]))
+    zero = jnp.zeros((), edges.dtype)
     columns = jnp.expand_dims(edges, range(1, 1 + initial.y[0].ndim))
     local = Statistics(
         _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
@@ -138,15 +137,66 @@ def _record_cycles(
         return (Standing(state, tuple(records)), so_far, recent, section), own
 
     # With no weights the height is never below zero, so nothing crosses this.
-    unplaced = Plane((lane,) * len(initial.y), None if program.at_maxima else lane)
+    unplaced = Plane((zero,) * len(initial.y), None if program.at_maxima else zero)
     recent = RecentCrossings(unplaced, program.crossings).init(initial)
     start = standing, local.init(initial), recent, unplaced
     (standing, _, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
     return standing, stretches, recent
 
 
-def _seen(variables: Variables, program: Program) -> Float[Array, "states *space lanes"]:
-    return jnp.stack(jax.vmap(program.plan.layout.read, LANES, LANES)(variables.y))
+def _seen(variables: Variables, program: Program) -> Float[Array, "states *space"]:
+    return jnp.stack(program.plan.layout.read(variables.y))
+
+
+def _run_member(
+    integrator: AbstractIntegrator, start: Start, times: Times, program: Program, apart: bool
+) -> Summary:
+    """`apart` says that the members of the tile have different timetables."""
+    plan, initial, t1 = program.plan, start.variables, times.edges[-1]
+    stepper, state, lead = integrator, integrator.init(initial), integrator.lead() if apart else 0.0
+    if program.instant is not None:
+        opening = Opening.of(cast(RK4, integrator), program.instant)
+        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=_CHUNK).state
+        stepper, state = opening.cruise(opened)
+    names = tuple(x for x in program.statistics if not (program.crossings and x in _OF_A_STRETCH))
+    depths, window = Depths(stepper), Statistics(names, times.transient, t1)
+    standing = Standing(state, (depths.init(initial),))
+    if lead is not None:
+        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=_CHUNK)
+    standing = Standing(standing.state, (*standing.records, window.init(initial)))
+    true, cycle, found = as_true if plan.floor else lambda x: x, None, {}
+    if program.crossings:
+        recorded = _record_cycles(
+            stepper, standing, [depths, window], times, program, lead is not None
+        )
+        standing, stretches, recent = recorded
+        low, high, integral = (jnp.stack(stretches[x]) for x in ("low", "high", "integral"))
+        found = {"low": low[:, 1:].min(1), "high": high[:, 1:].max(1)}
+        found |= {"integral": integral[:, 1:].sum(1)} if "integral" in program.statistics else {}
+        crossings = recent.in_order()
+        seen = map(true, (_seen(initial, program), low, high))
+        cycle = CycleEvidence(*seen, crossings._replace(ys=true(crossings.ys)), recent.missed)
+    else:
+        standing = run(stepper, standing, t1, [depths, window], chunk=_CHUNK)
+
+    state, (depth, totals) = standing
+    last = stepper.variables(state)
+    found |= {name: jnp.stack(totals[name]) for name in names}
+    found["final"] = true(_seen(last, program))
+    # Each step has shown its start, so only the very end is left.
+    found["low"] = jnp.minimum(true(found["low"]), found["final"])
+    found["high"] = jnp.maximum(true(found["high"]), found["final"])
+    own = integrator.status(state) if stepper is integrator else 0
+    status = first_failure(
+        (own == Status.OK, own),
+        (all_finite(last), Status.BLEW_UP),
+        (stepper.time(state) >= t1, Status.TOO_MANY_STEPS),
+        after=start.status,
+    )
+    # Cosine modes have no depth.
+    depth = jnp.zeros(len(depth), jnp.int32) if plan.layout.points else jnp.stack(depth)
+    is_stiff = jnp.array(False) if isinstance(integrator, RK4) else is_held_back(integrator, state)
+    return Summary(found, status, cycle, depth, is_stiff)
 
 
 def run_tile(
@@ -158,72 +208,34 @@ def run_tile(
     tile: Tile,
 ) -> Summary:
     """A value without lanes is shared by the tile."""
-    plan, lanes = program.plan, program.lanes
+    plan = program.plan
     times = jax.tree.map(lambda x: x.astype(plan.dtype), times)
     if isinstance(method, FixedStep):
         # Formed as the steppers form their clocks, so that the two compare equal.
         dt = jnp.asarray(method.dt, plan.dtype)
         transient, edges = (jnp.round(x / dt) * dt for x in (times.transient, times.edges))
         times = times._replace(transient=transient, edges=edges)
-    t1 = times.edges[-1]
+    t1, varied = times.edges[-1], {name: x for name, x in tile.items() if x.ndim}
 
     def set_up(values: Tile) -> tuple[AbstractIntegrator, Start]:
-        own, values = method, dict(values)
+        own, values = method, tile | values
         if program.has_seeds:
             own = eqx.tree_at(lambda x: x.noise.stream, method, stream_of(values.pop(SEED)))
         member = member_of(system, history, values, dict(program.states))
         integrator, start = own.set_up(*member, 0.0, t1, plan)
         return dataclasses.replace(integrator, end=t1), start
 
-    in_axes = {name: LANES if x.ndim else None for name, x in tile.items()}
-    (members, start), (axes, start_axes) = over_lanes(set_up, (in_axes,), lanes, tile)
-    initial, status, _ = jax.vmap(lambda x: x, (start_axes,), LANES, axis_size=lanes)(start)
-    if program.instant is None:
-        stepper, lead = Lanes(members, axes), members.lead(axes)
-        state = stepper.init(initial)
-    else:
-        opener, lead = (cast(RK4, members), cast(RK4, axes)), 0.0
-        stepper, state = start_cruise(*opener, initial, program.instant, _CHUNK)
-    depths, window = Depths(stepper), Statistics(program.statistics, times.transient, t1)
-    standing = Standing(state, (depths.init(initial),))
-    if lead is not None:
-        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=_CHUNK)
-    standing = Standing(standing.state, (*standing.records, window.init(initial)))
-    true, cycle = as_true if plan.floor else lambda x: x, None
-    if program.crossings:
-        recorded = _record_cycles(
-            stepper, standing, [depths, window], times, program, lead is not None
-        )
-        standing, stretches, recent = recorded
-        low, high = (true(jnp.stack(stretches[name])) for name in ("low", "high"))
-        crossings = recent.found._replace(ys=true(recent.found.ys))
-        cycle = CycleEvidence(true(_seen(initial, program)), low, high, crossings, recent.missed)
-    else:
-        standing = run(stepper, standing, t1, [depths, window], chunk=_CHUNK)
+    # A cruise and diffrax both bring all members to the very time that is asked for.
+    may_part = program.instant is None and isinstance(method, FixedStep)
+    apart = may_part and differs_between(lambda x: set_up(x)[0].timetable(), varied)
 
-    state, (depth, totals) = standing
-    last = stepper.variables(state)
-    found = {name: jnp.stack(totals[name]) for name in window.names}
-    found["final"] = true(_seen(last, program))
-    # Each step has shown its start, so only the very end is left.
-    found["low"] = jnp.minimum(true(found["low"]), found["final"])
-    found["high"] = jnp.maximum(true(found["high"]), found["final"])
-    own, is_stiff = 0, jnp.zeros(lanes, bool)
-    if isinstance(stepper, Lanes):
-        own = stepper.of_each(type(members).status, state, 0)
-    if isinstance(stepper, Lanes) and not isinstance(method, FixedStep):
-        is_stiff = stepper.of_each(is_held_back, state, 0)
-    status = first_failure(
-        (own == Status.OK, own),
-        (jax.vmap(all_finite, LANES)(last), Status.BLEW_UP),
-        (stepper.time(state) >= t1, Status.TOO_MANY_STEPS),
-        after=status,
-    )
-    if isinstance(method, FixedStep) and method.noise is not None:
-        negative = method.noise.turned_negative(system, found["low"], found["high"])
-        inside = ~negative.reshape(-1, lanes).any(0)
-        status = first_failure((inside, Status.OUT_OF_BOUNDS), after=status)
-    # Cosine modes have no depth.
-    depth = jnp.zeros((len(depth), lanes), jnp.int32) if plan.layout.points else jnp.stack(depth)
-    summary = Summary(found, status, cycle, depth, is_stiff)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, LANES, 0), summary)
+    def member(values: Tile) -> Summary:
+        summary = _run_member(*set_up(values), times, program, apart)
+        if not isinstance(method, FixedStep) or method.noise is None:
+            return summary
+        low, high = summary.statistics["low"], summary.statistics["high"]
+        inside = ~method.noise.turned_negative(system, low, high).any()
+        status = first_failure((inside, Status.OUT_OF_BOUNDS), after=summary.status)
+        return summary._replace(status=status)
+
+    return across_lanes(member, varied, program.lanes)

@@ -1,5 +1,6 @@
 """`simulate`: check the call, pick a solver from the model, and wrap the result."""
 
+import dataclasses
 import itertools
 from functools import partial
 from typing import Any, cast
@@ -190,7 +191,13 @@ def _flagged_run(
     return Sampled(failed_unless(status == Status.OK, found.values, (system, noise)), status, None)
 
 
-_traced = eqx.filter_jit(partial(isolated, _flagged_run))
+def _flagged_run_in_batch(
+    system: System, history: History, ts: Array, method: AbstractMethod, plan: Plan
+) -> Sampled:
+    return _flagged_run(system, history, ts, method, dataclasses.replace(plan, batched=True))
+
+
+_traced = eqx.filter_jit(partial(isolated, _flagged_run, for_batches=_flagged_run_in_batch))
 
 
 def _is_stiff(system: System, span: float) -> bool:

@@ -11,26 +11,26 @@ import pytest
 
 import jaxplankton as jpk
 from jaxplankton._backend import (
-    _batching,
     _compiling,
     _devices,
     _fusion,
     _isolation,
-    _jaxprs,
+    _lanes,
     _marks,
     _mending,
+    _splitting,
     _timing,
 )
 from jaxplankton._backend import _streamline as streamline
 from tests.user_models import LinearDelay, MackeyGlass, exact_linear
 
 ASSUMPTIONS = (
-    _batching._probe_sees_batches,
     _compiling._can_reset_cache,
     _devices._sees_libraries,
     _fusion._can_fuse,
     _isolation._can_isolate,
-    _jaxprs._can_prune,
+    _lanes._can_lay_out,
+    _splitting._can_split,
     _marks._marks_are_found,
     _mending._can_mend,
     _timing._can_read_edges,
@@ -142,9 +142,9 @@ def check_a_window():
         (streamline, "_retrace", renamed, check_a_gradient, "not fused"),
         (_fusion, "tagged", lambda x, **_: x, check_a_sweep, "not fused"),
         (_isolation, "_primitive", renamed, check_a_gradient, "under a transform"),
-        (_batching, "_batched", lambda x: [False] * len(x), check_a_sweep, "longer to start"),
+        (_lanes, "parts_of_loop", renamed, check_a_sweep, "batches run several times"),
         (_devices, "_library_inputs", lambda _: [], check_a_sweep, "one at a time"),
-        (_jaxprs, "pruned", renamed, check_a_sweep, "that no delay reads"),
+        (_splitting, "pruned", renamed, check_a_sweep, "that no delay reads"),
         (_marks, "label_of", lambda _: None, check_a_minimum, "no border is found"),
         (_mending, "replay", renamed, check_a_sweep, "loses its digits"),
         (_timing, "edges_of", lambda *_: [], check_a_window, "steps are kept short"),
@@ -153,7 +153,7 @@ def check_a_window():
         "a renamed pass",
         "an ignored tag",
         "a registry",
-        "a blind probe",
+        "a loop's parts",
         "LAPACK",
         "a pruning",
         "jit's name",
@@ -188,7 +188,7 @@ def test_a_sweep_compiles_once_and_the_same_with_idle_steps(monkeypatch):
         maxima(1, 3, 700)
         assert _devices._program.cache_info().misses == 1
     with afresh() as patch:
-        patch.setattr("jaxplankton._run._cruise.on_cpu", lambda: False)
+        patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
         np.testing.assert_allclose(maxima(1.5, 2, 300), counted, rtol=1e-12)
 
 

@@ -1,0 +1,348 @@
+"""`vmap`, with the members on the last axis of every array.
+
+JAX puts them first in all that a loop carries. A row of the stored past is then scattered over
+memory, and a step takes ten times as long. Here a row is one contiguous piece, for a CPU's vector
+units and for a GPU's threads alike.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array, Int, PyTree
+
+from .._core import Tree
+from ._batching import batched_among
+from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, interpret, is_whole_row, parts_of_loop
+from ._marks import marked
+from ._platform import for_accelerator
+from ._tracing import assumption
+
+# Their parameters only name axes, which a further one at the end leaves as they are.
+_ALONG_AXES = frozenset(
+    """
+    argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rev split squeeze stack unstack
+    """.split()  # noqa: SIM905
+)
+_FEW_ENTRIES = 8
+ROWS_BY_LANE = "rows by lane"
+_Flags = tuple[bool, ...]
+
+
+class _Each(NamedTuple):
+    """A value that differs between the members."""
+
+    lanes: Any
+
+
+_VARIES = _Each(None)
+
+
+def _flags(values: Sequence[Any]) -> _Flags:
+    return tuple(isinstance(x, _Each) for x in values)
+
+
+def _wrapped(arrays: Sequence[Array], flags: Sequence[bool]) -> list[Any]:
+    return [_Each(x) if flag else x for x, flag in zip(arrays, flags, strict=True)]
+
+
+def _places(shape: Sequence[int], rows: Int[Array, " lanes"], part: Sequence[int] = ()) -> Array:
+    """In the flat array of this shape, those of one row for each lane, or of its first `part`."""
+    dtype, part = np.uint32 if math.prod(shape) < 2**32 else int, part or (1, *shape[1:])
+    starts = lax.broadcast(rows.astype(dtype) * math.prod(shape[1:]), part[:-1])
+    return starts + lax.iota(dtype, math.prod(part)).reshape(part)
+
+
+def _rows_by_lane(array: Array, rows: Int[Array, " lanes"]) -> Array:
+    """A gather from the flat array, with a flat list of places, is by far the quickest kind."""
+
+    def taken(places: Array) -> Array:
+        if array.size.bit_count() == 1:
+            places &= array.size - 1  # so that the compiler drops its test of the bounds
+        return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    entries, shape = math.prod(array.shape[1:-1]), (1, *array.shape[1:])
+    if entries > _FEW_ENTRIES:
+        return taken(_places(array.shape, rows))
+    first = _places(array.shape, rows, rows.shape)
+    if not for_accelerator():  # worked out for all lanes at once, where a gather takes them in turn
+        first = lax.optimization_barrier(first)
+    return jnp.stack([taken(first + i * rows.size) for i in range(entries)]).reshape(shape)
+
+
+def _with_rows_by_lane(array: Array, new: Array, rows: Int[Array, " lanes"]) -> Array:
+    if for_accelerator():
+        flat = array.ravel().at[_places(array.shape, rows)]
+        promises = {"unique_indices": True, "wrap_negative_indices": False}
+        return flat.set(new, mode="promise_in_bounds", **promises).reshape(array.shape)
+
+    # A scatter would keep the loop around it from being fused.
+    def write(lane: Array, array: Array) -> Array:
+        at_lane = partial(lax.dynamic_index_in_dim, index=lane, allow_negative_indices=False)
+        own, row = at_lane(new, axis=new.ndim - 1), at_lane(rows)
+        place = row[0].astype(lane.dtype), *[0 * lane] * (array.ndim - 2), lane
+        return lax.dynamic_update_slice(array, own, place, allow_negative_indices=False)
+
+    return lax.fori_loop(0, rows.size, write, array)
+
+
+class _Reach:
+    """Which results differ between the members, given which inputs do."""
+
+    def __init__(self) -> None:
+        # The key is kept, so that its id stays its own.
+        self._known: dict[tuple[int, _Flags], tuple[object, _Flags]] = {}
+
+    def _remembered(self, key: object, flags: _Flags, find: Callable[[], _Flags]) -> _Flags:
+        if (id(key), flags) not in self._known:
+            self._known[id(key), flags] = key, find()
+        return self._known[id(key), flags][1]
+
+    def of_function(self, closed: core.ClosedJaxpr, flags: _Flags) -> _Flags:
+        def rule(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+            return [_VARIES if x else None for x in self.of_equation(eqn, _flags(inputs))]
+
+        inputs: list[Any] = [_VARIES if x else None for x in flags]
+        return self._remembered(
+            closed.jaxpr, flags, lambda: _flags(interpret(closed, inputs, rule))
+        )
+
+    def _settled(
+        self, body: core.ClosedJaxpr, before: _Flags, carry: _Flags, *after: bool
+    ) -> _Flags:
+        found = self.of_function(body, (*before, *carry, *after))
+        wider = tuple(map(max, carry, found))
+        if wider == carry:
+            return *carry, *found[len(carry) :]
+        return self._settled(body, before, wider, *after)
+
+    def of_equation(self, eqn: core.JaxprEqn, flags: _Flags) -> _Flags:
+        name, params, count = eqn.primitive.name, eqn.params, len(eqn.outvars)
+        if not any(flags) or name in ELEMENTWISE or name in _ALONG_AXES:
+            return (any(flags),) * count
+        if name == "scan":
+            constants, carry, rows = parts_of_loop(eqn, flags)
+            return self._settled(params["jaxpr"], constants, carry, *rows)
+        if name == "while":
+            _, constants, carry = parts_of_loop(eqn, flags)
+            carry = self._settled(params["body_jaxpr"], constants, carry)
+            return (True,) * count if self.stops_apart(eqn, flags, carry) else carry
+        if name == "cond":
+            found = [self.of_function(branch, flags[1:]) for branch in params["branches"]]
+            return tuple(flags[0] or any(x) for x in zip(*found, strict=True))
+        if name != "custom_vmap_call" and (called := called_jaxpr(eqn)) is not None:
+            return self.of_function(called, flags)
+        if eqn.primitive.multiple_results or name.startswith("unvmap"):
+            return self._remembered(eqn, flags, partial(_as_jax_finds, eqn, flags))
+        return (True,)
+
+    def stops_apart(self, loop: core.JaxprEqn, flags: _Flags, carry: _Flags) -> bool:
+        constants = parts_of_loop(loop, flags)[0]
+        return self.of_function(loop.params["cond_jaxpr"], (*constants, *carry))[0]
+
+
+def _as_jax_finds(eqn: core.JaxprEqn, flags: _Flags) -> _Flags:
+    found, avals = [], [x.aval for x in eqn.invars]
+    pairs: Any = zip(avals, flags, strict=True)
+    shapes = [jax.ShapeDtypeStruct((2,) * flag + x.shape, x.dtype) for x, flag in pairs]
+    axes = tuple(0 if flag else None for flag in flags)
+    jax.eval_shape(jax.vmap(lambda *x: found.extend(batched_among(bind(eqn, x))), axes), *shapes)
+    return tuple(found)
+
+
+class _Batcher:
+    """A rule for `interpret`."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.reach = lanes, _Reach()
+
+    def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+        """With lanes, and broadcast to this shape for each member."""
+        varies = isinstance(value, _Each)
+        array = value.lanes if varies else value
+        own = np.shape(array)[: np.ndim(array) - varies]
+        shape = own if shape is None else shape
+        if varies and own == shape:
+            return array
+        axes = (*range(len(own)), *[len(shape)] * varies)
+        return lax.broadcast_in_dim(array, (*shape, self.lanes), axes)
+
+    def _as_flagged(self, values: Sequence[Any], flags: Sequence[bool]) -> list[Array]:
+        return [self.spread(x) if flag else x for x, flag in zip(values, flags, strict=True)]
+
+    def __call__(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+        name, flags = eqn.primitive.name, _flags(inputs)
+        if not any(flags):
+            return bind(eqn, inputs)
+        if name != "custom_vmap_call" and (called := called_jaxpr(eqn)) is not None:
+            return interpret(called, inputs, self)
+        varying = self.reach.of_equation(eqn, flags)
+        if name in ELEMENTWISE:
+            outputs = self._elementwise(eqn, inputs)
+        elif name in _ALONG_AXES:
+            outputs = bind(eqn, list(map(self.spread, inputs)))
+        else:
+            rule = _RULES.get(name)
+            outputs = rule(self, eqn, inputs, varying) if rule else None
+        if outputs is None:
+            in_axes, out_axes = ([-1 if x else None for x in xs] for xs in (flags, varying))
+            arrays = [x.lanes if isinstance(x, _Each) else x for x in inputs]
+            outputs = jax.vmap(partial(bind, eqn), (in_axes,), out_axes)(arrays)
+        return _wrapped(outputs, varying)
+
+    def _elementwise(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Array]:
+        shape, strict = eqn.outvars[0].aval.shape, eqn.primitive.name in ("select_n", "clamp")  # pyright: ignore
+        bare = [not (strict or isinstance(x, _Each) or np.ndim(x)) for x in inputs]
+        pairs = zip(inputs, bare, strict=True)
+        return bind(eqn, [x if is_bare else self.spread(x, shape) for x, is_bare in pairs])
+
+    def broadcast(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array]:
+        shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+        return [lax.broadcast_in_dim(inputs[0].lanes, (*shape, self.lanes), (*axes, len(shape)))]
+
+    def reshape(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+        if eqn.params["dimensions"] is not None:
+            return None
+        return [lax.reshape(inputs[0].lanes, (*eqn.params["new_sizes"], self.lanes))]
+
+    def gather(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+        if isinstance(inputs[1], _Each):
+            return None
+        numbers, rank = eqn.params["dimension_numbers"], eqn.outvars[0].aval.ndim  # pyright: ignore
+        wider = {
+            "dimension_numbers": numbers._replace(offset_dims=(*numbers.offset_dims, rank)),
+            "slice_sizes": (*eqn.params["slice_sizes"], self.lanes),
+        }
+        return bind(eqn.replace(params=eqn.params | wider), [inputs[0].lanes, inputs[1]])
+
+    def scatter(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+        array, places, new = inputs
+        if isinstance(places, _Each):
+            return None
+        numbers, new = eqn.params["dimension_numbers"], self.spread(new)
+        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, new.ndim - 1))
+        wider = eqn.replace(params=eqn.params | {"dimension_numbers": numbers})
+        return bind(wider, [self.spread(array), places, new])
+
+    def read(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+        array, *place = inputs
+        if place and not any(_flags(place)):
+            wider = eqn.params | {"slice_sizes": (*eqn.params["slice_sizes"], self.lanes)}
+            return bind(eqn.replace(params=wider), [array.lanes, *place, jnp.zeros_like(place[0])])
+        if not (is_whole_row(eqn) and isinstance(array, _Each)):
+            return None
+        rows = jnp.clip(self.spread(place[0]), 0, len(array.lanes) - 1)
+        return [marked(_rows_by_lane, ROWS_BY_LANE)(array.lanes, rows)]
+
+    def write(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+        (array, new), place = map(self.spread, inputs[:2]), inputs[2:]
+        if place and not any(_flags(place)):
+            return bind(eqn, [array, new, *place, jnp.zeros_like(place[0])])
+        if not is_whole_row(eqn):
+            return None
+        return [_with_rows_by_lane(array, new, jnp.clip(self.spread(place[0]), 0, len(array) - 1))]
+
+    def scan(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array]:
+        constants, carry, rows = parts_of_loop(eqn, inputs)
+        count, by_row = len(carry), _flags(rows)
+
+        def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            given = [*constants, *_wrapped(carry, varying[:count]), *_wrapped(row, by_row)]
+            found = self._as_flagged(interpret(eqn.params["jaxpr"], given, self), varying)
+            return found[:count], found[count:]
+
+        options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+        start = self._as_flagged(carry, varying[:count])
+        last, stacked = lax.scan(body, start, self._as_flagged(rows, by_row), **options)
+        return [*last, *stacked]
+
+    def loop(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array] | None:
+        if self.reach.stops_apart(eqn, _flags(inputs), varying):
+            return None
+        of_condition, constants, start = parts_of_loop(eqn, inputs)
+
+        def goes_on(carry: list[Array]) -> Array:
+            given = [*of_condition, *_wrapped(carry, varying)]
+            return interpret(eqn.params["cond_jaxpr"], given, self)[0]
+
+        def body(carry: list[Array]) -> list[Array]:
+            given = [*constants, *_wrapped(carry, varying)]
+            return self._as_flagged(interpret(eqn.params["body_jaxpr"], given, self), varying)
+
+        return lax.while_loop(goes_on, body, self._as_flagged(start, varying))
+
+    def branch(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array] | None:
+        if isinstance(inputs[0], _Each) or eqn.params.get("branches_platforms"):
+            return None
+
+        def taken(branch: core.ClosedJaxpr) -> list[Array]:
+            return self._as_flagged(interpret(branch, inputs[1:], self), varying)
+
+        return lax.switch(inputs[0], [partial(taken, x) for x in eqn.params["branches"]])
+
+
+# A rule that returns None leaves the equation to `jax.vmap`.
+_RULES: dict[str, Callable[..., list[Array] | None]] = {
+    "broadcast_in_dim": _Batcher.broadcast,
+    "reshape": _Batcher.reshape,
+    "gather": _Batcher.gather,
+    "scatter": _Batcher.scatter,
+    "scatter-add": _Batcher.scatter,
+    "dynamic_slice": _Batcher.read,
+    "dynamic_update_slice": _Batcher.write,
+    "scan": _Batcher.scan,
+    "while": _Batcher.loop,
+    "cond": _Batcher.branch,
+}
+
+
+def _traced_for_one(fn: Callable[[Any], PyTree], members: PyTree) -> tuple[core.ClosedJaxpr, Any]:
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members)
+    return jax.make_jaxpr(lambda x: fn(x), return_shape=True)(one)
+
+
+def _across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
+    (closed, shapes), batcher = _traced_for_one(fn, members), _Batcher(lanes)
+    given: list[Any] = [_Each(jnp.moveaxis(x, 0, -1)) for x in jax.tree.leaves(members)]
+    found = (jnp.moveaxis(batcher.spread(x), -1, 0) for x in interpret(closed, given, batcher))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+@assumption("batches run several times more slowly")
+def _can_lay_out() -> bool:
+    def member(row: Array) -> Array:
+        def step(ring: Array, i: Array) -> tuple[Array, None]:
+            return lax.dynamic_update_index_in_dim(ring, ring[row] + 1, i, 0), None
+
+        return lax.while_loop(
+            lambda x: x[0] < 1,
+            lambda x: (x[0] + 1, lax.scan(step, x[1], jnp.arange(3))[0]),
+            (0, jnp.zeros(3)),
+        )[1]
+
+    lowered = jax.jit(lambda rows: _across_lanes(member, rows, 2)).lower(np.arange(2))
+    return "tensor<3x2xf" in lowered.as_text()
+
+
+def across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
+    """`jax.vmap(fn)(members)`. Custom derivatives are lost, so it must come after any others."""
+    if _can_lay_out():
+        return _across_lanes(fn, members, lanes)
+    return jax.vmap(fn, axis_size=lanes)(members)
+
+
+def differs_between(fn: Callable[[Any], PyTree], members: PyTree) -> bool:
+    """Whether any result of `fn` may differ between these members."""
+    if not _can_lay_out():
+        return True
+    closed, _ = _traced_for_one(fn, members)
+    return any(_Reach().of_function(closed, (True,) * len(closed.in_avals)))
