@@ -5,11 +5,11 @@ Nothing experimental is imported until it is needed, and each use rests on an `a
 
 from ._batching import (
     any_member,
+    any_member_lately,
     depends_on_argument,
     eigenvalues,
     in_tiles,
     into_tiles,
-    map_in_turn,
     most_of_members,
 )
 from ._compiling import Function, quick_jit
@@ -17,14 +17,14 @@ from ._compiling import enable_compilation_cache as enable_compilation_cache
 from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
-from ._isolation import isolated
+from ._isolation import isolated, map_in_turn
 from ._jaxprs import expose_closure
 from ._lanes import across_lanes, differs_between
 from ._marks import marked, replace_marked
 from ._mending import mended
-from ._platform import for_accelerator, on_cpu
+from ._platform import for_accelerator, steps_in_a_block
 from ._random import normal_draws
-from ._splitting import Split, split
+from ._splitting import Split, inputs_read, split
 from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of
 from ._tracing import concrete, concrete_tree, is_eager, on_host

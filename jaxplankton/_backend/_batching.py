@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, ArrayLike, Bool, Complex, Inexact, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Inexact, Int, PyTree
 
 from .._core import Flag, Scalar, Tree
+from ._marks import marked
 from ._platform import for_accelerator
+
+ONCE_A_BLOCK = "once a block"
 
 # Batched, LAPACK waits on the thread pool that it runs in, and two such calls can deadlock.
 _eigenvalues_in_turn = sequential_vmap(jnp.linalg.eigvals)
@@ -36,6 +39,18 @@ def any_member(flag: Flag) -> Flag:
 @any_member.def_vmap
 def _(size: int, batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Flag, bool]:
     return any_member(flags.any()), False
+
+
+@custom_vmap
+def any_member_lately(flag: Flag) -> Flag:
+    """`any_member`, where the answer may be as old as a block of steps. On an accelerator a fresh
+    one would have all members wait for each other at every step."""
+    return flag
+
+
+@any_member_lately.def_vmap
+def _(size: int, batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Flag, bool]:
+    return any_member_lately(marked(jnp.any, ONCE_A_BLOCK)(flags)), False
 
 
 @custom_vmap
@@ -76,25 +91,6 @@ def batched_among(leaves: list[Array]) -> list[bool]:
 
     probe(leaves)
     return found
-
-
-def map_in_turn(fn: Callable[[Any], Tree], rows: PyTree, count: Int[ArrayLike, ""]) -> Tree:
-    """`fn` of the first `count` rows; the results of the others mean nothing.
-
-    This is for members whose loops share no steps. A CPU takes them in turn, so that each loop
-    is fused and stops in its own time.
-    """
-    if for_accelerator():
-        return jax.vmap(fn)(rows)
-    once = jax.jit(fn)
-
-    def blank(row: PyTree) -> Tree:
-        return jax.tree.map(jnp.zeros_like, once.eval_shape(row))
-
-    def visit(number: Array, row: PyTree) -> tuple[Array, Tree]:
-        return number + 1, lax.cond(jnp.less(number, count), once, blank, row)
-
-    return lax.scan(visit, jnp.zeros((), int), rows)[1]
 
 
 def into_tiles(members: Int[np.ndarray, " members"], lanes: int) -> Int[np.ndarray, "tiles lanes"]:

@@ -16,11 +16,13 @@ from ._tracing import assumption, on_host
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-@cache
 def cpu_options(**options: Any) -> dict[str, Any]:
     """These compiler options, or none on another back end or a version of XLA without them."""
-    if not on_cpu():
-        return {}
+    return _if_known(**options) if on_cpu() else {}
+
+
+@cache
+def _if_known(**options: Any) -> dict[str, Any]:
     try:
         jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
@@ -36,6 +38,7 @@ def quick_jit(*static: int) -> Callable[[Function], Function]:
         nested = jax.jit(fn, static_argnums=static)
 
         @cache
+        @on_host()
         def alone() -> Callable[..., Any]:
             # XLA's older CPU emitters compile scalar code in half the time, and it runs as fast.
             options = cpu_options(xla_cpu_use_fusion_emitters=False)

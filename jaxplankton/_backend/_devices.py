@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -16,9 +16,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
-from ._batching import map_in_turn
 from ._compiling import cpu_options
 from ._fusion import fused
+from ._isolation import map_in_turn
 from ._platform import CPU_LANES, for_accelerator, on_cpu
 from ._threads import cores
 from ._tracing import assumption
@@ -94,24 +94,27 @@ def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
     return not _sees_libraries() or any(map(is_large_batch, _library_inputs(lowered)))
 
 
-@lru_cache(maxsize=64)
-def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
-    """`fn` compiled for a round of tiles, and the lock to hold while it runs."""
-
-    def one(arrays: PyTree, tile: Tile) -> PyTree:
-        shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
-        return fused(fn)(*shared, tile)
+def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...]) -> Any:
+    """`fn`, jitted for (the shared arrays, a stack of tiles, how many of those are in use)."""
 
     def on_device(arrays: PyTree, tiles: Tile, count: Int[Array, ""]) -> PyTree:
+        shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
         if len(jax.tree.leaves(tiles)[0]) > 1:
-            return map_in_turn(partial(one, arrays), tiles, count)
-        return jax.tree.map(lambda x: x[None], one(arrays, jax.tree.map(lambda x: x[0], tiles)))
+            return map_in_turn(fn, shared, tiles, count)
+        found = fused(fn)(*shared, jax.tree.map(lambda x: x[0], tiles))
+        return jax.tree.map(lambda x: x[None], found)
 
     split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
     specs = {"in_specs": (PartitionSpec(), split, PartitionSpec()), "out_specs": split}
     spread = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
+    return jax.jit(on_device if len(devices) == 1 else spread)
+
+
+@lru_cache(maxsize=64)
+def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
+    """The same compiled, and the lock to hold while it runs."""
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
-    lowered = jax.jit(on_device if len(devices) == 1 else spread).lower(*examples)
+    lowered = for_a_round(fn, static, devices).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
     return lowered.compile(cpu_options(xla_cpu_prefer_vector_width=512)), turn
 

@@ -10,7 +10,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,26 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._core import Tree, is_traced
+from ._blocks import in_blocks
 from ._compiling import Function
 from ._jaxprs import (
     CALLS,
     ELEMENTWISE,
-    as_body,
     bind,
     called_jaxpr,
     evaluate,
     given_to,
+    has_loop,
     interpret,
     nested_equations,
     pruned,
     variables,
+    with_bodies,
 )
-from ._platform import on_cpu
+from ._platform import for_accelerator
 from ._streamline import streamlined, tagged
 from ._tracing import assumption
 
-_LOOPS = ("scan", "while")
 # XLA hands products and larger sums to a library, which a single unit cannot call.
 _LIBRARY_ABOVE = 2048
 # What XLA is known to compile inside one unit. Library calls, sorts and scatters are not.
@@ -51,12 +52,8 @@ _FUSIBLE = ELEMENTWISE | frozenset(
 )
 
 
-def _has_loop(eqns: list[core.JaxprEqn]) -> bool:
-    return any(eqn.primitive.name in _LOOPS for eqn in nested_equations(eqns))
-
-
 def _is_worth_a_unit(eqns: list[core.JaxprEqn]) -> bool:
-    return _has_loop(eqns) or sum(1 for _ in nested_equations(eqns)) >= int(
+    return has_loop(eqns) or sum(1 for _ in nested_equations(eqns)) >= int(
         os.environ.get("UN", 10**9)
     )
 
@@ -75,7 +72,7 @@ def _is_fusible(eqn: core.JaxprEqn) -> bool:
 
 
 def _with_loops_streamlined(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-    if _has_loop([eqn]) and (called := called_jaxpr(eqn)) is not None:
+    if has_loop([eqn]) and (called := called_jaxpr(eqn)) is not None:
         return interpret(called, inputs, _with_loops_streamlined)
     return streamlined(eqn, inputs)
 
@@ -103,22 +100,11 @@ def _as_one_unit(
     return [lax.optimization_barrier((x, witness))[0] for x in outputs]
 
 
-def _rewritten(value: Any) -> Any:
-    """A loop's or a branch's parameter, with the loops inside it fused."""
-    if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
-        return tuple(map(_rewritten, value))
-    if not isinstance(value, core.ClosedJaxpr):
-        return value
-    return as_body(lambda *args: _in_units(value, args), value)
-
-
 def _within(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     """Apply an equation that is in no unit, with units inside it."""
     if (called := called_jaxpr(eqn)) is not None and _is_worth_a_unit([eqn]):
         return _in_units(called, inputs)
-    if eqn.primitive.name in (*_LOOPS, "cond") and _has_loop([eqn]):
-        eqn = eqn.replace(params={key: _rewritten(value) for key, value in eqn.params.items()})
-    return bind(eqn, inputs)
+    return bind(with_bodies(eqn, _in_units) if has_loop([eqn]) else eqn, inputs)
 
 
 def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
@@ -159,14 +145,16 @@ def _can_fuse() -> bool:
 
 
 def fused(fn: Function) -> Function:
-    """`fn`, with each loop of plain operations compiled as one unit, on a CPU.
+    """`fn`, with each loop of plain operations compiled as one unit; on an accelerator, in blocks.
 
     Use it inside `jit`, around the derivative and the `vmap` rather than within them; `isolated`
     sees to that. Setting JAXPLANKTON_FUSE=0 turns it off.
     """
 
     def wrapped(*args: PyTree) -> PyTree:
-        if on_cpu() and os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
+        if for_accelerator():
+            return in_blocks(lambda: fn(*args))
+        if os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
             return _fused_call(lambda: fn(*args))
         return fn(*args)
 

@@ -2,8 +2,9 @@
 
 It is one primitive, and each transform of it is the same primitive around the transformed
 function. That gives what plain tracing cannot. A batch is laid out, and its loops are fused, after
-every transform. A gradient in few inputs can be taken in forward mode. And the reverse pass of each member is its own, so a failed member whose result goes
-unused sends back zero rather than 0 * NaN to the inputs that it shares with the others.
+every transform. A gradient in few inputs can be taken in forward mode. And the reverse pass of each
+member is its own, so a failed member whose result goes unused sends back zero rather than 0 * NaN
+to the inputs that it shares with the others.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._core import Tree
 from ._fusion import fused
@@ -218,9 +219,7 @@ def _primitive() -> core.Primitive:
     call.def_abstract_eval(_shapes)
     ad.primitive_jvps[call], ad.primitive_transposes[call] = _jvp, _transpose
     batching.fancy_primitive_batchers[call] = _batch
-    mlir.register_lowering(call, mlir.lower_fun(lambda *args, body: body.whole(*args)))
-    shaped = mlir.lower_fun(lambda *args, body: fused(body.whole)(*args))
-    mlir.register_lowering(call, shaped, platform="cpu")
+    mlir.register_lowering(call, mlir.lower_fun(lambda *args, body: fused(body.whole)(*args)))
     return call
 
 
@@ -257,3 +256,24 @@ def isolated(
     body = _Body(flat(nested), in_turn, (), for_batches and flat(on_leaves(for_batches)))
     result = jax.tree.structure(jax.eval_shape(nested, *leaves))
     return jax.tree.unflatten(result, _primitive().bind(*leaves, body=body))
+
+
+def map_in_turn(
+    fn: Callable[..., Tree], shared: tuple[Any, ...], rows: PyTree, count: Int[ArrayLike, ""]
+) -> Tree:
+    """`fn(*shared, row)` for the first `count` rows; the results of the others mean nothing.
+
+    This is for members whose loops share no steps. A CPU takes them in turn, so that each loop
+    is fused and stops in its own time. An accelerator takes all at once.
+    """
+    if for_accelerator():
+        return jax.vmap(partial(isolated, fn, *shared))(rows)
+    once = jax.jit(partial(fused(fn), *shared))
+
+    def blank(row: PyTree) -> Tree:
+        return jax.tree.map(jnp.zeros_like, once.eval_shape(row))
+
+    def visit(number: Array, row: PyTree) -> tuple[Array, Tree]:
+        return number + 1, lax.cond(jnp.less(number, count), once, blank, row)
+
+    return lax.scan(visit, jnp.zeros((), int), rows)[1]

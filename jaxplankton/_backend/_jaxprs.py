@@ -64,6 +64,10 @@ def nested_equations(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
                 yield from nested_equations(getattr(inner, "eqns", ()))
 
 
+def has_loop(eqns: Iterable[core.JaxprEqn]) -> bool:
+    return any(eqn.primitive.name in ("scan", "while") for eqn in nested_equations(eqns))
+
+
 def called_jaxpr(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The function that a plain call runs. Inlining it drops any custom derivative."""
     key = CALLS.get(eqn.primitive.name)
@@ -110,6 +114,23 @@ def interpret(closed: core.ClosedJaxpr, args: Sequence[Array], rule: Rule) -> li
 def as_body(fn: Callable[..., Any], like: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """`fn` traced to stand in for a loop's body, which may hold constants only inside a call."""
     return jax.make_jaxpr(jax.jit(fn))(*like.in_avals)
+
+
+def with_bodies(
+    eqn: core.JaxprEqn, run: Callable[[core.ClosedJaxpr, Sequence[Array]], list[Array]]
+) -> core.JaxprEqn:
+    """If it is a loop or a branch, with `run(body, inputs)` in place of each of its bodies."""
+
+    def rewritten(value: Any) -> Any:
+        if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
+            return tuple(map(rewritten, value))
+        if not isinstance(value, core.ClosedJaxpr):
+            return value
+        return as_body(lambda *args: run(value, args), value)
+
+    if eqn.primitive.name not in ("scan", "while", "cond"):
+        return eqn
+    return eqn.replace(params={key: rewritten(value) for key, value in eqn.params.items()})
 
 
 def pruned(closed: core.ClosedJaxpr, *, keep_inputs: bool) -> tuple[core.ClosedJaxpr, list[bool]]:

@@ -21,9 +21,10 @@ from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree
 from ._batching import batched_among
-from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, interpret, is_whole_row, parts_of_loop
+from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, interpret, is_whole_row, parts_of_loop, replay
 from ._marks import marked
 from ._platform import for_accelerator
+from ._scalars import with_scalar_steps
 from ._tracing import assumption
 
 # Their parameters only name axes, which a further one at the end leaves as they are.
@@ -33,7 +34,7 @@ _ALONG_AXES = frozenset(
     reduce_sum rev split squeeze stack unstack
     """.split()  # noqa: SIM905
 )
-_FEW_ENTRIES = 8
+FEW_ENTRIES = 8
 ROWS_BY_LANE = "rows by lane"
 _Flags = tuple[bool, ...]
 
@@ -71,7 +72,7 @@ def _rows_by_lane(array: Array, rows: Int[Array, " lanes"]) -> Array:
         return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     entries, shape = math.prod(array.shape[1:-1]), (1, *array.shape[1:])
-    if entries > _FEW_ENTRIES:
+    if entries > FEW_ENTRIES:
         return taken(_places(array.shape, rows))
     first = _places(array.shape, rows, rows.shape)
     if not for_accelerator():  # worked out for all lanes at once, where a gather takes them in turn
@@ -311,6 +312,8 @@ def _traced_for_one(fn: Callable[[Any], PyTree], members: PyTree) -> tuple[core.
 
 
 def _across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
+    if for_accelerator():
+        fn = partial(lambda plain, x: replay(lambda: plain(x), with_scalar_steps), fn)
     (closed, shapes), batcher = _traced_for_one(fn, members), _Batcher(lanes)
     given: list[Any] = [_Each(jnp.moveaxis(x, 0, -1)) for x in jax.tree.leaves(members)]
     found = (jnp.moveaxis(batcher.spread(x), -1, 0) for x in interpret(closed, given, batcher))

@@ -11,6 +11,7 @@ import jax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from .._core import Tree
 from ._jaxprs import bind, evaluate, interpret, pruned, replay, variables
 from ._tracing import assumption
 
@@ -80,13 +81,21 @@ def _split(fn: Callable[[Any, Any], PyTree], present: PyTree, parts: list[PyTree
     return Split([partial(digest, i) for i in range(len(parts))], joined)
 
 
-@assumption("a batch also stores the past of states that no delay reads")
+@assumption("the past is also stored of states that no delay reads")
 def _can_split() -> bool:
     def trial(x: Array) -> list[Array]:
         (digest,), joined = _split(jax.jit(lambda a, b: a + b[0][0] * b[0][1]), x, [(x, x, x)])
         return [*digest((x, x, x)), joined(x, [[x]])]
 
     return len(jax.eval_shape(trial, 1.0)) == 2
+
+
+def inputs_read(fn: Callable[[Tree], PyTree], argument: Tree) -> Tree:
+    """For each array of the argument, whether `fn` may read it."""
+    if not _can_split():
+        return jax.tree.map(lambda _: True, argument)
+    _, read = pruned(jax.make_jaxpr(fn)(argument), keep_inputs=False)
+    return jax.tree.unflatten(jax.tree.structure(argument), read)
 
 
 def split(fn: Callable[[Any, Any], PyTree], present: PyTree, parts: list[PyTree]) -> Split:

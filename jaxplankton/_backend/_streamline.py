@@ -19,7 +19,8 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
-from .._core import Tree
+from .._core import Tree, is_traced
+from ._elementary import log, power
 from ._jaxprs import (
     ELEMENTWISE,
     Rule,
@@ -29,6 +30,7 @@ from ._jaxprs import (
     interpret,
     parts_of_loop,
     pruned,
+    replay,
     variables,
 )
 
@@ -38,6 +40,7 @@ _REPEAT_LIMIT, _REPEAT_LIMIT_OF_FLAGS = 6, 24
 # So is one that ends a longer chain than this, or the processor would wait for each link in turn.
 _LONGEST_CHAIN = 8
 _DEAR = frozenset({"div", "exp", "expm1", "gather", "log", "log1p", "pow", "sqrt", "tanh"})
+_ELEMENTARY, _SHORTEST_VECTOR = {"log": log, "pow": power}, 8
 _FREE = frozenset({"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"})
 _STORED_ANYWAY = {"dynamic_update_slice", "scatter", "scatter-add", "scan", "while", "cond"}
 
@@ -53,6 +56,22 @@ def _key_of(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer) or np.ndim(value):
         return id(value)
     return str(jax.typeof(value)), np.asarray(value).tobytes()
+
+
+def _quicker(eqn: core.JaxprEqn, inputs: list[Array]) -> Callable[..., Array] | None:
+    """A function that takes a vector at a time, where XLA's own would not."""
+    name, result = eqn.primitive.name, cast(Any, eqn.outvars[0].aval if eqn.outvars else None)
+    if name not in _ELEMENTARY or result.size < _SHORTEST_VECTOR:
+        return None
+    # XLA turns these into products and roots.
+    simple = (
+        name == "pow" and not is_traced(inputs[1]) and np.isin(inputs[1], (-1, 0.5, 1, 2, 3)).all()
+    )
+    return (
+        None
+        if simple or any(jax.typeof(x).dtype != np.float64 for x in inputs)
+        else _ELEMENTARY[name]
+    )
 
 
 def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
@@ -75,6 +94,8 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
             real = name == "div" and jnp.issubdtype(jnp.result_type(*inputs), jnp.floating)
             if real and is_fixed(inputs[1]) and not invariant:
                 outputs = [lax.mul(inputs[0], lax.reciprocal(inputs[1]))]
+            elif not invariant and (quicker := _quicker(eqn, inputs)) is not None:
+                outputs = [replay(lambda: quicker(*inputs), rule)]
             else:
                 outputs = nested(eqn, inputs)
             # The inputs are kept, so that their ids stay theirs.

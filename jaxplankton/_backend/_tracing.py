@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._core import Tree, is_traced, warn
+from ._platform import cpu_by_default
 
 _zero = jax.jit(lambda: 0)
 
@@ -45,8 +46,11 @@ def _outside_traces() -> AbstractContextManager[object]:
 
 @contextmanager
 def on_host() -> Generator[None]:
-    """Compute with known values at once, also while `jit` is tracing. It can be a decorator."""
-    with _outside_traces():
+    """Compute with known values at once, also while `jit` is tracing. It can be a decorator.
+
+    Such work is serial, as continuation is, so it stays on the CPU where there is an accelerator.
+    """
+    with _outside_traces(), cpu_by_default():
         yield
 
 

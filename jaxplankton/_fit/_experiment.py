@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._backend import cores, in_threads, into_tiles, on_cpu
-from .._core import AnyArray, Status, Tree
+from .._backend import cores, for_accelerator, in_threads, into_tiles
+from .._core import AnyArray, Status, Tree, power_of_two
 from .._data import Series
 from .._run import Limits, Plan, plan_for, with_room_for_stops
 from .._system import History, System
@@ -21,6 +21,7 @@ from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
 NOT_FREE = -1
 
 _WIDTH_STEP = 64
+_LEAST_FOR_ACCELERATOR = 128  # members in a tile, so that one compilation serves a default search
 _CHUNK = 32
 _HISTORY_STEPS = 128  # a segment's past is only a short table
 _FEWEST_ROWS, _MOST_ROWS = 1024, 2**18
@@ -272,12 +273,15 @@ def _in_tiles(shooting: Shooting, batch: PyTree, rows: np.ndarray, plan: Plan) -
 
 
 def in_shared_tiles(run: Callable[[PyTree, int], Tree], batch: PyTree, rows: np.ndarray) -> Tree:
-    """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores."""
-    workers = cores() if on_cpu() else 1
-    parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * TILE)), rows.size))
+    """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores. An
+    accelerator gets them all at once."""
+    workers, size = cores(), TILE
+    if for_accelerator():
+        workers, size = 1, max(power_of_two(rows.size), _LEAST_FOR_ACCELERATOR)
+    parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * size)), rows.size))
 
     def work(number: int) -> Tree:
-        count, (padded,) = parts[number].size, into_tiles(parts[number], TILE)
+        count, (padded,) = parts[number].size, into_tiles(parts[number], size)
         found = run(jax.tree.map(lambda x: x[padded], batch), count)
         return jax.tree.map(lambda x: np.asarray(x)[:count], found)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import fused, map_in_turn
+from .._backend import map_in_turn
 from .._core import AnyArray, Scalar, Status, all_finite, first_failure, power_of_two
 from .._data import Series
 from .._filter import (
@@ -85,12 +85,13 @@ def _filter_tile(
     tile: tuple[Inputs, Array, Array, Array | None],
     count: int,
 ) -> tuple[Innovations, Array]:
-    def one(row: tuple[Inputs, Array, Array, Array | None]) -> tuple[Innovations, Array]:
+    def one(
+        filtering: Filtering, events: Events, row: tuple[Inputs, Array, Array, Array | None]
+    ) -> tuple[Innovations, Array]:
         inputs, dt, target, censored = row
-        own = events._replace(target=target, censored=censored)
-        return fused(Filtering.innovations)(filtering, inputs, own, dt)
+        return filtering.innovations(inputs, events._replace(target=target, censored=censored), dt)
 
-    return map_in_turn(one, tile, count)
+    return map_in_turn(one, (filtering, events), tile, count)
 
 
 def _padded(values: np.ndarray, size: int) -> np.ndarray:

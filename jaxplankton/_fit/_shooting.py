@@ -8,7 +8,7 @@ previous segment, the whole is one unbroken solution. The search takes two short
 import enum
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import fused, map_in_turn
+from .._backend import for_accelerator, isolated, map_in_turn
 from .._core import AnyArray, Scalar, Status
 from .._run import FixedStep, Plan, trajectory
 from .._system import History, System
@@ -165,19 +165,20 @@ def shoot(
     return ys[None], status
 
 
+def _along(shooting: Shooting, member: Member, plan: Plan, direction: Array) -> Shots:
+    def from_inputs(inputs: Array) -> tuple[Array, Array]:
+        return shoot(shooting, member._replace(inputs=inputs), plan)
+
+    ys, slopes, status = jax.jvp(from_inputs, (jnp.asarray(member.inputs),), (direction,), True)
+    return Shots(ys, status, slopes)
+
+
 def push_forward(
     shooting: Shooting, member: Member, directions: Float[Array, "directions inputs"], plan: Plan
 ) -> Shots:
     """`shoot`, and its derivative along each direction."""
-
-    def from_inputs(inputs: Array) -> tuple[Array, Array]:
-        return shoot(shooting, member._replace(inputs=inputs), plan)
-
-    def along(direction: Array) -> tuple[Array, ...]:
-        return jax.jvp(from_inputs, (jnp.asarray(member.inputs),), (direction,), has_aux=True)
-
-    ys, slopes, status = jax.vmap(along, out_axes=(None, 0, None))(directions)
-    return Shots(ys, status, slopes)
+    axes = Shots(*cast(Any, (None, None, 0)))
+    return jax.vmap(partial(_along, shooting, member, plan), out_axes=axes)(directions)
 
 
 @jax.jit
@@ -186,10 +187,15 @@ def shoot_tile(
 ) -> Shots:
     """`push_forward` for a tile of members, or `shoot` where `directions` is None."""
 
-    def one(row: tuple[Member, Array | None]) -> Shots:
+    def one(shooting: Shooting, row: tuple[Member, Array | None]) -> Shots:
         member, along = row
         if along is None:
-            return Shots(*fused(shoot)(shooting, member, plan), None)
-        return fused(push_forward)(shooting, member, along, plan)
+            return Shots(*shoot(shooting, member, plan), None)
+        return push_forward(shooting, member, along, plan)
 
-    return map_in_turn(one, (members, directions), count)
+    if directions is None or not for_accelerator():
+        return map_in_turn(one, (shooting,), (members, directions), count)
+    # Each direction of each member has a lane of its own.
+    each = jax.vmap(partial(isolated, _along, shooting), (None, None, 0))
+    ys, status, slopes = jax.vmap(each, (0, None, 0))(members, plan, directions)
+    return Shots(ys[:, 0], status[:, 0], slopes)

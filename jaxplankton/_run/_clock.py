@@ -31,7 +31,7 @@ class Clock(NamedTuple):
     t: Scalar
     whole_steps: Int[Array, ""]
     breaks_passed: Int[Array, ""]
-    last: Float[Array, " 2"]  # start and length of the last step
+    last: tuple[Scalar, Scalar]  # start and length of the last step
     ring: Float[Array, "rows 2"]
     trusted_length: Scalar  # of the step that gave `Memory.curvature`
     gaps: dict[str, Gap]  # for each lookout
@@ -61,7 +61,7 @@ class Mesh(eqx.Module):
         blank = partial(jnp.zeros, dtype=zero.dtype)
         gaps = {name: lookout.first for name, lookout in self.lookouts.items()}
         outgrown = jnp.array(False) if gaps and rows else None
-        return Clock(zero, none, none, blank(2), blank((rows, 2)), zero, gaps, outgrown)
+        return Clock(zero, none, none, (zero, zero), blank((rows, 2)), zero, gaps, outgrown)
 
     def ticked(self, clock: Clock, running: Flag, end: Scalar) -> Clock:
         """After the next step. Nodes that coincide are passed one by one, in steps of no length."""
@@ -83,7 +83,7 @@ class Mesh(eqx.Module):
             passed = [x.past_stop(gaps, first == i) for i, (x, gaps) in enumerate(watched, 1)]
             gaps = dict(zip(self.lookouts, passed, strict=True))
         counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
-        last = jnp.stack([clock.t, t - clock.t])
+        last = clock.t, t - clock.t
         return Clock(t, *counts, last, clock.ring, clock.trusted_length, gaps, clock.outgrown)
 
     def step_at(self, clock: Clock, taken: Int[Array, ""], t: Scalar) -> Int[Array, ""]:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend import Split, any_member, for_accelerator, most_of_members, split
+from .._backend import Split, any_member_lately, for_accelerator, most_of_members, split
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
 from ._flow import Flow, Variables
@@ -105,7 +105,7 @@ class Cruise(AbstractReadable[_State]):
         lines = self.write(state.lines, rows, state.taken)
         taken, length = state.taken + 1, dt
         if self.idles:
-            moving = any_member(self.is_running(state, until))
+            moving = any_member_lately(self.is_running(state, until))
             taken, node = state.taken + moving, select(moving, node, state.node)
             length = jnp.where(moving, dt, 0)
         step = Step(t, length, flow.plan.layout.read(cubics.y), (state.taken, cubics))
@@ -165,7 +165,7 @@ class Opening(NamedTuple):
         reach = -jnp.array([0, *itertools.chain(*backs)], jnp.int32).min()
         size = most_of_members(jnp.clip(reach + 1, 1, max(flow.plan.rows, 1)))
         cruise = Cruise(flow, dt, parts, size, backs, fractions, idles=kept or for_accelerator())
-        lines = self._filled(cruise, stepper.store(opened)) if looked_up else []
+        lines = self._filled(cruise, stepper.stored(opened)) if looked_up else []
         return cruise, _State(first, node, lines, cruise.read(lines, first))
 
     def _filled(self, cruise: Cruise, opened: RK4State) -> _ByStage:

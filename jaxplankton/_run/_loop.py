@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._backend import any_member, for_accelerator
+from .._backend import any_member, for_accelerator, steps_in_a_block
 from .._core import Flag, Scalar, Tree, all_finite
 from .._solve import Cubic
 from ._flow import Variables
@@ -23,12 +23,11 @@ _Record = TypeVar("_Record")
 # Reverse mode keeps this many states at each level of its nested checkpoints.
 _FAN_OUT = 32
 _STEPS_KEPT = 512  # steps whose every value it keeps at once
-# On an accelerator: the steps that share their launches, and the fewest between two waits.
-_BLOCK, _STEPS_BETWEEN_WAITS = 8, 256
+_STEPS_BETWEEN_WAITS = 256  # on an accelerator
 
 
 class Step(NamedTuple):
-    """The solution across one step, on the stepper's clock. An idle or rejected one has no length."""
+    """The solution across a step, on the stepper's clock. An idle or rejected one has no length."""
 
     start: Scalar
     length: Scalar
@@ -107,9 +106,8 @@ def run(
     grows with the logarithm. A `loose` bound is one that the run is likely to fall far short of.
     """
     length = chunk if most_steps is None else math.ceil(most_steps / math.ceil(most_steps / chunk))
-    block, in_a_row = 1, 1
+    block, in_a_row = min(steps_in_a_block(), length), 1
     if for_accelerator():
-        block = min(_BLOCK, length)
         length += -length % block
         in_a_row = math.ceil(min(_STEPS_BETWEEN_WAITS, most_steps or math.inf) / length)
 

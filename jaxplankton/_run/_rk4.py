@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import Kind, any_member
+from .._backend import Kind, any_member_lately, for_accelerator, steps_in_a_block
 from .._core import Flag, Number, Scalar, Status, all_of, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components, History, System
@@ -30,7 +30,7 @@ class Memory(NamedTuple):
     """The state of a run, with its past. It is all that a perturbation of the state touches."""
 
     node: Node
-    last: tuple[Float[Array, "4 *space"], ...]  # the cubics of the last step, not yet in the ring
+    last: tuple[Cubic, ...]  # of the last step, which may not be in the ring yet
     ring: tuple[Float[Array, "rows 4 *space"], ...]
     curvature: tuple[tuple[Array, Array], ...]  # y''/2 and y'''/6, to predict a short delay
 
@@ -106,31 +106,37 @@ class RK4(AbstractIntegrator[RK4State]):
         clock = self.mesh.first_clock(rows)
         lagged = [self._history(clock, i, -lag) for i, lag in enumerate(flow.lags)]
         field = flow.field(flow.t0, variables, lagged, _gap(clock, "rates"))
-        last, ring = (tuple(blank((*n, 4, *x.shape)) for x in stored) for n in ((), (rows,)))
+        last = tuple(Cubic(*[blank(x.shape)] * 4) for x in stored)
+        ring = tuple(blank((rows, 4, *x.shape)) for x in stored)
         curvature = tuple((0 * x, 0 * x) for x in stored if flow.plan.short_delays)
         memory = Memory(first_node(variables, field), last, ring, curvature)
         return RK4State(none, none - 1, clock, memory)
 
-    def store(self, state: RK4State) -> RK4State:
-        """Move the last step into the ring.
+    def stored(self, state: RK4State) -> RK4State:
+        """With the last step in the ring.
 
-        A step writes before it reads: the other order makes XLA copy the whole ring.
+        On a CPU that is left to the next step, since reading before writing makes XLA copy the
+        whole ring. An accelerator holds its writes back anyway, and would copy the last step.
         """
+        return state if for_accelerator() else self._store(state)
+
+    def _store(self, state: RK4State) -> RK4State:
         taken, newest, clock, memory = state
         if not memory.ring:
             return state
-        rings = tuple(with_row(r, x, newest) for r, x in zip(memory.ring, memory.last, strict=True))
-        clock = clock._replace(ring=with_row(clock.ring, clock.last, newest))
-        return RK4State(taken, newest, clock, memory._replace(ring=rings))
+        pairs = zip((clock.ring, *memory.ring), (clock.last, *memory.last), strict=True)
+        times, *rings = (with_row(ring, jnp.stack(x), newest) for ring, x in pairs)
+        clock, memory = clock._replace(ring=times), memory._replace(ring=tuple(rings))
+        return RK4State(taken, newest, clock, memory)
 
     def advance(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
         if self.noise is not None:
             kicks = self.noise.kicks(state.clock.whole_steps, self.dt)
             flow = dataclasses.replace(self.flow, kicks=kicks)
             return RK4(flow, self.end, self.mesh).advance(state, until)
-        taken, _, clock, memory = state = self.store(state)
+        taken, _, clock, memory = state = self.stored(state)
         # A member cannot wait for the others short of the end: its rows would lose their places.
-        moving = any_member(clock.t < until)
+        moving = any_member_lately(clock.t < until)
         running = moving & (clock.t < self.end)
         ticked = self.mesh.ticked(clock, running, self.end)
         length, node = ticked.t - clock.t, memory.node
@@ -146,10 +152,10 @@ class RK4(AbstractIntegrator[RK4State]):
         ticked = ticked._replace(trusted_length=trusted_length)
         if clock.outgrown is not None:
             ticked = ticked._replace(outgrown=clock.outgrown | (running & self._forgets(state)))
-        last = tuple(map(jnp.stack, cubics.y)) if memory.ring else ()
-        memory = Memory(node, last, memory.ring, curvature)
+        memory = Memory(node, cubics.y if memory.ring else (), memory.ring, curvature)
         step = Step(clock.t, length, self.flow.plan.layout.read(cubics.y), _Dense(taken, cubics))
-        return RK4State(taken + moving, taken, ticked, memory), step
+        state = RK4State(taken + moving, taken, ticked, memory)
+        return self._store(state) if for_accelerator() else state, step
 
     def _forgets(self, state: RK4State) -> Flag:
         """Whether the ring no longer reaches back as far as the longest lag."""
@@ -163,20 +169,21 @@ class RK4(AbstractIntegrator[RK4State]):
     ) -> Components:
         """The state at `t >= 0`, from the step that holds `t + side`.
 
-        Unless `store` has been applied, the last step is not in the ring yet.
+        Unless the state is `stored`, the last step may not be in the ring yet.
         """
         clock, memory = state.clock, state.memory
         if not stored and self.mesh.lookouts:
-            clock = clock._replace(ring=with_row(clock.ring, clock.last, state.newest))
+            clock = clock._replace(ring=with_row(clock.ring, jnp.stack(clock.last), state.newest))
         number = self.mesh.step_at(clock, state.taken, jnp.maximum(t + side, 0))
-        rows = jax.tree.map(lambda ring: row_of(ring, number), (clock.ring, memory.ring))
+        cubics = tuple(Cubic(*row_of(ring, number)) for ring in memory.ring)
+        rows = tuple(row_of(clock.ring, number)), cubics
         if not stored:
             rows = select(number == state.newest, (clock.last, memory.last), rows)
         (start, length), cubics = rows
         u = self._fraction(t - start, length)
         # Before the run, or ahead of it, the row is not the caller's to use; keep it finite.
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
-        return tuple(Cubic(*cubic).at(t - start, u) for cubic in cubics)
+        return tuple(cubic.at(t - start, u) for cubic in cubics)
 
     def place(self, t: Scalar) -> Place:
         since = (t - self.flow.t0).astype(self.end.dtype)
@@ -215,7 +222,8 @@ class RK4(AbstractIntegrator[RK4State]):
 
     def lead(self) -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
-        return None if self.mesh.lookouts else len(self.mesh.nodes.breaks) * self.dt
+        steps = len(self.mesh.nodes.breaks) + steps_in_a_block() - 1
+        return None if self.mesh.lookouts else steps * self.dt
 
     def _history(self, clock: Clock, lag: int, t: Scalar) -> Components:
         # Just before the start, since the state may jump there.
@@ -297,9 +305,8 @@ class FixedStep(AbstractMethod):
         dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
         mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1
         longest = jnp.max(jnp.array([0.0, *flow.lags]))
-        needed = (
-            jnp.minimum(longest / dt, whole_steps) + mesh.nodes.breaks.size + 1 + plan.spare_rows
-        )
+        spare = mesh.nodes.breaks.size + steps_in_a_block() + plan.spare_rows
+        needed = jnp.minimum(longest / dt, whole_steps) + spare
         fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
         checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
         status = first_failure(*checks, after=start.status)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._backend import Tile, across_lanes, differs_between
+from .._backend import Tile, across_lanes, differs_between, for_accelerator
 from .._core import AnyArray, Scalar, Status, all_finite, first_failure, select
 from .._run import (
     RK4,
@@ -42,7 +42,7 @@ from ._grid import SEED, member_of
 
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
 _SHORT_CHUNK = 8
-_CHUNK = 16
+_CHUNK, _LONG_CHUNK = 16, 128
 _OF_A_STRETCH = ("low", "high", "rise", "integral")
 
 
@@ -154,15 +154,17 @@ def _run_member(
     """`apart` says that the members of the tile have different timetables."""
     plan, initial, t1 = program.plan, start.variables, times.edges[-1]
     stepper, state, lead = integrator, integrator.init(initial), integrator.lead() if apart else 0.0
+    # Only with the floor does it matter how soon a state is seen to have sunk.
+    chunk = _LONG_CHUNK if for_accelerator() and not plan.floor else _CHUNK
     if program.instant is not None:
         opening = Opening.of(cast(RK4, integrator), program.instant)
-        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=_CHUNK).state
+        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=chunk).state
         stepper, state = opening.cruise(opened)
     names = tuple(x for x in program.statistics if not (program.crossings and x in _OF_A_STRETCH))
     depths, window = Depths(stepper), Statistics(names, times.transient, t1)
     standing = Standing(state, (depths.init(initial),))
     if lead is not None:
-        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=_CHUNK)
+        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=chunk)
     standing = Standing(standing.state, (*standing.records, window.init(initial)))
     true, cycle, found = as_true if plan.floor else lambda x: x, None, {}
     if program.crossings:
@@ -177,7 +179,7 @@ def _run_member(
         seen = map(true, (_seen(initial, program), low, high))
         cycle = CycleEvidence(*seen, crossings._replace(ys=true(crossings.ys)), recent.missed)
     else:
-        standing = run(stepper, standing, t1, [depths, window], chunk=_CHUNK)
+        standing = run(stepper, standing, t1, [depths, window], chunk=chunk)
 
     state, (depth, totals) = standing
     last = stepper.variables(state)
