@@ -38,7 +38,11 @@ from ._jaxprs import (
 )
 from ._lanes import FEW_ENTRIES, ROWS_BY_LANE
 from ._marks import label_of
+from ._streamline import operations_in, simplified
 from ._tracing import assumption
+
+# In a block. Beyond this XLA splits the kernel anyway, and takes minutes to compile it.
+_MOST_OPERATIONS = 3000
 
 
 def _entries(row: Array) -> list[Array]:
@@ -140,25 +144,35 @@ def _size(variable: Any) -> int:
 
 
 def _in_blocks(scan: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
-    (constants, start, rows), size = parts_of_loop(scan, inputs), scan.params["unroll"]
+    constants, start, rows = parts_of_loop(scan, inputs)
+    body = simplified(scan.params["jaxpr"], len(constants), bind, keep=(ONCE_A_BLOCK, ROWS_BY_LANE))
+    most, work = scan.params["unroll"], operations_in(body)
+    size = max(
+        n for n in range(1, most + 1) if most % n == 0 and (n - 1) * work <= _MOST_OPERATIONS
+    )
     count, blocks = len(start), scan.params["length"] // size
 
     def block(carry: list[Any], rows: list[Array]) -> tuple[list[Array], list[Array]]:
         rule, kept = _Block(), []
         for step in range(size):
             given = [*constants, *carry, *(x[step] for x in rows)]
-            found = interpret(scan.params["jaxpr"], given, rule)
+            found = interpret(body, given, rule)
             carry, kept = found[:count], [*kept, _settled(found[count:])]
         # Without the barrier, XLA would repeat the steps inside each write.
         results = [x.values if isinstance(x, _Ring) else x for x in carry]
         results, kept = lax.optimization_barrier((results, kept))
         pairs = zip(carry, results, strict=True)
         carry = [x._replace(values=new) if isinstance(x, _Ring) else new for x, new in pairs]
-        return _settled(carry), list(map(jnp.stack, zip(*kept, strict=True)))
+        # One array for all that is kept of one shape, since each takes a launch to store.
+        return _settled(carry), [jnp.array([[x[i] for i in some] for x in kept]) for some in alike]
 
+    kinds = [(x.shape, x.dtype) for x in body.out_avals[count:]]
+    alike = [[i for i, x in enumerate(kinds) if x == kind] for kind in dict.fromkeys(kinds)]
     rows = [x.reshape(blocks, size, *x.shape[1:]) for x in rows]
     last, kept = lax.scan(partial(_with_scalars_first, block), list(start), rows, length=blocks)
-    return [*last, *(lax.collapse(x, 0, 2) for x in kept)]
+    pairs = zip(alike, kept, strict=True)
+    found = {i: lax.collapse(x, 0, 2)[:, n] for some, x in pairs for n, i in enumerate(some)}
+    return [*last, *(found[i] for i in range(len(kinds)))]
 
 
 def _with_blocks(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:

@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
+from ._blocks import in_blocks
 from ._compiling import cpu_options
 from ._fusion import fused
 from ._isolation import map_in_turn
@@ -26,6 +27,8 @@ from ._tracing import assumption
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
+# Where a CPU runs an accelerator's program, that is for a test, and compiling is most of the time.
+_STAND_IN_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
@@ -101,7 +104,9 @@ def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...])
         shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
         if len(jax.tree.leaves(tiles)[0]) > 1:
             return map_in_turn(fn, shared, tiles, count)
-        found = fused(fn)(*shared, jax.tree.map(lambda x: x[0], tiles))
+        whole = partial(fn, *shared, jax.tree.map(lambda x: x[0], tiles))
+        # A CPU that stands in for an accelerator gets the very same program.
+        found = in_blocks(whole) if for_accelerator() else fused(whole)()
         return jax.tree.map(lambda x: x[None], found)
 
     split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
@@ -116,7 +121,8 @@ def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], sh
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
     lowered = for_a_round(fn, static, devices).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
-    return lowered.compile(cpu_options(xla_cpu_prefer_vector_width=512)), turn
+    options = _STAND_IN_OPTIONS if for_accelerator() else {"xla_cpu_prefer_vector_width": 512}
+    return lowered.compile(cpu_options(**options)), turn
 
 
 def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tree:

@@ -33,10 +33,11 @@ from ._jaxprs import (
     interpret,
     nested_equations,
     pruned,
+    replay,
     variables,
     with_bodies,
 )
-from ._platform import for_accelerator
+from ._platform import for_accelerator, on_cpu
 from ._streamline import streamlined, tagged
 from ._tracing import assumption
 
@@ -50,12 +51,6 @@ _FUSIBLE = ELEMENTWISE | frozenset(
     slice split squeeze stack threefry2x32 transpose unstack while
     """.split()  # noqa: SIM905
 )
-
-
-def _is_worth_a_unit(eqns: list[core.JaxprEqn]) -> bool:
-    return has_loop(eqns) or sum(1 for _ in nested_equations(eqns)) >= int(
-        os.environ.get("UN", 10**9)
-    )
 
 
 def _is_fusible(eqn: core.JaxprEqn) -> bool:
@@ -102,13 +97,13 @@ def _as_one_unit(
 
 def _within(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     """Apply an equation that is in no unit, with units inside it."""
-    if (called := called_jaxpr(eqn)) is not None and _is_worth_a_unit([eqn]):
+    if (called := called_jaxpr(eqn)) is not None and has_loop([eqn]):
         return _in_units(called, inputs)
     return bind(with_bodies(eqn, _in_units) if has_loop([eqn]) else eqn, inputs)
 
 
 def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
-    """Each stretch of equations that can be a unit becomes one."""
+    """Each loop that can be becomes a unit, with all the plain equations before and after it."""
     closed = pruned(closed, keep_inputs=True)[0]
     eqns, results, values = closed.jaxpr.eqns, closed.jaxpr.outvars, given_to(closed, args)
     last_use = {x: i for i, eqn in enumerate(eqns) for x in variables(eqn.invars)}
@@ -117,7 +112,7 @@ def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
     for is_fusible, group in itertools.groupby(eqns, _is_fusible):
         stretch = list(group)
         done += len(stretch)
-        if not (is_fusible and _is_worth_a_unit(stretch)):
+        if not (is_fusible and has_loop(stretch)):
             evaluate(stretch, values, (), _within)
             continue
         read = variables(x for eqn in stretch for x in eqn.invars)
@@ -144,6 +139,15 @@ def _can_fuse() -> bool:
     return "xla_cpu_small_call" in lowered.as_text() and float(lowered.compile()(0.0)) == 5.625
 
 
+def _for_accelerator(fn: Callable[[], Tree]) -> Tree:
+    blocked = jax.jit(lambda: in_blocks(fn))
+    if not (on_cpu() and _can_fuse()):
+        return blocked()
+    # A CPU that stands in for one would repeat a whole block for each of its results.
+    on_a_cpu = functools.partial(replay, blocked, _with_loops_streamlined)
+    return lax.platform_dependent(cpu=on_a_cpu, default=blocked)
+
+
 def fused(fn: Function) -> Function:
     """`fn`, with each loop of plain operations compiled as one unit; on an accelerator, in blocks.
 
@@ -153,7 +157,7 @@ def fused(fn: Function) -> Function:
 
     def wrapped(*args: PyTree) -> PyTree:
         if for_accelerator():
-            return in_blocks(lambda: fn(*args))
+            return _for_accelerator(lambda: fn(*args))
         if os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
             return _fused_call(lambda: fn(*args))
         return fn(*args)

@@ -8,7 +8,7 @@ repeats the work several times over. A barrier on a shared value makes XLA store
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from typing import Any, cast
 
 import jax
@@ -28,11 +28,14 @@ from ._jaxprs import (
     bind,
     called_jaxpr,
     interpret,
+    nested_equations,
     parts_of_loop,
     pruned,
     replay,
     variables,
 )
+from ._marks import label_of
+from ._platform import for_accelerator
 
 # A shared value is stored once repeating it would cost more operations than this. Flags are
 # dearer to store, since they must be packed into bytes.
@@ -45,13 +48,6 @@ _FREE = frozenset({"broadcast_in_dim", "convert_element_type", "reshape", "squee
 _STORED_ANYWAY = {"dynamic_update_slice", "scatter", "scatter-add", "scan", "while", "cond"}
 
 
-def _retrace(
-    body: core.ClosedJaxpr, rule_for: Callable[[tuple[Array, ...]], Rule]
-) -> core.ClosedJaxpr:
-    traced = jax.make_jaxpr(lambda *args: interpret(body, args, rule_for(args)))(*body.in_avals)
-    return pruned(traced, keep_inputs=True)[0]
-
-
 def _key_of(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer) or np.ndim(value):
         return id(value)
@@ -61,21 +57,15 @@ def _key_of(value: Any) -> Hashable:
 def _quicker(eqn: core.JaxprEqn, inputs: list[Array]) -> Callable[..., Array] | None:
     """A function that takes a vector at a time, where XLA's own would not."""
     name, result = eqn.primitive.name, cast(Any, eqn.outvars[0].aval if eqn.outvars else None)
-    if name not in _ELEMENTARY or result.size < _SHORTEST_VECTOR:
+    if name not in _ELEMENTARY or result.size < _SHORTEST_VECTOR or for_accelerator():
         return None
     # XLA turns these into products and roots.
-    simple = (
-        name == "pow" and not is_traced(inputs[1]) and np.isin(inputs[1], (-1, 0.5, 1, 2, 3)).all()
-    )
-    return (
-        None
-        if simple or any(jax.typeof(x).dtype != np.float64 for x in inputs)
-        else _ELEMENTARY[name]
-    )
+    if name == "pow" and not is_traced(inputs[1]) and np.isin(inputs[1], (-1, 0.5, 1, 2, 3)).all():
+        return None
+    return _ELEMENTARY[name] if all(jax.typeof(x).dtype == np.float64 for x in inputs) else None
 
 
-def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
-    """Inline calls, share repeated operations, and multiply by the inverse of an invariant."""
+def _simplifier(invariants: tuple[Array, ...], nested: Rule, keep: Container[Hashable]) -> Rule:
     fixed = {id(x): x for x in invariants}
     seen: dict[Hashable, tuple[list[Array], list[Array]]] = {}
 
@@ -84,7 +74,7 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
 
     def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
         name = eqn.primitive.name
-        if (called := called_jaxpr(eqn)) is not None:
+        if label_of(eqn) not in keep and (called := called_jaxpr(eqn)) is not None:
             return interpret(called, inputs, rule)
         if name == "stop_gradient":
             return inputs
@@ -104,6 +94,22 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule) -> Rule:
         return seen[key][1]
 
     return rule
+
+
+def simplified(
+    body: core.ClosedJaxpr, invariants: int, nested: Rule, keep: Container[Hashable] = ()
+) -> core.ClosedJaxpr:
+    """With repeated operations shared, products for divisions by the first so many inputs, and
+    calls inlined but for those with a label to `keep`. `nested` applies all other equations."""
+
+    def retraced(*args: Array) -> list[Array]:
+        return interpret(body, args, _simplifier(args[:invariants], nested, keep))
+
+    return pruned(jax.make_jaxpr(retraced)(*body.in_avals), keep_inputs=True)[0]
+
+
+def operations_in(body: core.ClosedJaxpr) -> int:
+    return sum(_cost(eqn) > 0 for eqn in nested_equations(body.eqns))
 
 
 def tagged(results: Tree, **attributes: str) -> Tree:
@@ -168,7 +174,7 @@ def _storer(body: core.ClosedJaxpr, invariants: int) -> Rule:
 
 
 def _streamlined_body(body: core.ClosedJaxpr, invariants: int) -> core.ClosedJaxpr:
-    simple = _retrace(body, lambda args: _simplifier(args[:invariants], streamlined))
+    simple = simplified(body, invariants, streamlined)
     return as_body(lambda *args: interpret(simple, args, _storer(simple, invariants)), body)
 
 

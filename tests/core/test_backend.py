@@ -139,7 +139,7 @@ def check_a_window():
 @pytest.mark.parametrize(
     ("module", "name", "changed", "check", "consequence"),
     [
-        (streamline, "_retrace", renamed, check_a_gradient, "not fused"),
+        (streamline, "simplified", renamed, check_a_gradient, "not fused"),
         (_fusion, "tagged", lambda x, **_: x, check_a_sweep, "not fused"),
         (_isolation, "_primitive", renamed, check_a_gradient, "under a transform"),
         (_lanes, "parts_of_loop", renamed, check_a_sweep, "batches run several times"),
