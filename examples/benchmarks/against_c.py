@@ -1,36 +1,73 @@
 """The reference sweep against the same scheme in C, on one core."""
 
+import os
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from harness import Row, timed
-from workloads import GRID, MEMBERS, STEPS, reference_sweep
+from workloads import MEMBERS, OWN_DELAYS, STEPS, batched_runs, reference_sweep
+
+import jaxplankton as jpk
+
+LKE_IN_C = Path(__file__).with_name("lke_sweep.c")
+HILL_IN_C = Path(os.environ.get("JAXPLANKTON_BASELINES", "")) / "hill_sweep.c"
+NANOSECONDS = 1e9 / MEMBERS / STEPS
 
 
-def against_c(work, grid, flags, limit, rounds):
-    with tempfile.TemporaryDirectory() as folder:
-        program, source = Path(folder) / "sweep", Path(__file__).with_name("lke_sweep.c")
-        optimised = ["-O3", "-march=native", "-ffast-math"]
-        subprocess.run(["cc", *optimised, *flags, source, "-o", program, "-lm"], check=True)
-        warm_up = timed(lambda: reference_sweep(grid), 1)
-        ours, theirs = [], []
-        # Taken in turns, so that a slow spell of the machine meets both.
-        for _ in range(rounds):
-            seconds, _, checksum = map(float, subprocess.check_output(program).split())
-            theirs.append(seconds)
-            ours.append(timed(lambda: reference_sweep(grid), 0).first)
-    # The C program takes its first sample two steps late.
-    gap = abs(float(reference_sweep(grid, transient=400.2).y_max.sum()) / checksum - 1)
-    ratio, scale = min(ours) / min(theirs), 1e9 / MEMBERS / STEPS
+class Hill(jpk.Model):
+    K: float = 0.7
+    tau: float = 2.0
+    n: float = 1.3
+    states = ("x", "y")
+
+    def delays(self):
+        return (jpk.Discrete(self.tau),)
+
+    def grazing(self, x, y):
+        return 0.8 * x**self.n / (0.25**self.n + x**self.n) * y
+
+    def rhs(self, t, y, past):
+        growth = 1.2 * y[0] * (1 - y[0] / self.K)
+        return growth - self.grazing(*y), 0.6 * self.grazing(*past[0]) - 0.25 * y[1]
+
+
+def in_turns(work, ours, theirs, peer, limit, rounds):
+    """`theirs` returns its seconds. Turns let a slow spell of the machine meet both."""
+    warm_up, _ = timed(ours, 1), theirs()
+    mine, others = np.min([(timed(ours, 0).first, theirs()) for _ in range(rounds)], 0)
     detail = (
-        f"{min(ours) * scale:.1f} against {min(theirs) * scale:.1f} ns a member and step; sums "
-        f"differ by {gap:.0e}; compile {warm_up.compile:.1f} s"
+        f"{mine * NANOSECONDS:.1f} against {others * NANOSECONDS:.1f} ns a member and step; "
+        f"compile {warm_up.compile:.1f} s"
     )
-    return Row(work, f"{ratio:.2f} x the time of C", f"at most {limit}", ratio <= limit, detail)
+    ratio = mine / others
+    return Row(
+        work, f"{ratio:.2f} x the time of {peer}", f"at most {limit}", ratio <= limit, detail
+    )
+
+
+def against_c(work, sweep, source, limit, rounds, flags=()):
+    if not source.exists():
+        return Row(work, "not run", "", None, f"JAXPLANKTON_BASELINES must hold {source.name}")
+    with tempfile.TemporaryDirectory() as folder:
+        program, optimised = Path(folder) / "sweep", ["-O3", "-march=native", "-ffast-math"]
+        subprocess.run(["cc", *optimised, *flags, source, "-o", program, "-lm"], check=True)
+
+        def printed():
+            return list(map(float, subprocess.check_output(program).split()))
+
+        row = in_turns(work, sweep, lambda: printed()[0], "C", limit, rounds)
+        # The C program takes its first sample two steps late.
+        gap = abs(float(sweep(transient=400.2).y_max.sum()) / printed()[2] - 1)
+    return row._replace(detail=f"{row.detail}; sums differ by {gap:.0e}")
+
+
+def against_sweep(work, ours, limit, rounds):
+    peer = "the reference sweep"
+    return in_turns(work, ours, lambda: timed(reference_sweep, 0).first, peer, limit, rounds)
 
 
 def single_precision():
@@ -46,22 +83,22 @@ def single_precision():
     )
 
 
-def with_regimes():
-    everything = ("min", "max", "mean", "period", "regime")
-    plain, full = timed(reference_sweep), timed(lambda: reference_sweep(stats=everything))
-    measured = f"{full.best / plain.best:.2f} x the time of min and max"
-    return Row(
-        "reference sweep with all statistics", measured, "", None, f"compile {full.compile:.1f} s"
-    )
-
-
 def run(quick):
     if shutil.which("cc") is None:
         return [Row("reference sweep", "not run", "", None, "no C compiler")]
     rounds = 1 if quick else 9
-    own = pd.DataFrame({"tau": np.linspace(1, 30, MEMBERS), "K": np.tile(GRID["K"], 16)})
-    rows = [against_c("reference sweep, one core", GRID, [], 1.2, rounds)]
-    if not quick:
-        rows += [against_c("the same, a delay for each member", own, ["-DOWN_DELAYS"], 2, rounds)]
-        rows += [single_precision(), with_regimes()]
-    return rows
+    rows = [against_c("reference sweep, one core", reference_sweep, LKE_IN_C, 1, rounds)]
+    if quick:
+        return rows
+    own = partial(reference_sweep, OWN_DELAYS)
+    hill = partial(
+        reference_sweep, {"tau": np.linspace(1, 8, 16), "K": np.linspace(0.3, 1, 256)}, Hill()
+    )
+    return [
+        *rows,
+        against_c("a delay for each member", own, LKE_IN_C, 1.5, rounds, ["-DOWN_DELAYS"]),
+        against_c("a Hill exponent", hill, HILL_IN_C, 1, rounds),
+        against_sweep("the default statistics", partial(reference_sweep, stats=None), 1.5, rounds),
+        against_sweep("the same members through vmap", batched_runs(), 4, rounds),
+        single_precision(),
+    ]

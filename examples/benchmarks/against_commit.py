@@ -1,6 +1,6 @@
 """The benchmarks' work in this checkout and in another commit, timed in turns on one core.
 
-python examples/benchmarks/against_commit.py COMMIT [name ...]
+python examples/benchmarks/against_commit.py COMMIT [--cold] [name ...]
 """
 
 import argparse
@@ -14,53 +14,37 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 from against_solvers import Blowflies, Work
 from harness import Row, show, timed
 from orbits import MackeyGlass
 from run import pin
-from workloads import GRID, HISTORY, MEMBERS, reference_sweep
+from workloads import (
+    CHAINS,
+    HISTORY,
+    LKE,
+    OWN_DELAYS,
+    batched,
+    fit,
+    hopf,
+    reference_sweep,
+    thresholds,
+)
 
 import jaxplankton as jpk
-from jaxplankton.models import ClosedNPZ, DelayedLKE, NutrientPhytoplankton, RosenzweigMacArthur
+from jaxplankton.models import ClosedNPZ, DelayedLKE, NutrientPhytoplankton
 
 ROOT = Path(__file__).parents[2]
 SECONDS_A_SIDE, FEWEST_ROUNDS, SLOWEST = 3.0, 15, 1.1
-LKE, CHAOTIC = DelayedLKE(), MackeyGlass(beta=0.2, gamma=0.1, tau=17)
-CHAIN = Work(
-    ClosedNPZ(shape=2),
-    {"tau": np.linspace(1, 8, 32), "N_T": np.linspace(0.8, 1.3, 64)},
-    {"P": 0.04, "Z": 0.2},
-    200,
-)
+COLD, COLD_ROUNDS = ("sweep", "diagram", "threshold", "fit"), 5
+CHAOTIC = MackeyGlass(beta=0.2, gamma=0.1, tau=17)
+CHAIN = Work(ClosedNPZ(shape=2), CHAINS, {"P": 0.04, "Z": 0.2}, 200)
 DELAYS = {"tau1": np.linspace(1, 40, 64), "tau2": np.linspace(0.5, 2, 64)}
 FLIES = {"tau": np.linspace(2, 12, 16), "p": np.linspace(1, 4, 256)}
-OWN_DELAYS = pd.DataFrame({"tau": np.linspace(1, 30, MEMBERS), "K": np.tile(GRID["K"], 16)})
 later = functools.partial
-
-
-def hopf(model, span):
-    return next(x for x in jpk.bifurcations(model, "tau", span).points if x.kind == "hopf")
-
-
-def batched(fn, values):
-    return later(jax.jit(jax.vmap(fn)), values)
 
 
 def final_grazers(K):
     return jpk.simulate(LKE.replace(K=K), HISTORY, [0, 500], dt=0.1, max_delay=6).ys[-1, 1]
-
-
-def thresholds():
-    point, gradient = hopf(LKE, (0, 10)), jax.value_and_grad(jpk.threshold)
-    return batched(lambda K: gradient(LKE.replace(K=K), point), np.linspace(0.68, 0.74, 10_000))
-
-
-def fit(**options):
-    model, ts = RosenzweigMacArthur(tau=2.0), np.linspace(0, 200, 41)
-    exact, random = jpk.simulate(model, None, ts), np.random.default_rng(0)
-    noisy = {name: exact[name] * random.lognormal(0, 0.05, ts.size) for name in model.states}
-    return later(jpk.fit, model, jpk.Series(ts, noisy), **options)
 
 
 def loss_gradient():
@@ -102,6 +86,7 @@ CASES = {
     "curve": lambda: later(
         jpk.curve, LKE, hopf(LKE, (0, 10)), {"tau": (0, 60), "K": (0.3, 1.3)}, max_step=0.005
     ),
+    "threshold": lambda: later(jpk.threshold, LKE.replace(K=0.72), hopf(LKE, (0, 10))),
     "thresholds": thresholds,
     "orbit": orbit,
     "cycles": cycles,
@@ -147,10 +132,23 @@ def compare(name, sides):
     return Row(name, f"{ratio:.2f} x", f"at most {SLOWEST}", ratio <= SLOWEST, detail)
 
 
+def compare_cold(name, sources):
+    """The first answer of a new process, with nothing compiled and no cache."""
+
+    def once(source):
+        with start(source) as side:
+            return float(side.communicate(name)[0])
+
+    rounds = np.array([list(map(once, sources)) for _ in range(COLD_ROUNDS)])
+    ratio, (ours, theirs) = np.median(np.divide(*rounds.T)), np.median(rounds, 0)
+    return Row(f"{name}, cold", f"{ratio:.2f} x", "", None, f"{ours:.2f} against {theirs:.2f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("commit")
     parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--cold", action="store_true", help="time first answers instead")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(CASES):
         parser.error(f"unknown work: {', '.join(sorted(unknown))}")
@@ -158,6 +156,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        if arguments.cold:
+            show([compare_cold(name, (ROOT, folder)) for name in arguments.names or COLD])
+            return
         with start(ROOT) as now, start(folder) as then:
             show([compare(name, (now, then)) for name in arguments.names or CASES])
 

@@ -78,7 +78,7 @@ class _Ring(NamedTuple):
         for later, row in enumerate(self.rows):
             outdated |= (rows == row) & (order < later)
         places = self.stored.at[jnp.where(outdated, len(self.stored) + order, rows)]
-        promises = {"unique_indices": True, "wrap_negative_indices": False}
+        promises: Any = {"unique_indices": True, "wrap_negative_indices": False}
         values = jnp.stack(jax.tree.leaves(self.values)).reshape(-1, *self.stored.shape[1:])
         return places.set(values, mode="drop", **promises)
 
@@ -102,7 +102,7 @@ class _Block:
             return [ring.with_row(inputs[2], *_settled(inputs[1:2]))]
         reads = label == ROWS_BY_LANE or (name == "dynamic_slice" and is_whole_row(eqn))
         if reads and isinstance(first, _Ring):
-            return [first.updated(*bind(eqn, [first.stored, *inputs[1:]]), inputs[1])]
+            return [first.updated(bind(eqn, [first.stored, *inputs[1:]])[0], inputs[1])]
         if (called := called_jaxpr(eqn)) is not None:
             return interpret(called, inputs, self)
         return _with_blocks(eqn, _settled(inputs))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Tree, is_traced
 from ._blocks import in_blocks
@@ -79,7 +79,7 @@ def _as_one_unit(
     hidden from constant folding, and read once more into a `witness` that is kept alive."""
     passed = {name: x for name, x in given.items() if is_traced(x) and x.size}
 
-    def unit(arrays: list[Array]) -> tuple[list[Array], Array]:
+    def unit(arrays: list[Array]) -> tuple[list[Array], ArrayLike]:
         values = {
             name: jnp.zeros_like(x) if is_traced(x) and not x.size else x
             for name, x in given.items()

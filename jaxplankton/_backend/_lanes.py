@@ -83,7 +83,7 @@ def _rows_by_lane(array: Array, rows: Int[Array, " lanes"]) -> Array:
 def _with_rows_by_lane(array: Array, new: Array, rows: Int[Array, " lanes"]) -> Array:
     if for_accelerator():
         flat = array.ravel().at[_places(array.shape, rows)]
-        promises = {"unique_indices": True, "wrap_negative_indices": False}
+        promises: Any = {"unique_indices": True, "wrap_negative_indices": False}
         return flat.set(new, mode="promise_in_bounds", **promises).reshape(array.shape)
 
     # A scatter would keep the loop around it from being fused.

@@ -112,4 +112,6 @@ def with_scalar_steps(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     if (called := called_jaxpr(eqn)) is not None:
         return interpret(called, inputs, with_scalar_steps)
     rule = _in_step if eqn.params.get("unroll", 1) > 1 else with_scalar_steps
-    return bind(with_bodies(eqn, lambda *x: list(map(_whole, interpret(*x, rule)))), inputs)
+    return bind(
+        with_bodies(eqn, lambda body, x: list(map(_whole, interpret(body, x, rule)))), inputs
+    )

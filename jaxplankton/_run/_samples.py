@@ -110,7 +110,8 @@ def _run_in_batch(
 ) -> tuple[Variables, Int[ArrayLike, ""], Flag]:
     """The samples, the stepper's own status, and whether the run stopped short."""
     (chunk, most, _), end = stepper.chunking(ts.size), stepper.end
-    reader, chunk = (Samples, chunk) if for_accelerator() else (_SamplesInOrder, _CHUNK_OF_BATCH)
+    reader: Any = Samples if for_accelerator() else _SamplesInOrder
+    chunk = chunk if for_accelerator() else _CHUNK_OF_BATCH
     opening, last = None, stepper
     if isinstance(stepper, RK4):
         # The same limit as for a run on its own.

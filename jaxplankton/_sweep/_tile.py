@@ -176,8 +176,8 @@ def _run_member(
         found = {"low": low[:, 1:].min(1), "high": high[:, 1:].max(1)}
         found |= {"integral": integral[:, 1:].sum(1)} if "integral" in program.statistics else {}
         crossings = recent.in_order()
-        seen = map(true, (_seen(initial, program), low, high))
-        cycle = CycleEvidence(*seen, crossings._replace(ys=true(crossings.ys)), recent.missed)
+        crossings, first = crossings._replace(ys=true(crossings.ys)), true(_seen(initial, program))
+        cycle = CycleEvidence(first, true(low), true(high), crossings, recent.missed)
     else:
         standing = run(stepper, standing, t1, [depths, window], chunk=chunk)
 

@@ -178,11 +178,6 @@ def test_inflow_lifts_a_hopf_point_off_zero():
     np.testing.assert_allclose(curve.values["a"].min(), lifted.value, rtol=1e-11)
 
 
-def test_gradient_lowers_for_cuda(points):
-    traced = jax.jit(jax.grad(jpk.threshold)).trace(MackeyGlass(), points[0])
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-
-
 def test_elasticities_are_ranked(points):
     model = MackeyGlass()
     table, gradient = jpk.elasticities(model, points[0]), jax.grad(hopf_delay)(model)

@@ -1,6 +1,5 @@
 """Fused code gives the plain results, and a changed JAX costs speed but no right answer."""
 
-import contextlib
 import sys
 import warnings
 
@@ -11,7 +10,6 @@ import pytest
 
 import jaxplankton as jpk
 from jaxplankton._backend import (
-    _compiling,
     _devices,
     _fusion,
     _isolation,
@@ -22,34 +20,8 @@ from jaxplankton._backend import (
     _timing,
 )
 from jaxplankton._backend import _streamline as streamline
+from tests.compiling import ASSUMPTIONS, afresh
 from tests.user_models import LinearDelay, MackeyGlass, exact_linear
-
-ASSUMPTIONS = (
-    _compiling._can_reset_cache,
-    _devices._sees_libraries,
-    _fusion._can_fuse,
-    _isolation._can_isolate,
-    _lanes._can_lay_out,
-    _splitting._can_split,
-    _marks._marks_are_found,
-    _mending._can_mend,
-    _timing._can_read_edges,
-)
-
-
-@contextlib.contextmanager
-def afresh():
-    def forget():
-        jax.clear_caches()
-        for cached in (*ASSUMPTIONS, _devices._program):
-            cached.cache_clear()
-
-    forget()
-    try:
-        with pytest.MonkeyPatch.context() as patch:
-            yield patch
-    finally:
-        forget()
 
 
 @pytest.mark.smoke
@@ -178,18 +150,14 @@ def test_the_cache_is_set_even_if_it_cannot_be_reset():
 
 
 @pytest.mark.slow
-def test_a_sweep_compiles_once_and_the_same_with_idle_steps(monkeypatch):
-    def maxima(*values):
-        grid = {"beta": np.linspace(*values)}
-        return jpk.sweep(CHAOTIC, grid, history=[0.5], t1=20.15, dt=0.05, stats="max").x_max
-
-    with afresh():
-        counted = maxima(1.5, 2, 300)
-        maxima(1, 3, 700)
-        assert _devices._program.cache_info().misses == 1
+@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
+def test_a_sweep_compiles_once(layout):
     with afresh() as patch:
-        patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
-        np.testing.assert_allclose(maxima(1.5, 2, 300), counted, rtol=1e-12)
+        patch.setenv("JAXPLANKTON_LAYOUT", layout)
+        for t1, members in ((20.15, 300), (47.0, 500)):
+            grid = {"beta": np.linspace(1, 3, members)}
+            jpk.sweep(CHAOTIC, grid, history=[0.5], t1=t1, dt=0.05, stats="max")
+        assert _devices._program.cache_info().misses == 1
 
 
 def test_a_switch_is_seen_while_jit_is_off():

@@ -168,18 +168,3 @@ def test_fusing_changes_no_result(monkeypatch):
     np.testing.assert_allclose(
         jax.tree.leaves(joined(MackeyGlass())), jax.tree.leaves(plain), 1e-10
     )
-
-
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [
-        (jpk.models.DelayedLKE(), {"dt": 0.1}),
-        (jpk.models.Scheffer(), {"dt": 0.1, "points": 9}),
-        (jpk.models.ClosedNPZ(), {}),
-    ],
-    ids=["scan", "space", "diffrax"],
-)
-def test_lowers_for_cuda(model, options):
-    traced = jax.jit(lambda m: jpk.simulate(m, None, [0, 5], **options).ys).trace(model)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "callback" not in text

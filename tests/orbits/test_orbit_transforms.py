@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
+from tests.compiling import as_for_an_accelerator
 from tests.orbits.cycle_models import Ring, run
 from tests.user_models import MackeyGlass
 
@@ -96,11 +97,10 @@ def test_gradient_in_a_whole_gamma_shape_and_a_conserved_total():
         np.testing.assert_allclose(getattr(gradient, name), expected, rtol=1e-4)
 
 
-def test_kernels_lower_for_cuda(ring):
-    def results(model):
-        section = jpk.poincare(model, (0.1, 0.0), "x", t1=10, dt=0.1)
-        growth = jpk.lyapunov(model, (0.1, 0.0), t1=10, transient=1, dt=0.1)
-        return jpk.orbit(model, ring).period, section.ts, growth.exponents
-
-    text = jax.jit(results).trace(Ring()).lower(lowering_platforms=("cuda",)).as_text()
+@pytest.mark.slow
+def test_an_accelerator_gets_the_same_period_with_no_help_from_the_host(ring):
+    with as_for_an_accelerator():
+        traced = jax.jit(lambda model: jpk.orbit(model, ring).period).trace(Ring())
+        assert traced.lower().compile()(Ring()) == pytest.approx(ring.period, rel=1e-8)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text

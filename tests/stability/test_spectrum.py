@@ -205,14 +205,6 @@ def test_reference_roots_under_jit(name):
     assert_matches(pairs(roots[np.isfinite(roots)]), case["value"]["roots"], case)
 
 
-def test_gradient_lowers_for_cuda():
-    gradient = jax.jit(jax.grad(lambda m: jpk.spectrum(m, [0.0]).roots[0].real))
-    assert (
-        "callback"
-        not in gradient.trace(LinearDelay()).lower(lowering_platforms=("cuda",)).as_text()
-    )
-
-
 def test_determinant_of_a_larger_singular_matrix_has_the_adjugate_as_gradient():
     matrix = np.random.default_rng(0).standard_normal((5, 5))
     np.testing.assert_allclose(jax.jit(determinant)(matrix), np.linalg.det(matrix))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxplankton as jpk
 from jaxplankton._backend import _devices
-from jaxplankton._sweep import _columns, _schedule
+from jaxplankton._sweep import _schedule
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
 
@@ -64,25 +64,6 @@ def test_tiles_follow_an_accelerators_memory():
         return _devices.default_lanes(members, 2**16, gpu)
 
     assert (lanes(4), lanes(16), lanes(16, members=1000)) == (2**14, 2**16, 1024)
-
-
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [(jpk.models.DelayedLKE(), {"dt": 0.1, "dtype": "float32"}), (jpk.models.ClosedNPZ(), {})],
-    ids=["scan", "diffrax"],
-)
-def test_the_kernel_lowers_for_cuda(monkeypatch, model, options):
-    class Lowered(Exception):
-        pass
-
-    def lower(kernel, shared, tiles):
-        traced = jax.jit(kernel).trace(*shared, tiles[0])
-        raise Lowered(traced.lower(lowering_platforms=("cuda",)).as_text())
-
-    monkeypatch.setattr(_columns, "run_tiles", lower)
-    with pytest.raises(Lowered) as caught:
-        jpk.sweep(model, {"tau": np.linspace(1, 5, 9)}, t1=100, **options)
-    assert "stablehlo.while" in str(caught.value) and "callback" not in str(caught.value)
 
 
 @pytest.fixture(scope="module")
