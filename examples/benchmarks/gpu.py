@@ -45,7 +45,7 @@ def of_sweep(work):
 
 def of_fit(work):
     def catch(*arguments):
-        raise Caught(compiled, arguments)
+        raise Caught(jax.jit(compiled), arguments)
 
     compiled = _experiment.shoot_tile
     return caught(work, mock.patch.object(_experiment, "shoot_tile", catch))

@@ -12,7 +12,7 @@ from ._batching import (
     into_tiles,
     most_of_members,
 )
-from ._compiling import Function, quick_jit
+from ._compiling import Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
 from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind

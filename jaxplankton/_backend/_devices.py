@@ -17,7 +17,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
 from ._blocks import in_blocks
-from ._compiling import cpu_options
+from ._compiling import LEAN, UNOPTIMISED, cpu_options
 from ._fusion import fused
 from ._isolation import map_in_turn
 from ._platform import CPU_LANES, for_accelerator, on_cpu
@@ -27,8 +27,6 @@ from ._tracing import assumption
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
-# Where a CPU runs an accelerator's program, that is for a test, and compiling is most of the time.
-_STAND_IN_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
@@ -121,7 +119,8 @@ def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], sh
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
     lowered = for_a_round(fn, static, devices).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
-    options = _STAND_IN_OPTIONS if for_accelerator() else {"xla_cpu_prefer_vector_width": 512}
+    # Where a CPU stands in for an accelerator, that is for a test, and compiling is most of it.
+    options = UNOPTIMISED if for_accelerator() else LEAN | {"xla_cpu_prefer_vector_width": 512}
     return lowered.compile(cpu_options(**options)), turn
 
 

@@ -7,12 +7,11 @@ from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import map_in_turn
+from .._backend import lean_jit, map_in_turn
 from .._core import AnyArray, Scalar, Status, all_finite, first_failure, power_of_two
 from .._data import Series
 from .._filter import (
@@ -78,7 +77,7 @@ class Filtering(eqx.Module):
         return found, first_failure((all_finite(found), Status.BLEW_UP), after=status)
 
 
-@jax.jit
+@lean_jit()
 def _filter_tile(
     filtering: Filtering,
     events: Events,

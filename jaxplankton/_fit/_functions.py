@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import in_tiles, isolated
+from .._backend import in_tiles, isolated, quick_jit
 from .._core import AnyArray, InputError, JaxplanktonError, Status
 from .._system import Model, System
 from ._experiment import Experiment
@@ -126,6 +126,10 @@ def as_target(
     def of_parameters(parameters: AnyArray) -> ArrayLike:
         return fn(experiment.system.at(experiment.names, parameters).model)
 
+    with_gradient = jax.value_and_grad(lambda x: jnp.reshape(of_parameters(x), ()))
+    if isinstance(fn, jax.stages.Wrapped):  # so it needs no known values
+        with_gradient = quick_jit()(with_gradient)
+
     def evaluate(u: np.ndarray) -> float:
         return _as_number(of_parameters(unknowns.values(u)[sources]))
 
@@ -136,10 +140,9 @@ def as_target(
             return np.nan
 
     def by_autodiff(u: np.ndarray) -> tuple[float, np.ndarray]:
-        scalar = jax.value_and_grad(lambda x: jnp.reshape(of_parameters(x), ()))
         gradient = np.zeros_like(u)
         try:
-            found, gradient[sources] = scalar(unknowns.values(u)[sources])
+            found, gradient[sources] = with_gradient(unknowns.values(u)[sources])
         except JaxplanktonError:
             return np.nan, gradient
         return float(found), gradient * unknowns.slopes(u)

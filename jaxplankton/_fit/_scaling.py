@@ -8,13 +8,12 @@ a_kj so that the equations stay the same. For every rate f_i that asks
 which is linear in the powers. A change in the unit of time gives a system of the same kind.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend import quick_jit
 from .._core import AnyArray
 from .._system import System
 
@@ -22,7 +21,7 @@ _PROBES = 512
 _EXACT = 1e-6
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@quick_jit(1)
 def _sensitivities(
     system: System, names: tuple[str, ...], values: Array, states: Array, t: Array
 ) -> tuple[Array, Array, Array]:

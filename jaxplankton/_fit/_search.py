@@ -1,7 +1,6 @@
 """From many starts to a few finalists."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
+from .._backend import quick_jit
 from .._core import AnyArray, JaxplanktonError, Status
 from .._run import Limits, Trials, stiffness
 from .._system import as_history
@@ -70,7 +70,7 @@ class Finalists(NamedTuple):
     gaps: Float[np.ndarray, " starts"]  # in the loss, from where each start was left to the best
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _update(
     optimiser: Optimiser, u: AnyArray, state: PyTree, scores: Scores
 ) -> tuple[Array, PyTree]:
@@ -90,7 +90,7 @@ def _update(
     return jax.vmap(member)(u, state, scores)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _initial_state(optimiser: Optimiser, u: Array) -> PyTree:
     return jax.vmap(optimiser.init)(u)
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import for_accelerator, isolated, map_in_turn
+from .._backend import for_accelerator, isolated, lean_jit, map_in_turn
 from .._core import AnyArray, Scalar, Status
 from .._run import FixedStep, Plan, trajectory
 from .._system import History, System
@@ -181,7 +181,7 @@ def push_forward(
     return jax.vmap(partial(_along, shooting, member, plan), out_axes=axes)(directions)
 
 
-@jax.jit
+@lean_jit()
 def shoot_tile(
     shooting: Shooting, members: Member, directions: ArrayLike | None, count: int, plan: Plan
 ) -> Shots:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import fused, in_tiles
+from .._backend import fused, in_tiles, lean_jit
 from .._core import JaxplanktonError, Scalar, check_memory, raise_on_failure
 from .._filter import Belief, Events, Pace, Trace, filtered, smoothed
 from ._filtering import PAGE, Filtering, Inputs, NoisyExperiment, pages
 
 _MOST_HALVINGS = 6
 
-_start = jax.jit(fused(Filtering.start))
+_start = lean_jit()(fused(Filtering.start))
 
 
-@jax.jit
+@lean_jit()
 @fused
 def _page(
     filtering: Filtering, inputs: Inputs, belief: Belief, t0: Scalar, events: Events, dt: Scalar
@@ -63,7 +63,7 @@ class Course(NamedTuple):
     covariance: Float[np.ndarray, "times entries entries"]
 
 
-@jax.jit
+@lean_jit()
 def _as_course(filtering: Filtering, inputs: Inputs, beliefs: Belief) -> tuple[Array, Array]:
     space, count = filtering.space(inputs), filtering.form.present
 

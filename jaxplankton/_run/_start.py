@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._backend import quick_jit
 from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats
 from .._solve import root_between, with_slope
 from .._system import (
@@ -105,7 +106,7 @@ def begin(
     return flow, Start(Variables(held, tuple(pools), tuple(cohorts)), status, given_total)
 
 
-@partial(jax.jit, static_argnums=3)
+@quick_jit(3)
 def positivity_of(system: System, history: History, t1: ArrayLike, layout: Layout) -> Positivity:
     """Of a run from time 0."""
     given = history.at(system, 0.0, layout.positions(system))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._backend import fused
+from .._backend import fused, lean_jit
 from .._core import InputError, Status, power_of_two, raise_on_failure
 from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
@@ -21,7 +21,7 @@ from ._troughs import floor_of
 # As fractions of the run. They crowd towards the start, where a transient may be brief.
 PROBES = np.union1d(np.linspace(0, 1, 512), np.geomspace(1e-7, 1e-2, 64))
 
-_compiled_run = jax.jit(fused(sampled_run))
+_compiled_run = lean_jit()(fused(sampled_run))
 
 
 def relative_difference(first: np.ndarray, second: np.ndarray, kept: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,11 +22,12 @@ from .._run import (
     floor_of,
     is_scarce,
     mended_for,
+    positivity_of,
     stiff_solver,
     unless_sunk,
     warn_of_troughs,
 )
-from .._system import History, System
+from .._system import History, Layout, System
 from ._grid import Grid
 from ._regimes import REGIME_NAMES, classify
 from ._schedule import Columns
@@ -36,9 +37,11 @@ from ._tile import Program, Summary, run_tile
 PER_STATE = {"min": "low", "max": "high", "mean": "integral", "final": "final"}
 OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
+# It must be compiled, and few sweeps have a member that needs it.
+_Signs = Callable[[], Positivity]
 
 
-def _is_rough(found: Columns, kept: np.ndarray, regrown: np.ndarray) -> np.ndarray:
+def _is_rough(found: Columns, signs: _Signs, regrown: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(found["low"]), np.abs(found["high"]))
     # What is left of a state that has died out is no measure of the step.
     size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
@@ -46,7 +49,8 @@ def _is_rough(found: Columns, kept: np.ndarray, regrown: np.ndarray) -> np.ndarr
     if size.ndim == 2:
         # A trough is judged by its own size, unless it is the end of the state.
         returns = ((found["low"] > 0) & (found["final"] > found["low"])) | regrown
-        rough |= (found["too_rough"] > 1e6 * floor_of(size.dtype)) & returns & kept
+        steep = (found["too_rough"] > 1e6 * floor_of(size.dtype)) & returns
+        rough |= steep & (steep.any() and signs().kept)
     return rough.reshape(len(size), -1).max(1)
 
 
@@ -58,7 +62,12 @@ class Work:
     history: History
     settings: Settings
     program: Program
-    positivity: Positivity
+    typical: tuple[System, History]  # a member
+
+    @cached_property
+    def _signs(self) -> Positivity:
+        layout = Layout(self.settings.points)
+        return jax.device_get(positivity_of(*self.typical, self.settings.t1, layout))
 
     @cached_property
     def _shared(self) -> PyTree:
@@ -66,7 +75,7 @@ class Work:
         return *map_floats(jnp.asarray, given), self.program
 
     def __call__(self, tiles: list[Tile]) -> Columns:
-        return _as_columns(self._summary(tiles), self.system, self.settings, self.positivity)
+        return _as_columns(self._summary(tiles), self.system, self.settings, lambda: self._signs)
 
     def _with(self, plan: Plan, **changes: Any) -> "Work":
         settings = self.settings._replace(**changes)
@@ -99,10 +108,10 @@ class Work:
         return found
 
 
-def _as_columns(summary: Summary, system: System, settings: Settings, signs: Positivity) -> Columns:
+def _as_columns(summary: Summary, system: System, settings: Settings, signs: _Signs) -> Columns:
     found, status, cycle, depths, _ = summary
     ok, regrown = status == Status.OK, depths == Depth.REGROWN
-    rough = _is_rough(found, signs.kept, regrown) & (settings.dt is not None)
+    rough = _is_rough(found, signs, regrown) & (settings.dt is not None)
     if "integral" in found:
         mean = found["integral"] / (settings.t1 - settings.transient)
         # Below the floor, the integral is not that of the state.
@@ -129,9 +138,12 @@ def _as_columns(summary: Summary, system: System, settings: Settings, signs: Pos
         columns |= {name: verdict[name] for name in OF_THE_CYCLE if name in settings.stats}
     columns |= {"status": status, "rough": rough & ok}
     if settings.points is None:
-        scarce = is_scarce(found["low"], found["high"])
-        columns["rounded"] = ok[:, None] & signs.rounded & scarce
-        columns["regrown"] = ok[:, None] & regrown & ~signs.alone
+        scarce, regrown = (
+            ok[:, None] & is_scarce(found["low"], found["high"]),
+            ok[:, None] & regrown,
+        )
+        columns["rounded"] = scarce & (scarce.any() and signs().rounded)
+        columns["regrown"] = regrown & (regrown.any() and ~signs().alone)
     return columns
 
 

@@ -11,7 +11,6 @@ import xarray as xr
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import FilePath, check_count, index_of, is_traced, require
-from .._run import positivity_of
 from .._system import (
     History,
     HistoryLike,
@@ -65,12 +64,10 @@ def _summarise(
     if how.checkpoint is not None and options.dt is None and options.rtol is None:
         options = options._replace(dt=stored_step(how.checkpoint))
     settings, batches = make_settings(system, past, members, options), []
-    signs = positivity_of(
-        *members.member(system, past, members.size // 2), settings.t1, Layout(settings.points)
-    )
+    typical = members.member(system, past, members.size // 2)
     steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
     for program, tiles, shared in groups(system, past, members, settings, how):
-        work = Work(system, past, settings, program, jax.device_get(signs))
+        work = Work(system, past, settings, program, typical)
         batches += into_batches(work, tiles, how, _STEPS_PER_BATCH / steps, shared)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:
