@@ -9,10 +9,9 @@ to the inputs that it shares with the others.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.core
@@ -24,78 +23,15 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._core import Tree
+from ._bodies import Axes, Body, Flat
 from ._fusion import fused
 from ._jaxprs import nested_equations
-from ._lanes import across_lanes
 from ._mending import steep
-from ._platform import CPU_LANES, for_accelerator
+from ._platform import for_accelerator
 from ._tracing import assumption
-
-_Flat = Callable[..., Sequence[Array]]
-_Axes = tuple[int | None, ...]
-
 
 # Up to this many inputs, a forward pass for each beats one reverse pass with its checkpoints.
 _FEW_INPUTS = 16
-
-
-class _Body(NamedTuple):
-    member: _Flat
-    in_turn: bool  # a CPU takes a batch member by member
-    batches: tuple[_Axes, ...] = ()  # the `in_axes` of each vmap, innermost first
-    for_batches: _Flat | None = None  # stands in for `member` there, and has no reverse mode
-    # Where `member` is a derivative: how many arguments give the point, and its transpose.
-    point: int = 0
-    transpose: _Flat | None = None
-
-    def levels(self, index: int) -> list[int]:
-        """The batches, counted from the outermost, that are this argument's first axes."""
-        return [i for i, axes in enumerate(reversed(self.batches)) if axes[index] is not None]
-
-    def sizes(self, args: Sequence[Any]) -> tuple[int, ...]:
-        pairs = (zip(self.levels(i), x.shape, strict=False) for i, x in enumerate(args))
-        found = dict(pair for some in pairs for pair in some)
-        return tuple(found[level] for level in range(len(self.batches)))
-
-    def of_one(self, args: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-        shapes = (x.shape[len(self.levels(i)) :] for i, x in enumerate(args))
-        return list(map(jax.ShapeDtypeStruct, shapes, (x.dtype for x in args)))
-
-    def whole(self, *args: Array) -> Sequence[Array]:
-        if not self.batches:
-            return self.member(*args)
-        sizes = self.sizes(args)
-        if not (count := math.prod(sizes)):
-            return [jnp.zeros(x.shape, x.dtype) for x in _shapes(*args, body=self)]
-        own, shared = eqx.partition(list(args), [bool(self.levels(i)) for i in range(len(args))])
-
-        def picked(members: Array) -> list[Array | None]:
-            place = jnp.unravel_index(members, sizes)
-            places = (tuple(place[level] for level in self.levels(i)) for i in range(len(args)))
-            return [None if x is None else x[at] for x, at in zip(own, places, strict=True)]
-
-        if self.in_turn and not for_accelerator():
-            found = lax.map(
-                lambda x: self.member(*eqx.combine(picked(x), shared)), jnp.arange(count)
-            )
-            return [x.reshape(*sizes, *x.shape[1:]) for x in found]
-        fn, tiles = self.for_batches or self.member, _tiles(count)
-
-        def tile(members: Array) -> Sequence[Array]:
-            return across_lanes(
-                lambda x: fn(*eqx.combine(x, shared)), picked(members), members.size
-            )
-
-        found = lax.map(tile, tiles)
-        return [lax.collapse(x, 0, 2)[:count].reshape(*sizes, *x.shape[2:]) for x in found]
-
-
-def _tiles(count: int) -> Int[Array, "tiles lanes"]:
-    """The members of each. The last member fills the last one."""
-    tiles = 1 if for_accelerator() else math.ceil(count / CPU_LANES)
-    lanes = math.ceil(count / tiles)
-    lanes += -lanes % 4 * (lanes > 2)  # whole vectors
-    return jnp.minimum(jnp.arange(tiles * lanes), count - 1).reshape(tiles, lanes)
 
 
 def _is_float(value: Array) -> bool:
@@ -107,14 +43,7 @@ def _unless_steep(slope: Array) -> Array:
     return jnp.where(jnp.abs(slope) > steep(slope.dtype) ** 0.94, jnp.nan, slope)
 
 
-def _shapes(*avals: Array, body: _Body) -> list[jax.core.ShapedArray]:
-    shapes, sizes = jax.eval_shape(body.member, *body.of_one(avals)), body.sizes(avals)
-    return [jax.core.ShapedArray((*sizes, *x.shape), x.dtype) for x in shapes]
-
-
-def _batch(
-    _: object, args: Sequence[Array], dims: _Axes, *, body: _Body
-) -> tuple[list[Array], _Axes]:
+def _batch(_: object, args: Sequence[Array], dims: Axes, *, body: Body) -> tuple[list[Array], Axes]:
     axes = tuple(None if dim is None else 0 for dim in dims)
     if 0 not in axes:
         outputs = _primitive().bind(*args, body=body)
@@ -124,11 +53,11 @@ def _batch(
     return outputs, (0,) * len(outputs)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: Body) -> tuple[Any, Any]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     count = len(primals)
 
-    def around(member: _Flat, point: Sequence[Array]) -> tuple[_Flat, list[Array]]:
+    def around(member: Flat, point: Sequence[Array]) -> tuple[Flat, list[Array]]:
         def floats(*moved: Array) -> list[Array]:
             changed = dict(zip(moving, moved, strict=True))
             outputs = member(*(changed.get(i, x) for i, x in enumerate(point)))
@@ -136,7 +65,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
 
         return floats, [point[i] for i in moving]
 
-    def forward(member: _Flat, *args: Array) -> Sequence[Array]:
+    def forward(member: Flat, *args: Array) -> Sequence[Array]:
         floats, start = around(member, args[:count])
         return list(map(_unless_steep, jax.jvp(floats, start, list(args[count:]))[1]))
 
@@ -150,7 +79,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
     batches = tuple((*axes, *(axes[i] for i in moving)) for axes in body.batches)
     member = jax.jit(partial(forward, body.member))
     for_batches = body.for_batches and partial(forward, body.for_batches)
-    derivative = _Body(member, body.in_turn, batches, for_batches, count, jax.jit(reverse))
+    derivative = Body(member, body.in_turn, batches, for_batches, count, jax.jit(reverse))
     outputs = _primitive().bind(*primals, body=body)
     moved = iter(_primitive().bind(*primals, *(tangents[i] for i in moving), body=derivative))
     zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs)
@@ -159,14 +88,14 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> t
     ]
 
 
-def _has_forward_mode(body: _Body, shapes: Sequence[jax.ShapeDtypeStruct]) -> bool:
+def _has_forward_mode(body: Body, shapes: Sequence[jax.ShapeDtypeStruct]) -> bool:
     """A `custom_vjp` in the user's model rules it out."""
     eqns = nested_equations(jax.make_jaxpr(body.member)(*shapes).eqns)
     return not any(eqn.primitive.name == "custom_lin" for eqn in eqns)
 
 
 def _pulled_forwards(
-    body: _Body, point: Sequence[Array], cotangents: Sequence[Array], inputs: Sequence[Any]
+    body: Body, point: Sequence[Array], cotangents: Sequence[Array], inputs: Sequence[Any]
 ) -> list[Array]:
     """What the transpose gives, from a forward derivative along each entry of the inputs."""
     ends = np.cumsum([x.size for x in inputs])
@@ -176,7 +105,7 @@ def _pulled_forwards(
         pairs = zip(jnp.split(flat, ends[:-1], -1), inputs, strict=True)
         return [x.reshape((*flat.shape[:-1], *y.shape)).astype(y.dtype) for x, y in pairs]
 
-    def slope(derivative: _Flat, direction: Array, *args: Array) -> list[Array]:
+    def slope(derivative: Flat, direction: Array, *args: Array) -> list[Array]:
         pairs = zip(args[count:], derivative(*args[:count], *apart(direction)), strict=True)
         # A finite slope is kept even if it is unused, since its weight has derivatives of its own.
         terms = (jnp.sum(w * jnp.where((w != 0) | jnp.isfinite(x), x, 0)) for w, x in pairs)
@@ -186,13 +115,13 @@ def _pulled_forwards(
     members = tuple((None, *axes[:count], *[0] * len(cotangents)) for axes in body.batches)
     directions = ((0, *[None] * (count + len(cotangents))),) if entries > 1 else ()
     member, for_batches = jax.jit(partial(slope, body.member)), partial(slope, body.for_batches)
-    pulling = _Body(member, body.in_turn, directions + members, for_batches)
+    pulling = Body(member, body.in_turn, directions + members, for_batches)
     basis = jnp.eye(entries) if directions else jnp.ones(1)
     (slopes,) = _primitive().bind(basis, *point, *cotangents, body=pulling)
     return apart(slopes[..., 0] if directions else slopes)
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *args: Any, body: Body) -> list[Array | None]:
     assert body.transpose is not None
     count, cotangents = body.point, [ad.instantiate_zeros(x) for x in cotangents]
     shapes = body.of_one([x.aval if ad.is_undefined_primal(x) else x for x in args])
@@ -201,8 +130,8 @@ def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Array
         pulled = _pulled_forwards(body, args[:count], cotangents, shapes[count:])
     else:
         batches = tuple((*axes[:count], *[0] * len(cotangents)) for axes in body.batches)
-        # In lanes, members with different delays would each go through their whole past every step.
-        transposed = _Body(body.transpose, True, batches)
+        # Reverse passes gain little from lanes, and with diffrax they lose by a factor of 40.
+        transposed = Body(body.transpose, True, batches)
         pulled = _primitive().bind(*args[:count], *cotangents, body=transposed)
     results: list[Array | None] = [None] * count
     for i, gradient in enumerate(pulled, count):
@@ -216,7 +145,7 @@ def _primitive() -> core.Primitive:
     call = core.Primitive("isolated")
     call.multiple_results = True
     call.def_impl(lambda *args, body: body.whole(*args))
-    call.def_abstract_eval(_shapes)
+    call.def_abstract_eval(lambda *avals, body: body.results(avals))
     ad.primitive_jvps[call], ad.primitive_transposes[call] = _jvp, _transpose
     batching.fancy_primitive_batchers[call] = _batch
     mlir.register_lowering(call, mlir.lower_fun(lambda *args, body: fused(body.whole)(*args)))
@@ -225,7 +154,7 @@ def _primitive() -> core.Primitive:
 
 @assumption("runs under a transform are slower, and a failed member may put NaN in a gradient")
 def _can_isolate() -> bool:
-    body = _Body(lambda x: [lax.sin(x)], in_turn=False)
+    body = Body(lambda x: [lax.sin(x)], in_turn=False)
     slopes = jax.vmap(jax.grad(lambda x: _primitive().bind(x, body=body)[0]))
     return "cosine" in jax.jit(slopes).lower(np.zeros(2)).as_text()
 
@@ -249,11 +178,11 @@ def isolated(
     def on_leaves(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         return jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
 
-    def flat(fn: Callable[..., Tree]) -> _Flat:
+    def flat(fn: Callable[..., Tree]) -> Flat:
         return lambda *leaves: jax.tree.leaves(fn(*leaves))
 
     nested = on_leaves(fn)
-    body = _Body(flat(nested), in_turn, (), for_batches and flat(on_leaves(for_batches)))
+    body = Body(flat(nested), in_turn, (), for_batches and flat(on_leaves(for_batches)))
     result = jax.tree.structure(jax.eval_shape(nested, *leaves))
     return jax.tree.unflatten(result, _primitive().bind(*leaves, body=body))
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from jax.extend import core
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree
-from ._batching import batched_among
 from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, interpret, is_whole_row, parts_of_loop, replay
 from ._marks import marked
 from ._platform import for_accelerator
+from ._reach import Each, Flags, Reach, flags_of, traced_for_one
 from ._scalars import with_scalar_steps
 from ._tracing import assumption
 
@@ -36,24 +36,10 @@ _ALONG_AXES = frozenset(
 )
 FEW_ENTRIES = 8
 ROWS_BY_LANE = "rows by lane"
-_Flags = tuple[bool, ...]
-
-
-class _Each(NamedTuple):
-    """A value that differs between the members."""
-
-    lanes: Any
-
-
-_VARIES = _Each(None)
-
-
-def _flags(values: Sequence[Any]) -> _Flags:
-    return tuple(isinstance(x, _Each) for x in values)
 
 
 def _wrapped(arrays: Sequence[Array], flags: Sequence[bool]) -> list[Any]:
-    return [_Each(x) if flag else x for x, flag in zip(arrays, flags, strict=True)]
+    return [Each(x) if flag else x for x, flag in zip(arrays, flags, strict=True)]
 
 
 def _places(shape: Sequence[int], rows: Int[Array, " lanes"], part: Sequence[int] = ()) -> Array:
@@ -96,79 +82,15 @@ def _with_rows_by_lane(array: Array, new: Array, rows: Int[Array, " lanes"]) -> 
     return lax.fori_loop(0, rows.size, write, array)
 
 
-class _Reach:
-    """Which results differ between the members, given which inputs do."""
-
-    def __init__(self) -> None:
-        # The key is kept, so that its id stays its own.
-        self._known: dict[tuple[int, _Flags], tuple[object, _Flags]] = {}
-
-    def _remembered(self, key: object, flags: _Flags, find: Callable[[], _Flags]) -> _Flags:
-        if (id(key), flags) not in self._known:
-            self._known[id(key), flags] = key, find()
-        return self._known[id(key), flags][1]
-
-    def of_function(self, closed: core.ClosedJaxpr, flags: _Flags) -> _Flags:
-        def rule(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
-            return [_VARIES if x else None for x in self.of_equation(eqn, _flags(inputs))]
-
-        inputs: list[Any] = [_VARIES if x else None for x in flags]
-        return self._remembered(
-            closed.jaxpr, flags, lambda: _flags(interpret(closed, inputs, rule))
-        )
-
-    def _settled(
-        self, body: core.ClosedJaxpr, before: _Flags, carry: _Flags, *after: bool
-    ) -> _Flags:
-        found = self.of_function(body, (*before, *carry, *after))
-        wider = tuple(map(max, carry, found))
-        if wider == carry:
-            return *carry, *found[len(carry) :]
-        return self._settled(body, before, wider, *after)
-
-    def of_equation(self, eqn: core.JaxprEqn, flags: _Flags) -> _Flags:
-        name, params, count = eqn.primitive.name, eqn.params, len(eqn.outvars)
-        if not any(flags) or name in ELEMENTWISE or name in _ALONG_AXES:
-            return (any(flags),) * count
-        if name == "scan":
-            constants, carry, rows = parts_of_loop(eqn, flags)
-            return self._settled(params["jaxpr"], constants, carry, *rows)
-        if name == "while":
-            _, constants, carry = parts_of_loop(eqn, flags)
-            carry = self._settled(params["body_jaxpr"], constants, carry)
-            return (True,) * count if self.stops_apart(eqn, flags, carry) else carry
-        if name == "cond":
-            found = [self.of_function(branch, flags[1:]) for branch in params["branches"]]
-            return tuple(flags[0] or any(x) for x in zip(*found, strict=True))
-        if name != "custom_vmap_call" and (called := called_jaxpr(eqn)) is not None:
-            return self.of_function(called, flags)
-        if eqn.primitive.multiple_results or name.startswith("unvmap"):
-            return self._remembered(eqn, flags, partial(_as_jax_finds, eqn, flags))
-        return (True,)
-
-    def stops_apart(self, loop: core.JaxprEqn, flags: _Flags, carry: _Flags) -> bool:
-        constants = parts_of_loop(loop, flags)[0]
-        return self.of_function(loop.params["cond_jaxpr"], (*constants, *carry))[0]
-
-
-def _as_jax_finds(eqn: core.JaxprEqn, flags: _Flags) -> _Flags:
-    found, avals = [], [x.aval for x in eqn.invars]
-    pairs: Any = zip(avals, flags, strict=True)
-    shapes = [jax.ShapeDtypeStruct((2,) * flag + x.shape, x.dtype) for x, flag in pairs]
-    axes = tuple(0 if flag else None for flag in flags)
-    jax.eval_shape(jax.vmap(lambda *x: found.extend(batched_among(bind(eqn, x))), axes), *shapes)
-    return tuple(found)
-
-
 class _Batcher:
     """A rule for `interpret`."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.reach = lanes, _Reach()
+        self.lanes, self.reach = lanes, Reach()
 
     def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         """With lanes, and broadcast to this shape for each member."""
-        varies = isinstance(value, _Each)
+        varies = isinstance(value, Each)
         array = value.lanes if varies else value
         own = np.shape(array)[: np.ndim(array) - varies]
         shape = own if shape is None else shape
@@ -181,7 +103,7 @@ class _Batcher:
         return [self.spread(x) if flag else x for x, flag in zip(values, flags, strict=True)]
 
     def __call__(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
-        name, flags = eqn.primitive.name, _flags(inputs)
+        name, flags = eqn.primitive.name, flags_of(inputs)
         if not any(flags):
             return bind(eqn, inputs)
         if name != "custom_vmap_call" and (called := called_jaxpr(eqn)) is not None:
@@ -196,27 +118,27 @@ class _Batcher:
             outputs = rule(self, eqn, inputs, varying) if rule else None
         if outputs is None:
             in_axes, out_axes = ([-1 if x else None for x in xs] for xs in (flags, varying))
-            arrays = [x.lanes if isinstance(x, _Each) else x for x in inputs]
+            arrays = [x.lanes if isinstance(x, Each) else x for x in inputs]
             outputs = jax.vmap(partial(bind, eqn), (in_axes,), out_axes)(arrays)
         return _wrapped(outputs, varying)
 
     def _elementwise(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Array]:
         shape, strict = eqn.outvars[0].aval.shape, eqn.primitive.name in ("select_n", "clamp")  # pyright: ignore
-        bare = [not (strict or isinstance(x, _Each) or np.ndim(x)) for x in inputs]
+        bare = [not (strict or isinstance(x, Each) or np.ndim(x)) for x in inputs]
         pairs = zip(inputs, bare, strict=True)
         return bind(eqn, [x if is_bare else self.spread(x, shape) for x, is_bare in pairs])
 
-    def broadcast(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array]:
+    def broadcast(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array]:
         shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
         return [lax.broadcast_in_dim(inputs[0].lanes, (*shape, self.lanes), (*axes, len(shape)))]
 
-    def reshape(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+    def reshape(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
         if eqn.params["dimensions"] is not None:
             return None
         return [lax.reshape(inputs[0].lanes, (*eqn.params["new_sizes"], self.lanes))]
 
-    def gather(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
-        if isinstance(inputs[1], _Each):
+    def gather(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
+        if isinstance(inputs[1], Each):
             return None
         numbers, rank = eqn.params["dimension_numbers"], eqn.outvars[0].aval.ndim  # pyright: ignore
         wider = {
@@ -225,36 +147,36 @@ class _Batcher:
         }
         return bind(eqn.replace(params=eqn.params | wider), [inputs[0].lanes, inputs[1]])
 
-    def scatter(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+    def scatter(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
         array, places, new = inputs
-        if isinstance(places, _Each):
+        if isinstance(places, Each):
             return None
         numbers, new = eqn.params["dimension_numbers"], self.spread(new)
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, new.ndim - 1))
         wider = eqn.replace(params=eqn.params | {"dimension_numbers": numbers})
         return bind(wider, [self.spread(array), places, new])
 
-    def read(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+    def read(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
         array, *place = inputs
-        if place and not any(_flags(place)):
+        if place and not any(flags_of(place)):
             wider = eqn.params | {"slice_sizes": (*eqn.params["slice_sizes"], self.lanes)}
             return bind(eqn.replace(params=wider), [array.lanes, *place, jnp.zeros_like(place[0])])
-        if not (is_whole_row(eqn) and isinstance(array, _Each)):
+        if not (is_whole_row(eqn) and isinstance(array, Each)):
             return None
         rows = jnp.clip(self.spread(place[0]), 0, len(array.lanes) - 1)
         return [marked(_rows_by_lane, ROWS_BY_LANE)(array.lanes, rows)]
 
-    def write(self, eqn: core.JaxprEqn, inputs: list[Any], _: _Flags) -> list[Array] | None:
+    def write(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
         (array, new), place = map(self.spread, inputs[:2]), inputs[2:]
-        if place and not any(_flags(place)):
+        if place and not any(flags_of(place)):
             return bind(eqn, [array, new, *place, jnp.zeros_like(place[0])])
         if not is_whole_row(eqn):
             return None
         return [_with_rows_by_lane(array, new, jnp.clip(self.spread(place[0]), 0, len(array) - 1))]
 
-    def scan(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array]:
+    def scan(self, eqn: core.JaxprEqn, inputs: list[Any], varying: Flags) -> list[Array]:
         constants, carry, rows = parts_of_loop(eqn, inputs)
-        count, by_row = len(carry), _flags(rows)
+        count, by_row = len(carry), flags_of(rows)
 
         def body(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
             given = [*constants, *_wrapped(carry, varying[:count]), *_wrapped(row, by_row)]
@@ -266,8 +188,8 @@ class _Batcher:
         last, stacked = lax.scan(body, start, self._as_flagged(rows, by_row), **options)
         return [*last, *stacked]
 
-    def loop(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array] | None:
-        if self.reach.stops_apart(eqn, _flags(inputs), varying):
+    def loop(self, eqn: core.JaxprEqn, inputs: list[Any], varying: Flags) -> list[Array] | None:
+        if self.reach.stops_apart(eqn, flags_of(inputs), varying):
             return None
         of_condition, constants, start = parts_of_loop(eqn, inputs)
 
@@ -281,8 +203,8 @@ class _Batcher:
 
         return lax.while_loop(goes_on, body, self._as_flagged(start, varying))
 
-    def branch(self, eqn: core.JaxprEqn, inputs: list[Any], varying: _Flags) -> list[Array] | None:
-        if isinstance(inputs[0], _Each) or eqn.params.get("branches_platforms"):
+    def branch(self, eqn: core.JaxprEqn, inputs: list[Any], varying: Flags) -> list[Array] | None:
+        if isinstance(inputs[0], Each) or eqn.params.get("branches_platforms"):
             return None
 
         def taken(branch: core.ClosedJaxpr) -> list[Array]:
@@ -306,16 +228,11 @@ _RULES: dict[str, Callable[..., list[Array] | None]] = {
 }
 
 
-def _traced_for_one(fn: Callable[[Any], PyTree], members: PyTree) -> tuple[core.ClosedJaxpr, Any]:
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), members)
-    return jax.make_jaxpr(lambda x: fn(x), return_shape=True)(one)
-
-
 def _across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
     if for_accelerator():
         fn = partial(lambda plain, x: replay(lambda: plain(x), with_scalar_steps), fn)
-    (closed, shapes), batcher = _traced_for_one(fn, members), _Batcher(lanes)
-    given: list[Any] = [_Each(jnp.moveaxis(x, 0, -1)) for x in jax.tree.leaves(members)]
+    (closed, shapes), batcher = traced_for_one(fn, members), _Batcher(lanes)
+    given: list[Any] = [Each(jnp.moveaxis(x, 0, -1)) for x in jax.tree.leaves(members)]
     found = (jnp.moveaxis(batcher.spread(x), -1, 0) for x in interpret(closed, given, batcher))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
@@ -347,5 +264,5 @@ def differs_between(fn: Callable[[Any], PyTree], members: PyTree) -> bool:
     """Whether any result of `fn` may differ between these members."""
     if not _can_lay_out():
         return True
-    closed, _ = _traced_for_one(fn, members)
-    return any(_Reach().of_function(closed, (True,) * len(closed.in_avals)))
+    closed, _ = traced_for_one(fn, members)
+    return any(Reach().of_function(closed, (True,) * len(closed.in_avals)))

@@ -99,9 +99,7 @@ def test_a_transformed_call_is_the_same_and_needs_no_host(name):
     right = jax.jit(fn)(argument)
     with as_for_an_accelerator():
         traced = jax.jit(fn).trace(argument)
-        assert_same(
-            traced.lower().compile()(argument), right, 1e-3 if name == "long runs" else 1e-9
-        )
+        assert_same(traced.lower().compile()(argument), right)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "xla_cpu" not in text and "inlineable" not in text
 
