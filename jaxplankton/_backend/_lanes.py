@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ _ALONG_AXES = frozenset(
     reduce_sum rev split squeeze stack unstack
     """.split()  # noqa: SIM905
 )
+_OF_ONE_SHAPE = ("add_any", "clamp", "select_n")  # they take no scalar beside an array
 FEW_ENTRIES = 8
 ROWS_BY_LANE = "rows by lane"
 
@@ -123,7 +124,7 @@ class _Batcher:
         return _wrapped(outputs, varying)
 
     def _elementwise(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Array]:
-        shape, strict = eqn.outvars[0].aval.shape, eqn.primitive.name in ("select_n", "clamp")  # pyright: ignore
+        shape, strict = cast(Any, eqn.outvars[0].aval).shape, eqn.primitive.name in _OF_ONE_SHAPE
         bare = [not (strict or isinstance(x, Each) or np.ndim(x)) for x in inputs]
         pairs = zip(inputs, bare, strict=True)
         return bind(eqn, [x if is_bare else self.spread(x, shape) for x, is_bare in pairs])
