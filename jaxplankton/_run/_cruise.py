@@ -133,14 +133,22 @@ class Opening(NamedTuple):
     instant: tuple[bool, ...]
 
     @classmethod
-    def of(cls, stepper: RK4, instant: tuple[bool, ...], counts: Flag | bool = True) -> "Opening":
+    def of(
+        cls, stepper: RK4, instant: tuple[bool, ...], counts: Flag | bool = True, *, whole: bool
+    ) -> "Opening":
         """`instant` marks the lags that are zero. If another is shorter than a step, the opening
-        is the whole run. Only a member that `counts` has a say."""
+        is the entire run. Only a member that `counts` has a say.
+
+        A `whole` one also passes the breaks that cost no order, so that the run is that of RK4 to
+        rounding.
+        """
         flow, (dt, end) = stepper.flow, lax.stop_gradient((stepper.dt, stepper.end))
         lags = lax.stop_gradient([flow.lags[i] for i in _looked_up(flow, instant)])
         longest = jnp.max(jnp.array([0, *lags], dt.dtype))
         short = jnp.min(jnp.array([jnp.inf, *lags], dt.dtype)) < dt * CLEAR_OF_STEP
-        needed = jnp.where(short, MAX_STEPS, opening_steps(longest, dt, flow.constant_past))
+        needed = jnp.where(
+            short, MAX_STEPS, opening_steps(longest, dt, flow.constant_past and not whole)
+        )
         needed = jnp.minimum(needed, jnp.round(end / dt))
         steps = most_of_members(jnp.where(counts, needed, 0).astype(jnp.int32))
         # Each member keeps the end of its own run, or it could outgrow its ring.

@@ -120,7 +120,9 @@ def _run_in_batch(
         )
         start = start._replace(status=status)
         if stepper.noise is None and not stepper.mesh.lookouts:
-            opening = Opening.of(stepper, (False,) * len(stepper.flow.lags), status == Status.OK)
+            opening = Opening.of(
+                stepper, (False,) * len(stepper.flow.lags), status == Status.OK, whole=True
+            )
             last = opening.stepper
     state, records = last.run_from(start, [reader(last, ts)], Chunking(chunk))
     own = first_failure((start.status == Status.OK, start.status), after=last.status(state))

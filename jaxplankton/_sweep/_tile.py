@@ -157,7 +157,7 @@ def _run_member(
     # Only with the floor does it matter how soon a state is seen to have sunk.
     chunk = _LONG_CHUNK if for_accelerator() and not plan.floor else _CHUNK
     if program.instant is not None:
-        opening = Opening.of(cast(RK4, integrator), program.instant)
+        opening = Opening.of(cast(RK4, integrator), program.instant, whole=False)
         opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=chunk).state
         stepper, state = opening.cruise(opened)
     names = tuple(x for x in program.statistics if not (program.crossings and x in _OF_A_STRETCH))

@@ -94,7 +94,9 @@ def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
     """The inner product: the present, and the mean over as much of the past as is read."""
     weights = jax.tree.map(lambda x: jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0), sizes)
     start, length = clock.ring.T
-    share = jnp.where(start + length >= clock.t - reach, length / reach, 0)
+    # The last step is left out, since it may not be in the ring yet.
+    read = (start + length >= clock.t - reach) & (start + 1.5 * length < clock.t)
+    share = jnp.where(read, length / reach, 0)
     return weights._replace(ring=tuple(x * jnp.sqrt(share)[:, None] for x in weights.ring))
 
 

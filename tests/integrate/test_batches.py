@@ -82,7 +82,7 @@ def test_second_derivatives_in_a_batch():
     slopes, bends = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(final))))(taus)
     low, middle, high = (np.array([exact_linear(5, x + d) for x in taus]) for d in (-h, 0, h))
     np.testing.assert_allclose(slopes, (high - low) / (2 * h), atol=1e-6)
-    np.testing.assert_allclose(bends, (high - 2 * middle + low) / h**2, atol=2e-3)
+    np.testing.assert_allclose(bends, (high - 2 * middle + low) / h**2, rtol=1e-3)  # of order 2
 
 
 @jax.custom_vjp
