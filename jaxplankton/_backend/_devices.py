@@ -27,6 +27,7 @@ from ._tracing import assumption
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
+_FOR_TILES = LEAN | {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 _compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
@@ -120,7 +121,7 @@ def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], sh
     lowered = for_a_round(fn, static, devices).lower(*examples)
     turn = _alone if _must_run_alone(lowered) else nullcontext()
     # Where a CPU stands in for an accelerator, that is for a test, and compiling is most of it.
-    options = UNOPTIMISED if for_accelerator() else LEAN | {"xla_cpu_prefer_vector_width": 512}
+    options = UNOPTIMISED if for_accelerator() else _FOR_TILES
     return lowered.compile(cpu_options(**options)), turn
 
 
