@@ -69,9 +69,10 @@ def _with_options(
     return decorate
 
 
-def quick_jit(*static: int) -> Callable[[Function], Function]:
-    """`jit` with these static arguments, for the small functions that the host calls often."""
-    return _with_options(UNOPTIMISED, static, on_host)
+def quick_jit(*static: int, heavy: bool = False) -> Callable[[Function], Function]:
+    """`jit` with these static arguments, for the small functions that the host calls often. A
+    `heavy` one does enough arithmetic to be worth optimising."""
+    return _with_options(LEAN if heavy else UNOPTIMISED, static, on_host)
 
 
 def lean_jit(*static: int) -> Callable[[Function], Function]:

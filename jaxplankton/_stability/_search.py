@@ -47,7 +47,7 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
         return listing(f"{len(self)} {'equilibrium' if len(self) == 1 else 'equilibria'}", self)
 
 
-@quick_jit(0)
+@quick_jit(0, heavy=True)
 def _descend(
     packing: Packing, vector: AnyArray, floor: Array, divisible: AnyArray, starts: _Starts
 ) -> Scrutiny:

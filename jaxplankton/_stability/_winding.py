@@ -59,7 +59,7 @@ class _March(NamedTuple):
     chunks: Int[Array, ""]
 
 
-@quick_jit()
+@quick_jit(heavy=True)
 def count_roots(
     linear: Linearisation, line: ArrayLike, omega: ArrayLike = 0.0, known: ArrayLike = 0
 ) -> Int[Array, ""]:
