@@ -75,7 +75,7 @@ def quick_jit(*static: int, heavy: bool = False) -> Callable[[Function], Functio
     return _with_options(LEAN if heavy else UNOPTIMISED, static, on_host)
 
 
-def lean_jit(*static: int) -> Callable[[Function], Function]:
+def lean_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """The same for long loops, which stay on the default device."""
     return _with_options(LEAN, static, nullcontext)
 

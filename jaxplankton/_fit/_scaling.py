@@ -23,7 +23,7 @@ _EXACT = 1e-6
 
 @quick_jit(1)
 def _sensitivities(
-    system: System, names: tuple[str, ...], values: Array, states: Array, t: Array
+    system: System, names: tuple[str, ...], values: AnyArray, states: AnyArray, t: AnyArray
 ) -> tuple[Array, Array, Array]:
     """Rates, delays and any conserved total, and their slopes in log parameters and log states."""
 

@@ -91,7 +91,7 @@ def _update(
 
 
 @quick_jit(0)
-def _initial_state(optimiser: Optimiser, u: Array) -> PyTree:
+def _initial_state(optimiser: Optimiser, u: AnyArray) -> PyTree:
     return jax.vmap(optimiser.init)(u)
 
 

@@ -23,7 +23,6 @@ from .._system import Components
 from ._flow import Flow, Variables
 from ._integrator import AbstractReadable, Place
 from ._loop import Step
-from ._plan import CLEAR_OF_STEP, MAX_STEPS
 from ._rk4 import RK4, RK4State
 from ._runge_kutta import Node, map_cubics, runge_kutta
 
@@ -145,11 +144,9 @@ class Opening(NamedTuple):
         flow, (dt, end) = stepper.flow, lax.stop_gradient((stepper.dt, stepper.end))
         lags = lax.stop_gradient([flow.lags[i] for i in _looked_up(flow, instant)])
         longest = jnp.max(jnp.array([0, *lags], dt.dtype))
-        short = jnp.min(jnp.array([jnp.inf, *lags], dt.dtype)) < dt * CLEAR_OF_STEP
-        needed = jnp.where(
-            short, MAX_STEPS, opening_steps(longest, dt, flow.constant_past and not whole)
-        )
-        needed = jnp.minimum(needed, jnp.round(end / dt))
+        short = jnp.min(jnp.array([jnp.inf, *lags], dt.dtype)) < dt
+        needed = opening_steps(longest, dt, flow.constant_past and not whole)
+        needed = jnp.minimum(jnp.where(short, jnp.inf, needed), jnp.round(end / dt))
         steps = most_of_members(jnp.where(counts, needed, 0).astype(jnp.int32))
         # Each member keeps the end of its own run, or it could outgrow its ring.
         end = jnp.minimum(steps.astype(dt.dtype), jnp.round(end / dt)) * stepper.dt

@@ -114,15 +114,11 @@ def _run_in_batch(
     chunk = chunk if for_accelerator() else _CHUNK_OF_BATCH
     opening, last = None, stepper
     if isinstance(stepper, RK4):
-        # The same limit as for a run on its own.
-        status = first_failure(
-            (end <= (most or jnp.inf) * stepper.dt, Status.TOO_MANY_STEPS), after=start.status
-        )
-        start = start._replace(status=status)
+        fits = end <= (most or jnp.inf) * stepper.dt  # the same limit as for a run on its own
+        status = first_failure((fits, Status.TOO_MANY_STEPS), after=start.status)
+        start, instant = start._replace(status=status), (False,) * len(stepper.flow.lags)
         if stepper.noise is None and not stepper.mesh.lookouts:
-            opening = Opening.of(
-                stepper, (False,) * len(stepper.flow.lags), status == Status.OK, whole=True
-            )
+            opening = Opening.of(stepper, instant, status == Status.OK, whole=True)
             last = opening.stepper
     state, records = last.run_from(start, [reader(last, ts)], Chunking(chunk))
     own = first_failure((start.status == Status.OK, start.status), after=last.status(state))
