@@ -35,7 +35,7 @@ from jaxplankton.models import ClosedNPZ, DelayedLKE, NutrientPhytoplankton
 
 ROOT = Path(__file__).parents[2]
 SECONDS_A_SIDE, FEWEST_ROUNDS, SLOWEST = 3.0, 15, 1.1
-COLD, COLD_ROUNDS = ("sweep", "diagram", "threshold", "fit"), 5
+COLD, COLD_ROUNDS = ("sweep", "diagram", "threshold", "fit"), 3
 CHAOTIC = MackeyGlass(beta=0.2, gamma=0.1, tau=17)
 CHAIN = Work(ClosedNPZ(shape=2), CHAINS, {"P": 0.04, "Z": 0.2}, 200)
 DELAYS = {"tau1": np.linspace(1, 40, 64), "tau2": np.linspace(0.5, 2, 64)}

@@ -74,7 +74,7 @@ def chains(**options):
 
 
 # By name: what sets the work up, how to get at its program, and if the run is known beforehand,
-# the rounds of 256 steps that it spends in each loop. The longest delay opens for 603 steps.
+# the rounds of 256 steps that it spends in each loop.
 WORKS = {
     "sweep": (sweep_of(), of_sweep, (3, 14, 4)),
     "regimes": (sweep_of(stats=None), of_sweep, (3, 10, 8)),
@@ -82,7 +82,7 @@ WORKS = {
     "short_delays": (sweep_of(GRID | {"tau": np.linspace(0.01, 0.09, 16)}), of_sweep, (16, 5)),
     "chain_fixed": (chains(dt=0.2), of_sweep, None),
     "chain_diffrax": (chains(), of_sweep, None),
-    "vmap": (batched_runs, of_batch, (3, 18)),
+    "vmap": (batched_runs, of_batch, (4, 17)),
     "thresholds": (thresholds, of_batch, None),
     "fit": (partial(fit, dt=0.25), of_fit, None),
 }
