@@ -168,7 +168,10 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         tangents, grown = _orthonormal(tangents, _weights(sizes, state.clock, reach))
         # The given history has no tangent, so the perturbations start once it is out of reach.
         early = state.clock.t < reach
-        tangents, grown = select(early, (seeds, jnp.zeros(count)), (tangents, grown))
+        # The last step gets no seed, since its row may yet be written over.
+        rings = (x.at[:, (state.taken - 1) % x.shape[1]].set(0) for x in seeds.ring)
+        fresh = seeds._replace(ring=tuple(rings))
+        tangents, grown = select(early, (fresh, jnp.zeros(count)), (tangents, grown))
         # Blocks are as long as keeps the tangents well apart and within range.
         spread = lax.stop_gradient(jnp.maximum(jnp.ptp(grown), 0.1 * jnp.abs(grown).max()))
         suited = (state.taken - before.state.taken) * 6 / (spread + 1e-9)

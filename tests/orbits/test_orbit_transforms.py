@@ -101,6 +101,6 @@ def test_gradient_in_a_whole_gamma_shape_and_a_conserved_total():
 def test_an_accelerator_gets_the_same_period_with_no_help_from_the_host(ring):
     with as_for_an_accelerator():
         traced = jax.jit(lambda model: jpk.orbit(model, ring).period).trace(Ring())
-        assert traced.lower().compile()(Ring()) == pytest.approx(ring.period, rel=1e-8)
+        assert traced.lower().compile()(Ring()) == pytest.approx(float(ring.period), rel=1e-8)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
