@@ -160,6 +160,18 @@ def test_a_sweep_compiles_once(layout):
         assert _devices._program.cache_info().misses == 1
 
 
+@pytest.mark.slow
+def test_a_sweep_is_the_same_with_idle_steps():
+    def maxima():
+        grid = {"beta": np.linspace(1.5, 2, 300)}
+        return jpk.sweep(CHAOTIC, grid, history=[0.5], t1=20.15, dt=0.05, stats="max").x_max
+
+    counted = maxima()
+    with afresh() as patch:
+        patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
+        np.testing.assert_allclose(maxima(), counted, rtol=1e-12)
+
+
 def test_a_switch_is_seen_while_jit_is_off():
     from jaxplankton._system import list_switches
 

@@ -61,3 +61,8 @@ def test_a_given_jacobian_is_used():
         return implicit(residual, found.x, a, **options)[0]
 
     np.testing.assert_allclose(jax.value_and_grad(root)(9.0), [3, 1 / 6], rtol=1e-14)
+
+
+def test_second_derivative_lowers_for_cuda():
+    lowered = jax.jit(jax.hessian(_cube_root)).trace(8.0).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
