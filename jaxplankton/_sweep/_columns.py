@@ -124,7 +124,7 @@ def _as_columns(summary: Summary, system: System, settings: Settings, signs: _Si
         crossings = cycle.crossings
         early = ~(crossings.ts >= settings.transient)
         for rows in jax.tree.leaves(crossings):
-            rows[early] = np.nan
+            np.copyto(rows.T, np.nan, where=early.T)
         if CROSSINGS in settings.stats:
             columns |= {"t": np.asarray(crossings.ts), **by_name(system.states, crossings.ys)}
             # At a steady state, rounding makes maxima of its own.

@@ -22,7 +22,7 @@ _RETURN = 1e-3  # of a state's range, between two passes that count as the same
 _PASSES_FOR_IRREGULAR = 12
 
 _Flags = Bool[np.ndarray, " members"]
-_Features = Float[np.ndarray, "members passes features"]
+_Features = Float[np.ndarray, "features passes members"]  # NumPy is slow along a short last axis
 
 
 class Verdict(NamedTuple):
@@ -37,9 +37,9 @@ def _largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
 
 def _features(crossings: Crossings, ranges: Float[np.ndarray, "members states"]) -> _Features:
     """What must come back for a pass to repeat, each on its own scale."""
-    slopes, states = np.asarray(crossings.slopes), np.asarray(crossings.ys)
-    scaled = [(slopes / _largest(slopes, 1)[:, None])[..., None], states / ranges[:, None]]
-    return np.concatenate(scaled, -1)
+    rows = np.concatenate([np.asarray(crossings.slopes).T[None], np.asarray(crossings.ys).T])
+    rows = np.ascontiguousarray(rows)
+    return rows / np.vstack([_largest(rows[0], 0), ranges.T])[:, None]
 
 
 def _repeats(
@@ -50,16 +50,17 @@ def _repeats(
     `nearest` is the closest return after fewer loops.
     """
     changes = features[:, loops:] - features[:, :-loops]
-    sizes = _largest(changes, 2)
-    count = np.isfinite(changes[..., 0]).sum(1)
-    recent = np.arange(sizes.shape[1])[::-1] < np.maximum(count // 2, 1)[:, None]
+    sizes, passes = _largest(changes, 0), changes.shape[1]
+    count = np.isfinite(changes[0]).sum(0)
+    recent = np.arange(passes)[::-1, None] < np.maximum(count // 2, 1)
     # Changes are summed for each phase of the cycle, so that a slow creep adds up.
-    padded = np.nan_to_num(np.pad(changes, ((0, 0), (-changes.shape[1] % loops, 0), (0, 0))))
-    by_phase = padded.reshape(len(padded), -1, loops, padded.shape[-1])
-    drift, path = _largest(by_phase.sum(1), (1, 2)), _largest(np.abs(by_phase).sum(1), (1, 2))
-    late, early = _largest(sizes * recent, 1), _largest(sizes * ~recent, 1)
+    padded = np.zeros((len(changes), passes + -passes % loops, count.size), changes.dtype)
+    np.copyto(padded[:, -passes:], changes, where=~np.isnan(changes))
+    by_phase = padded.reshape(len(padded), -1, loops, count.size)
+    drift, path = _largest(by_phase.sum(1), (0, 1)), _largest(np.abs(by_phase).sum(1), (0, 1))
+    late, early = _largest(sizes * recent, 0), _largest(sizes * ~recent, 0)
     shrinking = late < 0.5 * early
-    late_drift = (sizes * recent).sum(1) / loops
+    late_drift = (sizes * recent).sum(0) / loops
     still = np.where(shrinking, np.minimum(drift, late_drift), np.maximum(drift, late))
     # A cycle approached from alternate sides must not pass for a longer one.
     same = (count >= loops) & (np.maximum(still, late) <= np.minimum(_RETURN, 0.02 * nearest))
@@ -68,6 +69,9 @@ def _repeats(
 
 
 def _cycles(crossings: Crossings, ranges: np.ndarray, t1: float) -> Verdict:
+    # The first rows are empty in all members unless the window holds many cycles.
+    filled = max(np.isfinite(crossings.ts).sum(1).max(initial=0), 2)
+    crossings = jax.tree.map(lambda x: x[:, -filled:], crossings)
     times, features = np.asarray(crossings.ts), _features(crossings, ranges)
     regime, period = np.full(len(times), NOT_SETTLED), np.full(len(times), np.nan)
     nearest, converging = np.full(len(times), np.inf), np.zeros(len(times), bool)
@@ -78,7 +82,7 @@ def _cycles(crossings: Crossings, ranges: np.ndarray, t1: float) -> Verdict:
         (rows,) = np.nonzero(undecided & (count >= 2 * loops))
         if not rows.size:
             break
-        same, miss, approaching = _repeats(features[rows], loops, nearest[rows])
+        same, miss, approaching = _repeats(features.take(rows, -1), loops, nearest[rows])
         found = rows[same]
         regime[found] = len(REGIMES) + loops - 1
         period[found] = times[found, -1] - times[found, -1 - loops]

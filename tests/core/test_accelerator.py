@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from jaxplankton._backend import _platform, eigenvalues, on_host
+from jaxplankton._backend import _devices, _platform, eigenvalues, on_host
 from jaxplankton._fit import _experiment
 from tests.compiling import afresh, as_for_an_accelerator
 from tests.user_models import LinearDelay, MackeyGlass
@@ -58,6 +58,37 @@ def test_a_sweep_is_the_same(name):
             assert (found.regime == values).all() and len(np.unique(values)) > 1
         else:
             assert_same(found[column].values, values.values, 1e-7)
+
+
+def for_cuda(fn, *arguments):
+    text = fn.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(LKE, {"dt": 0.1, "dtype": "float32"}), (NPZ, {})],
+    ids=["RK4", "diffrax"],
+)
+def test_a_sweep_needs_no_host_and_a_new_t1_no_new_program(model, options):
+    class Caught(Exception):
+        pass
+
+    def catch(*key):
+        keys.append(key)
+        raise Caught
+
+    keys = []
+    with as_for_an_accelerator() as patch:
+        patch.setattr(_devices, "_program", catch)
+        for t1 in (100, 700):
+            with pytest.raises(Caught):
+                jpk.sweep(model, {"tau": np.linspace(1, 5, 9)}, t1=t1, **options)
+        assert keys[0] == keys[1]
+        *program, (structure, leaves) = keys[0]
+        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in leaves])
+        for_cuda(_devices.for_a_round(*program), *shapes)
 
 
 def path(tau):
@@ -125,6 +156,7 @@ def test_a_fit_is_the_same_and_has_all_its_starts_in_one_tile():
     with as_for_an_accelerator() as patch:
         patch.setattr(_experiment, "shoot_tile", lambda *x: counts.append(x[3]) or tile(*x))
         found = jpk.fit(MackeyGlass(tau=0.5), series, **options)
+        for_cuda(jax.jit(jax.grad(lambda tau: found.log_likelihood({"tau": tau}))), 0.6)
     assert max(counts) >= 24
     assert found.values == pytest.approx(right.values, rel=1e-5)
 
