@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 
 # Text from a file, or a value that a workbook or a DataFrame has already typed.
@@ -23,7 +24,14 @@ NUMBER = re.compile(
 )
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH_NAME = re.compile(rf"(?<![a-z])(?:{'|'.join(MONTHS)})[a-z]*", re.IGNORECASE)
-CLOCK = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[ap]m)?", re.IGNORECASE)
+# A time of day, or one that has elapsed.
+CLOCK = re.compile(
+    r"(?:(?P<days>\d+)(?: ?d(?:ays?)?,? |\.(?=\d\d:\d\d:)))?"
+    r"(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?"
+    r"(?: ?(?:z|utc|gmt|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)?))?",
+    re.IGNORECASE,
+)
 _DATE = re.compile(
     r"(?:\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}|\d{4}[-/]\d{1,2}|\d{1,2}[-/]\d{4}|\d{8}(?=T))"
     r"(?:,?[ T]+\d[\d:.+\-]*(?: ?(?:[ap]m|z|utc|gmt|[-+][\d:]+))?)?",
@@ -41,6 +49,12 @@ def tidy(text: str) -> str:
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1]
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] == "'" else text
+
+
+def are_tidy(texts: Iterable[str]) -> bool:
+    joined = f"~{'~'.join(texts)}~"
+    marked = any(mark in joined for mark in ("  ", " ~", "~ ", "~'", '~="'))
+    return joined.isascii() and joined.isprintable() and not marked
 
 
 def show(cell: object) -> str:
@@ -77,15 +91,30 @@ def is_date(cell: Cell) -> bool:
     if _DATE.fullmatch(cell):
         return True
     rest, months = MONTH_NAME.subn(" ", cell.lower())
-    words = re.findall(r"[^\W\d]+", rest)
+    words = re.findall(r"[^\d\s,.:/+'-]+", rest)
     return months == 1 and any(map(str.isdigit, rest)) and all(map(_DATE_WORDS.fullmatch, words))
+
+
+def is_clock(cell: Cell) -> bool:
+    return isinstance(cell, str) and CLOCK.fullmatch(cell) is not None
 
 
 @lru_cache(maxsize=4096)
 def is_value(cell: Cell) -> bool:
-    """Whether this is a number or a date, whichever way it is to be read."""
-    if not isinstance(cell, str) or is_date(cell):
+    """Whether this is a number, a date or a time, whichever way it is to be read."""
+    if not isinstance(cell, str) or is_date(cell) or is_clock(cell):
         return True
     match = match_number(cell)
     # Several commas make one number only as groups of three digits.
     return match is not None and (cell.count(",") < 2 or not re.search(r",(?!\d{3}\b)", cell))
+
+
+def is_text(cell: Cell) -> bool:
+    return not (is_missing(cell) or is_value(cell))
+
+
+def label(cell: object) -> str:
+    """A cell for comparison, in which 1, 1.0 and "1,0" are the same."""
+    text = key(cell).removesuffix(" 00:00:00")
+    is_plain_number = re.fullmatch(r"-?\d{1,15}([.,]\d*)?", text)
+    return show(float(text.replace(",", "."))) if is_plain_number else text

@@ -1,54 +1,110 @@
 """Telling titles, the header, units and notes from the data."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._core import InputError, warn
-from ._cells import Cell, is_missing, is_value, key, show
+from ._account import Account
+from ._cells import Cell, is_clock, is_date, is_missing, is_text, is_value, key, show
+from ._names import rank_as_time
+from ._squaring import Body, squared
 from ._table import Table, matches
 from ._text import WHITESPACE, Row
 
 _SAMPLE_ROWS = 500
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*(/|\^|%|°|\bper\b|-1\b).*|-|1|d|days?|h|hrs?|hours?|s|min|weeks?|years?|yr"
-    r"|units?|counts?|cells|ind\.?|[mnuμ]?(g|l|m|mol)( .*)?|[ymd]{2,4}[-.][ymd.-]+|deg.*"
+    r"[(\[].*[)\]]|.*(/|\^|%|°|(\b|_)per(\b|_)|-1\b).*|-|1|d|days?|h|hrs?|hours?|s|min|weeks?"
+    r"|years?|yr|units?|counts?|cells|ind\.?|[mnuμ]?(g|l|m|mol)( .*)?|[ymd]{2,4}[-.][ymd.-]+"
+    r"|deg.*|utc|gmt|psu|none|hh:mm.*|yyyymmdd|\d+[sdn]"
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|min|max|sd|stdev|std|n):?")
 
 
-def find_table(rows: list[Row], source: str, names: Sequence[str], separator: str | None) -> Table:
+class Hints(NamedTuple):
+    """What the caller says of a table's shape."""
+
+    names: Sequence[str] = ()  # that it will ask for, which help to find the header
+    transpose: bool | None = None
+    row_names: bool | None = None
+    has_time: bool = False
+
+
+def find_table(rows: list[Row], account: Account, hints: Hints, separator: str | None) -> Table:
     """The data among `rows`, each row as wide as the header."""
-    numeric = _numeric_columns(rows)
+    numeric, source = _numeric_columns(rows), account.source
     first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), None)
     if first is None:
         raise InputError(f"{source} holds no table with a time and at least one number in a row.")
-    width = Counter(len(row.cells) for row in rows[first:][:_SAMPLE_ROWS]).most_common(1)[0][0]
+    widths = (len(row.cells) for row in rows[first : first + _SAMPLE_ROWS] if not row.comment)
+    width = Counter(widths).most_common(1)[0][0]
+    if separator == WHITESPACE and (parted := _with_clocks_apart(rows, first)):
+        return find_table(parted, account, hints, separator)
+    rows[:first] = [_split_anew(row, width) for row in rows[:first]]
     exact = width if separator == WHITESPACE else None
-    top = _named_header(rows, names, exact)
+    top = _named_header(rows, hints.names, exact)
     if top is None:
         top = _likely_header(rows[:first], numeric, exact)
+    headers, units = [""] * width, []
     if top is None:
         # A damaged first row is data, and must be refused like any other.
         while first and len(rows[first - 1].cells) == width and _starts(rows[first - 1], numeric):
             first -= 1
-        headers, units, body = [""] * width, [], rows[first:]
+        above, body = rows[:first], rows[first:]
+        _warn_of_measurements(account, [x for x in above if len(x.cells) == width], numeric)
     else:
-        headers = [show(cell) for cell in rows[top].cells]
-        body = [row for row in rows[top + 1 :] if row.line != rows[top].line]
-        units = []
-        while body and _is_units(body[0], numeric):
-            row = body.pop(0)
-            units = units or ([] if row.comment else [show(cell) for cell in row.cells])
-        body = [row for row in body if row.cells != rows[top].cells]
-    body = _without_footer([row for row in body if not row.comment], numeric)
+        header, headers = rows[top], [show(cell) for cell in rows[top].cells]
+        above = [row for row in rows[:top] if row.line != header.line]
+        body = [row for row in rows[top + 1 :] if row.line != header.line]
+        units, body = _below_header(account, header, body, numeric)
+    account.skip((row.line for row in above), "above the table")
+    comments = [row for row in body if row.comment]
+    account.skip((row.line for row in comments), "comments")
+    muted = [x for x in comments if len(x.cells) == width and " " not in show(x.cells[0])]
+    _warn_of_measurements(account, muted, numeric)
+    body = _without_footer(account, [row for row in body if not row.comment], numeric)
     if not body:
         raise InputError(f"{source} has a header, but no data below it.")
-    if len(headers) == width - 1 and _numbers_its_rows(body):
-        headers = ["", *headers]
-    units = [*units, *[""] * len(headers)][: len(headers)]
-    body = _squared(body, headers, source, separator)
-    return Table(source, headers, units, body, "line" if separator else "row", separator)
+    table = squared(Body(body, headers, account, separator), hints.row_names)
+    units = [""] * (len(table.columns) - len(headers)) + units + [""] * len(headers)
+    pairs = zip(table.columns, units, strict=False)
+    return dataclasses.replace(
+        table, columns=[dataclasses.replace(x, unit_below=u) for x, u in pairs]
+    )
+
+
+def _warn_of_measurements(account: Account, rows: list[Row], numeric: list[int]) -> None:
+    if rows := [row for row in rows if any(map(is_value, _filled(row, numeric)))]:
+        start = ", ".join(map(show, rows[0].cells))[:60]
+        warn(
+            f"{account.source}, {account.row_word} {rows[0].line}: {start!r} holds numbers, but is "
+            f"taken for a note and left out ({len(rows)} such). Correct it if it is a sample."
+        )
+
+
+def _with_clocks_apart(rows: list[Row], first: int) -> list[Row] | None:
+    """Where a table of spaces has a name for the date, and another for the time of day."""
+    cells, above = list(map(show, rows[first].cells)), rows[max(first - 3, 0) : first]
+    column = next((i for i, x in enumerate(cells) if is_clock(x.partition(" ")[2])), None)
+    names = [row.cells for row in above if len(row.cells) == len(cells) + 1]
+    if column is None or not any(rank_as_time(show(x[column + 1])) is not None for x in names):
+        return None
+
+    def parted(row: Row) -> Row:
+        own = [part for x in row.cells[column : column + 1] for part in show(x).split(" ", 1)]
+        return row._replace(cells=[*row.cells[:column], *own, *row.cells[column + 1 :]])
+
+    return [*rows[:first], *map(parted, rows[first:])]
+
+
+def _split_anew(row: Row, width: int) -> Row:
+    """A header may have another separator than its data."""
+    names = re.split(r"\s*[,;|\t][,;|\s]*", "\t".join(map(show, row.cells)).strip(",;|\t "))
+    differs = len(row.cells) != width or any(show(x).endswith((",", ";")) for x in row.cells[:-1])
+    fits = len(names) == width and any(rank_as_time(name) in (0, 1) for name in names)
+    return row._replace(cells=list(names)) if differs and fits else row
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
@@ -71,15 +127,37 @@ def _starts(row: Row, numeric: list[int]) -> bool:
 
 def _is_data(row: Row, numeric: list[int]) -> bool:
     cells = _filled(row, numeric)
-    readable = sum(is_value(cell) or is_missing(cell) for cell in cells)
+    starts = any(map(is_value, [cell for cell in cells if not is_missing(cell)][:1]))
     wide = len(row.cells) > 1 and not row.comment
-    return wide and _starts(row, numeric) and readable > len(cells) / 2
+    return wide and starts and 2 * sum(map(is_text, cells)) < len(cells)
+
+
+def _looks_like_units(cells: list[Cell]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(key(cell))) for cell in cells) >= len(cells)
 
 
 def _is_units(row: Row, numeric: list[int]) -> bool:
-    # A lone 1 is the unit of a ratio.
-    values = [cell for cell in _filled(row, numeric) if is_value(cell) and show(cell) != "1"]
-    return row.comment or not (values or _starts(row, numeric))
+    cells = _filled(row, numeric)
+    others = [cell for cell in cells if show(cell) != "1"]  # which is the unit of a ratio
+    if _starts(row, numeric) or any(map(is_value, others)):
+        return False
+    return others == cells or (any(map(is_text, others)) and _looks_like_units(others))
+
+
+def _below_header(
+    account: Account, header: Row, body: list[Row], numeric: list[int]
+) -> tuple[list[str], list[Row]]:
+    """The units, and the other rows without any copy of the header or of those."""
+    count = next((i for i, x in enumerate(body) if not (x.comment or _is_units(x, numeric))), 0)
+    below = [row for row in body[:count] if not row.comment]
+    is_rdb = any(all(re.fullmatch(r"\d*[sdn]", key(x)) for x in row.cells) for row in below)
+    has_units = bool(below) and not is_rdb and any(map(is_text, below[0].cells))
+    account.skip((row.line for row in below[has_units:]), "no numbers, below the header")
+    account.skip((row.line for row in below[:has_units]), "units")
+    copies = [row.cells for row in (header, *below)]
+    account.skip((row.line for row in body[count:] if row.cells in copies), "the header again")
+    rest = [row for row in body if row.cells not in copies]
+    return list(map(show, below[0].cells)) if has_units else [], rest
 
 
 def _fits(row: Row, width: int | None) -> bool:
@@ -89,6 +167,7 @@ def _fits(row: Row, width: int | None) -> bool:
 
 def _named_header(rows: list[Row], names: Sequence[str], width: int | None) -> int | None:
     """The row with the most of the wanted names, where it has over half of them."""
+    names = [name for name in names if not name.isdecimal()]  # which may be positions
 
     def merit(index: int) -> tuple[int, bool, bool, int]:
         row = rows[index]
@@ -105,7 +184,8 @@ def _likely_header(above: list[Row], numeric: list[int], width: int | None) -> i
     candidates = [
         index
         for index, row in enumerate(above)
-        if len(_filled(row, numeric)) >= max(2, len(numeric) / 2)
+        if len(_filled(row, numeric)) >= min(max(2, len(numeric) / 2), len(row.cells))
+        and len(row.cells) > 1
         and _fits(row, width)
         and not _starts(row, numeric)
     ]
@@ -116,49 +196,32 @@ def _likely_header(above: list[Row], numeric: list[int], width: int | None) -> i
     ):
         candidates = [index for index in candidates if prefer(above[index])] or candidates
     if len(candidates) > 1 and candidates[-2] == candidates[-1] - 1:
-        cells = _filled(above[candidates[-1]], numeric)
-        if sum(bool(_UNIT.fullmatch(key(cell))) for cell in cells) >= len(cells) / 2:
+        upper, lower = (_filled(above[index], numeric) for index in candidates[-2:])
+        timed = [any(rank_as_time(show(x)) in (0, 1) for x in cells) for cells in (upper, lower)]
+        if _looks_like_units(lower) or (timed == [True, False] and len(upper) >= len(lower)):
             return candidates[-2]
     return candidates[-1] if candidates else None
 
 
-def _without_footer(body: list[Row], numeric: list[int]) -> list[Row]:
-    def is_note(row: Row) -> bool:
-        cells = [cell for cell in row.cells if cell != ""]
-        if _SUMMARY.fullmatch(key(cells[0])):
-            return not _starts(row, numeric)
-        worded = re.match(r"\W*[^\W\d]{2}", show(cells[0])) and not _starts(row, numeric)
-        return bool(worded) and 2 * sum(map(is_value, cells)) < len(cells)
-
-    while body and is_note(body[-1]):
+def _without_footer(account: Account, body: list[Row], numeric: list[int]) -> list[Row]:
+    """A row that could be a sample stays, to be read or refused like any other."""
+    remarks = []
+    while body:
+        row, cells = body[-1], _filled(body[-1], numeric)
+        filled = [cell for cell in row.cells if cell != ""]
+        worded = re.match(r"\W*[^\W\d]{2}", show(filled[0])) is not None
+        lacking = len(cells) < len(numeric) or any(map(is_text, cells))
+        if _SUMMARY.fullmatch(key(filled[0])) and lacking and not any(map(is_date, cells)):
+            if any(filled[0] in x.cells for x in body[:-1][-_SAMPLE_ROWS:]):
+                break  # the name of a site or a taxon
+            account.skip([row.line], "totals")
+        elif worded and not any(map(is_value, cells)):
+            account.skip([row.line], "notes below the table")
+        elif worded and is_text(cells[0]) and 2 * sum(map(is_value, filled)) < len(filled):
+            account.skip([row.line], "notes below the table")
+            remarks.insert(0, row)
+        else:
+            break
         body.pop()
+    _warn_of_measurements(account, remarks, numeric)
     return body
-
-
-def _numbers_its_rows(body: list[Row]) -> bool:
-    """R writes row numbers first, under no header."""
-    numbered = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
-    return numbered and all(row.cells[-1] != "" for row in body)
-
-
-def _squared(body: list[Row], headers: list[str], source: str, separator: str | None) -> list[Row]:
-    width = len(headers)
-    named = max((i + 1 for i, header in enumerate(headers) if header), default=width)
-    # Rows may stop before columns that are mostly empty, such as notes.
-    fill = Counter(i for row in body for i, cell in enumerate(row.cells) if cell != "")
-    needed = max((i + 1 for i in range(named) if fill[i] > len(body) / 2), default=0)
-    short = [row for row in body if len(row.cells) < needed]
-    for row in body:
-        extra = any(cell != "" for cell in row.cells[width:])
-        if extra or (separator == WHITESPACE and len(row.cells) < width):
-            remedy = "Quote cells that hold the separator" if extra else "Write NA for a gap"
-            raise InputError(
-                f"{source}, line {row.line}, column {min(width, len(row.cells))}: the row has "
-                f"{len(row.cells)} cells where the table has {width}. {remedy}."
-            )
-    if short:
-        warn(
-            f"{source}, line {short[0].line}: the row ends after {len(short[0].cells)} of {width} "
-            f"cells ({len(short)} rows end early). The cells at the end are taken as missing."
-        )
-    return [Row(row.line, [*row.cells, *[""] * (width - len(row.cells))][:width]) for row in body]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from .._core import InputError, unknown_name
 from .._system import Driver
+from ._account import Account, counted
 
 DAY = np.timedelta64(1, "D")
 
@@ -22,7 +23,8 @@ class Series:
     Rows are put in order of time, and repeated times stay as replicates. Calendar dates, given
     as `ts`, become days since the first sample and are kept in `dates`. Where `censored[name]`
     is true, the value is a detection limit and the quantity lay below it. `units` maps names and
-    `"t"` to text, and `credit` says whose measurements these are.
+    `"t"` to text, `labels` has the file's own word for a name, and `credit` says whose
+    measurements these are. Printed, it shows what was read, and what was skipped.
     """
 
     ts: Float[np.ndarray, " times"]
@@ -31,6 +33,8 @@ class Series:
     dates: Shaped[np.ndarray, " times"] | None
     units: dict[str, str]
     credit: str
+    labels: dict[str, str]
+    _account: Account | None
 
     def __init__(
         self,
@@ -41,6 +45,8 @@ class Series:
         dates: Any = None,
         units: Mapping[str, str] | None = None,
         credit: str = "",
+        labels: Mapping[str, str] | None = None,
+        _account: Account | None = None,
     ) -> None:
         ts, dates = _times(ts, dates)
         if not hasattr(values, "items") or not (values := dict(values.items())):
@@ -61,6 +67,8 @@ class Series:
             dates=None if dates is None else dates[order],
             units={**({} if dates is None else {"t": "days"}), **(units or {})},
             credit=credit,
+            labels=dict(labels or {}),
+            _account=_account,
         )
 
     def window(self, t0: Any = None, t1: Any = None) -> "Series":
@@ -76,13 +84,14 @@ class Series:
                 f"No sample lies between {t0} and {t1}. The series runs from {self.ts[0]:g} to "
                 f"{self.ts[-1]:g}."
             )
-        return Series(
-            self.ts[keep],
-            {name: column[keep] for name, column in self.values.items()},
+        note = f"a window keeps {keep.sum()} of {counted(len(self), 'time')}"
+        return dataclasses.replace(
+            self,
+            ts=self.ts[keep],
+            values={name: column[keep] for name, column in self.values.items()},
             censored={name: flags[keep] for name, flags in self.censored.items()},
             dates=None if self.dates is None else self.dates[keep],
-            units=self.units,
-            credit=self.credit,
+            _account=self._account and self._account.with_note(note),
         )
 
     def driver(self, name: str, interpolation: Literal["linear", "step"] = "linear") -> Driver:
@@ -100,7 +109,38 @@ class Series:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name}: {np.isfinite(x).sum()}" for name, x in self.values.items())
-        return f"Series({len(self)} times from {self.ts[0]:g} to {self.ts[-1]:g}; {counts})"
+        title = f"Series({len(self)} times from {self.ts[0]:g} to {self.ts[-1]:g}; {counts})"
+        # A header from someone's file must not steer the terminal.
+        lines = ("".join(filter(str.isprintable, line)) for line in (title, *self._details()))
+        return "\n  ".join(lines)
+
+    def _details(self) -> Iterator[str]:
+        account = self._account or Account("")
+        if account.source:
+            yield f"from {account.source}: {counted(account.rows, 'row')} of data"
+        ends = [f"{t:.10g}" for t in self.ts[[0, -1]]]
+        if self.dates is not None:
+            ends = np.datetime_as_string(self.dates[[0, -1]].astype("datetime64[s]"), "auto")
+        unit = f"in {self.units['t']}" if "t" in self.units else None
+        repeats = len(self) - np.unique(self.ts).size
+        facts = account.time, " to ".join(ends), unit, repeats and counted(repeats, "replicate")
+        yield f"time: {_joined(facts)}"
+        for name, column in self.values.items():
+            known, below = column[~np.isnan(column)], self.censored[name].sum()
+            span = f" from {known.min():g} to {known.max():g}" if known.size else ""
+            facts = (
+                account.columns.get(name),
+                counted(known.size, "value") + span,
+                name in self.units and f"in {self.units[name]}",
+                known.size < len(self) and counted(len(self) - known.size, "gap"),
+                below and f"{below} below a limit",
+            )
+            yield f"{name}: {_joined(facts)}"
+        yield from account.remarks()
+
+
+def _joined(facts: Iterable[object]) -> str:
+    return "; ".join(str(fact) for fact in facts if fact)
 
 
 def times_of(series: Series, times: Any) -> np.ndarray:

@@ -1,20 +1,24 @@
-"""Opening a file, a workbook or a DataFrame as a table."""
+"""Opening a file, a workbook or an object in memory as a table."""
 
-import datetime
+import contextlib
+import gc
 import io
-import numbers
 import os
+import sys
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._core import InputError, unknown_name
-from ._cells import Cell, is_value, key, show, tidy
-from ._headers import find_table
+from ._account import Account, some
+from ._across import table_across
+from ._cells import is_value, key
+from ._dialects import seabass_table, with_stations_filled
+from ._frames import NETCDF_ENGINES, dataset_table, frame_rows, frame_table, netcdf_table
+from ._headers import Hints, find_table
 from ._table import Table
 from ._text import Row, decode, split_rows
 
@@ -23,32 +27,56 @@ _MAX_UNPACKED_MEGABYTES = 200
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
     b"\x1f\x8b": "compressed. Unpack it first",
+    b"CDF\x05": "netCDF of the kind CDF-5. Open it with xarray, and pass the Dataset",
     b"%PDF": "a PDF. Save the table as CSV",
 }
 
 
 def open_table(
-    source: Any,
-    names: Sequence[str],
-    sheet: str | int | None,
-    separator: str | None,
-    encoding: str | None,
+    source: Any, hints: Hints, sheet: str | int | None, separator: str | None, encoding: str | None
 ) -> Table:
-    """The table in `source`. The `names` that the caller will ask for help to find its header."""
-    if isinstance(source, pd.DataFrame):
-        return _frame_table(source)
+    in_memory = Account(f"the {type(source).__name__}", "row")
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return frame_table(source, in_memory, hints)
+    if (xr := sys.modules.get("xarray")) and isinstance(source, xr.Dataset | xr.DataArray):
+        return dataset_table(source, in_memory, hints)
     label, raw = _contents(source)
     if isinstance(raw, bytes) and raw.startswith(b"PK\x03\x04"):
-        return _workbook_table(raw, label, names, sheet)
+        return _workbook_table(raw, label, hints, sheet)
     if sheet is not None:
         raise InputError(f"{label} is not a workbook, so it has no sheet {sheet!r}.")
     if isinstance(raw, str):
         raw, encoding = raw.encode(), "utf-8"
+    if raw[:4] in NETCDF_ENGINES:
+        return netcdf_table(raw, Account(label, "row"), hints)
     for magic, kind in _OTHER_FORMATS.items():
         if raw.startswith(magic):
             raise InputError(f"{label} is {kind}.")
-    rows, separator = split_rows(decode(raw, label, encoding, names), label, separator)
-    return find_table(rows, label, names, separator)
+    text, account = decode(raw, label, encoding, hints.names), Account(label)
+    if table := seabass_table(text, account, separator):
+        return table
+    with _without_collection():
+        rows, separator = split_rows(text, label, separator)
+        table = _among(rows, account, hints, separator)
+        del rows
+    return table
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Rows hold no cycles, and searching them for some would double the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _among(rows: list[Row], account: Account, hints: Hints, separator: str | None) -> Table:
+    across = table_across(rows, account, hints, separator)
+    return across or with_stations_filled(find_table(rows, account, hints, separator))
 
 
 def _contents(source: Any) -> tuple[str, bytes | str]:
@@ -65,7 +93,8 @@ def _contents(source: Any) -> tuple[str, bytes | str]:
         except OSError as error:
             raise InputError(f"Cannot read {label}: {error.strerror}.") from error
     else:
-        raise InputError(f"Expected a path, an open file or a DataFrame, not {type(source)}.")
+        kinds = "a path, an open file, or an object of pandas or xarray"
+        raise InputError(f"Expected {kinds}, not {type(source)}.")
     if len(raw) > limit:
         raise InputError(
             f"{label} is over the limit of {MAX_MEGABYTES} MB. Select the rows you need with "
@@ -74,43 +103,18 @@ def _contents(source: Any) -> tuple[str, bytes | str]:
     return label, raw
 
 
-def _cell(value: Any) -> Cell:
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, pd.Period):
-        return value.start_time
-    if isinstance(value, datetime.date | np.datetime64):
-        return pd.Timestamp(value)
-    if isinstance(value, datetime.timedelta):
-        return value / datetime.timedelta(days=1)
-    return tidy(str(value))
-
-
-def _frame_rows(frame: pd.DataFrame, first_line: int) -> list[Row]:
-    records = enumerate(frame.itertuples(index=False, name=None), first_line)
-    rows = (Row(line, [_cell(value) for value in record]) for line, record in records)
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
-
-
-def _frame_table(frame: pd.DataFrame) -> Table:
-    # An index of plain row numbers says nothing; any other may be the time.
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
-        frame = frame.reset_index(allow_duplicates=True)
-    headers = [tidy(show(name)) for name in frame.columns]
-    return Table("the DataFrame", headers, [""] * len(headers), _frame_rows(frame, 0), "row")
-
-
-def _workbook_table(raw: bytes, label: str, names: Sequence[str], sheet: str | int | None) -> Table:
-    sheets = {name: _frame_rows(frame, 1) for name, frame in _sheets(raw, label).items()}
+def _workbook_table(raw: bytes, label: str, hints: Hints, sheet: str | int | None) -> Table:
+    sheets = {name: frame_rows(frame, 1) for name, frame in _sheets(raw, label).items()}
     if sheet is None:
-        sheet = _data_sheet(sheets, label, names)
+        sheet = _data_sheet(sheets, label, hints.names)
     by_key = {key(name): name for name in sheets} | dict(enumerate(sheets))
     chosen = by_key.get(key(sheet) if isinstance(sheet, str) else sheet)
     if chosen is None:
         raise unknown_name(f"sheet of {label}", sheet, sheets)
-    return find_table(sheets[chosen], f"{label}, sheet {chosen!r}", names, None)
+    account = Account(f"{label}, sheet {chosen!r}", "row")
+    if others := [repr(name) for name, rows in sheets.items() if rows and name != chosen]:
+        account.note(f"the workbook also has {some(others)}")
+    return _among(sheets[chosen], account, hints, None)
 
 
 def _sheets(raw: bytes, label: str) -> dict[str, pd.DataFrame]:

@@ -1,11 +1,24 @@
-"""Rows under their headers, and errors that say where in the file they arose."""
+"""Columns under their headers, and errors that say where in the file they arose."""
 
 import dataclasses
+import itertools
 import numbers
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int, Shaped
 
 from .._core import InputError, unknown_name
-from ._cells import Cell, is_missing, is_value, key, show, split_unit
+from ._account import Account
+from ._cells import Cell, is_clock, is_date, is_missing, is_value, key, show, split_unit
 from ._text import Row
+
+Cells = Shaped[np.ndarray, " rows"]  # of objects
+Mask = Bool[np.ndarray, " rows"]
+_SAMPLE = 300
 
 
 def matches(name: object, options: list[str]) -> list[int]:
@@ -22,50 +35,141 @@ def matches(name: object, options: list[str]) -> list[int]:
     return []
 
 
-@dataclasses.dataclass(frozen=True)
-class Table:
-    source: str
-    headers: list[str]  # all empty where the file has none
-    units: list[str]  # from a row of their own
-    rows: list[Row]
-    row_word: str = "line"
-    separator: str | None = None
+def as_cells(values: Sequence[Any]) -> Cells:
+    return np.fromiter(values, object, len(values))
 
-    def cells(self, column: int) -> list[Cell]:
-        return [row.cells[column] for row in self.rows]
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    header: str  # empty where the file has none
+    cells: Cells
+    unit_below: str = ""  # from a row of units
+
+    @property
+    def unit(self) -> str:
+        return split_unit(self.header)[1] or self.unit_below.strip("()[]")
+
+    @cached_property
+    def _factors(self) -> tuple[Int[np.ndarray, " rows"], list[Cell]]:
+        codes, distinct = pd.factorize(self.cells)
+        return codes, distinct.tolist()
+
+    @property
+    def distinct(self) -> list[Cell]:
+        """In the order of the rows."""
+        return self._factors[1]
+
+    @property
+    def codes(self) -> Int[np.ndarray, " rows"]:
+        """The place of each cell among the distinct ones."""
+        return self._factors[0]
+
+    def spread(self, of_distinct: Any) -> np.ndarray:
+        """A value for each row, from one for each distinct cell."""
+        return np.asarray(of_distinct)[self.codes]
+
+    def where(self, test: Callable[[Cell], Any]) -> Mask:
+        return self.spread(np.fromiter(map(test, self.distinct), bool, len(self.distinct)))
+
+    @cached_property
+    def gaps(self) -> Mask:
+        return self.where(is_missing)
+
+    @cached_property
+    def sample(self) -> list[Cell]:
+        """Filled cells from all along it. They tell its kind, and it is then read as that."""
+
+        def spaced(cells: Cells) -> list[Cell]:
+            return [x for x in cells[:: len(cells) // _SAMPLE + 1] if not is_missing(x)]
+
+        found = spaced(self.cells)
+        return found if len(found) > _SAMPLE / 10 else spaced(self.cells[~self.gaps])
+
+    def _mostly(self, test: Callable[[Cell], bool]) -> bool:
+        return 2 * sum(map(test, self.sample)) >= len(self.sample) > 0
+
+    @cached_property
+    def holds_values(self) -> bool:
+        return self._mostly(is_value)
+
+    @cached_property
+    def holds_dates(self) -> bool:
+        return self._mostly(is_date) and not self.holds_clocks
+
+    @cached_property
+    def holds_clocks(self) -> bool:
+        # A workbook gives those beyond 24 hours as numbers of days, or as dates.
+        typed = self._mostly(lambda cell: is_clock(cell) or not isinstance(cell, str))
+        return typed and any(map(is_clock, self.sample))
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.holds_values and not (self.holds_dates or self.holds_clocks)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    columns: list[Column]
+    lines: Int[np.ndarray, " rows"]
+    account: Account
+    separator: str | None = None
+    gap_marks: tuple[str, ...] = ()  # that the file itself declares
+    across: bool = False  # the last two columns are a wide header's times, and the cells below
+
+    @classmethod
+    def of_rows(cls, headers: Sequence[str], rows: Sequence[Row], **fields: Any) -> "Table":
+        flat = itertools.chain.from_iterable(row.cells for row in rows)
+        cells = np.fromiter(flat, object).reshape(len(rows), len(headers))
+        columns = list(map(Column, headers, cells.T))
+        return cls(columns, np.array([row.line for row in rows]), **fields)
+
+    @property
+    def source(self) -> str:
+        return self.account.source
+
+    @property
+    def has_header(self) -> bool:
+        return any(column.header for column in self.columns)
+
+    def __getitem__(self, column: int) -> Column:
+        return self.columns[column]
+
+    @property
+    def positions(self) -> range:
+        return range(len(self.columns))
 
     def title(self, column: int) -> str:
-        return self.headers[column] or f"column{column}"
+        return self[column].header or f"column{column}"
 
-    def unit(self, column: int) -> str:
-        return split_unit(self.headers[column])[1] or self.units[column].strip("()[]")
+    def spelt(self, column: int) -> str | int:
+        """As an option would name it."""
+        header = self[column].header
+        return header if header and sum(x.header == header for x in self.columns) == 1 else column
 
-    def holds_values(self, column: int) -> bool:
-        return any(map(is_value, self.cells(column)))
-
-    def is_empty(self, column: int) -> bool:
-        return all(map(is_missing, self.cells(column)))
-
-    def keep(self, wanted: list[bool]) -> "Table":
-        rows = [row for row, keep in zip(self.rows, wanted, strict=True) if keep]
-        return dataclasses.replace(self, rows=rows)
+    def keep(self, wanted: Mask) -> "Table":
+        if wanted.all():
+            return self
+        columns = [dataclasses.replace(x, cells=x.cells[wanted]) for x in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[wanted])
 
     def find(self, name: str | int) -> int:
         """The column with this name, or at this position from 0."""
-        count = len(self.headers)
+        count = len(self.columns)
         if isinstance(name, numbers.Integral):
             if not -count <= int(name) < count:
                 raise InputError(f"{self.source} has columns 0 to {count - 1}, but not {name}.")
             return int(name) % count
-        titles = [self.title(column) for column in range(count)]
-        with_units = [f"{title} ({self.unit(column)})" for column, title in enumerate(titles)]
+        titles = list(map(self.title, self.positions))
+        with_units = [f"{title} ({self[column].unit})" for column, title in enumerate(titles)]
         found = matches(name, titles) or matches(name, with_units)
         if len(found) > 1:
             raise InputError(
                 f"{self.source}: {name!r} names the columns at positions {found}. Give the "
                 "position of one in place of the name."
             )
-        if not found and not any(self.headers):
+        if not found and isinstance(name, str) and name.isdecimal() and int(name) < count:
+            return int(name)  # as the command line gives a position
+        if not found and not self.has_header:
             raise InputError(
                 f"{self.source} has no header, so no column {name!r}. Give positions from 0, such "
                 'as time=0, columns={"x": 1}.'
@@ -75,9 +179,15 @@ class Table:
         return found[0]
 
     def place(self, row: int, column: int) -> str:
-        name = repr(self.headers[column]) if self.headers[column] else column
-        return f"{self.source}, {self.row_word} {self.rows[row].line}, column {name}"
+        line, name = f"{self.account.row_word} {self.lines[row]}, ", self[column].header or column
+        if self.across and column >= len(self.columns) - 2:
+            line, name = line * (column == len(self.columns) - 1), show(self[-2].cells[row])
+        return f"{self.source}, {line}column {name!r}"
 
     def error(self, row: int, column: int, cause: str) -> InputError:
-        cell = show(self.rows[row].cells[column])[:60]
+        cell = show(self[column].cells[row])[:60]
         return InputError(f"{self.place(row, column)}: {cell!r} {cause}.")
+
+    def refuse_any(self, faulty: Mask, column: int, cause: str) -> None:
+        if faulty.any():
+            raise self.error(int(faulty.argmax()), column, cause)

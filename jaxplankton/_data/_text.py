@@ -1,21 +1,24 @@
 """From the bytes of a text file to rows of cells."""
 
 import codecs
+import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import charset_normalizer
 
 from .._core import InputError
-from ._cells import CLOCK, Cell, is_value, key, tidy
+from ._cells import Cell, are_tidy, is_clock, is_date, is_value, key, tidy
 
 WHITESPACE = " "
-_SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE_ROWS = 300
+_SEPARATORS = ("\t", ";", "|")  # beside the comma
+_SAMPLE_ROWS, _SAMPLE_LETTERS = 300, 10**6
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,12 +29,19 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp932", "gb18030")
 # A word, with any unit in brackets after it; or text in quotes.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\])(?!\S))?)')
+_BRACKET_OR_QUOTE = re.compile(r'["(\[]')
+_is_date = functools.lru_cache(maxsize=16)(is_date)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z]+(/0)?[!?]|#+)", re.IGNORECASE)
+
+
+_Record = tuple[int, list[Any]]  # a line, and its fields
 
 
 class Row(NamedTuple):
     line: int
     cells: list[Cell]
     comment: bool = False
+    named: bool = False  # only its first number is in quotes, as R writes the names of rows
 
 
 def decode(raw: bytes, source: str, encoding: str | None, names: Sequence[str]) -> str:
@@ -49,7 +59,7 @@ def decode(raw: bytes, source: str, encoding: str | None, names: Sequence[str]) 
     text = text.rstrip("\0").removeprefix("\ufeff")
     if "\0" in text:
         raise InputError(f"{source} is not a text table or an xlsx workbook. Save it as one.")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -90,61 +100,99 @@ def split_rows(text: str, source: str, separator: str | None) -> tuple[list[Row]
     if separator is not None and len(separator) != 1:
         raise InputError('separator must be one character, or " " for any run of spaces.')
     separator = separator or _find_separator(text, source)
-    return list(_rows(text, source, separator)), separator
+    rows, lines = list(_rows(text, source, separator)), text.split("\n", _SAMPLE_ROWS)[:-1]
+    for index, row in enumerate(rows[: len(lines)]):
+        if row.line <= len(lines) and re.match(r'"[^"]+"(?!(."[^"]*")*$)', lines[row.line - 1]):
+            rows[index] = row._replace(named=True)
+    return rows, separator
+
+
+class _Cut(NamedTuple):
+    """How well a separator cuts the first rows."""
+
+    values: int
+    share: float  # of the filled cells
+    even: int  # rows of the commonest width
 
 
 def _find_separator(text: str, source: str) -> str:
     """The one that cuts the rows into the most numbers and dates."""
+    start = text[:_SAMPLE_LETTERS]
 
-    def score(separator: str) -> tuple[int, float]:
+    def cut(separator: str) -> _Cut:
         rows = []
-        try:
-            data = (row for row in _rows(text, source, separator) if not row.comment)
+        with contextlib.suppress(InputError):
+            data = (row for row in _rows(start, source, separator) if not row.comment)
             rows.extend(itertools.islice(data, _SAMPLE_ROWS))
-        except InputError:
-            pass
+        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         cells = [cell for row in rows if len(row.cells) > 1 for cell in row.cells if cell != ""]
         values = sum(map(is_value, cells))
-        return values, values / max(len(cells), 1)
+        return _Cut(values, values / max(len(cells), 1), max(widths.values(), default=0))
 
-    scores = {separator: score(separator) for separator in (*_SEPARATORS, WHITESPACE)}
-    best = max(_SEPARATORS, key=lambda separator: scores[separator][0])
-    spaced = all(a > b for a, b in zip(scores[WHITESPACE], scores[best], strict=True))
-    return WHITESPACE if spaced else best
+    cuts = {separator: cut(separator) for separator in (*_SEPARATORS, ",", WHITESPACE)}
+    best = max(_SEPARATORS, key=lambda separator: cuts[separator].values)
+    # Commas make up to twice as many where they are decimal marks, but then miss the header.
+    if cuts[","].values > cuts[best].values * (2 if cuts[best].even >= cuts[","].even else 1):
+        best = ","
+    spaces = cuts[WHITESPACE]
+    is_spaced = spaces.values > cuts[best].values and spaces.share > cuts[best].share
+    return WHITESPACE if is_spaced else best
+
+
+def _tidied(records: Iterator[_Record]) -> Iterator[_Record]:
+    """Cell by cell that is slow, so beyond the first rows many are checked at once."""
+    for size in itertools.chain([1] * _SAMPLE_ROWS, itertools.repeat(_SAMPLE_ROWS)):
+        if not (some := list(itertools.islice(records, size))):
+            return
+        if are_tidy(itertools.chain.from_iterable(fields for _, fields in some)):
+            yield from some
+        else:
+            yield from ((line, list(map(tidy, fields))) for line, fields in some)
 
 
 def _rows(text: str, source: str, separator: str) -> Iterator[Row]:
     records = _spaced(text) if separator == WHITESPACE else _delimited(text, source, separator)
-    for line, fields in records:
-        cells: list[Cell] = [tidy(field) for field in fields]
-        first = str(cells[0]) if cells else ""
-        comment = first.startswith(("#", "%", "//")) and first.upper() != "#N/A"
+    for line, cells in _tidied(records):
+        first = cells[0] if cells else ""
+        if first[:1].isalnum():
+            yield Row(line, cells)
+            continue
+        comment = first.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.fullmatch(first)
         if comment:
             cells[0] = first.lstrip("#%/ ")
             cells = cells[1:] if separator == WHITESPACE and not cells[0] else cells
         # Rules such as ----- are drawing, not data.
-        if not first.startswith("```") and any(str(cell).strip("-=+:_| ") for cell in cells):
+        if not first.startswith("```") and any(cell.strip("-=+:_| ") for cell in cells):
             yield Row(line, cells, comment)
 
 
-def _spaced(text: str) -> Iterator[tuple[int, list[str]]]:
+def _words(content: str) -> list[str]:
+    is_plain = not _BRACKET_OR_QUOTE.search(content)
+    words = content.split() if is_plain else ["".join(x) for x in _WORD.findall(content)]
+    if ":" not in content and "<" not in content:
+        return words
+    fields = words[:1]
+    for last, word in itertools.pairwise(words):
+        is_timed = ":" in word and _is_date(last) and is_clock(word)
+        if is_timed or last == "<" or (":" in last and word.lower() in ("am", "pm")):
+            fields[-1] += f" {word}"
+        else:
+            fields.append(word)
+    return fields
+
+
+def _spaced(text: str) -> Iterator[_Record]:
     for line, content in enumerate(io.StringIO(text), 1):
-        fields: list[str] = []
-        for quoted, word in _WORD.findall(content):
-            if fields and (CLOCK.fullmatch(word) or fields[-1] == "<"):
-                fields[-1] += f" {word}"
-            else:
-                fields.append(quoted or word)
-        # Names of several words are told apart by the wider gaps between them.
-        wide = re.split(r"\s{2,}|\t", content.strip())
-        is_header = len(wide) > 1 and '"' not in content and not any(map(is_value, fields))
-        named = is_header and any(len(_WORD.findall(name)) > 1 for name in wide)
-        if named:
-            yield line, wide
+        fields = _words(content)
+        if line <= _SAMPLE_ROWS and '"' not in content and not any(map(is_value, fields)):
+            # Names of several words are told apart by the wider gaps between them.
+            wide = re.split(r"\s{2,}|\t", content.strip())
+            if len(wide) > 1 and any(len(_WORD.findall(name)) > 1 for name in wide):
+                yield line, wide
         yield line, fields
 
 
-def _delimited(text: str, source: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _delimited(text: str, source: str, separator: str) -> Iterator[_Record]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
     try:

@@ -1,219 +1,184 @@
-"""Reading times: numbers, dates in one column, or dates spread over several."""
+"""Reading times: from one column of any form, or from the parts of a date."""
 
-import datetime
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from dateutil import parser
 
 from .._core import InputError
-from ._cells import (
-    CLOCK,
-    MONTH_NAME,
-    MONTHS,
-    Cell,
-    is_date,
-    is_missing,
-    is_value,
-    key,
-    show,
-    split_unit,
-)
-from ._numbers import read_numbers
-from ._table import Table
+from ._account import counted
+from ._cells import MONTH_NAME, MONTHS, Cell, is_missing, show
+from ._clocks import CLOCK_FORMATS, SECONDS_A_DAY, elapsed_days, is_plainly_hhmm, times_of_day
+from ._compact import dates_from_numbers, read_in_format, stands_for_dates
+from ._dates import Dates, after, full_years, read_dates
+from ._names import part_of_date, promises_dates, rank_as_time, unit_of_time
+from ._numbers import read_numbers, without_codes
+from ._table import Column, Table
 
-_PARTS = {
-    "year": r"years?|yr|yyyy|jahr|ann[ée]e|año",
-    "month": r"months?|mon|mo|mm|monat|mois|mes",
-    "day": r"days?|dd|tag|jour|d[ií]a",
-    "yearday": r"doy|yday|yearday|day.?of.?year|julian.?day",
-    "hour": r"hours?|hr|hh",
-    "minute": r"minutes?|min",
-}
-_TIME_NAMES = (
-    r"t|times?|zeit|temps|tiempo|date|datum|fecha|date.?time|timestamp",
-    r"days?|hours?|weeks?|tage?|jours?",
-    r"(.*[ _.])?(time|date|days?)([ _.].*)?|years?",
-)
-_NUMERIC_DATE = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)(?!\d),?(.*)")
-_COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
-_NO_DATE = np.datetime64("NaT", "us")
+_IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
+_OF_A_DAY = {"hour", "minute", "second"}
+_DAYS = ({"date"}, {"day"}, {"yearday"}, {"year", "month"}, {"year", "month", "day"})
+_DAYS += {"year", "day"}, {"year", "yearday"}, {"year", "week"}, {"year", "month", "yearday"}
 
 
-def _name(table: Table, column: int) -> str:
-    return key(split_unit(table.headers[column])[0])
+class Spelling(NamedTuple):
+    """What the caller says of the cells."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
 
 
-def _part(table: Table, column: int) -> str | None:
-    name = _name(table, column)
-    return next((part for part, form in _PARTS.items() if re.fullmatch(form, name)), None)
+class Times(NamedTuple):
+    values: np.ndarray  # floats or dates, with NaN or NaT where there is none
+    form: str  # in words
+    unit: str = ""
+
+    @property
+    def are_dates(self) -> bool:
+        return self.values.dtype.kind == "M"
 
 
-def _is_clock(table: Table, column: int) -> bool:
-    cells = [cell for cell in table.cells(column) if not is_missing(cell)]
-    return bool(cells) and all(CLOCK.fullmatch(show(cell)) for cell in cells)
+def is_dated(column: Column) -> bool:
+    return column.holds_dates or stands_for_dates(column)
 
 
-def default_time_columns(table: Table) -> list[int]:
-    """Year, month and day if they are there; else a column named like a time; else the first."""
-    filled = [column for column in range(len(table.headers)) if not table.is_empty(column)]
-    parts = {part: column for column in filled[::-1] if (part := _part(table, column))}
-    valued = [column for column in filled if table.holds_values(column)]
-    named = [[c for c in valued if re.fullmatch(form, _name(table, c))] for form in _TIME_NAMES]
-    if not named[0] and "year" in parts and parts.keys() & {"month", "yearday"}:
-        unused = {"yearday"} if {"month", "day"} <= parts.keys() else set()
-        return [parts[part] for part in _PARTS if part in parts.keys() - unused]
-    dated = [column for column in valued if any(map(is_date, table.cells(column)[:20]))]
-    for candidates in (*named, dated):
-        if candidates:
-            clocks = [column for column in filled if _is_clock(table, column)]
-            return [candidates[0], *clocks[: candidates[0] in dated]]
-    if valued and not any(table.headers):
-        return valued[:1]
-    first = next((column for column in valued if table.headers[column]), None)
-    if (
-        first is not None
-        and pd.Series(read_numbers(table, first, None).values).is_monotonic_increasing
-    ):
-        return [first]
-    titles = ", ".join(map(table.title, filled))
-    raise InputError(f"{table.source}: name the column of times with time=. There are: {titles}.")
+def read_times(table: Table, whole: Table, columns: Sequence[int], spelling: Spelling) -> Times:
+    """Of the rows of `table`, which are some of those of the `whole`."""
+    given = spelling.time_format
+    if given not in (None, "number", *CLOCK_FORMATS) and (len(columns) == 1 or " " in given):
+        return Times(read_in_format(table, columns, given), f"dates in the format {given}")
+    if len(columns) == 1:
+        return _from_one(table, whole, columns[0], spelling)
+    return _from_parts(table, whole, _parts(table, columns), spelling)
 
 
-def read_times(
-    table: Table, whole: Table, columns: Sequence[int], decimal: str | None, dayfirst: bool | None
-) -> np.ndarray:
-    """Floats or dates, NaN or NaT in empty cells. The `whole` table settles day and month."""
-    column, cells = columns[0], table.cells(columns[0])
-    clock = len(columns) == 2 and _is_clock(table, columns[1])
-    if len(columns) > 1 and not clock:
-        return _assembled(table, columns)
-    present = [cell for cell in cells if not is_missing(cell)]
-    compact = all(_COMPACT_DATE.fullmatch(show(cell)) for cell in present)
-    if not (clock or compact or 2 * sum(map(is_date, present)) >= len(present)):
-        times, censored = read_numbers(table, column, decimal)
-        if censored.any():
-            raise table.error(int(censored.argmax()), column, "is not a time")
-        return _from_serials(times) if _holds_serials(table, column, times) else times
-    dayfirst = _day_comes_first(whole, column) if dayfirst is None else dayfirst
-    known: dict[Cell, np.datetime64] = {}
-    for row, cell in enumerate(cells):
-        try:
-            if cell not in known:
-                known[cell] = _NO_DATE if is_missing(cell) else _date(cell, dayfirst)
-        except (ValueError, OverflowError) as error:
-            raise table.error(row, column, "is not a whole, valid date") from error
-    dates = np.array([known[cell] for cell in cells], "datetime64[us]")
-    return dates + _clock_times(table, columns[1]) if clock else dates
+def _from_one(table: Table, whole: Table, column: int, spelling: Spelling) -> Times:
+    own = table[column]
+    if own.holds_dates:
+        return Times(*read_dates(table, whole, column, spelling.dayfirst))
+    if own.holds_clocks:
+        return Times(elapsed_days(table, column, spelling.time_format), "elapsed time", "days")
+    numbers = read_numbers(table, column, spelling.decimal)
+    table.refuse_any(numbers.censored, column, "is not a time")
+    values = without_codes(table, column, numbers, table.gap_marks).values
+    if spelling.time_format is None and own.sample:
+        if dated := dates_from_numbers(table, column, values, spelling.dayfirst):
+            return Times(*dated)
+        if is_plainly_hhmm(own):
+            cause = 'looks like hhmm. Name its date too with time=, or pass time_format="number"'
+            table.refuse_any(~np.isnan(values), column, cause)
+    unit = unit_of_time(own.header, "")
+    return Times(
+        values, f"numbers of {unit.replace('yearday', 'day')}s" if unit else "numbers", own.unit
+    )
 
 
-def _holds_serials(table: Table, column: int, times: np.ndarray) -> bool:
-    """A spreadsheet's day numbers, for 1927 to 2119, under a header that promises dates."""
-    named = _name(table, column) in ("date", "datum", "fecha", "datetime")
-    return named and not ((times < 10_000) | (times > 80_000)).any()
+def _parts(table: Table, columns: Sequence[int]) -> dict[str, int]:
+    """They are known by their cells or their names, or else by their order."""
 
+    def role(place: int, own: Column) -> str | None:
+        if own.holds_clocks or is_plainly_hhmm(own):
+            return "hour"
+        if is_dated(own) or (place == 0 and promises_dates(own.header, own.unit)):
+            return "date"
+        return part_of_date(own.header) or ("hour" if rank_as_time(own.header) == 0 else None)
 
-def _from_serials(days: np.ndarray) -> np.ndarray:
-    return np.datetime64("1899-12-30", "us") + np.round(days * 86_400).astype("timedelta64[s]")
-
-
-def _clock_times(table: Table, column: int) -> np.ndarray:
-    midnight, offsets = datetime.datetime(2000, 1, 1), []
-    for row, cell in enumerate(table.cells(column)):
-        try:
-            offsets.append(parser.parse(show(cell), default=midnight) - midnight)
-        except ValueError as error:
-            raise table.error(row, column, "is not a time of day") from error
-    return np.array(offsets, "timedelta64[us]")
-
-
-def _date(cell: Cell, dayfirst: bool) -> np.datetime64:
-    if not isinstance(cell, datetime.datetime):
-        cell = _parsed(show(cell), dayfirst)
-    if cell.tzinfo is not None:
-        cell = cell.astimezone(datetime.UTC).replace(tzinfo=None)
-    return np.datetime64(cell, "us")
-
-
-def _full_year(digits: str) -> int:
-    """Two digits are a year from 1969 to 2068, as in POSIX."""
-    return int(digits) if len(digits) > 2 else 1969 + (int(digits) - 69) % 100
-
-
-def _parsed(text: str, dayfirst: bool) -> datetime.datetime:
-    if match := _NUMERIC_DATE.fullmatch(text):
-        day, month = (match[1], match[2]) if dayfirst else (match[2], match[1])
-        text = f"{_full_year(match[3])}-{month:0>2}-{day:0>2}{match[4]}"
-    elif match := re.fullmatch(r"(\d{1,2}[- /]?[a-z]+\.?[- /]?)(\d\d)( .*)?", text, re.IGNORECASE):
-        text = f"{match[1]} {_full_year(match[2])}{match[3] or ''}".replace("-", " ", 2)
-    elif not (is_date(text) or _COMPACT_DATE.fullmatch(text)):
-        raise ValueError(text)
-    # The parser fills what is absent from its default, so a date without a year shows as year 4.
-    date = parser.parse(text, default=datetime.datetime(4, 1, 1))
-    if date.year == 4:
-        raise ValueError(text)
-    return date
-
-
-def _day_comes_first(table: Table, column: int) -> bool:
-    found = [(row, _NUMERIC_DATE.fullmatch(show(c))) for row, c in enumerate(table.cells(column))]
-    fields = {row: [int(x) for x in match.groups()[:3]] for row, match in found if match}
-    if not fields:
-        return False
-    firsts, seconds, lasts = np.array(list(fields.values())).T
-    rows = list(fields)
-    if lasts.max() <= 31 and seconds.max() <= 12 and np.ptp(firsts) < np.ptp(lasts):
-        cause = "may begin or end with its year. Write years with four digits, or pass dayfirst="
-        raise table.error(rows[0], column, cause)
-    if firsts.max() > 12 and seconds.max() > 12:
-        other = table.rows[rows[firsts.argmax()]].line
-        cause = f"has the month first, but {table.row_word} {other} has the day first"
-        raise table.error(rows[seconds.argmax()], column, cause)
-    if max(firsts.max(), seconds.max()) <= 12 and (firsts != seconds).any():
-        cause = (
-            "may have the day or the month first, and no date in the column tells which. Pass "
-            "dayfirst=True or dayfirst=False"
-        )
-        raise table.error(rows[(firsts != seconds).argmax()], column, cause)
-    return bool(firsts.max() > 12)
-
-
-def _assembled(table: Table, columns: Sequence[int]) -> np.ndarray:
-    """Dates from year, month, day, hour and minute: known by name, or else in this order."""
-    parts = [_part(table, column) for column in columns]
-    if None in parts or len(set(parts)) < len(parts):
-        parts = ["year", "month", "day", "hour", "minute"][: len(columns)]
-    if "year" not in parts or len(parts) < len(columns):
+    roles = [role(place, table[column]) for place, column in enumerate(columns)]
+    has_day = {"date", "yearday", "week"} & {*roles} or (roles[0] == "day" and len(roles) == 2)
+    spare = [x for x in _IN_ORDER[3 * bool(has_day) :] if x not in roles]
+    spare = ["year"] * (roles[0] is None and "year" not in (*spare, *roles)) + spare
+    roles = [x or (spare.pop(0) if spare else "") for x in roles]
+    if len(set(roles)) < len(roles) or set(roles) - _OF_A_DAY not in _DAYS:
         raise InputError(
-            f"{table.source}: several time columns must be a date and a time of day, or year, "
-            "month, day, hour and minute."
+            f"{table.source}: {', '.join(map(table.title, columns))} do not make a time. Give a "
+            "date or a day's number; or a year with a month and a day, a week, or a day of the "
+            "year. A time of day may follow."
         )
-    by_part = dict(zip(parts, columns, strict=True))
-    dates = np.full(len(table.rows), _NO_DATE)
-    for row, (_, cells, _) in enumerate(table.rows):
-        if all(is_missing(cells[column]) for column in columns):
-            continue
-        date = datetime.datetime(2000, 1, 1)
-        for part in filter(by_part.__contains__, _PARTS):
-            try:
-                date = _with_part(date, part, cells[by_part[part]])
-            except (ValueError, OverflowError) as error:
-                raise table.error(row, by_part[part], f"is not a valid {part} here") from error
-        dates[row] = date
-    return dates
+    return dict(zip(roles, columns, strict=True))
 
 
-def _with_part(date: datetime.datetime, part: str, cell: Cell) -> datetime.datetime:
-    text = show(cell)
-    if part == "month" and not is_value(cell) and MONTH_NAME.match(text):
-        return date.replace(month=MONTHS.index(text[:3].lower()) + 1)
-    digits = re.sub(r"[.,]0*$", "", text)
-    if part != "yearday":
-        value = _full_year(digits) if part == "year" else int(digits)
-        return date.replace(**{part: value})  # pyright: ignore[reportArgumentType]
-    later = date + datetime.timedelta(days=float(text.replace(",", ".")) - 1)
-    if later.year != date.year:
-        raise ValueError(text)
-    return later
+def _from_parts(table: Table, whole: Table, parts: Mapping[str, int], spelling: Spelling) -> Times:
+    if "year" in parts:
+        days = _from_calendar(table, parts)
+    else:
+        (column,) = (parts[x] for x in parts if x not in _OF_A_DAY)
+        days = read_times(table, whole, [column], spelling)
+    if not parts.keys() & _OF_A_DAY:
+        return days
+    seconds, unknown = np.zeros(len(table.lines)), np.zeros(len(table.lines), bool)
+    if "hour" in parts:
+        seconds = times_of_day(table, parts["hour"], spelling.decimal)
+        unknown = np.isnan(seconds) & ~np.isnan(days.values)
+    for part, length in (("minute", 60), ("second", 1)):
+        if part in parts:
+            x = read_numbers(table, parts[part], spelling.decimal).values
+            table.refuse_any((x < 0) | (x > 60), parts[part], f"is not a valid {part} here")
+            seconds = seconds + length * np.nan_to_num(x)
+    if unknown.any():
+        rows = counted(int(unknown.sum()), "row")
+        table.account.note(f"midnight stands in for the time of day in {rows}")
+    form, seconds, start = f"{days.form}, and a time of day", np.nan_to_num(seconds), days.values
+    within = start - start.astype("datetime64[D]") if days.are_dates else start % 1
+    cause = "already has a time of day. Give it alone with time="
+    table.refuse_any(within > within.dtype.type(0), next(iter(parts.values())), cause)
+    if days.are_dates:
+        return Times(after(start, seconds), form)
+    return Times(start + seconds / SECONDS_A_DAY, form, "days")
+
+
+def _number(part: str, cell: Cell) -> float:
+    """Infinite if it is none."""
+    if is_missing(cell):
+        return np.nan
+    if part == "month" and MONTH_NAME.fullmatch(text := show(cell).removesuffix(".")):
+        return MONTHS.index(text[:3].lower()) + 1
+    try:
+        return float(show(cell).replace(",", ".").lstrip("Ww" * (part == "week")))
+    except ValueError:
+        return np.inf
+
+
+def _from_calendar(table: Table, parts: Mapping[str, int]) -> Times:
+    parts = {part: column for part, column in parts.items() if part not in _OF_A_DAY}
+    if parts.keys() == {"year", "day"}:
+        parts["yearday"] = parts.pop("day")
+    values = {
+        part: table[column].spread([_number(part, x) for x in table[column].distinct])
+        for part, column in parts.items()
+    }
+    filled = ~np.isnan(list(values.values())).all(0)
+
+    def checked(part: str, least: int, most: np.ndarray | int) -> np.ndarray:
+        x = np.nan_to_num(values[part], nan=-1, posinf=-1, neginf=-1)
+        valid = (x >= least) & (x < most + 1) & ((x % 1 == 0) | (part in ("day", "yearday")))
+        table.refuse_any(filled & ~valid, parts[part], f"is not a valid {part} here")
+        return np.where(filled, x, np.nan)
+
+    years = checked("year", 0, 9999)
+    years = full_years(table, parts["year"], years, years < 100)
+    period = (years - 1970).astype("timedelta64[Y]") + np.datetime64("1970")
+    if "week" in parts:
+        first, weeks = (
+            _first_monday(period),
+            _days(_first_monday(period), _first_monday(period + 1)),
+        )
+        dates = after(first, 7 * SECONDS_A_DAY * (checked("week", 1, weeks // 7) - 1))
+        return Times(dates, "a year and its ISO week, on the Monday")
+    if "yearday" not in parts:
+        period = period + (checked("month", 1, 12) - 1).astype("timedelta64[M]")
+    start, day = period.astype("datetime64[us]"), "yearday" if "yearday" in parts else "day"
+    if day not in parts:
+        return Times(start, "a year and its month, on the first")
+    dates = after(start, SECONDS_A_DAY * (checked(day, 1, _days(start, period + 1)) - 1))
+    return Times(dates, "a year and its day" if day == "yearday" else "a year, month and day")
+
+
+def _days(start: Dates, end: Dates) -> np.ndarray:
+    return np.nan_to_num((end - start) / np.timedelta64(1, "D"))
+
+
+def _first_monday(years: Dates) -> Dates:
+    """The first week is the one that holds 4 January."""
+    fourth = years.astype("datetime64[D]") + 3
+    return np.busday_offset(fourth, 0, roll="backward", weekmask="Mon").astype("datetime64[us]")

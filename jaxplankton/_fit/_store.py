@@ -84,6 +84,7 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
             "dates": None if series.dates is None else series.dates.astype(str),
             "units": series.units,
             "credit": series.credit,
+            "labels": series.labels,
         },
         "parameters": experiment.names,
         "knots": experiment.knots,
@@ -131,6 +132,7 @@ def _series(stored: dict[str, Any]) -> Series:
         dates=stored["dates"],
         units=stored["units"],
         credit=stored["credit"],
+        labels=stored.get("labels"),
     )
 
 

@@ -15,16 +15,6 @@ NAMES = {"time": "day", "columns": {"x": "algae", "y": "rotifers"}}
 CLEAN = "day,algae,rotifers\n0,1.5,12\n1.5,0.25,NA\n3,1234.5,0\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "counts.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jpk.read_series(path, **options)
-
-    return read
-
-
 def assert_clean(series):
     np.testing.assert_array_equal(series.ts, [0, 1.5, 3])
     x, y = series.values.values()
@@ -42,9 +32,20 @@ ORDINARY = {
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "capitals": CLEAN.upper(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "decimal commas and tabs": "day\talgae\trotifers\n0,0\t1,5\t12,0\n1,5\t0,25\t\n3,0\t1234,5\t0,0",
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted commas": 'day,algae,rotifers\n0,"1,5",12\n"1,5","0,25",\n3,"1.234,5",0',
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "a stray decimal comma": CLEAN.replace("0.25", '"0,25"'),
+    "R's subset": '"day" "algae" "rotifers"\n"9" 0 1.5 12\n"4" 1.5 0.25 NA\n"5" 3 1234.5 0\n',
+    "R's rows unquoted": "day algae rotifers\n3 0 1.5 12\n7 1.5 0.25 NA\n8 3 1234.5 0\n",
+    "ERDDAP units": CLEAN.replace("rotifers\n", "rotifers\nUTC,cells_per_mL,ind_per_L\n"),
+    "rdb": "# USGS\n" + CLEAN.replace("rotifers\n", "rotifers\n5n,14n,14n\n").replace(",", "\t"),
+    "commas in the header alone": "day, algae, rotifers,\n" + CLEAN[19:].replace(",", "\t"),
+    "SeaBASS": "/begin_header\n! x\n/missing=-5\n/delimiter=comma\n/fields=day,algae,rotifers\n"
+    "/end_header\n" + CLEAN[19:].replace("NA", "-5.0"),
+    "times across": "Tank 3\ntaxon,0,1.5,3\nalgae,1.5,0.25,1234.5\nrotifers,12,,0\n",
+    "days across": "day;0;1,5;3\nalgae (mg/l);1,5;0,25;1234,5\nrotifers;12;NA;0\n",
     "exponents": CLEAN.replace("1234.5", "1.2345D+03").replace("0.25", "2.5E\N{MINUS SIGN}1"),
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "titles": "Chemostat 3, spring\nRun,3\nExported,2024-05-01,\n\n" + CLEAN,
@@ -216,7 +217,9 @@ def test_a_dataframe():
         (CLEAN.replace("0.25", "1e999"), {}, "line 3.*not a finite"),
         (CLEAN.replace("0.25", ">5"), {}, "line 3.*above a limit"),
         (CLEAN.replace("0.25", "1-May"), {}, "line 3.*is a date"),
-        (CLEAN.replace("0.25", '"0,25"'), {}, "line 3.*decimal mark"),
+        (CLEAN.replace("0.25", '"0,25"'), {"decimal": "."}, "line 3.*decimal mark"),
+        ('t,x\n0,0.021\n1,"1,047"\n2,0.034\n', {}, "line 3.*thousands mark"),
+        ('t,x\n0,5.5\n1,"1,047"\n2,"0,3"\n3,7.5\n', {}, "line 3.*thousands mark"),
         (CLEAN.replace("0.25", '"0.25'), {}, "line 3.*quote"),
         (CLEAN.replace("1.5,0.25", ",0.25"), {}, "line 3, column 'day'.*no time"),
         ("t;x\n0;1,234\n1;2,500\n", {}, 'line 2, column .x.*decimal=","'),

@@ -1,0 +1,13 @@
+import pytest
+
+import jaxplankton as jpk
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "counts.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return jpk.read_series(path, **options)
+
+    return read
