@@ -12,6 +12,7 @@ from jaxplankton._backend import (
     _fusion,
     _isolation,
     _lanes,
+    _legs,
     _marks,
     _mending,
     _splitting,
@@ -21,10 +22,11 @@ from jaxplankton._backend import (
 ASSUMPTIONS = (
     _blocks._can_block,
     _compiling._can_reset_cache,
-    _devices._sees_libraries,
+    _compiling._sees_libraries,
     _fusion._can_fuse,
     _isolation._can_isolate,
     _lanes._can_lay_out,
+    _legs._can_cut,
     _marks._marks_are_found,
     _mending._can_mend,
     _splitting._can_split,
@@ -36,7 +38,7 @@ ASSUMPTIONS = (
 def afresh():
     def forget():
         jax.clear_caches()
-        for cached in (*ASSUMPTIONS, _devices._program):
+        for cached in (*ASSUMPTIONS, _devices._program, _legs._route):
             cached.cache_clear()
 
     forget()

@@ -12,14 +12,16 @@ from ._batching import (
     into_tiles,
     most_of_members,
 )
-from ._compiling import Function, lean_jit, quick_jit
+from ._compiling import LEAN, Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
 from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
+from ._interrupts import awaited
 from ._isolation import isolated, map_in_turn
 from ._jaxprs import expose_closure
 from ._lanes import across_lanes, differs_between
+from ._legs import Report, in_legs, is_long, shown
 from ._marks import marked, replace_marked
 from ._mending import mended
 from ._platform import for_accelerator, steps_in_a_block

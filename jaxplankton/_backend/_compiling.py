@@ -1,6 +1,8 @@
 """Compiler options, and the cache of compiled code on disk."""
 
+import math
 import os
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
@@ -8,10 +10,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 import platformdirs
+from jax import lax
 from jaxtyping import PyTree
 
 from .._core import FilePath, is_traced
+from ._interrupts import awaited
 from ._platform import on_cpu
 from ._tracing import assumption, is_eager, on_host
 
@@ -26,6 +31,8 @@ LEAN = {
 }
 # In a third of the time, for code whose calls cost more than its arithmetic.
 UNOPTIMISED = LEAN | {"xla_backend_optimization_level": 0}
+_alone = threading.Lock()
+COMPILING = threading.RLock()  # one thread compiles, while the others wait for its program
 
 
 def cpu_options(**options: Any) -> dict[str, Any]:
@@ -78,6 +85,51 @@ def quick_jit(*static: int, heavy: bool = False) -> Callable[[Function], Functio
 def lean_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """The same for long loops, which stay on the default device."""
     return _with_options(LEAN, static, nullcontext)
+
+
+def _library_inputs(lowered: jax.stages.Lowered) -> list[list[int]]:
+    """The shapes of what is passed to outside code, whatever its name. On a CPU that is LAPACK."""
+    from jax.extend.mlir import ir
+
+    shapes = []
+
+    def visit(op: Any) -> object:
+        if op.name == "stablehlo.custom_call":
+            shapes.extend(getattr(x.type, "shape", []) for x in op.operands)
+        return ir.WalkResult.ADVANCE
+
+    cast(Any, lowered.compiler_ir()).operation.walk(visit)
+    return shapes
+
+
+@assumption("the tiles of a sweep run one at a time")
+def _sees_libraries() -> bool:
+    return [5, 4, 4] in _library_inputs(jax.jit(lax.linalg.lu).lower(np.ones((5, 4, 4))))
+
+
+def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
+    """Whether it holds a large batch of LAPACK calls. Those wait on the thread pool that they run
+    in, so one from each of our threads would leave no thread to do the work."""
+
+    def is_large_batch(shape: list[int]) -> bool:
+        batch = math.prod(shape[:-2])
+        return batch > 1 and batch * max(shape[-2:]) ** 3 > 10_000
+
+    if not on_cpu():
+        return False
+    return not _sees_libraries() or any(map(is_large_batch, _library_inputs(lowered)))
+
+
+def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Callable[..., Any]:
+    """A function that any thread may call, and that waits for its results."""
+    turn = _alone if _must_run_alone(lowered) else nullcontext()
+    program = lowered.compile(cpu_options(**options))
+
+    def call(*args: PyTree) -> PyTree:
+        with turn:
+            return awaited(program(*args))
+
+    return call
 
 
 @assumption("the cache may stay unused in this process, if anything has been compiled already")

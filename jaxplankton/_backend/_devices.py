@@ -2,33 +2,30 @@
 
 import itertools
 import math
-import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
 from ._blocks import in_blocks
-from ._compiling import LEAN, UNOPTIMISED, cpu_options
+from ._compiling import COMPILING, LEAN, UNOPTIMISED, compiled
 from ._fusion import fused
+from ._interrupts import stop_if_cancelled
 from ._isolation import map_in_turn
+from ._legs import in_legs
 from ._platform import CPU_LANES, for_accelerator, on_cpu
 from ._threads import cores
-from ._tracing import assumption
 
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
 _ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
 _FOR_TILES = LEAN | {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
-_compiling, _alone = threading.Lock(), threading.Lock()
 
 # By name, a value for each member, or one that they all share.
 Tile = dict[str, np.ndarray]
@@ -63,39 +60,6 @@ def default_workers() -> int:
     return math.ceil(cores() / jax.local_device_count()) if on_cpu() else 2
 
 
-def _library_inputs(lowered: jax.stages.Lowered) -> list[list[int]]:
-    """The shapes of what is passed to outside code, whatever its name. On a CPU that is LAPACK."""
-    from jax.extend.mlir import ir
-
-    shapes = []
-
-    def visit(op: Any) -> object:
-        if op.name == "stablehlo.custom_call":
-            shapes.extend(getattr(x.type, "shape", []) for x in op.operands)
-        return ir.WalkResult.ADVANCE
-
-    cast(Any, lowered.compiler_ir()).operation.walk(visit)
-    return shapes
-
-
-@assumption("the tiles of a sweep run one at a time")
-def _sees_libraries() -> bool:
-    return [5, 4, 4] in _library_inputs(jax.jit(lax.linalg.lu).lower(np.ones((5, 4, 4))))
-
-
-def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
-    """Whether it holds a large batch of LAPACK calls. Those wait on the thread pool that they run
-    in, so one from each of our threads would leave no thread to do the work."""
-
-    def is_large_batch(shape: list[int]) -> bool:
-        batch = math.prod(shape[:-2])
-        return batch > 1 and batch * max(shape[-2:]) ** 3 > 10_000
-
-    if not on_cpu():
-        return False
-    return not _sees_libraries() or any(map(is_large_batch, _library_inputs(lowered)))
-
-
 def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...]) -> Any:
     """`fn`, jitted for (the shared arrays, a stack of tiles, how many of those are in use)."""
 
@@ -116,18 +80,24 @@ def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...])
 
 @lru_cache(maxsize=64)
 def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
-    """The same compiled, and the lock to hold while it runs."""
+    """The same, compiled."""
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
-    lowered = for_a_round(fn, static, devices).lower(*examples)
-    turn = _alone if _must_run_alone(lowered) else nullcontext()
+    return compiled(for_a_round(fn, static, devices).lower(*examples), _options())
+
+
+def _options() -> dict[str, Any]:
     # Where a CPU stands in for an accelerator, that is for a test, and compiling is most of it.
-    options = UNOPTIMISED if for_accelerator() else _FOR_TILES
-    return lowered.compile(cpu_options(**options)), turn
+    return UNOPTIMISED if for_accelerator() else _FOR_TILES
 
 
-def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tree:
-    """`fn(*shared, tile)` for each tile, joined along the members."""
+def run_tiles(
+    fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile], *, long: bool = False
+) -> Tree:
+    """`fn(*shared, tile)` for each tile, joined along the members. `long` ones go in legs."""
     devices, each = tuple(jax.local_devices()), jax.tree.map
+    if long and len(devices) == 1:
+        found = (in_legs(fn, *shared, tile, options=_options()) for tile in tiles)
+        return each(lambda *parts: np.concatenate(parts), *found)
     leaves, structure = jax.tree.flatten(shared)
     static = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
@@ -140,12 +110,12 @@ def run_tiles(fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile]) -> Tre
         rounds.append((stacked, np.int32(len(some))))
     leaves, structure = jax.tree.flatten((arrays, *rounds[0]))
     shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
-    with _compiling:  # one thread compiles while the others wait
-        compiled, turn = _program(fn, static, devices, shapes)
+    with COMPILING:
+        program = _program(fn, static, devices, shapes)
 
     def results(stacked: Tile, count: np.int32) -> Tree:
-        with turn:
-            found = each(np.asarray, compiled(arrays, stacked, count))
+        stop_if_cancelled()
+        found = each(np.asarray, program(arrays, stacked, count))
         return each(lambda x: x[:count].reshape(count * x.shape[1], *x.shape[2:]), found)
 
     return each(lambda *parts: np.concatenate(parts), *itertools.starmap(results, rounds))

@@ -7,7 +7,6 @@ the arithmetic of a small model. A call with the tag below is compiled as a unit
 from __future__ import annotations
 
 import functools
-import itertools
 import os
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -34,6 +33,7 @@ from ._jaxprs import (
     nested_equations,
     pruned,
     replay,
+    stretches,
     variables,
     with_bodies,
 )
@@ -105,21 +105,15 @@ def _within(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
 def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
     """Each loop that can be becomes a unit, with all the plain equations before and after it."""
     closed = pruned(closed, keep_inputs=True)[0]
-    eqns, results, values = closed.jaxpr.eqns, closed.jaxpr.outvars, given_to(closed, args)
-    last_use = {x: i for i, eqn in enumerate(eqns) for x in variables(eqn.invars)}
-    last_use |= dict.fromkeys(variables(results), len(eqns))
-    done = 0
-    for is_fusible, group in itertools.groupby(eqns, _is_fusible):
-        stretch = list(group)
-        done += len(stretch)
+    values = given_to(closed, args)
+    for is_fusible, stretch, wanted in stretches(closed.jaxpr, _is_fusible):
         if not (is_fusible and has_loop(stretch)):
             evaluate(stretch, values, (), _within)
             continue
         read = variables(x for eqn in stretch for x in eqn.invars)
-        wanted = [x for eqn in stretch for x in eqn.outvars if last_use.get(x, -1) >= done]
         found = _as_one_unit(stretch, {x: values[x] for x in read if x in values}, wanted)
         values.update(zip(wanted, found, strict=True))
-    return evaluate((), values, results)
+    return evaluate((), values, closed.jaxpr.outvars)
 
 
 def _fused_call(fn: Callable[[], Tree]) -> Tree:

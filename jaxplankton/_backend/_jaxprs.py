@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
@@ -99,6 +100,18 @@ def evaluate(
     for eqn in eqns:
         values.update(zip(eqn.outvars, rule(eqn, list(map(read, eqn.invars))), strict=True))
     return list(map(read, wanted))
+
+
+def stretches(
+    jaxpr: core.Jaxpr, test: Callable[[core.JaxprEqn], bool]
+) -> Iterator[tuple[bool, list[core.JaxprEqn], list[core.Var]]]:
+    """Neighbours that the test finds alike: its answer, they, and their results that are needed."""
+    last_use = {x: i for i, eqn in enumerate(jaxpr.eqns) for x in variables(eqn.invars)}
+    last_use |= dict.fromkeys(variables(jaxpr.outvars), len(jaxpr.eqns))
+    done = 0
+    for answer, group in itertools.groupby(jaxpr.eqns, test):
+        done += len(eqns := list(group))
+        yield answer, eqns, [x for eqn in eqns for x in eqn.outvars if last_use.get(x, -1) >= done]
 
 
 def given_to(closed: core.ClosedJaxpr, args: Sequence[Array]) -> dict[Any, Any]:

@@ -2,12 +2,16 @@
 
 import itertools
 import os
+import threading
+import time
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
+
+from ._interrupts import cancel_on, leave_running
 
 _CONTEXTS = (
     "enable_x64",
@@ -21,6 +25,8 @@ _CONTEXTS = (
     "debug_infs",
     "log_compiles",
 )
+
+_PATIENCE_SECONDS = 1.0  # with a thread that has been told to stop
 
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
@@ -47,25 +53,42 @@ def under_settings(settings: dict[str, Any]) -> Generator[None]:
 def in_threads(
     work: Callable[[_Task], _Answer], tasks: Sequence[_Task], workers: int
 ) -> Generator[tuple[_Task, _Answer]]:
-    """Each task with its answer, as they finish. Closing the generator drops those not begun."""
-
-    if min(workers, len(tasks)) <= 1:
+    """Each task with its answer, as they finish. Closing the generator gives up the others."""
+    if (workers := min(workers, len(tasks))) <= 1:
         yield from ((task, work(task)) for task in tasks)
         return
-    settings = present_settings()
+    settings, cancelled, waiting = present_settings(), threading.Event(), SimpleQueue()
+    answers: SimpleQueue[tuple[_Task, Any, BaseException | None]] = SimpleQueue()
 
-    def answered(task: _Task) -> tuple[_Task, _Answer]:
-        with under_settings(settings):
-            return task, work(task)
+    def serve() -> None:
+        cancel_on(cancelled)
+        while (number := waiting.get()) is not None and not cancelled.is_set():
+            try:
+                with under_settings(settings):
+                    answers.put((tasks[number], work(tasks[number]), None))
+            except BaseException as error:
+                answers.put((tasks[number], None, error))
 
-    pool, queue, running = ThreadPoolExecutor(workers), iter(tasks), set()
+    # Unlike a pool's, these do not keep a process alive after Ctrl-C.
+    threads = [threading.Thread(target=serve, daemon=True) for _ in range(workers)]
+    numbers, answered = iter(range(len(tasks))), 0
     try:
-        # Few are handed out at a time, so that answers do not pile up in memory.
-        while running := running | {
-            pool.submit(answered, task)
-            for task in itertools.islice(queue, 2 * workers - len(running))
-        }:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
+        for thread in threads:
+            thread.start()
+        while answered < len(tasks):
+            # Few are handed out at a time, so that answers do not pile up in memory.
+            for number in itertools.islice(numbers, 1 if answered else 2 * workers):
+                waiting.put(number)
+            (task, answer, error), answered = answers.get(), answered + 1
+            if error is not None:
+                raise error
+            yield task, answer
     finally:
-        pool.shutdown(cancel_futures=True)
+        cancelled.set()
+        for _ in threads:
+            waiting.put(None)
+        if answered < len(tasks):
+            leave_running()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join(max(deadline - time.monotonic(), 0))

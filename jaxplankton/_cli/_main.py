@@ -28,6 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         kept = getattr(arguments, "checkpoint", None)
         _say(f"Interrupted.{' The same command resumes from the checkpoint.' if kept else ''}")
+        if argv is None:
+            # The compiler may still be at work, and would crash if it were taken apart.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except BrokenPipeError:
         # Python flushes once more at exit, which would complain again.

@@ -1,5 +1,6 @@
 """`fit`: check the call, search, and wrap the result."""
 
+import math
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -26,7 +27,7 @@ from ._filtered import FilterObjective
 from ._levels import LevelBuilder, is_level, level_starts
 from ._noisy_result import NoisyFit
 from ._objective import Objective
-from ._optimum import noise_is_unequal, refine, refine_past
+from ._optimum import MOST_STEPS, noise_is_unequal, refine, refine_past
 from ._record import Record, record_at
 from ._result import Fit
 from ._scatter import error_model
@@ -141,6 +142,11 @@ def fit(
     _check_options(schedule, seed, dt, noise, optimiser)
     by_label = labelled_series(series)
     systems = for_each_system(model, list(by_label))
+    steps_needed = max(np.ptp(data.ts) for data in by_label.values()) / (dt or math.inf)
+    require(
+        steps_needed <= MOST_STEPS,
+        f"The series needs {steps_needed:.3g} steps, above a fit's limit of {MOST_STEPS}. Raise dt.",
+    )
     bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
 
     separate, kind = as_names(separate), error_model(errors)

@@ -17,7 +17,7 @@ from ._scatter import lag_one_correlation
 from ._search import Finalists, all_failed
 from ._trajectory import TrajectoryObjective
 
-_MOST_STEPS = 2**18
+MOST_STEPS = 2**18
 _UNEQUAL_NOISE = 1.5
 
 
@@ -36,7 +36,7 @@ def refine(objective: Objective, finalists: Finalists, keep_step: bool) -> Optim
 
     The leader may owe its place to a coarse step, and so may lose it on the way.
     """
-    shortest = max(experiment.span for experiment in objective.experiments) / _MOST_STEPS
+    shortest = max(experiment.span for experiment in objective.experiments) / MOST_STEPS
     tolerance = objective.loss_tolerance
     finish = functools.partial(polish, objective, tolerance=tolerance, damping=1e-6)
     u, (loss, _, _) = finish(finalists.u, RunOptions(finalists.dt), iterations=80)

@@ -52,7 +52,13 @@ class Plan:
     floor: bool = False  # states may sink below it, as `_troughs.py` describes
     linear_tangents: bool = False  # a tangent then stays that of the state, not of what is held
     examined: bool = False  # a sampled run also gathers what an eager call judges it by
+    shown: bool = False  # it also shows its progress, between legs
     batched: bool = False  # a sampled run is one of many, with sorted times and no reverse mode
+
+    def numbers(self, system: System) -> int:
+        """Roughly how many a step advances."""
+        pools = sum(links + sides for links, sides in self.chains)
+        return (system.size + pools) * math.prod(self.layout.shape)
 
     def unbounded(self, least_rows: int) -> "Plan":
         """For a run of any length, with a ring so roomy that other delays seldom compile again."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import for_accelerator, most_of_members
+from .._backend import for_accelerator, most_of_members, shown
 from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_unless, select
 from .._system import History, System
 from ._cruise import Opening
@@ -87,6 +87,21 @@ class Depths(AbstractObserver[tuple[Array, ...]]):
         return tuple(map(deepened, record, self.of_chunks.variables(state).y))
 
 
+class _Progress(AbstractObserver[Scalar]):
+    """Shows the host what share of a run is done."""
+
+    stepper: AbstractIntegrator
+
+    def init(self, variables: Variables) -> Scalar:
+        return jnp.zeros_like(self.stepper.end)
+
+    def review(self, record: Scalar, state: Any, kept: Step | None) -> Scalar:
+        return self.stepper.time(state) / self.stepper.end
+
+    def is_satisfied(self, record: Scalar) -> Flag:
+        return shown(record)
+
+
 class Examination(NamedTuple):
     """What an eager call judges a run by."""
 
@@ -149,10 +164,11 @@ def sampled_run(
 
     if plan.batched:
         return judged(*_run_in_batch(stepper, start, ts))
-    observers: list[AbstractObserver] = [Samples(stepper, ts)]
+    observers: list[AbstractObserver] = [Samples(stepper, ts), *[_Progress(stepper)] * plan.shown]
     if plan.examined and plan.layout.points is None:
         observers.append(Depths(None if plan.floor else stepper))
-    state, (found, *depths) = stepper.run_from(start, observers, stepper.chunking(ts.size))
+    state, records = stepper.run_from(start, observers, stepper.chunking(ts.size))
+    found, depths = records[0], records[1 + plan.shown :]
     sampled = judged(found, stepper.status(state), _stopped_short(stepper, state, stepper.end))
     if not plan.examined:
         return sampled

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._backend import fused, lean_jit
-from .._core import InputError, Status, power_of_two, raise_on_failure
+from .._backend import LEAN, awaited, fused, in_legs, is_long, lean_jit
+from .._core import InputError, Status, power_of_two, raise_on_failure, share_bar
 from .._system import History, System, check_history, check_times
 from ._integrator import AbstractMethod
 from ._noise import Noise
@@ -81,6 +81,7 @@ class Trials:
     ts: Float[np.ndarray, " times"]
     limits: Limits
     noise: Noise | None = None
+    progress: bool | None = False
     # What an earlier trial has turned out to need, so that the next is not run twice as well.
     floor: bool = False
     rows: int = 0
@@ -105,8 +106,14 @@ class Trials:
         times[:count] = np.append(self.ts, np.minimum(self.ts[0] + self.span * PROBES, self.ts[-1]))
 
         def attempt(plan: Plan) -> Sampled:
-            found = _compiled_run(self.system, self.history, times, method, plan)
-            return jax.tree.map(np.asarray, found)  # `device_get` takes a tenth of a short run
+            given = self.system, self.history, times, method
+            if dt is not None and not is_long(self.span / dt, plan.numbers(self.system)):
+                # `device_get` takes a tenth of a short run.
+                return jax.tree.map(np.asarray, awaited(_compiled_run(*given, plan)))
+            label = "Simulating" if dt is None else f"Simulating with dt={dt:.3g}"
+            with share_bar(label, self.progress) as report:
+                plan = dataclasses.replace(plan, shown=True)
+                return in_legs(sampled_run, *given, plan, options=LEAN, report=report)
 
         found = attempt(plan)
         while (plan := mended_for(int(found.status), plan, self.system)) is not None:

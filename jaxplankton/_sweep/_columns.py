@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from .._backend import Tile, run_tiles
+from .._backend import Tile, is_long, run_tiles
 from .._core import InputError, Status, by_name, has_64_bits, map_floats, warn
 from .._run import (
     ROUGH_ABOVE,
@@ -99,7 +99,12 @@ class Work:
             yield regrown, self._with(changed(dtype="float64"))
 
     def _summary(self, tiles: list[Tile]) -> Summary:
-        found, lanes = run_tiles(run_tile, self._shared, tiles), self.program.lanes
+        settings, lanes = self.settings, self.program.lanes
+        numbers = lanes * self.program.plan.numbers(self.system)
+        # An adaptive solver takes a few steps in a unit of time, and an implicit one dear ones.
+        steps = settings.t1 / (settings.dt or 0.3)
+        long = settings.solver is not None or is_long(steps, numbers)
+        found = run_tiles(run_tile, self._shared, tiles, long=long)
         for members, work in list(self._second_tries(found)):
             wanted = members.reshape(-1, lanes).max(1)
             again = work._summary(list(itertools.compress(tiles, wanted)))

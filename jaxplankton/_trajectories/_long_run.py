@@ -7,12 +7,13 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._backend import concrete, is_eager, isolated
+from .._backend import LEAN, awaited, concrete, in_legs, is_eager, is_long, isolated
 from .._core import (
     Flag,
     Scalar,
@@ -98,7 +99,12 @@ class LongRun(NamedTuple):
     def _known(
         self, fn: Callable[..., tuple[Tree, Array]], args: tuple[PyTree, ...], doing: str
     ) -> tuple[Tree, Int[Array, ""]]:
-        values, status = _in_turn(fn, self, *args)
+        # Tangents may make a step several times as dear.
+        if is_long(4 * float(self.t1) / float(self.dt), self.plan.numbers(self.system)):
+            found = in_legs(fn, self, *args, options=LEAN)
+            values, status = jax.tree.map(jnp.asarray, found)
+        else:
+            values, status = awaited(_in_turn(fn, self, *args))
         beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
         if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
             return self._replace(plan=plan)._known(fn, args, doing)
@@ -153,7 +159,7 @@ def long_run(
         if eager:  # A run of so few steps costs less than the work for short delays would.
             pilot = for_these_lags(pilot, system, float(t1) / _CHEAP_STEPS)
         search = partial(_in_turn, for_smoothness, system, past, t1, as_floats(longest_step))
-        found = search(dataclasses.replace(pilot, floor=not eager))
+        found = awaited(search(dataclasses.replace(pilot, floor=not eager)))
         step, factor, _ = lax.stop_gradient(search(pilot) if eager and found.sank else found)
         resolved = ~((factor > 4) & jnp.isfinite(factor))
         if eager and not resolved:

@@ -87,6 +87,7 @@ def simulate(
     max_steps: int | None = None,
     process_noise: NoiseLike | None = None,
     seed: ArrayLike = 0,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve the model from `ts[0]`, and report it at `ts`.
 
@@ -113,6 +114,7 @@ def simulate(
             logarithm of a positive state. The run takes fixed steps, and `rtol` is then the error
             of its variances (0.01, or with `dt` 0.1).
         seed: a whole number or a JAX key. With `dt`, it fixes the noise.
+        progress: whether a long eager run shows a bar. By default it does in a terminal.
     """
     system = lower(model)
     limits = Limits(max_delay, max_shape, max_steps, Layout.checked(system, points), cohorts=True)
@@ -144,7 +146,7 @@ def simulate(
         )
 
     if eager:
-        trials = Trials(system, past, np.asarray(times), limits, noise)
+        trials = Trials(system, past, np.asarray(times), limits, noise, progress)
         if noise is not None:
             found = noisy_run(trials, None if known_dt is None else float(known_dt), rtol)
         elif not adaptive and known_dt is not None:

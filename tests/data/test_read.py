@@ -32,7 +32,7 @@ ORDINARY = {
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "capitals": CLEAN.upper(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "decimal commas and tabs": "day\talgae\trotifers\n0,0\t1,5\t12,0\n1,5\t0,25\t\n3,0\t1234,5\t0,0",
+    "commas and tabs": "day\talgae\trotifers\n0,0\t1,5\t12,0\n1,5\t0,25\t\n3,0\t1234,5\t0,0",
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted commas": 'day,algae,rotifers\n0,"1,5",12\n"1,5","0,25",\n3,"1.234,5",0',
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
