@@ -14,7 +14,7 @@ from harness import Row, show
 
 # Those that compare with a single-threaded peer are pinned to one core.
 ONE_CORE = ("against_c", "against_solvers", "fits")
-NAMES = (*ONE_CORE, "scaling", "bifurcations", "orbits")
+NAMES = (*ONE_CORE, "scaling", "bifurcations", "orbits", "reading")
 
 
 def pin():

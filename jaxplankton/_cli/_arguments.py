@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from . import _values
+from ._hints import are_swapped, hint_for
 from ._values import Assignments
 
 _FIGURES = ".png, .pdf or .svg"
-_TAKE_SEVERAL = ("--set", "--history", "--vary", "--column", "--where", "--bound")
+_TABLES = "a text table, or an xlsx or netCDF file"
+_TAKE_SEVERAL = ("--set", "--history", "--vary", "--column", "--where", "--bound", "--time")
 _ASSIGNMENT = re.compile(r"[^-=/\\][^=]*=")
 
 
@@ -21,7 +23,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(formatter_class=style, allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message}. See '{self.prog} --help'.\n")
+        sentence = message if message.endswith((".", "?")) else f"{message.rstrip('. ')}."
+        self.exit(2, f"error: {sentence} See '{self.prog} --help'.\n")
 
 
 def _command(commands: Any, name: str, summary: str, *examples: str) -> _Parser:
@@ -55,10 +58,26 @@ def _add_stepping(parser: _Parser) -> None:
 
 def _add_table(parser: _Parser) -> None:
     add = parser.add_argument_group("reading the data").add_argument
-    add("--column", action=Assignments, metavar="STATE=HEADER", help="the column of each state")
-    add("--time", type=_values.names, metavar="HEADER", help="the time column, or Year,Month")
-    add("--window", type=_values.window, metavar="FROM:TO", help="fit these times or dates only")
-    add("--where", action=Assignments, metavar="HEADER=VALUE", help="keep only these rows")
+    add(
+        "--column",
+        action=Assignments,
+        metavar="STATE=HEADER",
+        help="the column of each state, by its header or its position from 0; a+b is a sum",
+    )
+    add(
+        "--time",
+        action=_values.Times,
+        metavar="HEADER",
+        help="the time column; Year,Month; or one for each state, as x=A y=B",
+    )
+    add("--time-format", metavar="FORMAT", help="of dates, such as %%d%%m%%y; or number")
+    add("--window", type=_values.window, metavar="FROM:TO", help="use these times or dates only")
+    add(
+        "--where",
+        action=Assignments,
+        metavar="HEADER=VALUE",
+        help="keep only these rows; a range is 0:5",
+    )
     add("--long", type=_values.names, metavar="NAMES,VALUES", help="the columns of a long table")
     add("--sheet", help="the sheet of a workbook")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
@@ -66,6 +85,9 @@ def _add_table(parser: _Parser) -> None:
     add("--separator", metavar="MARK", help="the separator, in place of the one detected")
     add("--encoding", metavar="NAME", help="the encoding, in place of the one detected")
     add("--missing", action="append", default=[], metavar="TEXT", help="another mark of a gap")
+    add("--absent", type=_values.number, metavar="VALUE", help="of a sum's term that is not given")
+    add("--transpose", action=argparse.BooleanOptionalAction, help="whether the times go across")
+    add("--row-names", action=argparse.BooleanOptionalAction, help="whether rows begin with R's")
 
 
 def _add_output(parser: _Parser, formats: str) -> None:
@@ -98,6 +120,7 @@ def _simulate(commands: Any) -> None:
     add("--samples", type=_values.count, default=1001, metavar="N", help="times kept (1001)")
     _add_history(parser)
     _add_stepping(parser)
+    add("--max-steps", type=int, metavar="N", help="the most that a run may take")
     add("--state", help="the state to draw (default: all)")
     _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
 
@@ -116,6 +139,7 @@ def _bifurcations(commands: Any) -> None:
     )  # fmt: skip
     add("--cycles", action="store_true", help="follow the cycles born at Hopf points")
     add("--elasticities", action="store_true", help="rank what each point is sensitive to")
+    add("--max-modes", type=_values.count, metavar="N", help="spatial modes examined (default: 64)")
     add("--state", help="the state to draw (default: the last)")
     _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
 
@@ -123,7 +147,7 @@ def _bifurcations(commands: Any) -> None:
 def _sweep(commands: Any) -> None:
     parser = _command(
         commands, "sweep", "run a model over a grid, and summarise each run",
-        "DelayedLKE --vary tau=1:30:30 K=0.3:1.3:50 --t1 3000 -o map.png -o map.nc",
+        "DelayedLKE --vary tau=1:30:30 K=0.3:1.3:50 --t1 10000 -o map.png -o map.nc",
         "LKE --vary K=0.1:2:200:log --t1 2000 --checkpoint unfinished -o sweep.csv",
     )  # fmt: skip
     _add_model(parser)
@@ -144,6 +168,19 @@ def _sweep(commands: Any) -> None:
     _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
 
 
+def _read(commands: Any) -> None:
+    parser = _command(
+        commands, "read", "show what is read from a table of measurements, and what is skipped",
+        "counts.xlsx", "lake.csv --column x=diatoms+greens --where depth=0:5 -o lake.png",
+        "tanks.csv --by tank -o tidy.csv",
+    )  # fmt: skip
+    add = parser.add_argument
+    add("data", metavar="FILE", help=_TABLES)
+    add("--by", type=_values.names, metavar="HEADER", help="a series for each entry, on one clock")
+    _add_table(parser)
+    _add_output(parser, f".csv, .nc, {_FIGURES}; may be repeated")
+
+
 def _fit(commands: Any) -> None:
     parser = _command(
         commands, "fit", "fit a model to a table of measurements",
@@ -153,7 +190,7 @@ def _fit(commands: Any) -> None:
     )  # fmt: skip
     _add_model(parser)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV, TSV, whitespace or xlsx table")
+    add("data", metavar="DATA", help=_TABLES)
     add(
         "--free", type=_values.names, action="extend", metavar="A,B",
         help="the parameters to fit (default: those with bounds, or else all that are not zero)",
@@ -215,9 +252,21 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"jaxplankton {_version()}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add in (_models, _simulate, _bifurcations, _sweep, _fit, _demo):
+    for add in (_models, _simulate, _bifurcations, _sweep, _read, _fit, _demo):
         add(commands)
+    if len(words) > 1 and words[0] not in commands.choices and words[1] in commands.choices:
+        parser.error(f"the command comes first, as in: jaxplankton {words[1]} {words[0]}")
     arguments, strays = parser.parse_known_args(_one_by_one(words or ["--help"]))
+    command = commands.choices[arguments.command]
+    arguments.flags = set(re.findall(r"--[\w-]+", command.format_usage()))
     if strays:
-        commands.choices[arguments.command].error(f"unrecognised: {' '.join(strays)}")
+        hint = hint_for(strays, words, arguments.flags)
+        command.error(f"unrecognised: {' '.join(strays)}. {hint}")
+    if arguments.command == "fit" and are_swapped(arguments.model, arguments.data):
+        command.error(f"the model comes first: fit {arguments.data} {arguments.model}")
+    for name in getattr(arguments, "vary", ()):
+        in_history = name.removeprefix("history.") in getattr(arguments, "history", ())
+        if name in arguments.set or in_history:
+            flag = "--history" if in_history else "--set"
+            command.error(f"{name} is given by both {flag} and --vary. Leave out one")
     return arguments

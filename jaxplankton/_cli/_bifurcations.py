@@ -12,7 +12,7 @@ from .._continuation import Diagram, bifurcations, elasticities
 from .._core import JaxplanktonError, require, warn
 from .._orbits import OrbitBranch, orbit_branch
 from .._system import Model
-from ._loading import check_state, load_model
+from ._loading import check_state, given, load_model
 from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
 from ._tables import table, with_units
 
@@ -26,7 +26,7 @@ def run(arguments: Namespace, output: Output) -> Report:
     require(len(arguments.vary) == 1, "--vary takes one parameter here. For two, use jpk.curve.")
     ((parameter, span),) = arguments.vary.items()
     output.announce(f"Following the equilibria over {parameter} from {span[0]:g} to {span[1]:g}")
-    diagram = bifurcations(model, parameter, span)
+    diagram = bifurcations(model, parameter, span, **given(arguments, "max_modes"))
     cycles = _cycles(model, diagram, span, output) if arguments.cycles else []
     ranked = [_ranking(model, point) for point in diagram.points] if arguments.elasticities else []
 

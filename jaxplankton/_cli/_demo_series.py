@@ -10,7 +10,7 @@ from .._core import InputError, require
 from .._data import Series
 from .._trajectories import simulate
 from ..models import RosenzweigMacArthur
-from ._fit import read_table
+from ._read import read_table
 from ._tables import cell
 
 _TRUTH = {"b": 1.6, "K": 4.5, "c": 0.12, "a": 1.0, "e": 11.0, "d": 0.7, "tau": 0.6}

@@ -1,7 +1,7 @@
 """`jaxplankton fit`."""
 
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -10,28 +10,21 @@ import pandas as pd
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
 from .._core import InputError, JaxplanktonError, warn
-from .._data import Series, read_series
 from .._fit import Fit, fit
 from ._loading import given, load_model
 from ._margin import Margin, check_parameter, margin_to, nearest_margin, no_threshold
 from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
+from ._read import read_table
 
 FORMATS = (".json", *EVERY_FORMAT)
-_READING = ("sheet", "dayfirst", "decimal", "separator", "encoding", "missing")
-
-
-def read_table(arguments: Namespace, columns: Mapping[str, str] | None = None) -> Series:
-    """The whole record, with the given columns or else all."""
-    time, long = arguments.time, arguments.long
-    time = time and (time[0] if len(time) == 1 else tuple(time))
-    chosen = {"columns": columns or None, "long": long and tuple(long), "where": arguments.where}
-    return read_series(arguments.data, time=time, **chosen, **given(arguments, *_READING))
 
 
 def _columns(arguments: Namespace, states: Sequence[str]) -> dict[str, str]:
     """Those given, or else the ones that are named after states."""
     if arguments.column:
         return arguments.column
+    if isinstance(arguments.time, dict):
+        return {state: state for state in arguments.time}
     headers = list(read_table(arguments).values)
     if not (named := {state: state for state in states if state in headers}):
         example = " ".join(f"{state}=HEADER" for state in states)

@@ -93,17 +93,21 @@ def load_model(arguments: Namespace) -> Model:
     elif isinstance(named, Model):
         model = named.replace(**values)
     else:
-        _require_values(cls, values)
-        model = cls(**values)
+        model = cls(**_with_required(cls, values, getattr(arguments, "vary", {})))
     lower(model)
     return model
 
 
-def _require_values(cls: type[Model], values: Mapping[str, Any]) -> None:
+def _with_required(
+    cls: type[Model], values: Mapping[str, Any], varied: Mapping[str, Any]
+) -> dict[str, Any]:
+    """One that has no default, but is varied, starts in the middle of its first two values."""
     parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
     named = [x for x in parameters if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-    if missing := [x.name for x in named if x.default is x.empty and x.name not in values]:
+    needed = [x.name for x in named if x.default is x.empty and x.name not in values]
+    if missing := [name for name in needed if name not in varied]:
         raise InputError(f"{cls.__name__} needs --set {' '.join(f'{x}=...' for x in missing)}")
+    return {**values, **{name: float(np.mean(varied[name][:2])) for name in needed}}
 
 
 def load_history(model: Model, given: Mapping[str, float], swept: Any = ()) -> Any:

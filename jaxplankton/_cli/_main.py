@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ._arguments import parse
+from ._hints import as_flags
 
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 
@@ -40,14 +41,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, SystemExit) as error:
         if arguments.traceback:
             traceback.print_exc()
-        _say(f"error: {_explained(error, getattr(arguments, 'model', None) or '')}")
+        cause = _explained(error, getattr(arguments, "model", None) or "")
+        _say(f"error: {as_flags(cause, arguments.flags)}")
         return _FAILED
     return 0
 
 
 def _run(arguments: Namespace) -> None:
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        _say(f"warning: {as_flags(str(message), arguments.flags)}")
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_warning
         _configure_jax(cache=not arguments.no_cache)
         from .._core import JaxplanktonWarning
         from ._output import Output
@@ -82,11 +87,8 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _say(message: str) -> None:
-    print(" ".join(message.split()), file=sys.stderr)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say(f"warning: {message}")
+    # A header from someone's file must not steer the terminal.
+    print("".join(filter(str.isprintable, " ".join(message.split()))), file=sys.stderr)
 
 
 def _place_in(error: BaseException | None, path: str) -> str:

@@ -2,16 +2,23 @@
 
 import dataclasses
 import json
-import os
 import sys
+import tempfile
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from .._core import InputError, atomic_path, check_writable, strict_json
+from .._core import (
+    InputError,
+    JaxplanktonError,
+    atomic_path,
+    check_writable,
+    strict_json,
+    write_netcdf,
+)
 from .._system import Model, describe
 from ._tables import inert
 
@@ -42,12 +49,17 @@ def model_data(model: Model) -> dict[str, Any]:
     return {"model": type(model).__name__, "parameters": describe(model)["fields"]}
 
 
-def labelled(dataset: "xr.Dataset", model: Model, units: Any = None) -> "xr.Dataset":
-    """With the model, and the unit of each variable."""
-    for name, unit in (model.units if units is None else units).items():
+def with_attributes(dataset: "xr.Dataset", units: Mapping[str, str], **more: str) -> "xr.Dataset":
+    for name, unit in units.items():
         if name in dataset.variables:
             dataset[name].attrs["units"] = unit
-    return dataset.assign_attrs(model=json.dumps(describe(model)))
+    return dataset.assign_attrs(more)
+
+
+def labelled(dataset: "xr.Dataset", model: Model, units: Any = None) -> "xr.Dataset":
+    """With the model, and the unit of each variable."""
+    units = model.units if units is None else units
+    return with_attributes(dataset, units, model=json.dumps(describe(model)))
 
 
 class Output:
@@ -70,8 +82,11 @@ class Output:
             raise InputError(f"{path} holds the data. Choose another name.")
         if path.exists() and not self._arguments.force:
             raise InputError(f"{path} exists. Choose another name, or add --force.")
-        if not os.access(path.parent, os.W_OK | os.X_OK):
-            raise InputError(f"The folder {path.parent.resolve()} is not writable.")
+        try:
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            folder = path.parent.resolve()
+            raise InputError(f"The folder {folder} is not writable: {error.strerror}.") from error
         self.paths.append(path)
 
     @property
@@ -88,19 +103,23 @@ class Output:
             print(message, file=sys.stderr, flush=True)
 
     def deliver(self, report: Report) -> None:
-        """Files come first, since a closed pipe ends the program; a failed one loses no table."""
-        try:
-            # A figure is the likeliest to fail, and the cheapest to lose.
-            for path in sorted(self.paths, key=lambda path: path.suffix.lower() in FIGURES):
+        """Files come first, since a closed pipe ends the program; a failed one loses no other."""
+        failures: dict[Path, Exception] = {}
+        # A figure is the slowest, and the cheapest to lose to Ctrl-C.
+        for path in sorted(self.paths, key=lambda path: path.suffix.lower() in FIGURES):
+            try:
                 with atomic_path(path, overwrite=self._arguments.force) as scratch:
                     self._write(report, scratch)
                 self.announce(f"Wrote {path}")
-        finally:
-            self._print(report)
+            except Exception as error:
+                failures[path] = error
+        self._print(report, [str(path) for path in self.paths if path not in failures])
+        if failures:
+            causes = (f"{path} was not written: {x}".rstrip(".") for path, x in failures.items())
+            raise JaxplanktonError(f"{'. '.join(causes)}.") from next(iter(failures.values()))
 
-    def _print(self, report: Report) -> None:
+    def _print(self, report: Report, files: list[str]) -> None:
         if self._arguments.json:
-            files = [str(path) for path in self.paths]
             data = {"format_version": FORMAT_VERSION, **report.data(), "files": files}
             print(strict_json(data), flush=True)
         else:
@@ -115,7 +134,7 @@ class Output:
             dataset = report.dataset()
             kind = f"jaxplankton {self._arguments.command}"
             dataset.attrs = {"format": kind, "format_version": FORMAT_VERSION, **dataset.attrs}
-            dataset.to_netcdf(path, engine="h5netcdf")
+            write_netcdf(dataset, path)
         elif suffix == ".json" and report.save:
             report.save(path)
         elif report.draw:

@@ -27,7 +27,7 @@ def run(arguments: Namespace, output: Output) -> Report:
     history = load_history(model, arguments.history)
     ts = np.linspace(arguments.t0, arguments.t1, arguments.samples)
     output.announce(f"Simulating {type(model).__name__} from {ts[0]:g} to {ts[-1]:g}")
-    options = given(arguments, "dt", "rtol", "points")
+    options = given(arguments, "dt", "rtol", "points", "max_steps")
     solution = simulate(model, history, ts, progress=output.progress, **options)
     return Report(
         _text(solution),

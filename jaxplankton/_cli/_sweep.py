@@ -21,6 +21,7 @@ from ._values import Axis
 
 FORMATS = EVERY_FORMAT
 _ROWS_SHOWN = 24
+_FEW_UNSETTLED = 0.05  # of the members; some always lie too near a bifurcation
 _WHOLE_RUN = ("regime", "period")
 _OPTIONS = ("t1", "transient", "stats", "dt", "rtol", "points", "dtype", "workers", "checkpoint")
 
@@ -76,7 +77,7 @@ def sweep_frame(result: xr.Dataset) -> pd.DataFrame:
 
 def sweep_data(result: xr.Dataset) -> dict[str, Any]:
     return {
-        "settings": json.loads(result.attrs["settings"]),
+        "settings": _settings(result),
         "axes": {name: result[name].to_numpy() for name in result.sizes},
         "values": {name: values.to_numpy() for name, values in result.items()},
     }
@@ -87,6 +88,21 @@ def regime_table(result: xr.Dataset) -> str:
     return table([{"regime": name, "members": count} for name, count in counts.items()])
 
 
+def _advice(result: xr.Dataset) -> list[str]:
+    count, settings = int((result["regime"] == "not settled").sum()), _settings(result)
+    if count <= _FEW_UNSETTLED * result["regime"].size:
+        return []
+    return [
+        f'{count} of {result["regime"].size} members are "not settled" at time {settings["t1"]:g}. '
+        "They did not fail, and their statistics hold,\nbut they were still changing, or had too "
+        f"few cycles to tell. Run for longer, as with --t1 {4 * settings['t1']:g}."
+    ]
+
+
+def _settings(result: xr.Dataset) -> dict[str, Any]:
+    return json.loads(result.attrs["settings"])
+
+
 def _text(model: Model, result: xr.Dataset) -> str:
     frame = sweep_frame(result)
     units = {str(name): x.attrs.get("units", "") for name, x in result.variables.items()}
@@ -94,5 +110,5 @@ def _text(model: Model, result: xr.Dataset) -> str:
     if len(frame) > _ROWS_SHOWN:
         parts.append(f"{_ROWS_SHOWN} of {len(frame)} rows. --out or --json gives them all.")
     if "regime" in result.data_vars:
-        parts.append(regime_table(result))
+        parts += [regime_table(result), *_advice(result)]
     return "\n\n".join(parts)

@@ -103,3 +103,19 @@ class Assignments(argparse.Action):
             setattr(namespace, self.dest, {**earlier, name: self.parse(text)})
         except argparse.ArgumentTypeError as error:
             raise argparse.ArgumentError(self, f"{name}: {error}") from error
+
+
+class Times(Assignments):
+    """Columns parted by commas, for all states or as STATE=COLUMNS."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, parse=names, default=None, **kwargs)
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        # A header such as "time (t=0)" is no assignment.
+        if not values.partition("=")[0].isidentifier() or "=" not in values:
+            setattr(namespace, self.dest, names(values))
+            return
+        if not isinstance(getattr(namespace, self.dest), dict):
+            setattr(namespace, self.dest, {})
+        super().__call__(parser, namespace, values, option_string)

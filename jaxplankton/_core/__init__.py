@@ -40,7 +40,14 @@ from ._failure import (
     without_derivative,
     without_derivative_in,
 )
-from ._files import FilePath, atomic_path, check_writable, strict_json
+from ._files import (
+    FilePath,
+    atomic_path,
+    check_writable,
+    strict_json,
+    with_plain_slashes,
+    write_netcdf,
+)
 from ._progress import progress_bar, share_bar
 from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value
 from ._stamps import Stamp, is_users_own, stamp_of

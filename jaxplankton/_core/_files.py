@@ -7,11 +7,16 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._errors import InputError, JaxplanktonError, require
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SLASH = "\N{DIVISION SLASH}"  # stands in for the plain one, which netCDF's names cannot hold
 
 FilePath = str | os.PathLike[str]
 
@@ -34,7 +39,10 @@ def strict_json(data: object, infinity: Callable[[float], str | None] = lambda _
 def check_writable(path: FilePath, *, overwrite: bool) -> Path:
     """Refuse a destination early, before the work that would fill it."""
     path = Path(path).expanduser()
-    require(not path.is_dir(), f"{path} is a folder. Give a file name.")
+    try:
+        require(not path.is_dir(), f"{path} is a folder. Give a file name.")
+    except OSError as error:  # such as a name that is too long
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or ask to overwrite it.")
     require(path.parent.is_dir(), f"The folder {path.parent} does not exist.")
@@ -56,3 +64,17 @@ def atomic_path(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
         raise JaxplanktonError(f"Could not write {path}: {error.strerror or error}.") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _respelt(dataset: "xr.Dataset", old: str, new: str) -> "xr.Dataset":
+    names = (x for x in {*dataset.variables, *dataset.dims} if isinstance(x, str) and old in x)
+    return dataset.rename({name: name.replace(old, new) for name in names})
+
+
+def write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
+    _respelt(dataset, "/", _SLASH).to_netcdf(path, engine="h5netcdf")
+
+
+def with_plain_slashes(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With the names that it had before `write_netcdf`."""
+    return _respelt(dataset, _SLASH, "/")

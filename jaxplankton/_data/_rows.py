@@ -54,7 +54,7 @@ def _within(table: Table, whole: Table, column: int, span: slice, spelling: Spel
         numbers = read_numbers(table, column, spelling.decimal)
         values = without_codes(table, column, numbers, table.gap_marks).values
         try:
-            low, high = np.array(ends, float)
+            low, high = np.array([np.nan if x is None else x for x in ends], float)
         except (TypeError, ValueError):
             low = high = np.nan
     if span.step is not None or (np.isnan([low, high]) & [end is not None for end in ends]).any():
@@ -69,11 +69,18 @@ def _within(table: Table, whole: Table, column: int, span: slice, spelling: Spel
     return inside
 
 
+def _as_range(column: Column, wanted: Any) -> Any:
+    """A slice for 0:5, which is how the command line gives one, unless that is an entry."""
+    if not isinstance(wanted, str) or wanted.count(":") != 1 or not column.holds_values:
+        return wanted
+    return wanted if column.holds_clocks else slice(*(x.strip() or None for x in wanted.split(":")))
+
+
 def filtered(whole: Table, where: Mapping[Any, Any], spelling: Spelling) -> Table:
     table = whole
     for name, wanted in where.items():
         column = table.find(name)
-        if isinstance(wanted, slice):
+        if isinstance(wanted := _as_range(table[column], wanted), slice):
             kept = _within(table, whole, column, wanted, spelling)
         else:
             if not (wanted := as_list(wanted)):

@@ -145,7 +145,7 @@ def fit(
     steps_needed = max(np.ptp(data.ts) for data in by_label.values()) / (dt or math.inf)
     require(
         steps_needed <= MOST_STEPS,
-        f"The series needs {steps_needed:.3g} steps, above a fit's limit of {MOST_STEPS}. Raise dt.",
+        f"The series needs {steps_needed:.3g} steps, above the limit of {MOST_STEPS}. Raise dt.",
     )
     bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
 

@@ -48,7 +48,7 @@ def memory_warning(uncertainty: Uncertainty) -> str | None:
     return (
         "The residuals are correlated in time, as process noise or a wrong model makes them. The "
         "estimates may be biased and their intervals too narrow, and a stable system may look as "
-        "if it oscillates. Fit with process_noise=True, or --process-noise."
+        "if it oscillates. Fit with process_noise=True."
     )
 
 

@@ -17,6 +17,7 @@ from .._core import (
     InputError,
     JaxplanktonError,
     Stamp,
+    check_memory,
     is_traced,
     power_of_two,
     require,
@@ -120,11 +121,14 @@ def sweep_map(
     traced = stamp.reads_tracer or is_traced(system)
     require(not traced, "sweep_map cannot run under jit or grad. Use jax.vmap there.")
     try:
-        eqx.filter_eval_shape(_traced, fn, stamp, system, first)
+        shapes = eqx.filter_eval_shape(_traced, fn, stamp, system, first)
         lanes = execution.lanes(members.size, _BYTES_PER_MEMBER, power_of_two(members.size / 2))
         work = partial(run_tiles, _map_tile, (fn, stamp, system))
     except (*_NEEDS_VALUES, TypeError):
-        work, lanes = partial(_one_by_one, fn, model, _blank(fn, model, members)), 1
+        shapes = _blank(fn, model, members)
+        work, lanes = partial(_one_by_one, fn, model, shapes), 1
+    for name, shape in shapes.items():
+        check_memory(members.size * shape.size, f"The result {name!r}", "Split the grid.")
     tiles, store = into_tiles(np.arange(members.size), lanes), None
     if checkpoint is not None:
         # The function is known by what it returns for a few members.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._backend import Hardware, Tile, default_lanes, default_workers, in_threads
-from .._core import FilePath, InputError, check_count, check_memory, progress_bar
+from .._core import FilePath, InputError, check_count, progress_bar
 from ._checkpoint import Checkpoint
 from ._cluster import hardware_of, on_cluster
 from ._grid import Grid
@@ -95,7 +95,6 @@ def gather(
     def place(members: np.ndarray, found: Columns) -> None:
         for name, values in found.items():
             if name not in columns:
-                check_memory(grid.size * values[0].size, f"The result {name!r}", "Split the grid.")
                 columns[name] = np.zeros((grid.size, *values.shape[1:]), values.dtype)
             if values.shape[1:] != columns[name].shape[1:]:
                 raise InputError(f"The result {name!r} has not the same shape for every member.")

@@ -6,7 +6,14 @@ from typing import Any
 
 import xarray as xr
 
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path
+from .._core import (
+    FilePath,
+    InputError,
+    JaxplanktonError,
+    atomic_path,
+    with_plain_slashes,
+    write_netcdf,
+)
 from .._system import System, describe
 
 FORMAT_VERSION = 1
@@ -38,7 +45,7 @@ def save_sweep(result: xr.Dataset, path: FilePath, *, overwrite: bool = False) -
         if values.dtype.kind == "c":
             stored[name] = xr.concat([values.real, values.imag], _PART).transpose(..., _PART)
     with atomic_path(path, overwrite=overwrite) as scratch:
-        stored.to_netcdf(scratch, engine="h5netcdf")
+        write_netcdf(stored, scratch)
 
 
 def load_sweep(path: FilePath) -> xr.Dataset:
@@ -59,4 +66,4 @@ def load_sweep(path: FilePath) -> xr.Dataset:
             parts = values.transpose(..., _PART).to_numpy().copy()
             joined = parts.view(f"c{2 * parts.itemsize}")[..., 0]
             result[name] = values.isel({_PART: 0}).copy(data=joined)
-    return result
+    return with_plain_slashes(result)

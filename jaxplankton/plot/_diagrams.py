@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.text import Annotation
 
 from .._continuation import Curve, Diagram
 from .._core import require
 from .._orbits import OrbitBranch
 from . import _style
+from ._tags import add_tag, spread_tags
 
 # For each kind: the tag beside a point, its name in the legend, and its marker.
 _KINDS = {
@@ -37,9 +37,6 @@ _CURVE_COLOURS = {
     "turing": _style.PURPLE,
 }
 _DASHES = ("-", "--", ":")
-_TAG = "special point"
-_TAG_DISTANCE = 11  # in points
-_CLOSE = 0.06  # of the axes
 
 
 def _described(kind: str) -> tuple[str, str, str]:
@@ -50,23 +47,7 @@ def _mark(ax: Axes, kind: str, x: float, y: float) -> None:
     tag, name, marker = _described(kind)
     style = {"color": _style.BLACK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
     ax.plot(x, y, marker, label=f"{tag}: {name}", **style)
-    # Curves that meet each report the point, which needs one tag.
-    place = (float(x), float(y))
-    if not any(np.allclose(getattr(old, "xy", np.inf), place, 1e-5, 0) for old in ax.texts):
-        text = {"fontsize": "small", "ha": "center", "va": "center", "zorder": 5, "gid": _TAG}
-        ax.annotate(tag, place, (0, 0), textcoords="offset points", **text)
-
-
-def _spread_tags(ax: Axes) -> None:
-    """Set each tag on the side of its point that faces away from close neighbours."""
-    tags = [text for text in ax.texts if isinstance(text, Annotation) and text.get_gid() == _TAG]
-    spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
-    places = np.array([tag.xy for tag in tags]).reshape(-1, 2) / spans
-    for tag, place in zip(tags, places, strict=True):
-        gaps = place - places
-        away = gaps[np.hypot(*gaps.T) < _CLOSE].sum(axis=0)
-        away = away if away.any() else np.array([1.0, 1.0])
-        tag.xyann = tuple(_TAG_DISTANCE * away / np.hypot(*away))
+    add_tag(ax, tag, float(x), float(y))
 
 
 def _draw_by_stability(
@@ -110,6 +91,7 @@ def _draw_cycles(ax: Axes, branch: OrbitBranch, state: str) -> None:
         _mark(ax, point.kind, point.value, float(point.orbit.maxima[column]))
 
 
+@_style.view
 def bifurcations(
     results: Diagram | OrbitBranch | Sequence[Diagram | OrbitBranch],
     state: str | None = None,
@@ -138,11 +120,12 @@ def bifurcations(
             _draw_cycles(ax, result, name)
     ax.set(xlabel=_style.label(parameters.pop(), units), ylabel=_style.label(name, units))
     ax.margins(x=0, y=0.08)
-    _spread_tags(ax)
     _style.legend(ax)
+    spread_tags(ax)
     return ax
 
 
+@_style.view
 def curve(
     curves: Curve | Sequence[Curve], x: str | None = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
@@ -171,6 +154,6 @@ def curve(
             if not point.kind == each.kind == "border":
                 _mark(ax, point.kind, point.values[x], point.values[y])
     ax.set(xlabel=_style.label(x, units), ylabel=_style.label(y, units))
-    _spread_tags(ax)
     _style.legend(ax)
+    spread_tags(ax)
     return ax

@@ -46,6 +46,7 @@ def _hold_to_data(ax: Axes, series: Series, paths: dict[str, np.ndarray]) -> Non
         ax.set_ylim(*scale.inverted().transform([low, high] + np.array([-1, 1]) * (high - low) / 8))
 
 
+@_style.view
 def fit(
     result: Fit,
     states: str | Sequence[str] | None = None,
@@ -67,7 +68,7 @@ def fit(
         residuals(result, names, ax=below).legend().remove()
     ax, units, knots = _style.axes(ax), _units(result), result.knots
     ax.set_yscale("linear" if result.errors == "normal" else "log")
-    title, entries = _style.shared_labels(names, units)
+    title, entries = _style.shared_labels(names, units, series.labels)
     times = _broken_at(knots, ts, ts)
     for name, entry in zip(names, entries, strict=True):
         look = _look(result, name)
@@ -95,6 +96,7 @@ def _drawable(series: Series, ax: Axes) -> Series:
     return Series(series.ts, values, censored=censored)
 
 
+@_style.view
 def residuals(
     result: Fit, states: str | Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -102,7 +104,7 @@ def residuals(
     names = _measured(result, states, "residuals")
     ax, units, misses = _style.axes(ax), _units(result), result.residuals
     additive = result.errors == "normal"
-    entries = _style.shared_labels(names, units if additive else {})[1]
+    entries = _style.shared_labels(names, units if additive else {}, result.series.labels)[1]
     ax.axhline(0, color=_style.GREY, linewidth=0.8)
     for name, entry in zip(names, entries, strict=True):
         look = _look(result, name)
@@ -116,6 +118,7 @@ def residuals(
     return ax
 
 
+@_style.view
 def drift(
     result: Fit,
     target: str | Callable[[Any], Any],

@@ -19,6 +19,7 @@ _RUN_COLOURS = (_style.GREEN, _style.PURPLE, _style.ORANGE, _style.SKY)
 _SWITCH_DASHES = (":", "-.", (0, (1, 4)), (0, (6, 2, 1, 2, 1, 2)))
 
 
+@_style.view
 def phase_plane(
     model: Model,
     runs: _Path | Sequence[_Path] = (),

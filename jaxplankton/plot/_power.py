@@ -26,6 +26,7 @@ def _periodogram(ts: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return omegas.reshape(-1, _POOLED).mean(1), density.reshape(-1, _POOLED).mean(1), spacing
 
 
+@_style.view
 def power_spectrum(
     result: PowerSpectrum,
     data: Series | Fit | None = None,

@@ -9,6 +9,7 @@ from .._stability import Spectrum
 from . import _style
 
 
+@_style.view
 def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     """The roots and their conjugates in the complex plane, with any spatial mode beside each."""
     _style.expect(result, Spectrum, "spectrum", "spectrum")
@@ -36,6 +37,7 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@_style.view
 def elasticities(result: Elasticities, *, ax: Axes | None = None) -> Axes:
     """Ranked bars: the per cent by which a threshold moves for one per cent of each parameter.
 

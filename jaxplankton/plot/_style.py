@@ -1,10 +1,14 @@
 """Colours, labels and legends that every view shares."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import functools
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.text import Text
 
 from .._core import InputError, unknown_name
 
@@ -15,6 +19,11 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
 COLOUR_MAP = "viridis"
 _DASHES = ("-", "--", ":", "-.")
 
+_LETTER = 0.55  # the mean width of one, against the size of the font
+_FEWEST_LETTERS, _LEGEND_LETTERS, _MOST_COLUMNS = 18, 34, 3
+_ENTRY_POINTS, _LINE_POINTS = 12.5, 10
+
+_View = TypeVar("_View", bound=Callable[..., Axes])
 Units = Mapping[str, str]
 
 
@@ -62,13 +71,20 @@ def label(name: str, units: Units) -> str:
     return with_unit("time" if name == "t" else name, units.get(name))
 
 
-def shared_labels(names: Sequence[str], units: Units) -> tuple[str, list[str]]:
-    """The label of an axis that carries several quantities, and their entries in the legend."""
+def shared_labels(
+    names: Sequence[str], units: Units, columns: Mapping[str, str] | None = None
+) -> tuple[str, list[str]]:
+    """The label of an axis that carries several quantities, and their entries in the legend.
+
+    `columns` has a file's own words for some names.
+    """
     distinct = {units.get(name) for name in names}
+    shown = [f"{name}: {columns[name]}" if columns and name in columns else name for name in names]
     if len(distinct) > 1:
-        return "value, in the legend's units", [label(name, units) for name in names]
-    title = ", ".join(names) if len(names) <= 4 else "value"
-    return with_unit(title, distinct.pop()), [plain(name) for name in names]
+        entries = [with_unit(x, units.get(name)) for x, name in zip(shown, names, strict=True)]
+        return "value, in the legend's units", entries
+    title = ", ".join(shown if len(names) == 1 else names) if len(names) <= 4 else "value"
+    return with_unit(title, distinct.pop()), list(map(plain, shown))
 
 
 def units_of(result: Any) -> Units:
@@ -76,20 +92,54 @@ def units_of(result: Any) -> Units:
     return getattr(result, "model", result).units
 
 
-def legend(ax: Axes) -> None:
+def size_in_points(ax: Axes) -> tuple[float, float]:
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    return width, height
+
+
+def wrapped(text: str, letters: float) -> str:
+    """Of text that is `plain` already. Any other that has mathtext is left as it is."""
+    if len(text) <= letters or "$" in text.replace(r"\$", ""):
+        return text
+    lines = textwrap.wrap(text.replace(r"\$", "$"), max(int(letters), _FEWEST_LETTERS))
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def _fit_label(label: Text, points: float) -> None:
+    label.set_text(wrapped(label.get_text(), points / (_LETTER * float(label.get_fontsize()))))
+
+
+def view(draw: _View) -> _View:
+    """A public view, whose labels are then broken into lines that fit its axes."""
+
+    @functools.wraps(draw)
+    def fitted(*args: Any, **options: Any) -> Axes:
+        ax = draw(*args, **options)
+        width, height = size_in_points(ax)
+        _fit_label(ax.xaxis.label, width * (1 if ax.get_legend() is None else 0.8))
+        _fit_label(ax.yaxis.label, height)
+        return ax
+
+    return cast(_View, fitted)
+
+
+def legend(ax: Axes, title: str | None = None) -> None:
     """One entry for each label, beside the axes where the figure's layout makes room for it."""
     handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
+    entries = dict(zip((wrapped(x, _LEGEND_LETTERS) for x in labels), handles, strict=True))
     if not entries:
         return
     figure = ax.get_figure()
     beside = figure is not None and figure.figure.get_layout_engine() is not None
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
-    ax.legend(entries.values(), entries.keys(), fontsize="small", frameon=not beside, **place)
+    height = sum(_ENTRY_POINTS + _LINE_POINTS * text.count("\n") for text in entries)
+    place["ncols"] = min(math.ceil(height / max(1.15 * size_in_points(ax)[1], 130)), _MOST_COLUMNS)
+    fonts = {"fontsize": "small", "title_fontsize": "small"}
+    ax.legend(entries.values(), entries.keys(), title=title, frameon=not beside, **fonts, **place)
 
 
 def colour_bar(ax: Axes, image: ScalarMappable, text: str) -> None:
-    ax.figure.colorbar(image, ax=ax, label=text)
+    _fit_label(ax.figure.colorbar(image, ax=ax, label=text).ax.yaxis.label, size_in_points(ax)[1])
 
 
 def expect(result: Any, kinds: type | tuple[type, ...], view: str, sources: str) -> None:

@@ -8,7 +8,8 @@ from matplotlib.colors import ListedColormap
 from .._core import InputError, require
 from . import _style
 
-_LONG_CYCLES = "period-5 or more"
+_LONG_CYCLES, _UNSETTLED = "period-5 or more", "not settled"
+_MANY_UNSETTLED = 0.15
 # From Paul Tol's muted scheme, which has enough colours that are safe together.
 _REGIMES = {
     "extinct": "#BBBBBB",
@@ -19,7 +20,7 @@ _REGIMES = {
     "period-4": "#AA4499",
     _LONG_CYCLES: "#882255",
     "irregular": "#332288",
-    "not settled": "#F4F4F4",
+    _UNSETTLED: "#44AA99",
     "failed": "#000000",
 }
 
@@ -98,11 +99,13 @@ def _draw_map(ax: Axes, values: xr.DataArray, coords: list[xr.DataArray]) -> Non
     else:
         image = ax.pcolormesh(*map(_edges, places), numbers.T, rasterized=True, **colours)
     if named:
-        _style.legend(ax)
+        share = float((values == _UNSETTLED).mean())
+        _style.legend(ax, f"{share:.0%} need a longer run" if share > _MANY_UNSETTLED else None)
     else:
         _style.colour_bar(ax, image, _label(values))
 
 
+@_style.view
 def sweep(result: xr.Dataset, variable: str = "regime", *, ax: Axes | None = None) -> Axes:
     """One variable of a sweep: by default the regime map, else a heat map, or a line on one axis.
 
@@ -126,6 +129,7 @@ def sweep(result: xr.Dataset, variable: str = "regime", *, ax: Axes | None = Non
     return ax
 
 
+@_style.view
 def orbit_diagram(result: xr.Dataset, state: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A state at each crossing against the parameter. By default, the one that spreads most."""
     _style.expect(result, xr.Dataset, "orbit_diagram", "orbit_diagram")

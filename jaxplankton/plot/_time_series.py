@@ -36,6 +36,7 @@ def draw_samples(ax: Axes, series: Series, name: str, **style: Any) -> None:
         ax.plot(series.ts[below], values[below], "v", **limit)
 
 
+@_style.view
 def time_series(
     result: Solution | Orbit | Series,
     states: str | Sequence[str] | None = None,
@@ -57,7 +58,7 @@ def time_series(
         known = [*result.states, *getattr(result, "derived", ())]
         names = _style.chosen(result.states if states is None else states, known, "state")
     ax, units = _style.axes(ax), _style.units_of(result)
-    title, entries = _style.shared_labels(names, units)
+    title, entries = _style.shared_labels(names, units, getattr(result, "labels", None))
     for name, entry in zip(names, entries, strict=True):
         line = _style.line_style(len(ax.lines)) | {"label": entry} | normalize_kwargs(style, Line2D)
         if isinstance(result, Series):
@@ -88,6 +89,7 @@ def _draw_state(ax: Axes, run: Solution | Orbit, name: str, line: dict[str, Any]
     ax.plot(ts, values, **line)
 
 
+@_style.view
 def space_time(solution: Solution, state: str | None = None, *, ax: Axes | None = None) -> Axes:
     """One state, by default the first, as colour over time and space."""
     _style.expect(solution, Solution, "space_time", "simulate")
