@@ -99,7 +99,8 @@ def _straight(
 
 def _while(loop: core.JaxprEqn, options: _Options) -> _Stage:
     def leg(most: Array, *args: Array) -> tuple[list[Array], Flag, Scalar]:
-        (of_condition, of_body, start), shares = parts_of_loop(loop, args), [jnp.nan]
+        of_condition, of_body, start = parts_of_loop(loop, args)
+        shares = [jnp.array(jnp.nan)]
 
         def noting(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
             shares.extend(inputs * (label_of(eqn) == _SHARE_DONE))
@@ -112,7 +113,7 @@ def _while(loop: core.JaxprEqn, options: _Options) -> _Stage:
             return state[0] - 1, interpret(loop.params["body_jaxpr"], [*of_body, *state[1]], bind)
 
         _, carry = lax.while_loop(lambda x: (x[0] > 0) & goes_on(x[1]), one_pass, (most, [*start]))
-        return carry, goes_on(carry, noting), jnp.asarray(shares[-1])
+        return carry, goes_on(carry, noting), shares[-1]
 
     call = _compiled(leg, [jax.typeof(np.int32(0)), *(x.aval for x in loop.invars)], options)
     passes = 1.0

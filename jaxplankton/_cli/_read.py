@@ -27,8 +27,8 @@ def read_table(arguments: Namespace, columns: Mapping[str, str] | None = None) -
 
 def run(arguments: Namespace, output: Output) -> Report:
     if arguments.by:
-        options = given(arguments, *_OPTIONS) | {"columns": arguments.column or None}
-        groups = read_series(arguments.data, by=list(arguments.by), **options)
+        options, columns = given(arguments, *_OPTIONS), arguments.column or None
+        groups = read_series(arguments.data, by=list(arguments.by), columns=columns, **options)
     else:
         groups = {None: read_table(arguments, arguments.column)}
     if arguments.window:

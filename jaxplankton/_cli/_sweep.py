@@ -21,7 +21,6 @@ from ._values import Axis
 
 FORMATS = EVERY_FORMAT
 _ROWS_SHOWN = 24
-_FEW_UNSETTLED = 0.05  # of the members; some always lie too near a bifurcation
 _WHOLE_RUN = ("regime", "period")
 _OPTIONS = ("t1", "transient", "stats", "dt", "rtol", "points", "dtype", "workers", "checkpoint")
 
@@ -90,7 +89,7 @@ def regime_table(result: xr.Dataset) -> str:
 
 def _advice(result: xr.Dataset) -> list[str]:
     count, settings = int((result["regime"] == "not settled").sum()), _settings(result)
-    if count <= _FEW_UNSETTLED * result["regime"].size:
+    if not count:
         return []
     return [
         f'{count} of {result["regime"].size} members are "not settled" at time {settings["t1"]:g}. '

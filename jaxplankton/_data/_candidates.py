@@ -1,5 +1,6 @@
 """The ways in which a table's columns might give the time."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Sequence
@@ -14,8 +15,11 @@ from ._cells import is_value, key
 from ._clocks import are_hhmm, is_elapsed, is_plainly_hhmm
 from ._names import (
     LENGTHS,
+    is_a_duration,
     may_be_temperature,
+    names_a_clock,
     part_of_date,
+    parts_of_date,
     rank_as_time,
     tells_of_another_time,
     unit_of_time,
@@ -45,12 +49,20 @@ class Scene:
     @cached_property
     def parts(self) -> dict[str, int]:
         """The first column that is named after each part of a date."""
-        named = ((part_of_date(self.table[x].header), x) for x in self.filled[::-1])
-        return {part: x for part, x in named if part and not is_dated(self.table[x])}
+        columns = [x for x in self.filled if not is_dated(self.table[x])]
+        parts = parts_of_date([self.table[x].header for x in columns])
+        return {part: x for part, x in [*zip(parts, columns, strict=True)][::-1] if part}
 
     def refusal(self, cause: str, *options: Sequence[int]) -> InputError:
-        remedy = " or ".join(map(self.option, options)) or "time="
+        remedy = " or ".join(map(self.option, filter(self._can_be_read, options))) or "time="
         return InputError(f"{self.table.source}: {cause}. Say what the time is, with {remedy}.")
+
+    def _can_be_read(self, columns: Sequence[int]) -> bool:
+        with contextlib.suppress(InputError):
+            return len(columns) == 1 or bool(
+                read_times(self.table, self.whole, columns, self.spelling)
+            )
+        return False
 
     def option(self, columns: Sequence[int]) -> str:
         names = list(map(self.table.spelt, columns))
@@ -196,7 +208,7 @@ def _in_parts(scene: Scene) -> Candidate | None:
 
 def _is_time_of_day(scene: Scene, column: int, day: Candidate) -> bool:
     own = scene.table[column]
-    if column in (*day.columns, *scene.wanted) or tells_of_another_time(own.header):
+    if column in (*day.columns, *scene.wanted) or is_a_duration(own.header, own.unit):
         return False
     if own.holds_clocks:
         return not is_elapsed(own)
@@ -205,8 +217,8 @@ def _is_time_of_day(scene: Scene, column: int, day: Candidate) -> bool:
     hours = scene.count(column, "hour")
     if not hours.distinct or ((hours.values >= 24).any() and hours.agrees_with(day)):
         return False
-    fits = not (hours.values > 24).any() or are_hhmm(hours.values)
-    return fits and (day.dated or hours.distinct > 1)
+    fits = not (hours.values > 24).any() or (are_hhmm(hours.values) and (hours.values >= 100).any())
+    return bool(fits) and (day.dated or hours.distinct > 1)
 
 
 def _with_time_of_day(scene: Scene, day: Candidate) -> Candidate:
@@ -214,17 +226,26 @@ def _with_time_of_day(scene: Scene, day: Candidate) -> Candidate:
     table = scene.table
     if not (found := [x for x in scene.filled if _is_time_of_day(scene, x, day)]):
         return day
-    hour = min(found, key=lambda column: rank_as_time(table[column].header) not in (0, 1))
+    hour = min(found, key=lambda column: not names_a_clock(table[column].header))
+    if not (names_a_clock(table[hour].header) or is_plainly_hhmm(table[hour])):
+        warn(
+            f"{table.source}: {scene.titles(hour)} is taken as the time of day. Confirm that with "
+            f"{scene.option([*day.columns, hour])}, or else pass {scene.option(day.columns)}."
+        )
     # Anywhere else, "min" is as likely a minimum.
     finer = zip(range(hour + 1, len(table.columns)), ("minute", "second"), strict=False)
-    beside = itertools.takewhile(lambda x: part_of_date(table[x[0]].header) == x[1], finer)
+    beside = itertools.takewhile(lambda x: scene.parts.get(x[1]) == x[0], finer)
     columns = *day.columns, hour, *(() if table[hour].holds_clocks else (x for x, _ in beside))
     return dataclasses.replace(day, columns=columns, rank=min(day.rank, _IN_PARTS))
 
 
 def _may_be_time_of_day(other: Candidate, day: Candidate) -> bool:
     """A bare 930 or 9 beside a day, which may as well be a time that has elapsed."""
-    if other.dated or other.rank or not other.scene.table[other.columns[0]].holds_numbers:
+    own = other.scene.table[other.columns[0]]
+    if other.part == "hour" and not tells_of_another_time(own.header):  # spelt as hours
+        return day.distinct > 1 and other.distinct > 1 and not (other.values >= 24).any()
+    named = other.rank == 0 or (other.rank == HINT and names_a_clock(own.header) and not other.unit)
+    if other.dated or not (named and own.holds_numbers) or is_a_duration(own.header, own.unit):
         return False
     x = other.values
     if are_hhmm(x) and (x >= 100).any() and (day.distinct < 3 or not (x < 100).any()):

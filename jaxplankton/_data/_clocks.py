@@ -8,13 +8,14 @@ from jaxtyping import Float
 
 from .._core import warn
 from ._cells import CLOCK, Cell, is_clock, key, show
-from ._names import is_spelt_hhmm, part_of_date, words
+from ._names import is_spelt_hhmm, names_a_clock, part_of_date
 from ._numbers import read_numbers
 from ._table import Column, Table
 
 Seconds = Float[np.ndarray, " rows"]
 SECONDS_A_DAY = 86_400
 CLOCK_FORMATS = ("%H:%M", "%M:%S", "%H:%M:%S")
+COMPACT_CLOCK_FORMATS = ("%H%M", "%H%M%S")
 _START_OF_WORKBOOKS = datetime.datetime(1899, 12, 31)
 
 
@@ -40,7 +41,8 @@ def seconds_in(cell: Cell) -> float:
 def read_clocks(table: Table, column: int) -> Seconds:
     own = table[column]
     seconds = own.spread(list(map(seconds_in, own.distinct)))
-    table.refuse_any(np.isnan(seconds) & ~own.gaps, column, "is not a time such as 14:30:00")
+    cause = "is not a time such as 14:30:00. Correct it, or name it in missing= if it marks a gap"
+    table.refuse_any(np.isnan(seconds) & ~own.gaps, column, cause)
     return seconds
 
 
@@ -78,26 +80,29 @@ def are_hhmm(numbers: Float[np.ndarray, " rows"]) -> bool:
 def is_plainly_hhmm(column: Column) -> bool:
     """By its header; or by a leading zero as in 0930, under the name of a time."""
     padded = any(re.fullmatch(r"0\d{3}(\d\d)?", show(cell)) for cell in column.sample)
-    padded &= bool(re.search(r"\b(time|hours?|hr|utc|gmt)\b", words(column.header)))
+    padded &= bool(column.header) and names_a_clock(column.header)
     padded &= all(re.fullmatch(r"[0-2]\d[0-5]\d(\d\d)?", show(cell)) for cell in column.sample)
     return column.holds_numbers and (padded or is_spelt_hhmm(column.header, column.unit))
 
 
-def times_of_day(table: Table, column: int, decimal: str | None) -> Seconds:
-    """From clocks, hours, hhmm or hhmmss."""
+def times_of_day(table: Table, column: int, decimal: str | None, spelling: str = "") -> Seconds:
+    """From clocks, hours, hhmm or hhmmss. The last two may be given as the `spelling`."""
     own, cause = table[column], "is not a time of day"
     if own.holds_clocks or not own.sample:
         table.refuse_any(own.where(_is_late), column, cause)
         return read_clocks(table, column)
-    x = read_numbers(table, column, decimal).values
+    x = read_numbers(table, column, decimal, of_time=True).values
     table.refuse_any(x < 0, column, cause)
-    if np.nanmax(x) <= 24 and not is_plainly_hhmm(own):
+    if not ((x >= 100).any() or spelling or is_plainly_hhmm(own)):
+        table.refuse_any(x > 24, column, cause)
         # 9.30 may be half past nine, and 0.5 a spreadsheet's noon.
         dotted = all(re.fullmatch(r"\d+[.,][0-5]\d", show(cell)) for cell in own.sample)
         if (dotted or np.nanmax(x) < 1) and part_of_date(own.header) != "hour":
             table.refuse_any(x % 1 > 0, column, "may not be in hours. Write it as h:mm")
         return 3600 * x
     with_seconds = np.nanmax(x) > 2400 or any(re.fullmatch(r"\d{6}", show(c)) for c in own.sample)
-    x, seconds = np.divmod(x, 100) if with_seconds else (x, 0 * x)
+    x, seconds = (
+        np.divmod(x, 100) if ("%S" in spelling if spelling else with_seconds) else (x, 0 * x)
+    )
     table.refuse_any((x % 1 > 0) | (x > 2400) | (x % 100 >= 60) | (seconds >= 60), column, cause)
     return 3600 * (x // 100) + 60 * (x % 100) + seconds

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -10,8 +10,8 @@ from jaxtyping import Float
 from .._core import InputError
 from ._cells import Cell, show
 from ._dates import INVALID, NO_DATE, Dates, as_dates, from_serials, in_their_century, years_of
-from ._names import promises_dates, spelt_format
-from ._table import Column, Table
+from ._names import part_of_date, promises_dates, spelt_format, unit_of_time
+from ._table import Column, Mask, Table
 
 # By the number of digits. No count of days or seconds looks like these.
 _EVIDENT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -20,32 +20,42 @@ _POSSIBLE = {
     7: ("%Y%j", "%d%m%Y", "%m%d%Y"),
     8: ("%d%m%Y", "%m%d%Y"),
 }
+_DAY, _MONTH = r"([0-2]?\d|3[01])", r"(0[1-9]|1[0-2])"
 _AS_NUMBERS = 'time_format="number"'
 
 
-def _parsed(cells: Sequence[Cell], spelling: str) -> Dates:
-    texts = list(map(show, cells))
+def _padded(cells: Iterable[Cell], spelling: str) -> list[str]:
+    """A spreadsheet drops a leading zero, and digits of another length would be cut up wrongly."""
+    texts, example = list(map(show, cells)), datetime.datetime(2000, 1, 1).strftime(spelling)
+    if not example.isdecimal():
+        return texts
+    return [x.zfill(len(example)) if len(x) <= len(example) else "?" for x in texts]
+
+
+def _as_dates(texts: list[str], spelling: str) -> Dates:
+    if re.search("%[VWU]", spelling) and not re.search("%[uwaA]", spelling):
+        texts, spelling = [f"{x} 1" for x in texts], f"{spelling} %u"  # the week's Monday
     try:
-        example = datetime.datetime(2000, 1, 1).strftime(spelling)
-        if not example.isdecimal():
-            return as_dates(texts, spelling)
-        # A spreadsheet drops a leading zero. A cell of another length would be cut up wrongly.
-        texts = [x.zfill(len(example)) for x in texts]
-        dates = as_dates([x * (len(x) == len(example)) for x in texts], spelling)
+        return as_dates(texts, spelling)
     except (ValueError, re.error) as error:
         raise InputError(f"{spelling!r} is not a format of dates: {error}.") from error
-    return np.where(np.abs(years_of(dates) - 1950) <= 150, dates, NO_DATE)
+
+
+def _fit(cells: Iterable[Cell], spelling: str) -> Mask:
+    return np.abs(years_of(_as_dates(_padded(cells, spelling), spelling)) - 1950) <= 150
 
 
 def read_in_format(table: Table, columns: Sequence[int], spelling: str) -> Dates:
     """Several columns are joined by spaces."""
-    if "%y" not in spelling.lower():
+    if not re.search("%[yYG]", spelling):
         raise InputError(
-            f'time_format must be "number", or a format with a year such as "%d%m%y", not '
-            f"{spelling!r}."
+            f'time_format must be a date with its year such as "%d%m%y", a clock such as "%M:%S", '
+            f'or "number"; not {spelling!r}.'
         )
-    rows = zip(*(map(show, table[column].cells) for column in columns), strict=True)
-    dates = _parsed(list(map(" ".join, rows)), spelling)
+    pieces = spelling.split(" ", len(columns) - 1) + ["?"] * len(columns)
+    texts = (_padded(table[x].cells, piece) for x, piece in zip(columns, pieces, strict=False))
+    dates = _as_dates(list(map(" ".join, zip(*texts, strict=True))), spelling)
+    dates = np.where(years_of(dates) < 1000, NO_DATE, dates)
     if np.isnat(dates).any():
         faulty = np.isnat(dates) & ~table[columns[0]].gaps
         table.refuse_any(faulty, columns[0], f"{INVALID} in the format {spelling}")
@@ -59,9 +69,13 @@ def _formats(column: Column) -> list[str]:
         return []
 
     def best(spellings: Sequence[str], least: float = 0.5) -> list[str]:
-        shares = {x: np.mean(~np.isnat(_parsed(texts, x))) for x in spellings}
+        shares = {x: _fit(texts, x).mean() for x in spellings}
         return [x for x in spellings if shares[x] == max(*shares.values(), least)]
 
+    if unit_of_time(column.header, column.unit) in ("hour", "minute", "second"):
+        return best([_EVIDENT.get(digits, "%Y%m%d")], 1)
+    if part_of_date(column.header) == "week":
+        return best(["%G%V"])
     spelt = spelt_format(column.header, column.unit)
     sure = best([spelt] if spelt else []) or best([_EVIDENT.get(digits, "%Y%m%d")])
     if digits == 5 and not (_is_promised(column) and np.ptp(list(map(len, texts)))):
@@ -89,6 +103,26 @@ def stands_for_dates(column: Column) -> bool:
     )
 
 
+def _refuse_parts_of_dates(table: Table, column: int, numbers: Float[np.ndarray, " rows"]) -> None:
+    """Those that would pass for decimals or counts, such as 2020.11, 28.03 and 0328."""
+    own, filled = table[column], ~np.isnan(numbers)
+
+    def all_like(form: str) -> bool:
+        return all(re.fullmatch(form, show(cell)) for cell in own.sample)
+
+    fractions = np.round(100 * (numbers[filled] % 1))
+    crosses = _is_promised(own) or (np.ptp(numbers[filled]) >= 0.89 and (fractions < 10).any())
+    if all_like(rf"(19|20)\d\d\.({_MONTH}|1)") and crosses and fractions.max() > 0:
+        cause = f'may be a year and a month. Pass time_format="%Y.%m" or {_AS_NUMBERS}'
+        table.refuse_any(filled, column, cause)
+    jumps = np.diff(np.sort(numbers[filled])).max(initial=0) >= 70 or all_like(r"\d{4}")
+    dotted = all_like(rf"{_DAY}\.{_MONTH}\.?")
+    if _is_promised(own) and (dotted or (jumps and all_like(r"(0?[1-9]|1[0-2])[0-3]\d"))):
+        table.refuse_any(
+            filled, column, f"may be a date without its year. Add it, or pass {_AS_NUMBERS}"
+        )
+
+
 def dates_from_numbers(
     table: Table, column: int, numbers: Float[np.ndarray, " rows"], dayfirst: bool | None
 ) -> tuple[Dates, str] | None:
@@ -97,13 +131,10 @@ def dates_from_numbers(
     formats = _formats(own)
     if not formats and _are_serials(own):
         # As days these would lie far in the future.
-        if np.nanmin(numbers) > 50_000 and not np.isnat(_parsed(own.sample, "%y%m%d")).any():
+        if np.nanmin(numbers) > 50_000 and _fit(own.sample, "%y%m%d").all():
             table.refuse_any(filled, column, 'may have lost a zero. Pass time_format="%y%m%d"')
         return from_serials(numbers), "a spreadsheet's day numbers"
-    months = (re.fullmatch(r"(19|20)\d\d\.(0[1-9]|1[0-2]?)", show(x)) for x in own.sample)
-    if all(months) and np.unique(numbers[filled] // 1).size > 1 and (numbers % 1 < 0.095).any():
-        cause = f'may be a year and a month. Pass time_format="%Y.%m" or {_AS_NUMBERS}'
-        table.refuse_any(filled, column, cause)
+    _refuse_parts_of_dates(table, column, numbers)
     if not formats:
         return None
     if dayfirst is not None:

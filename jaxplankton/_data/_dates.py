@@ -1,5 +1,6 @@
 """Reading a column of dates, as people write them."""
 
+import contextlib
 import datetime
 import itertools
 import re
@@ -21,6 +22,7 @@ INVALID = "is not a whole, valid date"
 
 _DAY_AND_CLOCK = re.compile(r"([^:]+)[ T_](\d\d?:[-+\d:.,Z]+(?: ?[apAP][mM])?)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.]?(\d\d)[-/.]?(\d\d)")
+_WEEK = re.compile(r"(\d{4})-?[Ww](\d\d)")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)(?!\d),?(.*)")
 _SHORT_YEAR = re.compile(r"(\d{1,2}[- /]?[a-z]+\.?[- /]?)(\d\d)( .*)?", re.IGNORECASE)
 
@@ -73,6 +75,9 @@ def _in_iso(cell: Cell, dayfirst: bool) -> tuple[str, bool]:
     text, year = show(cell).rstrip(", "), ""
     if match := _YEAR_FIRST.fullmatch(text):
         return "-".join(match.groups()), False
+    if match := _WEEK.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1).isoformat(), False
     if match := _YEAR_LAST.fullmatch(text):
         day, month, year = match.group(1, 2, 3) if dayfirst else match.group(2, 1, 3)
         text = f"{'20' * (len(year) == 2)}{year}-{month:0>2}-{day:0>2}{match[4]}"

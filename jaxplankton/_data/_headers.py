@@ -37,7 +37,11 @@ def find_table(rows: list[Row], account: Account, hints: Hints, separator: str |
     numeric, source = _numeric_columns(rows), account.source
     first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), None)
     if first is None:
-        raise InputError(f"{source} holds no table with a time and at least one number in a row.")
+        last = f" Its last row begins {show(rows[-1].cells[0])[:60]!r}." if rows else ""
+        raise InputError(
+            f"{source} holds no table with a time and at least one number in a row.{last} A time "
+            "is a plain number, a date or h:mm:ss, and a line that begins with # is a comment."
+        )
     widths = (len(row.cells) for row in rows[first : first + _SAMPLE_ROWS] if not row.comment)
     width = Counter(widths).most_common(1)[0][0]
     if separator == WHITESPACE and (parted := _with_clocks_apart(rows, first)):

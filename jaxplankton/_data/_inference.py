@@ -31,8 +31,18 @@ def _outranks(chosen: Candidate, rival: Candidate) -> bool:
     """Whether the rival is plainly something else, should the two differ."""
     if chosen.dated:
         return chosen.rank < rival.rank or not rival.dated
-    hinted = chosen.rank < rival.rank == HINT and not rival.dated
-    return hinted or rival.rank == OF_SOMETHING_ELSE
+    if rival.dated and rival.rank == HINT:  # such as the date on which each run began
+        return chosen.rank < HINT and rival.distinct < chosen.distinct
+    return chosen.rank < HINT <= rival.rank or rival.rank == OF_SOMETHING_ELSE
+
+
+def _is_part_of(count: Candidate, dates: Candidate) -> bool:
+    if not dates.dated or count.part not in ("day", "yearday", "week"):
+        return False
+    known = ~np.isnan(count.values + dates.values)
+    index = pd.DatetimeIndex(dates.times.values[known])
+    parts = index.day, index.day_of_year, index.isocalendar()["week"]
+    return any(np.array_equal(count.values[known], part.to_numpy(float)) for part in parts)
 
 
 def _settled(chosen: Candidate, rival: Candidate) -> Candidate:
@@ -40,7 +50,10 @@ def _settled(chosen: Candidate, rival: Candidate) -> Candidate:
     scene, separate = chosen.scene, _times_what_is_read(rival, chosen)
     try:
         if chosen.agrees_with(rival):
-            return rival if rival.distinct > chosen.distinct else chosen
+            is_coarser = chosen.part == "year" and rival.rank < HINT
+            return rival if is_coarser or rival.distinct > chosen.distinct else chosen
+        if _is_part_of(chosen, rival):
+            return rival
     except InputError:
         if not _outranks(chosen, rival):
             raise
@@ -64,28 +77,47 @@ def _leaves_out(chosen: Candidate, part: str, column: int) -> bool:
     is_coarser = LENGTHS[part] > LENGTHS[unit] and part != "season"
     if chosen.dated or not is_coarser or (chosen.values >= most + 1).any():
         return False
-    return scene.varies(column) and not chosen.agrees_with(scene.count(column, part))
+    may_restart = most == 31 and not (chosen.values < 1).any()
+    return scene.varies(column) and (
+        may_restart or not chosen.agrees_with(scene.count(column, part))
+    )
 
 
 def _check_complete(chosen: Candidate) -> None:
-    scene, table = chosen.scene, chosen.scene.table
+    scene = chosen.scene
     for part, column in scene.parts.items() if chosen.dated or chosen.part else ():
         is_free = column not in (*chosen.columns, *scene.wanted, *scene.keys)
         if is_free and _leaves_out(chosen, part, column):
             cause = f"{chosen} leaves out {scene.titles(column)}, which varies"
             raise scene.refusal(cause, sorted((*chosen.columns, column)), chosen.columns)
+
+
+def _check_goes_on(chosen: Candidate) -> None:
+    scene, table = chosen.scene, chosen.scene.table
     x = chosen.values[~np.isnan(chosen.values)]
     is_clock = table[chosen.columns[0]].holds_clocks
     if (is_clock or chosen.part in ("yearday", "week", "month")) and x.size > 2:
         most = 1 if is_clock else CYCLES[chosen.part or ""]
         if x[-1] < x[0] and x.max() <= most and (np.diff(x) < 0).sum() == 1:
-            cause = f"{chosen} starts again, and no column says that a day or a year has passed"
-            raise scene.refusal(cause, chosen.columns)
-    if chosen.unit == "year" and chosen.is_whole:
+            raise InputError(
+                f"{table.source}: {chosen} starts again. Add a column with the date or the year. "
+                f"If the rows are merely out of order, pass {scene.option(chosen.columns)}."
+            )
+
+
+def _warn_if_coarse(chosen: Candidate) -> None:
+    scene, table = chosen.scene, chosen.scene.table
+    # Beside a month, small whole numbers may be its days under a name that is not known.
+    beside = [
+        x for x in scene.filled if abs(x - chosen.columns[-1]) == 1 and x not in chosen.columns
+    ]
+    beside = [x for x in beside if x not in scene.wanted and not is_identifier(table[x].header)]
+    days = (np.isin(scene.numbers(x), range(1, 32)).all() for x in beside)
+    if (chosen.unit == "year" or (chosen.unit == "month" and any(days))) and chosen.is_whole:
         rows = pd.DataFrame({x: table[x].codes for x in (*chosen.columns, *scene.keys)})
         if rows.duplicated().any():
             warn(
-                f"{table.source}: the time is a year alone, so the rows of a year are replicates. "
+                f"{table.source}: the time is a whole {chosen.unit}, so its rows are replicates. "
                 f"Confirm that with {scene.option(chosen.columns)}, or name the rest of the date."
             )
 
@@ -135,4 +167,6 @@ def find_time(scene: Scene) -> Candidate:
     chosen = reduce(_settled, moving)
     if chosen.times.are_dates == chosen.dated:  # which also refuses any cell that is no time
         _check_complete(chosen)
+        _check_goes_on(chosen)
+        _warn_if_coarse(chosen)
     return chosen

@@ -1,6 +1,7 @@
 """What a header says about time."""
 
 import re
+from collections.abc import Sequence
 
 from ._cells import key, split_unit
 
@@ -19,19 +20,23 @@ LENGTHS = {
 _PARTS = {
     "year": r"(years?|yrs?)[24]?|yy(yy)?|jahr|ann[ée]e|años?|ano|anno|jaar|år|год|年",
     "season": r"seasons?|quarter|qtr|period|fortnight|decade|dekad|semester",
-    "month": r"months?|mon|mo|mth|mm|monate?|mois|m[eê]s|mese|maand|месяц|月",
+    "month": r"months?|mon|mo|mn|mth|mm|monate?|mois|m[eê]s|mese|maand|месяц|月",
     "week": r"(iso ?)?weeks?|wk|woy|week ?of ?year|wochen?|kw|semaines?|semanas?|週",
     "yearday": r"doy|yday|year ?day|day ?of ?(the )?year|julian( ?day)?|jd(ay)?|daynum|sdy",
-    "day": r"days?|dd|tage?|jours?|d[ií]as?|giorn[oi]|dag(en|ar)?|день|сутки|日|天",
+    "day": r"days?|dd|dy|da|mday|dom|day ?of ?(the )?month|tage?|jours?"
+    r"|d[ií]as?|giorn[oi]|dag(en|ar)?|день|сутки|日|天",
     "hour": r"hours?|hrs?|hh|stunden?|heures?|horas?",
-    "minute": r"minutes?|mins?|minuten|minutos?",
+    "minute": r"minutes?|mins?|mi|minuten|minutos?",
     "second": r"seconds?|secs?|ss|sekunden?",
 }
 _SYMBOLS = {"y": "year", "a": "year", "d": "day", "h": "hour", "s": "second"}
 _FILLERS = r"sampl(e|ed|ing)|collection|survey|calendar|obs|no|nr|num(ber)?|utc|gmt|local"
 _DATE = r"date|datum|fecha|date ?time|дата|日付|日期"
 _TIME = r"t|times?|(uhr)?zeit|temps|tiempo|tempo|tijd|tid|timestamp|время|時間|时间|time iso8601"
-_TIME_WORD = r"\b(time|date|days?|hours?|weeks?|elapsed|timepoint|zeitpunkt|age|generations?)\b"
+_TIME_WORD = (
+    r"\b(date|days?|hours?|weeks?|elapsed|timepoint|zeitpunkt|age|generations?)\b|time\b"
+    r"|^(when|sampled|collected|taken)\b"
+)
 _SPELT_DATE = re.compile(r"(yy(?:yy)?|mm|mon|ddd|dd|day|yr)[-/. ]?" * 2 + r"(yy(?:yy)?|mm|dd|yr)?")
 _CODES = {"yyyy": "%Y", "yy": "%y", "yr": "%y", "mm": "%m", "mon": "%m", "ddd": "%j"}
 _NOT_WHEN = re.compile(
@@ -39,10 +44,15 @@ _NOT_WHEN = re.compile(
     r"|rate|zone|flags?|qc|sun(rise|set)|end|stop|analy[sz]\w+|enter\w+|entry|modified|updated"
     r"|created|received|processed|counted)\b|(day|hour|week)s? 1$"
 )
+_LASTS = r"\b(photoperiod|l d|light|dark|tide|incubation|exposure|elapsed|hours|hrs)\b"
+_OF_A_CLOCK = rf"time\b|\b({_TIME}|hh|hhmm|hr|uhr|clock|tod|utc|gmt|local|start)\b|^$"
+_OF_A_SAMPLE = (
+    r"(sample|bottle|niskin|cast|haul|tow|rep(licate)?|tank|flask|vial|tube|well|plate|mesocosm|run"
+    r"|trial|station|site|lake|location|plot|cruise|depth|layer|treatment)(id|no)?\b"
+)
 _IDENTIFIER = re.compile(
-    r"\b(id|no|nr|num(ber)?|n|#|index|idx|row|obs|record|unnamed|code|sample|bottle|niskin|cast"
-    r"|rep(licate)?|tank|flask|vial|tube|well|plate|run|trial|station|site|plot|cruise|depth"
-    r"|lat(itude)?|lon(gitude)?|treatment|group)\b|\w\wid$"
+    r"\b(id|no|nr|num(ber)?|n|index|idx|row|obs|record|unnamed|code|lat(itude)?|lon(gitude)?|group)"
+    rf"\b|#|\w\wid$|\b{_OF_A_SAMPLE}"
 )
 
 
@@ -59,6 +69,17 @@ def _as_part(name: str) -> str | None:
 def part_of_date(header: str) -> str | None:
     name = words(header)
     return _as_part(name) or _as_part(re.sub(rf"\b({_FILLERS})\b", "", name).strip())
+
+
+def parts_of_date(headers: Sequence[str]) -> list[str | None]:
+    """Some depend on their neighbours: mm after an hour, and a date after a month."""
+    parts = list(map(part_of_date, headers))
+    for i, name in enumerate(map(words, headers)):
+        if name in ("mm", "mn") and parts[i - 1] == "hour" and i:
+            parts[i] = "minute"
+        elif re.fullmatch(_DATE, name) and "month" in parts and "day" not in parts:
+            parts[i] = "day"
+    return parts
 
 
 def unit_of_time(header: str, unit: str) -> str | None:
@@ -98,10 +119,10 @@ def rank_as_time(header: str) -> int | None:
     # A repeated header is numbered by R and by pandas.
     if re.fullmatch(rf"({_TIME}|{_DATE})( ?\d)?", name) or spelt_format(header, ""):
         return 0
-    if part in ("week", "yearday", "day", "hour"):
+    if part in ("year", "week", "yearday", "day", "hour"):
         return 1
     hinted = re.search(_TIME_WORD, name) or promises_dates(header, "")
-    return 2 if (hinted or part == "year") and not tells_of_another_time(header) else None
+    return 2 if hinted and not tells_of_another_time(header) else None
 
 
 def tells_of_another_time(header: str) -> bool:
@@ -114,6 +135,25 @@ def subject_of(header: str) -> set[str]:
     return set(
         re.sub(rf"{_TIME_WORD}|\b({_TIME}|{_FILLERS})\d*\b|\b\d+\b", "", words(header)).split()
     )
+
+
+def is_a_duration(header: str, unit: str) -> bool:
+    """Of a column of clocks or hours, which is then no time of day."""
+    lasts = re.search(_LASTS, words(header)) or re.match(r"mm?:ss", key(unit))
+    return bool(lasts) or tells_of_another_time(header)
+
+
+def names_a_clock(header: str) -> bool:
+    return bool(re.search(_OF_A_CLOCK, words(header))) or part_of_date(header) == "hour"
+
+
+def tells_of_the_sample(header: str) -> bool:
+    """Where it is from, or which it is; as opposed to what was found in it."""
+    return bool(re.search(rf"\b({_OF_A_SAMPLE})", words(header))) and not is_unit(header)
+
+
+def is_unit(header: str) -> bool:
+    return bool(re.search(r"\bunits?\b", words(header)))
 
 
 def is_identifier(header: str) -> bool:

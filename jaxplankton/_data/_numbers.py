@@ -1,5 +1,6 @@
 """Reading a column of numbers, whichever way its decimals are marked."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Collection, Iterable
@@ -20,6 +21,7 @@ _OTHER = {".": ",", ",": "."}
 _SWAPPED = str.maketrans(_OTHER)
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 _ENOUGH_EVIDENCE = 100
+_NO_TIME = "is not a time like the others. Correct it, or remove the row"
 _DOUBTFUL = 'may have a decimal or a thousands mark. Pass decimal="," or decimal="."'
 
 
@@ -29,23 +31,24 @@ class Numbers(NamedTuple):
 
 
 def read_numbers(
-    table: Table, column: int, decimal: str | None, missing: Collection[str] = ()
+    table: Table, column: int, decimal: str | None, *, of_time: bool = False
 ) -> Numbers:
-    """NaN for the usual marks of a gap, and for those in `missing`."""
+    """NaN for the marks of a gap."""
     own, mark = table[column], decimal or _decimal_mark(table, column)
     values = _plain_numbers(own.cells, mark)
     censored, stray, grouped = np.zeros((3, values.size), bool)
-    rows = np.flatnonzero(np.isnan(values) | (np.isinf(values) & bool(missing)))
+    rows = np.flatnonzero(np.isnan(values))
     rest = Column("", own.cells[rows])
 
     def read(cell: Cell) -> tuple[float, bool, bool, bool]:
-        if is_missing(cell) or (missing and key(cell) in missing):
+        if is_missing(cell):
             return np.nan, False, False, False
         match = match_number(show(cell))
         marks = _fitting_marks(match["digits"]) if match else []
         if match is None or not marks or (decimal and decimal not in marks):
             row = rows[rest.where(lambda x: x == cell).argmax()]
-            raise table.error(row, column, _cause(cell, mark, match is not None))
+            cause = _cause(cell, mark, match is not None)
+            raise table.error(row, column, _NO_TIME if of_time and match is None else cause)
         digits = re.sub(rf"[^\d{mark if mark in marks else marks[0]}]", "", match["digits"])
         value = float(f"{match['sign']}{digits.replace(',', '.')}e{match['power'] or 0}")
         is_grouped = len(marks) == 2 and _OTHER[mark] in match["digits"]
@@ -87,6 +90,18 @@ def _are_small(cells: Cells) -> bool:
     """Whether these are such as 0.021, among which 1,047 is hardly a thousand."""
     others = [show(x) for x in cells if not is_missing(x)]
     return 2 * sum(bool(re.fullmatch(r"\d\d?[.,]\d{3}", x)) for x in others) > len(others)
+
+
+def with_gaps(table: Table, marks: Collection[str]) -> Table:
+    """With NA in place of these marks. Those that are numbers are left to `without_codes`."""
+    texts = {x for x in marks if not re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", x)}
+    if not texts:
+        return table
+    cells = (
+        np.where(x.where(lambda cell: key(cell) in texts), "NA", x.cells) for x in table.columns
+    )
+    columns = [dataclasses.replace(x, cells=y) for x, y in zip(table.columns, cells, strict=True)]
+    return dataclasses.replace(table, columns=columns)
 
 
 def without_codes(table: Table, column: int, numbers: Numbers, missing: Collection[str]) -> Numbers:

@@ -26,6 +26,7 @@ class Request(NamedTuple):
     long: Any
     filters: list[Any]
     splits: list[int]
+    every_row: bool  # has its time read, not only those of the names
 
 
 class Plan(NamedTuple):
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     quantities: Quantities
     clocks: dict[str, _Clock]
     times: dict[_Clock, Times]
+    is_long: bool
 
     def units(self) -> dict[str, str]:
         source, clocks = self.table.source, self.times.values()
@@ -65,11 +67,12 @@ def planned(table: Table, whole: Table, request: Request, spelling: Spelling) ->
     elif columns is not None:
         quantities = _quantities.wide(table, _quantities.named_columns(table, columns))
     keys, times = [*request.splits, *pair[:1]], {}
-    clocks: dict[str | None, _Clock]
+    clocks: dict[str | None, _Clock] = {}
     if time is None:
-        rows, wanted = _rows_of(table, quantities.values()), _columns_of(quantities)
+        rows = _rows_of(table, quantities.values()) | request.every_row
+        wanted = _columns_of(quantities)
         found = find_time(Scene(table.keep(rows), whole, spelling, wanted, keys))
-        clocks, times = {None: found.columns}, {found.columns: _in_rows(found.times, rows)}
+        clocks[None], times[found.columns] = found.columns, _in_rows(found.times, rows)
     else:
         clocks = _time_columns(table, time)
     taken = {*map(table.find, request.filters), *keys, *(x for xs in clocks.values() for x in xs)}
@@ -80,9 +83,10 @@ def planned(table: Table, whole: Table, request: Request, spelling: Spelling) ->
     for clock in by_name.values():
         if clock not in times:
             rows = _rows_of(table, [quantities[x] for x in quantities if by_name[x] == clock])
+            rows |= request.every_row
             times[clock] = _in_rows(read_times(table.keep(rows), whole, clock, spelling), rows)
-    plan = Plan(table, quantities, by_name, times)
-    _enter(plan, taken, is_long=bool(pair))
+    plan = Plan(table, quantities, by_name, times, is_long=bool(pair))
+    _enter(plan, taken)
     return plan
 
 
@@ -121,7 +125,7 @@ def _why_unread(column: Column, has_header: bool) -> str:
     return "not asked for" if column.holds_numbers else "text"
 
 
-def _enter(plan: Plan, taken: set[int], *, is_long: bool) -> None:
+def _enter(plan: Plan, taken: set[int]) -> None:
     table, account = plan.table, plan.table.account
 
     def titles(columns: Iterable[int]) -> str:
@@ -134,8 +138,8 @@ def _enter(plan: Plan, taken: set[int], *, is_long: bool) -> None:
 
     account.time = " and ".join(f"{source(x)}, as {times.form}" for x, times in plan.times.items())
     for name, terms in plan.quantities.items():
-        parts = (repr(x.title) if is_long else titles([x.column]) for x in terms)
-        account.columns[name] = f"{'rows' if is_long else 'column'} {' + '.join(parts)}"
+        parts = (repr(x.title) if plan.is_long else titles([x.column]) for x in terms)
+        account.columns[name] = f"{'rows' if plan.is_long else 'column'} {' + '.join(parts)}"
     timeless = np.all([np.isnan(times.values) for times in plan.times.values()], 0)
     account.skip(table.lines[timeless & _rows_of(table, plan.quantities.values())], "no time")
     for column in sorted({*table.positions} - taken - _columns_of(plan.quantities)):

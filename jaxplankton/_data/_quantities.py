@@ -1,5 +1,6 @@
 """Choosing the columns, or the entries of a long table, that hold each name's values."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._core import InputError, warn
 from ._account import some
-from ._cells import is_value, key, label, show, split_unit
+from ._cells import is_missing, is_value, key, label, show, split_unit
+from ._names import is_unit
 from ._rows import as_list, rows_with, warn_of_blanks
 from ._table import Mask, Table, matches
 
@@ -94,12 +96,15 @@ def name_column(table: Table, labels: Collection[int], columns: Any) -> int:
     return max(sorted(labels) or table.positions[:-2], key=merit)
 
 
-def unit_column(table: Table) -> int | None:
-    return next((x for x in table.positions if key(table[x].header) in ("unit", "units")), None)
+def _unit_column(table: Table, values: int) -> int | None:
+    """The nearest to the values, unless it goes with a depth or the like."""
+    found = [x for x in table.positions if is_unit(table[x].header)]
+    found = [x for x in found if not re.search(r"depth|height|limit|time", key(table[x].header))]
+    return min(found, key=lambda x: abs(x - values - 0.5), default=None)
 
 
 def long(table: Table, names: int, values: int, columns: Any) -> Quantities:
-    own, units = table[names], unit_column(table)
+    own, units = table[names], _unit_column(table, values)
     warn_of_blanks(table, names, (own.cells == "") & ~table[values].gaps)
     spellings: dict[str, str] = {}
     for cell in own.distinct:
@@ -116,9 +121,8 @@ def long(table: Table, names: int, values: int, columns: Any) -> Quantities:
         rows = rows_with(table, names, [entry])
         title, unit = show(own.cells[rows.argmax()]), table[values].unit
         title, unit = split_unit(title) if table.across else (title, unit)
-        found = (
-            [] if units is None else [show(x) for x in dict.fromkeys(table[units].cells[rows]) if x]
-        )
+        cells = () if units is None else table[units].cells[rows]
+        found = [show(cell) for cell in dict.fromkeys(cells) if not is_missing(cell)]
         if len(set(map(key, found))) > 1:
             warn(
                 f"{table.source}: {title!r} has several units ({some(found)}). Choose with where=."

@@ -8,6 +8,7 @@ import numpy as np
 from .._core import InputError, require, unknown_name
 from ._cells import key, label
 from ._headers import Hints
+from ._numbers import with_gaps
 from ._planning import Request, planned
 from ._rows import as_list, filtered, grouped
 from ._samples import Reader, aligned
@@ -96,7 +97,8 @@ def read_series(
             only look like dates.
         transpose: Whether the times go across the top. Needed only where the table does not tell.
         row_names: Whether each row begins with a name that has no header, as R writes it.
-        absent: The value of a sum's term that is not given. By default the sum is then a gap.
+        absent: The value of a sum's term that is not given, or of a name that a long table does not
+            list for a sample. By default that is a gap.
     """
     require(decimal in (None, ".", ","), f'decimal must be "." or ",", not {decimal!r}.')
     if long is not None and (isinstance(long, str) or len(long) != 2):
@@ -111,18 +113,18 @@ def read_series(
     )
     names = _names_in([time, long or columns, list(where or {}), by])
     hints = Hints(names, transpose, row_names, has_time=time is not None)
-    whole = open_table(path, hints, sheet, separator, encoding)
+    marks = set(map(key, as_list(missing)))
+    whole = with_gaps(open_table(path, hints, sheet, separator, encoding), marks)
     whole.account.rows = np.unique(whole.lines).size
     spelling = Spelling(decimal, dayfirst, time_format)
     table = filtered(whole, where or {}, spelling)
     splits = [] if by is None else list(map(table.find, as_list(by)))
     table, groups, entries = grouped(table, splits)
-    plan = planned(table, whole, Request(time, columns, long, list(where or {}), splits), spelling)
-    reader = Reader(table, groups, decimal, {*map(key, as_list(missing)), *table.gap_marks}, absent)
-    samples = {}
+    request = Request(time, columns, long, list(where or {}), splits, absent is not None)
+    plan = planned(table, whole, request, spelling)
+    reader = Reader(plan, groups, decimal, marks | {*table.gap_marks}, absent)
+    samples = {name: reader.samples(name) for name in plan.quantities}
     for name, terms in plan.quantities.items():
-        clock = plan.clocks[name]
-        samples[name] = reader.samples(name, terms, clock[0], plan.times[clock].values)
         if columns is not None and samples[name]["values"].isna().all():
             place = table.place(int(terms[0].rows.argmax()), terms[0].column)
             raise InputError(f"{place}: {name!r} has no values in any row.")

@@ -8,10 +8,17 @@ import numpy as np
 from .._core import InputError
 from ._account import counted
 from ._cells import MONTH_NAME, MONTHS, Cell, is_missing, show
-from ._clocks import CLOCK_FORMATS, SECONDS_A_DAY, elapsed_days, is_plainly_hhmm, times_of_day
+from ._clocks import (
+    CLOCK_FORMATS,
+    COMPACT_CLOCK_FORMATS,
+    SECONDS_A_DAY,
+    elapsed_days,
+    is_plainly_hhmm,
+    times_of_day,
+)
 from ._compact import dates_from_numbers, read_in_format, stands_for_dates
 from ._dates import Dates, after, full_years, read_dates
-from ._names import part_of_date, promises_dates, rank_as_time, unit_of_time
+from ._names import names_a_clock, parts_of_date, promises_dates, unit_of_time
 from ._numbers import read_numbers, without_codes
 from ._table import Column, Table
 
@@ -19,6 +26,8 @@ _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _OF_A_DAY = {"hour", "minute", "second"}
 _DAYS = ({"date"}, {"day"}, {"yearday"}, {"year", "month"}, {"year", "month", "day"})
 _DAYS += {"year", "day"}, {"year", "yearday"}, {"year", "week"}, {"year", "month", "yearday"}
+_OTHER_WEEKS = ' by ISO 8601. If week 1 begins on the first Monday, pass time_format="%Y %W"'
+_UNNAMED = '. Say what the columns are, as in time_format="%Y %j"'
 
 
 class Spelling(NamedTuple):
@@ -46,7 +55,8 @@ def is_dated(column: Column) -> bool:
 def read_times(table: Table, whole: Table, columns: Sequence[int], spelling: Spelling) -> Times:
     """Of the rows of `table`, which are some of those of the `whole`."""
     given = spelling.time_format
-    if given not in (None, "number", *CLOCK_FORMATS) and (len(columns) == 1 or " " in given):
+    of_dates = given not in (None, "number", *CLOCK_FORMATS, *COMPACT_CLOCK_FORMATS)
+    if given is not None and of_dates and (len(columns) == 1 or " " in given):
         return Times(read_in_format(table, columns, given), f"dates in the format {given}")
     if len(columns) == 1:
         return _from_one(table, whole, columns[0], spelling)
@@ -59,19 +69,21 @@ def _from_one(table: Table, whole: Table, column: int, spelling: Spelling) -> Ti
         return Times(*read_dates(table, whole, column, spelling.dayfirst))
     if own.holds_clocks:
         return Times(elapsed_days(table, column, spelling.time_format), "elapsed time", "days")
-    numbers = read_numbers(table, column, spelling.decimal)
+    if spelling.time_format in COMPACT_CLOCK_FORMATS:
+        seconds = times_of_day(table, column, spelling.decimal, spelling.time_format)
+        return Times(seconds / SECONDS_A_DAY, "times of day", "days")
+    numbers = read_numbers(table, column, spelling.decimal, of_time=True)
     table.refuse_any(numbers.censored, column, "is not a time")
     values = without_codes(table, column, numbers, table.gap_marks).values
     if spelling.time_format is None and own.sample:
         if dated := dates_from_numbers(table, column, values, spelling.dayfirst):
             return Times(*dated)
         if is_plainly_hhmm(own):
-            cause = 'looks like hhmm. Name its date too with time=, or pass time_format="number"'
+            cause = 'looks like hhmm. Name its date too with time=, or pass time_format="%H%M"'
             table.refuse_any(~np.isnan(values), column, cause)
     unit = unit_of_time(own.header, "")
-    return Times(
-        values, f"numbers of {unit.replace('yearday', 'day')}s" if unit else "numbers", own.unit
-    )
+    form = f"numbers of {unit.replace('yearday', 'day')}s" if unit else "numbers"
+    return Times(values, form, own.unit)
 
 
 def _parts(table: Table, columns: Sequence[int]) -> dict[str, int]:
@@ -80,9 +92,11 @@ def _parts(table: Table, columns: Sequence[int]) -> dict[str, int]:
     def role(place: int, own: Column) -> str | None:
         if own.holds_clocks or is_plainly_hhmm(own):
             return "hour"
-        if is_dated(own) or (place == 0 and promises_dates(own.header, own.unit)):
+        if is_dated(own) or (not (place or named[0]) and promises_dates(own.header, own.unit)):
             return "date"
-        return part_of_date(own.header) or ("hour" if rank_as_time(own.header) == 0 else None)
+        return named[place] or ("hour" if place and names_a_clock(own.header or "?") else None)
+
+    named = parts_of_date([table[column].header for column in columns])
 
     roles = [role(place, table[column]) for place, column in enumerate(columns)]
     has_day = {"date", "yearday", "week"} & {*roles} or (roles[0] == "day" and len(roles) == 2)
@@ -93,7 +107,7 @@ def _parts(table: Table, columns: Sequence[int]) -> dict[str, int]:
         raise InputError(
             f"{table.source}: {', '.join(map(table.title, columns))} do not make a time. Give a "
             "date or a day's number; or a year with a month and a day, a week, or a day of the "
-            "year. A time of day may follow."
+            'year. A time of day may follow. Or spell them out, as in time_format="%Y %j %H%M".'
         )
     return dict(zip(roles, columns, strict=True))
 
@@ -152,7 +166,8 @@ def _from_calendar(table: Table, parts: Mapping[str, int]) -> Times:
     def checked(part: str, least: int, most: np.ndarray | int) -> np.ndarray:
         x = np.nan_to_num(values[part], nan=-1, posinf=-1, neginf=-1)
         valid = (x >= least) & (x < most + 1) & ((x % 1 == 0) | (part in ("day", "yearday")))
-        table.refuse_any(filled & ~valid, parts[part], f"is not a valid {part} here")
+        remedy = _OTHER_WEEKS if part == "week" else _UNNAMED * (not table[parts[part]].header)
+        table.refuse_any(filled & ~valid, parts[part], f"is not a valid {part} here{remedy}")
         return np.where(filled, x, np.nan)
 
     years = checked("year", 0, 9999)

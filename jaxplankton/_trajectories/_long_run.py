@@ -101,10 +101,10 @@ class LongRun(NamedTuple):
     ) -> tuple[Tree, Int[Array, ""]]:
         # Tangents may make a step several times as dear.
         if is_long(4 * float(self.t1) / float(self.dt), self.plan.numbers(self.system)):
-            found = in_legs(fn, self, *args, options=LEAN)
-            values, status = jax.tree.map(jnp.asarray, found)
+            found = jax.tree.map(jnp.asarray, in_legs(fn, self, *args, options=LEAN))
         else:
-            values, status = awaited(_in_turn(fn, self, *args))
+            found = awaited(_in_turn(fn, self, *args))
+        values, status = found
         beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
         if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
             return self._replace(plan=plan)._known(fn, args, doing)
@@ -112,7 +112,7 @@ class LongRun(NamedTuple):
             trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
             raise_for(trials, trials.with_step(float(self.dt)), fixed_step=True)
         raise_on_failure(status, doing)
-        return values, status
+        return found
 
 
 # The members of a batch choose different steps, so their loops have nothing to share.

@@ -93,8 +93,7 @@ def units_of(result: Any) -> Units:
 
 
 def size_in_points(ax: Axes) -> tuple[float, float]:
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
-    return width, height
+    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
 
 
 def wrapped(text: str, letters: float) -> str:
@@ -106,7 +105,8 @@ def wrapped(text: str, letters: float) -> str:
 
 
 def _fit_label(label: Text, points: float) -> None:
-    label.set_text(wrapped(label.get_text(), points / (_LETTER * float(label.get_fontsize()))))
+    size = label.get_fontproperties().get_size_in_points()
+    label.set_text(wrapped(label.get_text(), points / (_LETTER * size)))
 
 
 def view(draw: _View) -> _View:

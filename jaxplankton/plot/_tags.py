@@ -1,18 +1,19 @@
 """The short tags beside special points, placed so that each can be read."""
 
-import itertools
-
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
+from numpy.typing import ArrayLike
 
 from . import _style
 
 _TAG = "special point"
 # In points.
-_DISTANCES = 11, 22, 33
+_DISTANCES = 13, 22, 33
 _LETTER, _HEIGHT, _MARKER = 6.5, 10, 6
 _ANGLES = np.radians([45, 135, -45, -135, 90, -90, 0, 180, 22, 68, 112, 158, -22, -68, -112, -158])
+_OFFSETS = np.vstack([x * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) for x in _DISTANCES])
 _ALIKE = 9  # a point this near one of its kind shares that one's tag
 _BESIDE_A_LEGEND = 0.8  # of the axes' width, once the layout has made room for one
 
@@ -31,28 +32,49 @@ def _tags(ax: Axes) -> list[Annotation]:
     return [x for x in ax.texts if isinstance(x, Annotation) and x.get_gid() == _TAG]
 
 
+def _in_points(ax: Axes, size: np.ndarray, xys: ArrayLike) -> Float[np.ndarray, "places 2"]:
+    return size * (ax.transData + ax.transAxes.inverted()).transform(np.reshape(xys, (-1, 2)))
+
+
+def _along_lines(ax: Axes, size: np.ndarray) -> Float[np.ndarray, "places 2"]:
+    """Evenly spaced places on all that is drawn."""
+    found = [np.zeros((0, 2))]
+    for line in ax.lines:
+        corners = _in_points(ax, size, line.get_xydata())
+        if len(corners := corners[np.isfinite(corners).all(1)]) > 1:
+            lengths = np.append(0, np.hypot(*np.diff(corners, axis=0).T).cumsum())
+            along = np.linspace(0, lengths[-1], int(min(lengths[-1] / 3, 2000)) + 1)
+            found.append(np.column_stack([np.interp(along, lengths, x) for x in corners.T]))
+    return np.concatenate(found)
+
+
+def _overlaps(places: np.ndarray, size: np.ndarray, boxes: ArrayLike) -> np.ndarray:
+    """For a box of this size at each place. The others are centres and sizes."""
+    centres, sizes = np.hsplit(np.reshape(boxes, (-1, 4)), 2)
+    return np.any(np.all(np.abs(places[:, None] - centres) < (size + sizes) / 2, axis=2), axis=1)
+
+
 def spread_tags(ax: Axes) -> None:
-    """Each takes the nearest free place. One that finds none is hidden, and its marker stays."""
-    tags, size = _tags(ax), np.array(_style.size_in_points(ax)) * [_BESIDE_A_LEGEND, 1]
+    """Each takes the best free place. One that finds none is hidden, and its marker stays."""
+    if not (tags := _tags(ax)):
+        return
     ax.get_xlim()  # which settles any limits that are still automatic
-    to_share = ax.transData + ax.transAxes.inverted()
-    places = size * to_share.transform(np.reshape([tag.xy for tag in tags], (-1, 2)))
-    # The centres and sizes of all that a tag must not cover.
-    boxes, tagged = [(*place, _MARKER, _MARKER) for place in places], []
-    for tag, place in zip(tags, places, strict=True):
-        own, others = np.array([_LETTER * len(tag.get_text()), _HEIGHT]), np.array(boxes)
-        tag.set_visible(False)
-        if any(text == tag.get_text() and np.hypot(*(at - place)) < _ALIKE for text, at in tagged):
-            continue
-        for distance, angle in itertools.product(_DISTANCES, _ANGLES):
-            offset = distance * np.array([np.cos(angle), np.sin(angle)])
-            inside = (np.abs(place + offset - size / 2) <= (size - own) / 2).all()
-            covers = np.abs(place + offset - others[:, :2]) < (own + others[:, 2:]) / 2
-            if inside and not covers.all(1).any():
-                tag.xyann = tuple(offset)
-                tag.set_visible(True)
-                if tag.arrow_patch is not None:
-                    tag.arrow_patch.set_visible(distance > _DISTANCES[0])
-                boxes.append((*(place + offset), *own))
-                tagged.append((tag.get_text(), place))
-                break
+    size = np.array(_style.size_in_points(ax)) * [_BESIDE_A_LEGEND, 1]
+    points = _in_points(ax, size, [tag.xy for tag in tags])
+    lines = np.pad(_along_lines(ax, size), ((0, 0), (0, 2)))
+    boxes, tagged = [(*point, _MARKER, _MARKER) for point in points], []
+    for tag, point in zip(tags, points, strict=True):
+        text, places = tag.get_text(), point + _OFFSETS
+        own, distances = np.array([_LETTER * len(text), _HEIGHT]), np.hypot(*_OFFSETS.T)
+        nearest = np.linalg.norm(places[:, None] - points, axis=2).min(1)
+        misleads = nearest < 0.95 * distances
+        costs = distances + 15 * _overlaps(places, own, lines) + 15 * misleads
+        outside = (np.abs(places - size / 2) > (size - own) / 2).any(1)
+        costs[outside | _overlaps(places, own, boxes)] = np.inf
+        shared = any(x == text and np.hypot(*(at - point)) < _ALIKE for x, at in tagged)
+        tag.set_visible(not shared and bool(np.isfinite(costs).any()))
+        if tag.get_visible() and tag.arrow_patch is not None:
+            tag.xyann = tuple(_OFFSETS[best := costs.argmin()])
+            tag.arrow_patch.set_visible(misleads[best] or distances[best] > 1.5 * _DISTANCES[0])
+            boxes.append((*places[best], *own))
+            tagged.append((text, point))

@@ -10,7 +10,7 @@ import pytest
 from jaxplankton._cli._arguments import parse
 
 PROGRAM = [sys.executable, "-m", "jaxplankton"]
-COMMANDS = ("models", "simulate", "bifurcations", "sweep", "fit", "demo")
+COMMANDS = ("models", "simulate", "bifurcations", "sweep", "read", "fit", "demo")
 
 
 def only_error(outcome):
@@ -52,6 +52,16 @@ def only_error(outcome):
         ("sweep LKE --vary K=0:2:5:log", "above zero"),
         ("sweep LKE --vary K=1,2 b=1,2 a=1,2 -o map.png", "one axis or two"),
         ("sweep LKE --vary K=1,2 --draw y_mux -o map.png", "Did you mean 'y_max'"),
+        ("simulate LKE --tau 10", "--set tau=10"),
+        ("simulate LKE K=1", "--set K=1"),
+        ("simulate LKE --sampels 3", "Did you mean --samples"),
+        ("LKE simulate", "jaxplankton simulate LKE"),
+        ("fit LKE counts.csv --free b K", "--free b,K"),
+        ("fit counts.csv LKE", "fit LKE counts.csv"),
+        ("sweep LKE --set K=1 --vary K=1,2", "both --set and --vary"),
+        ("sweep LKE --history x=1 --vary history.x=1,2", "both --history and --vary"),
+        ("simulate LKE --t1 1e9 --dt 0.01", "Raise --dt"),
+        (f"simulate LKE -o {'x' * 300}.csv", "too long"),
         ("fit LKE absent.csv", "absent.csv"),
         ("demo --data absent.csv", "absent.csv"),
         ("demo --window 1:2", "--data"),

@@ -47,6 +47,14 @@ def test_the_terms_of_a_sum_come_from_one_sample(read):
     assert_array_equal(unpaired["x"], [np.nan, np.nan, 9])
 
 
+def test_a_sum_never_crosses_stations_and_keeps_true_zeros(read):
+    content = "day,station,taxon,n\n0,A,a,1\n0,B,b,20\n1,A,a,1\n1,A,b,2\n2,A,c,7\n"
+    with pytest.warns(jpk.JaxplanktonWarning, match="lacks a term"):
+        assert_array_equal(read(content, **LONG)["x"], [np.nan, np.nan, 3])
+    assert_array_equal(read(content, **LONG, absent=0)["x"], [1, 20, 3, 0])
+    assert_array_equal(read(content, long=LONG["long"], absent=0)["c"], [0, 0, 0, 7])
+
+
 def test_ranges_include_their_ends(read):
     content = "date;z;x\n28.2.2001 06:00;0;1\n1.3.2001 06:00;2,5;2\n2.3.2001 06:00;5,5;3\n"
     assert_array_equal(read(content, where={"z": slice(0, 2.5)})["x"], [1, 2])

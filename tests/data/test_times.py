@@ -64,6 +64,20 @@ def lines(text):
         ("T,day,x|10,0,1|8,2,2", [0, 2], None),
         ("x_time,x,y_time,y|1,1,1.5,5|2,2,2.5,6", [1, 2], None),
         ("time (s),x|120000,1|180000,2", [120_000, 180_000], None),
+        ("year,month,date,x|2001,1,30,1|2001,2,2,2", [0, 3], "2001-01-30"),
+        ("YEAR,MO,DY,x|2001,1,30,1|2001,2,2,2", [0, 3], "2001-01-30"),
+        ("YY,MM,DD,hh,mm,x|2001,1,5,0,0,1|2001,1,5,0,36,2", [0, 0.025], "2001-01-05"),
+        ("SDATE,STIME,x|15/04/2001,0900,1|15/04/2001,2100,2", [0, 0.5], "2001-04-15T09"),
+        ("date,photoperiod,x|2001-03-04,12:12,1|2001-03-05,16:08,2", [0, 1], "2001-03-04"),
+        ("day,sampled,x|30,2001-03-30,1|2,2001-04-02,2", [0, 3], "2001-03-30"),
+        ("day,batch,x|0,2001-03-30,1|2,2001-03-01,2", [0, 2], None),
+        ("week,x|2015-W53,1|2016-W01,2", [0, 7], "2015-12-28"),
+        ("day,2018,2019,2020,x|1,5,5,5,1|2,5,5,5,2", [1, 2], None),
+        ("year,x,ice days|2018,1,120|2019,2,100", [2018, 2019], None),
+        ("time (s),x|100101,1|110102,2", [100101, 110102], None),
+        ("species,2001-03-04,2001-03-06,total|x,1,2,3|y,5,5,10", [0, 2], "2001-03-04"),
+        ("species,45323,45342|x,1,2", [0, 19], "2024-02-01"),
+        ("species,1,2,3|day,0,2,5|x,1,2,3", [0, 2, 5], None),
         ("minutes,x|1,1|2,2", [1, 2], None),
         ("year,x|1990,1|1991,2", [1990, 1991], None),
     ],
@@ -108,6 +122,12 @@ def test_the_one_possible_time_is_found(read, content, ts, start):
         ("t,x|2001.11,1|2001.12,2|2002.01,3", "month", {"time_format": "%Y.%m"}, [0, 30, 61]),
         ("date,x|24-01-05,1|24-01-20,2", "its year", {"time_format": "%y-%m-%d"}, [0, 15]),
         ("t\tx|1\t0\t|2\t5\t", "R's name", {"row_names": False}, [1, 2]),
+        ("month,day,x|4,5,1|5,6,2", "leaves out 'month'", {"time": "day"}, [5, 6]),
+        ("date,x|28.03,1|04.04,2", "without its year", {"time_format": "number"}, None),
+        ("date,x|0328,1|0404,2", "without its year", {"time_format": "number"}, None),
+        ("week,x|201553,1|201601,2", "looks like a date", {"time_format": "%G%V"}, [0, 7]),
+        ("year,week,x|2021,0,1|2021,1,2|2022,0,3", "different", {"time": "week"}, None),
+        ("time,x|0900,1|2100,2", "hhmm", {"time_format": "%H%M"}, [0.375, 0.875]),
         ("s1,0,2,5|x,1,2,3", "times across", {"transpose": True}, [0, 2, 5]),
     ],
 )
@@ -153,6 +173,12 @@ def test_a_likely_time_is_read_with_a_warning_that_an_option_ends(read, content,
 def test_a_faulty_time_is_refused(read, content, options, message):
     with pytest.raises(jpk.JaxplanktonError, match=message):
         read(lines(content), **options)
+
+
+def test_columns_without_names_are_spelt_out(read):
+    options = {"time": (0, 1, 2), "columns": [3], "time_format": "%Y %j %H%M"}
+    series = read("2020,100,130,5\n2020,101,1330,6\n", **options)
+    assert list(series.ts) == [0, 1.5] and series.dates[0] == np.datetime64("2020-04-09T01:30")
 
 
 def test_a_year_of_two_digits_is_never_far_in_the_future(read):

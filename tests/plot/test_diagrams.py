@@ -1,5 +1,9 @@
+import dataclasses
+import itertools
+
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import jaxplankton as jpk
 from jaxplankton import plot
@@ -82,3 +86,27 @@ def test_the_largest_elasticity_is_on_top(diagram):
 def test_a_wrong_result_is_named(diagram):
     with pytest.raises(jpk.JaxplanktonError, match="result of curve, not Diagram"):
         plot.curve(diagram)
+
+
+def test_crowded_tags_never_cover_each_other(diagram):
+    hopf, kinds = diagram.points[0], ("hopf", "fold", "border", "transcritical")
+    points = [
+        dataclasses.replace(hopf, kind=kinds[i % 4], value=1.2 + 0.004 * i) for i in range(40)
+    ]
+    ax = plot.bifurcations(dataclasses.replace(diagram, points=tuple(points)))
+    ax.figure.draw_without_rendering()
+    shown = [tag for tag in ax.texts if tag.get_visible()]
+    boxes = [Text.get_window_extent(tag) for tag in shown]
+    assert {tag.get_text() for tag in shown} == {"H", "F", "B", "TC"}
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_long_labels_stay_in_the_figure_and_name_the_columns():
+    name, unit = "Monoraphidium minutum, living cells by flow cytometry " * 2, "$ per ml of medium"
+    series = jpk.Series([0, 1], {"x": [1, 2], "y": [2, 1]}, labels={"x": name}, units={"x": unit})
+    for states in ("x", ["x", "y"]):
+        ax = plot.time_series(series, states)
+        ax.figure.draw_without_rendering()
+        text = ax.yaxis.label if states == "x" else ax.get_legend().get_texts()[0]
+        assert text.get_text().split() == f"x: {name} (\\{unit})".split()
+        assert all(ax.figure.bbox.contains(*x) for x in text.get_window_extent().corners())
