@@ -125,6 +125,8 @@ def _threshold_text(nearest: Threshold | None) -> str:
 def _text(source: Source, result: Fit, nearest: Threshold | None, regimes: xr.Dataset) -> str:
     spans = [f"{x} from {regimes[x].min():.3g} to {regimes[x].max():.3g}" for x in _PLANE]
     sweep_text = f"Sweep of {' and '.join(spans)}\n\n{regime_table(regimes)}"
+    if (regimes["regime"] == "not settled").any():
+        sweep_text += "\n\nNear a threshold, runs take longer to settle than the demo waits."
     return "\n\n".join([source.note, summary(result), _threshold_text(nearest), sweep_text])
 
 

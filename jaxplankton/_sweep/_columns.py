@@ -70,12 +70,17 @@ class Work:
         return jax.device_get(positivity_of(*self.typical, self.settings.t1, layout))
 
     @cached_property
+    def _signed(self) -> np.ndarray:
+        return np.array([low < 0 for low, _ in self.system.state_bounds()])
+
+    @cached_property
     def _shared(self) -> PyTree:
         given = self.system, self.history, self.settings.method(), self.settings.times()
         return *map_floats(jnp.asarray, given), self.program
 
     def __call__(self, tiles: list[Tile]) -> Columns:
-        return _as_columns(self._summary(tiles), self.system, self.settings, lambda: self._signs)
+        summary = self._summary(tiles)
+        return _as_columns(summary, self.system, self.settings, lambda: self._signs, self._signed)
 
     def _with(self, plan: Plan, **changes: Any) -> "Work":
         settings = self.settings._replace(**changes)
@@ -113,7 +118,9 @@ class Work:
         return found
 
 
-def _as_columns(summary: Summary, system: System, settings: Settings, signs: _Signs) -> Columns:
+def _as_columns(
+    summary: Summary, system: System, settings: Settings, signs: _Signs, signed: np.ndarray
+) -> Columns:
     found, status, cycle, depths, _ = summary
     ok, regrown = status == Status.OK, depths == Depth.REGROWN
     rough = _is_rough(found, signs, regrown) & (settings.dt is not None)
@@ -138,7 +145,6 @@ def _as_columns(summary: Summary, system: System, settings: Settings, signs: _Si
     for column in columns.values():
         column[~ok] = np.nan
     if cycle is not None and set(OF_THE_CYCLE) & set(settings.stats):
-        signed = np.array([low < 0 for low, _ in system.state_bounds()])
         verdict = classify(cycle, ok, signed, settings)._asdict()
         columns |= {name: verdict[name] for name in OF_THE_CYCLE if name in settings.stats}
     columns |= {"status": status, "rough": rough & ok}

@@ -134,6 +134,8 @@ def legend(ax: Axes, title: str | None = None) -> None:
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
     height = sum(_ENTRY_POINTS + _LINE_POINTS * text.count("\n") for text in entries)
     place["ncols"] = min(math.ceil(height / max(1.15 * size_in_points(ax)[1], 130)), _MOST_COLUMNS)
+    if title is None and (former := ax.get_legend()) is not None:
+        title = former.get_title().get_text()
     fonts = {"fontsize": "small", "title_fontsize": "small"}
     ax.legend(entries.values(), entries.keys(), title=title, frameon=not beside, **fonts, **place)
 
