@@ -57,7 +57,7 @@ def _falls_idle(seconds: float) -> bool:
     while quiet < 4 and time.monotonic() < deadline:
         before = time.process_time()
         time.sleep(_PAUSE)
-        quiet = quiet + 1 if time.process_time() - before < _PAUSE / 20 else 0
+        quiet = quiet + 1 if time.process_time() - before < _PAUSE / 5 else 0
     return quiet == 4
 
 

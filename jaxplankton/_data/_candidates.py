@@ -1,6 +1,5 @@
 """The ways in which a table's columns might give the time."""
 
-import contextlib
 import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Sequence
@@ -58,11 +57,11 @@ class Scene:
         return InputError(f"{self.table.source}: {cause}. Say what the time is, with {remedy}.")
 
     def _can_be_read(self, columns: Sequence[int]) -> bool:
-        with contextlib.suppress(InputError):
-            return len(columns) == 1 or bool(
-                read_times(self.table, self.whole, columns, self.spelling)
-            )
-        return False
+        try:
+            read_times(self.table, self.whole, columns, self.spelling)
+        except InputError:
+            return len(columns) == 1  # which may only need another option too
+        return True
 
     def option(self, columns: Sequence[int]) -> str:
         names = list(map(self.table.spelt, columns))
@@ -75,9 +74,8 @@ class Scene:
         """In the rows that have the same entry of `within`; by default, in all."""
         own = self.table[column]
         groups = np.zeros(own.codes.size) if within is None else within
-        return bool(
-            (pd.Series(own.codes[~own.gaps]).groupby(groups[~own.gaps]).nunique() > 1).any()
-        )
+        counts = pd.Series(own.codes[~own.gaps]).groupby(groups[~own.gaps]).nunique()
+        return bool((counts > 1).any())
 
     def numbers(self, column: int) -> Float[np.ndarray, " rows"]:
         """All NaN if they cannot be read, so that they then match nothing."""
@@ -147,7 +145,8 @@ class Candidate:
         if not a.size:
             return False
         if self.dated and other.dated:
-            return bool(np.abs(a - b).max() < max(1, self._scales()[0][1], other._scales()[0][1]))
+            coarsest = max(LENGTHS[x.unit or "day"] for x in (self, other))
+            return bool(np.abs(a - b).max() < np.ceil(coarsest))
         if self.dated == other.dated and self.unit == other.unit:
             return bool(np.abs(a - b).max() < 1e-9)
         if (np.diff(b[np.lexsort((b, a))]) < 0).any():
@@ -187,9 +186,8 @@ def _finer_than_year(scene: Scene, year: int) -> tuple[str, ...]:
     count = scene.count(parts[part], part)
     if ((count.values < 1) | (count.values >= CYCLES[part] + 1)).any():
         return ()  # it goes on through the years, as a time of its own
-    if count.agrees_with(scene.count(year, "year")) or (
-        part == "day" and not (count.values > 31).any()
-    ):
+    may_lack_month = part == "day" and not (count.values > 31).any()
+    if may_lack_month or count.agrees_with(scene.count(year, "year")):
         cause = f"{count} may count from the start of each {scene.titles(year)}, or not"
         raise scene.refusal(cause, (year, *count.columns), count.columns)
     return (part,)
@@ -271,10 +269,8 @@ def candidates(scene: Scene) -> list[Candidate]:
     if (timed := _with_time_of_day(scene, day)) is not day:
         return with_first(timed, found)
     for other in [x for x in found if _may_be_time_of_day(x, day)]:
-        both, cause = (
-            day.columns + other.columns,
-            f"{other} may be a time of day, or one that elapsed",
-        )
+        both = day.columns + other.columns
+        cause = f"{other} may be a time of day, or one that elapsed"
         if scene.varies(other.columns[0], day.values) or not day.dated:
             raise scene.refusal(cause, both, other.columns, day.columns)
         warn(

@@ -57,14 +57,15 @@ def frame_rows(frame: pd.DataFrame, first_line: int) -> list[Row]:
 
 
 def frame_table(frame: pd.DataFrame | pd.Series, account: Account, hints: Hints) -> Table:
+    # A table's index of whole numbers only counts its rows, unless it has a name.
+    unnamed = not any(frame.index.names)
+    indexed = unnamed and (isinstance(frame, pd.Series) or frame.index.dtype.kind not in "iu")
     if isinstance(frame, pd.Series):
         if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
             raise InputError("The Series has no times. Make them its index, and name that.")
         frame = frame.to_frame("value" if frame.name is None else frame.name)
-        frame = frame if any(frame.index.names) else frame.reset_index(allow_duplicates=True)
-    # An index of plain row numbers says nothing; any other may be the time.
     numbered = isinstance(frame.columns, pd.RangeIndex)
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+    if indexed or not unnamed:
         frame = frame.reset_index(allow_duplicates=True)
     if frame.empty:
         raise InputError(f"{account.source} has no rows of data.")
@@ -77,7 +78,7 @@ def frame_table(frame: pd.DataFrame | pd.Series, account: Account, hints: Hints)
         Column(show(name), _cells(values), "days" * (values.dtype.kind == "m"))
         for name, (_, values) in zip(names, frame.items(), strict=True)
     ]
-    table = Table(columns, np.arange(len(frame)), account)
+    table = Table(columns, np.arange(len(frame)), account, indexed=indexed)
     return table.keep(np.any([column.cells != "" for column in columns], 0))
 
 

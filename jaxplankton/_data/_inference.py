@@ -18,13 +18,12 @@ def _times_what_is_read(rival: Candidate, chosen: Candidate) -> bool | None:
     if not subject:  # as in: time, prey, time, predator
         alike = rival.rank == chosen.rank and rival.dated == chosen.dated
         return max(read) > column if alike and column > chosen.columns[-1] + 1 else None
-    measured = (x for x in table.positions if rank_as_time(table[x].header) is None)
-    own = [
-        x
-        for x in measured
-        if table[x].holds_numbers and subject & {*words(table[x].header).split()}
-    ]
-    return any(x in read for x in own) if own else None
+    own = [x for x in table.positions if subject & {*words(table[x].header).split()}]
+    own = [x for x in own if table[x].holds_numbers and rank_as_time(table[x].header) is None]
+    alike = rival.dated == chosen.dated and (
+        rival.dated or rival.rank == chosen.rank or rival.rises
+    )
+    return any(x in read for x in own) if own and alike else None
 
 
 def _outranks(chosen: Candidate, rival: Candidate) -> bool:
@@ -33,7 +32,7 @@ def _outranks(chosen: Candidate, rival: Candidate) -> bool:
         return chosen.rank < rival.rank or not rival.dated
     if rival.dated and rival.rank == HINT:  # such as the date on which each run began
         return chosen.rank < HINT and rival.distinct < chosen.distinct
-    return chosen.rank < HINT <= rival.rank or rival.rank == OF_SOMETHING_ELSE
+    return chosen.rank < HINT <= rival.rank
 
 
 def _is_part_of(count: Candidate, dates: Candidate) -> bool:
@@ -47,6 +46,8 @@ def _is_part_of(count: Candidate, dates: Candidate) -> bool:
 
 def _settled(chosen: Candidate, rival: Candidate) -> Candidate:
     """Of two that agree, the finer."""
+    if chosen.rank < rival.rank == OF_SOMETHING_ELSE:
+        return chosen
     scene, separate = chosen.scene, _times_what_is_read(rival, chosen)
     try:
         if chosen.agrees_with(rival):
@@ -78,9 +79,8 @@ def _leaves_out(chosen: Candidate, part: str, column: int) -> bool:
     if chosen.dated or not is_coarser or (chosen.values >= most + 1).any():
         return False
     may_restart = most == 31 and not (chosen.values < 1).any()
-    return scene.varies(column) and (
-        may_restart or not chosen.agrees_with(scene.count(column, part))
-    )
+    differs = may_restart or not chosen.agrees_with(scene.count(column, part))
+    return differs and scene.varies(column)
 
 
 def _check_complete(chosen: Candidate) -> None:
@@ -108,10 +108,9 @@ def _check_goes_on(chosen: Candidate) -> None:
 def _warn_if_coarse(chosen: Candidate) -> None:
     scene, table = chosen.scene, chosen.scene.table
     # Beside a month, small whole numbers may be its days under a name that is not known.
-    beside = [
-        x for x in scene.filled if abs(x - chosen.columns[-1]) == 1 and x not in chosen.columns
-    ]
-    beside = [x for x in beside if x not in scene.wanted and not is_identifier(table[x].header)]
+    free = {*scene.filled} - {*chosen.columns, *scene.wanted}
+    beside = (x for x in free if abs(x - chosen.columns[-1]) == 1)
+    beside = (x for x in beside if not is_identifier(table[x].header))
     days = (np.isin(scene.numbers(x), range(1, 32)).all() for x in beside)
     if (chosen.unit == "year" or (chosen.unit == "month" and any(days))) and chosen.is_whole:
         rows = pd.DataFrame({x: table[x].codes for x in (*chosen.columns, *scene.keys)})
@@ -132,7 +131,7 @@ def _first_column(scene: Scene) -> Candidate:
         raise scene.refusal(cause)
     header = table[valued[0]].header
     first = Candidate(scene, (valued[0],), UNNAMED, None)
-    if first.part or (header == "index" and table.account.row_word == "row"):
+    if first.part or (table.indexed and valued[0] == 0):
         return Candidate(scene, first.columns, UNNAMED, first.part)
     x = first.times.values.astype(float)
     steps = np.diff(x := x[~np.isnan(x)])
@@ -165,7 +164,7 @@ def find_time(scene: Scene) -> Candidate:
         others = [[x] for x in others if x not in scene.wanted]
         raise scene.refusal(f"{found[0]} is the same in every row", *others[:3], found[0].columns)
     chosen = reduce(_settled, moving)
-    if chosen.times.are_dates == chosen.dated:  # which also refuses any cell that is no time
+    if not np.isnan(chosen.times.values).all():  # reading them refuses any cell that is no time
         _check_complete(chosen)
         _check_goes_on(chosen)
         _warn_if_coarse(chosen)

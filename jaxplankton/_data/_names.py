@@ -75,7 +75,7 @@ def parts_of_date(headers: Sequence[str]) -> list[str | None]:
     """Some depend on their neighbours: mm after an hour, and a date after a month."""
     parts = list(map(part_of_date, headers))
     for i, name in enumerate(map(words, headers)):
-        if name in ("mm", "mn") and parts[i - 1] == "hour" and i:
+        if name in ("mm", "mn") and i and parts[i - 1] == "hour":
             parts[i] = "minute"
         elif re.fullmatch(_DATE, name) and "month" in parts and "day" not in parts:
             parts[i] = "day"
@@ -132,9 +132,8 @@ def tells_of_another_time(header: str) -> bool:
 
 def subject_of(header: str) -> set[str]:
     """Whose time it is: prey, for prey_time."""
-    return set(
-        re.sub(rf"{_TIME_WORD}|\b({_TIME}|{_FILLERS})\d*\b|\b\d+\b", "", words(header)).split()
-    )
+    others = rf"{_TIME_WORD}|\b({_TIME}|{_FILLERS})\d*\b|\b\d+\b"
+    return set(re.sub(others, "", words(header)).split())
 
 
 def is_a_duration(header: str, unit: str) -> bool:

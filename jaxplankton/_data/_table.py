@@ -114,6 +114,7 @@ class Table:
     account: Account
     separator: str | None = None
     gap_marks: tuple[str, ...] = ()  # that the file itself declares
+    indexed: bool = False  # the first column was an index of pandas that had no name
     across: bool = False  # the last two columns are a wide header's times, and the cells below
 
     @classmethod

@@ -61,11 +61,10 @@ def _summarise(
     past = _history_for(system, history, members)
     traced = is_traced((system, past.with_closures_exposed(options.points)))
     require(not traced, "A sweep cannot run under jit or grad. Use vmap of simulate.")
-    points = (
-        Layout.checked(system, options.points).points if set(options.stats) & {*PER_STATE} else 1
-    )
-    passes = options.passes if CROSSINGS in options.stats else 1
-    check_memory(members.size * max(points or 1, passes), "Each result", "Split the grid.")
+    points = Layout.checked(system, options.points).points or 1
+    sizes = dict.fromkeys(PER_STATE, points) | {CROSSINGS: options.passes}
+    largest = max((sizes.get(stat, 1) for stat in options.stats), default=1)
+    check_memory(members.size * largest, "Each result", "Split the grid.")
     if how.checkpoint is not None and options.dt is None and options.rtol is None:
         options = options._replace(dt=stored_step(how.checkpoint))
     settings, batches = make_settings(system, past, members, options), []

@@ -104,7 +104,7 @@ class LongRun(NamedTuple):
             found = jax.tree.map(jnp.asarray, in_legs(fn, self, *args, options=LEAN))
         else:
             found = awaited(_in_turn(fn, self, *args))
-        values, status = found
+        status = found[1]
         beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
         if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
             return self._replace(plan=plan)._known(fn, args, doing)

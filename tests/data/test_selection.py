@@ -121,6 +121,8 @@ def test_a_pandas_series_and_elapsed_times_in_a_workbook():
         assert list(jpk.read_series(pd.Series([5, 4], index, name="x")).ts) == [0, 2]
     with pytest.raises(jpk.JaxplanktonError, match="no times"):
         jpk.read_series(pd.Series([5, 4]))
+    with pytest.raises(jpk.JaxplanktonError, match="may be a label"):
+        jpk.read_series(pd.DataFrame({"x": [5, 4]}).reset_index())
     book, file = openpyxl.Workbook(), io.BytesIO()
     times = datetime.time(12), datetime.timedelta(hours=30), datetime.datetime(1900, 1, 2, 6)
     for row in [("Time", "x"), *((t, 1) for t in times)]:
