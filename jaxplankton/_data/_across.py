@@ -61,7 +61,7 @@ def _rising(cells: list[Cell]) -> list[float]:
 
 def _are_calendar(cells: list[Cell]) -> bool:
     numbers = np.array(_rising(cells))
-    years = np.where(numbers > 1e7, numbers // 10_000, numbers)
+    years = np.where(numbers > 1e7, np.floor(numbers / 10_000), numbers)
     close = years.size > 2 and np.diff(years).max() <= 10 and (np.abs(years - 1950) <= 150).all()
     return bool(close) or (any(cells) and (all(map(is_date, cells)) or all(map(is_clock, cells))))
 

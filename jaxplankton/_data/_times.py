@@ -75,7 +75,7 @@ def _from_one(table: Table, whole: Table, column: int, spelling: Spelling) -> Ti
     numbers = read_numbers(table, column, spelling.decimal, of_time=True)
     table.refuse_any(numbers.censored, column, "is not a time")
     values = without_codes(table, column, numbers, table.gap_marks).values
-    if spelling.time_format is None and own.sample:
+    if spelling.time_format is None and not np.isnan(values).all():
         if dated := dates_from_numbers(table, column, values, spelling.dayfirst):
             return Times(*dated)
         if is_plainly_hhmm(own):
