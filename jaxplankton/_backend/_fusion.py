@@ -86,7 +86,7 @@ def _as_one_unit(
         }
         values |= dict(zip(passed, arrays, strict=True))
         firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) if x.ndim else x for x in arrays)
-        flags = [lax.convert_element_type(x, bool).reshape(()) for x in firsts]
+        flags = [lax.convert_element_type(x.real, bool).reshape(()) for x in firsts]
         witness = functools.reduce(lax.bitwise_xor, flags, np.False_)
         return evaluate(eqns, values, wanted, _with_loops_streamlined), witness
 

@@ -8,6 +8,7 @@ are better left whole.
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
@@ -48,6 +49,7 @@ _Stage = Callable[[Sequence[Any], Report], list[Any]]
 _Options = tuple[tuple[str, Any], ...]
 
 _SECONDS_A_LEG = 0.2
+_OVERHEADS_A_LEG = 5  # at least, since each call copies the stored past, which may be large
 _SHARE_DONE = "share done"
 
 
@@ -116,18 +118,20 @@ def _while(loop: core.JaxprEqn, options: _Options) -> _Stage:
         return carry, goes_on(carry, noting), shares[-1]
 
     call = _compiled(leg, [jax.typeof(np.int32(0)), *(x.aval for x in loop.invars)], options)
-    passes = 1.0
+    passes, quickest = 1.0, math.inf
 
     def stage(args: Sequence[Any], report: Report) -> list[Any]:
-        nonlocal passes
+        nonlocal passes, quickest
         *constants, carry = parts_of_loop(loop, args)
         while True:
             began = time.monotonic()
             carry, unfinished, share = call([int(passes), *itertools.chain(*constants, carry)])
             if not unfinished:
                 return carry
-            passes *= _SECONDS_A_LEG / max(time.monotonic() - began, _SECONDS_A_LEG / 16)
-            passes = min(max(passes, 1), 2**30)
+            seconds = max(time.monotonic() - began, 1e-6)
+            quickest = min(quickest, seconds)
+            aim = max(_SECONDS_A_LEG, _OVERHEADS_A_LEG * quickest)
+            passes = min(max(passes * min(aim / seconds, 16), 1), 2**30)
             if not np.isnan(share := float(share)):
                 report(share)
 

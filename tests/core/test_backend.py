@@ -10,6 +10,7 @@ import pytest
 
 import jaxplankton as jpk
 from jaxplankton._backend import (
+    _compiling,
     _devices,
     _fusion,
     _isolation,
@@ -115,7 +116,7 @@ def check_a_window():
         (_fusion, "tagged", lambda x, **_: x, check_a_sweep, "not fused"),
         (_isolation, "_primitive", renamed, check_a_gradient, "under a transform"),
         (_lanes, "parts_of_loop", renamed, check_a_sweep, "batches run several times"),
-        (_devices, "_library_inputs", lambda _: [], check_a_sweep, "one at a time"),
+        (_compiling, "_library_inputs", lambda _: [], check_a_sweep, "one at a time"),
         (_splitting, "pruned", renamed, check_a_sweep, "that no delay reads"),
         (_marks, "label_of", lambda _: None, check_a_minimum, "no border is found"),
         (_mending, "replay", renamed, check_a_sweep, "loses its digits"),

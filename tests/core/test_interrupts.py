@@ -1,14 +1,17 @@
 """Long runs go in legs, and Ctrl-C ends any call without a crash."""
 
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+import types
 
 import numpy as np
 import pytest
+from jax import lax
 
 import jaxplankton as jpk
 from jaxplankton._backend import _legs, in_threads
@@ -29,7 +32,8 @@ CALLS = {
 
 
 def in_short_legs(patch):
-    patch.setattr(_legs, "_SECONDS_A_LEG", 1e-9)
+    patch.setattr(_legs, "_SECONDS_A_LEG", 0)
+    patch.setattr(_legs, "_OVERHEADS_A_LEG", 0)
     for module in (_trials, _columns, _long_run):
         patch.setattr(module, "is_long", lambda *_: True)
 
@@ -52,6 +56,17 @@ def test_a_long_run_shows_its_progress(monkeypatch, capsys):
         shares = [int(line.split()[-1][:-1]) for line in capsys.readouterr().err.splitlines()]
         assert bool(shares) == progress
     assert shares == sorted(shares) and 0 < shares[0] < 50 and shares[-1] == 100
+
+
+def test_legs_grow_even_where_each_call_is_dear(monkeypatch):
+    def count(x):
+        return lax.while_loop(lambda x: x < 2e4, lambda x: lax.fori_loop(0, 2, lax.add, x), x)
+
+    # On this clock every call takes a second, however little it does.
+    ticks = itertools.count()
+    monkeypatch.setattr(_legs, "time", types.SimpleNamespace(monotonic=lambda: next(ticks)))
+    assert _legs.in_legs(count, np.array(0), options={}) == 20_000
+    assert next(ticks) < 30
 
 
 def test_threads_give_up_once_their_answers_are_not_wanted():
