@@ -135,7 +135,7 @@ def _from_parts(table: Table, whole: Table, parts: Mapping[str, int], spelling: 
     form, seconds, start = f"{days.form}, and a time of day", np.nan_to_num(seconds), days.values
     within = start - start.astype("datetime64[D]") if days.are_dates else start % 1
     cause = "already has a time of day. Give it alone with time="
-    table.refuse_any(within > within.dtype.type(0), next(iter(parts.values())), cause)
+    table.refuse_any(within > 0 * within, next(iter(parts.values())), cause)
     if days.are_dates:
         return Times(after(start, seconds), form)
     return Times(start + seconds / SECONDS_A_DAY, form, "days")
@@ -174,19 +174,22 @@ def _from_calendar(table: Table, parts: Mapping[str, int]) -> Times:
     years = full_years(table, parts["year"], years, years < 100)
     period = (years - 1970).astype("timedelta64[Y]") + np.datetime64("1970")
     if "week" in parts:
-        first, weeks = (
-            _first_monday(period),
-            _days(_first_monday(period), _first_monday(period + 1)),
-        )
-        dates = after(first, 7 * SECONDS_A_DAY * (checked("week", 1, weeks // 7) - 1))
+        first = _first_monday(period)
+        weeks = _days(first, _first_monday(_next(period))) // 7
+        dates = after(first, 7 * SECONDS_A_DAY * (checked("week", 1, weeks) - 1))
         return Times(dates, "a year and its ISO week, on the Monday")
     if "yearday" not in parts:
         period = period + (checked("month", 1, 12) - 1).astype("timedelta64[M]")
     start, day = period.astype("datetime64[us]"), "yearday" if "yearday" in parts else "day"
     if day not in parts:
         return Times(start, "a year and its month, on the first")
-    dates = after(start, SECONDS_A_DAY * (checked(day, 1, _days(start, period + 1)) - 1))
+    dates = after(start, SECONDS_A_DAY * (checked(day, 1, _days(start, _next(period))) - 1))
     return Times(dates, "a year and its day" if day == "yearday" else "a year, month and day")
+
+
+def _next(period: Dates) -> Dates:
+    """The year or the month after."""
+    return period + np.ones((), period.dtype.str.replace("M8", "m8"))
 
 
 def _days(start: Dates, end: Dates) -> np.ndarray:
@@ -195,5 +198,5 @@ def _days(start: Dates, end: Dates) -> np.ndarray:
 
 def _first_monday(years: Dates) -> Dates:
     """The first week is the one that holds 4 January."""
-    fourth = years.astype("datetime64[D]") + 3
+    fourth = years.astype("datetime64[D]") + np.timedelta64(3, "D")
     return np.busday_offset(fourth, 0, roll="backward", weekmask="Mon").astype("datetime64[us]")

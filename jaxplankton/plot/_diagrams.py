@@ -10,7 +10,7 @@ from .._continuation import Curve, Diagram
 from .._core import require
 from .._orbits import OrbitBranch
 from . import _style
-from ._tags import add_tag, spread_tags
+from ._tags import add_tag
 
 # For each kind: the tag beside a point, its name in the legend, and its marker.
 _KINDS = {
@@ -121,7 +121,6 @@ def bifurcations(
     ax.set(xlabel=_style.label(parameters.pop(), units), ylabel=_style.label(name, units))
     ax.margins(x=0, y=0.08)
     _style.legend(ax)
-    spread_tags(ax)
     return ax
 
 
@@ -155,5 +154,4 @@ def curve(
                 _mark(ax, point.kind, point.values[x], point.values[y])
     ax.set(xlabel=_style.label(x, units), ylabel=_style.label(y, units))
     _style.legend(ax)
-    spread_tags(ax)
     return ax

@@ -198,6 +198,7 @@ class Logistic(jpk.Model):
         return (0.5 * y[0] * (1 - past[0][0]),)
 
 
+@pytest.mark.slow
 def test_measured_data_as_a_history():
     series = jpk.Series([6, 7, 8, 9], {"x": [0.6, 0.7, 0.5, 0.9]})
     right = 0.9 * math.exp(0.5 * np.trapezoid(1 - series.values["x"], series.ts))

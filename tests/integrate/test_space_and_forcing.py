@@ -45,6 +45,7 @@ def end_of_mode(D, points):
 
 
 @pytest.mark.parametrize("points", [9, 257])
+@pytest.mark.slow
 def test_the_step_does_not_shrink_with_the_grid(points):
     solution = end_of_mode(0.05, points)
     assert solution.ys.shape == (2, 1, points)
@@ -115,6 +116,7 @@ def test_a_driver_is_integrated_exactly(interpolation, dt):
 
 
 @pytest.mark.parametrize("tau", [0.67, 1.0, 0.4])
+@pytest.mark.slow
 def test_a_stepped_driver_passes_through_a_delay(tau):
     def echo(tau):
         model = EchoTank(jpk.Driver(TIMES, FLOWS, "step"), tau)

@@ -99,6 +99,9 @@ def test_crowded_tags_never_cover_each_other(diagram):
     boxes = [Text.get_window_extent(tag) for tag in shown]
     assert {tag.get_text() for tag in shown} == {"H", "F", "B", "TC"}
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    ax.set_xlim(1.19, 1.23)
+    ax.figure.draw_without_rendering()
+    assert [tag.get_visible() for tag in ax.texts[:8]] == [True] * 8
 
 
 def test_long_labels_stay_in_the_figure_and_name_the_columns():

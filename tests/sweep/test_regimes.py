@@ -111,6 +111,7 @@ def test_an_orbit_diagram_of_maxima():
     )
 
 
+@pytest.mark.slow
 def test_solver_noise_does_not_hide_an_extinction():
     result = jpk.sweep(jpk.models.LKE(), {"K": np.linspace(0.02, 0.14, 8)}, t1=4000, stats="regime")
     assert set(result.regime.values) == {"extinct"}
