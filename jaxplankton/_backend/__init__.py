@@ -21,7 +21,7 @@ from ._interrupts import awaited
 from ._isolation import isolated, map_in_turn
 from ._jaxprs import expose_closure
 from ._lanes import across_lanes, differs_between
-from ._legs import Report, in_legs, is_long, shown
+from ._legs import in_legs, is_long, shown
 from ._marks import marked, replace_marked
 from ._mending import mended
 from ._platform import for_accelerator, steps_in_a_block

@@ -9,7 +9,7 @@ from .._core import InputError
 from ._account import Account
 from ._cells import key
 from ._squaring import Body, squared
-from ._table import Column, Table
+from ._table import Table
 from ._text import WHITESPACE, split_rows
 
 _SEABASS = re.compile(r"\s*/begin_header.*?^/end_header[^\n]*", re.DOTALL | re.MULTILINE | re.I)
@@ -36,12 +36,9 @@ def seabass_table(text: str, account: Account, separator: str | None) -> Table |
         re.split(r"\s*,\s*", entries.get(x, "").strip(",")) for x in ("fields", "units")
     )
     table = squared(Body(rows, names, account, separator), row_names=False)
-    units = [unit * (unit != "none") for unit in units] + [""] * len(names)
-    columns = [
-        Column(x.header, x.cells, unit) for x, unit in zip(table.columns, units, strict=False)
-    ]
+    table = table.with_units("" if unit == "none" else unit for unit in units)
     marks = tuple(key(entries[name]) for name in _CODES if name in entries)
-    return dataclasses.replace(table, columns=columns, gap_marks=marks)
+    return dataclasses.replace(table, gap_marks=marks)
 
 
 def with_stations_filled(table: Table) -> Table:

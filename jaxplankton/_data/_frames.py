@@ -1,6 +1,5 @@
 """Tables from pandas, xarray and netCDF."""
 
-import dataclasses
 import datetime
 import io
 import math
@@ -111,10 +110,7 @@ def dataset_table(data: "xr.Dataset | xr.DataArray", account: Account, hints: Hi
     frame = dataset.to_dataframe().reset_index()
     frame = frame[[name for name in frame.columns if name in dataset.variables]]
     table = frame_table(frame, account, hints._replace(transpose=False))
-    units = (str(dataset[name].attrs.get("units", "")) for name in frame.columns)
-    pairs = zip(table.columns, units, strict=True)
-    columns = [dataclasses.replace(x, unit_below=x.unit_below or unit) for x, unit in pairs]
-    return dataclasses.replace(table, columns=columns)
+    return table.with_units(str(dataset[name].attrs.get("units", "")) for name in frame.columns)
 
 
 def netcdf_table(raw: bytes, account: Account, hints: Hints) -> Table:

@@ -1,6 +1,5 @@
 """Telling titles, the header, units and notes from the data."""
 
-import dataclasses
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -72,11 +71,7 @@ def find_table(rows: list[Row], account: Account, hints: Hints, separator: str |
     if not body:
         raise InputError(f"{source} has a header, but no data below it.")
     table = squared(Body(body, headers, account, separator), hints.row_names)
-    units = [""] * (len(table.columns) - len(headers)) + units + [""] * len(headers)
-    pairs = zip(table.columns, units, strict=False)
-    return dataclasses.replace(
-        table, columns=[dataclasses.replace(x, unit_below=u) for x, u in pairs]
-    )
+    return table.with_units([""] * (len(table.columns) - len(headers)) + units)
 
 
 def _warn_of_measurements(account: Account, rows: list[Row], numeric: list[int]) -> None:

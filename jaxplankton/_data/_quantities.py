@@ -26,24 +26,22 @@ class Term(NamedTuple):
 Quantities = dict[str, list[Term]]
 
 
-def _terms(name: str, value: Any) -> list[Any]:
-    if not (terms := as_list(value)):
+def _terms(name: str, value: Any, known: list[str]) -> list[Any]:
+    """Those of a list, or of a sum such as diatoms+greens that is not itself a `known` name."""
+    if not (given := as_list(value)):
         raise InputError(f"columns gives nothing for {name!r}.")
+    terms = []
+    for term in given:
+        is_sum = isinstance(term, str) and "+" in term.strip("+") and not matches(term, known)
+        terms += map(str.strip, term.split("+")) if is_sum else [term]
     return terms
-
-
-def _apart(table: Table, name: str | int) -> list[str | int]:
-    """A header, or those that it adds up, as in diatoms+greens."""
-    headers = [column.header for column in table.columns]
-    is_sum = isinstance(name, str) and "+" in name.strip("+") and not matches(name, headers)
-    return [part.strip() for part in str(name).split("+")] if is_sum else [name]
 
 
 def named_columns(table: Table, columns: Any) -> dict[str, list[int]]:
     if isinstance(columns, Mapping):
+        headers = [column.header for column in table.columns]
         return {
-            name: [table.find(x) for term in _terms(name, value) for x in _apart(table, term)]
-            for name, value in columns.items()
+            name: list(map(table.find, _terms(name, x, headers))) for name, x in columns.items()
         }
     found = {column: table.find(column) for column in as_list(columns)}
     return {c if isinstance(c, str) else table.title(i): [i] for c, i in found.items()}
@@ -129,11 +127,7 @@ def long(table: Table, names: int, values: int, columns: Any) -> Quantities:
             )
         return Term(rows, values, title, found[0] if len(found) == 1 else unit)
 
-    def terms(name: str, value: Any) -> list[Any]:
-        is_sum = isinstance(value, str) and "+" in value.strip("+") and not matches(value, entries)
-        return value.split("+") if is_sum else _terms(name, value)
-
-    found = {name: list(map(term, terms(name, value))) for name, value in columns.items()}
+    found = {name: list(map(term, _terms(name, x, entries))) for name, x in columns.items()}
     left = ~np.any([x.rows for each in found.values() for x in each], 0)
     others = [repr(show(x)) for x in dict.fromkeys(own.cells[left])]
     table.account.skip(table.lines[left], f"not asked for, {some(others)}")

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -146,6 +146,12 @@ class Table:
         """As an option would name it."""
         header = self[column].header
         return header if header and sum(x.header == header for x in self.columns) == 1 else column
+
+    def with_units(self, units: Iterable[str]) -> "Table":
+        """From a row of units, for the columns that have none yet."""
+        pairs = zip(self.columns, itertools.chain(units, itertools.repeat("")), strict=False)
+        columns = [dataclasses.replace(x, unit_below=x.unit_below or unit) for x, unit in pairs]
+        return dataclasses.replace(self, columns=columns)
 
     def keep(self, wanted: Mask) -> "Table":
         if wanted.all():
