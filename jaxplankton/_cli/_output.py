@@ -105,15 +105,20 @@ class Output:
     def deliver(self, report: Report) -> None:
         """Files come first, since a closed pipe ends the program; a failed one loses no other."""
         failures: dict[Path, Exception] = {}
-        # A figure is the slowest, and the cheapest to lose to Ctrl-C.
-        for path in sorted(self.paths, key=lambda path: path.suffix.lower() in FIGURES):
-            try:
-                with atomic_path(path, overwrite=self._arguments.force) as scratch:
-                    self._write(report, scratch)
+        written: set[Path] = set()
+        try:
+            # A figure is the slowest, and the cheapest to lose to Ctrl-C.
+            for path in sorted(self.paths, key=lambda path: path.suffix.lower() in FIGURES):
+                try:
+                    with atomic_path(path, overwrite=self._arguments.force) as scratch:
+                        self._write(report, scratch)
+                except Exception as error:
+                    failures[path] = error
+                    continue
+                written.add(path)
                 self.announce(f"Wrote {path}")
-            except Exception as error:
-                failures[path] = error
-        self._print(report, [str(path) for path in self.paths if path not in failures])
+        finally:
+            self._print(report, [str(path) for path in self.paths if path in written])
         if failures:
             causes = (f"{path} was not written: {x}".rstrip(".") for path, x in failures.items())
             raise JaxplanktonError(f"{'. '.join(causes)}.") from next(iter(failures.values()))

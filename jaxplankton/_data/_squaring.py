@@ -39,13 +39,15 @@ def _names_its_rows(body: Body) -> bool:
     if len(set(names)) < len(names):
         return False
     timed = rank_as_time(body.headers[0]) is not None
-    if (rows[0].named and not is_date(names[0])) or (timed and all(map(is_text, names))):
+    ends_empty = all(row.cells[-1] == "" for row in rows)  # as after a trailing separator
+    quoted = rows[0].named and not is_date(names[0])
+    if (quoted and not ends_empty) or (timed and all(map(is_text, names))):
         return True
     if not all(name.isdecimal() and int(name) for name in names):
         return False
     numbered = names == [str(number + 1) for number in range(len(names))]
-    if all(row.cells[-1] == "" for row in rows):
-        if numbered and _rises(rows, 1):
+    if ends_empty:
+        if quoted or (numbered and _rises(rows, 1)):
             raise InputError(
                 f"{body.account.source}, line {rows[0].line}: the rows have a cell more than the "
                 "header, which is R's name of the row or an empty one at the end. Pass "
