@@ -16,7 +16,9 @@ os.environ["JAXPLANKTON_LAYOUT"] = "accelerator"
 if shutil.which("nvidia-smi") is None:
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
+import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 from gpu_programs import BYTES_A_SECOND, FLOPS, Cost, Program, absent_a100, registers
 from harness import timed
@@ -26,7 +28,8 @@ from workloads import CHAINS, GRID, MEMBERS, STEPS, batched_runs, fit, reference
 
 import jaxplankton as jpk
 from jaxplankton._backend import _devices
-from jaxplankton._fit import _experiment
+from jaxplankton._fit import _experiment, _filtering
+from jaxplankton._sweep import _columns
 
 STEPS_BETWEEN_WAITS, SECONDS_A_LAUNCH = 256, 4e-6
 
@@ -40,15 +43,24 @@ def of_sweep(work):
         arguments = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
         raise Caught(_devices.for_a_round(fn, static, devices[:1]), arguments)
 
-    return caught(work, mock.patch.object(_devices, "_program", catch))
+    def whole(fn, shared, tiles, long):
+        """In legs the loops are the same, with the host in place of the outermost."""
+        return _devices.run_tiles(fn, shared, tiles)
+
+    with mock.patch.object(_columns, "run_tiles", whole):
+        return caught(work, mock.patch.object(_devices, "_program", catch))
 
 
-def of_fit(work):
+def of_fit(work, module=_experiment, name="shoot_tile"):
     def catch(*arguments):
         raise Caught(jax.jit(compiled), arguments)
 
-    compiled = _experiment.shoot_tile
-    return caught(work, mock.patch.object(_experiment, "shoot_tile", catch))
+    compiled = getattr(module, name)
+    return caught(work, mock.patch.object(module, name, catch))
+
+
+def of_filter(work):
+    return of_fit(work, _filtering, "_filter_tile")
 
 
 def of_batch(work):
@@ -62,6 +74,13 @@ def caught(work, patch):
     except Caught as found:
         return found.args
     raise RuntimeError("The work compiled nothing.")
+
+
+class Lit(jpk.models.DelayedLKE):
+    """Its rates halve for a third of every month."""
+
+    def rhs(self, t, y, past):
+        return [jnp.where(t % 30 < 10, 0.5, 1.0) * x for x in super().rhs(t, y, past)]
 
 
 def sweep_of(grid=GRID, **changes):
@@ -82,9 +101,12 @@ WORKS = {
     "short_delays": (sweep_of(GRID | {"tau": np.linspace(0.01, 0.09, 16)}), of_sweep, (16, 5)),
     "chain_fixed": (chains(dt=0.2), of_sweep, None),
     "chain_diffrax": (chains(), of_sweep, None),
+    "stiff": (chains(solver=diffrax.Kvaerno5()), of_sweep, None),
+    "switching": (sweep_of(model=Lit()), of_sweep, None),
     "vmap": (batched_runs, of_batch, (4, 17)),
     "thresholds": (thresholds, of_batch, None),
     "fit": (partial(fit, dt=0.25), of_fit, None),
+    "noisy_fit": (partial(fit, dt=0.25, process_noise=True), of_filter, None),
 }
 
 
@@ -100,8 +122,8 @@ def inspected(name):
         program = Program(fn.lower(*shapes).compile({"xla_dump_to": folder}).as_text())
         most, spilt = registers(folder)
     costs, whole = list(map(program.cost, program.open_loops())), None
-    # Thresholds take no steps, so their loops are counted by the pass.
-    steps = 1 if name == "thresholds" else STEPS_BETWEEN_WAITS
+    # These two do not go in rounds of steps, so their loops are counted by the pass.
+    steps = 1 if name in ("thresholds", "noisy_fit") else STEPS_BETWEEN_WAITS
     if rounds:
         whole = Cost()
         for cost, count in zip(costs, rounds, strict=True):

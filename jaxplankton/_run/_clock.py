@@ -1,6 +1,6 @@
 """Where the steps of RK4 lie. That depends on the delays and the stops, never on the state."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._backend import for_accelerator
 from .._core import Flag, Scalar, with_value
 from ._breaks import Nodes, path_lengths, place_nodes, stop_paths
 from ._flow import Flow
-from ._stops import Gap, Lookout, look_out
+from ._lookout import Lookout, look_out
+from ._stops import Watch
 
 
 def row_of(ring: Array, number: Int[Array, ""]) -> Array:
@@ -34,7 +36,7 @@ class Clock(NamedTuple):
     last: tuple[Scalar, Scalar]  # start and length of the last step
     ring: Float[Array, "rows 2"]
     trusted_length: Scalar  # of the step that gave `Memory.curvature`
-    gaps: dict[str, Gap]  # for each lookout
+    watches: dict[str, Watch]  # for each lookout
     outgrown: Flag | None  # stops have filled the ring; None without any
 
 
@@ -59,32 +61,38 @@ class Mesh(eqx.Module):
     def first_clock(self, rows: int) -> Clock:
         zero, none = jnp.zeros_like(self.nodes.dt), jnp.int32(0)
         blank = partial(jnp.zeros, dtype=zero.dtype)
-        gaps = {name: lookout.first for name, lookout in self.lookouts.items()}
-        outgrown = jnp.array(False) if gaps and rows else None
-        return Clock(zero, none, none, (zero, zero), blank((rows, 2)), zero, gaps, outgrown)
+        watches = {name: lookout.first for name, lookout in self.lookouts.items()}
+        outgrown = jnp.array(False) if watches and rows else None
+        return Clock(zero, none, none, (zero, zero), blank((rows, 2)), zero, watches, outgrown)
+
+    def is_held_up(self, clock: Clock, end: Scalar) -> Flag:
+        """Whether the next step must wait for the search for a stop."""
+        reach = (clock.whole_steps + 1).astype(end.dtype) * self.nodes.dt
+        each = [x.holds_up(clock.watches[name], reach) for name, x in self.lookouts.items()]
+        return (clock.t < end) & jnp.array(each).any()
 
     def ticked(self, clock: Clock, running: Flag, end: Scalar) -> Clock:
         """After the next step. Nodes that coincide are passed one by one, in steps of no length."""
         upcoming = self.nodes.breaks.at[clock.breaks_passed]
         next_break = upcoming.get(mode="promise_in_bounds", wrap_negative_indices=False)
         next_whole = (clock.whole_steps + 1).astype(end.dtype) * self.nodes.dt
-        at_break, gaps = running & (next_break <= next_whole), clock.gaps
+        at_break, watches = running & (next_break <= next_whole), clock.watches
         at_whole = running & ~at_break
         t = jnp.where(at_break, next_break, jnp.where(running, next_whole, clock.t))
         if self.lookouts:
-            watched = [(x, gaps[name]) for name, x in self.lookouts.items()]
-            stops = [x.next_stop(gaps) for x, gaps in watched]
-            longest = jnp.array([x.longest_step(gaps, clock.t) for x, gaps in watched]).min()
+            watched = [(x, watches[name]) for name, x in self.lookouts.items()]
+            stops = [x.next_stop(watch) for x, watch in watched]
+            longest = jnp.array([x.longest_step(watch, clock.t) for x, watch in watched]).min()
             times = jnp.array([t, *stops, end, clock.t + longest])
             first = jnp.where(running, times.argmin(), 0)
             # Rounding may put a stop a little before another that has just been passed.
             t = with_value(times[first], jnp.maximum(times[first], clock.t))
             at_break, at_whole = at_break & (first == 0), at_whole & (first == 0)
-            passed = [x.past_stop(gaps, first == i) for i, (x, gaps) in enumerate(watched, 1)]
-            gaps = dict(zip(self.lookouts, passed, strict=True))
+            passed = [x.after_step(watch, first == i) for i, (x, watch) in enumerate(watched, 1)]
+            watches = dict(zip(self.lookouts, passed, strict=True))
         counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
         last = clock.t, t - clock.t
-        return Clock(t, *counts, last, clock.ring, clock.trusted_length, gaps, clock.outgrown)
+        return Clock(t, *counts, last, clock.ring, clock.trusted_length, watches, clock.outgrown)
 
     def step_at(self, clock: Clock, taken: Int[Array, ""], t: Scalar) -> Int[Array, ""]:
         """The number of the step that holds `t`, of those in the ring."""
@@ -97,7 +105,10 @@ class Mesh(eqx.Module):
             return jnp.where((later < taken) & (row_of(ring, later)[0] <= t), later, number), None
 
         strides = rows >> np.arange(1, rows.bit_length(), dtype=np.int32)
-        return lax.scan(halve, oldest_step(taken, rows), jnp.asarray(strides, jnp.int32))[0]
+        number = oldest_step(taken, rows)
+        if for_accelerator():  # where each pass of a loop would be three launches
+            return reduce(lambda x, stride: halve(x, stride)[0], strides, number)
+        return lax.scan(halve, number, jnp.asarray(strides, jnp.int32))[0]
 
 
 def oldest_step(taken: Int[Array, ""], rows: int) -> Int[Array, ""]:

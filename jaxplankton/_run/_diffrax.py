@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import diffrax
@@ -14,17 +15,18 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import Kind, any_member
+from .._backend import Kind, for_accelerator
 from .._core import Flag, InputError, Scalar, all_finite, select, with_value
 from .._solve import Cubic, small_product
 from .._system import History, System
 from ._flow import Flow, Variables
+from ._implicit import Flat, has_counted_stages, implicit_stages
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._loop import Step
 from ._plan import Limits, Plan
 from ._runge_kutta import total_slope
 from ._start import Start, begin
-from ._stops import NEVER, Finder, Gap, blind_spacing
+from ._stops import NEVER, Finder, Gap, Watch, blind_spacing, with_idle_steps
 from ._troughs import floor_of, is_deep, positivity
 
 # The absolute tolerance as a share of rtol and each starting value.
@@ -36,8 +38,6 @@ _FIRST_STEP = 0.01  # as in `diffeqsolve`; from a far shorter one, implicit solv
 
 # From the mean slopes over a third, two thirds and all of a step, to a cubic's coefficients.
 _THROUGH_THIRDS = np.array([[9, -4.5, 1], [-22.5, 18, -4.5], [13.5, -13.5, 4.5]])
-
-_Flat = Float[Array, " variables"]
 
 
 def has_stiff_pools(means: np.ndarray, shapes: np.ndarray, span: float) -> bool:
@@ -74,28 +74,32 @@ def _largest_above_noise(corrections: PyTree[Array]) -> Scalar:
     return jnp.where(largest < 1e-3, 0, largest)
 
 
-def _flattened(variables: Variables) -> _Flat:
+def _flattened(variables: Variables) -> Flat:
     return ravel_pytree(variables)[0]
 
 
 class _State(NamedTuple):
     t: Scalar
     length: Scalar  # proposed for the next step
-    flat: _Flat
+    flat: Flat
     solver: PyTree
     controller: PyTree
     at_stop: Flag
     attempts: Int[Array, ""]
-    gap: Gap | None
+    watch: Watch | None
     risen: Bool[Array, " variables"]  # above zero, and not only just setting out from there
+
+    @property
+    def gap(self) -> Gap | None:
+        return self.watch and self.watch.gap
 
 
 class _Attempt(NamedTuple):
-    flat: _Flat
-    error: _Flat
+    flat: Flat
+    error: Flat
     solver: PyTree
     dense: dict[str, Array]  # what the solver's interpolation takes
-    shape: tuple[_Flat, ...]  # the slope, bend and twist of a cubic across the step
+    shape: tuple[Flat, ...]  # the slope, bend and twist of a cubic across the step
 
 
 class Diffrax(AbstractIntegrator[_State]):
@@ -103,16 +107,16 @@ class Diffrax(AbstractIntegrator[_State]):
 
     flow: Flow
     end: Scalar
-    unflatten: Callable[[_Flat], Variables] = eqx.field(static=True)
+    unflatten: Callable[[Flat], Variables] = eqx.field(static=True)
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     finder: Finder | None
     rtol: Scalar
-    atol: _Flat
+    atol: Flat
     first_step: Scalar
     longest_step: Scalar
     # Each variable that the flow keeps positive is held to `rtol` alone, once it is above this.
-    relative_above: _Flat
+    relative_above: Flat
 
     def _controller(self, state: _State | None) -> diffrax.PIDController:
         atol = self.atol
@@ -123,8 +127,11 @@ class Diffrax(AbstractIntegrator[_State]):
         return diffrax.PIDController(*lax.stop_gradient((self.rtol, atol)), norm=_largest)  # pyright: ignore
 
     @property
-    def _is_unrolled(self) -> bool:
-        return type(self.solver) is diffrax.Tsit5
+    def _own_step(self) -> Callable[[_State, Scalar], _Attempt] | None:
+        """Where the solver's tableau is better stepped here. It then keeps only the last slope."""
+        if for_accelerator() and has_counted_stages(self.solver):
+            return self._counted
+        return self._unrolled if type(self.solver) is diffrax.Tsit5 else None
 
     def _prepared_solver(self, state: _State | None, length: Scalar) -> diffrax.AbstractSolver:
         """With what `diffeqsolve` would fill in, for a step of this length."""
@@ -179,30 +186,29 @@ class Diffrax(AbstractIntegrator[_State]):
             opening = term, t, self.end, flat, length, None, solver.func, solver.error_order(term)
             _, control = self._controller(None).init(*opening)
         own = solver.init(term, t, t + length, flat, None)
-        own = term.vf(t, flat, None) if self._is_unrolled else own
+        own = term.vf(t, flat, None) if self._own_step else own
         risen = (self.relative_above < jnp.inf) & ((flat > 0) | is_deep(flat))
-        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0), gap, risen)
+        watch = self.finder and gap and self.finder.watch(gap)
+        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0), watch, risen)
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        live, gap, barrier = self.is_running(state, until), state.gap, until
-        if gap is not None:
+        live, watch, barrier = self.is_running(state, until), state.watch, until
+        if watch is not None:
             # Rounding may put a stop a little before another that has just been passed.
-            stop = with_value(gap.stop, jnp.maximum(gap.stop, state.t))
+            stop = with_value(watch.gap.stop, jnp.maximum(watch.gap.stop, state.t))
+            live &= ~(watch.is_behind & (state.t + state.length >= stop))
             barrier = jnp.where(stop < until, stop, until)
         cut = state.t + state.length >= barrier
         end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
-        try_step = self._unrolled if self._is_unrolled else self._attempt
-        attempt = try_step(state, end)
+        attempt = (self._own_step or self._attempt)(state, end)
         keep, length, control = self._judged(*lax.stop_gradient((state, end, attempt)))
         # A step that was cut short says little about how long the next may be.
         length = jnp.where(cut & keep, jnp.maximum(length, state.length), length)
         length = jnp.minimum(length, lax.stop_gradient(self.longest_step))
         keep, reached = keep & live, state.at_stop
-        if gap is not None and self.finder is not None:
-            reached, after = keep & cut & (gap.stop < until), self.finder.gap_after
-            gap = lax.cond(
-                any_member(reached), lambda x: select(reached, after(x), x), lambda x: x, gap
-            )
+        if watch is not None and self.finder is not None:
+            reached = keep & cut & (watch.gap.stop < until)
+            watch = self.finder.after_step(watch, reached)
 
         moved = (end, attempt.flat, attempt.solver, reached)
         stayed = (state.t, state.flat, state.solver, state.at_stop)
@@ -212,7 +218,7 @@ class Diffrax(AbstractIntegrator[_State]):
         flat = jnp.where(live & diverged, jnp.nan, flat)
         risen = (state.risen & ((flat > 0) | is_deep(flat))) | (flat > self.relative_above)
         following = _State(
-            t, length, flat, own, control, at_stop, state.attempts + live, gap, risen
+            t, length, flat, own, control, at_stop, state.attempts + live, watch, risen
         )
 
         # What a rejected attempt holds need not be finite.
@@ -245,6 +251,23 @@ class Diffrax(AbstractIntegrator[_State]):
         shape = tuple(small_product(jnp.asarray(_THROUGH_THIRDS, slopes.dtype), slopes))
         return _Attempt(flat, cast(Array, error), own, dense, shape)
 
+    def _first_slope(self, state: _State) -> Variables:
+        if state.gap is not None and self.flow.timings.rates.has(Kind.JUMP):
+            return self._slope(state.t, self.unflatten(state.flat), state.gap)
+        return self.unflatten(state.solver)
+
+    def _counted(self, state: _State, end: Scalar) -> _Attempt:
+        """`_attempt`, where a stage that has not converged counts as an error of the step."""
+        tableau, length = cast(Any, self.solver).tableau, end - state.t
+        slope, first = partial(self._term(state.gap).vf, args=None), self._first_slope(state)
+        ks, left = implicit_stages(tableau, slope, state.t, length, state.flat, _flattened(first))
+        weights = np.array([tableau.b_sol, tableau.b_error], ks.dtype)
+        mean, error = small_product(weights, ks)
+        flat, error = state.flat + length * mean, length * (jnp.abs(error) + left)
+        dense = {"y0": state.flat, "y1": flat, "k": length * ks}
+        shape = Cubic.hermite(state.flat, ks[0], mean, ks[-1])[1:]
+        return _Attempt(flat, error, ks[-1], dense, shape)
+
     def _unrolled(self, state: _State, end: Scalar) -> _Attempt:
         """`_attempt`, for a tableau whose last stage is the solution and the next first stage.
 
@@ -252,9 +275,7 @@ class Diffrax(AbstractIntegrator[_State]):
         The stages keep the variables apart, since joining them costs more than their arithmetic.
         """
         tableau, length, each = diffrax.Tsit5.tableau, end - state.t, jax.tree.map
-        start, slopes = self.unflatten(state.flat), [self.unflatten(state.solver)]
-        if state.gap is not None and self.flow.timings.rates.has(Kind.JUMP):
-            slopes = [self._slope(state.t, start, state.gap)]
+        start, slopes = self.unflatten(state.flat), [self._first_slope(state)]
 
         def combined(weights: np.ndarray) -> Variables:
             return each(lambda *ks: sum(map(operator.mul, weights.tolist(), ks)), *slopes)
@@ -280,7 +301,8 @@ class Diffrax(AbstractIntegrator[_State]):
 
     def chunking(self, samples: int) -> Chunking:
         # Shorter than RK4's, since a whole run may be a few dozen steps.
-        return Chunking(max(samples // 8, 32), self.flow.plan.steps and self.max_steps, loose=True)
+        most = self.max_steps if self.finder is None else with_idle_steps(self.max_steps)
+        return Chunking(max(samples // 8, 32), self.flow.plan.steps and most, loose=True)
 
 
 def stiff_solver() -> diffrax.AbstractSolver:

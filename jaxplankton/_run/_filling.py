@@ -13,9 +13,10 @@ from .._backend import Kind
 from .._core import Number, Scalar, nan_unless
 from .._system import AbstractKernel, Chain, Delayed, quantity
 from ._flow import Flow
+from ._lookout import Lookout, gap_of, look_out
 from ._loop import AbstractStepper, Standing, Step, run
 from ._runge_kutta import Node, runge_kutta
-from ._stops import Gap, Lookout, gap_of, look_out
+from ._stops import Gap, Watch, with_idle_steps
 
 _Of = Callable[..., Any] | None
 _Inflow = Callable[[Delayed, Scalar, PyTree], PyTree]  # (what is carried, the time, the pools)
@@ -29,7 +30,7 @@ class _State(NamedTuple):
     passed: Int[Array, ""]
     t: Scalar
     pools: PyTree
-    gaps: Gap | None
+    watch: Watch | None
 
 
 class _Filling(AbstractStepper[_State]):
@@ -49,24 +50,24 @@ class _Filling(AbstractStepper[_State]):
         return state.pools
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        (count, start, pools, gaps), gap = state, None
+        (count, start, pools, watch), gap = state, None
         following = jnp.minimum(count + 1, until)
         end = self.times[following]
-        if self.lookout is not None and gaps is not None:
-            lookout, gap = self.lookout, gap_of(gaps, 0)
-            ends = jnp.array(
-                [end, lookout.next_stop(gaps), start + lookout.longest_step(gaps, start)]
-            )
-            first = ends.argmin()
+        if self.lookout is not None and watch is not None:
+            lookout, gap = self.lookout, gap_of(watch, 0)
+            held_up = lookout.holds_up(watch, end)
+            longest = jnp.where(held_up, 0, lookout.longest_step(watch, start))
+            ends = jnp.array([end, lookout.next_stop(watch), start + longest])
+            first = jnp.where(held_up, 2, ends.argmin())
             end, following = ends[first], jnp.where(first == 0, following, count)
-            gaps = lookout.past_stop(gaps, first == 1)
+            watch = lookout.after_step(watch, first == 1)
 
         def inflow(t: Scalar, pools: PyTree) -> PyTree:
             return self.inflow(_carried_at(self.flow, self.of, t, gap), t, pools)
 
         stages, node = ((start + end) / 2, end), Node(pools, inflow(start, pools))
         node, _ = runge_kutta(lambda i, x: inflow(stages[i], x), self.decay, node, end - start)
-        return _State(following, end, node.variables, gaps), Step(start, end - start, ())
+        return _State(following, end, node.variables, watch), Step(start, end - start, ())
 
 
 def _flowed(
@@ -77,7 +78,7 @@ def _flowed(
     lookout, most = None, steps
     if (finder := flow.finder_in_history(-times[0], -times[0] / steps)) is not None:
         lookout = look_out(finder, -flow.t0[None], flow.t0 + times[0])
-        most = 16 * (steps + finder.timing.most_stops)
+        most = with_idle_steps(16 * (steps + finder.timing.most_stops))
     first = _State(jnp.int32(0), times[0], pools, lookout and lookout.first)
     stepper, until = _Filling(flow, of, inflow, decay, times, lookout), jnp.int32(steps)
     last = run(stepper, Standing(first), until, chunk=steps, most_steps=most, loose=True).state

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import Kind, any_member_lately, for_accelerator, steps_in_a_block
+from .._backend import Kind, any_member, any_member_lately, for_accelerator, steps_in_a_block
 from .._core import Flag, Number, Scalar, Status, all_of, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components, History, System
@@ -18,12 +18,13 @@ from ._breaks import extra_steps
 from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
+from ._lookout import gap_of
 from ._loop import Step, chunk_for_reverse_mode
 from ._noise import Noise
 from ._plan import Plan
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
 from ._start import Start, begin
-from ._stops import NEVER, Gap, gap_of
+from ._stops import NEVER, Gap, with_idle_steps
 
 
 class Memory(NamedTuple):
@@ -50,7 +51,7 @@ class _Dense(NamedTuple):
 
 
 def _gap(clock: Clock, name: str, path: int = 0) -> Gap | None:
-    return gap_of(clock.gaps[name], path) if name in clock.gaps else None
+    return gap_of(clock.watches[name], path) if name in clock.watches else None
 
 
 class RK4(AbstractIntegrator[RK4State]):
@@ -137,6 +138,8 @@ class RK4(AbstractIntegrator[RK4State]):
         taken, _, clock, memory = state = self.stored(state)
         # A member cannot wait for the others short of the end: its rows would lose their places.
         moving = any_member_lately(clock.t < until)
+        if self.mesh.lookouts and for_accelerator():
+            moving &= ~any_member(self.mesh.is_held_up(clock, self.end))
         running = moving & (clock.t < self.end)
         ticked = self.mesh.ticked(clock, running, self.end)
         length, node = ticked.t - clock.t, memory.node
@@ -211,6 +214,7 @@ class RK4(AbstractIntegrator[RK4State]):
             # Stops that recur are taken to come no more often than whole steps.
             paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
             most = 8 * paths * (most + extra_steps(timings, len(self.flow.lags), most))
+            most = with_idle_steps(most)
         # Each checkpoint holds a ring, so a chunk shorter than that would save no memory.
         chunk = max(chunk, plan.rows, chunk_for_reverse_mode(most))
         return Chunking(chunk, most, loose=bool(self.mesh.lookouts))

@@ -4,6 +4,8 @@ No step crosses a stop, or its echo through a delay. A stop moves with the param
 which gives the derivative in the time of a switch.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -11,15 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import Kind, Reading, Timed, Timing, any_member, on_sides
+from .._backend import Kind, Reading, Timed, Timing, any_member, for_accelerator, on_sides
 from .._core import Flag, Number, Scalar, Tree, map_floats, select, with_value
 
 NEVER = 1e30
 MOST_STOPS = 2**24
 _TANGLED_LOOKS = 2048  # at a level that may turn round anywhere, over the whole search
 _BLIND_GAPS = 1024
+_TRIES_IN_A_PASS, _PASSES_IN_A_ROW = 2, 64  # of a search on an accelerator
 
 _Sides = Float[Array, "*rows edges"]
 _Times = Float[Array, "*rows"]
@@ -43,11 +46,53 @@ class Gap(NamedTuple):
         return on_sides(fn, t, state, self.sides)[0]
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     inside: Scalar  # the last time at which all edges are known to be on their sides
     outside: Scalar  # the first at which one is not
     next_try: Scalar
     nudge: Scalar  # past the expected stop, so that two tries lie on either side of it
+
+
+class _Search(NamedTuple):
+    """For the stop that ends a gap, as far as it has come."""
+
+    gap: Gap  # up to the last edge that was passed
+    edge: Int[Array, ""]
+    upwards: Flag  # whether that left its side so
+    done: Flag
+    bracket: _Bracket  # of the next edge
+
+
+class Watch(NamedTuple):
+    """The gap that a run is in, or a row of those.
+
+    A CPU seeks the next gap once it gets there. On an accelerator that branch would be a wait for
+    the host at every step, so each step takes a few passes of the search `ahead` instead.
+    """
+
+    gap: Gap
+    ahead: _Search | None
+
+    @property
+    def is_behind(self) -> Bool[ArrayLike, "*rows"]:
+        """The run must then idle short of its stop."""
+        return np.zeros(self.gap.stop.shape, bool) if self.ahead is None else ~self.ahead.done
+
+
+def _while(goes_on: Callable[[Tree], Flag], one_pass: Callable[[Tree], Tree], x: Tree) -> Tree:
+    # JAX hashes the two functions, which a method of a traced module does not allow.
+    return lax.while_loop(partial(goes_on), partial(one_pass), x)
+
+
+def _repeated(goes_on: Callable[[Tree], Flag], one_pass: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """`lax.while_loop`, which on an accelerator asks only once in many passes."""
+    if not for_accelerator():
+        return _while(goes_on, one_pass, x)
+
+    def unless_done(_: Array, x: Tree) -> Tree:
+        return select(goes_on(x), one_pass(x), x)
+
+    return lax.while_loop(goes_on, partial(lax.fori_loop, 0, _PASSES_IN_A_ROW, unless_done), x)
 
 
 class Finder(eqx.Module):
@@ -78,102 +123,136 @@ class Finder(eqx.Module):
         _, slopes, reading = jax.jvp(levels, (t,), (jnp.ones_like(t),), has_aux=True)
         return reading, slopes
 
-    def _bracket(self, start: Scalar, sides: _Sides) -> _Search:
+    def _search(self, start: Scalar, clear: Scalar, sides: _Sides) -> _Search:
+        """In the gap that begins at `start`, which is left behind at `clear`."""
+        start, clear, sides = lax.stop_gradient((start, clear, sides))
+        gap, no = Gap(sides, start, clear, clear, clear, clear, sides), jnp.array(False)
+        return _Search(gap, jnp.zeros((), int), no, no, self._open_bracket(clear))
+
+    def _search_after(self, gap: Gap) -> _Search:
+        """There is nothing to seek after the last gap."""
+        last = gap.stop >= NEVER
+        return self._search(gap.stop, gap.beyond, gap.next_sides)._replace(done=last)
+
+    def _open_bracket(self, start: Scalar) -> _Bracket:
+        return _Bracket(start, jnp.full_like(start, NEVER), start, self.blur / 4)
+
+    def _is_wide(self, search: _Search) -> Flag:
+        inside, outside, *_ = search.bracket
+        return (outside - inside > self.blur) & (inside < self.end)
+
+    def _narrowed(self, search: _Search) -> _Search:
         """Newton's method on the level that leaves its side first, with bisection behind it."""
-        blur = self.blur
+        blur, (inside, outside, t, nudge) = self.blur, search.bracket
         stride = self.length / _TANGLED_LOOKS + blur if self.timing.tangled else jnp.inf
+        (levels, low, high, _), slopes = self._read(t, search.gap.next_sides)
+        left = jnp.any((levels < low) | (levels > high))
+        inside, outside = select(left, (inside, t), (t, outside))
+        waits = (jnp.where(slopes > 0, high, low) - levels) / slopes
+        wait = jnp.where(jnp.isfinite(waits), waits, NEVER).min()
+        expected = t + wait + jnp.where(left, -nudge, nudge)
+        farthest = jnp.minimum(inside + stride, self.end)
+        guess = jnp.minimum(jnp.maximum(expected, inside + nudge), farthest)
+        nudge = jnp.where(guess < farthest, 2 * nudge, blur / 4)
+        usable = (outside == NEVER) | ((expected > inside) & (expected < outside))
+        guess = jnp.where(outside == NEVER, guess, expected)
+        next_try = jnp.where(usable, guess, (inside + outside) / 2)
+        return search._replace(bracket=_Bracket(inside, outside, next_try, nudge))
 
-        def narrow(search: _Search) -> _Search:
-            _, _, t, nudge = search
-            (levels, low, high, _), slopes = self._read(t, sides)
-            left = jnp.any((levels < low) | (levels > high))
-            inside, outside = select(left, (search.inside, t), (t, search.outside))
-            waits = (jnp.where(slopes > 0, high, low) - levels) / slopes
-            wait = jnp.where(jnp.isfinite(waits), waits, NEVER).min()
-            expected = t + wait + jnp.where(left, -nudge, nudge)
-            farthest = jnp.minimum(inside + stride, self.end)
-            guess = jnp.minimum(jnp.maximum(expected, inside + nudge), farthest)
-            nudge = jnp.where(guess < farthest, 2 * nudge, blur / 4)
-            usable = (outside == NEVER) | ((expected > inside) & (expected < outside))
-            guess = jnp.where(outside == NEVER, guess, expected)
-            return _Search(inside, outside, jnp.where(usable, guess, (inside + outside) / 2), nudge)
-
-        def is_wide(search: _Search) -> Flag:
-            return (search.outside - search.inside > blur) & (search.inside < self.end)
-
-        never = jnp.full_like(start, NEVER)
-        return lax.while_loop(is_wide, narrow, _Search(start, never, start, blur / 4))
-
-    def _next_stop(self, start: Scalar, sides: _Sides) -> tuple[Gap, Int[Array, ""], Flag]:
-        """The gap from `start`, the edge that ends it, and whether that leaves its side upwards."""
-        timing = self.timing
+    def _past_edge(self, search: _Search) -> _Search:
+        """Once its bracket is narrow. An edge that is too smooth to matter ends no gap."""
+        timing, sides, (inside, outside, *_) = self.timing, search.gap.next_sides, search.bracket
         kinds = jnp.asarray(timing.of_each_edge(timing.kinds))
         operation = timing.of_each_edge(np.arange(len(timing.kinds)))
+        found, beyond = outside < NEVER, jnp.minimum(outside, self.end) + self.blur
+        (levels, low, high, _), slopes = self._read(beyond, sides)
+        # Edges that switch together are taken in turn, since each moves in its own way.
+        left = (levels < low) | (levels > high)
+        edge = left.argmax()
+        this = (np.arange(kinds.size) == edge) & left
+        reread = jnp.asarray(timing.downstream())[jnp.asarray(operation)[edge]][operation]
+        read = self._read(beyond, jnp.where(this, jnp.nan, sides))[0].sides
+        # One side at a time, so that no pulse is too brief to be seen.
+        moved = jnp.where(this, jnp.clip(read, sides - 1, sides + 1), sides)
+        moved = self._read(beyond, jnp.where(reread, jnp.nan, moved))[0].sides
+        matters = kinds[edge] >= Kind.BEND
+        if self.dt is None:
+            matters = True
+        else:
+            matters |= (kinds[edge] == Kind.FLANK) & (jnp.abs(slopes[edge]) * self.dt > 0.25)
+        latest = jnp.where(found, inside - self.blur, NEVER)
+        gap = Gap(sides, search.gap.start, outside, search.gap.earliest, latest, beyond, moved)
+        done = ~found | (matters & left.any())
+        return _Search(gap, edge, (levels > high)[edge], done, self._open_bracket(beyond))
 
-        def pass_one(last: tuple[Gap, Array, Flag, Flag]) -> tuple[Gap, Array, Flag, Flag]:
-            sides = last[0].next_sides
-            inside, outside, *_ = self._bracket(last[0].beyond, sides)
-            found, beyond = outside < NEVER, jnp.minimum(outside, self.end) + self.blur
-            (levels, low, high, _), slopes = self._read(beyond, sides)
-            # Edges that switch together are taken in turn, since each moves in its own way.
-            left = (levels < low) | (levels > high)
-            edge = left.argmax()
-            this = (np.arange(kinds.size) == edge) & left
-            reread = jnp.asarray(timing.downstream())[jnp.asarray(operation)[edge]][operation]
-            read = self._read(beyond, jnp.where(this, jnp.nan, sides))[0].sides
-            # One side at a time, so that no pulse is too brief to be seen.
-            moved = jnp.where(this, jnp.clip(read, sides - 1, sides + 1), sides)
-            moved = self._read(beyond, jnp.where(reread, jnp.nan, moved))[0].sides
-            matters = kinds[edge] >= Kind.BEND
-            if self.dt is None:
-                matters = True
-            else:
-                matters |= (kinds[edge] == Kind.FLANK) & (jnp.abs(slopes[edge]) * self.dt > 0.25)
-            latest = jnp.where(found, inside - self.blur, NEVER)
-            gap = Gap(sides, start, outside, start, latest, beyond, moved)
-            return gap, edge, (levels > high)[edge], ~found | (matters & left.any())
-
-        no = jnp.array(False)
-        first = Gap(sides, start, start, start, start, start, sides), jnp.zeros((), int), no, no
-        return lax.while_loop(lambda last: ~last[3], pass_one, first)[:3]
+    def _pursued(self, search: _Search) -> _Search:
+        """A CPU takes it past the next edge, and an accelerator a little further."""
+        if not for_accelerator():
+            return self._past_edge(_while(self._is_wide, self._narrowed, search))
+        further = search
+        for _ in range(_TRIES_IN_A_PASS):
+            further = select(self._is_wide(further), self._narrowed(further), further)
+        further = select(self._is_wide(further), further, self._past_edge(further))
+        return select(search.done, search, further)
 
     def _frozen(self) -> "Finder":
         return map_floats(lax.stop_gradient, self)
 
-    @jax.jit
-    def gap_from(self, start: Scalar, clear: Scalar, sides: _Sides) -> Gap:
-        """The one that begins at `start`, which is left behind at `clear`."""
-        gap, edge, upwards = self._frozen()._next_stop(*lax.stop_gradient((clear, sides)))
+    def _gap_found(self, search: _Search) -> Gap:
+        gap, edge, upwards, *_ = search
         found = gap.stop < NEVER
-        stop = rough = jnp.where(found, gap.stop, lax.stop_gradient(clear))
+        stop = rough = jnp.where(found, gap.stop, gap.earliest)
         for _ in range(2):  # Newton's steps give its derivatives, up to the third
             (levels, low, high, _), slopes = self._read(stop, gap.sides)
             short = jnp.where(upwards, high, low)[edge] - levels[edge]
             usable = found & jnp.isfinite(short / slopes[edge])
             shift = jnp.where(usable, short, 0) / jnp.where(usable, slopes[edge], 1)
             stop = with_value(stop + shift, jnp.clip(stop + shift, rough - 8 * self.blur, rough))
-        return gap._replace(start=lax.stop_gradient(start), stop=jnp.where(found, stop, NEVER))
+        return gap._replace(stop=jnp.where(found, stop, NEVER))
+
+    @jax.jit
+    def _gap_sought(self, search: _Search) -> Gap:
+        return self._gap_found(_repeated(lambda x: ~x.done, self._frozen()._pursued, search))
+
+    def _first_search(self, start: Scalar) -> _Search:
+        clear = start + self.blur
+        return self._search(start, clear, self._frozen()._read(clear, None)[0].sides)
 
     def first_gap(self, start: Scalar) -> Gap:
-        clear = lax.stop_gradient(start) + self.blur
-        return self.gap_from(start, clear, self._frozen()._read(clear, None)[0].sides)
+        return self._gap_sought(self._first_search(start))
 
     def gap_after(self, gap: Gap) -> Gap:
-        return self.gap_from(gap.stop, gap.beyond, gap.next_sides)
+        return self._gap_sought(self._search(gap.stop, gap.beyond, gap.next_sides))
+
+    def watch(self, gap: Gap) -> Watch:
+        return Watch(gap, self._search_after(gap) if for_accelerator() else None)
+
+    def after_step(self, watch: Watch, reached: Flag) -> Watch:
+        """In the next gap, if the step has `reached` the stop."""
+        gap, ahead = watch
+        if ahead is None:
+
+            def moved_on(gap: Gap) -> Gap:
+                return select(reached, self.gap_after(gap), gap)
+
+            return Watch(lax.cond(any_member(reached), moved_on, lambda x: x, gap), None)
+        gap, ahead = select(reached, self.watch(self._gap_found(ahead)), watch)
+        return Watch(gap, self._frozen()._pursued(cast(_Search, ahead)))
 
     def spacing(self) -> Scalar:
         """The mean length of a gap."""
         finder = self._frozen()
 
-        def count_one(last: tuple[Gap, Array]) -> tuple[Gap, Array]:
-            gap = finder._next_stop(last[0].beyond, last[0].next_sides)[0]
-            return gap, last[1] + 1
+        def count_on(last: tuple[_Search, Array]) -> tuple[_Search, Array]:
+            search = finder._pursued(last[0])
+            following = finder._search_after(search.gap)
+            return select(search.done, following, search), last[1] + search.done
 
-        def goes_on(last: tuple[Gap, Array]) -> Flag:
-            return (last[0].stop < NEVER) & (last[1] < MOST_STOPS)
+        def goes_on(last: tuple[_Search, Array]) -> Flag:
+            return ~last[0].done & (last[1] < MOST_STOPS)
 
-        first = finder.first_gap(finder.end - finder.length)
-        return finder.length / lax.while_loop(goes_on, count_one, (first, jnp.int32(1)))[1]
+        first = finder._first_search(finder.end - finder.length)
+        return finder.length / _repeated(goes_on, count_on, (first, jnp.int32(0)))[1]
 
 
 def finder_for(
@@ -185,61 +264,11 @@ def finder_for(
     return Finder(fn, state, timing, *lax.stop_gradient((end, end - start)), dt)
 
 
+def with_idle_steps(steps: int) -> int:
+    """A bound on the steps of a run, with those that it idles while its watch is behind."""
+    return 8 * steps + _TANGLED_LOOKS if for_accelerator() else steps
+
+
 def blind_spacing(timing: Timing, span: Number) -> Number:
     """Where some stops cannot be found, steps are kept as short as if there were many."""
     return span / _BLIND_GAPS if timing.blind else NEVER
-
-
-class Lookout(eqx.Module):
-    """The stops of one function on a stepper's clock, as they arrive by each of several paths."""
-
-    finder: Finder
-    shifts: Float[Array, " paths"]  # from the function's time to the stepper's
-    first: Gap
-    spacing: Scalar
-
-    def next_stop(self, gaps: Gap) -> Scalar:
-        times = gaps.stop + self.shifts
-        return times[times.argmin()]  # `min` would share the derivative among equal ones
-
-    def longest_step(self, gaps: Gap, t: Scalar) -> Scalar:
-        """A brief gap is likely a strong pulse, and gets more steps the shorter `dt` is.
-
-        They grow as its root, so the error there falls at order 2, and they stay a small share.
-        """
-        finder, shifts, gaps, t = lax.stop_gradient((self.finder, self.shifts, gaps, t))
-        end, blur = jnp.minimum(gaps.stop, finder.end), finder.blur
-        length = end - gaps.start
-        briefness = jnp.maximum(1 - 4 * length / self.spacing, 0)
-        parts = 4 * jnp.sqrt(briefness * self.spacing / cast(Array, finder.dt))
-        inside = (t - shifts >= gaps.start - 4 * blur) & (t - shifts < end - 4 * blur)
-        return jnp.where(inside & (parts > 1), jnp.maximum(length / parts, 4 * blur), NEVER).min()
-
-    def past_stop(self, gaps: Gap, reached: Flag) -> Gap:
-        """With the path that has the next stop moved on to its next gap, if that is `reached`."""
-
-        def move_on(gaps: Gap) -> Gap:
-            path = (gaps.stop + self.shifts).argmin()
-            following = self.finder.gap_after(jax.tree.map(lambda x: x[path], gaps))
-            chosen = reached & (np.arange(self.shifts.size) == path)
-
-            def updated(rows: Array, row: Array) -> Array:
-                return jnp.where(jnp.expand_dims(chosen, range(1, rows.ndim)), row, rows)
-
-            return jax.tree.map(updated, gaps, following)
-
-        return lax.cond(any_member(reached), move_on, lambda gaps: gaps, gaps)
-
-
-def look_out(finder: Finder, shifts: Float[Array, " paths"], starts: Array) -> Lookout:
-    """`starts` is where the search begins, in the function's own time: for all paths, or each."""
-    if starts.ndim:
-        first = jax.vmap(finder.first_gap)(starts)
-    else:
-        rows = jax.tree.map(lambda x: x[None], finder.first_gap(starts))
-        first = jax.tree.map(lambda x: jnp.repeat(x, shifts.size, 0), rows)
-    return Lookout(finder, shifts, first, finder.spacing())
-
-
-def gap_of(gaps: Gap, path: int) -> Gap:
-    return jax.tree.map(lambda x: x[path], gaps)

@@ -43,6 +43,7 @@ from ._grid import SEED, member_of
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
 _SHORT_CHUNK = 8
 _CHUNK, _LONG_CHUNK = 16, 128
+_OPENING_BEFORE_CYCLES = 4  # with 8 steps in its kernel, an A100 would spill a register
 _OF_A_STRETCH = ("low", "high", "rise", "integral")
 
 
@@ -158,7 +159,8 @@ def _run_member(
     chunk = _LONG_CHUNK if for_accelerator() and not plan.floor else _CHUNK
     if program.instant is not None:
         opening = Opening.of(cast(RK4, integrator), program.instant, whole=False)
-        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=chunk).state
+        own = _OPENING_BEFORE_CYCLES if for_accelerator() and program.crossings else chunk
+        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=own).state
         stepper, state = opening.cruise(opened)
     names = tuple(x for x in program.statistics if not (program.crossings and x in _OF_A_STRETCH))
     depths, window = Depths(stepper), Statistics(names, times.transient, t1)

@@ -1,5 +1,6 @@
 """The programs that an accelerator gets, run on the CPU and compared with the CPU's own."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,22 @@ class Logistic(jpk.Model):
         return (self.r * y[0] * (1 - y[0] / self.K),)
 
 
+class Harvested(MackeyGlass):
+    def rhs(self, t, y, past):
+        # The closed season is briefer than a step, so the run must wait for its search.
+        return (super().rhs(t, y, past)[0] - jnp.where(t % 3 < 0.01, 20, 0) * y[0],)
+
+
+class Relaxing(jpk.Model):
+    """From x = 1 it follows cos(t) exactly."""
+
+    rate: float = 1e6
+    states = ("x",)
+
+    def rhs(self, t, y, past):
+        return (self.rate * (jnp.cos(t) ** 3 - y[0] ** 3 + jnp.cos(t) - y[0]) - jnp.sin(t),)
+
+
 def assert_same(found, right, rtol=1e-9):
     for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
         assert np.isfinite(theirs).any()
@@ -37,6 +54,11 @@ SWEEPS = {
     "short delays": (MackeyGlass(), {"tau": DELAYS}, {"t1": 40, "dt": 0.05, "history": [0.5]}),
     "chain": (NPZ, {"N_T": [0.9, 1.2]}, {"t1": 61, "dt": 0.1, "stats": NUMBERS}),
     "diffrax": (Logistic(), {"r": [0.4, 2.0]}, {"t1": 9, "history": [0.1], "stats": NUMBERS}),
+    "switches": (
+        Harvested(),
+        {"tau": [0.6, 0.77]},
+        {"t1": 20, "dt": 0.05, "history": [0.5], "stats": NUMBERS},
+    ),
     "noise": (
         CHAOTIC,
         {"seed": [1, 2]},
@@ -58,6 +80,14 @@ def test_a_sweep_is_the_same(name):
             assert (found.regime == values).all() and len(np.unique(values)) > 1
         else:
             assert_same(found[column].values, values.values, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_stiff_solver_with_counted_passes_meets_its_tolerance():
+    ts = np.linspace(0, 9, 19)
+    with as_for_an_accelerator():
+        run = jpk.simulate(Relaxing(), [1.0], ts, solver=diffrax.Kvaerno5(), rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(run["x"], np.cos(ts), atol=1e-5)
 
 
 def for_cuda(fn, *arguments):

@@ -1,0 +1,73 @@
+"""The stops of a function and their echoes through delays, on the clock of a fixed step."""
+
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._backend import any_member
+from .._core import Flag, Scalar
+from ._stops import NEVER, Finder, Gap, Watch
+
+
+class Lookout(eqx.Module):
+    """The stops of one function on a stepper's clock, as they arrive by each of several paths."""
+
+    finder: Finder
+    shifts: Float[Array, " paths"]  # from the function's time to the stepper's
+    first: Watch
+    spacing: Scalar
+
+    def next_stop(self, watch: Watch) -> Scalar:
+        times = watch.gap.stop + self.shifts
+        return times[times.argmin()]  # `min` would share the derivative among equal ones
+
+    def holds_up(self, watch: Watch, t: Scalar) -> Flag:
+        """Whether a step to `t` could reach a stop whose next gap is not known yet."""
+        return jnp.any(watch.is_behind & (watch.gap.stop + self.shifts <= t))
+
+    def longest_step(self, watch: Watch, t: Scalar) -> Scalar:
+        """A brief gap is likely a strong pulse, and gets more steps the shorter `dt` is.
+
+        They grow as its root, so the error there falls at order 2, and they stay a small share.
+        """
+        finder, shifts, gaps, t = lax.stop_gradient((self.finder, self.shifts, watch.gap, t))
+        end, blur = jnp.minimum(gaps.stop, finder.end), finder.blur
+        length = end - gaps.start
+        briefness = jnp.maximum(1 - 4 * length / self.spacing, 0)
+        parts = 4 * jnp.sqrt(briefness * self.spacing / cast(Array, finder.dt))
+        inside = (t - shifts >= gaps.start - 4 * blur) & (t - shifts < end - 4 * blur)
+        return jnp.where(inside & (parts > 1), jnp.maximum(length / parts, 4 * blur), NEVER).min()
+
+    def after_step(self, watch: Watch, reached: Flag) -> Watch:
+        """With the path that has the next stop moved on to its next gap, if that is `reached`."""
+        path = (watch.gap.stop + self.shifts).argmin()
+        chosen = reached & (np.arange(self.shifts.size) == path)
+        if watch.ahead is not None:
+            return jax.vmap(self.finder.after_step)(watch, chosen)
+
+        def updated(rows: Array, row: Array) -> Array:
+            return jnp.where(jnp.expand_dims(chosen, range(1, rows.ndim)), row, rows)
+
+        def move_on(gaps: Gap) -> Gap:
+            return jax.tree.map(updated, gaps, self.finder.gap_after(gap_of(watch, path)))
+
+        return Watch(lax.cond(any_member(reached), move_on, lambda gaps: gaps, watch.gap), None)
+
+
+def look_out(finder: Finder, shifts: Float[Array, " paths"], starts: Array) -> Lookout:
+    """`starts` is where the search begins, in the function's own time: for all paths, or each."""
+    if starts.ndim:
+        first = jax.vmap(finder.first_gap)(starts)
+    else:
+        rows = jax.tree.map(lambda x: x[None], finder.first_gap(starts))
+        first = jax.tree.map(lambda x: jnp.repeat(x, shifts.size, 0), rows)
+    return Lookout(finder, shifts, jax.vmap(finder.watch)(first), finder.spacing())
+
+
+def gap_of(watch: Watch, path: Int[ArrayLike, ""]) -> Gap:
+    return jax.tree.map(lambda x: x[path], watch.gap)
