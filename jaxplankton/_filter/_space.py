@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend import inputs_read
-from .._core import Scalar
+from .._core import Scalar, select
 from .._run import Gap, drift_within
 from .._solve import small_product
 from .._system import (
@@ -238,6 +238,14 @@ class StateSpace(eqx.Module):
         return parts._replace(
             present=(*parts.present[:balance], rest, *parts.present[balance + 1 :])
         )
+
+    def pulsed(self, u: Vector, acting: Bool[Array, " pulses"]) -> Vector:
+        """After the pulse that is `acting`."""
+        present, nodes = self.balanced(self.parts(u))
+        system, y = self._system_at(present), self.states(present)
+        for index, acts in enumerate(acting):
+            y = select(acts, system.jump(index, y), y)
+        return self.vector(Parts((*self.held(y), *present[system.size :]), nodes))
 
     # The step.
 

@@ -1,7 +1,8 @@
 """The steps from one sample to the next: equal ones, except that none crosses a stop."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Flag, Scalar, Tree, with_value
-from .._run import Finder, Gap, finder_in_rates, rates_timing
+from .._run import Counts, Finder, Gap, PulseLookout, acting, finder_in_rates, rates_timing
+from .._system import NEVER
 from ._lines import Passage
 from ._space import Kicks, StateSpace, Vector
 
@@ -29,6 +31,7 @@ class Pace(NamedTuple):
 class Position(NamedTuple):
     t: Scalar
     gap: Gap | None
+    counts: Counts | None  # of the pulses
     length: Scalar  # of the last steps
     passages: list[Passage]  # for that length
 
@@ -37,6 +40,7 @@ class Traveller(eqx.Module):
     space: StateSpace
     pace: Pace
     finder: Finder | None
+    pulses: PulseLookout | None
 
     @classmethod
     def setting_out(
@@ -47,17 +51,25 @@ class Traveller(eqx.Module):
         gap = None if finder is None else finder.first_gap(t0)
         shapes = eqx.filter_eval_shape(lambda: [line.across(dt) for line in space.lines])
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)
-        return cls(space, pace, finder), Position(t0, gap, 0 * dt, blank)
+        pulses = (
+            PulseLookout.of(space.system, t0, t1, jnp.zeros(1)) if space.system.pulses else None
+        )
+        start = Position(t0, gap, pulses and pulses.first, 0 * dt, blank)
+        return cls(space, pace, finder, pulses), start
+
+    @property
+    def _has_stops(self) -> bool:
+        return self.finder is not None or self.pulses is not None
 
     def _leg(
         self, advance: Callable[[StepFunction, Tree], Tree], load: Tree, at: Position, end: Scalar
     ) -> tuple[Tree, Position]:
         span, (dt, spacing) = end - at.t, self.pace
-        fewest = 1 if self.finder is None else jnp.maximum(jnp.round(spacing / dt), 1)
+        fewest = jnp.maximum(jnp.round(spacing / dt), 1) if self._has_stops else 1
         count = jnp.maximum(jnp.ceil(lax.stop_gradient(span) / dt - _SLACK), fewest)
         length, moves = span / count, span > 0
         # Between stops, steps of the same length may differ in their derivatives.
-        is_new = (self.finder is not None) | (jnp.abs(length - at.length) > 1e-10 * length)
+        is_new = self._has_stops | (jnp.abs(length - at.length) > 1e-10 * length)
         known = lax.cond(
             moves & is_new,
             lambda: (length, [line.across(length) for line in self.space.lines]),
@@ -69,24 +81,36 @@ class Traveller(eqx.Module):
             return advance(lambda u, kicks: self.space.step(u, kicks, *when), load)
 
         load = lax.fori_loop(0, jnp.where(moves, count, 0).astype(int), one_step, load)
-        return load, Position(end, at.gap, *known)
+        return load, Position(end, at.gap, at.counts, *known)
 
     def to(
         self, end: Scalar, advance: Callable[[StepFunction, Tree], Tree], load: Tree, at: Position
     ) -> tuple[Tree, Position]:
         """`advance(step, load)` carries the load across one step."""
-        if (finder := self.finder) is None:
+        if not self._has_stops:
             return self._leg(advance, load, at, end)
 
         def to_stop(state: tuple[Tree, Position]) -> tuple[Tree, Position]:
-            load, at = state
-            gap = cast(Gap, at.gap)
+            (load, at), finder, pulses = state, self.finder, self.pulses
+            times = [end, NEVER if at.gap is None else at.gap.stop, NEVER]
+            if pulses is not None and at.counts is not None:
+                pulse = pulses.next_stop(at.counts)
+                times[2] = jnp.where(pulse + pulses.blur < end, pulse, NEVER)
+            first = jnp.array(times).argmin()
             # Rounding may put a stop a little before another that has just been passed.
-            stop, stops = with_value(gap.stop, jnp.maximum(gap.stop, at.t)), gap.stop < end
-            load, at = self._leg(advance, load, at, jnp.where(stops, stop, end))
-            return load, at._replace(
-                gap=lax.cond(stops, lambda: finder.gap_after(gap), lambda: gap)
-            )
+            stop = jnp.array(times)[first]
+            load, at = self._leg(advance, load, at, with_value(stop, jnp.maximum(stop, at.t)))
+            if finder is not None and (gap := at.gap) is not None:
+                at = at._replace(
+                    gap=lax.cond(first == 1, lambda: finder.gap_after(gap), lambda: gap)
+                )
+            if pulses is not None and at.counts is not None:
+                counts = pulses.after_step(at.counts, first == 2)
+                jump = partial(self.space.pulsed, acting=acting(at.counts, counts))
+                jumped = partial(advance, lambda u, _: jump(u))
+                load = lax.cond(first == 2, jumped, lambda x: x, load)
+                at = at._replace(counts=counts)
+            return load, at
 
         def is_short(state: tuple[Tree, Position]) -> Flag:
             return state[1].t < end

@@ -25,13 +25,15 @@ _EXACT = 1e-6
 def _sensitivities(
     system: System, names: tuple[str, ...], values: AnyArray, states: AnyArray, t: AnyArray
 ) -> tuple[Array, Array, Array]:
-    """Rates, delays and any conserved total, and their slopes in log parameters and log states."""
+    """Rates, delays, pulses and any total, and their slopes in log parameters and log states."""
 
     def outputs(logs: Array, units: Array, y: Array) -> tuple[Array, Array]:
         varied = system.at(names, values * jnp.exp(logs))
         now, then = (tuple(x * jnp.exp(units)) for x in y)
         total = [] if varied.balance is None else [varied.total]
-        stacked = jnp.hstack([*varied.rates(t, now, varied.carried(then)), varied.means, *total])
+        jumps = (x for i in range(len(varied.pulses)) for x in varied.jump(i, now))
+        rates = varied.rates(t, now, varied.carried(then))
+        stacked = jnp.hstack([*rates, varied.means, *jumps, *total])
         return stacked, stacked
 
     def probe(y: Array) -> tuple[Array, Array, Array]:
@@ -87,6 +89,8 @@ class Dimensions:
         powers = np.zeros((outputs.shape[1], count + 1))
         powers[:count, :count], powers[:count, -1] = np.eye(count), 1
         powers[count : count + delays, -1] = -1
+        jumps = np.tile(np.eye(count), (len(system.pulses), 1))
+        powers[count + delays :][: len(jumps), :count] = jumps
         if system.balance is not None:
             powers[-1, system.balance] = 1
         wanted = outputs[..., None] * powers - np.pad(by_state, ((0, 0), (0, 0), (0, 1)))

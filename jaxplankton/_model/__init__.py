@@ -1,6 +1,6 @@
-"""What a user writes: `Model`, its delays, `Driver`, `minimum` and the responses."""
+"""What a user writes: `Model`, its delays, `Driver`, `Pulse`, `minimum` and the responses."""
 
-from ._delays import Delay, Quantity, as_pytree
+from ._delays import Delay, Quantity, as_float, as_pytree
 from ._delays import Discrete as Discrete
 from ._delays import Gamma as Gamma
 from ._forcing import Driver as Driver
@@ -16,12 +16,14 @@ from ._model import (
     check_value,
     derivation_of,
     domain_of,
+    hook_of,
     is_in_domain,
     parameters,
     with_derivatives_joined,
     with_values,
 )
 from ._model import Model as Model
+from ._pulses import Pulse as Pulse
 from ._responses import holling1 as holling1
 from ._responses import holling2 as holling2
 from ._responses import holling3 as holling3

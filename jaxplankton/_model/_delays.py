@@ -16,7 +16,7 @@ Quantity = Callable[[Float[Array, " states"]], Any]
 _SERIES_BELOW = 1e-2
 
 
-def _as_float(value: ArrayLike) -> Scalar:
+def as_float(value: ArrayLike) -> Scalar:
     if isinstance(value, Array) and value.dtype.kind == "f":
         return value
     return jnp.asarray(value, float)
@@ -47,7 +47,7 @@ class Discrete(eqx.Module):
     of: Quantity | None
 
     def __init__(self, tau: ArrayLike, of: Quantity | None = None) -> None:
-        self.tau, self.of = _as_float(tau), as_pytree(of)
+        self.tau, self.of = as_float(tau), as_pytree(of)
 
     @property
     def mean(self) -> Scalar:
@@ -74,7 +74,7 @@ class Gamma(eqx.Module):
     of: Quantity | None
 
     def __init__(self, mean: ArrayLike, shape: ArrayLike, of: Quantity | None = None) -> None:
-        self.mean, self.shape, self.of = _as_float(mean), _as_float(shape), as_pytree(of)
+        self.mean, self.shape, self.of = as_float(mean), as_float(shape), as_pytree(of)
 
     def transform(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
         """The Laplace transform of the kernel."""

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import concrete, marked
-from .._core import InputError, NumbersLike, as_floats, require, unknown_name
+from .._core import InputError, NumbersLike, Scalar, as_floats, require, unknown_name
 
 _Interpolation = Literal["linear", "step"]
+_CLOSED = 1e-6  # of a period
 
 
 class Readout(NamedTuple):
@@ -37,14 +38,23 @@ class Driver(eqx.Module):
 
     `"linear"` joins the samples, and `"step"` holds each one until the next. Samples whose value
     is NaN are left out. It may not be read before its first sample, nor if linear after its last.
+
+    With a `period` it repeats for ever, as a climatology does, and the last sample leads on to the
+    first. The samples must lie within one period.
     """
 
     ts: Float[Array, " samples"]
     values: Float[Array, " samples"]
     interpolation: str = eqx.field(static=True)
+    period: Scalar | None = eqx.field(metadata={"optional": True})  # in a stored file
 
     def __init__(
-        self, ts: NumbersLike, values: NumbersLike, interpolation: _Interpolation = "linear"
+        self,
+        ts: NumbersLike,
+        values: NumbersLike,
+        interpolation: _Interpolation = "linear",
+        *,
+        period: ArrayLike | None = None,
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise unknown_name("interpolation", interpolation, ("linear", "step"))
@@ -58,8 +68,28 @@ class Driver(eqx.Module):
             require(ts.size > 0, "A driver needs at least one measured value.")
             require(jnp.isfinite(ts) & jnp.isfinite(values), "A driver's samples must be finite.")
             require(jnp.diff(ts) > 0, "A driver's times must increase.")
+            self.period = None if period is None else jnp.asarray(as_floats(period, "period"))
+            if self.period is not None:
+                _check_repeat(ts, values, self.period)
         self.ts, self.values, self.interpolation = ts, values, interpolation
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         record = Readout(jumps=self.interpolation == "step")
-        return marked(_READERS[record], record)(self.ts, self.values, jnp.asarray(t))
+        ts, values, t = self.ts, self.values, jnp.asarray(t)
+        if self.period is not None:
+            # A last sample that closes the period stands in for the repeat of the first.
+            following = jnp.maximum(ts[0] + self.period, ts[-1] + _CLOSED * self.period)
+            ts, values = jnp.append(ts, following), jnp.append(values, values[0])
+            t = ts[0] + (t - ts[0]) % self.period
+        return marked(_READERS[record], record)(ts, values, t)
+
+
+def _check_repeat(ts: Array, values: Array, period: Array) -> None:
+    require(period.ndim == 0, "A driver's period must be one number.")
+    require(jnp.isfinite(period) & (period > 0), "A driver's period must be positive.")
+    room = 1 - (ts[-1] - ts[0]) / period
+    require(room > -_CLOSED, "The samples of a repeating driver must lie within one period.")
+    require(
+        (room > _CLOSED) | jnp.isclose(values[0], values[-1], atol=0),
+        "A repeating driver has two values for one phase. Leave out its last sample.",
+    )

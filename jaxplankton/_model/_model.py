@@ -93,6 +93,10 @@ class Model(eqx.Module):
 
     `domains` maps parameter names to `"positive"`, `"nonnegative"` or a closed `(lo, hi)`.
     `units` maps parameters, states and `"t"` to text for labels. `presets` names sets of values.
+
+    Two more hooks may be written. `forcing_period(self)` returns the time after which `rhs` and the
+    pulses repeat, and `pulses(self)` a tuple of `Pulse`. They are not declared here, since they
+    would become the defaults of fields with those names.
     """
 
     states: ClassVar[tuple[str, ...]]
@@ -210,6 +214,15 @@ def _check_declarations(model: Model) -> None:
             raise unknown_name(f"parameter in {type(model).__name__}.domains", name, fields)
         if isinstance(domain, str) and domain not in _NAMED_DOMAINS:
             raise unknown_name("domain", domain, _NAMED_DOMAINS)
+
+
+def hook_of(model: Model, name: str) -> Callable[[], Any] | None:
+    """A hook that `Model` does not declare. A field, or a method with arguments, is not one."""
+    method = inspect.getattr_static(type(model), name, None)
+    if not inspect.isfunction(method) or name in type(model).__dataclass_fields__:
+        return None
+    others = list(inspect.signature(method).parameters.values())[1:]
+    return None if any(x.default is x.empty for x in others) else getattr(model, name)
 
 
 def derivation_of(model: Model) -> Derivation:

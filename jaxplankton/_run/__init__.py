@@ -12,9 +12,10 @@ from ._crossings import (
     Plane,
     Recent,
     RecentCrossings,
+    Strobe,
     at_first_point,
 )
-from ._cruise import Opening, opening_steps
+from ._cruise import Cruise, Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables, drift_within
@@ -23,6 +24,7 @@ from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._noise import MOST_SEED, Noise, stream_of
 from ._noisy_steps import for_noise, noisy_run
+from ._period import check_period, keeps_period, stops_of_period, strobe_phase
 from ._plan import (
     CLEAR_OF_STEP,
     MAX_STEPS,
@@ -36,6 +38,7 @@ from ._plan import (
     ring_rows,
     with_room_for_stops,
 )
+from ._pulses import Counts, PulseLookout, acting
 from ._rk4 import RK4, FixedStep, Memory, RK4State
 from ._samples import Depths, Sampled, sampled_run, trajectory
 from ._start import Start, begin, positivity_of

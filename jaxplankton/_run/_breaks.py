@@ -19,10 +19,13 @@ from jaxtyping import Array, Float, Int
 from .._backend import Kind, Timing
 from .._core import Scalar
 from ._stops import NEVER
+from ._timings import Timings
 
 # The first step is taken in growing parts: there is no past yet from which to predict a short
 # delay, and fast modes are still dying away.
 _OPENING = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
+# After a pulse, the steps grow through these shares of the time in which a stiff chain settles.
+SETTLING = np.append(2 ** -np.arange(0, 6, 0.5), 4.0 ** -np.arange(3, 7))
 _FEW = 64  # breaks; comparing with all of them is then quicker than a search
 
 
@@ -40,10 +43,15 @@ def stop_paths(lags: int, timing: Timing, *, in_history: bool) -> list[tuple[int
     return _echoes(lags, depth + 1) if in_history else [(), *_echoes(lags, depth)]
 
 
-def extra_steps(timings: Sequence[Timing], lags: int, steps: float) -> int:
+def pulse_paths(lags: int) -> list[tuple[int, ...]]:
+    """A jump in the state matters for three echoes. Path 1 + i is that through lag i alone."""
+    return [(), *_echoes(lags, 3)]
+
+
+def extra_steps(timings: Timings, lags: int, steps: float) -> int:
     """A rough bound on those that stops add, apart from stops that recur."""
-    total = 0
-    for timing, in_history in zip(timings, (False, True), strict=True):
+    total = len(pulse_paths(lags)) * timings.pulses.most_stops
+    for timing, in_history in ((timings.rates, False), (timings.history, True)):
         paths = len(stop_paths(lags, timing, in_history=in_history)) * timing.has(Kind.FLANK)
         total += paths * (timing.most_stops + 8 * math.sqrt(steps))
     return math.ceil(total)

@@ -1,7 +1,7 @@
 """Where the steps of RK4 lie. That depends on the delays and the stops, never on the state."""
 
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from .._backend import for_accelerator
 from .._core import Flag, Scalar, with_value
-from ._breaks import Nodes, path_lengths, place_nodes, stop_paths
+from ._breaks import SETTLING, Nodes, path_lengths, place_nodes, pulse_paths, stop_paths
 from ._flow import Flow
-from ._lookout import Lookout, look_out
-from ._stops import Watch
+from ._lookout import AbstractLookout, look_out
+from ._pulses import PulseLookout
 
 
 def row_of(ring: Array, number: Int[Array, ""]) -> Array:
@@ -33,18 +33,27 @@ class Clock(NamedTuple):
     t: Scalar
     whole_steps: Int[Array, ""]
     breaks_passed: Int[Array, ""]
-    last: tuple[Scalar, Scalar]  # start and length of the last step
-    ring: Float[Array, "rows 2"]
+    last: tuple[Scalar, ...]  # the last step's start and length, and with pulses its `epoch`
+    ring: Float[Array, "rows columns"]
     trusted_length: Scalar  # of the step that gave `Memory.curvature`
-    watches: dict[str, Watch]  # for each lookout
+    watches: dict[str, Any]  # for each lookout
     outgrown: Flag | None  # stops have filled the ring; None without any
+
+    def epoch(self, lag: int | None = None) -> Scalar | None:
+        """How many pulses have come, or have come round through this lag; None without any.
+
+        A look back finds its side of a pulse by this count, where the times would tie.
+        """
+        if "pulses" not in self.watches:
+            return None
+        return self.watches["pulses"][0 if lag is None else 1 + lag].sum().astype(self.t.dtype)
 
 
 class Mesh(eqx.Module):
-    """Steps end at the nodes, and at the stops that the lookouts find in "rates" and "history"."""
+    """Steps end at the nodes, and at the stops of the lookouts: "rates", "history" and "pulses"."""
 
     nodes: Nodes
-    lookouts: dict[str, Lookout]
+    lookouts: dict[str, AbstractLookout]
 
     @classmethod
     def laid_out(cls, flow: Flow, t1: Scalar, dt: Scalar) -> "Mesh":
@@ -56,6 +65,11 @@ class Mesh(eqx.Module):
             delays = path_lengths(stop_paths(len(lags), finder.timing, in_history=True), lags, dt)
             starts = flow.t0 - jnp.minimum(delays, finder.length)
             lookouts["history"] = look_out(finder, delays - flow.t0, starts)
+        if flow.system.pulses:
+            delays = path_lengths(pulse_paths(len(lags)), lags, dt)
+            settling = (x * SETTLING.astype(dt.dtype) for x in flow.settling_times(dt))
+            delays = jnp.hstack([delays, *settling])
+            lookouts["pulses"] = PulseLookout.of(flow.system, flow.t0, t1, delays - flow.t0)
         return cls(place_nodes(dt, lags), lookouts)
 
     def first_clock(self, rows: int) -> Clock:
@@ -63,7 +77,8 @@ class Mesh(eqx.Module):
         blank = partial(jnp.zeros, dtype=zero.dtype)
         watches = {name: lookout.first for name, lookout in self.lookouts.items()}
         outgrown = jnp.array(False) if watches and rows else None
-        return Clock(zero, none, none, (zero, zero), blank((rows, 2)), zero, watches, outgrown)
+        last = (zero,) * (2 + ("pulses" in watches))
+        return Clock(zero, none, none, last, blank((rows, len(last))), zero, watches, outgrown)
 
     def is_held_up(self, clock: Clock, end: Scalar) -> Flag:
         """Whether the next step must wait for the search for a stop."""
@@ -91,24 +106,33 @@ class Mesh(eqx.Module):
             passed = [x.after_step(watch, first == i) for i, (x, watch) in enumerate(watched, 1)]
             watches = dict(zip(self.lookouts, passed, strict=True))
         counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
-        last = clock.t, t - clock.t
+        epoch = clock.epoch()
+        last = clock.t, t - clock.t, *([] if epoch is None else [epoch])
         return Clock(t, *counts, last, clock.ring, clock.trusted_length, watches, clock.outgrown)
 
-    def step_at(self, clock: Clock, taken: Int[Array, ""], t: Scalar) -> Int[Array, ""]:
-        """The number of the step that holds `t`, of those in the ring."""
+    def step_at(
+        self, clock: Clock, taken: Int[Array, ""], t: Scalar, epoch: Scalar | None = None
+    ) -> Int[Array, ""]:
+        """The number of the step that holds `t`, or comes nearest to it within this `epoch`."""
         if not self.lookouts:
             return jnp.clip(self.nodes.step_at(t), 0, taken - 1)
         ring, t, rows = *lax.stop_gradient((clock.ring, t)), len(clock.ring)
 
         def halve(number: Array, stride: Array) -> tuple[Array, None]:
             later = number + stride
-            return jnp.where((later < taken) & (row_of(ring, later)[0] <= t), later, number), None
+            row = row_of(ring, later)
+            begun = row[0] <= t
+            if epoch is not None:
+                begun = (row[2] < epoch) | (begun & (row[2] == epoch))
+            return jnp.where((later < taken) & begun, later, number), None
 
         strides = rows >> np.arange(1, rows.bit_length(), dtype=np.int32)
         number = oldest_step(taken, rows)
         if for_accelerator():  # where each pass of a loop would be three launches
-            return reduce(lambda x, stride: halve(x, stride)[0], strides, number)
-        return lax.scan(halve, number, jnp.asarray(strides, jnp.int32))[0]
+            number = reduce(lambda x, stride: halve(x, stride)[0], strides, number)
+        else:
+            number = lax.scan(halve, number, jnp.asarray(strides, jnp.int32))[0]
+        return number if epoch is None else number + (row_of(ring, number)[2] < epoch)
 
 
 def oldest_step(taken: Int[Array, ""], rows: int) -> Int[Array, ""]:

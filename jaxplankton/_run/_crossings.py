@@ -29,6 +29,11 @@ class AbstractSurface(eqx.Module):
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
         """The height above the surface, as a function of the fraction of the step."""
 
+    def at_start(self, step: Step, last: Array) -> Array:
+        """The height, if the step before ended at `last`. That is taken, so that rounding cannot
+        count a crossing twice or never. But a pulse is no crossing."""
+        return last if step.may_jump is None else self.along(step)(0.0)
+
     def crossing_in(self, step: Step, iterations: int) -> Array:
         """The fraction of a step that crosses."""
         height = self.along(step)
@@ -61,6 +66,23 @@ class LevelSet(AbstractSurface):
 
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
         return lambda u: cast(Array, quantity(self.of, states_at(step, u)))
+
+
+class Strobe(AbstractSurface):
+    """At the time `phase` of every period, and just before a pulse of that time."""
+
+    period: Scalar
+    phase: Scalar
+
+    def along(self, step: Step) -> Callable[[ArrayLike], Array]:
+        def periods(u: ArrayLike) -> Array:
+            t = step.start + u * step.length
+            return (t * (1 + 8 * jnp.finfo(t.dtype).eps) - self.phase) / self.period
+
+        return lambda u: periods(u) - jnp.floor(periods(1.0))
+
+    def at_start(self, step: Step, last: Array) -> Array:
+        return self.along(step)(0.0)
 
 
 class Crossings(NamedTuple):
@@ -114,9 +136,10 @@ class RecentCrossings(AbstractObserver[Recent]):
 
     def update(self, record: Recent, step: Step) -> Recent:
         # Flags and counts are carried as real numbers, so that vectors keep one width.
-        step = Step(step.start, step.length, at_first_point(step.states))
-        height = _blend(step.length > 0, self.surface.along(step)(1.0), record.height)
-        crossed = (record.height < 0) & ~(height < 0)
+        step = step._replace(states=at_first_point(step.states), dense=None)
+        before = self.surface.at_start(step, record.height)
+        height = _blend(step.length > 0, self.surface.along(step)(1.0), before)
+        crossed, step = (before < 0) & ~(height < 0), step._replace(may_jump=None)
         held, count = _blend(crossed, step, record.held), crossed.astype(height.dtype)
         return record._replace(height=height, held=held, waiting=record.waiting + count)
 
@@ -170,8 +193,8 @@ class FirstCrossings(AbstractObserver[_First]):
     def review(self, record: _First, state: RK4State, kept: Step) -> _First:
         heights = jax.vmap(lambda step, u: self.surface.along(step)(u), (0, None))
         own_start, after = heights(kept, 0.0), heights(kept, 1.0)
-        # Taken from the step before, so that rounding cannot count a crossing twice or never.
         before = jnp.where(kept.start > 0, jnp.append(record.height, after[:-1]), own_start)
+        before = jax.vmap(lambda step, last: self.surface.at_start(step, last))(kept, before)
         rises, falls = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
         crossed = (rises & (self.direction >= 0)) | (falls & (self.direction <= 0))
 

@@ -22,8 +22,9 @@ from .._system import History, System
 from ._flow import Flow, Variables
 from ._implicit import Flat, has_counted_stages, implicit_stages
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
-from ._loop import Step
+from ._loop import JUMPS, Step
 from ._plan import Limits, Plan
+from ._pulses import Counts, PulseLookout, acting
 from ._runge_kutta import total_slope
 from ._start import Start, begin
 from ._stops import NEVER, Finder, Gap, Watch, blind_spacing, with_idle_steps
@@ -87,6 +88,7 @@ class _State(NamedTuple):
     at_stop: Flag
     attempts: Int[Array, ""]
     watch: Watch | None
+    pulses: Counts | None
     risen: Bool[Array, " variables"]  # above zero, and not only just setting out from there
 
     @property
@@ -111,6 +113,7 @@ class Diffrax(AbstractIntegrator[_State]):
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     finder: Finder | None
+    pulses: PulseLookout | None
     rtol: Scalar
     atol: Flat
     first_step: Scalar
@@ -189,7 +192,8 @@ class Diffrax(AbstractIntegrator[_State]):
         own = term.vf(t, flat, None) if self._own_step else own
         risen = (self.relative_above < jnp.inf) & ((flat > 0) | is_deep(flat))
         watch = self.finder and gap and self.finder.watch(gap)
-        return _State(t, length, flat, own, control, jnp.array(False), jnp.int32(0), watch, risen)
+        counts, no = self.pulses and self.pulses.first, jnp.array(False)
+        return _State(t, length, flat, own, control, no, jnp.int32(0), watch, counts, risen)
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
         live, watch, barrier = self.is_running(state, until), state.watch, until
@@ -198,6 +202,11 @@ class Diffrax(AbstractIntegrator[_State]):
             stop = with_value(watch.gap.stop, jnp.maximum(watch.gap.stop, state.t))
             live &= ~(watch.is_behind & (state.t + state.length >= stop))
             barrier = jnp.where(stop < until, stop, until)
+        counts, at_pulse = state.pulses, jnp.array(False)
+        if self.pulses is not None and counts is not None:
+            pulse = self.pulses.next_stop(counts)
+            at_pulse = pulse < barrier
+            barrier = jnp.where(at_pulse, with_value(pulse, jnp.maximum(pulse, state.t)), barrier)
         cut = state.t + state.length >= barrier
         end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
         attempt = (self._own_step or self._attempt)(state, end)
@@ -207,10 +216,15 @@ class Diffrax(AbstractIntegrator[_State]):
         length = jnp.minimum(length, lax.stop_gradient(self.longest_step))
         keep, reached = keep & live, state.at_stop
         if watch is not None and self.finder is not None:
-            reached = keep & cut & (watch.gap.stop < until)
+            reached = keep & cut & (watch.gap.stop < until) & ~at_pulse
             watch = self.finder.after_step(watch, reached)
+        flat = attempt.flat
+        if self.pulses is not None and counts is not None:
+            before, counts = counts, self.pulses.after_step(counts, keep & cut & at_pulse)
+            flat = _flattened(self.flow.pulsed(acting(before, counts), self.unflatten(flat)))
+            reached = keep & cut
 
-        moved = (end, attempt.flat, attempt.solver, reached)
+        moved = (end, flat, attempt.solver, reached)
         stayed = (state.t, state.flat, state.solver, state.at_stop)
         t, flat, own, at_stop = select(keep, moved, stayed)
         diverged = ~(jnp.abs(state.flat).max() < jnp.finfo(t.dtype).max ** 0.5) | ~(t + length > t)
@@ -218,13 +232,13 @@ class Diffrax(AbstractIntegrator[_State]):
         flat = jnp.where(live & diverged, jnp.nan, flat)
         risen = (state.risen & ((flat > 0) | is_deep(flat))) | (flat > self.relative_above)
         following = _State(
-            t, length, flat, own, control, at_stop, state.attempts + live, watch, risen
+            t, length, flat, own, control, at_stop, state.attempts + live, watch, counts, risen
         )
 
         # What a rejected attempt holds need not be finite.
         shape, dense = jax.tree.map(lambda x: jnp.where(keep, x, 0), (attempt.shape, attempt.dense))
         cubics = jax.tree.map(Cubic, *(self.unflatten(x).y for x in (state.flat, *shape)))
-        return following, Step(state.t, t - state.t, cubics, dense)
+        return following, Step(state.t, t - state.t, cubics, dense, self.pulses and JUMPS)
 
     def _judged(self, state: _State, end: Scalar, attempt: _Attempt) -> tuple[Flag, Scalar, PyTree]:
         """Whether to keep the attempt, the next length, and the controller's state."""
@@ -240,7 +254,8 @@ class Diffrax(AbstractIntegrator[_State]):
         return jnp.asarray(keep), jnp.asarray(proposed - start), control
 
     def _attempt(self, state: _State, end: Scalar) -> _Attempt:
-        length, jumped = end - state.t, state.gap is not None and state.at_stop
+        stops = state.gap is not None or self.pulses is not None
+        length, jumped = end - state.t, stops and state.at_stop
         solver, term = self._prepared_solver(state, length), self._term(state.gap)
         found = solver.step(term, state.t, end, state.flat, None, state.solver, jumped)
         flat, error, dense, own, _ = found
@@ -252,7 +267,7 @@ class Diffrax(AbstractIntegrator[_State]):
         return _Attempt(flat, cast(Array, error), own, dense, shape)
 
     def _first_slope(self, state: _State) -> Variables:
-        if state.gap is not None and self.flow.timings.rates.has(Kind.JUMP):
+        if self.pulses or (state.gap is not None and self.flow.timings.rates.has(Kind.JUMP)):
             return self._slope(state.t, self.unflatten(state.flat), state.gap)
         return self.unflatten(state.solver)
 
@@ -294,8 +309,8 @@ class Diffrax(AbstractIntegrator[_State]):
         return Place(t.astype(self.end.dtype))
 
     def sample(self, place: Place, state: _State, steps: Step) -> tuple[Flag, Variables]:
-        held, row = step_holding(place.t, steps, state.t)
-        start, length, _, dense = jax.tree.map(lambda x: x[row], steps)
+        held, row = step_holding(place.t, steps, state.t, self.pulses)
+        start, length, _, dense, _ = jax.tree.map(lambda x: x[row], steps)
         inside = self.solver.interpolation_cls(t0=0 * start, t1=length, **dense)
         return held, self.unflatten(inside.evaluate(jnp.where(held, place.t - start, 0)))
 
@@ -345,4 +360,8 @@ class Adaptive(AbstractMethod):
         above = jnp.where(jnp.append(kept, in_pools), _ABSOLUTE_SHARE * sizes, jnp.inf)
         numbers += [jnp.array(longest, plan.dtype), above]
         finder = flow.finder_in_rates(end, None)
-        return Diffrax(flow, end, unflatten, self.solver, self.max_steps, finder, *numbers), start
+        pulses = (
+            PulseLookout.of(flow.system, flow.t0, end, 0 * end[None]) if system.pulses else None
+        )
+        stops = finder, pulses
+        return Diffrax(flow, end, unflatten, self.solver, self.max_steps, *stops, *numbers), start

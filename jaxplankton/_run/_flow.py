@@ -7,11 +7,12 @@ from typing import NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._backend import Timed, Timing
-from .._core import Flag, Scalar, Tree, with_value
+from .._backend import Timed, Timing, any_member, for_accelerator
+from .._core import Flag, Scalar, Tree, select, with_value, without_derivative_in
 from .._system import (
     Chain,
     Cohort,
@@ -27,7 +28,7 @@ from .._system import (
 from ._plan import Plan
 from ._stops import Finder, Gap, finder_for
 from ._timings import Timings, finder_in_rates, history_at
-from ._troughs import as_seen, as_true
+from ._troughs import as_seen, as_true, held_after
 
 
 class Variables(NamedTuple):
@@ -108,6 +109,12 @@ class Flow(eqx.Module):
 
     def _is_stiff(self, chain: Chain) -> bool:
         return self.plan.brief_chains or chain.side_node.size > 0
+
+    def settling_times(self, dt: Scalar) -> list[Scalar]:
+        """For each stiff chain, how long whole steps would be too coarse after a jump."""
+        pairs = zip(self.chains, self.system.pooled, strict=True)
+        times = [3 * kernel.reach() for chain, kernel in pairs if self._is_stiff(chain)]
+        return lax.stop_gradient([jnp.minimum(x, 4 * dt).astype(dt.dtype) for x in times])
 
     def drain(self, chain: Chain, pools: PyTree[Array]) -> PyTree[Array]:
         return jax.tree.map(lambda x: -jnp.expand_dims(chain.rate, range(1, x.ndim)), pools)
@@ -211,6 +218,45 @@ class Flow(eqx.Module):
             return now - survival * before - cohort.mortality * size
 
         return tuple(map(change, self.cohorts, old[len(old) - len(sizes) :], sizes))
+
+    def pulsed(self, acting: Bool[Array, " pulses"], variables: Variables) -> Variables:
+        """After the pulse that is `acting`, if one is."""
+
+        def change(variables: Variables) -> Variables:
+            for index, acts in enumerate(acting):
+                variables = select(acts, self._after_pulse(index, variables), variables)
+            return variables
+
+        if for_accelerator() or not self.plan.floor:
+            return change(variables)
+        return lax.cond(any_member(acting.any()), change, lambda x: x, variables)
+
+    def _after_pulse(self, index: int, variables: Variables) -> Variables:
+        layout, each = self.plan.layout, jax.tree.map
+        held = layout.read(variables.y)
+        seen = self._seen(held)
+        y = changed = layout.pointwise(partial(self.system.jump, index))(seen)
+        if self.plan.floor:
+            y = each(held_after, held, seen, changed)
+            y = each(with_value, changed, y) if self.plan.linear_tangents else y
+
+        def unmoved(before: Components, after: Components, pools: PyTree) -> PyTree:
+            """Pools that hold their lag behind the source must not jump with it."""
+            lags = each(jnp.subtract, self.offsets(before), self.offsets(after))
+            return tuple(
+                each(lambda x, lag, chain=chain: x + jnp.where(chain.scale > 0, lag, 0), *pair)
+                for chain, *pair in zip(self.chains, pools, lags, strict=True)
+            )
+
+        pools = variables.pools
+        if pools and self.plan.brief_chains:
+            pools = layout.pointwise(unmoved)(seen, changed, pools)
+            for chain, kernel in zip(self.chains, self.system.pooled, strict=True):
+                # At a mean of zero, the pools cannot show how they would round off the jump.
+                mean = without_derivative_in(chain.scale == 0, kernel.mean)
+                unknown = jnp.where(chain.scale == 0, mean - lax.stop_gradient(mean), 0)
+                y = tuple(x + unknown.astype(x.dtype) for x in y)
+        return variables._replace(y=layout.hold(y), pools=pools)
 
     def report(self, variables: Variables) -> Variables:
         """The states as a user sees them, and the matter in each pool."""

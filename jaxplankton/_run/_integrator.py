@@ -14,6 +14,7 @@ from .._system import History, System
 from ._flow import Flow, Variables
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._plan import Plan
+from ._pulses import PulseLookout
 from ._start import Start
 from ._stops import NEVER
 
@@ -28,8 +29,12 @@ class Chunking(NamedTuple):
     loose: bool = False
 
 
-def step_holding(t: Scalar, steps: Step, end: Scalar) -> tuple[Flag, Int[Array, ""]]:
+def step_holding(
+    t: Scalar, steps: Step, end: Scalar, pulses: PulseLookout | None
+) -> tuple[Flag, Int[Array, ""]]:
     """Whether `t` lies in a chunk that ran to `end`, and in which of its steps."""
+    if pulses is not None:  # Rounding must not put a sample behind its pulse.
+        t = jnp.where(t - pulses.blur > pulses.span[0] + pulses.shifts[0], t - pulses.blur, t)
     # The last step to start earlier has a length, since the next starts no earlier.
     row = jnp.maximum(jnp.searchsorted(lax.stop_gradient(steps.start), t) - 1, 0)
     return (steps.start[0] < t) & (t <= end), row

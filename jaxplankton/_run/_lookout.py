@@ -1,24 +1,56 @@
 """The stops of a function and their echoes through delays, on the clock of a fixed step."""
 
-from typing import cast
+import abc
+from typing import Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import any_member
-from .._core import Flag, Scalar
+from .._core import Flag, Number, Scalar
 from ._stops import NEVER, Finder, Gap, Watch
 
+_Watch = TypeVar("_Watch")
 
-class Lookout(eqx.Module):
-    """The stops of one function on a stepper's clock, as they arrive by each of several paths."""
+
+class AbstractLookout(eqx.Module, Generic[_Watch]):
+    """Stops on a stepper's clock, as they arrive by each of several paths through the delays.
+
+    A *watch* is where a run stands among them.
+    """
+
+    shifts: eqx.AbstractVar[Float[Array, " paths"]]  # from their own time to the stepper's
+    first: eqx.AbstractVar[_Watch]
+    spacing: eqx.AbstractVar[Scalar]
+
+    @abc.abstractmethod
+    def next_stop(self, watch: _Watch) -> Scalar: ...
+
+    @abc.abstractmethod
+    def after_step(self, watch: _Watch, reached: Flag) -> _Watch:
+        """With the path that has the next stop moved past it, if that is `reached`."""
+
+    @abc.abstractmethod
+    def timetable(self) -> PyTree:
+        """All that settles the stops."""
+
+    def holds_up(self, watch: _Watch, t: Scalar) -> Flag | bool:
+        """Whether a step to `t` could reach a stop beyond which nothing is known yet."""
+        return False
+
+    def longest_step(self, watch: _Watch, t: Scalar) -> Number:
+        return NEVER
+
+
+class Lookout(AbstractLookout[Watch]):
+    """For the stops of a function, which must be sought."""
 
     finder: Finder
-    shifts: Float[Array, " paths"]  # from the function's time to the stepper's
+    shifts: Float[Array, " paths"]
     first: Watch
     spacing: Scalar
 
@@ -26,8 +58,10 @@ class Lookout(eqx.Module):
         times = watch.gap.stop + self.shifts
         return times[times.argmin()]  # `min` would share the derivative among equal ones
 
+    def timetable(self) -> PyTree:
+        return self.first, self.shifts, self.spacing
+
     def holds_up(self, watch: Watch, t: Scalar) -> Flag:
-        """Whether a step to `t` could reach a stop whose next gap is not known yet."""
         return jnp.any(watch.is_behind & (watch.gap.stop + self.shifts <= t))
 
     def longest_step(self, watch: Watch, t: Scalar) -> Scalar:
@@ -44,7 +78,6 @@ class Lookout(eqx.Module):
         return jnp.where(inside & (parts > 1), jnp.maximum(length / parts, 4 * blur), NEVER).min()
 
     def after_step(self, watch: Watch, reached: Flag) -> Watch:
-        """With the path that has the next stop moved on to its next gap, if that is `reached`."""
         path = (watch.gap.stop + self.shifts).argmin()
         chosen = reached & (np.arange(self.shifts.size) == path)
         if watch.ahead is not None:

@@ -26,6 +26,14 @@ _STEPS_KEPT = 512  # steps whose every value it keeps at once
 _STEPS_BETWEEN_WAITS = 256  # on an accelerator
 
 
+@jax.tree_util.register_static
+class Jumps:
+    """Marks the steps of a run with pulses, which need not begin where the last one ended."""
+
+
+JUMPS = Jumps()
+
+
 class Step(NamedTuple):
     """The solution across a step, on the stepper's clock. An idle or rejected one has no length."""
 
@@ -33,6 +41,7 @@ class Step(NamedTuple):
     length: Scalar
     states: tuple[Cubic, ...]  # as a user sees them
     dense: PyTree = None  # the stepper's own, from which it can give all its variables
+    may_jump: Jumps | None = None
 
 
 class AbstractStepper(eqx.Module, Generic[_State]):

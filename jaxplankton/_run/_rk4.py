@@ -2,8 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._lookout import gap_of
-from ._loop import Step, chunk_for_reverse_mode
+from ._loop import JUMPS, Step, chunk_for_reverse_mode
 from ._noise import Noise
 from ._plan import Plan
+from ._pulses import PulseLookout, acting
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
 from ._start import Start, begin
 from ._stops import NEVER, Gap, with_idle_steps
@@ -76,7 +77,12 @@ class RK4(AbstractIntegrator[RK4State]):
     @property
     def _slope_may_jump(self) -> bool:
         jumps = bool(self.mesh.lookouts) and self.flow.timings.rates.has(Kind.JUMP)
+        jumps = jumps or self._pulses is not None
         return jumps or not self.flow.constant_past or self.flow.kicks is not None
+
+    @property
+    def _pulses(self) -> PulseLookout | None:
+        return cast(PulseLookout | None, self.mesh.lookouts.get("pulses"))
 
     def _fraction(self, offset: Array, length: Array) -> Array:
         """How far through a step `offset` is; safe for a step of no length."""
@@ -92,8 +98,8 @@ class RK4(AbstractIntegrator[RK4State]):
         return self.dt
 
     def spacing(self) -> Number:
-        lookout = self.mesh.lookouts.get("rates")
-        return NEVER if lookout is None else lookout.spacing
+        lookouts = (x for name, x in self.mesh.lookouts.items() if name != "history")
+        return reduce(jnp.minimum, (x.spacing for x in lookouts), NEVER)
 
     def status(self, state: RK4State) -> Int[ArrayLike, ""]:
         outgrown = state.clock.outgrown
@@ -155,10 +161,23 @@ class RK4(AbstractIntegrator[RK4State]):
         ticked = ticked._replace(trusted_length=trusted_length)
         if clock.outgrown is not None:
             ticked = ticked._replace(outgrown=clock.outgrown | (running & self._forgets(state)))
-        memory = Memory(node, cubics.y if memory.ring else (), memory.ring, curvature)
         step = Step(clock.t, length, self.flow.plan.layout.read(cubics.y), _Dense(taken, cubics))
+        if self._pulses is not None:
+            node, ticked = self._past_pulse(node, clock, ticked)
+            step = step._replace(may_jump=JUMPS)
+        memory = Memory(node, cubics.y if memory.ring else (), memory.ring, curvature)
         state = RK4State(taken + moving, taken, ticked, memory)
         return self._store(state) if for_accelerator() else state, step
+
+    def _past_pulse(self, node: Node, before: Clock, after: Clock) -> tuple[Node, Clock]:
+        counts = before.watches["pulses"], after.watches["pulses"]
+        variables = self.flow.pulsed(acting(*counts), node.variables)
+        if node.residue is not None:  # which would outweigh what a harvest leaves
+            kept = jax.tree.map(jnp.equal, variables, node.variables)
+            node = node._replace(residue=jax.tree.map(jnp.multiply, kept, node.residue))
+        # The curvature from before a pulse or its echo is no guide after it.
+        trusted = jnp.where((counts[0] == counts[1]).all(), after.trusted_length, 0)
+        return node._replace(variables=variables), after._replace(trusted_length=trusted)
 
     def _forgets(self, state: RK4State) -> Flag:
         """Whether the ring no longer reaches back as far as the longest lag."""
@@ -168,21 +187,27 @@ class RK4(AbstractIntegrator[RK4State]):
         return (oldest > 0) & (row_of(state.clock.ring, oldest)[0] > needed)
 
     def recall(
-        self, state: RK4State, t: Scalar, side: ArrayLike = 0.0, *, stored: bool = True
+        self,
+        state: RK4State,
+        t: Scalar,
+        side: ArrayLike = 0.0,
+        epoch: Scalar | None = None,
+        *,
+        stored: bool = True,
     ) -> Components:
-        """The state at `t >= 0`, from the step that holds `t + side`.
+        """The state at `t >= 0`, from the step of this `epoch` that holds `t + side`.
 
         Unless the state is `stored`, the last step may not be in the ring yet.
         """
         clock, memory = state.clock, state.memory
         if not stored and self.mesh.lookouts:
             clock = clock._replace(ring=with_row(clock.ring, jnp.stack(clock.last), state.newest))
-        number = self.mesh.step_at(clock, state.taken, jnp.maximum(t + side, 0))
+        number = self.mesh.step_at(clock, state.taken, jnp.maximum(t + side, 0), epoch)
         cubics = tuple(Cubic(*row_of(ring, number)) for ring in memory.ring)
         rows = tuple(row_of(clock.ring, number)), cubics
         if not stored:
             rows = select(number == state.newest, (clock.last, memory.last), rows)
-        (start, length), cubics = rows
+        (start, length, *_), cubics = rows
         u = self._fraction(t - start, length)
         # Before the run, or ahead of it, the row is not the caller's to use; keep it finite.
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
@@ -195,7 +220,7 @@ class RK4(AbstractIntegrator[RK4State]):
     def sample(self, place: Place, state: RK4State, steps: Step) -> tuple[Flag, Variables]:
         t, number = place
         if number is None:
-            held, row = step_holding(t, steps, state.clock.t)
+            held, row = step_holding(t, steps, state.clock.t, self._pulses)
         else:
             row = number - steps.dense.number[0]
             held = (row >= 0) & (row < steps.start.size) & (number < state.taken)
@@ -220,9 +245,7 @@ class RK4(AbstractIntegrator[RK4State]):
         return Chunking(chunk, most, loose=bool(self.mesh.lookouts))
 
     def timetable(self) -> PyTree:
-        return self.mesh.nodes, [
-            (x.first, x.shifts, x.spacing) for x in self.mesh.lookouts.values()
-        ]
+        return self.mesh.nodes, [x.timetable() for x in self.mesh.lookouts.values()]
 
     def lead(self) -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
@@ -258,7 +281,7 @@ class RK4(AbstractIntegrator[RK4State]):
         """
         clock, memory, each, lag = state.clock, state.memory, jax.tree.map, self.flow.lags[index]
         now, early = clock.t, clock.breaks_passed <= self.mesh.nodes.history_ends[index]
-        stored = self.recall(state, t - lag, side)
+        stored = self.recall(state, t - lag, side, clock.epoch(index))
         old = select(early, self._history(clock, index, t - lag), stored)
         if not self.flow.plan.short_delays:
             return lambda _: old
@@ -270,6 +293,8 @@ class RK4(AbstractIntegrator[RK4State]):
             return tuple(x + ahead * (k + ahead * (c2 + ahead * c3)) for x, k, (c2, c3) in terms)
 
         inside = (t - lag >= now) & ~early
+        if self._pulses is not None:
+            inside &= clock.epoch(index) == clock.epoch()
         reached = predicted(jnp.where(inside, t - lag - now, 0))
         old = select(inside, reached, old)
         short = lag < length - self._rounding

@@ -13,6 +13,7 @@ from .._backend import quick_jit
 from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats
 from .._solve import root_between, with_slope
 from .._system import (
+    MOST_STOPS,
     AbstractKernel,
     Chain,
     Delayed,
@@ -25,6 +26,7 @@ from .._system import (
 from ._filling import filled_pools, integral_over_past
 from ._flow import Flow, Variables
 from ._plan import Plan
+from ._pulses import count_pulses
 from ._timings import timings_of
 from ._troughs import Positivity, as_held, positivity
 
@@ -101,6 +103,7 @@ def begin(
         (all_finite(y) & consistent, Status.INVALID_HISTORY),
         (in_history is None or ~in_history.found, Status.INVALID_HISTORY),
         (all_finite((t0, t1)) & (in_rates is None or ~in_rates.found), Status.INVALID_TIMES),
+        (not system.pulses or ~(count_pulses(system, t0, t1) > MOST_STOPS), Status.INVALID_TIMES),
     )
     held = as_held(y) if plan.floor else layout.hold(y)
     return flow, Start(Variables(held, tuple(pools), tuple(cohorts)), status, given_total)

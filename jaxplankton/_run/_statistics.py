@@ -103,6 +103,11 @@ class Statistics(AbstractObserver[Totals]):
             return jnp.where(counted, statistic.of_step(cubic, step.length), statistic.empty)
 
         parts = {x: tuple(part(_STATISTICS[x], c) for c in step.states) for x in self.names}
+        if step.may_jump is not None:  # The next step then does not show this one's end.
+            ends = tuple(Cubic(c.at(step.length, 1), *[0 * c.value] * 3) for c in step.states)
+            for name in filter(parts.__contains__, ("low", "high")):
+                at_end = tuple(part(_STATISTICS[name], c) for c in ends)
+                parts[name] = each(_STATISTICS[name].combine, parts[name], at_end)
         if _RESIDUE in record:  # Kahan's sum
             parts["integral"] = each(jnp.add, parts["integral"], record[_RESIDUE])
         totals = {x: each(_STATISTICS[x].combine, record[x], parts[x]) for x in self.names}

@@ -17,9 +17,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._backend import Kind, Reading, Timed, Timing, any_member, for_accelerator, on_sides
 from .._core import Flag, Number, Scalar, Tree, map_floats, select, with_value
+from .._system import MOST_STOPS, NEVER
 
-NEVER = 1e30
-MOST_STOPS = 2**24
 _TANGLED_LOOKS = 2048  # at a level that may turn round anywhere, over the whole search
 _BLIND_GAPS = 1024
 _TRIES_IN_A_PASS, _PASSES_IN_A_ROW = 2, 64  # of a search on an accelerator

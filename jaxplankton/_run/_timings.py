@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._backend import Timing, timing_of
+from .._backend import Kind, Timing, timing_of
 from .._core import Scalar
-from .._system import Components, Delayed, History, Layout, System, some_state
+from .._system import Components, Delayed, History, Layout, Listed, System, some_state
 from ._stops import NEVER, Finder, blind_spacing, finder_for
 
 
 class Timings(NamedTuple):
     rates: Timing
     history: Timing
+    pulses: Timing
 
 
 def _rates_at(system: System, t: Scalar, state: tuple[Components, list[Delayed]]) -> Components:
@@ -38,11 +39,13 @@ def rates_timing(system: System) -> Timing:
 
 @partial(jax.jit, static_argnums=2)
 def timings_of(system: System, history: History, layout: Layout) -> Timings:
-    in_rates = rates_timing(system)
+    in_rates, listed = rates_timing(system), [x for x in system.schedules if isinstance(x, Listed)]
+    count, most = len(system.pulses), sum(x.times.size for x in listed)
+    pulses = Timing((Kind.JUMP,) * count, recurs=len(listed) < count, most_stops=most)
     if history.is_smooth or history.is_constant(system):
-        return Timings(in_rates, Timing())
+        return Timings(in_rates, Timing(), pulses)
     given = partial(history_at, history, system, layout.positions(system))
-    return Timings(in_rates, timing_of(given, None))
+    return Timings(in_rates, timing_of(given, None), pulses)
 
 
 def finder_in_rates(

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core import AnyArray, Scalar, Status, Tree, namespace
+from .._core import AnyArray, Scalar, Status, Tree, namespace, select
 from .._system import Components, States, System
 
 _PROBES = 8
@@ -74,6 +74,17 @@ def as_true(held: Tree) -> Tree:
         return xp.where(deep, floor * xp.exp(2 * xp.where(u > 0, xp.arctan(u), u) - np.pi / 2), x)
 
     return jax.tree.map(read, held)
+
+
+def held_after(held: Array, seen: Array, changed: Array) -> Array:
+    """Once a pulse has `changed` what was `seen`. A deep state is scaled, unless it is refilled."""
+    floor = floor_of(held.dtype)
+    scaled = is_deep(held) & (changed > 0) & (changed < 1e6 * floor)
+    u, (new, old) = jnp.where(scaled, held, 0) / floor, select(scaled, (changed, seen), (1, 1))
+    angle = jnp.where(u > 0, jnp.arctan(u), u) + (jnp.log(new) - jnp.log(old)) / 2
+    deep = jnp.where(angle > 0, jnp.tan(angle), angle)
+    moved = floor * jnp.where(angle > np.pi / 4, jnp.exp(2 * angle - np.pi / 2), deep)
+    return jnp.where(scaled, moved, as_held(changed))
 
 
 def is_scarce(low: np.ndarray, high: np.ndarray, lost: float = 0.66) -> np.ndarray:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -156,7 +157,7 @@ class Timescales(NamedTuple):
     lags: Float[np.ndarray, "members lags"]
     means: Float[np.ndarray, "members gammas"]
     shapes: Float[np.ndarray, "members gammas"]
-    axes: frozenset[str]  # those that set the discrete delays
+    axes: frozenset[str]  # those that set the discrete delays, or the times of pulses
 
 
 @eqx.filter_jit
@@ -166,10 +167,11 @@ def _timescales(system: System, values: Tile) -> tuple[list[Array], frozenset[st
         parts = member.lags(), [x.mean for x in member.pooled], [x.shape for x in member.pooled]
         return [jnp.array(part, float) for part in parts]
 
-    def sets_a_lag(name: str) -> bool:
-        return depends_on_argument(lambda x: system.with_values({name: x}).lags())
+    def sets_a_time(name: str) -> bool:
+        member = partial(system.at, [name])
+        return depends_on_argument(lambda x: (member([x]).lags(), member([x]).schedules))
 
-    return jax.vmap(one, axis_size=_BLOCK)(values), frozenset(filter(sets_a_lag, values))
+    return jax.vmap(one, axis_size=_BLOCK)(values), frozenset(filter(sets_a_time, values))
 
 
 def timescales(system: System, grid: Grid) -> Timescales:

@@ -58,7 +58,7 @@ def groups(
     cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0)
     cruises &= settings.noise is None
     timings = timings_of(system, history, Layout(settings.points))
-    cruises &= not timings.history.has(Kind.FLANK)
+    cruises &= not (timings.history.has(Kind.FLANK) or system.pulses)
     if cruises.any() and timings.rates.has(Kind.FLANK):
         cruises &= ~have_stops(system, grid, t1, dt)
     brief = (scales.means / scales.shapes <= dt).any(1)

@@ -35,11 +35,17 @@ def _largest(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     return np.fmax.reduce(np.abs(values), axis, initial=0)
 
 
-def _features(crossings: Crossings, ranges: Float[np.ndarray, "members states"]) -> _Features:
+def _features(
+    crossings: Crossings, ranges: Float[np.ndarray, "members states"], forcing: np.ndarray | None
+) -> _Features:
     """What must come back for a pass to repeat, each on its own scale."""
     rows = np.concatenate([np.asarray(crossings.slopes).T[None], np.asarray(crossings.ys).T])
     rows = np.ascontiguousarray(rows)
-    return rows / np.vstack([_largest(rows[0], 0), ranges.T])[:, None]
+    rows = rows / np.vstack([_largest(rows[0], 0), ranges.T])[:, None]
+    if forcing is None:
+        return rows
+    angles = 2 * np.pi * np.asarray(crossings.ts).T / forcing
+    return np.concatenate([rows, [np.cos(angles) / 2, np.sin(angles) / 2]])
 
 
 def _repeats(
@@ -68,11 +74,14 @@ def _repeats(
     return same, np.where(count >= loops, late, np.inf), shrinking | creeping
 
 
-def _cycles(crossings: Crossings, ranges: np.ndarray, t1: float) -> Verdict:
+def _cycles(
+    crossings: Crossings, ranges: np.ndarray, forcing: np.ndarray | None, t1: float
+) -> Verdict:
+    """Under a `forcing` of known period, a cycle is named by how many of those it takes."""
     # The first rows are empty in all members unless the window holds many cycles.
     filled = max(np.isfinite(crossings.ts).sum(1).max(initial=0), 2)
     crossings = jax.tree.map(lambda x: x[:, -filled:], crossings)
-    times, features = np.asarray(crossings.ts), _features(crossings, ranges)
+    times, features = np.asarray(crossings.ts), _features(crossings, ranges, forcing)
     regime, period = np.full(len(times), NOT_SETTLED), np.full(len(times), np.nan)
     nearest, converging = np.full(len(times), np.inf), np.zeros(len(times), bool)
     # An oscillation that has stopped reaching the section is dying away.
@@ -84,8 +93,12 @@ def _cycles(crossings: Crossings, ranges: np.ndarray, t1: float) -> Verdict:
             break
         same, miss, approaching = _repeats(features.take(rows, -1), loops, nearest[rows])
         found = rows[same]
-        regime[found] = len(REGIMES) + loops - 1
         period[found] = times[found, -1] - times[found, -1 - loops]
+        laps = loops
+        if forcing is not None:
+            laps = np.maximum(np.round(period[found] / forcing[found]), 1).astype(int)
+            period[found] = laps * forcing[found]
+        regime[found] = np.where(laps <= LONGEST_CYCLE, len(REGIMES) + laps - 1, IRREGULAR)
         undecided[found] = False
         # Few returns may look orderly by chance.
         closer = (miss < 0.5 * nearest[rows]) & (count[rows] >= 4 * loops)
@@ -115,11 +128,14 @@ def classify(
         moving = ~(still | vanished).all(1)
         spans = high[moving, :, 1:, 0].max(-1) - low[moving, :, 1:, 0].min(-1)
         spans = np.where((still | vanished)[moving], np.inf, spans)
-        crossings = jax.tree.map(lambda x: x[moving], evidence.crossings)
-        regime[moving], period[moving] = _cycles(crossings, spans, settings.t1)
+        known = evidence.crossings, evidence.forcing_period
+        crossings, forcing = jax.tree.map(lambda x: x[moving], known)
+        regime[moving], period[moving] = _cycles(crossings, spans, forcing, settings.t1)
     regime[moving & evidence.missed] = NOT_SETTLED
     # A state that comes back in every cycle is in a trough, not extinct.
     stays_gone = (size[..., 1:].max(-1) <= _GONE * most) | ~moving[:, None]
+    if evidence.forcing_period is not None:  # which keeps the other states moving
+        stays_gone |= (period <= (settings.t1 - settings.transient) / 4)[:, None]
     regime[(extinct & stays_gone).any(1)] = EXTINCT
     regime[~ok] = FAILED
     period[regime < len(REGIMES)] = np.nan

@@ -29,14 +29,16 @@ from .._run import (
     Noise,
     Plan,
     Trials,
+    check_period,
     check_steps,
     check_window,
     for_noise,
     for_statistics,
     has_stiff_pools,
+    strobe_phase,
     suits_diffrax,
 )
-from .._system import History, Layout, NoiseLike, System, check_times
+from .._system import History, Layout, NoiseLike, System, check_times, has_period
 from ._grid import Grid, timescales
 from ._tile import Program, Times
 
@@ -69,6 +71,11 @@ class Options(NamedTuple):
 class _Section(NamedTuple):
     state: str | None  # None for the liveliest
     level: float | str  # or "mean" or "maxima"
+
+    @property
+    def is_stroboscopic(self) -> bool:
+        """The level is then a time within the period of the forcing."""
+        return self.state is None and not isinstance(self.level, str)
 
 
 class Settings(NamedTuple):
@@ -127,6 +134,7 @@ class Settings(NamedTuple):
             section_state=None if state is None else system.states.index(state),
             at_maxima=level == "maxima",
             has_seeds=grid.has_seeds,
+            stroboscopic=self.section.is_stroboscopic,
         )
 
 
@@ -146,6 +154,8 @@ def _as_dtype(dtype: DTypeLike | None) -> str:
 
 
 def _as_section(system: System, section: SectionLike | None) -> _Section:
+    if (phase := strobe_phase(system, section)) is not None:
+        return _Section(None, float(phase))
     if section is None:
         return _Section(None, "mean")
     if not (isinstance(section, str) or (isinstance(section, Mapping) and len(section) == 1)):
@@ -169,6 +179,8 @@ def make_settings(system: System, history: History, grid: Grid, options: Options
     check_window(transient, t1)
     check_positive(rtol=rtol)
     check_times(system, 0.0, t1)
+    for number in np.unique(grid.spread(_PILOTS)) if passes and has_period(system) else ():
+        check_period(grid.member(system, history, number)[0])
     adaptive = suits_diffrax(system, dt, solver, limits, noisy=noise is not None)
     if adaptive and solver is None:
         scales = timescales(system, grid)

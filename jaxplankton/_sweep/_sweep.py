@@ -119,7 +119,8 @@ def sweep(
         stats: any of "min", "max", "mean", "final", "period" and "regime". The default is all but
             "final", and fewer run faster.
         section: where a cycle's loops are counted: `{"x": level}`, `{"x": "mean"}`, or `"x"` for
-            the maxima of x. The default is the mean of the state that swings most.
+            the maxima of x. The default is the mean of the state that swings most. Under a forcing
+            that repeats it is `{"t": 0}`, which looks once in each period, at that time.
         points, solver, rtol, atol: as for `simulate`. A chosen `dt` aims at an rtol of 1e-4.
         dtype: "float32" or "float64".
         checkpoint: a folder for finished work, from which the same call resumes.
@@ -152,7 +153,7 @@ def orbit_diagram(
     grid: GridLike,
     *,
     t1: float,
-    section: SectionLike,
+    section: SectionLike | None = None,
     crossings: int = 64,
     history: HistoryLike | None = None,
     transient: float | None = None,

@@ -19,6 +19,7 @@ from .._run import (
     AbstractObserver,
     AbstractStepper,
     Crossings,
+    Cruise,
     Depths,
     FixedStep,
     Opening,
@@ -29,6 +30,7 @@ from .._run import (
     Standing,
     Start,
     Statistics,
+    Strobe,
     Totals,
     Variables,
     as_true,
@@ -53,7 +55,7 @@ class Times(NamedTuple):
     transient: Scalar
     edges: Float[Array, " edges"]
     level_after: Scalar  # the stretch after which the section is placed
-    level: Scalar | None  # of the section; None for the mean of that stretch
+    level: Scalar | None  # of the section, or its phase; None for the mean of that stretch
 
 
 @jax.tree_util.register_static
@@ -69,6 +71,7 @@ class Program:
     section_state: int | None  # None for the liveliest
     at_maxima: bool
     has_seeds: bool
+    stroboscopic: bool
     instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero lags
 
 
@@ -81,6 +84,7 @@ class CycleEvidence(NamedTuple):
     high: Float[AnyArray, "members states stretches *space"]
     crossings: Crossings
     missed: Bool[AnyArray, " members"]
+    forcing_period: Float[AnyArray, " members"] | None
 
 
 class Summary(NamedTuple):
@@ -112,6 +116,7 @@ def _record_cycles(
     times: Times,
     program: Program,
     in_step: bool,
+    strobe: Strobe | None,
 ) -> tuple[Standing, Totals, Recent]:
     """Where the run ends, the totals of each stretch, and the crossings.
 
@@ -124,23 +129,25 @@ def _record_cycles(
         _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
     )
 
+    # An adaptive solver may pass a whole period of the forcing in one step.
+    chunk = _SHORT_CHUNK if strobe is None or isinstance(stepper, RK4 | Cruise) else 1
+
     def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
         (state, records), so_far, recent, section = carried
         observers = *watchers, local, RecentCrossings(section, program.crossings)
         standing, until = Standing(state, (*records, so_far, recent)), edges[number + 1]
-        state, (*records, totals, recent) = run(
-            stepper, standing, until, observers, chunk=_SHORT_CHUNK
-        )
+        state, (*records, totals, recent) = run(stepper, standing, until, observers, chunk=chunk)
         own = totals if in_step else jax.tree.map(lambda x: x[number], totals)
-        placed = _section(own, until - edges[number], times, program)
-        section = select(number == times.level_after, placed, section)
+        if strobe is None:
+            placed = _section(own, until - edges[number], times, program)
+            section = select(number == times.level_after, placed, section)
         so_far = local.init(initial) if in_step else totals
         return (Standing(state, tuple(records)), so_far, recent, section), own
 
     # With no weights the height is never below zero, so nothing crosses this.
     unplaced = Plane((zero,) * len(initial.y), None if program.at_maxima else zero)
     recent = RecentCrossings(unplaced, program.crossings).init(initial)
-    start = standing, local.init(initial), recent, unplaced
+    start = standing, local.init(initial), recent, strobe or unplaced
     (standing, _, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
     return standing, stretches, recent
 
@@ -170,8 +177,13 @@ def _run_member(
     standing = Standing(standing.state, (*standing.records, window.init(initial)))
     true, cycle, found = as_true if plan.floor else lambda x: x, None, {}
     if program.crossings:
+        period = integrator.flow.system.period
+        period = None if period is None else period.astype(plan.dtype)
+        strobe = (
+            Strobe(cast(Array, period), cast(Array, times.level)) if program.stroboscopic else None
+        )
         recorded = _record_cycles(
-            stepper, standing, [depths, window], times, program, lead is not None
+            stepper, standing, [depths, window], times, program, lead is not None, strobe
         )
         standing, stretches, recent = recorded
         low, high, integral = (jnp.stack(stretches[x]) for x in ("low", "high", "integral"))
@@ -179,7 +191,7 @@ def _run_member(
         found |= {"integral": integral[:, 1:].sum(1)} if "integral" in program.statistics else {}
         crossings = recent.in_order()
         crossings, first = crossings._replace(ys=true(crossings.ys)), true(_seen(initial, program))
-        cycle = CycleEvidence(first, true(low), true(high), crossings, recent.missed)
+        cycle = CycleEvidence(first, true(low), true(high), crossings, recent.missed, period)
     else:
         standing = run(stepper, standing, t1, [depths, window], chunk=chunk)
 

@@ -12,9 +12,10 @@ from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spre
 from ._history import History, as_history, default_history
 from ._kernels import AbstractKernel
 from ._layout import Layout
-from ._lower import known_values, lower, lower_autonomous
+from ._lower import has_period, is_forced, known_values, lower, lower_autonomous, lower_repeating
 from ._noise import Levels, NoiseLike, is_signed, noise_levels, noisy_states, shaking
 from ._packing import Family, Packed, Packing, pack, packing_of
 from ._records import check_history, check_times, overrun_in_history, overrun_in_rates, some_state
+from ._schedules import MOST_STOPS, NEVER, Listed, Regular, Schedule
 from ._switches import Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
 from ._system import Inflows, States, System

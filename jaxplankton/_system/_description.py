@@ -13,10 +13,16 @@ from .._core import InputError
 from .._model import Model, with_values
 
 
+def _optional(module: Any) -> set[str]:
+    """The fields that are left out where they are None, as in files from before they existed."""
+    return {field.name for field in dataclasses.fields(module) if field.metadata.get("optional")}
+
+
 def describe(value: object) -> Any:
     """JSON-ready data for a model and all it holds. A function is known by its name alone."""
     if isinstance(value, eqx.Module):
         fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        fields = {k: x for k, x in fields.items() if x is not None or k not in _optional(value)}
         return {"class": type(value).__name__, "module": type(value).__module__, "fields": fields}
     if isinstance(value, dict):
         return {str(key): describe(item) for key, item in value.items()}
@@ -39,7 +45,7 @@ def _find_class(stored: dict[str, Any], base: type, offered: Any) -> type:
     name, fields = stored["class"], set(stored["fields"])
 
     def has_the_fields(cls: type) -> bool:
-        return fields == {field.name for field in dataclasses.fields(cls)}
+        return fields | _optional(cls) == {field.name for field in dataclasses.fields(cls)}
 
     if offered is not None:
         cls = offered if isinstance(offered, type) else type(offered)
@@ -89,7 +95,7 @@ def _module(stored: dict[str, Any], base: type, offered: Any) -> Any:
     cls = _find_class(stored, base, offered)
     module = object.__new__(cls)
     for field in dataclasses.fields(cls):
-        described = stored["fields"][field.name]
+        described = stored["fields"].get(field.name)
         offer = getattr(offered, field.name, None) if isinstance(offered, cls) else None
         # A function that is the field's default is known without being offered.
         is_default = described == {"function": getattr(field.default, "__qualname__", None)}

@@ -32,7 +32,7 @@ class Fingerprint(NamedTuple):
     rates: Float[Array, "probes states"]
     means: Float[Array, "probes delays"]
     transforms: Float[Array, "probes delays"]
-    declarations: Float[Array, "probes numbers"]  # of space, and of a conserved total
+    declarations: Float[Array, "probes numbers"]  # of space, a conserved total, and any pulses
 
 
 @jax.jit
@@ -43,6 +43,8 @@ def fingerprint(system: System, probes: Probes) -> Fingerprint:
         past = [g * (1 + i * stagger) for i, g in enumerate(member.inflows(before))]
         law = member.model.conserved()
         declared = [member.diffusivities, member.length, law and law._replace(balance=None)]
+        for i, schedule in enumerate(member.schedules):
+            declared += [schedule, member.jump(i, tuple(now))]
         rates, declarations = member.field(t, now, past, as_written=True), jax.tree.leaves(declared)
         transforms = jnp.array(
             [kernel.laplace(jnp.array(0.01)) for kernel in member.kernels], float

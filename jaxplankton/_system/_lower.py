@@ -1,5 +1,7 @@
 """`lower`: from a model to a system, with every fault that can be seen before any work."""
 
+from collections.abc import Generator
+from contextlib import contextmanager
 from functools import lru_cache
 
 import jax
@@ -7,8 +9,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import concrete, concrete_tree
+from .._backend import concrete, concrete_tree, quick_jit
 from .._core import (
+    Flag,
     InputError,
     JaxplanktonError,
     Tree,
@@ -40,18 +43,27 @@ def _check_structure(system: System) -> None:
     spread = model.diffusivities()
     if spread is not None and len(spread) != count:
         raise InputError(f"{name}.diffusivities must return {count} numbers, one for each state.")
-    try:
+    given = f"{count} states and {len(delays)} delays"
+    with _explained(f"{name}.rhs", given):
         system.steady_field(jnp.ones(count), jnp.zeros(()))
+    for index in range(len(system.pulses)):
+        with _explained(f"The change of pulse {index} of {name}", f"{count} states"):
+            system.jump(index, tuple(jnp.ones(count)))
+
+
+@contextmanager
+def _explained(function: str, given: str) -> Generator[None]:
+    try:
+        yield
     except JaxplanktonError:
         raise
     except jax.errors.ConcretizationTypeError as error:
         raise InputError(
-            f"{name}.rhs needs the value of a traced number. Use jax.numpy in place of math, "
+            f"{function} needs the value of a traced number. Use jax.numpy in place of math, "
             "jnp.where in place of `if`, and jpk.minimum in place of `min`."
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
-        given = f"{count} states and {len(delays)} delays"
-        raise InputError(f"{name}.rhs failed on {given}: {error}") from error
+        raise InputError(f"{function} failed on {given}: {error}") from error
 
 
 # Wrapped in jit only so that the check is traced once for each kind of model.
@@ -82,24 +94,69 @@ def lower(model: Model) -> System:
                 require(shape > 0, f"{where} needs a positive shape, but has {shape:g}.")
         for value in system.diffusivities or ():
             require(value >= 0, f"A diffusivity of {system.name} is negative.")
+    if system.pulses and (known := concrete_tree(system)) is not None:
+        _check_pulses(known)
     return system
+
+
+@quick_jit()
+def _pulse_checks(system: System) -> tuple[list[Flag], Flag | bool]:
+    return [x.is_valid() for x in system.schedules], system.pulses_keep_total()
+
+
+def _check_pulses(system: System) -> None:
+    timely, keep_total = _pulse_checks(system)
+    for index, valid in enumerate(timely):
+        where = f"Pulse {index} of {system.name}"
+        require(valid, f"{where} needs finite times, and a positive interval.")
+    require(
+        keep_total,
+        f"A pulse of {system.name} changes its conserved total. Return what it takes to another "
+        "state, or leave out `conserved`.",
+    )
 
 
 @lru_cache(maxsize=256)
-def _is_forced(packing: Packing) -> bool:
-    return packing.abstractly(System.is_forced)
+def _forcing_of(packing: Packing) -> tuple[bool, bool]:
+    return packing.abstractly(lambda system: (system.is_forced(), system.period is not None))
+
+
+def is_forced(system: System) -> bool:
+    return _forcing_of(packing_of(system))[0]
+
+
+def has_period(system: System) -> bool:
+    """Whether it is forced, and the forcing is said to repeat."""
+    return _forcing_of(packing_of(system))[1]
 
 
 def lower_autonomous(model: Model, doing: str) -> System:
-    """`lower`, for the analysis of equilibria and cycles."""
+    """`lower`, for the analysis of equilibria."""
     require_64_bits(doing)
     system = lower(model)
-    if _is_forced(packing_of(system)):
+    if is_forced(system):
         raise InputError(
-            f"{doing} needs a model that does not depend on time, but {system.name}.rhs uses t, "
-            "so it has no steady states. Hold the forcing at a constant value, or simulate."
+            f"{doing} needs a model that does not depend on time, but {_forcing(system)}, so it "
+            "has no steady states. Hold the forcing at a constant value, or simulate. If it "
+            "repeats, declare forcing_period(), and `orbit` and `bifurcations` find its cycles."
         )
     return system
+
+
+def lower_repeating(model: Model, doing: str) -> System:
+    """`lower`, for the analysis of cycles: free ones, or those of a forcing that repeats."""
+    require_64_bits(doing)
+    system = lower(model)
+    if is_forced(system) and not has_period(system):
+        raise InputError(
+            f"{doing} needs a model that does not depend on time, or whose forcing repeats, but "
+            f"{_forcing(system)}. Give it a method forcing_period(self) that returns the period."
+        )
+    return system
+
+
+def _forcing(system: System) -> str:
+    return f"{system.name} has pulses" if system.pulses else f"{system.name}.rhs uses t"
 
 
 def known_values(tree: Tree, doing: str, instead: str) -> Tree:

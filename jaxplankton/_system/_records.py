@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend import concrete_tree, on_host, replace_marked
-from .._core import AnyArray, InputError, Scalar, all_of
+from .._core import AnyArray, InputError, Scalar, all_of, require
 from .._model import Readout
 from ._components import Components, quantity
 from ._history import History
 from ._layout import Layout
+from ._schedules import MOST_STOPS
 from ._system import System
 
 # Of a stretch of time. The ends would do, were every driver read at t less a lag.
@@ -70,10 +71,15 @@ def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> Overrun | None:
 
 
 def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
-    """Refuse a run that a driver does not cover, if the values are known."""
+    """Refuse a run beyond a driver's record or with too many pulses, if the values are known."""
     if (known := concrete_tree(system)) is None:
         return
     with on_host():
+        for schedule in known.schedules:
+            count = int(
+                schedule.count_before(jnp.asarray(t1)) - schedule.count_before(jnp.asarray(t0))
+            )
+            require(count <= MOST_STOPS, f"The run has more pulses than the limit of {MOST_STOPS}.")
         found = jax.device_get(
             overrun_in_rates(known, np.asarray(t0, float), np.asarray(t1, float))
         )

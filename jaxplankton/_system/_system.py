@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +28,12 @@ from .._model import (
     Cohort,
     Conserved,
     Model,
+    Pulse,
+    as_float,
     check_value,
     derivation_of,
     domain_of,
+    hook_of,
     is_in_domain,
     parameters,
     with_derivatives_joined,
@@ -38,6 +42,7 @@ from .._model import (
 from ._chain import Chain, ChainSize, ChainSizes
 from ._components import Components, Delayed, as_components, as_vector, call_on_components, quantity
 from ._kernels import AbstractKernel, PooledKernel, SharpKernel, lower_kernel
+from ._schedules import Regular, Schedule, schedule_of
 from ._switches import Switches, list_switches
 
 States = Float[Array, " states"]
@@ -68,6 +73,7 @@ class System:
         y, model = jnp.ones(self.size), self.model
         self.field(0.0, y, self.inflows(y), as_written=True)
         _ = model.default_history(), self.state_bounds(), self.balance, self.cohorts
+        _ = [self.jump(i, tuple(y)) for i in range(len(self.pulses))], self.period
 
     def _kept(self, name: str, make: Callable[[], Tree]) -> Tree:
         """Making modules is much of the time of a short eager run."""
@@ -134,6 +140,7 @@ class System:
         checks = [is_in_domain(self.model, *item) for item in self.parameters.items()]
         for kernel in self.kernels:
             checks += [jnp.isfinite(kernel.mean), kernel.mean >= 0, kernel.shape > 0]
+        checks += [*(x.is_valid() for x in self.schedules), self.pulses_keep_total()]
         return all_of([*checks, *(value >= 0 for value in self.diffusivities or ())])
 
     def state_bounds(self) -> list[tuple[Number, Number]]:
@@ -223,11 +230,14 @@ class System:
     def _rates_as_written(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
         rhs = partial(self.model.rhs, cast(Array, t))
         result = call_on_components(lambda y, *past: rhs(y, past), y, *past)
+        return self._as_state(result, y, f"{self.name}.rhs")
+
+    def _as_state(self, result: Any, y: Components, source: str) -> Components:
         values = () if result is None else as_components(result, y[0].dtype)
         if not isinstance(values, tuple) or len(values) != len(y) or any(x.ndim for x in values):
             shapes = [x.shape for x in values] if isinstance(values, tuple) else "a bare number"
             raise InputError(
-                f"{self.name}.rhs must return a tuple of {len(y)} numbers, one for each of "
+                f"{source} must return a tuple of {len(y)} numbers, one for each of "
                 f"the states {self.states}, but returned {shapes or result}."
             )
         return values
@@ -264,8 +274,36 @@ class System:
 
     # Time and space.
 
-    def is_forced(self) -> bool:
+    def reads_time(self) -> bool:
         return depends_on_argument(lambda t: self.steady_field(jnp.ones(self.size), t))
+
+    def is_forced(self) -> bool:
+        return bool(self.pulses) or self.reads_time()
+
+    @property
+    def pulses(self) -> Sequence[Pulse]:
+        return self._kept("_pulses", lambda: _pulses_of(self.model))
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        return list(map(schedule_of, self.pulses))
+
+    def jump(self, index: int, y: Components) -> Components:
+        """The state just after the pulse of this number."""
+        change, source = self.pulses[index].change, f"The change of pulse {index} of {self.name}"
+        return mended(lambda: self._as_state(call_on_components(change, y), y, source))
+
+    @property
+    def period(self) -> Scalar | None:
+        """Of the forcing; None if there is none, or it is not known to repeat.
+
+        Where a single regular pulse is all the forcing, it need not be declared.
+        """
+        if (hook := hook_of(self.model, "forcing_period")) is not None:
+            declared = hook()
+            return None if declared is None or not self.is_forced() else as_float(declared)
+        alone = self.schedules[0] if len(self.pulses) == 1 else None
+        return alone.every if isinstance(alone, Regular) and not self.reads_time() else None
 
     @property
     def diffusivities(self) -> Sequence[Number] | None:
@@ -302,10 +340,38 @@ class System:
         pairs = zip([y, *in_transit], [weights, *shares], strict=True)
         return cast(Array, sum(jnp.sum(amounts * share, -1) for amounts, share in pairs))
 
+    def pulses_keep_total(self) -> Flag | bool:
+        """As far as some probes show."""
+        if self.balance is None or not self.pulses:
+            return True
+        weights, kept = self.shares()[0], []
+        probes = self.total * 10 ** np.random.default_rng(0).uniform(-3, 0, (8, self.size))
+        for i in range(len(self.pulses)):
+            after = jax.vmap(lambda y, i=i: jnp.stack(self.jump(i, tuple(y))))(probes)
+            allowed = 100 * jnp.finfo(after.dtype).eps * (jnp.abs(weights * probes).sum(1))
+            kept.append(~(jnp.abs((weights * (after - probes)).sum(1)) > allowed).any())
+        return all_of(kept)
+
     def steady_total(self, y: States, inflows: Inflows | None = None) -> Scalar:
         """The total after the state has stood at `y` for ever."""
         pairs = zip(self.kernels, inflows or self.inflows(y), strict=True)
         return self.total_in(y, [kernel.mean * g for kernel, g in pairs])
+
+
+def _pulses_of(model: Model) -> tuple[Pulse, ...]:
+    hook = hook_of(model, "pulses")
+    given = None if hook is None else hook()
+    if isinstance(given, Pulse):
+        return (given,)
+    if isinstance(given, tuple | list) and all(isinstance(x, Pulse) for x in given):
+        return tuple(given)
+    # A method of this name that returns numbers is the model's own affair.
+    if all(map(eqx.is_array_like, jax.tree.leaves(given, lambda x: isinstance(x, Pulse)))):
+        return ()
+    raise InputError(
+        f"{type(model).__name__}.pulses must return a tuple of Pulse, such as "
+        "(jpk.Pulse(lambda y: (0.5 * y[0],), every=7),)."
+    )
 
 
 # Jitted, so that the stages of a step share one trace.

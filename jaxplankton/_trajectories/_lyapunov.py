@@ -93,7 +93,7 @@ def _sizes(memory: Memory) -> Memory:
 def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
     """The inner product: the present, and the mean over as much of the past as is read."""
     weights = jax.tree.map(lambda x: jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0), sizes)
-    start, length = clock.ring.T
+    start, length = clock.ring.T[:2]
     # The last step is left out, since it may not be in the ring yet.
     read = (start + length >= clock.t - reach) & (start + 1.5 * length < clock.t)
     share = jnp.where(read, length / reach, 0)

@@ -36,7 +36,10 @@ from .._run import (
     LevelSet,
     Limits,
     Plane,
+    Strobe,
     as_true,
+    check_period,
+    strobe_phase,
     unless_sunk,
 )
 from .._system import HistoryLike, Model, States, System, lower, quantity
@@ -79,7 +82,10 @@ class Section(Result, eqx.Module):
         return f"Section with {int(self.count)} crossings in {', '.join(self.states)}"
 
 
-def _as_surface(system: System, section: _SectionLike) -> AbstractSurface:
+def _as_surface(system: System, section: _SectionLike | None) -> AbstractSurface:
+    if (phase := strobe_phase(system, section)) is not None:
+        check_period(system)
+        return Strobe(cast(Array, system.period), as_floats(phase))
     if callable(section):
 
         def trial() -> object:
@@ -127,7 +133,7 @@ def _crossings(
 def poincare(
     model: Model,
     history: HistoryLike | None,
-    section: _SectionLike,
+    section: _SectionLike | None = None,
     *,
     t1: float,
     transient: float = 0.0,
@@ -144,7 +150,8 @@ def poincare(
     Args:
         history, max_delay, max_shape: as for `simulate`.
         section: `{"x": level}`; a function of the state that is zero on the section; or a state's
-            name, for its maxima.
+            name, for its maxima. Under a forcing that repeats, `{"t": time}` looks once in each
+            period, and the default is `{"t": 0}`. A pulse is no crossing.
         direction: 1 for upward crossings (or maxima), -1 for downward ones (or minima), 0 for both.
         max_crossings: stop after so many. The default is all of them, or 1024 under a transform.
         dt: the fixed step. Left out, trial runs choose it, under `jit` and `vmap` too.
@@ -154,6 +161,7 @@ def poincare(
     require(direction in (-1, 0, 1), f"direction must be 1, -1 or 0, not {direction!r}.")
     system = lower(model)
     surface = _as_surface(system, section)
+    direction = 1 if isinstance(surface, Strobe) else direction
     job = long_run(system, history, t1, transient, dt, Limits(max_delay, max_shape), _CHUNK)
     eager, width = is_eager((job, surface)), 1 + system.size * (1 + len(system.kernels))
     while True:

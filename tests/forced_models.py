@@ -1,0 +1,111 @@
+"""Seasonal and pulsed models, and a solver for them that shares nothing with the library."""
+
+import bisect
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import jaxplankton as jpk
+
+
+class Seasonal(jpk.Model):
+    """`seasonal` of the reference values."""
+
+    b: float = 1.2
+    K: float = 0.45
+    c: float = 0.8
+    a: float = 0.25
+    e: float = 0.6
+    d: float = 0.2
+    tau: float = 1.5
+    eps: float = 0.5
+    T: float = 12.0
+    states = ("x", "y")
+
+    def delays(self):
+        return (jpk.Discrete(self.tau),)
+
+    def forcing_period(self):
+        return self.T
+
+    def capacity(self, t):
+        return self.K * (1 + self.eps * jnp.sin(2 * jnp.pi * t / self.T))
+
+    def rhs(self, t, y, past):
+        (x, z), (X, Z) = y, past[0]
+        return (
+            self.b * x * (1 - x / self.capacity(t)) - self.c * x * z / (self.a + x),
+            self.e * self.c * X * Z / (self.a + X) - self.d * z,
+        )
+
+
+class Diluted(jpk.Model):
+    r: float = 0.8
+    K: float = 2.0
+    f: float = 0.2
+    T: float = 3.0
+    states = ("x",)
+
+    def pulses(self):
+        return (jpk.Pulse(lambda y: (self.f * y[0],), every=self.T),)
+
+    def rhs(self, t, y, past):
+        return (self.r * y[0] * (1 - y[0] / self.K),)
+
+    def before_pulse(self):
+        growth = jnp.exp(self.r * self.T)
+        return self.K * (self.f * growth - 1) / (self.f * (growth - 1))
+
+    def multiplier(self):
+        return 1 / (self.f * jnp.exp(self.r * self.T))
+
+
+class Harvested(Seasonal):
+    """Grazers are caught once a year, and algae added at another time."""
+
+    left: float = 0.6
+    when: float = 4.0
+    dose: float = 0.05
+
+    def pulses(self):
+        return (
+            jpk.Pulse(lambda y: (y[0], self.left * y[1]), every=self.T, first=self.when),
+            jpk.Pulse(lambda y: (y[0] + self.dose, y[1]), every=self.T),
+        )
+
+
+def by_steps(model, history, t1, stops=(), t0=0.0):
+    """The method of steps, for a model with one discrete delay or none. It returns the solution
+    as a function of time, continuous from the left. `stops` are the times at which rhs switches."""
+    rhs = jax.jit(lambda t, y, old: jnp.array(model.rhs(t, y, [old])))
+    lag = float(model.delays()[0].tau) if model.delays() else np.inf
+    pulses = [
+        (float(t), pulse.change)
+        for pulse in getattr(model, "pulses", tuple)()
+        for t in (np.arange(pulse.first, t1, pulse.every) if pulse.at is None else pulse.at)
+        if t0 <= t < t1
+    ]
+    echoes = lag * np.arange(1, 5) if lag < np.inf else []
+    kinks = [t + x for t in (t0, *stops, *dict(pulses)) for x in (0, *echoes)]
+    nodes = np.unique(np.round([*kinks, *np.arange(t0, t1, min(lag, t1 - t0)), t1], 11))
+    ends, parts, y = [], [], np.array(history(t0), float)
+
+    def at(t):
+        if t <= t0:
+            return np.array(history(t), float)
+        return parts[min(bisect.bisect_left(ends, t - 1e-12), len(ends) - 1)](t)
+
+    for a, b in itertools.pairwise(nodes[(nodes >= t0 - 1e-11) & (nodes <= t1 + 1e-11)]):
+        for change in (change for t, change in pulses if abs(t - a) < 1e-10):
+            y = np.array(change(y), float)
+
+        def slope(t, y, a=a, b=b):
+            t = min(max(t, a + 2e-11), b - 2e-11)
+            return np.asarray(rhs(t, y, at(t - lag) if lag < np.inf else y))
+
+        part = solve_ivp(slope, (a, b), y, "DOP853", dense_output=True, rtol=1e-11, atol=1e-300)
+        ends, parts, y = [*ends, b], [*parts, part.sol], part.y[:, -1]
+    return at
