@@ -33,7 +33,15 @@ from .._core import (
 )
 from .._solve import Landing, Passage, Strides, blend, carry, determinant, implicit, newton
 from .._stability import steady, within_bounds
-from .._system import Model, Switches, System, limit_columns, limitation_of, packing_of
+from .._system import (
+    Model,
+    Switches,
+    System,
+    limit_columns,
+    limitation_of,
+    lower_autonomous,
+    packing_of,
+)
 from ._conditions import (
     Conditions,
     PointVector,
@@ -122,9 +130,9 @@ class Point(Result, eqx.Module):
         kind = f"{self.kind} ({self.detail})" if self.detail else self.kind
         return f"Point({kind} at {assignments({**self.values, **dict(shown)})}; {state})"
 
-    def _threshold(self, system: System) -> tuple[dict[str, Array], Int[Array, ""]]:
-        """The parameter values for this system, by name, and the status; see `threshold`."""
-        _, values, status = relocate(system, self)
+    def _threshold(self, model: Model) -> tuple[dict[str, Array], Int[Array, ""]]:
+        """The parameter values for this model, by name, and the status; see `threshold`."""
+        _, values, status = relocate(lower_autonomous(model, "Locating a point"), self)
         return values, status
 
     def _with_derivatives(self, system: System) -> "Point":

@@ -17,7 +17,7 @@ from .._core import (
     require,
     unknown_name,
 )
-from .._system import Model, System, known_values, lower_autonomous
+from .._system import Model, System, known_values
 
 
 @runtime_checkable
@@ -30,7 +30,7 @@ class Locatable(Protocol):
     @property
     def parameter(self) -> str: ...
 
-    def _threshold(self, system: System) -> tuple[dict[str, Array], Int[Array, ""]]:
+    def _threshold(self, model: Model) -> tuple[dict[str, Array], Int[Array, ""]]:
         """The differentiable parameter values by name, NaN on failure, and the status."""
         ...
 
@@ -52,7 +52,7 @@ def threshold(
             "threshold(model, point) needs one of the `.points` of `bifurcations`, `curve` or "
             f"`orbit_branch`, but got {type(point).__name__}."
         )
-    values, status = point._threshold(lower_autonomous(model, "Locating a point"))
+    values, status = point._threshold(model)
     name = point.parameter if parameter is None else parameter
     if name not in values:
         raise unknown_name("parameter of this point", name, values)

@@ -39,6 +39,7 @@ from ._failure import (
     no_derivative_if,
     without_derivative,
     without_derivative_in,
+    without_derivatives_that_move,
 )
 from ._files import (
     FilePath,

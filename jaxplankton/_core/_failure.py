@@ -1,5 +1,6 @@
 """NaN for a value or a derivative that does not exist, without harm to those that do."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -54,6 +55,22 @@ def without_derivative_in(flagged: Bool[Array, " values"], inputs: Array) -> Arr
 @without_derivative_in.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return without_derivative_in(*primals), nan_tangent(primals[0], tangents[1], unless_zero=True)
+
+
+def without_derivatives_that_move(fn: Callable[[Tree], Array], inputs: Tree) -> Tree:
+    """The same inputs, with NaN for a derivative in any single number that `fn` depends on. It
+    must return relative sizes, since a slope counts from 1e-6 for a change by an e-fold."""
+    numbers, rest = eqx.partition(inputs, lambda x: eqx.is_inexact_array(x) and x.ndim == 0)
+    leaves, structure = jax.tree.flatten(numbers)
+    vector = jnp.array(leaves, float)
+
+    def rebuilt(vector: Array, rest: Tree) -> Tree:
+        return eqx.combine(structure.unflatten(list(vector)), rest)
+
+    frozen, others = jax.lax.stop_gradient((vector, rest))
+    slopes = jnp.abs(jax.jacfwd(lambda x: fn(rebuilt(x, others)))(frozen)).max(0)
+    moves = slopes * jnp.where(frozen == 0, 1, jnp.abs(frozen)) > 1e-6
+    return rebuilt(without_derivative_in(moves, vector), rest)
 
 
 @jax.custom_jvp

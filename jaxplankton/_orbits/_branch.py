@@ -1,6 +1,8 @@
 """`orbit_branch`: follow a cycle in one parameter, and collect what it meets."""
 
 import dataclasses
+import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,15 +21,18 @@ from .._continuation import (
 from .._core import JaxplanktonError, Result, Rows, check_count, listing, warn
 from .._run import floor_of, is_scarce, positivity, rounding_message
 from .._solve import Node, Walk
-from .._system import Model, System, known_values, lower_autonomous
+from .._system import Model, System, known_values, lower_repeating
 from ._cycle import Cycle
-from ._events import ON_CIRCLE, orbit_of, points_of
-from ._following import CycleCurve, End, SolvedCycle
+from ._events import ON_CIRCLE, homoclinic_point, invasion_point, orbit_of, points_of
+from ._following import CycleCurve, End
+from ._invasion import size_weights
+from ._newton import Failure
 from ._orbit import ORBIT_RTOL, CycleSource, accuracy_for, check_start, failure_message, find_cycle
+from ._path import SolvedCycle
 from ._point import OrbitPoint
-from ._refine import Failure, part_of, refine
+from ._refine import part_of, refine
 from ._result import Orbit
-from ._starts import check_inside, collocation_over, departure, located_for
+from ._starts import check_inside, curve_over, departure, is_birth, located_for
 
 _UNFINISHED = {
     "stalled": "the corrector failed however short the step; try a smaller rtol",
@@ -62,6 +67,11 @@ class OrbitBranch(Result):
     def stable(self) -> Bool[np.ndarray, " orbits"]:
         return self.unstable == 0
 
+    @property
+    def absent(self) -> tuple[str, ...]:
+        """The states that are zero throughout."""
+        return tuple(itertools.compress(self.states, ~np.any([self.minima, self.maxima], (0, 1))))
+
     def stable_intervals(self) -> list[Interval]:
         """The ranges of the parameter over which the branch has a stable cycle."""
         values = self.ends[0].value, self.values, self.ends[1].value
@@ -81,8 +91,9 @@ class OrbitBranch(Result):
         return {**columns, **stability}
 
     def _text(self) -> str:
+        without = f" without {', '.join(self.absent)}" if self.absent else ""
         title = (
-            f"Branch of {len(self)} cycles over {self.parameter}, from {self.ends[0]} to "
+            f"Branch of {len(self)} cycles{without} over {self.parameter}, from {self.ends[0]} to "
             f"{self.ends[1]}; periods {self.periods.min():.6g} to {self.periods.max():.6g}"
         )
         return listing(title, self.points)
@@ -92,9 +103,9 @@ def _halving(curve: CycleCurve, last: SolvedCycle, end: End) -> OrbitPoint | Non
     """The period doubling of the shorter cycle, in which a branch has just ended."""
     reach = 2 * abs(end.value - last.cycle.parameter) + 1e-3 * curve.span
     box = max(end.value - reach, curve.box[0]), min(end.value + reach, curve.box[1])
-    shorter = CycleCurve(curve.equations, box, curve.accuracy, curve.spread)
-    shorter.span = curve.span
-    half = refine(curve.equations, part_of(last.cycle, 2), curve.accuracy).cycle
+    shorter = CycleCurve(curve.equations, np.array(box), curve.accuracy)
+    shorter.span, shorter.spread = curve.span, curve.spread
+    half = refine(curve.equations, part_of(curve.equations, last.cycle, 2), curve.accuracy).cycle
     node = _node_at(shorter, half, 1.0)
     paths = (shorter.follow(x, max_step=0.02, most=20)[0] for x in (node, node.reversed()))
     points = (point for path in paths for _, point in points_of(shorter, path))
@@ -102,58 +113,81 @@ def _halving(curve: CycleCurve, last: SolvedCycle, end: End) -> OrbitPoint | Non
 
 
 def _node_at(curve: CycleCurve, cycle: Cycle, towards: float) -> Node:
-    """The node of a solved cycle. At a fold the parameter cannot fix it, but the period can."""
-    for normal in ([0.0, towards], [towards, 0.0]):
-        node = curve.solve(cycle.without_pools(), np.append(np.zeros(cycle.states.size), normal))
-        if node is not None:
+    """The node of a solved cycle. At a fold the parameter cannot fix it, but its size can."""
+    cycle, idle = cycle.without_pools(), np.zeros(cycle.states.size)
+    by_size = np.append(size_weights(cycle, True) if cycle.laps else idle, [not cycle.laps, 0])
+    for normal in (np.append(idle, [0, 1]), by_size):
+        if (node := curve.solve(cycle, towards * normal)) is not None:
             return node
     raise JaxplanktonError("The cycle is degenerate, so it starts no branch. Move off it.")
 
 
-def _halves(
-    curve: CycleCurve, start: CycleSource, max_step: float, most: int
-) -> list[tuple[Walk, End]]:
-    """The branch on each side of the start; a bifurcation has only one side."""
+class Half(NamedTuple):
+    """A branch on one side of its start."""
+
+    path: Walk
+    end: End
+    invasion: OrbitPoint | None = None  # in which it ends
+
+
+def _half(curve: CycleCurve, node: Node, max_step: float, most: int) -> Half:
+    path, end = curve.follow(node, max_step, most)
+    return Half(path, end, curve.trace and invasion_point(curve.equations, *curve.trace))
+
+
+def from_birth(
+    curve: CycleCurve, start: Point | OrbitPoint, max_step: float, most: int
+) -> list[Half]:
+    node, end = departure(curve, start)
+    return [Half(Walk([node], [], end.reason), end), _half(curve, node, max_step, most)]
+
+
+def from_cycle(curve: CycleCurve, cycle: Cycle, max_step: float, most: int) -> list[Half]:
+    node = _node_at(curve, cycle, 1.0)
+    curve.spread = node.data.spread
+    first = _half(curve, node.reversed(), max_step, most)
+    if first.end.reason == "closed":
+        return [Half(Walk([node], [], "closed"), End("closed", float(cycle.parameter))), first]
+    return [first, _half(curve, node, max_step, most)]
+
+
+def _halves(curve: CycleCurve, start: CycleSource, max_step: float, most: int) -> list[Half]:
     system, name, (lo, hi) = curve.equations.system, curve.equations.name, curve.box
-    if isinstance(start, Point | OrbitPoint) and start.kind in ("hopf", "period_doubling"):
-        node, end = departure(curve, start)
-        return [(Walk([node], [], end.reason), end), curve.follow(node, max_step, most)]
+    if isinstance(start, Point | OrbitPoint) and is_birth(start):
+        return from_birth(curve, start, max_step, most)
     if isinstance(start, OrbitPoint) and start.kind == "cycle_fold":
         system, cycle = located_for(system, start, curve.accuracy)
         value = check_inside(curve, system.value_of(name), "fold")
     else:
         value = float(np.clip(getattr(start.model, name, system.value_of(name)), lo, hi))
         cycle = find_cycle(system.with_values({name: value}), start, curve.accuracy)
-    node = _node_at(curve, cycle._replace(parameter=np.float64(value)), 1.0)
-    curve.spread = node.data.spread
-    first = curve.follow(node.reversed(), max_step, most)
-    if first[1].reason == "closed":
-        return [(Walk([node], [], "closed"), End("closed", value)), first]
-    return [first, curve.follow(node, max_step, most)]
+    return from_cycle(curve, cycle._replace(parameter=np.float64(value)), max_step, most)
 
 
-def _assemble(curve: CycleCurve, halves: list[tuple[Walk, End]]) -> OrbitBranch:
+def assemble(curve: CycleCurve, halves: list[Half]) -> OrbitBranch:
     sides, ends, critical = [], [], {}
-    for path, end in halves:
+    for path, end, invasion in halves:
         found = points_of(curve, path)
         critical |= {id(node.data): point for node, point in found}
         points = [point for _, point in found]
         halved = end.reason == "period_doubling" and len(path.nodes) > 1
         if halved and (point := _halving(curve, path.nodes[-1].data, end)):
             points, end = [*points, point], End(end.reason, float(point.value))
-        sides.append(points)
+        if end.reason == "diverging_period":
+            end.point = homoclinic_point(path.nodes[-1].data)
+        sides.append(points if invasion is None else [*points, invasion])
         ends.append(end)
     samples = [node.data for node in (*halves[0][0].nodes[::-1], *halves[1][0].nodes[1:])]
-    orbits = tuple(map(orbit_of, samples))
+    orbits = tuple(orbit_of(curve.equations, x.cycle) for x in samples)
 
     def unstable(sample: SolvedCycle) -> int:
         limit = 1 + ON_CIRCLE if id(sample) in critical else 1
-        return int(np.count_nonzero(abs(sample.floquet.others) > limit)) if sample.trusted else -1
+        return int(np.count_nonzero(abs(sample.floquet.deciding) > limit)) if sample.trusted else -1
 
     def column(field: str) -> np.ndarray:
         return np.array([np.asarray(getattr(found, field)) for found in orbits])
 
-    largest = [abs(x.floquet.others).max(initial=0) if x.trusted else np.nan for x in samples]
+    largest = [abs(x.floquet.deciding).max(initial=0) if x.trusted else np.nan for x in samples]
     return OrbitBranch(
         parameter=curve.equations.name,
         states=curve.equations.system.states,
@@ -179,6 +213,18 @@ def _trouble_in_trough(last: Orbit) -> str | None:
     return rounding_message(system, system.states[rounded.argmax()]) if rounded.any() else None
 
 
+def finished(branch: OrbitBranch, model: Model) -> OrbitBranch:
+    """With a warning if it stops short, and with derivatives if the `model` is under `grad`."""
+    for end, last in zip(branch.ends, (branch[0], branch[-1]), strict=True):
+        if end.reason in _UNFINISHED:
+            cause = _trouble_in_trough(last) if end.reason != "max_orbits" else None
+            where = f"{branch.parameter} = {end.value:.7g}"
+            warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
+    located = tuple(x._with_derivatives(System(model)) for x in branch.points)
+    numbers = "orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends"
+    return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)
+
+
 def orbit_branch(
     model: Model,
     start: CycleSource,
@@ -192,18 +238,19 @@ def orbit_branch(
 ) -> OrbitBranch:
     """Follow a cycle through `bounds` in `parameter`, round any folds.
 
-    It locates period doublings, folds of cycles and torus points. It ends at a bound, a Hopf
-    point, a border collision, a diverging period, or where the period halves, and says which.
+    It locates period doublings, folds of cycles, torus points, invasions by absent species, and
+    where a spatial mode first grows. It ends at a bound, a Hopf point, a border collision or a
+    diverging period, or where the period halves or a species dies out, and says which.
 
     Args:
         start: a Hopf point; an orbit or a solution, from which it goes both ways; or a period
-            doubling, from which it follows the doubled cycle.
+            doubling or an invasion, from which it follows the cycle that is born there.
         rtol, points: as for `orbit`.
         max_step: the longest step, as a share of the range and of the cycle's size. Two points
             within one step can hide each other.
         max_orbits: the most cycles on each side of the start.
     """
-    system = lower_autonomous(model, "orbit_branch")
+    system = lower_repeating(model, "orbit_branch")
     check_start(system, start, "orbit_branch")
     system, start = known_values((system, start), "orbit_branch", "threshold")
     check_step(max_step, 0.5)
@@ -215,17 +262,9 @@ def orbit_branch(
             system = system.with_values({start.parameter: threshold(system.model, start)})
         elif isinstance(start, OrbitPoint) and start.parameter != parameter:
             system = system.with_values({start.parameter: start.value})
-        equations, accuracy = collocation_over(system, parameter, box), accuracy_for(rtol, points)
-        curve = CycleCurve(equations, box, accuracy, np.zeros(system.size))
+        curve = curve_over(system, parameter, box, accuracy_for(rtol, points))
         try:
-            branch = _assemble(curve, _halves(curve, start, max_step, max_orbits))
+            branch = assemble(curve, _halves(curve, start, max_step, max_orbits))
         except Failure as failure:
             raise JaxplanktonError(failure_message(failure)) from None
-    for end, last in zip(branch.ends, (branch[0], branch[-1]), strict=True):
-        if end.reason in _UNFINISHED:
-            cause = _trouble_in_trough(last) if end.reason != "max_orbits" else None
-            where = f"{parameter} = {end.value:.7g}"
-            warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
-    located = tuple(x._with_derivatives(System(model)) for x in branch.points)
-    numbers = "orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends"
-    return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)
+    return finished(branch, model)

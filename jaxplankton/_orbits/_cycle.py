@@ -1,8 +1,10 @@
 """A closed curve on a mesh, and what can be read from it without the model."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._core import AnyArray, namespace
@@ -11,6 +13,60 @@ from . import _mesh as mesh
 
 # A variable that hardly moves is measured against this share of its size.
 _STILL = 1e-5
+_FARTHEST_ANCHOR = 0.1
+ABSENT_SIZE = 1e-100  # stands in for that of an absent species in dense solves
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """A cycle takes so many `laps` of the forcing. Each has room for these stops and pulses."""
+
+    laps: int
+    stops: int
+    pulses: tuple[int, ...]
+
+
+class Forcing(NamedTuple):
+    """How a mesh lies against the forcing. Its origin is `shift` of the cycle after t = 0.
+
+    *Anchors* are the phases at which the rates jump: at pulses, their first echoes, and switches in
+    time. Edges must follow them exactly. The origin is the first. Both lists are sorted, and padded
+    with `NO_PIN`.
+    """
+
+    calendar: Calendar
+    shift: AnyArray
+    anchors: AnyArray
+    pulsed: AnyArray  # whether each anchor is a pulse
+    pins: AnyArray  # all the phases at which the forcing wants an edge
+
+    def agrees_with(self, other: "Forcing") -> AnyArray:
+        """Whether the two have the same anchors, a little apart."""
+        near = abs(self.anchors - other.anchors) < _FARTHEST_ANCHOR
+        return (near & (self.pulsed == other.pulsed)).all()
+
+    def phases_of(self, other: "Forcing", phases: AnyArray) -> AnyArray:
+        """Those that match the other's. The anchors are matched, or failing that the pulses."""
+        if not self.anchors.size or self.calendar != other.calendar:
+            return phases
+        xp, agree = namespace(self, other), self.agrees_with(other)
+        as_many = self.pulsed.sum() == other.pulsed.sum()
+        own, theirs = (
+            xp.sort(xp.where(agree | (x.pulsed & as_many), x.anchors, mesh.NO_PIN))
+            for x in (self, other)
+        )
+        return phases + carried_along(theirs, own - theirs, phases)
+
+
+def carried_along(knots: AnyArray, moves: AnyArray, phases: AnyArray) -> AnyArray:
+    """How far each phase moves when some `knots` do, and the origin does not."""
+    xp, used = namespace(knots, moves, phases), knots < mesh.NO_PIN
+    knots, moves = (
+        xp.concatenate([np.zeros(1), xp.where(used, x, end), np.full(1, end)])
+        for x, end in ((knots, 1.0), (moves, 0.0))
+    )
+    return xp.interp(phases % 1, knots, moves)
 
 
 class Cycle(NamedTuple):
@@ -18,7 +74,8 @@ class Cycle(NamedTuple):
 
     A `logged` state is held as its logarithm, so that a deep trough is as accurate as a peak.
     `leak` is an inflow that frees one equation for a conserved total, and is zero at a solution.
-    `parameter` is the value of the one that is being varied.
+    `parameter` is the value of the one that is being varied, or of the two. A free cycle has no
+    `forcing`.
     """
 
     edges: AnyArray
@@ -27,6 +84,27 @@ class Cycle(NamedTuple):
     log_period: AnyArray
     leak: AnyArray = np.float64(0)
     parameter: AnyArray = np.float64(0)
+    forcing: Forcing | None = None
+
+    @property
+    def laps(self) -> int:
+        """Of the forcing; zero for a free cycle."""
+        return 0 if self.forcing is None else self.forcing.calendar.laps
+
+    @property
+    def shift(self) -> AnyArray:
+        return 0.0 if self.forcing is None else self.forcing.shift
+
+    @property
+    def may_jump(self) -> bool:
+        return self.forcing is not None and self.forcing.anchors.size > 0
+
+    @property
+    def in_pulse(self) -> AnyArray:
+        """For each node."""
+        if not self.may_jump:
+            return np.zeros(len(self.values), bool)
+        return mesh.is_thin(self.edges).repeat(mesh.DEGREE)
 
     @property
     def period(self) -> AnyArray:
@@ -48,7 +126,9 @@ class Cycle(NamedTuple):
     def scale(self) -> AnyArray:
         """The size against which each variable's errors are measured."""
         xp, values = namespace(self.values), self.values
-        size = xp.maximum(values.max(0) - values.min(0), _STILL * abs(values).max(0))
+        # A forced cycle need not move at all.
+        least = abs(values).max(0) * (1 if self.laps else _STILL)
+        size = xp.maximum(values.max(0) - values.min(0), least)
         logged = xp.concatenate([self.logged, np.zeros(values.shape[1] - len(self.logged), bool)])
         return xp.where(logged | (size == 0), 1.0, size)
 
@@ -66,16 +146,44 @@ class Cycle(NamedTuple):
 
     @property
     def errors(self) -> AnyArray:
-        return mesh.interval_errors(self.values, self.scale)
+        return mesh.interval_errors(self.values, self.scale) * ~self.in_pulse[:: mesh.DEGREE]
 
     def without_pools(self) -> "Cycle":
         return self._replace(values=self.states)
 
-    def at(self, phases: AnyArray, order: int = 0, sign: int = 1) -> AnyArray:
-        return mesh.stencil(self.edges, phases).apply(self.values, order, sign)
+    def stencil(self, phases: AnyArray, side: AnyArray = -1) -> mesh.Stencil:
+        return mesh.stencil(self.edges, phases, side * mesh.CLEAR if self.may_jump else None)
 
-    def on(self, edges: AnyArray, sign: int = 1) -> "Cycle":
-        return self._replace(edges=edges, values=self.at(mesh.node_phases(edges), sign=sign))
+    def at(self, phases: AnyArray, factor: AnyArray = None) -> AnyArray:
+        """Just before a pulse of that phase. See `mesh.take` for the `factor`."""
+        return self.stencil(phases).apply(self.values, 0, factor)
+
+    def for_nodes(self, edges: AnyArray, phases: AnyArray, factor: AnyArray = None) -> AnyArray:
+        """`at`, for the nodes of a mesh that lie at these phases. A pulse keeps its ramp."""
+        before = self.at(phases, factor)
+        if not self.may_jump:
+            return before
+        after = self.stencil(phases, 1).apply(self.values, 0, factor)
+        ramp = (mesh.is_thin(edges)[:, None] * mesh.FRACTIONS[1:]).reshape(-1, 1)
+        return before + ramp * (after - before)
+
+    def phases_of(self, edges: AnyArray, forcing: Forcing | None) -> AnyArray:
+        """Those that match the nodes of another mesh."""
+        phases = mesh.node_phases(edges)
+        if forcing is None or self.forcing is None:
+            return phases
+        return self.forcing.phases_of(forcing, phases)
+
+    def on(
+        self, edges: AnyArray, forcing: Forcing | None = None, factor: AnyArray = None
+    ) -> "Cycle":
+        """On another mesh, which may lie otherwise against the `forcing`."""
+        values = self.for_nodes(edges, self.phases_of(edges, forcing), factor)
+        return self._replace(edges=edges, values=values, forcing=forcing or self.forcing)
+
+    def like(self, other: "Cycle") -> "Cycle":
+        """On the other's mesh."""
+        return self if self.edges is other.edges else self.on(other.edges, other.forcing)
 
     def densities(self, values: AnyArray = None) -> AnyArray:
         """The states in the model's own units."""
@@ -99,6 +207,11 @@ def unlog(logged: AnyArray, values: AnyArray) -> AnyArray:
     return xp.where(logged, xp.exp(xp.where(logged, values, 0)), values)
 
 
+def is_zero(cycle: Cycle) -> AnyArray:
+    """For each state."""
+    return (cycle.states == 0).all(0) & ~cycle.logged
+
+
 def swing(cycle: Cycle) -> AnyArray:
     """The departure from the mean, which vanishes at an equilibrium."""
     return cycle.states - mesh.quadrature(cycle.edges) @ cycle.states
@@ -106,7 +219,8 @@ def swing(cycle: Cycle) -> AnyArray:
 
 def asymmetry(cycle: Cycle, parts: int = 2) -> AnyArray:
     """What vanishes if the curve runs `parts` times round a shorter one."""
-    return cycle.states - cycle.without_pools().at(mesh.node_phases(cycle.edges) + 1 / parts)
+    later = mesh.node_phases(cycle.edges) + 1 / parts
+    return cycle.states - cycle.without_pools().for_nodes(cycle.edges, later)
 
 
 def share_at_rest(cycle: Cycle) -> float:
@@ -124,14 +238,21 @@ def projection(feature: Callable[[Cycle], AnyArray], old: Cycle, new: Cycle) -> 
 
 def keeps_its_shape(old: Cycle, new: Cycle) -> AnyArray:
     """Whether a step stays clear of an equilibrium, and of the cycle with half the period."""
-    return (projection(swing, old, new) > 0.3) & (projection(asymmetry, old, new) > 0.3)
+    kept = np.True_ if old.laps % 2 else projection(asymmetry, old, new) > 0.3
+    return kept if old.laps else kept & (projection(swing, old, new) > 0.3)
+
+
+def turned_negative(old: Cycle, new: Cycle) -> AnyArray:
+    """The states that were positive throughout, and are now negative throughout."""
+    return (old.densities() > 0).all(0) & (new.densities() < 0).all(0)
 
 
 def is_near(old: Cycle, new: Cycle) -> AnyArray:
     """Whether `new`, on the same mesh, can be trusted to be the same cycle."""
     size = namespace(old).maximum(old.scale[: len(old.logged)], old.ranges)
     close = (abs(new.states - old.states) / size).max() < 0.4
-    return close & (abs(new.log_period - old.log_period) < 0.2) & keeps_its_shape(old, new)
+    in_time = (abs(new.log_period - old.log_period) < 0.2) | (old.laps > 0)
+    return close & in_time & keeps_its_shape(old, new)
 
 
 def extreme_phases(cycle: Cycle) -> AnyArray:
@@ -147,9 +268,17 @@ def extreme_phases(cycle: Cycle) -> AnyArray:
     phases, reach = grid[best], 2 * xp.maximum(spacing[best], spacing[best - 1])
 
     def slope_and_bend(phases: AnyArray) -> tuple[AnyArray, AnyArray]:
-        where = mesh.stencil(cycle.edges, phases)
+        where = cycle.stencil(phases)
         return where.apply(states.values, 1)[own], where.apply(states.values, 2)[own]
 
     at_minimum = np.arange(best.size) < len(cycle.logged)
     ends = phases - reach, phases + reach
-    return root_between(slope_and_bend, phases, *ends, rising=at_minimum, steps=2) % 1
+    smooth = root_between(slope_and_bend, phases, *ends, rising=at_minimum, steps=2) % 1
+    if not cycle.may_jump:
+        return smooth
+    # An extreme may lie in a corner, or on either side of a pulse.
+    corners = xp.concatenate([cycle.edges[1:], cycle.edges[:-1] + 1.1 * mesh.CLEAR])
+    signs = np.where(at_minimum, -1, 1)
+    heights = signs * states.at(corners)[:, own[1]]
+    higher = heights.max(0) > signs * states.at(smooth)[own]
+    return xp.where(higher, corners[heights.argmax(0)], smooth)

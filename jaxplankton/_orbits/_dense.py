@@ -7,7 +7,7 @@ of a multiplier, would miss the motion of the kinks.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import Flag
+from .._core import AnyArray, Flag, Scalar
 from .._system import Chain, ChainSizes, System
 from . import _mesh as mesh
 from ._cycle import Cycle
@@ -30,7 +30,10 @@ from ._equations import (
     lag_vector,
     pieces_from,
     pins_from,
+    spatial_decay,
 )
+from ._invasion import size_weights
+from ._timetable import forcing_of, warped
 
 _COLUMNS_AT_ONCE = 256
 # With these a pool's equations on an interval are solved without a call to LAPACK for each.
@@ -39,12 +42,21 @@ _DUAL_VECTORS = np.linalg.inv(_VECTORS)
 
 
 class Goal(NamedTuple):
-    """What is solved for: a cycle, or with a `name`, the parameter at which it has a `mode` that
-    each period multiplies by `sign`. This is a static argument."""
+    """What is solved for: a cycle, or the value of the parameter `name` at which it has a special
+    point of this `kind`. See `OrbitPoint` for the rest. This is a static argument."""
 
     sizes: ChainSizes
+    kind: str = ""
     name: str | None = None
-    sign: int = 1
+    factor: int | None = None
+    spatial_mode: int = 0
+    invading: tuple[bool, ...] = ()
+    # Edges follow every pin of a forcing, not only its anchors. That is for derivatives alone,
+    # since in a finite step pins could pass each other.
+    every_pin: bool = False
+
+    def factor_of(self, mode: Cycle) -> int | Array:
+        return self.factor or jnp.exp(1j * mode.parameter)
 
     def system_at(self, system: System, cycle: Cycle) -> System:
         return system if self.name is None else system.with_values({self.name: cycle.parameter})
@@ -59,8 +71,10 @@ class Frame(NamedTuple):
     follow_kinks: Flag
 
 
-def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "nodes quantities"]:
-    """The pool with time p' = feed - p that each period multiplies by `sign`."""
+def _relax(
+    cycle: Cycle, factor: AnyArray, time: Array, feed: Array
+) -> Float[Array, "nodes quantities"]:
+    """The pool with time p' = feed - p that each period multiplies by `factor`."""
     ratio = (time / (cycle.period * mesh.widths(cycle.edges)))[:, None, None]
     inverse = ((_VECTORS / (1 + ratio * _RATES)) @ _DUAL_VECTORS).real
     fed = (inverse[..., None] * feed.reshape(cycle.intervals, 1, mesh.DEGREE, -1)).sum(2)
@@ -70,14 +84,16 @@ def _relax(cycle: Cycle, sign: int, time: Array, feed: Array) -> Float[Array, "n
         return (step[0] * before[0], step[0] * before[1] + step[1]), before
 
     # Each interval maps its entering value affinely; periodicity then fixes the first one.
-    start = (jnp.ones(1), jnp.zeros(feed.shape[1]))
+    start = (jnp.ones(1), jnp.zeros(feed.shape[1], feed.dtype))
     (gain, added), (gains, sums) = lax.scan(across, start, (kept[:, -1], fed[:, -1]))
-    entering = gains * added / (sign - gain) + sums
+    entering = gains * added / (factor - gain) + sums
     return (kept * entering[:, None] + fed).reshape(feed.shape)
 
 
-def _fill(cycle: Cycle, sign: int, chain: Chain, source: Array) -> Float[Array, "nodes pools"]:
-    relax = partial(_relax, cycle, sign)
+def _fill(
+    cycle: Cycle, factor: AnyArray, chain: Chain, source: Array
+) -> Float[Array, "nodes pools"]:
+    relax = partial(_relax, cycle, factor)
     own, sides = jnp.split(chain.drain_times, [chain.in_use.size])
 
     def link(before: tuple[Array, Array], entry: tuple[Array, Array]) -> PyTree:
@@ -110,9 +126,9 @@ class DenseEquations:
         inputs = NodeInputs(values, values, lagged)
         return self._at(inputs, self.pieces).inflows if self.chains else []
 
-    def with_pools(self, states: Array, inflows: list[Array], sign: int = 1) -> Array:
+    def with_pools(self, states: Array, inflows: list[Array], factor: AnyArray = 1) -> Array:
         pairs = zip(self.chains, inflows, strict=True)
-        return jnp.hstack([states, *(_fill(self.cycle, sign, *pair) for pair in pairs)])
+        return jnp.hstack([states, *(_fill(self.cycle, factor, *pair) for pair in pairs)])
 
     def values(self) -> Float[Array, "nodes variables"]:
         return self.with_pools(self.cycle.values, self.inflows(self.cycle.values))
@@ -120,16 +136,27 @@ class DenseEquations:
     def on_cycle(self) -> NodeOutputs:
         return self.at_nodes(partial(mesh.take, self.values()))
 
-    def flip_defect(self, change: Array) -> Float[Array, "nodes states"]:
-        """The linearised defect of a change that returns with the opposite sign."""
-        inflows, surges = jax.jvp(self.inflows, (self.cycle.values,), (change,))
-        values = self.with_pools(self.cycle.values, inflows)
+    def turned_defect(self, change: Array, factor: AnyArray) -> Array:
+        """The linearised defect of a change that each period multiplies by `factor`."""
 
-        def defect(change: Array) -> Array:
-            return self.at_nodes(lambda k: mesh.take(values, k) + mesh.take(change, k, -1)).defect
+        def linearly(fn: Callable[[Scalar, Callable[[Array], Array]], PyTree]) -> PyTree:
+            """The slope of `fn(size, part)` in the size, for both parts of a complex change."""
+            slope = lambda part: jax.jvp(lambda x: fn(x, part), (0.0,), (1.0,))[1]  # noqa: E731
+            if not jnp.iscomplexobj(change):
+                return slope(lambda x: x)
+            return jax.tree.map(lax.complex, slope(jnp.real), slope(jnp.imag))
 
-        linear = jax.jvp(defect, (jnp.zeros_like(values),), (self.with_pools(change, surges, -1),))
-        return linear[1][:, : change.shape[1]]
+        states, values = self.cycle.values, self.values()
+        surges = linearly(lambda size, part: self.inflows(states + size * part(change)))
+        whole = self.with_pools(change, surges, factor)
+
+        def defect(size: Scalar, part: Callable[[Array], Array]) -> Array:
+            def read(numbers: Array) -> Array:
+                return mesh.take(values, numbers) + size * part(mesh.take(whole, numbers, factor))
+
+            return self.at_nodes(read).defect[:, : change.shape[1]]
+
+        return linearly(defect)
 
 
 def kinks_of(goal: Goal, system: System, cycle: Cycle) -> tuple[Array, Array]:
@@ -147,61 +174,103 @@ def _freed(cycle: Cycle, free: tuple[Array, Array, Array]) -> Cycle:
     return cycle._replace(values=free[0], log_period=free[1], leak=free[2])
 
 
+def _free_in_mode(goal: Goal, mode: Cycle) -> tuple[Array, ...]:
+    if goal.kind == "cycle_fold":
+        return _free(mode)
+    return (mode.values,) if goal.factor else (mode.values.real, mode.values.imag, mode.parameter)
+
+
+def _freed_mode(goal: Goal, mode: Cycle, free: Any) -> Cycle:
+    if goal.kind == "cycle_fold":
+        return _freed(mode, free)
+    if goal.factor:
+        return mode._replace(values=free[0])
+    return mode._replace(values=lax.complex(*free[:2]), parameter=free[2])
+
+
 def pack_unknowns(
-    frame: Frame, cycle: Cycle, mode: Cycle | None
+    goal: Goal, frame: Frame, cycle: Cycle, mode: Cycle | None
 ) -> tuple[Array, Callable[[Array], tuple[Cycle, Cycle | None]]]:
     """The unknowns as a vector, and the way back to a cycle and its mode."""
     edges = cycle.edges[1:-1] if frame.pieces.size else None
-    critical = None if mode is None else (cycle.parameter, _free(mode))
+    critical = goal.name and cycle.parameter, mode and _free_in_mode(goal, mode)
     vector, unravel = ravel_pytree((_free(cycle), edges, critical))
 
     def unpack(vector: Array) -> tuple[Cycle, Cycle | None]:
-        free, edges, critical = unravel(vector)
+        free, edges, (parameter, in_mode) = unravel(vector)
         found = _freed(cycle, free)
+        found = found if parameter is None else found._replace(parameter=parameter)
         if edges is not None:
             found = found._replace(edges=jnp.concatenate([jnp.zeros(1), edges, jnp.ones(1)]))
-        if mode is None:
-            return found, None
-        changed = _freed(mode, critical[1])._replace(edges=found.edges)
-        return found._replace(parameter=critical[0]), changed
+        return found, mode and _freed_mode(goal, mode, in_mode)
 
     return vector, unpack
 
 
-def _edge_conditions(frame: Frame, edges: Array, gaps: Array) -> Array:
-    """An edge between two pieces stays on their switch; the others keep their proportions."""
-    pieces = frame.pieces[:: mesh.DEGREE]
+def _anchored(goal: Goal, system: System, start: Cycle) -> Cycle:
+    """The start, with its edges moved to where the forcing of this system has its anchors."""
+    if start.forcing is None:
+        return start
+    forcing = forcing_of(system, *start.forcing[:2])
+    return warped(start, forcing, every_pin=goal.every_pin)
+
+
+def unpacked(goal: Goal, x: Array, system: System, frame: Frame) -> tuple[Cycle, Cycle | None]:
+    cycle, mode = pack_unknowns(goal, frame, frame.cycle, frame.mode)[1](x)
+    anchored = _anchored(goal, goal.system_at(system, cycle), frame.cycle)
+    lying = {"edges": (cycle if frame.pieces.size else anchored).edges, "forcing": anchored.forcing}
+    return cycle._replace(**lying), mode and mode._replace(**lying)
+
+
+def _edge_conditions(goal: Goal, system: System, frame: Frame, edges: Array, gaps: Array) -> Array:
+    """An edge stays on its pin or its switch, and the others keep their proportions."""
+    pieces, start = frame.pieces[:: mesh.DEGREE], frame.cycle
     differs = pieces[:-1] != pieces[1:]
     gap = gaps[mesh.DEGREE - 1 :: mesh.DEGREE][np.arange(len(differs)), differs.argmax(1)]
-    stretch = mesh.widths(edges) / mesh.widths(frame.cycle.edges)
-    return jnp.where(differs.any(1) & frame.follow_kinks, gap, stretch[1:] - stretch[:-1])
+    stretch = mesh.widths(edges) / mesh.widths(start.edges)
+    unmet = jnp.where(differs.any(1) & frame.follow_kinks, gap, stretch[1:] - stretch[:-1])
+    if start.forcing is None or not start.may_jump:
+        return unmet
+    pins = jnp.append(0.0, start.forcing.pins if goal.every_pin else start.forcing.anchors)
+    pinned = (jnp.abs(start.edges[1:-1, None] - pins) < mesh.SAME_PHASE / 10).any(1)
+    return jnp.where(pinned, (edges - _anchored(goal, system, start).edges)[1:-1], unmet)
 
 
 def residual(goal: Goal, x: Array, args: tuple[System, Frame]) -> Array:
     system, frame = args
-    cycle, mode = pack_unknowns(frame, frame.cycle, frame.mode)[1](x)
+    cycle, mode = unpacked(goal, x, system, frame)
     system, start = goal.system_at(system, cycle), frame.cycle
 
     def periodic(free: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
         found = DenseEquations(goal.sizes, system, _freed(cycle, free), frame.pieces).on_cycle()
-        phase = jnp.sum(start.phase_weights() * (free[0] - start.values))
+        if start.laps:
+            timing = free[1] - jnp.log(start.laps * cast(Array, system.period))
+        else:
+            timing = jnp.sum(start.phase_weights() * (free[0] - start.values))
         excess = mesh.quadrature(cycle.edges) @ found.excess
-        return [found.defect[:, : len(cycle.logged)], excess, phase], found.gaps
+        return [found.defect[:, : len(cycle.logged)], excess, timing], found.gaps
 
-    if mode is None:
-        rows, gaps = periodic(_free(cycle))
-    elif goal.sign == 1:
+    if mode is not None and goal.kind == "cycle_fold":
         rows, linear, gaps = jax.jvp(periodic, (_free(cycle),), (_free(mode),), has_aux=True)
-        rows += linear
     else:
-        rows, gaps = periodic(_free(cycle))
-        flip = DenseEquations(goal.sizes, system, cycle, frame.pieces).flip_defect(mode.values)
-        rows += [flip, mode.log_period, mode.leak]
+        (rows, gaps), linear = periodic(_free(cycle)), []
     if mode is not None and frame.mode is not None:
-        weights = frame.mode.values / start.scale**2
-        rows.append(jnp.sum(weights * (mode.values - frame.mode.values)))
+        if not linear:
+            equations = DenseEquations(goal.sizes, system, cycle, frame.pieces)
+            decay = spatial_decay(system, goal.spatial_mode) * ~cycle.in_pulse[:, None]
+            linear = [
+                equations.turned_defect(mode.values, goal.factor_of(mode)) + decay * mode.values
+            ]
+        weights = frame.mode.values.conj() / start.scale / start.scale
+        linear.append(jnp.sum(weights * (mode.values - frame.mode.values)))
+        rows += linear if goal.factor else [(x.real, x.imag) for x in linear]
+    elif goal.invading:
+        weights = size_weights(start, np.array(goal.invading))
+        rows.append(jnp.sum(weights * (cycle.values - start.values)))
+    elif goal.name:
+        rows.append(cycle.log_period - start.log_period)
     if frame.pieces.size:
-        rows.append(_edge_conditions(frame, cycle.edges, gaps))
+        rows.append(_edge_conditions(goal, system, frame, cycle.edges, gaps))
     return ravel_pytree(rows)[0]
 
 

@@ -1,5 +1,6 @@
 """Floquet multipliers in compiled code, with their first derivatives."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -10,9 +11,11 @@ from jaxtyping import Array, Complex, Float
 
 from .._system import System
 from . import _mesh as mesh
-from ._cycle import Cycle
+from ._cycle import ABSENT_SIZE, Cycle
 from ._dense import DenseEquations, Goal, kinks_of, matrix_of
-from ._floquet import LEADING, Floquet, sort_out
+from ._equations import spatial_decay
+from ._floquet import MODES, Floquet, sort_out
+from ._monodromy import LEADING
 from ._transport import check_size
 
 _SUBSPACE, _SWEEPS = 48, 12
@@ -44,32 +47,47 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return values, (left * (tangents[0] @ right)).sum(0) / jnp.where(overlap == 0, 1, overlap)
 
 
-def _monodromy(equations: DenseEquations, values: Array, scale: Array, reach: int) -> Array:
-    """The map over one period, on the scaled values at the last `reach` nodes."""
+def _monodromy(
+    equations: DenseEquations, values: Array, scale: Array, reach: int
+) -> Callable[[Array], Array]:
+    """The map over one period, on the scaled values at the last `reach` nodes. It is a function of
+    a further rate at which each state decays."""
     size, held = values.size, reach * values.shape[1]
     check_size(size + held, "Tracing the multipliers")
+
+    cycle = equations.cycle
+    step = cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE)
+    units = lax.stop_gradient(1 / (1 + equations.on_cycle().mass / step[:, None]))
 
     def defect(change: Array) -> Array:
         line = change.reshape(-1, values.shape[1]) * scale
         read = lambda k: mesh.take(values, k) + line[jnp.maximum(k + reach, 0)]  # noqa: E731
-        found = equations.at_nodes(read)
-        step = equations.cycle.period * mesh.widths(equations.cycle.edges).repeat(mesh.DEGREE)
-        return (found.defect / (scale * lax.stop_gradient(1 + found.mass / step[:, None]))).ravel()
+        return (equations.at_nodes(read).defect / scale * units).ravel()
 
     matrix = matrix_of(jax.linearize(defect, jnp.zeros(held + size))[1], held + size)
-    fresh = -jnp.linalg.solve(matrix[:, held:], matrix[:, :held])
-    return jnp.concatenate([jnp.eye(held), fresh])[-held:]
+
+    def with_decay(rates: Array) -> Array:
+        added = units * jnp.pad(rates, (0, values.shape[1] - rates.size)) * ~cycle.in_pulse[:, None]
+        fresh = -jnp.linalg.solve(matrix[:, held:] + jnp.diag(added.ravel()), matrix[:, :held])
+        return jnp.concatenate([jnp.eye(held), fresh])[-held:]
+
+    return with_decay
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def traced_floquet(goal: Goal, turns: int, system: System, cycle: Cycle) -> Floquet:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def traced_floquet(goal: Goal, turns: int, in_space: bool, system: System, cycle: Cycle) -> Floquet:
     """The multipliers, which are NaN if a discrete delay spans more than `turns` periods."""
     pieces = kinks_of(goal, *lax.stop_gradient((system, cycle)))[0]
     equations = DenseEquations(goal.sizes, system, cycle, pieces)
     full = cycle._replace(values=equations.values())
-    reach, scale = turns * len(full.values) + 1, lax.stop_gradient(full.scale)
-    matrix = _monodromy(equations, full.values, scale, reach)
-    trivial, others = sort_out(_eigenvalues(matrix), system.balance is not None)
-    found = Floquet(trivial, others[: LEADING - 1])
+    reach = turns * len(full.values) + 1
+    absent = (full.values == 0).all(0) & ~jnp.pad(cycle.logged, (0, equations.pools))
+    scale = lax.stop_gradient(jnp.where(absent, ABSENT_SIZE, full.scale))
+    monodromy = _monodromy(equations, full.values, scale, reach)
+    values = _eigenvalues(monodromy(jnp.zeros(system.size)))
+    found = sort_out(values, slides=not cycle.laps, conserves=system.balance is not None)
+    if in_space and system.diffusivities is not None:
+        each = lax.map(lambda x: _eigenvalues(monodromy(spatial_decay(system, x))), MODES)
+        found = found._replace(spatial=dict(zip(MODES.tolist(), each, strict=True)))
     spoilt = jnp.where((equations.back.numbers >= -reach).all(), 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * spoilt, found)

@@ -4,16 +4,17 @@ Radau collocation damps a fast pool as the true flow does, and holds even at a m
 where the pools' equations turn algebraic.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import AnyArray, Scalar, namespace
-from .._system import Chain, ChainSizes, System, as_vector, on_piece, through
+from .._core import AnyArray, Number, Scalar, namespace
+from .._system import Chain, ChainSizes, Regular, System, as_vector, on_piece, through
 from . import _mesh as mesh
 from ._cycle import Cycle, unlog
 
@@ -24,6 +25,11 @@ class NodeInputs(NamedTuple):
     values: AnyArray
     slopes: AnyArray
     lagged: AnyArray
+    phase: AnyArray = None  # within the period of the forcing, if there is one
+    # With pulses: the states at the start of the node's interval, and if that is a pulse's, the
+    # inverse of its length in time. Otherwise zero.
+    entering: AnyArray = None
+    haste: AnyArray = None
 
 
 class NodeOutputs(NamedTuple):
@@ -44,7 +50,7 @@ def count_pools(system: System, sizes: ChainSizes) -> int:
 
 
 def _flow(
-    system: System, chains: Sequence[Chain], y: Array, flat: Array, old: Array
+    system: System, chains: Sequence[Chain], t: Number, y: Array, flat: Array, old: Array
 ) -> tuple[Array, list[Array], Array, list[Array]]:
     """The right-hand sides of the states and the pools, the masses, and the chains' inflows."""
     sources, pools, masses = system.sources(tuple(y)), [], [jnp.ones_like(y)]
@@ -56,8 +62,19 @@ def _flow(
         masses.append(jnp.repeat(chain.drain_times, inflow.size))
     averaged, feeds = through(chains, sources, pools)
     gains = [as_vector(x).T.ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
-    growth = jnp.stack(system.drift(0.0, tuple(y), list(map(tuple, old)), averaged))
+    growth = jnp.stack(system.drift(t, tuple(y), list(map(tuple, old)), averaged))
     return growth, gains, jnp.concatenate(masses), inflows
+
+
+def _jump(system: System, logged: Array, t: Scalar, entering: Array) -> Float[Array, " states"]:
+    """The change that the pulses of this time make, as the states are held."""
+    y = before = unlog(logged, entering)
+    for index, (first, every) in enumerate(cast(list[Regular], system.schedules)):
+        miss = jnp.abs((t - first + every / 2) % every - every / 2)
+        acts = miss < 1.1 * mesh.SAME_PHASE * cast(Array, system.period)
+        y = jnp.where(acts, jnp.stack(system.jump(index, tuple(y))), y)
+    logs = (jnp.log(jnp.where(logged, x, 1)) for x in (y, before))
+    return jnp.where(logged, operator.sub(*logs), y - before)
 
 
 def equations_at(
@@ -71,7 +88,8 @@ def equations_at(
     """The equations on this smooth `piece`; None leaves each `minimum` to choose."""
     states, pools = jnp.split(point.values, [len(logged)])
     y, old = unlog(logged, states), unlog(logged, point.lagged)
-    flow, first, second = on_piece(lambda: _flow(system, chains, y, pools, old), piece)
+    t = 0.0 if point.phase is None else point.phase * system.period
+    flow, first, second = on_piece(lambda: _flow(system, chains, t, y, pools, old), piece)
     growth, feeds, mass, inflows = flow
     # In two steps, since the derivative of a quotient squares its divisor, which may underflow.
     divisor, excess = jnp.where(logged, y, 1), leak
@@ -81,12 +99,15 @@ def equations_at(
         growth += leak * (jnp.arange(y.size) == system.balance)
         size = jax.lax.stop_gradient(jnp.where(system.total == 0, 1.0, jnp.abs(system.total)))
         excess = (system.steady_total(y) - system.total) / size
+    if point.haste is not None:
+        ramp = point.haste * _jump(system, logged, cast(Array, t), point.entering)
+        growth = jnp.where(point.haste > 0, ramp, growth)
     defect = mass * point.slopes - jnp.concatenate([growth, *feeds])
     return NodeOutputs(defect, excess, mass, inflows, second - first)
 
 
 def lag_stencil(cycle: Cycle, lags: AnyArray) -> mesh.Stencil:
-    return mesh.stencil(cycle.edges, mesh.node_phases(cycle.edges)[:, None] - lags / cycle.period)
+    return cycle.stencil(mesh.node_phases(cycle.edges)[:, None] - lags / cycle.period)
 
 
 def inputs_of(
@@ -97,7 +118,21 @@ def inputs_of(
     local = read(mesh.numbers_of(np.arange(cycle.intervals)))
     lagged = (back.weights()[..., None] * read(back.numbers)[..., : len(cycle.logged)]).sum(-2)
     slopes = mesh.differentiate(cycle.edges, local) / cycle.period
-    return NodeInputs(local[:, 1:].reshape(slopes.shape), slopes, lagged)
+    inputs = NodeInputs(local[:, 1:].reshape(slopes.shape), slopes, lagged)
+    if cycle.forcing is None:
+        return inputs
+    # A node on an anchor belongs to the time before it.
+    last = np.arange(len(slopes)) % mesh.DEGREE == mesh.DEGREE - 1
+    inset = mesh.CLEAR * cycle.may_jump * (last & ~cycle.in_pulse)
+    inputs = inputs._replace(
+        phase=(mesh.node_phases(cycle.edges) - inset + cycle.shift) * cycle.laps % 1
+    )
+    if not cycle.forcing.calendar.pulses:
+        return inputs
+    haste = cycle.in_pulse / (cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE))
+    return inputs._replace(
+        entering=local[:, 0, : len(cycle.logged)].repeat(mesh.DEGREE, 0), haste=haste
+    )
 
 
 def pieces_from(gaps: AnyArray) -> AnyArray:
@@ -108,6 +143,20 @@ def pieces_from(gaps: AnyArray) -> AnyArray:
 
 def pins_from(cycle: Cycle, gaps: AnyArray, lags: AnyArray) -> AnyArray:
     """The phases at which the cycle is not smooth."""
+    xp, forcing = namespace(cycle, gaps), cycle.forcing
     if not gaps.shape[1]:
-        return namespace(gaps).zeros(0)
-    return mesh.with_echoes(mesh.sign_changes(cycle.edges, gaps), lags / cycle.period)
+        return xp.zeros(0) if forcing is None else forcing.pins
+    if forcing is None or not cycle.may_jump:
+        return mesh.with_echoes(mesh.sign_changes(cycle.edges, gaps), lags / cycle.period)
+    after_jump = (abs(cycle.edges[:-1, None] - forcing.anchors) < mesh.CLEAR).any(1)
+    own = mesh.with_echoes(mesh.sign_changes(cycle.edges, gaps, after_jump), lags / cycle.period)
+    apart = abs(own[:, None] - xp.append(forcing.pins, np.arange(2.0))).min(1) > 100 * mesh.CLEAR
+    return xp.sort(xp.append(forcing.pins, xp.where(apart, own, mesh.NO_PIN)))
+
+
+def spatial_decay(system: System, mode: int | Array) -> Float[Array, " states"]:
+    """The rate at which diffusion evens out this cosine mode of each state."""
+    spread = system.diffusivities
+    if spread is None:
+        return jnp.zeros(system.size)
+    return jnp.array(spread, float) * (np.pi * mode / system.length) ** 2

@@ -7,40 +7,76 @@ import numpy as np
 
 from .._solve import Node, Walk
 from ._cycle import Cycle
-from ._floquet import flip_mode
-from ._following import CycleCurve, SolvedCycle
+from ._floquet import critical_mode
+from ._following import INVASION, CycleCurve
+from ._invasion import as_trace, size_held, with_trace, without
+from ._linear import Mask
+from ._newton import Failure
+from ._path import SolvedCycle
 from ._point import OrbitPoint
+from ._refine import refine
 from ._result import Orbit, make_orbit
+from ._sparse import Collocation
 
 ON_CIRCLE = 1e-2
 
 
-def orbit_of(sample: SolvedCycle) -> Orbit:
-    cycle = sample.cycle
-    return make_orbit(sample.equations.system_at(cycle), cycle._replace(parameter=np.float64(0)))
+def orbit_of(equations: Collocation, cycle: Cycle) -> Orbit:
+    return make_orbit(equations.system_at(cycle), cycle._replace(parameter=np.float64(0)))
+
+
+def invasion_point(equations: Collocation, trace: Cycle, invading: Mask) -> OrbitPoint:
+    trace, resident = as_trace(trace, invading), orbit_of(equations, without(trace, invading))
+    found = np.float64(trace.parameter), np.complex128(1), resident, trace
+    return OrbitPoint("transcritical", equations.name, *found, _invading=tuple(invading.tolist()))
+
+
+def homoclinic_point(sample: SolvedCycle) -> OrbitPoint:
+    equations, cycle = sample.equations, sample.cycle
+    found = np.float64(cycle.parameter), np.complex128(np.nan), orbit_of(equations, cycle), None
+    return OrbitPoint("homoclinic", equations.name, *found)
+
+
+def _invasion(curve: CycleCurve, test: str, sample: SolvedCycle) -> OrbitPoint:
+    invader = next(x for x in sample.floquet.invaders if test == f"{INVASION}{x}")
+    trace, invading = with_trace(curve.equations, sample.cycle, invader)
+    try:
+        trace = refine(curve.equations, trace, curve.accuracy, [size_held(invading)]).cycle
+    except Failure:
+        pass  # The multiplier only grazes 1, and the point stays where that shows it.
+    return invasion_point(curve.equations, trace, invading)
 
 
 def _point(kind: str, sample: SolvedCycle, within: float = ON_CIRCLE) -> OrbitPoint | None:
     """The point at an event, unless the multipliers show another cause for it."""
-    others, cycle, mode = sample.floquet.others, sample.cycle, None
-    if kind == "torus":
+    equations, cycle, found, wave = sample.equations, sample.cycle, sample.floquet, 0
+    others = found.resident
+    if kind == "turing":
+        wave = max(found.spatial, key=lambda mode: abs(found.spatial[mode][0]))
+        others = found.spatial[wave][:1]
+    elif kind == "torus":
         others = others[others.imag > 1e-6]
-    target = {"torus": np.exp(1j * np.angle(others)), "period_doubling": -1, "cycle_fold": 1}[kind]
+    target = {"period_doubling": -1, "cycle_fold": 1}.get(kind, np.exp(1j * np.angle(others)))
     distances = abs(others - target)
     if not distances.min(initial=np.inf) < within:
         return None
-    if kind == "period_doubling":
-        mode = flip_mode(sample.equations, cycle)
-    elif kind == "cycle_fold":
+    multiplier = others[distances.argmin()]
+    is_real = kind in ("period_doubling", "cycle_fold") or abs(multiplier.imag) <= 1e-6
+    factor = (1 if kind == "cycle_fold" or multiplier.real > 0 else -1) if is_real else None
+    if kind == "cycle_fold":
         mode = sample.tangent.without_pools()
         size = abs(mode.values / cycle.scale[: len(cycle.logged)]).max()
-        mode = Cycle(mode.edges, mode.values / size, mode.logged, mode.log_period / size)
-    name, multiplier = sample.equations.name, others[distances.argmin()]
-    return OrbitPoint(kind, name, np.float64(cycle.parameter), multiplier, orbit_of(sample), mode)
+        shrunk = {"values": mode.values / size, "log_period": mode.log_period / size}
+        mode = mode._replace(**shrunk, leak=np.float64(0), parameter=np.float64(0))
+    else:
+        mode = critical_mode(equations, cycle, factor or multiplier, wave)
+        mode = mode._replace(parameter=np.angle(multiplier))
+    where = np.float64(cycle.parameter), multiplier, orbit_of(equations, cycle)
+    return OrbitPoint(kind, equations.name, *where, mode, factor, mode=wave)
 
 
 def _beyond_one(node: Node) -> int:
-    others = node.data.floquet.others
+    others = node.data.floquet.resident
     return int(np.count_nonzero((others.imag == 0) & (others.real > 1)))
 
 
@@ -59,7 +95,7 @@ def _flat_folds(curve: CycleCurve, nodes: list[Node], seen: set[Node]) -> Iterat
         passed = (_beyond_one(nodes[a]) - _beyond_one(nodes[b])) % 2
         if not passed or seen.intersection(nodes[max(a - 1, 0) : b + 2]):
             continue
-        nearest = min(nodes[a], nodes[b], key=lambda x: abs(x.data.floquet.others - 1).min())
+        nearest = min(nodes[a], nodes[b], key=lambda x: abs(x.data.floquet.resident - 1).min())
         value = nearest.data.cycle.parameter
         if _side(nodes[:a][::-1], value, least) == _side(nodes[b + 1 :], value, least):
             yield nearest
@@ -67,7 +103,10 @@ def _flat_folds(curve: CycleCurve, nodes: list[Node], seen: set[Node]) -> Iterat
 
 def points_of(curve: CycleCurve, path: Walk) -> list[tuple[Node, OrbitPoint]]:
     """In the order met."""
-    found = [(node, _point(kind, node.data)) for kind, node in path.events]
+    found = [
+        (x, _invasion(curve, kind, x.data) if INVASION in kind else _point(kind, x.data))
+        for kind, x in path.events
+    ]
     seen = {node for node, point in found if point is not None and point.kind == "cycle_fold"}
     flat = _flat_folds(curve, path.nodes, seen)
     found += [(node, _point("cycle_fold", node.data, np.inf)) for node in flat]

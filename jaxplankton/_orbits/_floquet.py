@@ -1,113 +1,155 @@
-"""Floquet multipliers on the host, from the Jacobian that Newton's method has already built."""
+"""The stability of a cycle: among its own states, against invaders, and against spatial modes."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from scipy import sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from scipy.sparse.csgraph import connected_components
 
 from .._core import AnyArray, Status, namespace
+from . import _mesh as mesh
 from ._cycle import Cycle
-from ._refine import MOST_INTERVALS, Failure, solve_aligned
-from ._sparse import Collocation, Linearised, factorise
+from ._linear import Linearised, Mask, factorise
+from ._monodromy import LEADING, multipliers_of
+from ._newton import Failure, solve_aligned
+from ._refine import MOST_INTERVALS
+from ._sparse import Collocation
 
-LEADING = 12
 _TRUSTED = 0.05
-_DENSE_UP_TO = 160
+# Beyond the first 24, so many spatial modes lie so close that every fourth octave is sampled.
+MODES = np.unique(np.round(np.append(np.arange(1, 25), 24 * 2 ** (np.arange(25) / 4)))).astype(int)
+
+Invader = tuple[int, ...]  # absent states that can only grow together, such as stages
 
 
 class Floquet(NamedTuple):
-    """The multiplier of a shift along the cycle, which is 1 in truth, and the rest by size."""
+    """Multipliers, by size. A free cycle has a `trivial` one for a shift along it, which is 1 in
+    truth. `error` is how far that is off, or that of a conserved total."""
 
     trivial: AnyArray
-    others: AnyArray
+    error: AnyArray
+    resident: AnyArray  # of the states that are present
+    invaders: dict[Invader, AnyArray]
+    spatial: dict[int, AnyArray]  # by mode
 
     @property
-    def error(self) -> AnyArray:
-        return abs(self.trivial - 1)
+    def others(self) -> AnyArray:
+        """Of uniform changes, the trivial one aside."""
+        xp = namespace(self.resident)
+        found = by_size(xp.concatenate([self.resident, *self.invaders.values()]))
+        return found[: LEADING - len(self.trivial) if xp is not np else _worth_keeping(found, self)]
 
     @property
     def multipliers(self) -> AnyArray:
-        xp = namespace(self.others)
-        return by_size(xp.append(self.trivial, self.others))
+        return by_size(namespace(self.resident).append(self.trivial, self.others))
+
+    @property
+    def deciding(self) -> AnyArray:
+        """All that have a say in the stability."""
+        return by_size(namespace(self.resident).concatenate([self.others, *self.spatial.values()]))
 
     @property
     def unstable(self) -> AnyArray:
         """How many lie outside the unit circle, or -1 if the trivial one is too far off to tell."""
-        return namespace(self).where(self.error < _TRUSTED, (abs(self.others) > 1).sum(), -1)
+        count = (abs(self.deciding) > 1).sum()
+        return namespace(self.resident).where(self.error < _TRUSTED, count, -1)
+
+
+def _worth_keeping(values: np.ndarray, floquet: Floquet) -> int:
+    return max(LEADING - len(floquet.trivial), np.count_nonzero(abs(values) > 0.9))
 
 
 def by_size(values: AnyArray) -> AnyArray:
     return values[namespace(values).lexsort((-values.imag, -abs(values)))]
 
 
-def sort_out(values: AnyArray, conserves: bool) -> Floquet:
+def sort_out(values: AnyArray, *, slides: bool, conserves: bool) -> Floquet:
     """Take the trivial multiplier from the eigenvalues, and with it that of a conserved total.
 
     Eigenvalues that meet at 1 split by the square root of the error, but their product does not.
     So the product stands for those two, and corrects a third that comes close, as at a fold.
     """
-    xp, known = namespace(values), 1 + conserves
+    xp, known = namespace(values), slides + conserves
+    if not known:
+        return Floquet(xp.zeros(0), xp.zeros(()), by_size(values), {}, {})
     values = values[xp.argsort(abs(values - 1))]
-    trivial, others = values[:known].prod(), values[known:]
-    trivial = trivial if xp is np else lax.stop_gradient(trivial)
+    ones, others = values[:known].prod(), values[known:]
+    ones = ones if xp is np else lax.stop_gradient(ones)
     reach = xp.minimum(100 * abs(values[known - 1] - 1), 0.1)
     close = (np.arange(len(others)) == 0) & (abs(others - 1) <= reach)
-    whole = (others * trivial).real
-    return Floquet(trivial.real, by_size(xp.where(close, whole, others)))
+    others = by_size(xp.where(close, (others * ones).real, others))
+    return Floquet(xp.full(int(slides), ones.real), abs(ones.real - 1), others, {}, {})
 
 
-class _Monodromy:
-    """The map over one period, on those scaled values of the past that the equations read."""
-
-    def __init__(self, cycle: Cycle, linear: Linearised) -> None:
-        size, old = linear.defect.size, (linear.columns < 0) & (linear.entries != 0)
-        read = np.unique(linear.columns[old])
-        # A value from two periods back has to be carried through the period between.
-        later = np.concatenate([read + turn * size for turn in range(-(read[0] // size))])
-        past = np.unique(later[later < 0])
-        scale, new = cycle.local_scale.ravel(), linear.columns >= 0
-        entries = linear.entries * scale[linear.columns % size]
-        places = np.searchsorted(past, linear.columns[old])
-        self._push = sparse.csr_array((entries[old], (linear.rows[old], places)), (size, past.size))
-        within = entries[new], (linear.rows[new], linear.columns[new])
-        if (factors := factorise(sparse.csc_array(within, (size, size)))) is None:
-            raise Failure(Status.MESH_TOO_COARSE)
-        self._factors = factors
-        self._fresh = past[past >= -size] + size
-        self._kept = np.searchsorted(past, past[past < -size] + size)
-        self.size = past.size
-
-    def __call__(self, past: np.ndarray) -> np.ndarray:
-        fresh = -self._factors.solve(self._push @ past)[self._fresh]
-        return np.concatenate([past[self._kept], fresh])
+def absent_of(equations: Collocation, linear: Linearised) -> Mask:
+    """The variables of the absent species, their pools among them."""
+    absent = linear.absent & ~np.pad(
+        equations.signed, (0, linear.variables - equations.signed.size)
+    )
+    while (fed := absent & linear.reads[:, ~absent].any(1)).any() if absent.any() else False:
+        absent = absent & ~fed
+    return absent
 
 
-def _eigenvalues(monodromy: _Monodromy) -> np.ndarray:
-    """The leading ones, with all that lie outside the unit circle."""
-    size, count = monodromy.size, LEADING + 2
-    while size > max(_DENSE_UP_TO, 4 * count):
-        operator = LinearOperator((size, size), monodromy, dtype=float)  # pyright: ignore
-        start = np.random.default_rng(0).standard_normal(size)
-        try:
-            found = eigs(operator, count, v0=start, ncv=3 * count, tol=1e-9, maxiter=30)[0]  # pyright: ignore
-        except ArpackError:
+def invaders_of(equations: Collocation, linear: Linearised) -> dict[Invader, Mask]:
+    """With the variables of each."""
+    absent, count = absent_of(equations, linear), equations.system.size
+    if not absent.any():
+        return {}
+    labels = connected_components(linear.reads & absent & absent[:, None], connection="strong")[1]
+    masks = (labels == label for label in dict.fromkeys(labels[:count][absent[:count]]))
+    return {tuple(np.flatnonzero(mask[:count]).tolist()): mask for mask in masks}
+
+
+def _in_space(equations: Collocation, cycle: Cycle, linear: Linearised) -> dict[int, np.ndarray]:
+    """The leading multipliers of the modes that diffusion is not sure to damp."""
+    if equations.system.diffusivities is None:
+        return {}
+    decay = equations.spatial_decay(cycle)
+    if not decay.any():
+        return {}
+    table, count, found = equations.tables(cycle), linear.variables, {}
+    present = ~absent_of(equations, linear)  # An invader grows fastest where it is uniform.
+    if not present.any():
+        return {}
+    slopes = -table.by_values[~cycle.in_pulse]
+    # No change grows faster than under the largest rates of the whole cycle.
+    bound = np.where(np.eye(count, dtype=bool), slopes.max(0), abs(slopes).max(0))
+    bound[:, : decay.size] += abs(table.by_lagged).max(0).reshape(count, -1, decay.size).sum(1)
+
+    def examine(mode: int) -> None:
+        found[mode] = by_size(multipliers_of(linear.with_decay(mode**2 * decay).only(present), 4))
+
+    for mode in MODES.tolist():
+        damped = bound - np.diag(np.pad(mode**2 * decay, (0, count - decay.size)))
+        if not cycle.in_pulse.any() and np.linalg.eigvals(damped).real.max() < 0:
             break
-        if abs(found).min() < 0.9:
-            return found
-        count *= 2
-    matrix = monodromy(np.eye(size))
-    if not np.isfinite(matrix).all():
-        raise Failure(Status.MESH_TOO_COARSE)
-    return np.linalg.eigvals(matrix).astype(complex)
+        examine(mode)
+    # A peak among the sampled modes is closed in on.
+    while len(modes := sorted(found)) > 24:
+        best = int(np.argmax([abs(found[x][0]) for x in modes[23:]])) + 23
+        around = itertools.pairwise(modes[best - 1 : best + 2])
+        if not (between := {(a + b) // 2 for a, b in around} - set(modes)):
+            break
+        for mode in between:
+            examine(mode)
+    return {mode: x[: max(np.count_nonzero(abs(x) > 0.9), 1)] for mode, x in sorted(found.items())}
 
 
-def floquet(equations: Collocation, cycle: Cycle, linear: Linearised | None = None) -> Floquet:
-    """The multipliers of a cycle with its pools."""
-    monodromy = _Monodromy(cycle, linear or equations.linearise(cycle, equations.pieces(cycle)))
-    trivial, others = sort_out(_eigenvalues(monodromy), equations.system.balance is not None)
-    return Floquet(trivial, others[: max(LEADING - 1, np.count_nonzero(abs(others) > 0.9))])
+def floquet(
+    equations: Collocation, cycle: Cycle, linear: Linearised | None = None, *, in_space: bool = True
+) -> Floquet:
+    """Of a cycle with its pools. Invaders are taken apart, so that none is mistaken for a fold."""
+    linear = linear or equations.linearise(cycle)
+    values = multipliers_of(linear.only(~absent_of(equations, linear)))
+    found = sort_out(values, slides=not cycle.laps, conserves=equations.system.balance is not None)
+    invaders = {
+        states: by_size(multipliers_of(linear.only(mask)))
+        for states, mask in invaders_of(equations, linear).items()
+    }
+    spatial = _in_space(equations, cycle, linear) if in_space else {}
+    return found._replace(invaders=invaders, spatial=spatial)
 
 
 def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool]:
@@ -115,12 +157,12 @@ def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool
 
     A mesh that resolves the cycle need not resolve its perturbations. Also says if it got there.
     """
-    coarse = floquet(equations, cycle)
+    coarse = floquet(equations, cycle, in_space=False)
     for _ in range(4):
-        index = np.arange(cycle.intervals + 1)
-        halved = np.interp(np.arange(2 * cycle.intervals + 1) / 2, index, cycle.edges)
+        middles = (cycle.edges[:-1] + mesh.widths(cycle.edges) / 2)[~cycle.in_pulse[:: mesh.DEGREE]]
+        halved = np.sort(np.append(cycle.edges, middles))
         finer = solve_aligned(equations, cycle.on(halved), patient=True)
-        fine = floquet(equations, finer.cycle, finer.linear)
+        fine = floquet(equations, finer.cycle, finer.linear, in_space=False)
         count = min(coarse.others.size, fine.others.size, max(fine.unstable, 0) + 1)
         before, after = abs(coarse.others[:count]), abs(fine.others[:count])
         steady = (abs(after - before) <= 1e-4 * np.maximum(after, 1)).all()
@@ -132,13 +174,21 @@ def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool
     return cycle, False
 
 
-def flip_mode(equations: Collocation, cycle: Cycle) -> Cycle:
-    """The change of the states that returns with the opposite sign, at a period doubling."""
-    factors = factorise(equations.linearise(cycle, equations.pieces(cycle)).matrix(-1))
-    if factors is None:
+def critical_mode(
+    equations: Collocation, cycle: Cycle, factor: AnyArray, spatial_mode: int = 0
+) -> Cycle:
+    """The change of the states that a period multiplies by `factor`, which is a multiplier."""
+    linear = equations.linearise(cycle)
+    present = ~absent_of(equations, linear)
+    if spatial_mode:
+        linear = linear.with_decay(spatial_mode**2 * equations.spatial_decay(cycle))
+    if (factors := factorise(linear.only(present).matrix(factor))) is None:
         raise Failure(Status.SINGULAR)
-    mode = np.random.default_rng(0).standard_normal(cycle.values.shape)
+    mode = np.random.default_rng(0).standard_normal(cycle.values.shape) * (1 + 0 * factor)
     for _ in range(2):
-        mode = factors.solve(mode.ravel()).reshape(mode.shape) / cycle.scale
-        mode /= abs(mode[:, : len(cycle.logged)]).max()
-    return Cycle(cycle.edges, mode * cycle.scale, cycle.logged, np.float64(0)).without_pools()
+        mode[:, present] = factors.solve(mode[:, present].ravel()).reshape(len(mode), -1)
+        mode *= present / cycle.scale
+        states = mode[:, : len(cycle.logged)]
+        mode /= states.flat[abs(states).argmax()]
+    change = Cycle(cycle.edges, mode * cycle.scale, cycle.logged, np.float64(0))
+    return change._replace(forcing=cycle.forcing).without_pools()

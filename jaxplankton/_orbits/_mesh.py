@@ -3,6 +3,8 @@
 Each interval holds its values at the Radau points, the last of which is its right edge. Nodes are
 numbered along the whole line, so a negative number lies in an earlier period. All of this runs on
 NumPy arrays on the host and on JAX arrays in compiled code.
+
+A pulse has an interval of its own, too `THIN` to take any time, across which the states ramp.
 """
 
 from typing import NamedTuple
@@ -24,8 +26,11 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
 _WEIGHTS = np.linalg.solve(
     np.vander(FRACTIONS[1:], increasing=True).T, 1 / np.arange(1.0, DEGREE + 1)
 )
+_TO_LEFT_EDGE = np.linalg.inv(np.vander(FRACTIONS[1:], increasing=True))[0]
 _SEARCHED = 24  # samples in an interval, among which a change of sign is sought
-_SAME_PHASE = 1e-9
+SAME_PHASE = 1e-9
+CLEAR = 2 * SAME_PHASE  # of an edge that stands for several such phases
+THIN = 1e-12
 NO_PIN = 2.0  # fills spare places in a list of phases: it sorts after all real ones
 
 
@@ -45,6 +50,10 @@ def widths(edges: AnyArray) -> AnyArray:
     return edges[1:] - edges[:-1]
 
 
+def is_thin(edges: AnyArray) -> AnyArray:
+    return widths(edges) < 30 * THIN
+
+
 def node_phases(edges: AnyArray) -> AnyArray:
     return (edges[:-1, None] + widths(edges)[:, None] * FRACTIONS[1:]).ravel()
 
@@ -57,10 +66,18 @@ def numbers_of(interval: AnyArray) -> AnyArray:
     return DEGREE * interval[..., None] + np.arange(-1, DEGREE)
 
 
-def take(values: AnyArray, numbers: AnyArray, sign: int = 1) -> AnyArray:
-    """The values at these nodes, of a function that changes by `sign` in each period."""
+def gain(factor: AnyArray, periods: AnyArray) -> AnyArray:
+    """Over so many periods, of what each multiplies by `factor`: 1, -1 or a complex unit."""
+    if isinstance(factor, int):
+        return 1 if factor == 1 else 1 - 2 * (periods % 2)
+    xp = namespace(factor, periods)
+    return xp.exp(1j * xp.angle(factor) * periods)
+
+
+def take(values: AnyArray, numbers: AnyArray, factor: AnyArray = None) -> AnyArray:
+    """The values at these nodes, of a function that is periodic, or so but for a `factor`."""
     found = values[numbers % len(values)]
-    return found if sign == 1 else found * (1 - 2 * (numbers // len(values) % 2))[..., None]
+    return found if factor is None else found * gain(factor, numbers[..., None] // len(values))
 
 
 def by_interval(values: AnyArray) -> AnyArray:
@@ -83,19 +100,27 @@ class Stencil(NamedTuple):
     def weights(self, order: int = 0) -> AnyArray:
         return basis(self.fraction, order) / self.width[..., None] ** order
 
-    def apply(self, values: AnyArray, order: int = 0, sign: int = 1) -> AnyArray:
-        return (self.weights(order)[..., None] * take(values, self.numbers, sign)).sum(-2)
+    def apply(self, values: AnyArray, order: int = 0, factor: AnyArray = None) -> AnyArray:
+        return (self.weights(order)[..., None] * take(values, self.numbers, factor)).sum(-2)
 
 
-def stencil(edges: AnyArray, phases: AnyArray) -> Stencil:
-    """A phase on an edge, or barely past it, belongs to the interval on the left."""
+def stencil(edges: AnyArray, phases: AnyArray, lean: AnyArray = None) -> Stencil:
+    """A phase on an edge, or barely past it, belongs to the interval on the left.
+
+    Where the values or their slopes may jump, it is instead the one that holds `phases + lean`.
+    """
     xp, width = namespace(edges, phases), widths(edges)
     edges, width, count = xp.asarray(edges), xp.asarray(width), len(width)
-    turns = xp.floor(phases)
+    sought = phases if lean is None else phases + lean
+    turns = xp.floor(sought)
     search = {} if xp is np else {"method": "compare_all"}  # compiles far faster than a loop
-    index = xp.searchsorted(edges[1:-1], phases - turns, side="right", **search)
-    barely = phases - turns - edges[index] < 1e-3 * xp.minimum(width[index], width[index - 1])
-    interval = turns.astype(int) * count + index - barely.astype(int)
+    index = xp.searchsorted(edges[1:-1], sought - turns, side="right", **search)
+    interval = turns.astype(int) * count + index
+    if lean is None:
+        barely = phases - turns - edges[index] < 1e-3 * xp.minimum(width[index], width[index - 1])
+        interval -= barely.astype(int)
+    else:
+        interval += is_thin(edges)[index].astype(int)
     index = interval % count
     fraction = (phases - interval // count - edges[index]) / width[index]
     return Stencil(numbers_of(interval), fraction, width[index])
@@ -115,11 +140,20 @@ def demand(edges: AnyArray, errors: AnyArray) -> AnyArray:
     return claims + (0.15 * claims.sum() + 1e-12) * widths(edges)
 
 
-def sign_changes(edges: AnyArray, gaps: AnyArray) -> AnyArray:
-    """The phases at which any column of `gaps` is zero. Compiled code pads them with `NO_PIN`."""
+def sign_changes(edges: AnyArray, gaps: AnyArray, after_jump: AnyArray = None) -> AnyArray:
+    """The phases at which any column of `gaps` is zero. Compiled code pads them with `NO_PIN`.
+
+    A change across the start of an interval that comes `after_jump` does not count.
+    """
     xp, local = namespace(edges, gaps), by_interval(gaps)
-    fine = (basis(np.arange(_SEARCHED) / _SEARCHED) @ local).reshape(-1, gaps.shape[1])
-    following = xp.roll(fine, -1, 0)
+    if after_jump is not None:
+        own = xp.where(after_jump[:, None], _TO_LEFT_EDGE @ local[:, 1:], local[:, 0])
+        local = xp.concatenate([own[:, None], local[:, 1:]], 1) * ~is_thin(edges)[:, None, None]
+    inner = basis(np.arange(1, _SEARCHED) / _SEARCHED) @ local
+    fine, following = (
+        xp.concatenate(parts, 1).reshape(-1, gaps.shape[1])
+        for parts in ([local[:, :1], inner], [inner, local[:, -1:]])
+    )
     changes = (fine < 0) != (following < 0)
     sample, column = xp.nonzero(changes, **({} if xp is np else {"size": len(edges) // 2}))
     interval, low = sample // _SEARCHED, sample % _SEARCHED / _SEARCHED
@@ -140,7 +174,7 @@ def with_echoes(kinks: AnyArray, lags: AnyArray) -> AnyArray:
     twice = (lags[:, None] + lags)[np.triu_indices(len(lags) if len(lags) <= 2 else 0)]
     shifted = (kinks[:, None] + xp.concatenate([np.zeros(1), lags, twice])) % 1
     pins = xp.sort(xp.where(kinks[:, None] < NO_PIN, shifted, NO_PIN).ravel())
-    apart = (xp.diff(xp.append(0.0, pins)) > _SAME_PHASE) & (pins < 1 - _SAME_PHASE)
+    apart = (xp.diff(xp.append(0.0, pins)) > SAME_PHASE) & (pins < 1 - SAME_PHASE)
     return xp.sort(xp.where(apart, pins, NO_PIN))
 
 
@@ -155,6 +189,7 @@ def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -
     xp = namespace(edges, claims, pins)
     # In shares, the edges of an even mesh are the whole numbers. Each pin takes the nearest one
     # that leaves room for the other pins, and the edges between two pins are spaced evenly.
+    claims = xp.where(is_thin(edges), 0, claims)
     shares = xp.append(0.0, xp.cumsum(claims)) * (count / claims.sum())
     pins = xp.append(pins[: count - 1], NO_PIN)
     used, rank = pins < NO_PIN, np.arange(1, len(pins) + 1)
@@ -163,4 +198,6 @@ def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -
     given = xp.where(used, xp.maximum.accumulate(spare) + rank, beyond)
     wanted = xp.where(used, wanted, beyond)
     bent = xp.interp(np.arange(1.0, count), xp.append(0.0, given), xp.append(0.0, wanted))
-    return xp.concatenate([np.zeros(1), xp.interp(bent, shares, edges), np.ones(1)])
+    pin = xp.minimum(xp.searchsorted(given, np.arange(1.0, count)), len(pins) - 1)
+    inner = xp.where(given[pin] == np.arange(1, count), pins[pin], xp.interp(bent, shares, edges))
+    return xp.concatenate([np.zeros(1), inner, np.ones(1)])

@@ -6,18 +6,21 @@ import numpy as np
 from .._backend import concrete_tree, on_host
 from .._continuation import Point
 from .._core import InputError, JaxplanktonError, Status, check_count, is_traced, require, warn
-from .._system import Model, System, lower_autonomous, pack, packing_of
+from .._run import check_period
+from .._system import Model, System, has_period, lower_repeating, pack, packing_of
 from .._trajectories import Solution
 from . import _mesh as mesh
-from ._cycle import Cycle
+from ._cycle import Cycle, turned_negative
 from ._dense import Goal
 from ._floquet import with_firm_verdict
 from ._guess import cycle_of_run
+from ._newton import Failure
 from ._point import OrbitPoint
-from ._refine import MOST_INTERVALS, Accuracy, Failure, carry_over, refine, with_least_period
+from ._records import MOST_LOOPS
+from ._refine import MOST_INTERVALS, Accuracy, carry_over, refine, with_least_period
 from ._result import Orbit, make_orbit
 from ._sparse import Collocation
-from ._starts import cycle_beyond
+from ._starts import cycle_beyond, is_birth
 from ._transport import differentiable, transport
 
 ORBIT_RTOL = 1e-7
@@ -49,32 +52,46 @@ def check_start(system: System, start: CycleSource, doing: str) -> None:
     )
     if isinstance(start, Orbit):
         start._require_single()
+    if not isinstance(start, Solution):
+        require(
+            has_period(System(start.model)) == has_period(system),
+            f"Of the start's model and {system.name}, one is forced and the other is not. Start "
+            "from a solution of `simulate`.",
+        )
 
 
-def _cycle_of_solution(equations: Collocation, solution: Solution, accuracy: Accuracy) -> Cycle:
+def _cycle_of_solution(
+    equations: Collocation, solution: Solution, accuracy: Accuracy, laps: int | None
+) -> Cycle:
     """The run shows a cycle of its own model best, and that one is then carried over."""
     start = System(solution.model)
     if packing_of(start) is equations.packing and (pack(start) != pack(equations.system)).any():
         try:
-            own = cycle_of_run(Collocation(start), solution, accuracy).cycle
+            own = cycle_of_run(Collocation(start), solution, accuracy, laps).cycle
             return _moved(equations, start, own.without_pools(), accuracy)
         except Failure:
             pass
-    return cycle_of_run(equations, solution, accuracy).cycle
+    return cycle_of_run(equations, solution, accuracy, laps).cycle
 
 
 def _moved(equations: Collocation, start: System, cycle: Cycle, accuracy: Accuracy) -> Cycle:
     near = equations.with_pools(carry_over(start, cycle, equations.system, accuracy))
-    return with_least_period(equations, refine(equations, near, accuracy), accuracy).cycle
+    found = with_least_period(equations, refine(equations, near, accuracy), accuracy).cycle
+    if (turned_negative(cycle, found) & ~equations.signed).any():
+        raise Failure(Status.OUT_OF_BOUNDS)
+    return found
 
 
-def find_cycle(system: System, guess: CycleSource, accuracy: Accuracy) -> Cycle:
+def find_cycle(
+    system: System, guess: CycleSource, accuracy: Accuracy, laps: int | None = None
+) -> Cycle:
     """The cycle of a model whose values are known, with its pools."""
+    check_period(system)
     equations = Collocation(system)
-    if isinstance(guess, OrbitPoint) and guess.kind != "period_doubling":
+    if isinstance(guess, OrbitPoint) and not is_birth(guess):
         guess = guess.orbit
     if isinstance(guess, Solution):
-        cycle = _cycle_of_solution(equations, guess, accuracy)
+        cycle = _cycle_of_solution(equations, guess, accuracy, laps)
     elif isinstance(guess, Orbit):
         require(guess.status == Status.OK, "The orbit given as a start has itself failed.")
         known = jax.tree.map(np.asarray, guess._cycle)
@@ -95,16 +112,19 @@ def find_cycle(system: System, guess: CycleSource, accuracy: Accuracy) -> Cycle:
 def failure_message(failure: Failure) -> str:
     hints = {
         Status.CONSTANT_ORBIT: " There may be no cycle at these parameters.",
+        Status.OUT_OF_BOUNDS: " A species has died out on the way to these parameters.",
         Status.NOT_CONVERGED: " Simulate for longer, sample more densely, or use orbit_branch.",
     }
     return f"Finding a cycle failed: {failure}.{hints.get(failure.status, '')}"
 
 
-def _follow_hidden(system: System, guess: CycleSource, accuracy: Accuracy) -> Orbit:
+def _follow_hidden(
+    system: System, guess: CycleSource, accuracy: Accuracy, laps: int | None
+) -> Orbit:
     """Where tracing hides the parameters, compiled code carries over a cycle that is known."""
     if isinstance(guess, Solution) and (known := concrete_tree(guess)) is not None:
         with on_host():
-            guess = _known_orbit(System(known.model), known, accuracy)
+            guess = _known_orbit(System(known.model), known, accuracy, laps)
     if not isinstance(guess, Orbit):
         raise InputError(
             "Under jit or vmap, orbit starts from an orbit, or from a solution computed outside. "
@@ -117,51 +137,67 @@ def _follow_hidden(system: System, guess: CycleSource, accuracy: Accuracy) -> Or
     return make_orbit(system, cycle, status, guess._turns)
 
 
-def _known_orbit(system: System, guess: CycleSource, accuracy: Accuracy) -> Orbit:
+def _known_orbit(system: System, guess: CycleSource, accuracy: Accuracy, laps: int | None) -> Orbit:
     try:
-        return make_orbit(system, find_cycle(system, guess, accuracy))
+        return make_orbit(system, find_cycle(system, guess, accuracy, laps))
     except Failure as failure:
         raise JaxplanktonError(failure_message(failure)) from None
 
 
 def _with_derivatives(
-    system: System, known: System, guess: CycleSource, accuracy: Accuracy
+    system: System, known: System, guess: CycleSource, accuracy: Accuracy, laps: int | None
 ) -> Orbit:
     """Under `grad` the values are known, so the cycle is found as in an eager call."""
     try:
         with on_host():
             if not known.in_domain():
                 raise Failure(Status.INVALID_PARAMETER)
-            found = make_orbit(known, find_cycle(known, guess, accuracy))
+            found = make_orbit(known, find_cycle(known, guess, accuracy, laps))
     except Failure as failure:
         if not isinstance(guess, Orbit):
             raise JaxplanktonError(failure_message(failure)) from None
-        return _follow_hidden(system, guess, accuracy)
+        return _follow_hidden(system, guess, accuracy, laps)
     cycle = differentiable(Goal(system.chain_sizes()), system, found._cycle)
     return make_orbit(system, cycle, turns=found._turns)
 
 
 def orbit(
-    model: Model, guess: CycleSource, *, rtol: float = ORBIT_RTOL, points: int | None = None
+    model: Model,
+    guess: CycleSource,
+    *,
+    rtol: float = ORBIT_RTOL,
+    points: int | None = None,
+    periods: int | None = None,
 ) -> Orbit:
     """A periodic solution, stable or not, with its least period.
 
     The period and the states have derivatives in every parameter. Under `jit` and `vmap` the
     guess's cycle is followed to the new parameters on a mesh of its size, and a member that fails
-    has NaN values and a nonzero `.status`. A constant solution is never a success.
+    has NaN values and a nonzero `.status`. A constant solution is a success only under a forcing.
+
+    A forced model needs the hook `forcing_period`, and its cycles take a whole number of those.
 
     Args:
         guess: a solution of `simulate`, transient and all; an orbit, also of other parameters; or
-            a Hopf point or a period doubling, whose new cycle is followed to the model's value.
+            a Hopf point, a period doubling or an invasion, whose new cycle is followed to the
+            model's value.
         rtol: the error aimed at, against the range of each state.
         points: a fixed size for the mesh, in place of one that grows to meet `rtol`.
+        periods: for a forced model and a solution as the guess, how many periods of the forcing
+            the cycle is to take. With 1, it finds the yearly cycle inside a run that has left it.
     """
-    system = lower_autonomous(model, "orbit")
+    system = lower_repeating(model, "orbit")
     check_start(system, guess, "orbit")
+    if periods is not None:
+        check_count("periods", periods, 1, MOST_LOOPS)
+        valid = has_period(system) and isinstance(guess, Solution)
+        require(
+            valid, "periods= is for a forced model, with a solution of `simulate` as the guess."
+        )
     accuracy, known = accuracy_for(rtol, points), concrete_tree((system, guess))
     if known is None:
-        return _follow_hidden(system, guess, accuracy)
+        return _follow_hidden(system, guess, accuracy, periods)
     if is_traced(system):
-        return _with_derivatives(system, *known, accuracy)
+        return _with_derivatives(system, *known, accuracy, periods)
     with on_host():
-        return _known_orbit(*known, accuracy)
+        return _known_orbit(*known, accuracy, periods)

@@ -1,177 +1,131 @@
-"""Solving for a cycle on the host: Newton's method, kinks on edges, and a mesh that adapts."""
+"""A mesh that adapts to a cycle on the host, and cycles that are made from others."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import Status
+from .._core import AnyArray, Status
 from .._solve import Landing, Passage, Strides, blend, carry
 from .._system import System, pack, packing_of
 from . import _mesh as mesh
-from ._cycle import Cycle, asymmetry, is_near, projection, swing
-from ._sparse import Collocation, Linearised, factorise
+from ._cycle import Cycle, asymmetry, is_near, is_zero
+from ._newton import Condition, Failure, Solved, held, solve_aligned
+from ._sparse import Collocation
 
 MOST_INTERVALS = 2048
-ALIGNED = 1e-6  # of a period, between a kink and its edge
 COARSE = 1e-3  # an error estimate above this is a failure
-_FEWEST_INTERVALS = 16
-_LAST_STEP = 1e-6  # Newton's method leaves about the square of it
-
-# A linear condition on (values, log period, leak, parameter): its row, and by how much it is unmet.
-Condition = Callable[[Cycle], tuple[np.ndarray, float]]
-
-
-class Failure(Exception):
-    def __init__(self, status: Status) -> None:
-        super().__init__(status.message)
-        self.status = status
+FEWEST_INTERVALS = 16
+_MOST_E_FOLDS = 2000  # in a period. A decay that is faster is only damped, and not resolved.
 
 
 class Accuracy(NamedTuple):
     rtol: float
     intervals: int | None = None  # None lets the mesh grow until it meets `rtol`
 
-    def intervals_for(self, cycle: Cycle, pins: int) -> int:
+    def intervals_for(self, cycle: Cycle, pins: int, errors: np.ndarray | None = None) -> int:
         """Few sizes are used, since each one compiles the derivatives anew."""
         if self.intervals is not None:
-            return self.intervals
-        claims = mesh.demand(cycle.edges, cycle.errors).sum()
-        needed = max(claims / (self.rtol / 3) ** (1 / mesh.DEGREE) + pins / 2, 2 * pins + 2)
-        needed = min(max(needed, _FEWEST_INTERVALS), 4 * cycle.intervals, MOST_INTERVALS)
+            return max(self.intervals, pins + 1 if cycle.may_jump else 0)
+        claims = mesh.demand(cycle.edges, cycle.errors if errors is None else errors).sum()
+        needed = claims / (self.rtol / 3) ** (1 / mesh.DEGREE) + pins / 2
+        needed = min(max(needed, FEWEST_INTERVALS), 4 * cycle.intervals)
+        needed = min(max(needed, min(2 * pins, 1.25 * pins + 48) + 2), MOST_INTERVALS)
         unit = 2 ** (math.floor(math.log2(needed)) - 1)
         return unit * math.ceil(needed / unit)
 
 
-class Solved(NamedTuple):
-    cycle: Cycle
-    linear: Linearised  # from before the last, negligible step
-    tangent: Cycle  # the change that raises the condition by one
-    steps: int
+def _pace_of_changes(equations: Collocation, cycle: Cycle) -> np.ndarray:
+    """In each interval, about the fastest rate at which a small change grows or turns, or at
+    which an absent species declines."""
+    n, table = len(cycle.logged), equations.tables(cycle)
+    now, lagged = (-x[mesh.DEGREE // 2 :: mesh.DEGREE] for x in (table.by_values, table.by_lagged))
+    then = lagged.reshape(*lagged.shape[:2], -1, n).sum(2)[:, :n]
+    if now.shape[1] > n:  # The pools pass on what enters them.
+        then = then - now[:, :n, n:] @ np.linalg.solve(now[:, n:, n:], now[:, n:, :n])
+    now, then = np.nan_to_num(now[:, :n, :n]), np.nan_to_num(then)
+    # The past may come round in phase with the present, or against it.
+    rates = np.hstack([np.linalg.eigvals(now + sign * then) for sign in (1, -1)])
+    pace = (abs(rates) * (rates.real > -0.5 * abs(rates))).max(1)
+    if (absent := is_zero(cycle)).any():
+        losses = abs(np.linalg.eigvals(now[:, absent][:, :, absent]))
+        pace = np.maximum(pace, (losses * (losses * cycle.period < _MOST_E_FOLDS)).max(1))
+    return pace
 
 
-def _fixed(cycle: Cycle) -> tuple[np.ndarray, float]:
-    """The condition that the parameter stays as it is."""
-    return np.append(np.zeros(cycle.values.size + 2), 1.0), 0.0
-
-
-def as_row(cycle: Cycle, states: np.ndarray, period: float = 0, parameter: float = 0) -> np.ndarray:
-    padded = np.pad(states, ((0, 0), (0, cycle.values.shape[1] - states.shape[1])))
-    return np.append(padded.ravel(), [period, 0.0, parameter])
-
-
-def _flat(cycle: Cycle) -> np.ndarray:
-    return np.append(cycle.values.ravel(), [cycle.log_period, cycle.leak, cycle.parameter])
-
-
-def _shaped(cycle: Cycle, x: np.ndarray) -> Cycle:
-    values, rest = np.split(x, [cycle.values.size])
-    return Cycle(cycle.edges, values.reshape(cycle.values.shape), cycle.logged, *rest)
-
-
-def _size_of(step: Cycle, scale: np.ndarray) -> float:
-    return max(abs(step.states / scale).max(), 2 * abs(step.log_period))
-
-
-def _newton(equations: Collocation, start: Cycle, condition: Condition, patient: bool) -> Solved:
-    """Each interval keeps its piece, so the equations are smooth. A `patient` solve takes damped
-    steps from a rough guess; any other gives up as soon as it fails to contract."""
-    pieces, origin = equations.pieces(start), _flat(start)
-    phase, (row, unmet) = as_row(start, start.phase_weights()), condition(start)
-    scale, cycle, previous = start.scale[: len(start.logged)], start, math.inf
-    # Small dense rows are never chosen as pivots, which would fill the factors.
-    weight = 1e-3 / abs(row).max() / len(start.values)
-    for count in range(1, 41 if patient else 10):
-        linear, x = equations.linearise(cycle, pieces), _flat(cycle)
-        factors = factorise(linear.bordered(1e-3 * phase, weight * row))
-        conditions = [1e-3 * phase @ (x - origin), weight * (unmet + row @ (x - origin))]
-        residual = np.append(linear.defect, [linear.excess, *conditions])
-        if factors is None or not np.isfinite(step := -factors.solve(residual)).all():
-            break
-        size = _size_of(_shaped(cycle, step), scale)
-        reach = _size_of(_shaped(cycle, step), np.maximum(scale, cycle.ranges))
-        if not patient and (size > previous or reach > 1):
-            break
-        cycle = _shaped(cycle, x + step * min(1.0, 0.3 / max(reach, 1e-300)))
-        if abs(projection(swing, start, cycle)) < 1e-3:
-            raise Failure(Status.CONSTANT_ORBIT)
-        if size < _LAST_STEP:
-            tangent = factors.solve(np.append(np.zeros(x.size - 1), weight))
-            # A state that has died out would otherwise be measured against its own rounding.
-            alive = abs(cycle.values).max(0) > 1e-9 * start.scale
-            cycle = cycle._replace(values=cycle.values * alive)
-            return Solved(cycle, linear, _shaped(cycle, tangent), count)
-        previous = size
-    shrunk = abs(projection(swing, start, cycle)) < 0.1
-    raise Failure(Status.CONSTANT_ORBIT if shrunk else Status.NOT_CONVERGED)
-
-
-def solve_aligned(
-    equations: Collocation, cycle: Cycle, condition: Condition = _fixed, patient: bool = False
-) -> Solved:
-    """Solve, moving the nearest edges onto the kinks until those stand still.
-
-    The flow is continuous at a switch, so a kink that is off by d costs only d squared.
-    """
-    solved = None
-    with np.errstate(all="ignore"):
-        for attempt in range(12):
-            pins = equations.pins(cycle)
-            aligned = mesh.misalignment(cycle.edges, pins) < (ALIGNED if attempt < 5 else 1e-4)
-            if solved is not None and aligned:
-                return solved
-            if not aligned:
-                even = np.ones(cycle.intervals)
-                cycle = cycle.on(mesh.place_edges(cycle.edges, even, pins, cycle.intervals))
-            latest = _newton(equations, cycle, condition, patient)
-            change = abs((latest.cycle.values - cycle.values) / cycle.scale).max()
-            solved = latest._replace(steps=(solved or latest).steps)
-            cycle = solved.cycle
-            if attempt >= 3 and change < 1e-5:
-                return solved  # a switch is only grazed, and may show or not
-    raise Failure(Status.NOT_CONVERGED)
+def errors_of(equations: Collocation, cycle: Cycle) -> np.ndarray:
+    """Of each interval. A forced cycle can be far smoother than the changes that decide its
+    stability, and an absent species leaves no mark on any cycle. So these count too."""
+    if not cycle.laps and not is_zero(cycle).any():
+        return cycle.errors
+    e_folds = _pace_of_changes(equations, cycle) * mesh.widths(cycle.edges) * cycle.period
+    e_folds *= min(1, _MOST_E_FOLDS / (e_folds.sum() + 1e-300))
+    return np.maximum(cycle.errors, 1e-9 * e_folds**mesh.DEGREE)
 
 
 def adapted_edges(equations: Collocation, cycle: Cycle, accuracy: Accuracy) -> np.ndarray:
-    pins, claims = equations.pins(cycle), mesh.demand(cycle.edges, cycle.errors)
-    return mesh.place_edges(cycle.edges, claims, pins, accuracy.intervals_for(cycle, pins.size))
+    pins, errors = equations.pins(cycle), errors_of(equations, cycle)
+    count = accuracy.intervals_for(cycle, pins.size, errors)
+    return mesh.place_edges(cycle.edges, mesh.demand(cycle.edges, errors), pins, count)
 
 
-def refine(equations: Collocation, cycle: Cycle, accuracy: Accuracy) -> Solved:
+def refine(
+    equations: Collocation,
+    cycle: Cycle,
+    accuracy: Accuracy,
+    conditions: Sequence[Condition] = (held(),),
+) -> Solved:
     """Solve from a rough guess, and adapt the mesh until the error estimate is met."""
-    solved = solve_aligned(equations, cycle, patient=True)
+    solved = solve_aligned(equations, cycle, conditions, patient=True)
     for attempt in range(10):
         cycle = equations.with_logarithms(solved.cycle)
         # Where the claims alone fall short, as at a kink that is no `minimum`, ask for more.
         aim = accuracy._replace(rtol=accuracy.rtol / 3 ** max(attempt - 2, 0))
         edges = adapted_edges(equations, cycle, aim)
-        solved = solve_aligned(equations, cycle.on(edges), patient=True)
+        solved = solve_aligned(equations, cycle.on(edges), conditions, patient=True)
         fixed = accuracy.intervals is not None or cycle.intervals == MOST_INTERVALS
-        if attempt >= 2 if fixed else solved.cycle.errors.max() <= accuracy.rtol:
+        if attempt >= 2 if fixed else errors_of(equations, solved.cycle).max() <= accuracy.rtol:
             break
     if not solved.cycle.errors.max() <= max(COARSE, accuracy.rtol):
         raise Failure(Status.MESH_TOO_COARSE)
     return solved
 
 
-def part_of(cycle: Cycle, parts: int) -> Cycle:
+def stretched(
+    equations: Collocation, cycle: Cycle, ratio: float, ends: np.ndarray, count: int
+) -> Cycle:
+    """The same course, as a cycle that is `ratio` times as long, on a mesh as dense as `ends`."""
+    result, pins = cycle._replace(log_period=cycle.log_period + math.log(ratio)), np.zeros(0)
+    if cycle.forcing is not None:
+        calendar = equations.calendar(round(ratio * cycle.laps))
+        wanted = cycle.forcing._replace(calendar=calendar, shift=cycle.shift / ratio)
+        forcing = equations.forcing(result._replace(forcing=wanted))
+        result, pins = result._replace(forcing=forcing), forcing.pins[forcing.pins < mesh.NO_PIN]
+    edges = mesh.place_edges(ends, np.ones(len(ends) - 1), pins, max(count, pins.size + 2))
+    result = result._replace(edges=edges)
+    return result._replace(values=course_of(cycle, result, ratio))
+
+
+def course_of(cycle: Cycle, onto: Cycle, ratio: float, factor: AnyArray = None) -> np.ndarray:
+    """Its values at the nodes of a cycle that is `ratio` times as long."""
+    phases = (mesh.node_phases(onto.edges) + onto.shift) * ratio - cycle.shift
+    return cycle.for_nodes(onto.edges, phases, factor)
+
+
+def part_of(equations: Collocation, cycle: Cycle, parts: int) -> Cycle:
     """The first of `parts` equal stretches, as a cycle of its own."""
     ends = np.append(cycle.edges[cycle.edges < (1 - 1e-3) / parts] * parts, 1.0)
-    count = max(len(ends) - 1, _FEWEST_INTERVALS)
-    edges = mesh.place_edges(ends, np.ones(len(ends) - 1), np.zeros(0), count)
-    values = cycle.at(mesh.node_phases(edges) / parts)
-    log_period = cycle.log_period - math.log(parts)
-    return cycle._replace(edges=edges, values=values, log_period=log_period)
+    return stretched(equations, cycle, 1 / parts, ends, max(len(ends) - 1, FEWEST_INTERVALS))
 
 
 def with_least_period(equations: Collocation, solved: Solved, accuracy: Accuracy) -> Solved:
     cycle = solved.cycle
     scale, same = cycle.scale[: len(cycle.logged)], max(1e-4, 30 * cycle.errors.max())
     for parts in (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31):
-        if abs(asymmetry(cycle, parts) / scale).max() < same:
-            shorter = refine(equations, part_of(cycle, parts), accuracy)
+        if cycle.laps % parts == 0 and abs(asymmetry(cycle, parts) / scale).max() < same:
+            shorter = refine(equations, part_of(equations, cycle, parts), accuracy)
             return with_least_period(equations, shorter, accuracy)
     return solved
 
@@ -190,7 +144,7 @@ def carry_over(start: System, cycle: Cycle, end: System, accuracy: Accuracy) -> 
             moved = solve_aligned(equations, equations.with_pools(cycle)).cycle
         except Failure:
             return Landing(cycle, same=False)
-        if not is_near(cycle.without_pools(), moved.on(cycle.edges)):
+        if not is_near(cycle.without_pools(), moved.like(cycle)):
             return Landing(cycle, same=False)
         moved = equations.with_logarithms(moved)
         adapted = moved.on(adapted_edges(equations, moved, accuracy))

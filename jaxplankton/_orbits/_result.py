@@ -1,5 +1,6 @@
 """The result of `orbit`."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -25,7 +26,8 @@ from .._core import (
     namespace,
 )
 from .._system import Model, System
-from ._cycle import Cycle, extreme_phases
+from . import _mesh as mesh
+from ._cycle import Cycle, extreme_phases, is_zero
 from ._dense import Goal
 from ._dense_floquet import traced_floquet
 from ._floquet import Floquet, floquet
@@ -61,6 +63,12 @@ class Orbit(Result, eqx.Module):
         return tuple(self.model.states)
 
     @property
+    def absent(self) -> tuple[str, ...]:
+        """The states that are zero throughout."""
+        self._require_single()
+        return tuple(itertools.compress(self.states, np.asarray(is_zero(self._cycle))))
+
+    @property
     def points(self) -> int:
         """The size of the mesh."""
         return self._cycle.values.shape[-2]
@@ -69,10 +77,17 @@ class Orbit(Result, eqx.Module):
     def multipliers(self) -> Complex[Array, " leading"]:
         """The leading Floquet multipliers, largest first, the trivial one among them.
 
-        They are computed when asked for. With a conserved total they hold at that total, and in
-        a model with diffusion they hold for spatially uniform perturbations.
+        They are computed when asked for. A forced cycle has no trivial one. With a conserved total
+        they hold at that total. In a model with diffusion they are those of uniform changes; see
+        `spatial_multipliers` for the others.
         """
         return self._read(lambda found: found.multipliers)
+
+    @property
+    def spatial_multipliers(self) -> dict[int, Complex[Array, ""]]:
+        """The leading multiplier of each spatial mode that diffusion is not sure to damp."""
+        self._require_single()
+        return {mode: jnp.asarray(x[0]) for mode, x in self._floquet(in_space=True).spatial.items()}
 
     @property
     def trivial_error(self) -> Scalar:
@@ -81,35 +96,45 @@ class Orbit(Result, eqx.Module):
 
     @property
     def unstable(self) -> Int[Array, ""]:
-        """How many multipliers lie outside the unit circle; -1 if that is unknown."""
-        return self._read(lambda found: found.unstable)
+        """How many multipliers lie outside the unit circle, in any spatial mode; -1 if unknown."""
+        return self._read(lambda found: found.unstable, in_space=True)
 
     @property
     def stable(self) -> Flag:
         return self.unstable == 0
 
-    def _read(self, field: Callable[[Floquet], AnyArray]) -> Array:
+    def _read(self, field: Callable[[Floquet], AnyArray], *, in_space: bool = False) -> Array:
         if batch := self._batch_shape():
-            found = _stacked([member._read(field) for member in self._members()])
+            found = _stacked([member._read(field, in_space=in_space) for member in self._members()])
             return found.reshape(batch + found.shape[1:])
-        return jnp.asarray(field(self._floquet()))
+        return jnp.asarray(field(self._floquet(in_space=in_space)))
 
-    def _floquet(self) -> Floquet:
+    def _floquet(self, *, in_space: bool) -> Floquet:
         if is_traced(self):
             ok = self.status == Status.OK
             system, cycle = cut_gradient_unless(ok, (System(self.model), self._cycle))
-            found = traced_floquet(Goal(system.chain_sizes()), self._turns, system, cycle)
+            found = traced_floquet(Goal(system.chain_sizes()), self._turns, in_space, system, cycle)
             return failed_unless(ok, found, self.model)
         if np.asarray(self.status) != Status.OK:
-            return Floquet(np.float64(np.nan), np.full(1, np.nan + 0j))
+            return Floquet(np.full(1, np.nan), np.float64(np.nan), np.full(1, np.nan + 0j), {}, {})
         with on_host():
             equations = Collocation(System(self.model))
-            return floquet(equations, equations.with_pools(jax.tree.map(np.asarray, self._cycle)))
+            cycle = equations.with_pools(jax.tree.map(np.asarray, self._cycle))
+            return floquet(equations, cycle, in_space=in_space)
 
     def at(self, ts: ArrayLike) -> Float[Array, "*times states"]:
-        """The states at any times. It serves as a history: `simulate(model, orbit.at, ts)`."""
+        """The states at any times, and just before a pulse of that time. A forced cycle keeps the
+        phase of its forcing. It serves as a history: `simulate(model, orbit.at, ts)`."""
         self._require_single()
-        return _at(self._cycle, jnp.asarray(ts, float))
+        return _at(self._cycle, -np.inf, jnp.asarray(ts, float))
+
+    def _as_history(self) -> Callable[[Array], Array]:
+        """`at`, but with the pulses made that come before a run's first, such as that at t = 0."""
+        schedules = System(self.model).schedules
+        if not schedules:
+            return self.at
+        first = jnp.array([x.time(jnp.int32(0)) for x in schedules]).min()
+        return jax.tree_util.Partial(_at, self._cycle, first - 2 * mesh.CLEAR * self.period)
 
     def __getitem__(self, name: str) -> Float[Array, " times"]:
         return self.ys[..., index_of(name, self.states)]
@@ -125,12 +150,12 @@ class Orbit(Result, eqx.Module):
         head = f"Orbit of {type(self.model).__name__}"
         if self.status != Status.OK:
             return f"{head}: {Status(int(self.status)).name}"
-        found = self._floquet()
+        found = self._floquet(in_space=True)
         ranges = zip(self.states, np.asarray(self.minima), np.asarray(self.maxima), strict=True)
         parts = [f"period {float(self.period):.7g}"]
         parts += [f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges]
         verdict = {0: "stable", -1: "stability unknown"}.get(int(found.unstable), "unstable")
-        parts += [f"{verdict}, largest multiplier {abs(found.others).max(initial=0):.4g} in size"]
+        parts += [f"{verdict}, largest multiplier {abs(found.deciding).max(initial=0):.4g} in size"]
         return f"{head}: {'; '.join(parts)}"
 
 
@@ -145,16 +170,19 @@ def _stacked(members: list[Array]) -> Array:
 
 
 @jax.jit
-def _at(cycle: Cycle, ts: Array) -> Array:
-    return cycle.densities(cycle.at(ts / cycle.period))
+def _at(cycle: Cycle, pulsed_until: Scalar, ts: Array) -> Array:
+    where = cycle.stencil(ts / cycle.period - cycle.shift, jnp.where(ts < pulsed_until, 1, -1))
+    return cycle.densities(where.apply(cycle.values))
 
 
 def _sampled(cycle: Cycle) -> dict[str, AnyArray]:
     xp, count = namespace(cycle), _SAMPLES_PER_NODE * len(cycle.values)
-    extremes, index = extreme_phases(cycle), np.arange(count + 1)
+    extremes, index = (extreme_phases(cycle) + cycle.shift) % 1, np.arange(count + 1)
     nearest = index[:, None] == xp.clip(xp.round(extremes * count), 1, count - 1)
     phases = xp.sort(xp.where(nearest.any(1), extremes[nearest.argmax(1)], index / count))
-    ys, peaks = xp.split(cycle.densities(cycle.at(xp.append(phases, extremes))), [count + 1])
+    ys, peaks = xp.split(
+        cycle.densities(cycle.at(xp.append(phases, extremes) - cycle.shift)), [count + 1]
+    )
     minima, maxima = (xp.diagonal(part) for part in xp.split(peaks, 2))
     samples = {"period": cycle.period, "ts": phases * cycle.period, "ys": ys}
     return {**samples, "minima": minima, "maxima": maxima, "error": cycle.errors.max()}

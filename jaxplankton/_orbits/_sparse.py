@@ -4,20 +4,20 @@ Only the model's equations and derivatives at a fixed number of nodes are compil
 function serves every mesh and every parameter, and the cost of a solve grows like the mesh.
 """
 
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
-from .._backend import in_tiles
-from .._system import ChainSizes, Family, Packed, Packing, System
+from .._backend import in_tiles, quick_jit
+from .._core import AnyArray
+from .._system import ChainSizes, Family, Packed, Packing, System, has_period
 from . import _mesh as mesh
-from ._cycle import Cycle
+from ._cycle import Calendar, Cycle, Forcing, carried_along
 from ._equations import (
     NodeInputs,
     count_pools,
@@ -27,15 +27,44 @@ from ._equations import (
     lag_vector,
     pieces_from,
     pins_from,
+    spatial_decay,
 )
+from ._linear import Linearised, Mask, factorise
+from ._timetable import calendar_of, forcing_of, is_plain, with_laps
 
 _CHUNK = 256
 _DEEP = 10.0  # the ratio of peak to trough from which a state is held as a logarithm
 
 
 @partial(jax.jit, static_argnums=0)
-def _lags(packing: Packing, vector: Array, direction: Array) -> Array:
-    return jnp.stack(jax.jvp(lambda x: lag_vector(packing.unpack(x)), (vector,), (direction,)))
+def _times(packing: Packing, vector: Array, directions: Array) -> Array:
+    """A row of the lags and the forcing's period, then a row of their slopes for each direction."""
+
+    def times(vector: Array) -> Array:
+        system = packing.unpack(vector)
+        return jnp.append(lag_vector(system), 1.0 if system.period is None else system.period)
+
+    return jnp.vstack([times(vector), *(jax.jvp(times, (vector,), (x,))[1] for x in directions)])
+
+
+@quick_jit(0)
+def _forcing(
+    packing: Packing, calendar: Calendar, vector: Array, near: Array, directions: Array
+) -> tuple[Forcing, Float[Array, "directions 1+anchors"]]:
+    """With the slopes of its shift and its anchors."""
+
+    def moving(vector: Array) -> tuple[Array, Forcing]:
+        forcing = forcing_of(packing.unpack(vector), calendar, near)
+        return jnp.append(forcing.shift, forcing.anchors), forcing
+
+    along = partial(jax.jvp, moving, (vector,), has_aux=True)
+    slopes, forcing = jax.vmap(lambda x: along((x,))[1:], out_axes=(0, None))(directions)
+    return forcing, slopes
+
+
+@quick_jit(0)
+def _spatial_decay(packing: Packing, vector: Array) -> Array:
+    return spatial_decay(packing.unpack(vector), 1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -47,39 +76,42 @@ def _gaps(
     return jax.vmap(lambda point: at(point, None).gaps)(points)
 
 
-class _Columns(NamedTuple):
+class Columns(NamedTuple):
     """Derivatives of the equations, then the equations. Compiled code joins them into one array."""
 
     by_values: np.ndarray
     by_lagged: np.ndarray
+    by_entering: np.ndarray
+    by_parameters: np.ndarray
+    by_phase: np.ndarray
     by_leak: np.ndarray
-    by_parameter: np.ndarray
     mass: np.ndarray  # the derivative in the slopes
     value: np.ndarray
 
-    @classmethod
-    def of(cls, table: np.ndarray, variables: int) -> "_Columns":
-        wide, single = np.split(table, [-4], axis=-1)
-        return cls(wide[..., :variables], wide[..., variables:], *np.moveaxis(single, -1, 0))
+    def map(self, fn: AnyArray) -> "Columns":
+        """`fn` of each, with an axis for its own columns last."""
+        return Columns(*map(fn, self[:4]), *(fn(x[..., None])[..., 0] for x in self[4:]))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _blocks(
     packing: Packing, sizes: ChainSizes, shared: PyTree, batch: tuple[NodeInputs, Array]
 ) -> Array:
-    """For each node a table, with rows for the defects and the excess, and the `_Columns`."""
-    vector, direction, logged, leak = shared
+    """For each node a table, with rows for the defects and the excess, and the `Columns`."""
+    vector, directions, logged, leak = shared
 
     def table(point: NodeInputs, piece: Array) -> Array:
-        def equations(values: Array, lagged: Array, leak: Array, move: Array) -> PyTree:
-            system = packing.unpack(vector + move * direction)
-            moved = NodeInputs(values, point.slopes, lagged)
+        def equations(varied: tuple) -> PyTree:
+            values, lagged, entering, moves, later, leak = varied
+            system = packing.unpack(vector + (moves[:, None] * directions).sum(0))
+            moved = point._replace(values=values, lagged=lagged, entering=entering)
+            moved = moved if point.phase is None else moved._replace(phase=point.phase + later)
             found = equations_at(system, system.chains(sizes), logged, leak, moved, piece)
             rows = jnp.append(found.defect, found.excess)
             return rows, (jnp.append(found.mass, 0.0), rows)
 
-        derivatives = jax.jacfwd(equations, (0, 1, 2, 3), has_aux=True)
-        columns = jax.tree.leaves(derivatives(point.values, point.lagged, leak, 0.0))
+        still = point.values, point.lagged, point.entering, jnp.zeros(len(directions)), 0.0, leak
+        columns = jax.tree.leaves(jax.jacfwd(equations, has_aux=True)(still))
         return jnp.hstack([x.reshape(point.values.size + 1, -1) for x in columns])
 
     return jax.vmap(table)(*batch)
@@ -88,44 +120,6 @@ def _blocks(
 @lru_cache(maxsize=256)
 def _count_pools(packing: Packing, sizes: ChainSizes) -> int:
     return packing.abstractly(lambda system: count_pools(system, sizes))
-
-
-class Linearised(NamedTuple):
-    """The equations at every node, in units that suit pivoting, and their derivatives.
-
-    `columns` count variables along the whole line, and are negative for an earlier period.
-    """
-
-    defect: Float[np.ndarray, " unknowns"]
-    rows: np.ndarray
-    columns: np.ndarray
-    entries: np.ndarray
-    border: Float[np.ndarray, "unknowns 3"]  # in the log period, the leak and the parameter
-    excess: float
-    excess_row: Float[np.ndarray, " unknowns+3"]
-
-    def matrix(self, sign: int = 1) -> sparse.csc_array:
-        """The Jacobian for changes that are multiplied by `sign` in each period."""
-        size = self.defect.size
-        entries = self.entries * np.where(self.columns // size % 2, sign, 1)
-        return sparse.csc_array((entries, (self.rows, self.columns % size)), (size, size))
-
-    def bordered(self, *conditions: np.ndarray) -> sparse.csc_array:
-        """The whole Jacobian, with the conserved total and two more conditions as last rows."""
-        size, below = self.defect.size, np.array([self.excess_row, *conditions])
-        beside, under = np.nonzero(self.border), np.nonzero(below)
-        rows = np.concatenate([self.rows, beside[0], under[0] + size])
-        columns = np.concatenate([self.columns % size, beside[1] + size, under[1]])
-        entries = np.concatenate([self.entries, self.border[beside], below[under]])
-        return sparse.csc_array((entries, (rows, columns)), (size + 3, size + 3))
-
-
-def factorise(matrix: Any) -> SuperLU | None:
-    """The sparse LU factors, or None for a matrix that is singular or not finite."""
-    try:
-        return splu(matrix, diag_pivot_thresh=0.1) if np.isfinite(matrix.data).all() else None
-    except RuntimeError:
-        return None
 
 
 def _scatter(blocks: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
@@ -138,34 +132,88 @@ def _scatter(blocks: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> li
 
 
 class Collocation(Family):
-    """A system whose parameter `name`, if any, takes its value from the cycle."""
+    """A system whose parameters `names`, if any, take their values from the cycle.
 
-    def __init__(self, system: System, name: str = "", sizes: ChainSizes | None = None) -> None:
-        super().__init__(system, [name] if name else [])
-        self.name, self.direction = name, self.directions.sum(0)
-        self.sizes = system.chain_sizes() if sizes is None else sizes
+    Its chains and its calendar serve the systems at the `ends` of their ranges.
+    """
+
+    def __init__(
+        self, system: System, names: Sequence[str] = (), ends: Sequence[System] = ()
+    ) -> None:
+        super().__init__(system, names)
+        self.ends, self.is_forced = list(ends or [system]), has_period(system)
+        self.sizes = ends[0].chain_sizes(like=ends[-1]) if ends else system.chain_sizes()
+        # With nothing varied, the cycle's parameter is idle.
+        self._moves = self.directions if names else np.zeros((1, self.packing.size))
+
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    @cached_property
+    def signed(self) -> Mask:
+        """The states that may be negative, and so cannot be absent."""
+        return np.array([low < 0 for low, _ in self.system.state_bounds()])
+
+    @cached_property
+    def _calendar(self) -> Calendar:
+        return calendar_of(self.ends)
+
+    def calendar(self, laps: int) -> Calendar:
+        return with_laps(self._calendar, laps)
+
+    def _values(self, cycle: Cycle) -> np.ndarray:
+        return np.ravel(cycle.parameter)[: len(self.names)]
 
     def system_at(self, cycle: Cycle) -> System:
-        return self.at([float(cycle.parameter)] * len(self.names))
+        return self.at(self._values(cycle).tolist())
 
     def _vector(self, cycle: Cycle) -> Packed:
-        return self.vector(np.full(len(self.names), cycle.parameter))
+        return self.vector(self._values(cycle))
 
-    def _lags(self, cycle: Cycle) -> np.ndarray:
-        """The discrete delays, and their derivatives in the parameter."""
-        return np.asarray(_lags(self.packing, self._vector(cycle), self.direction))
+    def _times(self, cycle: Cycle) -> np.ndarray:
+        return np.asarray(_times(self.packing, self._vector(cycle), self._moves))
+
+    def lags(self, cycle: Cycle) -> np.ndarray:
+        return self._times(cycle)[0, :-1]
+
+    def log_period(self, cycle: Cycle) -> tuple[float, np.ndarray]:
+        """That which the forcing sets, and its slope in each parameter."""
+        period, *slopes = self._times(cycle)[:, -1]
+        return np.log(cycle.laps * period), np.array(slopes) / period
+
+    def _forcing(self, cycle: Cycle, calendar: Calendar) -> tuple[Forcing, np.ndarray]:
+        near = np.float64(cycle.shift)
+        if is_plain(calendar):
+            return forcing_of(self.system, calendar, near), np.zeros((len(self._moves), 1))
+        found = _forcing(self.packing, calendar, self._vector(cycle), near, self._moves)
+        return jax.tree.map(np.asarray, found)
+
+    def forcing(self, cycle: Cycle) -> Forcing:
+        """As it is at the cycle's parameters, which its mesh may not have followed yet."""
+        return self._forcing(cycle, self.calendar(cycle.laps))[0]
+
+    def spatial_decay(self, cycle: Cycle) -> Float[np.ndarray, " states"]:
+        """Of the first mode."""
+        return np.asarray(_spatial_decay(self.packing, self._vector(cycle)))
 
     def _points(self, cycle: Cycle) -> NodeInputs:
-        return inputs_of(cycle, lag_stencil(cycle, self._lags(cycle)[0]))
+        return inputs_of(cycle, lag_stencil(cycle, self.lags(cycle)))
 
-    def _tables(
-        self, cycle: Cycle, points: NodeInputs, pieces: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the defects, and that of the excess."""
-        shared = (self._vector(cycle), self.direction, cycle.logged, np.float64(cycle.leak))
+    def _tables(self, cycle: Cycle, points: NodeInputs, pieces: np.ndarray) -> Columns:
+        """With a row for each defect, and a last one for the excess."""
+        shared = (self._vector(cycle), self._moves, cycle.logged, np.float64(cycle.leak))
         blocks = partial(_blocks, self.packing, self.sizes, shared)
         tables = in_tiles(blocks, (points, pieces), _CHUNK)
-        return tables[:, :-1], tables[:, -1]
+        widths = [
+            0 if x is None else x[0].size for x in (points.values, points.lagged, points.entering)
+        ]
+        *wide, single = np.split(tables, np.cumsum([*widths, len(self._moves)]), -1)
+        return Columns(*wide, *np.moveaxis(single, -1, 0))
+
+    def tables(self, cycle: Cycle) -> Columns:
+        """Of the defects at each node."""
+        return self._tables(cycle, self._points(cycle), self.pieces(cycle)).map(lambda x: x[:, :-1])
 
     def gaps(self, cycle: Cycle) -> np.ndarray:
         if not self.packing.switches:
@@ -177,38 +225,58 @@ class Collocation(Family):
         return pieces_from(self.gaps(cycle))
 
     def pins(self, cycle: Cycle) -> np.ndarray:
-        pins = pins_from(cycle, self.gaps(cycle), self._lags(cycle)[0])
+        pins = pins_from(cycle, self.gaps(cycle), self.lags(cycle))
         return pins[pins < mesh.NO_PIN]
 
-    def linearise(self, cycle: Cycle, pieces: np.ndarray) -> Linearised:
-        lags, lag_rates = self._lags(cycle)
-        (nodes, size), n = cycle.values.shape, len(cycle.logged)
-        back = lag_stencil(cycle, lags)
+    def linearise(self, cycle: Cycle, pieces: np.ndarray | None = None) -> Linearised:
+        times, (nodes, size), n = self._times(cycle)[:, :-1], cycle.values.shape, len(cycle.logged)
+        lags, back = times[0], lag_stencil(cycle, times[0])
         points = inputs_of(cycle, back)
-        defects, excesses = self._tables(cycle, points, pieces)
-        excess = _Columns.of(mesh.quadrature(cycle.edges)[:, None] * excesses, size)
+        tables = self._tables(cycle, points, self.pieces(cycle) if pieces is None else pieces)
+        excess = tables.map(lambda x: mesh.quadrature(cycle.edges)[:, None] * x[:, -1])
 
         step = cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE)[:, None]
         # Each equation is scaled to the change of its variable over one interval.
-        mass = _Columns.of(defects, size).mass
-        units = 1 / ((mass / step + (np.arange(size) >= n)) * cycle.local_scale)
-        table = _Columns.of(defects * units[..., None], size)
+        scale, is_pool = cycle.local_scale, np.arange(size) >= n
+        units = 1 / ((tables.mass[:, :-1] / step + is_pool) * scale)
+        table = tables.map(lambda x: x[:, :-1] * units[..., None])
         by_lag = table.by_lagged.reshape(nodes, size, lags.size, n)
-        node = np.arange(nodes)
+        node, single = np.arange(nodes), np.ones((nodes, 1))
         neighbours, slopes = mesh.numbers_of(node // mesh.DEGREE), mesh.SLOPES[node % mesh.DEGREE]
-        parts = [_scatter(table.by_values, node[:, None], np.ones((nodes, 1)))]
+        parts = [_scatter(table.by_values, node[:, None], single)]
         parts += [_scatter(table.mass[..., None] * np.eye(size), neighbours, slopes / step)]
+        parts += [_scatter(table.by_entering, neighbours[:, :1], single)]
         weights = back.weights()
         for i in range(lags.size):
             parts += [_scatter(by_lag[:, :, i], back.numbers[:, i], weights[:, i])]
-        # What the defects gain as each delay shortens.
-        sooner = (by_lag * back.apply(cycle.states, 1)[:, None]).sum(-1) / cycle.period
-        border = [sooner @ lags - table.mass * points.slopes, table.by_leak]
-        border.append(table.by_parameter - sooner @ lag_rates)
         rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
-        border, defect = np.stack(border, -1).reshape(-1, 3), table.value.ravel()
-        total = np.append(excess.by_values, [0.0, excess.by_leak.sum(), excess.by_parameter.sum()])
-        return Linearised(defect, rows, columns, entries, border, excess.value.sum(), total)
+
+        # What the defects gain as each delay shortens, and as the node's interval does.
+        sooner = (by_lag * back.apply(cycle.states, 1)[:, None]).sum(-1) / cycle.period
+        timed = ~(cycle.in_pulse[:, None] & ~is_pool)
+        briefer = table.mass * points.slopes * timed
+        by_parameters = table.by_parameters - sooner @ times[1:].T
+        total = excess.by_parameters.sum(0)
+        calendar = cycle.forcing.calendar if cycle.forcing and cycle.may_jump else None
+        for k, (shift, *moves) in enumerate(self._forcing(cycle, calendar)[1] if calendar else ()):
+            stretch, own, behind = _motion(cycle, np.array(moves), lags)
+            by_parameters[..., k] += table.by_phase * (cycle.laps * (own + shift))[:, None]
+            by_parameters[..., k] += cycle.period * (sooner * (own[:, None] - behind)[:, None]).sum(
+                -1
+            )
+            by_parameters[..., k] -= briefer * stretch[:, None]
+            total[k] += excess.value @ stretch
+        border = np.dstack([sooner @ lags - briefer, table.by_leak, by_parameters])
+        return Linearised(
+            table.value.ravel(),
+            *(rows, columns, entries),
+            border.reshape(nodes * size, -1),
+            excess.value.sum(),
+            np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total]),
+            scale,
+            units * timed,
+            ~cycle.values.any(0) & ~np.pad(cycle.logged, (0, size - n)),
+        )
 
     def with_pools(self, cycle: Cycle) -> Cycle:
         """The cycle with the pools that its states feed. Their equations are linear."""
@@ -216,25 +284,37 @@ class Collocation(Family):
         if not count:
             return cycle
         cycle = cycle._replace(values=np.pad(cycle.states, ((0, 0), (0, count)), constant_values=0))
-        linear, values = self.linearise(cycle, self.pieces(cycle)), cycle.values.copy()
-        pools = np.arange(values.size).reshape(values.shape)[:, -count:].ravel()
-        factors = factorise(linear.matrix()[pools][:, pools])
-        values.flat[pools] = np.nan if factors is None else -factors.solve(linear.defect[pools])
+        values, is_pool = cycle.values.copy(), np.arange(cycle.values.shape[1]) >= len(cycle.logged)
+        linear = self.linearise(cycle).only(is_pool)
+        factors = factorise(linear.matrix())
+        found = np.nan if factors is None else -factors.solve(linear.defect).reshape(-1, count)
+        values[:, is_pool] = found
         return cycle._replace(values=values)
 
-    def with_logarithms(self, cycle: Cycle) -> Cycle:
-        """Take the logarithm of each state with a deep trough that the flow keeps positive."""
+    def with_logarithms(self, cycle: Cycle, deep: float = _DEEP) -> Cycle:
+        """Take the logarithm of each state with a `deep` trough that the flow keeps positive."""
         plain = cycle.relogged(np.zeros_like(cycle.logged))
         least = plain.states.min(0)
-        logged = (least > 0) & (plain.states.max(0) > _DEEP * least)
-        deep = plain.relogged(logged.copy())
+        logged = (least > 0) & (plain.states.max(0) >= deep * least)
+        logs = plain.relogged(logged.copy())
         for state in np.flatnonzero(logged & ~cycle.logged):
-            values = self._points(plain).values.copy()
+            points = self._points(plain)
+            values = points.values.copy()
             values[:, state] *= 1e-12
             # Between the nodes of a trough, only the logarithm keeps the past positive.
-            near_zero = NodeInputs(values, 0 * values, deep.densities(self._points(deep).lagged))
+            lagged = logs.densities(self._points(logs).lagged)
+            near_zero = points._replace(values=values, slopes=0 * values, lagged=lagged)
             # With no slope, the defect is what the state loses when it is all but gone.
-            defects = self._tables(plain, near_zero, self.pieces(plain))[0]
-            loss = _Columns.of(defects, values.shape[1]).value[:, state]
-            logged[state] = (loss * cycle.period < 1e-6 * plain.states[:, state]).all()
+            loss = self._tables(plain, near_zero, self.pieces(plain)).value[:, state]
+            kept = loss * cycle.period < 1e-6 * plain.states[:, state]
+            logged[state] = (kept | cycle.in_pulse).all()
         return cycle if (logged == cycle.logged).all() else cycle.relogged(logged)
+
+
+def _motion(cycle: Cycle, moves: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As the anchors make these moves: the relative stretch of each node's interval, how the node
+    moves, and how the mesh does where the node looks back to."""
+    along = partial(carried_along, cast(Forcing, cycle.forcing).anchors, moves)
+    phases, widths = mesh.node_phases(cycle.edges), mesh.widths(cycle.edges)
+    stretch = (np.diff(along(cycle.edges)) / widths).repeat(mesh.DEGREE) * ~cycle.in_pulse
+    return stretch, along(phases), along(phases[:, None] - lags / cycle.period)

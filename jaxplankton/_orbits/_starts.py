@@ -1,31 +1,44 @@
-"""The first cycle of a branch: at a Hopf point, at a period doubling, or a given one."""
+"""The first cycle of a branch: at a Hopf point, a period doubling or an invasion."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from .._continuation import Point, normal_form, relocate, threshold
+from .._continuation import Interval, Point, normal_form, relocate, threshold
 from .._core import JaxplanktonError, Status, require
+from .._run import check_period
 from .._solve import Node
 from .._system import System
 from . import _mesh as mesh
 from ._cycle import Cycle
-from ._floquet import flip_mode
+from ._floquet import critical_mode, invaders_of
 from ._following import PARAMETER, CycleCurve, End
+from ._invasion import scaled, size_held, size_weights, with_trace
+from ._linear import Mask
+from ._newton import Failure
 from ._point import OrbitPoint
-from ._refine import Accuracy, Failure, carry_over, refine
+from ._refine import Accuracy, carry_over, course_of, refine, stretched
 from ._sparse import Collocation
 
 _FIRST_SHIFT = 2e-4  # of the range, between a bifurcation and the first cycle beyond it
 _FIRST_SPLIT = 4e-3  # of a state's range, between the two loops of a cycle that has just doubled
 
 
-def collocation_over(system: System, name: str, box: tuple[float, float]) -> Collocation:
-    """With chains long enough for every gamma shape in the range."""
-    low, high = (system.with_values({name: end}) for end in box)
-    return Collocation(system, name, low.chain_sizes(like=high))
+def collocation_over(system: System, names: Sequence[str], box: ArrayLike) -> Collocation:
+    """For all the values in these ranges."""
+    box = np.reshape(box, (-1, 2))
+    own = np.array([system.value_of(name) for name in names])[:, None]
+    ends = [system.at(names, x.tolist()) for x in np.where(np.isfinite(box), box, own).T]
+    for end in ends:
+        check_period(end)
+    return Collocation(system, names, ends)
+
+
+def curve_over(system: System, name: str, box: Interval, accuracy: Accuracy) -> CycleCurve:
+    return CycleCurve(collocation_over(system, [name], box), np.array(box), accuracy)
 
 
 def check_inside(curve: CycleCurve, value: float, what: str) -> float:
@@ -87,7 +100,7 @@ def at_hopf(curve: CycleCurve, point: Point) -> tuple[Node, End]:
 def located_for(system: System, point: OrbitPoint, accuracy: Accuracy) -> tuple[System, Cycle]:
     """The model at its own point of this kind, and the cycle there."""
     cycle = jax.tree.map(np.asarray, point.orbit._cycle)
-    start = System(point.model)
+    start = point._start_for(system)
     own, given = start.parameters, system.parameters
     others = [name for name in own if name != point.parameter]
     if type(system.model) is type(point.model) and all(own[x] == given.get(x) for x in others):
@@ -104,23 +117,67 @@ def at_doubling(curve: CycleCurve, point: OrbitPoint) -> tuple[Node, End]:
     value = located.value_of(equations.name)
     check_inside(curve, value, "period doubling")
     cycle = cycle._replace(parameter=np.float64(value))
-    mode = flip_mode(equations, equations.with_pools(cycle)).values
-    edges, values = np.append(cycle.edges, 1 + cycle.edges[1:]) / 2, np.tile(cycle.values, (2, 1))
-    twice = cycle._replace(edges=edges, values=values, log_period=cycle.log_period + math.log(2))
+    mode = critical_mode(equations, equations.with_pools(cycle), -1)
+    edges = np.append(cycle.edges, 1 + cycle.edges[1:]) / 2
+    twice = stretched(equations, cycle, 2, edges, 2 * cycle.intervals)
     if curve.accuracy.intervals is not None:
         intervals = max(curve.accuracy.intervals, twice.intervals)
         curve.accuracy = curve.accuracy._replace(intervals=intervals)
 
     def attempt(size: float) -> Node | None:
-        node = _leaving(curve, twice, np.vstack([mode, -mode]), size)
+        node = _leaving(curve, twice, course_of(mode, twice, 2, -1), size)
         inside = node and (curve.box[0] <= node.u[PARAMETER] <= curve.box[1] or value in curve.box)
         return node if inside else None
 
     return _small_enough(attempt, _FIRST_SPLIT), End("period_doubling", value)
 
 
+def trace_at(equations: Collocation, point: OrbitPoint, cycle: Cycle) -> tuple[Cycle, Mask]:
+    """For the cycle of an invasion, wherever that now lies."""
+    cycle = equations.with_pools(cycle)
+    among = invaders_of(equations, equations.linearise(cycle))
+    for invader in among:
+        if point._invading[invader[0]]:
+            trace, invading = with_trace(equations, cycle, invader)
+            if invading.tolist() == list(point._invading):
+                return trace, invading
+    raise JaxplanktonError(
+        f"{', '.join(point.invaders)} cannot stay absent over this range, so nothing invades."
+    )
+
+
+def at_invasion(curve: CycleCurve, point: OrbitPoint) -> tuple[Node, End]:
+    """The trace is raised until it makes itself felt."""
+    equations = curve.equations
+    located, cycle = located_for(equations.system, point, curve.accuracy)
+    value = check_inside(curve, located.value_of(equations.name), "invasion")
+    cycle, invading = trace_at(equations, point, cycle._replace(parameter=np.float64(value)))
+    cycle = refine(equations, cycle, curve.accuracy, [size_held(invading)]).cycle.without_pools()
+    for _ in range(100):
+        normal = np.append(size_weights(cycle, invading), [0.0, 0.0])
+        if (node := curve.solve(cycle, normal)) is None:
+            break
+        sample = node.data
+        felt = abs(sample.tangent.states / sample.cycle.scale[: invading.size])[:, ~invading]
+        felt = felt.max(initial=abs(node.tangent[PARAMETER]) / curve.span)
+        felt /= sample.growth[invading].max()
+        if felt > _FIRST_SHIFT / 2:
+            curve.peaks = curve.spread = np.where(invading, sample.peaks / felt, 0)
+            return curve.node(sample), End("transcritical", value)
+        cycle = scaled(sample.cycle, invading, min(_FIRST_SHIFT / (felt + 1e-300), 1e3))
+    raise Failure(Status.NOT_CONVERGED)
+
+
+def is_birth(start: object) -> bool:
+    """Whether a branch of cycles begins at this start."""
+    kinds = ("hopf",) if isinstance(start, Point) else ("period_doubling", "transcritical")
+    return getattr(start, "kind", None) in kinds
+
+
 def departure(curve: CycleCurve, point: Point | OrbitPoint) -> tuple[Node, End]:
-    return at_hopf(curve, point) if isinstance(point, Point) else at_doubling(curve, point)
+    if isinstance(point, Point):
+        return at_hopf(curve, point)
+    return (at_invasion if point.invaders else at_doubling)(curve, point)
 
 
 def cycle_beyond(system: System, point: Point | OrbitPoint, accuracy: Accuracy) -> Cycle:
@@ -139,7 +196,7 @@ def cycle_beyond(system: System, point: Point | OrbitPoint, accuracy: Accuracy) 
     least = max(least, 0.05 * onset) if onset > 0 else least
     lowest, highest = max(onset - room, least), min(onset + room, most)
     box = (target, highest) if target < onset else (lowest, target)
-    curve = CycleCurve(collocation_over(system, name, box), box, accuracy, np.zeros(system.size))
+    curve = curve_over(system, name, box, accuracy)
     curve.watching = False
     path, end = curve.follow(departure(curve, point)[0], max_step=0.15, most=400)
     if end.reason != "bound" or end.value != target:

@@ -24,7 +24,7 @@ from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._noise import MOST_SEED, Noise, stream_of
 from ._noisy_steps import for_noise, noisy_run
-from ._period import check_period, keeps_period, stops_of_period, strobe_phase
+from ._period import check_period, keeps_period, misfits, stops_of_period, strobe_phase
 from ._plan import (
     CLEAR_OF_STEP,
     MAX_STEPS,

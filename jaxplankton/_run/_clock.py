@@ -38,6 +38,7 @@ class Clock(NamedTuple):
     trusted_length: Scalar  # of the step that gave `Memory.curvature`
     watches: dict[str, Any]  # for each lookout
     outgrown: Flag | None  # stops have filled the ring; None without any
+    at_pulse: Flag | None  # or at an echo of one; None without any
 
     def epoch(self, lag: int | None = None) -> Scalar | None:
         """How many pulses have come, or have come round through this lag; None without any.
@@ -77,8 +78,10 @@ class Mesh(eqx.Module):
         blank = partial(jnp.zeros, dtype=zero.dtype)
         watches = {name: lookout.first for name, lookout in self.lookouts.items()}
         outgrown = jnp.array(False) if watches and rows else None
-        last = (zero,) * (2 + ("pulses" in watches))
-        return Clock(zero, none, none, last, blank((rows, len(last))), zero, watches, outgrown)
+        at_pulse = jnp.array(False) if "pulses" in watches else None
+        last = (zero,) * (2 if at_pulse is None else 3)
+        ring = blank((rows, len(last)))
+        return Clock(zero, none, none, last, ring, zero, watches, outgrown, at_pulse)
 
     def is_held_up(self, clock: Clock, end: Scalar) -> Flag:
         """Whether the next step must wait for the search for a stop."""
@@ -108,7 +111,9 @@ class Mesh(eqx.Module):
         counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
         epoch = clock.epoch()
         last = clock.t, t - clock.t, *([] if epoch is None else [epoch])
-        return Clock(t, *counts, last, clock.ring, clock.trusted_length, watches, clock.outgrown)
+        at_pulse = None if epoch is None else (watches["pulses"] > clock.watches["pulses"]).any()
+        kept = clock.ring, clock.trusted_length
+        return Clock(t, *counts, last, *kept, watches, clock.outgrown, at_pulse)
 
     def step_at(
         self, clock: Clock, taken: Int[Array, ""], t: Scalar, epoch: Scalar | None = None

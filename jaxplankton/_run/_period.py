@@ -15,7 +15,6 @@ from .._system import NEVER, Listed, States, System, check_times, has_period, so
 from ._stops import Gap
 from ._timings import finder_in_rates, rates_timing
 
-MOST_IN_A_PERIOD = 2048
 # Shares of a period. The search for stops begins where there is unlikely to be one.
 _OFFSET, _SHARP, _BESIDE = 0.0137035, 1 / 64, 1e-11
 _PROBES = np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1

@@ -77,7 +77,6 @@ class RK4(AbstractIntegrator[RK4State]):
     @property
     def _slope_may_jump(self) -> bool:
         jumps = bool(self.mesh.lookouts) and self.flow.timings.rates.has(Kind.JUMP)
-        jumps = jumps or self._pulses is not None
         return jumps or not self.flow.constant_past or self.flow.kicks is not None
 
     @property
@@ -150,9 +149,15 @@ class RK4(AbstractIntegrator[RK4State]):
         ticked = self.mesh.ticked(clock, running, self.end)
         length, node = ticked.t - clock.t, memory.node
 
-        if self._slope_may_jump:  # the field at the last step's end is then the limit from the left
+        def refreshed(node: Node) -> Node:
+            """The field at the last step's end is the limit from the left."""
             at_start = self._field_at(state, node.field, clock.t, length, self._rounding)
-            node = node._replace(field=at_start(node.variables))
+            return node._replace(field=at_start(node.variables))
+
+        if self._slope_may_jump or (self._pulses is not None and for_accelerator()):
+            node = refreshed(node)
+        elif clock.at_pulse is not None:
+            node = lax.cond(any_member(clock.at_pulse), refreshed, lambda x: x, node)
         times = clock.t + length / 2, ticked.t
         stages = [self._field_at(state, node.field, t, length, -self._rounding) for t in times]
         decay = self.flow.decay(node.variables)
@@ -170,13 +175,13 @@ class RK4(AbstractIntegrator[RK4State]):
         return self._store(state) if for_accelerator() else state, step
 
     def _past_pulse(self, node: Node, before: Clock, after: Clock) -> tuple[Node, Clock]:
-        counts = before.watches["pulses"], after.watches["pulses"]
-        variables = self.flow.pulsed(acting(*counts), node.variables)
+        pulse = acting(before.watches["pulses"], after.watches["pulses"])
+        variables = self.flow.pulsed(pulse, node.variables)
         if node.residue is not None:  # which would outweigh what a harvest leaves
             kept = jax.tree.map(jnp.equal, variables, node.variables)
             node = node._replace(residue=jax.tree.map(jnp.multiply, kept, node.residue))
         # The curvature from before a pulse or its echo is no guide after it.
-        trusted = jnp.where((counts[0] == counts[1]).all(), after.trusted_length, 0)
+        trusted = jnp.where(cast(Array, after.at_pulse), 0, after.trusted_length)
         return node._replace(variables=variables), after._replace(trusted_length=trusted)
 
     def _forgets(self, state: RK4State) -> Flag:
