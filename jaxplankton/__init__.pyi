@@ -2,14 +2,14 @@ from . import datasets as datasets
 from . import models as models
 from . import plot as plot
 from ._backend import enable_compilation_cache as enable_compilation_cache
+from ._bifurcations import bifurcations as bifurcations
+from ._bifurcations import curve as curve
 from ._continuation import Branch as Branch
 from ._continuation import Curve as Curve
 from ._continuation import Diagram as Diagram
 from ._continuation import Elasticities as Elasticities
 from ._continuation import NormalForm as NormalForm
 from ._continuation import Point as Point
-from ._continuation import bifurcations as bifurcations
-from ._continuation import curve as curve
 from ._continuation import elasticities as elasticities
 from ._continuation import normal_form as normal_form
 from ._continuation import threshold as threshold
@@ -34,6 +34,7 @@ from ._model import holling3 as holling3
 from ._model import minimum as minimum
 from ._orbits import Orbit as Orbit
 from ._orbits import OrbitBranch as OrbitBranch
+from ._orbits import OrbitCurve as OrbitCurve
 from ._orbits import OrbitPoint as OrbitPoint
 from ._orbits import orbit as orbit
 from ._orbits import orbit_branch as orbit_branch

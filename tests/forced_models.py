@@ -109,3 +109,44 @@ def by_steps(model, history, t1, stops=(), t0=0.0):
         part = solve_ivp(slope, (a, b), y, "DOP853", dense_output=True, rtol=1e-11, atol=1e-300)
         ends, parts, y = [*ends, b], [*parts, part.sol], part.y[:, -1]
     return at
+
+
+class Switched(Seasonal):
+    """Algae grow only in a season of given length, and die back outside it."""
+
+    start: float = 1.0
+    length: float = 7.0
+    loss: float = 0.3
+
+    def rhs(self, t, y, past):
+        (x, z), (X, Z) = y, past[0]
+        is_on = (t - self.start) % self.T < self.length
+        growth = jnp.where(is_on, self.b * (1 - x / self.K), -self.loss)
+        return (
+            growth * x - self.c * x * z / (self.a + x),
+            self.e * self.c * X * Z / (self.a + X) - self.d * z,
+        )
+
+
+class Winter(jpk.Model):
+    """Logistic growth in summer, and a fall by 50 decades in winter. The cycle is known."""
+
+    r: float = 1.0
+    K: float = 2.0
+    loss: float = 0.7
+    summer: float = 200.0
+    states = ("x",)
+
+    def forcing_period(self):
+        return 365.0
+
+    def rhs(self, t, y, past):
+        (x,) = y
+        return (jnp.where(t % 365 < self.summer, self.r * (1 - x / self.K), -self.loss) * x,)
+
+    def log_trough(self):
+        fall = self.loss * (365 - self.summer)
+        return jnp.log(self.K * -jnp.expm1(fall - self.r * self.summer)) - fall
+
+    def invasion_r(self):
+        return self.loss * (365 - self.summer) / self.summer

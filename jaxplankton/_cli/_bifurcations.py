@@ -8,7 +8,8 @@ import pandas as pd
 
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-from .._continuation import Diagram, bifurcations, elasticities
+from .._bifurcations import bifurcations
+from .._continuation import Diagram, elasticities
 from .._core import JaxplanktonError, require, warn
 from .._orbits import OrbitBranch, orbit_branch
 from .._system import Model

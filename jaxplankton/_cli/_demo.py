@@ -10,7 +10,8 @@ import xarray as xr
 
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-from .._continuation import Curve, Elasticities, Point, curve, elasticities
+from .._bifurcations import curve
+from .._continuation import Curve, Elasticities, Point, elasticities
 from .._core import JaxplanktonError, warn
 from .._fit import Fit, fit
 from .._sweep import sweep

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from .._backend import depends_on_argument
-from .._continuation import Diagram, Point, bifurcations, threshold
+from .._bifurcations import bifurcations
+from .._continuation import Diagram, Point, threshold
 from .._core import Scalar, index_of
 from .._fit import Fit
 from .._system import Model, System, lower_autonomous

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import on_host
-from .._core import JaxplanktonError, Status, check_count, warn
+from .._core import JaxplanktonError, Status, warn
 from .._solve import Node, Vector
 from .._stability import Search
-from .._system import Model, System, known_values, limitation_of, lower_autonomous
+from .._system import System, limitation_of
 from ._branches import TracedBranch, covers, start_at, trace
 from ._conditions import Cluster
 from ._diagram import Branch, Diagram
@@ -20,7 +20,7 @@ from ._locus import Locus
 from ._point import Point, relocate
 from ._root_tracking import NodeRoots, RootCrossing, RootTracker, warn_of_gaps
 from ._singular import NullSpace, departure, null_space
-from ._window import Window, check_step, checked_range, workable_range
+from ._window import Window, workable_range
 
 _MAX_BRANCHES = 500
 
@@ -37,7 +37,7 @@ class _Row(NamedTuple):
     piece: np.ndarray
 
 
-def _sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
+def sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
     """Where to search: from the middle outwards, and off the round numbers that may be special."""
     fractions = np.clip(np.linspace(0, 1, count) ** 1.04, 1.3e-4, 1 - 1.3e-4)
     values = list(lo + (hi - lo) * fractions[np.argsort(np.abs(fractions - 0.5))])
@@ -207,7 +207,7 @@ def _reach_ends(branch: Branch, inner: tuple[float, float], given: tuple[float, 
 
 
 @on_host()
-def _diagram(
+def diagram_of_equilibria(
     system: System,
     parameter: str,
     given: tuple[float, float],
@@ -216,7 +216,7 @@ def _diagram(
     max_modes: int,
 ) -> Diagram:
     lo, hi = workable_range(system, parameter, *given)
-    values = _sample_values(lo, hi, system.value_of(parameter), searches)
+    values = sample_values(lo, hi, system.value_of(parameter), searches)
     window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
     searched = {value: Search(window.faces, window.vector(np.array([value]))) for value in values}
     seeds = [(value, found) for value, search in searched.items() for found in search.run()]
@@ -235,32 +235,3 @@ def _diagram(
     branches = tuple(_reach_ends(branch, (lo, hi), given) for branch in branches)
     points = tuple(sorted(explorer.points, key=lambda point: point.value))
     return Diagram(parameter, branches, points, system.units)
-
-
-def bifurcations(
-    model: Model,
-    parameter: str,
-    bounds: tuple[float, float],
-    *,
-    searches: int = 6,
-    max_step: float = 0.02,
-    max_modes: int = 64,
-) -> Diagram:
-    """Every branch of equilibria as `parameter` runs over `bounds`, with its special points.
-
-    The kinds of point are "hopf", "fold", "transcritical", "turing" and "border", where an
-    equilibrium meets a switch of `minimum`. No guess is needed.
-
-    Branches start from a search for all equilibria at about `searches` values, and from the
-    branch points met on the way; raise it to catch a small isolated loop. `max_step` is the longest
-    step as a share of the range, and `max_modes` limits the spatial modes examined.
-    """
-    system = lower_autonomous(known_values(model, "bifurcations", "threshold"), "bifurcations")
-    given = checked_range(system, parameter, bounds, finite=True)
-    check_count("searches", searches, 2, 10_000)
-    check_count("max_modes", max_modes, 1, 10_000)
-    check_step(max_step)
-    found = _diagram(system, parameter, given, searches, max_step, max_modes)
-    branches = tuple(x._without_derivatives(model, "values", "y") for x in found.branches)
-    points = tuple(x._with_derivatives(System(model)) for x in found.points)
-    return dataclasses.replace(found, branches=branches, points=points)

@@ -9,25 +9,23 @@ from jaxtyping import Float, Int
 from .._backend import on_host
 from .._core import (
     AnyArray,
-    InputError,
     JaxplanktonError,
     Result,
     Rows,
     Status,
     assignments,
     by_name,
-    check_count,
     listing,
     require,
     warn,
 )
 from .._solve import Node, Vector, follow
-from .._system import Model, System, known_values, lower_autonomous, pack
+from .._system import System, pack
 from ._branches import end_of
 from ._codimension_two import CurveLocus, Findings, end_point, examine
 from ._conditions import with_unknown
 from ._point import Point, adapted, relocate
-from ._window import Window, check_step, checked_range, workable_range
+from ._window import Window, checked_box
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -113,27 +111,8 @@ def _first_node(locus: CurveLocus, u: Vector) -> Node:
     return node
 
 
-def _checked_box(
-    system: System, point: Point, bounds: Mapping[str, tuple[float, float]]
-) -> dict[str, tuple[float, float]]:
-    """The ranges, with the point's own parameter first."""
-    if not isinstance(bounds, Mapping) or len(bounds) != 2:
-        raise InputError(
-            f'curve needs the ranges of two parameters, such as {{"tau": (0, 40), "K": (0.3, 1)}}, '
-            f"not {bounds!r}."
-        )
-    require(not point._others, f"A {point.kind} point of two parameters is isolated in a plane.")
-    box = {name: checked_range(system, name, ends, finite=False) for name, ends in bounds.items()}
-    require(
-        point.parameter in box,
-        f"One of the two ranges must be that of the point's own parameter, {point.parameter}.",
-    )
-    names = sorted(box, key=lambda name: name != point.parameter)
-    return {name: workable_range(system, name, *box[name]) for name in names}
-
-
 @on_host()
-def _followed(
+def curve_of_equilibria(
     system: System,
     point: Point,
     bounds: Mapping[str, tuple[float, float]],
@@ -141,7 +120,9 @@ def _followed(
     max_nodes: int,
     max_modes: int,
 ) -> Curve:
-    box = _checked_box(system, point, bounds)
+    point = adapted(point, system)
+    require(not point._others, f"A {point.kind} point of two parameters is isolated in a plane.")
+    box = checked_box(system, point.parameter, bounds)
     u = _starting_point(system, point, box)
     values = u[-len(box) :]
     if point.multiplicity > 1:
@@ -170,35 +151,6 @@ def _followed(
     if "stalled" in result.ends:
         warn(f"{repr(result).splitlines()[0]} could not be followed further. Is it smooth there?")
     return result
-
-
-def curve(
-    model: Model,
-    point: Point,
-    bounds: Mapping[str, tuple[float, float]],
-    *,
-    max_step: float = 0.01,
-    max_nodes: int = 5000,
-    max_modes: int = 64,
-) -> Curve:
-    """Follow a Hopf, fold, transcritical, border or Turing point both ways in two parameters.
-
-    `bounds` gives the ranges of the point's parameter and one other; an end may be infinite. The
-    point may come from other parameter values. `.points` holds the kinds "bautin", "double_hopf",
-    "bogdanov_takens", "zero_hopf", "double_zero", "cusp" and "border".
-
-    `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
-    and `max_modes` the spatial modes examined.
-    """
-    system = lower_autonomous(known_values(model, "curve", "threshold"), "curve")
-    point = adapted(known_values(point, "curve", "threshold"), system)
-    check_step(max_step)
-    check_count("max_nodes", max_nodes, 2, 10**6)
-    check_count("max_modes", max_modes, 1, 10_000)
-    result = _followed(system, point, bounds, max_step, max_nodes, max_modes)
-    points = tuple(x._with_derivatives(System(model)) for x in result.points)
-    result = dataclasses.replace(result, points=points)
-    return result._without_derivatives(model, "values", "y", "omega")
 
 
 def _tabulate(locus: CurveLocus, found: Findings, names: list[str], ends: tuple[str, str]) -> Curve:

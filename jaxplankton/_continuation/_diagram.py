@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
@@ -10,7 +10,6 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from .._backend import concrete_tree
 from .._core import Result, Rows, by_name, index_of, listing, without_derivative
 from .._system import limit_columns
-from ._point import Point
 
 Interval = tuple[float, float]
 
@@ -76,16 +75,17 @@ class Branch(Result):
 class Diagram(Result):
     """The `branches` of equilibria, the fullest first, and their `points`, sorted by value.
 
+    Under a forcing they are instead an `OrbitBranch` for each branch of cycles, and its points.
     Its DataFrame holds the points. Each branch has one of its own.
     """
 
     parameter: str
-    branches: tuple[Branch, ...]
-    points: tuple[Point, ...]
+    branches: tuple[Any, ...]
+    points: tuple[Any, ...]
     units: Mapping[str, str]  # the model's, for labels
 
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
-        """The ranges over which some equilibrium is stable; if `interior`, one with all states."""
+        """The ranges over which some branch is stable; if `interior`, one with all states."""
         branches = [branch for branch in self.branches if not (interior and branch.absent)]
         return merge_intervals(x for branch in branches for x in branch.stable_intervals())
 
@@ -93,4 +93,5 @@ class Diagram(Result):
         return [point._row() for point in self.points] or {"kind": [], self.parameter: []}
 
     def _text(self) -> str:
-        return listing(f"Diagram over {self.parameter}", [*self.branches, *self.points], 60)
+        titles = [repr(branch).splitlines()[0] for branch in self.branches]
+        return listing(f"Diagram over {self.parameter}", [*titles, *self.points], 60)

@@ -54,6 +54,24 @@ def workable_range(system: System, name: str, lo: float, hi: float) -> tuple[flo
     return inset(lo, 1e-9 * size), inset(hi, -1e-9 * size)
 
 
+def checked_box(
+    system: System, own: str, bounds: Mapping[str, tuple[float, float]]
+) -> dict[str, tuple[float, float]]:
+    """The ranges, with a point's `own` parameter first."""
+    if not isinstance(bounds, Mapping) or len(bounds) != 2:
+        raise InputError(
+            f'curve needs the ranges of two parameters, such as {{"tau": (0, 40), "K": (0.3, 1)}}, '
+            f"not {bounds!r}."
+        )
+    box = {name: checked_range(system, name, ends, finite=False) for name, ends in bounds.items()}
+    require(
+        own in box,
+        f"One of the two ranges must be that of the point's own parameter, {own}.",
+    )
+    names = sorted(box, key=lambda name: name != own)
+    return {name: workable_range(system, name, *box[name]) for name in names}
+
+
 class Window(Family):
     """A family within the ranges of a `box`, with what is known of it from some `samples`."""
 

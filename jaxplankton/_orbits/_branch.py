@@ -31,7 +31,7 @@ from ._orbit import ORBIT_RTOL, CycleSource, accuracy_for, check_start, failure_
 from ._path import SolvedCycle
 from ._point import OrbitPoint
 from ._refine import part_of, refine
-from ._result import Orbit
+from ._result import Orbit, extremes_by_name
 from ._starts import check_inside, curve_over, departure, is_birth, located_for
 
 _UNFINISHED = {
@@ -85,8 +85,7 @@ class OrbitBranch(Result):
 
     def _table(self) -> Rows:
         columns = {self.parameter: self.values, "period": self.periods}
-        for name, low, high in zip(self.states, self.minima.T, self.maxima.T, strict=True):
-            columns |= {f"{name}_min": low, f"{name}_max": high}
+        columns |= extremes_by_name(self.states, self.minima, self.maxima)
         stability = {"unstable": self.unstable, "largest_multiplier": self.largest_multiplier}
         return {**columns, **stability}
 
@@ -132,7 +131,7 @@ class Half(NamedTuple):
 
 def _half(curve: CycleCurve, node: Node, max_step: float, most: int) -> Half:
     path, end = curve.follow(node, max_step, most)
-    return Half(path, end, curve.trace and invasion_point(curve.equations, *curve.trace))
+    return Half(path, end, curve.trace and invasion_point(curve, *curve.trace))
 
 
 def from_birth(
@@ -144,7 +143,12 @@ def from_birth(
 
 def from_cycle(curve: CycleCurve, cycle: Cycle, max_step: float, most: int) -> list[Half]:
     node = _node_at(curve, cycle, 1.0)
-    curve.spread = node.data.spread
+    sample = node.data
+    curve.spread, fastest = sample.spread, abs(sample.growth) > abs(sample.growth).max() / 2
+    grows = abs(sample.growth).max() * curve.span > 30 * abs(sample.tangent.parameter)
+    if grows and (~fastest & (sample.peaks > 0)).any() and curve.felt(sample, fastest) < 0.03:
+        curve.foresee(sample, fastest)
+        node = curve.node(sample)
     first = _half(curve, node.reversed(), max_step, most)
     if first.end.reason == "closed":
         return [Half(Walk([node], [], "closed"), End("closed", float(cycle.parameter))), first]

@@ -51,12 +51,11 @@ class Forcing(NamedTuple):
         if not self.anchors.size or self.calendar != other.calendar:
             return phases
         xp, agree = namespace(self, other), self.agrees_with(other)
-        as_many = self.pulsed.sum() == other.pulsed.sum()
         own, theirs = (
-            xp.sort(xp.where(agree | (x.pulsed & as_many), x.anchors, mesh.NO_PIN))
-            for x in (self, other)
+            xp.sort(xp.where(agree | x.pulsed, x.anchors, mesh.NO_PIN)) for x in (self, other)
         )
-        return phases + carried_along(theirs, own - theirs, phases)
+        near = (abs(own - theirs) < _FARTHEST_ANCHOR).all()
+        return phases + carried_along(theirs, near * (own - theirs), phases)
 
 
 def carried_along(knots: AnyArray, moves: AnyArray, phases: AnyArray) -> AnyArray:

@@ -51,6 +51,7 @@ class Goal(NamedTuple):
     factor: int | None = None
     spatial_mode: int = 0
     invading: tuple[bool, ...] = ()
+    moves_pins: bool = False  # of a forcing, as that parameter changes
     # Edges follow every pin of a forcing, not only its anchors. That is for derivatives alone,
     # since in a finite step pins could pass each other.
     every_pin: bool = False
@@ -207,12 +208,17 @@ def pack_unknowns(
     return vector, unpack
 
 
-def _anchored(goal: Goal, system: System, start: Cycle) -> Cycle:
+def anchored_to(goal: Goal, system: System, start: Cycle) -> Cycle:
     """The start, with its edges moved to where the forcing of this system has its anchors."""
     if start.forcing is None:
         return start
     forcing = forcing_of(system, *start.forcing[:2])
     return warped(start, forcing, every_pin=goal.every_pin)
+
+
+def _anchored(goal: Goal, system: System, start: Cycle) -> Cycle:
+    """Unless the unknowns have a say in that, the frame's own cycle is anchored already."""
+    return anchored_to(goal, system, start) if goal.moves_pins else start
 
 
 def unpacked(goal: Goal, x: Array, system: System, frame: Frame) -> tuple[Cycle, Cycle | None]:

@@ -1,5 +1,6 @@
 """The special points of a walk along a branch of cycles."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from .._solve import Node, Walk
 from ._cycle import Cycle
-from ._floquet import critical_mode
+from ._floquet import critical_mode, fold_mode
 from ._following import INVASION, CycleCurve
-from ._invasion import as_trace, size_held, with_trace, without
+from ._invasion import as_trace, resident_of, size_held, with_trace
 from ._linear import Mask
 from ._newton import Failure
 from ._path import SolvedCycle
@@ -25,8 +26,9 @@ def orbit_of(equations: Collocation, cycle: Cycle) -> Orbit:
     return make_orbit(equations.system_at(cycle), cycle._replace(parameter=np.float64(0)))
 
 
-def invasion_point(equations: Collocation, trace: Cycle, invading: Mask) -> OrbitPoint:
-    trace, resident = as_trace(trace, invading), orbit_of(equations, without(trace, invading))
+def invasion_point(curve: CycleCurve, trace: Cycle, invading: Mask) -> OrbitPoint:
+    equations, trace = curve.equations, as_trace(trace, invading)
+    resident = orbit_of(equations, resident_of(equations, trace, invading, curve.accuracy))
     found = np.float64(trace.parameter), np.complex128(1), resident, trace
     return OrbitPoint("transcritical", equations.name, *found, _invading=tuple(invading.tolist()))
 
@@ -40,11 +42,10 @@ def homoclinic_point(sample: SolvedCycle) -> OrbitPoint:
 def _invasion(curve: CycleCurve, test: str, sample: SolvedCycle) -> OrbitPoint:
     invader = next(x for x in sample.floquet.invaders if test == f"{INVASION}{x}")
     trace, invading = with_trace(curve.equations, sample.cycle, invader)
-    try:
+    # Where the multiplier only grazes 1, the point stays where that shows it.
+    with contextlib.suppress(Failure):
         trace = refine(curve.equations, trace, curve.accuracy, [size_held(invading)]).cycle
-    except Failure:
-        pass  # The multiplier only grazes 1, and the point stays where that shows it.
-    return invasion_point(curve.equations, trace, invading)
+    return invasion_point(curve, trace, invading)
 
 
 def _point(kind: str, sample: SolvedCycle, within: float = ON_CIRCLE) -> OrbitPoint | None:
@@ -64,10 +65,7 @@ def _point(kind: str, sample: SolvedCycle, within: float = ON_CIRCLE) -> OrbitPo
     is_real = kind in ("period_doubling", "cycle_fold") or abs(multiplier.imag) <= 1e-6
     factor = (1 if kind == "cycle_fold" or multiplier.real > 0 else -1) if is_real else None
     if kind == "cycle_fold":
-        mode = sample.tangent.without_pools()
-        size = abs(mode.values / cycle.scale[: len(cycle.logged)]).max()
-        shrunk = {"values": mode.values / size, "log_period": mode.log_period / size}
-        mode = mode._replace(**shrunk, leak=np.float64(0), parameter=np.float64(0))
+        mode = fold_mode(equations, cycle)
     else:
         mode = critical_mode(equations, cycle, factor or multiplier, wave)
         mode = mode._replace(parameter=np.angle(multiplier))

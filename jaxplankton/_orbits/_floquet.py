@@ -12,7 +12,7 @@ from . import _mesh as mesh
 from ._cycle import Cycle
 from ._linear import Linearised, Mask, factorise
 from ._monodromy import LEADING, multipliers_of
-from ._newton import Failure, solve_aligned
+from ._newton import Failure, solve_aligned, with_parameters_held
 from ._refine import MOST_INTERVALS
 from ._sparse import Collocation
 
@@ -82,24 +82,28 @@ def sort_out(values: AnyArray, *, slides: bool, conserves: bool) -> Floquet:
     return Floquet(xp.full(int(slides), ones.real), abs(ones.real - 1), others, {}, {})
 
 
+def _groups(linear: Linearised, among: Mask) -> list[Mask]:
+    """Of variables that all feed each other."""
+    if not among.any():
+        return []
+    labels = connected_components(linear.reads & among & among[:, None], connection="strong")[1]
+    return [labels == label for label in dict.fromkeys(labels[among])]
+
+
 def absent_of(equations: Collocation, linear: Linearised) -> Mask:
-    """The variables of the absent species, their pools among them."""
-    absent = linear.absent & ~np.pad(
-        equations.signed, (0, linear.variables - equations.signed.size)
-    )
-    while (fed := absent & linear.reads[:, ~absent].any(1)).any() if absent.any() else False:
-        absent = absent & ~fed
-    return absent
+    """The variables of the absent species, their pools among them. A state that is at zero but
+    could swing about it is no species."""
+    signed = np.pad(equations.signed, (0, linear.variables - equations.signed.size))
+    absent = linear.absent & ~signed
+    for group in _groups(linear, absent):
+        absent &= ~(group & linear.hinders[np.ix_(group, group)].any())
+    return linear.unfed(absent)
 
 
 def invaders_of(equations: Collocation, linear: Linearised) -> dict[Invader, Mask]:
     """With the variables of each."""
-    absent, count = absent_of(equations, linear), equations.system.size
-    if not absent.any():
-        return {}
-    labels = connected_components(linear.reads & absent & absent[:, None], connection="strong")[1]
-    masks = (labels == label for label in dict.fromkeys(labels[:count][absent[:count]]))
-    return {tuple(np.flatnonzero(mask[:count]).tolist()): mask for mask in masks}
+    groups, count = _groups(linear, absent_of(equations, linear)), equations.system.size
+    return {tuple(np.flatnonzero(x[:count]).tolist()): x for x in groups if x[:count].any()}
 
 
 def _in_space(equations: Collocation, cycle: Cycle, linear: Linearised) -> dict[int, np.ndarray]:
@@ -192,3 +196,17 @@ def critical_mode(
         mode /= states.flat[abs(states).argmax()]
     change = Cycle(cycle.edges, mode * cycle.scale, cycle.logged, np.float64(0))
     return change._replace(forcing=cycle.forcing).without_pools()
+
+
+def fold_mode(equations: Collocation, cycle: Cycle) -> Cycle:
+    """The change of the states and the period that a fold allows with the parameters held."""
+    linear = equations.linearise(cycle)
+    if (factors := factorise(with_parameters_held(equations, cycle, linear))) is None:
+        raise Failure(Status.SINGULAR)
+    values, period, size = np.random.default_rng(0).standard_normal(cycle.values.shape), 1.0, 1.0
+    for _ in range(3):
+        found = factors.solve(np.append(values / cycle.scale * ~linear.absent, [0, period]) / size)
+        values, period = found[:-2].reshape(values.shape) * ~linear.absent, found[-2]
+        size = abs(values / cycle.scale)[:, : len(cycle.logged)].max()
+    idle = {"leak": np.float64(0), "parameter": 0 * cycle.parameter}
+    return cycle._replace(values=values / size, log_period=period / size, **idle).without_pools()

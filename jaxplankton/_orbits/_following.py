@@ -83,6 +83,17 @@ class CycleCurve(CyclePath):
         tests = {} if scarce.any() else {"cycle_fold": _signed(int(turning < 0), abs(turning))}
         return tests | (_crossings(node.data.floquet) if node.data.trusted else {})
 
+    def felt(self, sample: SolvedCycle, scarce: Mask) -> float:
+        """How far an e-fold of these states moves the others and the parameter, as a share."""
+        others = abs(sample.tangent.states / sample.cycle.scale[: scarce.size])[:, ~scarce]
+        most = others.max(initial=abs(sample.tangent.parameter) / self.span)
+        return most / abs(sample.growth[scarce]).max()
+
+    def foresee(self, sample: SolvedCycle, scarce: Mask) -> None:
+        """Measure steps by the size at which these states would be felt, not by their own."""
+        self.peaks = np.where(scarce, sample.peaks / max(self.felt(sample, scarce), 1e-12), 0)
+        self.spread = np.maximum(self.spread, self.peaks)
+
     def _dies_out(self, sample: SolvedCycle, before: SolvedCycle) -> str | None:
         """It does so at an invasion, where a mere trace of it can stay."""
         fading = self.fading(sample)

@@ -14,6 +14,7 @@ from ._cycle import Cycle
 from ._floquet import Invader, invaders_of
 from ._linear import Mask, factorise
 from ._newton import Condition, Failure, as_row
+from ._refine import Accuracy, adapted_edges, errors_of
 from ._sparse import Collocation
 
 TRACE = 1e-30  # at its peak
@@ -37,6 +38,16 @@ def as_trace(cycle: Cycle, invading: AnyArray) -> Cycle:
 
 def without(cycle: Cycle, invading: AnyArray) -> Cycle:
     return cycle._replace(values=cycle.states * ~invading, logged=cycle.logged & ~invading)
+
+
+def resident_of(equations: Collocation, trace: Cycle, invading: Mask, accuracy: Accuracy) -> Cycle:
+    """Without the trace, on a mesh that resolves the invader's growth even so."""
+    cycle = equations.with_pools(without(trace, invading))
+    for _ in range(4):
+        if errors_of(equations, cycle).max() <= max(accuracy.rtol, 2 * cycle.errors.max()):
+            break
+        cycle = cycle.on(adapted_edges(equations, cycle, accuracy))
+    return cycle
 
 
 def size_weights(cycle: Cycle, invading: AnyArray) -> AnyArray:

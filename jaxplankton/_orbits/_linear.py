@@ -33,6 +33,7 @@ class Linearised:
     scale: Float[np.ndarray, "nodes variables"]  # of each unknown
     by_decay: Float[np.ndarray, "nodes variables"]  # the defect of a unit rate of loss
     is_zero: Mask  # throughout the cycle
+    hinders: Bool[np.ndarray, "variables variables"]  # as `reads`, where more means less growth
 
     @property
     def variables(self) -> int:
@@ -52,9 +53,13 @@ class Linearised:
         if absent.any():
             pushed = np.column_stack([self.defect, self.border]).any(1)
             absent = absent & ~pushed.reshape(-1, self.variables).any(0)
-        while (fed := absent & self.reads[:, ~absent].any(1)).any() if absent.any() else False:
-            absent = absent & ~fed
-        return absent
+        return self.unfed(absent)
+
+    def unfed(self, some: Mask) -> Mask:
+        """Those of these variables that no other one feeds, even at a remove."""
+        while some.any() and (fed := some & self.reads[:, ~some].any(1)).any():
+            some = some & ~fed
+        return some
 
     def only(self, kept: Mask) -> "Linearised":
         """The equations of some variables, with the others held."""
@@ -70,9 +75,12 @@ class Linearised:
             for x in (self.rows, self.columns)
         )
         excess_row = self.excess_row[np.append(unknowns, np.ones(self.border.shape[1], bool))]
-        by_node = self.scale[:, kept], self.by_decay[:, kept], self.is_zero[kept]
+        by_node = self.scale[:, kept], self.by_decay[:, kept]
+        by_variable = self.is_zero[kept], self.hinders[np.ix_(kept, kept)]
         matrix = rows, columns, self.entries[inside], self.border[unknowns]
-        return Linearised(self.defect[unknowns], *matrix, self.excess, excess_row, *by_node)
+        return Linearised(
+            self.defect[unknowns], *matrix, self.excess, excess_row, *by_node, *by_variable
+        )
 
     def with_decay(self, rates: Float[np.ndarray, " states"]) -> "Linearised":
         """For changes of the states that also decay at these rates, as a spatial mode does."""

@@ -9,7 +9,9 @@ A pulse has an interval of its own, too `THIN` to take any time, across which th
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
 from .._core import AnyArray, namespace
@@ -30,7 +32,7 @@ _TO_LEFT_EDGE = np.linalg.inv(np.vander(FRACTIONS[1:], increasing=True))[0]
 _SEARCHED = 24  # samples in an interval, among which a change of sign is sought
 SAME_PHASE = 1e-9
 CLEAR = 2 * SAME_PHASE  # of an edge that stands for several such phases
-THIN = 1e-12
+THIN, _THIN_BELOW = 1e-12, 3e-11
 NO_PIN = 2.0  # fills spare places in a list of phases: it sorts after all real ones
 
 
@@ -47,11 +49,15 @@ SLOPES = basis(FRACTIONS[1:], 1)
 
 
 def widths(edges: AnyArray) -> AnyArray:
-    return edges[1:] - edges[:-1]
+    found = edges[1:] - edges[:-1]
+    if isinstance(found, np.ndarray):
+        return found
+    # The two edges of a pulse move as one, but their vast slopes would not cancel exactly.
+    return jnp.where(found < _THIN_BELOW, lax.stop_gradient(found), found)
 
 
 def is_thin(edges: AnyArray) -> AnyArray:
-    return widths(edges) < 30 * THIN
+    return widths(edges) < _THIN_BELOW
 
 
 def node_phases(edges: AnyArray) -> AnyArray:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from .._core import Status
 from . import _mesh as mesh
@@ -90,6 +91,13 @@ def timing_row(equations: Collocation, cycle: Cycle) -> np.ndarray:
     if cycle.forcing is None:
         return 1e-3 * as_row(cycle, cycle.phase_weights())
     return as_row(cycle, 0, 1, -equations.log_period(cycle)[1])
+
+
+def with_parameters_held(equations: Collocation, cycle: Cycle, linear: Linearised) -> csc_array:
+    """The Jacobian that is singular at a fold."""
+    count = np.size(cycle.parameter)
+    idle = np.zeros((count, linear.excess_row.size))
+    return linear.bordered(timing_row(equations, cycle), *idle)[:-count, :-count]
 
 
 def _size_of(step: Cycle, scale: np.ndarray) -> float:

@@ -47,7 +47,10 @@ class SolvedCycle:
     def floquet(self) -> Floquet:
         linear, self.linear = self.linear, None
         try:
-            return floquet(self.equations, self.cycle, linear)
+            found = floquet(self.equations, self.cycle, linear)
+            # Newton's last Jacobian is a step old, which would show in the place of a point.
+            critical = linear is not None and (abs(abs(found.deciding) - 1) < 1e-4).any()
+            return floquet(self.equations, self.cycle) if critical else found
         except Failure:
             return Floquet(np.zeros(0), np.nan, np.full(1, np.nan + 0j), {}, {})
 
@@ -150,8 +153,13 @@ class CyclePath(ImplicitCurve):
         # A step through an equilibrium, the halved cycle or an invasion would leave the branch.
         old, start = as_cycle(origin.u), as_cycle(guess)
         node = self.solve(start, normal, origin) if keeps_its_shape(old, start) else None
-        fallen = node and turned_negative(old, node.data.cycle)
-        return None if fallen is not None and fallen.any() and self._kept[fallen].any() else node
+        if node is None:
+            return None
+        found, fallen = node.data.cycle, turned_negative(old, node.data.cycle)
+        outgrown = found.errors.max() > max(
+            300 * self.accuracy.rtol, 30 * origin.data.cycle.errors.max()
+        )
+        return None if outgrown or (fallen.any() and self._kept[fallen].any()) else node
 
     @cached_property
     def _kept(self) -> Mask:
@@ -179,7 +187,7 @@ class CyclePath(ImplicitCurve):
             values = change.states * np.where(old.logged, densities, 1)
             values = values / np.where(cycle.logged, densities, 1)
             if not cycle.laps:
-                # What counts as sliding along the cycle depends on the coordinates and their scales.
+                # What counts as sliding along the cycle depends on the coordinates and scales.
                 weights, slide = cycle.phase_weights(), cycle.without_pools().slopes
                 values -= slide * (weights * values).sum() / (weights * slide).sum()
             return change._replace(values=values).on(edges)
@@ -260,6 +268,9 @@ class CyclePath(ImplicitCurve):
     def _past_corner(self, last: Node) -> Node | None:
         """Where two anchors pass each other the curve has a corner, at which steps stall."""
         origin, count = self.restate(last), self.box.size // 2
+        origin = (
+            origin if origin.tangent[-count:] @ last.tangent[-count:] > 0 else origin.reversed()
+        )
         pace = origin.tangent[-count:] / origin.scale[-count:]
         leading = np.arange(origin.u.size) == origin.u.size - count + abs(pace).argmax()
         for hop in _HOPS:

@@ -161,12 +161,17 @@ class FreeRecord(Record):
 
 
 def forced_cycle(
-    equations: Collocation, laps: int, intervals: int, states_at: Callable[[np.ndarray], np.ndarray]
+    equations: Collocation,
+    laps: int,
+    intervals: int,
+    states_at: Callable[[np.ndarray], np.ndarray],
+    parameter: float = 0.0,
 ) -> Cycle:
     """A guess on an even mesh, from the states as a function of time."""
     none = np.zeros(0)
     forcing = Forcing(equations.calendar(laps), np.float64(0), none, none, none)
     blank = Cycle(none, none, np.zeros(equations.system.size, bool), 0.0, forcing=forcing)
+    blank = blank._replace(parameter=np.float64(parameter))
     forcing, log_period = equations.forcing(blank), equations.log_period(blank)[0]
     pins = forcing.pins[forcing.pins < mesh.NO_PIN]
     edges = mesh.place_edges(np.arange(2.0), np.ones(1), pins, intervals + pins.size)

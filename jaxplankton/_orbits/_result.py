@@ -159,6 +159,14 @@ class Orbit(Result, eqx.Module):
         return f"{head}: {'; '.join(parts)}"
 
 
+def extremes_by_name(
+    states: tuple[str, ...], minima: np.ndarray, maxima: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns of a table of cycles."""
+    ends = {"min": minima, "max": maxima}
+    return {f"{name}_{k}": x[:, i] for i, name in enumerate(states) for k, x in ends.items()}
+
+
 def _stacked(members: list[Array]) -> Array:
     """Members with fewer multipliers than others are filled up with zeros, failed ones with NaN."""
     arrays = [np.asarray(member) for member in members]

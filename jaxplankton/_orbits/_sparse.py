@@ -267,6 +267,8 @@ class Collocation(Family):
             by_parameters[..., k] -= briefer * stretch[:, None]
             total[k] += excess.value @ stretch
         border = np.dstack([sooner @ lags - briefer, table.by_leak, by_parameters])
+        hinders = (table.by_values > 0).any(0) & ~np.eye(size, dtype=bool)
+        hinders[:, :n] |= (by_lag > 0).any((0, 2))
         return Linearised(
             table.value.ravel(),
             *(rows, columns, entries),
@@ -276,6 +278,7 @@ class Collocation(Family):
             scale,
             units * timed,
             ~cycle.values.any(0) & ~np.pad(cycle.logged, (0, size - n)),
+            hinders,
         )
 
     def with_pools(self, cycle: Cycle) -> Cycle:

@@ -152,19 +152,19 @@ def at_invasion(curve: CycleCurve, point: OrbitPoint) -> tuple[Node, End]:
     located, cycle = located_for(equations.system, point, curve.accuracy)
     value = check_inside(curve, located.value_of(equations.name), "invasion")
     cycle, invading = trace_at(equations, point, cycle._replace(parameter=np.float64(value)))
-    cycle = refine(equations, cycle, curve.accuracy, [size_held(invading)]).cycle.without_pools()
     for _ in range(100):
+        cycle = refine(
+            equations, cycle, curve.accuracy, [size_held(invading)]
+        ).cycle.without_pools()
         normal = np.append(size_weights(cycle, invading), [0.0, 0.0])
         if (node := curve.solve(cycle, normal)) is None:
             break
         sample = node.data
-        felt = abs(sample.tangent.states / sample.cycle.scale[: invading.size])[:, ~invading]
-        felt = felt.max(initial=abs(node.tangent[PARAMETER]) / curve.span)
-        felt /= sample.growth[invading].max()
-        if felt > _FIRST_SHIFT / 2:
-            curve.peaks = curve.spread = np.where(invading, sample.peaks / felt, 0)
+        if (felt := curve.felt(sample, invading)) > _FIRST_SHIFT / 2:
+            curve.foresee(sample, invading)
             return curve.node(sample), End("transcritical", value)
-        cycle = scaled(sample.cycle, invading, min(_FIRST_SHIFT / (felt + 1e-300), 1e3))
+        factor = min(_FIRST_SHIFT / (felt + 1e-300), 1e3)
+        cycle = equations.with_pools(scaled(sample.cycle, invading, factor))
     raise Failure(Status.NOT_CONVERGED)
 
 

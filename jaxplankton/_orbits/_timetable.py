@@ -1,6 +1,7 @@
-"""Where the stops and pulses of a forcing fall on a cycle, and how they move with its parameters."""
+"""Where the stops and pulses of a forcing fall on a cycle, and how they move with parameters."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend import quick_jit
+from .._backend import depends_on_argument, quick_jit
 from .._core import AnyArray, Flag, Scalar, namespace, require
 from .._run import keeps_period, misfits, stops_of_period
 from .._system import NEVER, Regular, System
@@ -82,6 +83,14 @@ def _pins(system: System, calendar: Calendar) -> _Pins:
     ranks = jnp.hstack([jnp.broadcast_to(r, (s.size, t.size)).ravel() for t, s, r in kinds])
     laps = np.arange(calendar.laps)[:, None]
     return _Pins(((phases % 1 + laps) / calendar.laps).ravel(), jnp.tile(ranks, calendar.laps))
+
+
+def is_moved_by(system: System, calendar: Calendar, name: str) -> bool:
+    """Whether this parameter has any say in the pins."""
+    varied = partial(system.at, [name])
+    return not is_plain(calendar) and depends_on_argument(
+        lambda x: _pins(varied([x]), calendar).phases
+    )
 
 
 def _centred(phases: Array) -> Array:

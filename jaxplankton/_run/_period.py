@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._backend import concrete_tree, quick_jit
 from .._core import Flag, InputError, Scalar, all_of, as_floats, is_traced, require
 from .._system import NEVER, Listed, States, System, check_times, has_period, some_state
-from ._stops import Gap
 from ._timings import finder_in_rates, rates_timing
 
 # Shares of a period. The search for stops begins where there is unlikely to be one.
@@ -46,11 +45,7 @@ def stops_of_period(system: System, most: int, periods: int = 1) -> Stops:
     finder = finder_in_rates(system, rates_timing(system), start, end, _SHARP * period)
     if finder is None or not most:
         return Stops(jnp.zeros(0), jnp.zeros(0, bool))
-
-    def pass_one(gap: Gap, _: None) -> tuple[Gap, Scalar]:
-        return finder.gap_after(gap), gap.stop
-
-    times = lax.scan(pass_one, finder.first_gap(start), length=most)[1]
+    times = finder.stops_from(start, most)
     phases = jnp.where(times < NEVER, times, 0) / period
     frozen, places = lax.stop_gradient((system, phases))
     rates = _rates(frozen, jnp.concatenate([places - _BESIDE, places + _BESIDE]))

@@ -223,6 +223,15 @@ class Finder(eqx.Module):
     def gap_after(self, gap: Gap) -> Gap:
         return self._gap_sought(self._search(gap.stop, gap.beyond, gap.next_sides))
 
+    def stops_from(self, start: Scalar, most: int) -> Float[Array, " most"]:
+        """The first so many, and NEVER for those that there are not."""
+
+        def pass_one(search: _Search, _: None) -> tuple[_Search, Scalar]:
+            gap = self._gap_sought(search)
+            return self._search(gap.stop, gap.beyond, gap.next_sides), gap.stop
+
+        return lax.scan(pass_one, self._first_search(start), length=most)[1]
+
     def watch(self, gap: Gap) -> Watch:
         return Watch(gap, self._search_after(gap) if for_accelerator() else None)
 

@@ -5,6 +5,7 @@ and everything else works on the `System` that it returns.
 """
 
 from .._model import Cohort, Driver, HistoryLike, Model, as_pytree
+from ._averaged import Averaged
 from ._chain import Chain, ChainSize, ChainSizes, through
 from ._components import Components, Delayed, as_vector, quantity
 from ._description import describe, rebuild_model

@@ -86,8 +86,6 @@ def test_exact_torus_point():
     np.testing.assert_allclose(
         [point.value, point.multiplier], [0, np.exp(0.6j * np.pi)], atol=1e-7
     )
-    with pytest.raises(jpk.JaxplanktonError, match="not torus points"):
-        jpk.threshold(Rider(), point)
 
 
 def test_a_closed_branch_goes_round_once():

@@ -1,0 +1,148 @@
+"""`curve`, for a special point of cycles."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from .._backend import on_host
+from .._continuation import Curve, checked_box
+from .._core import JaxplanktonError, Rows, Status, warn
+from .._solve import Node
+from .._system import System
+from . import _mesh as mesh
+from ._cycle import Cycle
+from ._events import ON_CIRCLE, orbit_of
+from ._floquet import floquet, fold_mode
+from ._invasion import resident_of
+from ._newton import Failure
+from ._orbit import ORBIT_RTOL
+from ._path import SolvedCycle, vector_of
+from ._plane import PlaneCurve
+from ._point import OrbitPoint
+from ._refine import Accuracy
+from ._result import Orbit, extremes_by_name
+from ._starts import collocation_over, located_for, trace_at
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OrbitCurve(Curve):
+    """A `Curve` of special points of cycles. Each entry also has one of the `orbits`, and its
+    `periods`, `minima` and `maxima`. `y` is the cycle's mean, and `omega` its frequency."""
+
+    orbits: tuple[Orbit, ...]
+    periods: Float[np.ndarray, " nodes"]
+    minima: Float[np.ndarray, "nodes states"]
+    maxima: Float[np.ndarray, "nodes states"]
+
+    def _table(self) -> Rows:
+        extremes = extremes_by_name(self.states, self.minima, self.maxima)
+        return {**self.values, "period": self.periods, **extremes, "unstable": self.unstable}
+
+
+def _start(
+    system: System, point: OrbitPoint, box: Mapping[str, tuple[float, float]]
+) -> tuple[System, Cycle]:
+    """The model at its own point of this kind within the box, and the cycle there."""
+    (name, other), cause = box, "it lies outside the ranges"
+    values = np.clip([float(getattr(point.model, other)), system.value_of(other)], *box[other])
+    for value in dict.fromkeys(values.tolist()):
+        try:
+            located, cycle = located_for(
+                system.with_values({other: value}), point, Accuracy(ORBIT_RTOL)
+            )
+        except (JaxplanktonError, Failure):
+            cause = Status.POINT_LOST.message
+            continue
+        if box[name][0] <= located.value_of(name) <= box[name][1]:
+            return located, cycle._replace(parameter=np.array([located.value_of(name), value]))
+    raise JaxplanktonError(f"No curve can start from {point!r}: {cause}.")
+
+
+def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
+    """With either parameter held."""
+    equations, angle = curve.equations, float(np.angle(point.multiplier))
+    if point.invaders:
+        cycle = trace_at(equations, point, cycle)[0].without_pools()
+    elif not point._factor and point.kind != "homoclinic":
+        found = floquet(equations, equations.with_pools(cycle))
+        near = found.spatial.get(point.mode, found.resident)
+        angle = float(np.angle(min(near[near.imag > 0], key=lambda x: abs(abs(x) - 1), default=1j)))
+    sketch = curve.node(SolvedCycle(equations, cycle, cycle, cycle))
+    axes = np.eye(2, sketch.u.size, sketch.u.size - 2)
+    for along, across in (axes[::-1], axes):
+        if point.kind == "cycle_fold":
+            across = vector_of(fold_mode(equations, equations.with_pools(cycle)), cycle)
+        if node := curve.from_start(cycle, along, curve.unit_normal(sketch, across), angle):
+            curve.spread = node.data.spread
+            return curve.restate(node)
+    raise JaxplanktonError(
+        "No curve starts near this point: Newton's method did not converge. Locate it again with "
+        "`orbit_branch`."
+    )
+
+
+def _unstable(sample: SolvedCycle, point: OrbitPoint) -> int:
+    """Besides the critical multipliers."""
+    if not sample.trusted:
+        return -1
+    sizes = abs(sample.floquet.deciding)
+    critical = 0 if point.kind == "homoclinic" else 1 if point._factor or point.invaders else 2
+    nearest = np.argsort(abs(sizes - 1))[:critical]
+    sizes[nearest[abs(sizes[nearest] - 1) < ON_CIRCLE]] = 0
+    return int(np.count_nonzero(sizes > 1))
+
+
+@on_host()
+def curve_of_cycles(
+    system: System,
+    point: OrbitPoint,
+    bounds: Mapping[str, tuple[float, float]],
+    max_step: float,
+    max_nodes: int,
+) -> OrbitCurve:
+    box = checked_box(system, point.parameter, bounds)
+    system, cycle = _start(system, point, box)
+    ranges = np.array(list(box.values()))
+    equations = collocation_over(system, list(box), ranges)
+    sizes = np.where(cycle.parameter == 0, 1, abs(cycle.parameter))
+    curve = PlaneCurve(equations, ranges, Accuracy(ORBIT_RTOL), point, sizes)
+    start = _first_node(curve, point, cycle)
+    paths = [curve.walk(start, max_step, max_nodes)]
+    if paths[0].reason != "closed":
+        paths.insert(0, curve.walk(start.reversed(), max_step, max_nodes))
+    nodes = [*(paths[0].nodes[:0:-1] if len(paths) == 2 else []), *paths[-1].nodes]
+    samples = [node.data for node in nodes]
+    cycles = [x.cycle for x in samples]
+    if point.invaders:
+        cycles = [resident_of(equations, x, curve.invading, curve.accuracy) for x in cycles]
+    orbits = tuple(orbit_of(equations, x) for x in cycles)
+    periods, minima, maxima = (
+        np.array([np.asarray(getattr(x, field)) for x in orbits])
+        for field in ("period", "minima", "maxima")
+    )
+    turning = [event for path in paths for event in path.events]
+    ends = ["range" if x.reason == "bound" else x.reason for x in (paths[0], paths[-1])]
+    result = OrbitCurve(
+        kind=point.kind,
+        states=system.states,
+        values={k: np.array([x.parameter[list(box).index(k)] for x in cycles]) for k in bounds},
+        y=np.array([mesh.quadrature(x.edges) @ x.densities() for x in cycles]),
+        omega=2 * np.pi / periods,
+        mode=point.mode,
+        unstable=np.array([_unstable(x, point) for x in samples]),
+        points=(),
+        turns={
+            name: np.flatnonzero([(name, node) in turning for node in nodes]) for name in bounds
+        },
+        ends=(ends[0], ends[1]),
+        units=system.units,
+        orbits=orbits,
+        periods=periods,
+        minima=minima,
+        maxima=maxima,
+    )
+    if {"stalled", "mesh_too_coarse"} & set(ends):
+        warn(f"{repr(result).splitlines()[0]} could not be followed further. Is it smooth there?")
+    return result
