@@ -28,6 +28,7 @@ from ._dense import (
     DenseEquations,
     Frame,
     Goal,
+    anchored_to,
     jacobian,
     kinks_of,
     pack_unknowns,
@@ -36,7 +37,7 @@ from ._dense import (
 )
 from ._invasion import as_trace, without
 from ._newton import ALIGNED
-from ._timetable import fits_calendar, forcing_of, remeshed, slips, warped
+from ._timetable import fits_calendar, forcing_of, is_moved_by, remeshed, slips, warped
 
 MOST_UNKNOWNS = 12_000
 _STRIDES = Strides(shortest=1e-4, most=300)
@@ -163,8 +164,10 @@ def _with_derivatives(goal: Goal, system: System, cycle: Cycle, mode: Cycle | No
     goal, root = goal._replace(every_pin=True), pack_unknowns(goal, frame, cycle, mode)[0]
     if cycle.laps or goal.invading:
         system = without_derivatives_that_move(partial(_must_stay_zero, goal, cycle), system)
+    if not goal.moves_pins:
+        frame = frame._replace(cycle=anchored_to(goal, goal.system_at(system, cycle), cycle))
     # The size of each unknown sets the pivots.
-    x = jnp.where(root == 0, jnp.minimum(_step_scale(goal, frame), 1e-30), root)
+    x = jnp.where(root == 0, jnp.minimum(lax.stop_gradient(_step_scale(goal, frame)), 1e-30), root)
     x = implicit(partial(residual, goal), x, (system, frame), jacobian=partial(jacobian, goal))
     return unpacked(goal, with_value(x, root), system, frame)[0]
 
@@ -184,6 +187,8 @@ def transport(
     check_size(
         cycle.values.size * (1 if mode is None else 2 if goal.factor else 3), "Following this cycle"
     )
+    if cycle.forcing is not None and goal.name:
+        goal = goal._replace(moves_pins=is_moved_by(system, cycle.forcing.calendar, goal.name))
     start, frozen, cycle, mode = lax.stop_gradient((start, system, cycle, mode))
     passage = _follow(goal, start, frozen, cycle, mode)
     end = passage.solution
