@@ -35,6 +35,11 @@ class Hill(jpk.Model):
         return growth - self.grazing(*y), 0.6 * self.grazing(*past[0]) - 0.25 * y[1]
 
 
+class Diluted(jpk.models.DelayedLKE):
+    def pulses(self):
+        return (jpk.Pulse(lambda y: (0.9 * y[0], 0.9 * y[1]), every=7.0),)
+
+
 def in_turns(work, ours, theirs, peer, limit, rounds):
     """`theirs` returns its seconds. Turns let a slow spell of the machine meet both."""
     warm_up, _ = timed(ours, 1), theirs()
@@ -99,6 +104,7 @@ def run(quick):
         against_c("a delay for each member", own, LKE_IN_C, 1.5, rounds, ["-DOWN_DELAYS"]),
         against_c("a Hill exponent", hill, HILL_IN_C, 1, rounds),
         against_sweep("the default statistics", partial(reference_sweep, stats=None), 1.5, rounds),
+        against_sweep("a pulse every 7 days", partial(reference_sweep, model=Diluted()), 2, rounds),
         against_sweep("the same members through vmap", batched_runs(), 4, rounds),
         single_precision(),
     ]

@@ -49,6 +49,22 @@ def branch_row(quick):
     )
 
 
+def doubling_row(quick):
+    model = MackeyGlass(tau=1.2)
+    solution = jpk.simulate(model, [0.5], np.linspace(0, 100, 2001), dt=0.02)
+    point = jpk.orbit_branch(model, solution, "tau", (1.2, 1.4)).points[0]
+    ranges, step = {"tau": (0.5, 3), "n": (9, 12)}, 0.1 if quick else 0.021
+    timing = timed(lambda: jpk.curve(model, point, ranges, max_step=step), 1 if quick else 3)
+    count = len(timing.result.periods)
+    return Row(
+        f"{count} points of the curve of Mackey-Glass's first doubling, with multipliers",
+        f"{timing.best:.2f} s",
+        "50 points in under 5 s",
+        None if quick else bool(count >= 50 and timing.best < 5),
+        f"compilation {timing.compile:.1f} s",
+    )
+
+
 def orbit_row(quick):
     model = jpk.models.DelayedLKE.preset("C", q=0.0259)
     solution = jpk.simulate(model, (0.17, 0.3), np.linspace(0, 6000, 6000), dt=0.05, rtol=np.inf)
@@ -78,7 +94,7 @@ def lyapunov_row(quick):
 
 
 def run(quick: bool) -> list[Row]:
-    return [row(quick) for row in (branch_row, orbit_row, lyapunov_row)]
+    return [row(quick) for row in (branch_row, doubling_row, orbit_row, lyapunov_row)]
 
 
 if __name__ == "__main__":

@@ -27,10 +27,19 @@ def corners(curves, kind):
     return sorted((x.values["tau"], x.values["K"]) for x in of_kind(curve, "border"))
 
 
+def homoclinic(report):
+    """Where the cycles end in a loop through a saddle, which the paper's chart leaves out."""
+    model = A.replace(K=0.87, tau=0)
+    brief = jpk.orbit_branch(model, run(model, (0.27, 0.53), 1500, dt=0.02), "tau", (0, 0.1))
+    curve = jpk.curve(model, brief.ends[1], {"tau": DELAY, "K": LIGHT})
+    report.compare("ends of the homoclinic curve", None, ", ".join(curve.ends))
+    return curve
+
+
 def planes(report):
     with report.figure("01", 1, 2) as (left, right):
         curves = chart(A, {"tau": DELAY, "K": LIGHT}, "K")
-        jpk.plot.curve(curves, "tau", ax=left).set_title("Fig. 1a")
+        jpk.plot.curve([*curves, homoclinic(report)], "tau", ax=left).set_title("Fig. 1a")
         report.compare("P1 (tau, K)", None, corners(curves, "hopf"))
         report.compare("P2 (tau, K)", None, corners(curves, "fold"))
         report.compare("P3 (tau, K)", "134.1278", corners(curves, "transcritical"))

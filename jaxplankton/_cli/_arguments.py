@@ -127,7 +127,7 @@ def _simulate(commands: Any) -> None:
 
 def _bifurcations(commands: Any) -> None:
     parser = _command(
-        commands, "bifurcations", "follow every equilibrium over one parameter",
+        commands, "bifurcations", "follow every equilibrium, or forced cycle, over one parameter",
         "DelayedLKE --set K=0.7 --vary tau=0:30 --elasticities",
         "LKE --vary K=0.05:2 --cycles -o diagram.png",
     )  # fmt: skip
@@ -137,7 +137,11 @@ def _bifurcations(commands: Any) -> None:
         "--vary", action=Assignments, parse=_values.span, required=True, metavar="NAME=LOW:HIGH",
         help="the parameter and its range",
     )  # fmt: skip
-    add("--cycles", action="store_true", help="follow the cycles born at Hopf points")
+    add(
+        "--cycles",
+        action="store_true",
+        help="follow the cycles born at Hopf points, or under a forcing at period doublings",
+    )
     add("--elasticities", action="store_true", help="rank what each point is sensitive to")
     add("--max-modes", type=_values.count, metavar="N", help="spatial modes examined (default: 64)")
     add("--state", help="the state to draw (default: the last)")

@@ -11,8 +11,8 @@ import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 from .._bifurcations import bifurcations
 from .._continuation import Diagram, elasticities
 from .._core import JaxplanktonError, require, warn
-from .._orbits import OrbitBranch, orbit_branch
-from .._system import Model
+from .._orbits import OrbitBranch, OrbitPoint, orbit_branch
+from .._system import Model, has_period, lower
 from ._loading import check_state, given, load_model
 from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
 from ._tables import table, with_units
@@ -26,7 +26,8 @@ def run(arguments: Namespace, output: Output) -> Report:
     check_state(model, arguments.state)
     require(len(arguments.vary) == 1, "--vary takes one parameter here. For two, use jpk.curve.")
     ((parameter, span),) = arguments.vary.items()
-    output.announce(f"Following the equilibria over {parameter} from {span[0]:g} to {span[1]:g}")
+    what = "forced cycles" if _is_forced(model) else "equilibria"
+    output.announce(f"Following the {what} over {parameter} from {span[0]:g} to {span[1]:g}")
     diagram = bifurcations(model, parameter, span, **given(arguments, "max_modes"))
     cycles = _cycles(model, diagram, span, output) if arguments.cycles else []
     ranked = [_ranking(model, point) for point in diagram.points] if arguments.elasticities else []
@@ -43,12 +44,17 @@ def run(arguments: Namespace, output: Output) -> Report:
     )
 
 
+def _is_forced(model: Model) -> bool:
+    return has_period(lower(model))
+
+
 def _cycles(model: Model, diagram: Diagram, span: Span, output: Output) -> list[OrbitBranch]:
-    """One branch for each Hopf point at which no earlier branch has ended."""
+    """One for each Hopf point, or forced cycle's doubling, at which no earlier one has ended."""
     branches, name = [], diagram.parameter
+    birth = "period_doubling" if _is_forced(model) else "hopf"
     for point in diagram.points:
-        ends = [end.value for branch in branches for end in branch.ends if end.reason == "hopf"]
-        if point.kind != "hopf" or any(math.isclose(point.value, x, rel_tol=1e-4) for x in ends):
+        ends = [end.value for branch in branches for end in branch.ends if end.reason == birth]
+        if point.kind != birth or any(math.isclose(point.value, x, rel_tol=1e-4) for x in ends):
             continue
         output.announce(f"Following the cycle born at {name} = {point.value:.7g}")
         try:
@@ -73,11 +79,13 @@ def _spans(spans: list[Span]) -> str:
 def _text(model: Model, diagram: Diagram, cycles: list[OrbitBranch], ranked: list[dict]) -> str:
     points, name = diagram.to_dataframe(), diagram.parameter
     unused = [x for x in ("omega", "mode", "detail") if x in points and not any(points[x])]
-    points = with_units(points.drop(columns=unused), model.units)
+    unused += ["multiplier"] * ("multiplier" in points)
+    points = with_units(_with_blank_text(points.drop(columns=unused)), model.units)
+    what = "cycle of the forcing's period" if _is_forced(model) else "equilibrium"
     parts = [
         repr(model),
         table(points) if diagram.points else f"No special point in this range of {name}.",
-        f"Some equilibrium is stable for {name}: {_spans(diagram.stable_intervals())}\n"
+        f"Some {what} is stable for {name}: {_spans(diagram.stable_intervals())}\n"
         f"One with every state present: {_spans(diagram.stable_intervals(interior=True))}",
     ]
     for branch in cycles:
@@ -93,6 +101,9 @@ def _text(model: Model, diagram: Diagram, cycles: list[OrbitBranch], ranked: lis
 
 
 def _point_data(point: Any) -> dict[str, Any]:
+    if isinstance(point, OrbitPoint):
+        names = "kind", "value", "period", "invaders", "mode"
+        return {**{key: getattr(point, key) for key in names}, "absent": point.orbit.absent}
     return {
         **{key: getattr(point, key) for key in ("kind", "value", "omega", "mode", "direction")},
         "y": dict(zip(point.model.states, point.y, strict=True)),
@@ -104,7 +115,7 @@ def _point_data(point: Any) -> dict[str, Any]:
 def _cycle_data(branch: OrbitBranch) -> dict[str, Any]:
     return {
         "ends": [end._asdict() for end in branch.ends],
-        "points": [{"kind": x.kind, "value": x.value, "period": x.period} for x in branch.points],
+        "points": list(map(_point_data, branch.points)),
         "stable_intervals": branch.stable_intervals(),
         "orbits": branch.to_dataframe().to_dict("list"),
     }
@@ -129,10 +140,13 @@ def _frame(diagram: Diagram, cycles: list[OrbitBranch]) -> pd.DataFrame:
     parts = [diagram.to_dataframe()]
     for number, branch in enumerate([*diagram.branches, *cycles]):
         is_cycle = isinstance(branch, OrbitBranch)
-        points = branch.points if is_cycle else ()
+        points = branch.points if branch in cycles else ()
         parts += [point.to_dataframe().assign(branch=number) for point in points]
         kind = "cycle" if is_cycle else "equilibrium"
         parts.append(branch.to_dataframe().assign(kind=kind, branch=number))
     frame = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
-    frame = frame[["kind", *frame.columns.drop("kind")]]
+    return _with_blank_text(frame[["kind", *frame.columns.drop("kind")]])
+
+
+def _with_blank_text(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.fillna({name: "" for name, x in frame.items() if x.dtype.kind not in "biuf"})

@@ -16,14 +16,16 @@ from ._cycle import Cycle
 from ._events import ON_CIRCLE, orbit_of
 from ._floquet import floquet, fold_mode
 from ._invasion import resident_of
-from ._newton import Failure
+from ._newton import Failure, held, period_held
 from ._orbit import ORBIT_RTOL
 from ._path import SolvedCycle, vector_of
 from ._plane import PlaneCurve
 from ._point import OrbitPoint
-from ._refine import Accuracy
+from ._refine import Accuracy, refine
 from ._result import Orbit, extremes_by_name
 from ._starts import collocation_over, located_for, trace_at
+
+_DOUBLINGS = 5  # of the period of a cycle that stands for a homoclinic loop
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,12 +62,36 @@ def _start(
     raise JaxplanktonError(f"No curve can start from {point!r}: {cause}.")
 
 
+def _lengthened(curve: PlaneCurve, cycle: Cycle) -> Cycle:
+    """With a far longer standstill. The period at which a branch has ended is long enough there,
+    but need not be elsewhere in the plane."""
+    equations, conditions = curve.equations, [period_held, held(np.array([0.0, 1.0]))]
+    for _ in range(_DOUBLINGS):
+        plain = cycle.relogged(np.zeros_like(cycle.logged))
+        speeds = abs(plain.slopes / plain.scale).reshape(cycle.intervals, -1).max(1)
+        widths = mesh.widths(cycle.edges) + (np.arange(cycle.intervals) == speeds.argmin())
+        edges = np.append(0, np.append(np.cumsum(widths)[:-1] / 2, 1))
+        longer = cycle._replace(edges=edges, log_period=cycle.log_period + np.log(2))
+        try:
+            found = refine(
+                equations, equations.with_pools(longer), curve.accuracy, conditions
+            ).cycle
+        except Failure:
+            break
+        if not curve.box[0, 0] <= found.parameter[0] <= curve.box[0, 1]:
+            break
+        cycle = found.without_pools()
+    return cycle
+
+
 def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
     """With either parameter held."""
     equations, angle = curve.equations, float(np.angle(point.multiplier))
     if point.invaders:
         cycle = trace_at(equations, point, cycle)[0].without_pools()
-    elif not point._factor and point.kind != "homoclinic":
+    elif point.kind == "homoclinic":
+        cycle = _lengthened(curve, cycle)
+    elif not point._factor:
         found = floquet(equations, equations.with_pools(cycle))
         near = found.spatial.get(point.mode, found.resident)
         angle = float(np.angle(min(near[near.imag > 0], key=lambda x: abs(abs(x) - 1), default=1j)))
@@ -85,10 +111,10 @@ def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
 
 def _unstable(sample: SolvedCycle, point: OrbitPoint) -> int:
     """Besides the critical multipliers."""
-    if not sample.trusted:
+    if point.kind == "homoclinic" or not sample.trusted:
         return -1
     sizes = abs(sample.floquet.deciding)
-    critical = 0 if point.kind == "homoclinic" else 1 if point._factor or point.invaders else 2
+    critical = 1 if point._factor or point.invaders else 2
     nearest = np.argsort(abs(sizes - 1))[:critical]
     sizes[nearest[abs(sizes[nearest] - 1) < ON_CIRCLE]] = 0
     return int(np.count_nonzero(sizes > 1))
@@ -123,7 +149,7 @@ def curve_of_cycles(
         for field in ("period", "minima", "maxima")
     )
     turning = [event for path in paths for event in path.events]
-    ends = ["range" if x.reason == "bound" else x.reason for x in (paths[0], paths[-1])]
+    ends = [curve.reason_for(x) for x in (paths[0], paths[-1])]
     result = OrbitCurve(
         kind=point.kind,
         states=system.states,

@@ -51,6 +51,10 @@ def held(which: np.ndarray | float = 1.0) -> Condition:
     return lambda cycle: (as_row(cycle, parameter=which), 0.0)
 
 
+def period_held(cycle: Cycle) -> tuple[np.ndarray, float]:
+    return as_row(cycle, period=1), 0.0
+
+
 def _flat(cycle: Cycle) -> np.ndarray:
     return np.hstack([cycle.values.ravel(), cycle.log_period, cycle.leak, cycle.parameter])
 

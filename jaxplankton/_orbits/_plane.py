@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from .._core import Status
-from .._solve import Node, Vector
-from ._cycle import Cycle, carried_along
+from .._solve import Node, Vector, Walk
+from ._cycle import Cycle, asymmetry, carried_along, share_at_rest
 from ._floquet import absent_of
 from ._invasion import as_trace, size_held
 from ._linear import Linearised, Mask, factorise
@@ -24,8 +24,8 @@ from ._newton import (
     Failure,
     Solved,
     anchored,
-    as_row,
     moved,
+    period_held,
     solve_aligned,
     with_parameters_held,
 )
@@ -37,6 +37,8 @@ from ._sparse import Collocation
 _DIFFERENCE, _LAST_STEP = 1e-7, 1e-5  # as lengths on the surface
 _RESONANT = 0.01  # the sine of the angle below which a complex multiplier counts as real
 _STATES_WEIGH = 1 / 4  # of what they do on a branch, since it is the parameters that are drawn
+_MERGING = 0.05
+_AT_REST = 0.25  # the share of its period for which a cycle near a loop must stand still
 _LONGEST_PERIOD = math.log(50)  # against the shortest
 
 
@@ -94,6 +96,7 @@ class PlaneCurve(CyclePath):
         """`sizes` stand in for the widths of the ranges that have no end."""
         super().__init__(equations, box, accuracy)
         self.point, self._sizes = point, sizes
+        self.watching = point.kind != "homoclinic"  # whose multipliers cannot be resolved
         self.invading: Mask = np.array(point._invading or [False] * equations.system.size)
 
     def scales(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +106,7 @@ class PlaneCurve(CyclePath):
 
     def _linear_condition(self) -> Condition | None:
         if self.point.kind == "homoclinic":
-            return lambda cycle: (as_row(cycle, period=1), 0.0)
+            return period_held
         return size_held(self.invading) if self.invading.any() else None
 
     def _nudged(self, cycle: Cycle, change: Cycle, share: float) -> Cycle:
@@ -220,7 +223,22 @@ class PlaneCurve(CyclePath):
             and math.sin(angle) < 3 * _RESONANT
         ):
             return f"1:{1 if angle < 1 else 2} resonance"
+        if self.point.kind == "homoclinic" and share_at_rest(node.data.cycle) < _AT_REST:
+            return "no_standstill"
         return super().stop(node)
+
+    def reason_for(self, path: Walk) -> str:
+        """The test degenerates, and steps stall, a little before the cycle merges with another."""
+        if path.reason != "stalled":
+            return "range" if path.reason == "bound" else path.reason
+        last = path.nodes[-1].data
+        cycle, scale = last.cycle, last.cycle.scale[: len(last.cycle.logged)]
+        if not cycle.laps and (last.spread <= _MERGING * self.spread).all():
+            return "hopf"
+        for parts in range(cycle.laps or 4, 1, -1):
+            if cycle.laps % parts == 0 and abs(asymmetry(cycle, parts) / scale).max() < _MERGING:
+                return "period_doubling" if parts == 2 else f"1:{parts} resonance"
+        return "stalled"
 
     def _dies_out(self, sample: SolvedCycle, before: SolvedCycle) -> str | None:
         fading = self.fading(sample) & ~self.invading

@@ -49,7 +49,7 @@ def _features(
 
 
 def _repeats(
-    features: _Features, loops: int, nearest: np.ndarray
+    features: _Features, loops: int, nearest: np.ndarray, forced: bool
 ) -> tuple[_Flags, np.ndarray, _Flags]:
     """Whether every `loops`-th pass is the same, how near it comes, and whether it is on its way.
 
@@ -71,6 +71,12 @@ def _repeats(
     # A cycle approached from alternate sides must not pass for a longer one.
     same = (count >= loops) & (np.maximum(still, late) <= np.minimum(_RETURN, 0.02 * nearest))
     creeping = (drift > 0.8 * path) & (count >= 3 * loops)
+    if forced and loops > 1:
+        # Near a resonance the passes creep round a torus, which keeps its size.
+        strides = _largest(np.diff(features, axis=1), 0)
+        latest = np.arange(len(strides))[::-1, None] < (count + loops) // 2
+        change = _largest(strides * latest, 0) - _largest(strides * ~latest, 0)
+        creeping &= np.abs(change) > 0.25 * drift
     return same, np.where(count >= loops, late, np.inf), shrinking | creeping
 
 
@@ -91,7 +97,8 @@ def _cycles(
         (rows,) = np.nonzero(undecided & (count >= 2 * loops))
         if not rows.size:
             break
-        same, miss, approaching = _repeats(features.take(rows, -1), loops, nearest[rows])
+        own = features.take(rows, -1)
+        same, miss, approaching = _repeats(own, loops, nearest[rows], forcing is not None)
         found = rows[same]
         period[found] = times[found, -1] - times[found, -1 - loops]
         laps = loops

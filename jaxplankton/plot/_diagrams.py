@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._continuation import Curve, Diagram
 from .._core import require
-from .._orbits import OrbitBranch
+from .._orbits import OrbitBranch, OrbitPoint
 from . import _style
 from ._tags import add_tag
 
@@ -22,6 +23,7 @@ _KINDS = {
     "period_doubling": ("PD", "period doubling", "P"),
     "cycle_fold": ("CF", "fold of cycles", "X"),
     "torus": ("NS", "torus", "*"),
+    "homoclinic": ("HC", "homoclinic", "h"),
     "bautin": ("GH", "Bautin", "o"),
     "double_hopf": ("HH", "double Hopf", "P"),
     "bogdanov_takens": ("BT", "Bogdanov-Takens", "s"),
@@ -35,6 +37,9 @@ _CURVE_COLOURS = {
     "transcritical": _style.VERMILION,
     "border": _style.BLUE,
     "turing": _style.PURPLE,
+    "cycle_fold": _style.GREEN,
+    "torus": _style.BLUE,
+    "homoclinic": _style.PURPLE,
 }
 _DASHES = ("-", "--", ":")
 
@@ -66,29 +71,46 @@ def _stabilities(thing: str) -> tuple[str, str, str]:
     return f"stable {thing}", f"unstable {thing}", f"{thing}, stability unknown"
 
 
+def _subdue(lines: Sequence[Line2D], stable_label: str) -> None:
+    """Boundary states often coincide in the state shown, and two dashed lines can look solid."""
+    for line in lines:
+        stable = line.get_label() == stable_label
+        line.set(color=_style.BLACK if stable else _style.GREY, zorder=1.6 if stable else 1.5)
+        line.set_linewidth(1.5 if stable else 0.9)
+
+
 def _draw_equilibria(ax: Axes, diagram: Diagram, state: str) -> None:
-    # Boundary states often coincide in the state shown, and two dashed lines can look solid.
     for branch in diagram.branches:
         thing = "boundary state" if branch.absent else "equilibrium"
         drawn = len(ax.lines)
         x, y, names = branch.values, branch[state], _stabilities(thing)
         _draw_by_stability(ax, x, y, branch.unstable, names, color=_style.BLUE)
-        for line in ax.lines[drawn:] if branch.absent else ():
-            stable = line.get_label() == names[0]
-            line.set(color=_style.BLACK if stable else _style.GREY, zorder=1.6 if stable else 1.5)
-            line.set_linewidth(1.5 if stable else 0.9)
+        _subdue(ax.lines[drawn:] if branch.absent else [], names[0])
     for point in diagram.points:
         _mark(ax, point.kind, point.value, point.y[point.model.states.index(state)])
 
 
 def _draw_cycles(ax: Axes, branch: OrbitBranch, state: str) -> None:
-    column, names = branch.states.index(state), _stabilities("cycle")
+    column, names = (
+        branch.states.index(state),
+        _stabilities("boundary cycle" if branch.absent else "cycle"),
+    )
     low, high, colour = branch.minima[:, column], branch.maxima[:, column], _style.VERMILION
-    ax.fill_between(branch.values, low, high, branch.stable, color=colour, alpha=0.1, linewidth=0)
+    shade, drawn = _style.GREY if branch.absent else colour, len(ax.lines)
+    ax.fill_between(branch.values, low, high, branch.stable, color=shade, alpha=0.1, linewidth=0)
     for extreme in (low, high):
         _draw_by_stability(ax, branch.values, extreme, branch.unstable, names, color=colour)
-    for point in branch.points:
-        _mark(ax, point.kind, point.value, float(point.orbit.maxima[column]))
+    _subdue(ax.lines[drawn:] if branch.absent else [], names[0])
+
+
+def _mark_cycles(ax: Axes, points: Sequence[OrbitPoint], state: str) -> None:
+    """Two branches may share a point."""
+    marked = []
+    for point in points:
+        place = [float(point.value), float(point.orbit.maxima[point.orbit.states.index(state)])]
+        if not any(kind == point.kind and np.allclose(place, x, 1e-4, 0) for kind, x in marked):
+            marked.append((point.kind, place))
+            _mark(ax, point.kind, *place)
 
 
 @_style.view
@@ -109,15 +131,17 @@ def bifurcations(
     parameters = {result.parameter for result in results}
     require(len(parameters) == 1, f"A diagram has one parameter, but got {sorted(parameters)}.")
     branches = [branch for result in results for branch in getattr(result, "branches", [result])]
-    require(len(branches) > 0, "The diagram has no branch of equilibria to draw.")
+    require(len(branches) > 0, "The diagram has no branch to draw.")
     name = _style.chosen(state, branches[0].states, "state")[-1]
     first = results[0] if isinstance(results[0], Diagram) else results[0].orbits[0]
     ax, units = _style.axes(ax), _style.units_of(first)
+    cycles = [branch for branch in branches if isinstance(branch, OrbitBranch)]
     for result in results:
-        if isinstance(result, Diagram):
+        if isinstance(result, Diagram) and not any(x in cycles for x in result.branches):
             _draw_equilibria(ax, result, name)
-        else:
-            _draw_cycles(ax, result, name)
+    for branch in cycles:
+        _draw_cycles(ax, branch, name)
+    _mark_cycles(ax, [point for branch in cycles for point in branch.points], name)
     ax.set(xlabel=_style.label(parameters.pop(), units), ylabel=_style.label(name, units))
     ax.margins(x=0, y=0.08)
     _style.legend(ax)
@@ -147,7 +171,8 @@ def curve(
         name = name if given is None else _style.plain(given)
         names = (name, f"{name} (unstable)", f"{name} (stability unknown)")
         line = {"color": _CURVE_COLOURS.get(each.kind, _style.ORANGE), **style}
-        _draw_by_stability(ax, each.values[x], each.values[y], each.unstable, names, **line)
+        unstable = each.unstable * (each.kind != "homoclinic")
+        _draw_by_stability(ax, each.values[x], each.values[y], unstable, names, **line)
         for point in each.points:
             # Countless curves can end on a border. Those that are drawn mark their own ends.
             if not point.kind == each.kind == "border":

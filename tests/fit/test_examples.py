@@ -51,6 +51,15 @@ def test_the_ciliates_keep_their_cycles(run):
     assert np.log(result.predict(late.ts)["x"]).std() > 0.7 * np.log(late["x"]).std()
 
 
+@needs_data
+@pytest.mark.optimised
+def test_the_lakes_algae_are_forecast_better_than_by_the_calendar(run):
+    own, usual = run("seasonal_lake.py", "lakeWAplanktonRaw.csv", as_argument=True)["errors"][
+        "algae"
+    ]
+    assert own < usual
+
+
 def test_the_posterior_agrees_with_the_curvature(run):
     names = run("posterior.py")
     for name in ("K", "tau"):
