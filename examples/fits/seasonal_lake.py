@@ -86,7 +86,7 @@ errors = {name: errors_a_month_ahead(result, whole, name) for name in Lake.state
 for name, (own, usual) in errors.items():
     print(f"{name}, a month ahead: log error {own:.2f}, against {usual:.2f} for the monthly mean")
 print(
-    "The algae's spring bloom fits. Daphnia's crashes do not: they are put down to process noise,\n"
-    "and the effect of temperature is not identified. Monthly samples cannot show the delay, which\n"
-    "is held at 10 days."
+    "The algae's spring bloom fits. Daphnia's winter crashes do not: they are put down to\n"
+    "process noise, and the effect of temperature is not identified. Monthly samples cannot\n"
+    "show the delay, which is held at 10 days."
 )
