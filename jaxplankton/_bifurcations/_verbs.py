@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 from .._continuation import (
     Curve,
@@ -74,25 +75,24 @@ def curve(
     `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
     and `max_modes` the spatial modes examined at an equilibrium.
     """
-    if isinstance(point, End):
-        if point.point is None:
-            raise InputError(
-                f"Of the ends of a branch, only a diverging period is followed, not {point}. "
-                "Pass one of the `.points` of the branch, or of `bifurcations`."
-            )
-        point = point.point
-    known, point = known_values((model, point), "curve", "threshold")
+    if isinstance(point, End) and point.point is None:
+        raise InputError(
+            f"Of the ends of a branch, only a diverging period is followed, not {point}. "
+            "Pass one of the `.points` of the branch, or of `bifurcations`."
+        )
+    start: Any = point.point if isinstance(point, End) else point
+    known, start = known_values((model, start), "curve", "threshold")
     check_step(max_step)
     check_count("max_nodes", max_nodes, 2, 10**6)
     check_count("max_modes", max_modes, 1, 10_000)
-    if isinstance(point, OrbitPoint):
+    if isinstance(start, OrbitPoint):
         cycles = curve_of_cycles(
-            lower_repeating(known, "curve"), point, bounds, max_step, max_nodes
+            lower_repeating(known, "curve"), start, bounds, max_step, max_nodes
         )
         numbers = "values", "y", "omega", "orbits", "periods", "minima", "maxima"
         return cycles._without_derivatives(model, *numbers)
     system = lower_autonomous(known, "curve")
-    result = curve_of_equilibria(system, point, bounds, max_step, max_nodes, max_modes)
+    result = curve_of_equilibria(system, start, bounds, max_step, max_nodes, max_modes)
     points = tuple(x._with_derivatives(System(model)) for x in result.points)
     return dataclasses.replace(result, points=points)._without_derivatives(
         model, "values", "y", "omega"

@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
@@ -38,8 +39,8 @@ def run(arguments: Namespace, output: Output) -> Report:
     return Report(
         _text(model, diagram, cycles, ranked),
         data=lambda: _data(model, diagram, cycles, ranked),
-        frame=lambda: _frame(diagram, cycles).convert_dtypes(convert_floating=False),
-        dataset=lambda: labelled(_frame(diagram, cycles).rename_axis("row").to_xarray(), model),
+        frame=lambda: _with_whole_counts(_frame(diagram, cycles)),
+        dataset=lambda: labelled(_as_dataset(_frame(diagram, cycles)), model),
         draw=draw,
     )
 
@@ -148,5 +149,19 @@ def _frame(diagram: Diagram, cycles: list[OrbitBranch]) -> pd.DataFrame:
     return _with_blank_text(frame[["kind", *frame.columns.drop("kind")]])
 
 
+def _with_whole_counts(frame: pd.DataFrame) -> pd.DataFrame:
+    counts = (x for x in ("mode", "direction", "unstable", "branch") if x in frame)
+    return frame.astype({x: "Int64" for x in counts if (frame[x].dropna() % 1 == 0).all()})
+
+
+def _as_dataset(frame: pd.DataFrame) -> Any:
+    """netCDF has no complex numbers."""
+    for name in [str(name) for name, x in frame.items() if x.dtype.kind == "c"]:
+        values = frame.pop(name).to_numpy()
+        values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
+        frame[f"{name}_real"], frame[f"{name}_imag"] = np.real(values), np.imag(values)
+    return frame.rename_axis("row").to_xarray()
+
+
 def _with_blank_text(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.fillna({name: "" for name, x in frame.items() if x.dtype.kind not in "biuf"})
+    return frame.fillna({name: "" for name, x in frame.items() if x.dtype.kind not in "biufc"})

@@ -14,10 +14,10 @@ from .._system import limit_columns
 Interval = tuple[float, float]
 
 
-def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
+def merge_intervals(intervals: Iterable[Interval], rtol: float = 1e-10) -> list[Interval]:
     merged: list[Interval] = []
     for lo, hi in sorted(intervals):
-        if merged and lo <= merged[-1][1] + 1e-10 * abs(lo):
+        if merged and lo <= merged[-1][1] + rtol * abs(lo):
             merged[-1] = (merged[-1][0], max(hi, merged[-1][1]))
         else:
             merged.append((lo, hi))
@@ -87,7 +87,9 @@ class Diagram(Result):
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """The ranges over which some branch is stable; if `interior`, one with all states."""
         branches = [branch for branch in self.branches if not (interior and branch.absent)]
-        return merge_intervals(x for branch in branches for x in branch.stable_intervals())
+        # Two branches of cycles each locate the point that they share, on their own meshes.
+        rtol = 1e-10 if all(isinstance(branch, Branch) for branch in branches) else 1e-7
+        return merge_intervals((x for branch in branches for x in branch.stable_intervals()), rtol)
 
     def _table(self) -> Rows:
         return [point._row() for point in self.points] or {"kind": [], self.parameter: []}

@@ -188,6 +188,10 @@ def assemble(curve: CycleCurve, halves: list[Half]) -> OrbitBranch:
         limit = 1 + ON_CIRCLE if id(sample) in critical else 1
         return int(np.count_nonzero(abs(sample.floquet.deciding) > limit)) if sample.trusted else -1
 
+    def value_of(sample: SolvedCycle) -> float:
+        """An invasion is located more closely than by its entry."""
+        return critical[id(sample)].value if id(sample) in critical else sample.cycle.parameter
+
     def column(field: str) -> np.ndarray:
         return np.array([np.asarray(getattr(found, field)) for found in orbits])
 
@@ -196,7 +200,7 @@ def assemble(curve: CycleCurve, halves: list[Half]) -> OrbitBranch:
         parameter=curve.equations.name,
         states=curve.equations.system.states,
         orbits=orbits,
-        values=np.array([sample.cycle.parameter for sample in samples]),
+        values=np.array([value_of(sample) for sample in samples]),
         periods=column("period"),
         minima=column("minima"),
         maxima=column("maxima"),

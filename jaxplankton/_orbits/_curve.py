@@ -109,6 +109,15 @@ def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
     )
 
 
+def _turns(values: np.ndarray) -> np.ndarray:
+    """The entries at which they turn round, by more than their error."""
+    steps = np.diff(values)
+    (moving,) = np.nonzero(abs(steps) > 1e-7 * abs(values).max())
+    turns = np.flatnonzero(np.diff(np.sign(steps[moving])))
+    spans = ((moving[i] + 1, moving[i + 1] + 1, np.sign(steps[moving[i]])) for i in turns)
+    return np.array([a + np.argmax(sign * values[a:b]) for a, b, sign in spans], int)
+
+
 def _unstable(sample: SolvedCycle, point: OrbitPoint) -> int:
     """Besides the critical multipliers."""
     if point.kind == "homoclinic" or not sample.trusted:
@@ -148,20 +157,20 @@ def curve_of_cycles(
         np.array([np.asarray(getattr(x, field)) for x in orbits])
         for field in ("period", "minima", "maxima")
     )
-    turning = [event for path in paths for event in path.events]
+    values = {
+        name: np.array([x.parameter[list(box).index(name)] for x in cycles]) for name in bounds
+    }
     ends = [curve.reason_for(x) for x in (paths[0], paths[-1])]
     result = OrbitCurve(
         kind=point.kind,
         states=system.states,
-        values={k: np.array([x.parameter[list(box).index(k)] for x in cycles]) for k in bounds},
+        values=values,
         y=np.array([mesh.quadrature(x.edges) @ x.densities() for x in cycles]),
         omega=2 * np.pi / periods,
         mode=point.mode,
         unstable=np.array([_unstable(x, point) for x in samples]),
         points=(),
-        turns={
-            name: np.flatnonzero([(name, node) in turning for node in nodes]) for name in bounds
-        },
+        turns={name: _turns(x) for name, x in values.items()},
         ends=(ends[0], ends[1]),
         units=system.units,
         orbits=orbits,

@@ -57,7 +57,7 @@ class Floquet(NamedTuple):
 
 
 def _worth_keeping(values: np.ndarray, floquet: Floquet) -> int:
-    return max(LEADING - len(floquet.trivial), np.count_nonzero(abs(values) > 0.9))
+    return max(LEADING - len(floquet.trivial), int(np.sum(abs(values) > 0.9)))
 
 
 def by_size(values: AnyArray) -> AnyArray:

@@ -120,7 +120,8 @@ def _newton(
     )
     scale, cycle, previous = start.scale[: len(start.logged)], start, math.inf
     # Small dense rows are never chosen as pivots, which would fill the factors.
-    weights = 1e-3 / abs(rows).max(1) / len(start.values)
+    sizes = np.hstack([start.local_scale.ravel(), 1, 0, equations.spans + abs(start.parameter)])
+    weights = 1e-3 / abs(rows * sizes).max(1) / len(start.values)
     for count in range(1, 41 if patient else 10):
         linear, x = equations.linearise(cycle, pieces), _flat(cycle)
         timing = timing if start.forcing is None else timing_row(equations, cycle)
@@ -143,7 +144,9 @@ def _newton(
             return cycle
         if start.forcing is None and abs(projection(swing, start, cycle)) < 1e-3:
             raise Failure(Status.CONSTANT_ORBIT)
-        if size < _LAST_STEP and abs(cycle.edges - before.edges).max() < _LAST_STEP:
+        # A parameter may still be on its way where the states hardly depend on it.
+        shifts = abs(cycle.parameter - before.parameter) / (equations.spans + abs(cycle.parameter))
+        if max(size, abs(cycle.edges - before.edges).max(), np.max(shifts) / 10) < _LAST_STEP:
             raised = np.vstack([np.zeros((x.size - len(rows), len(rows))), np.diag(weights)])
             tangents = [_without_absent(_shaped(cycle, x), linear) for x in factors.solve(raised).T]
             # A state that has died out would otherwise be measured against its own rounding.

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from .._core import AnyArray
 from .._run import positivity_of
 from .._solve import ImplicitCurve, Node, Vector, Walk, follow
 from .._system import History, Layout
@@ -98,7 +99,7 @@ def across_plane(guess: Cycle, normal: Vector, offset: float = 0.0) -> Condition
         row = np.zeros(cycle.states.shape)
         np.add.at(row, where.numbers % len(row), where.weights()[..., None] * weights[:, None])
         unmet = normal @ (vector_of(cycle, guess) - target) - offset
-        return as_row(cycle, row, normal[count], normal[count + 1 :]), float(unmet)
+        return as_row(cycle, row, float(normal[count]), normal[count + 1 :]), float(unmet)
 
     return condition
 
@@ -110,7 +111,8 @@ class CyclePath(ImplicitCurve):
     def __init__(self, equations: Collocation, box: Box, accuracy: Accuracy) -> None:
         self.equations, self.box, self.accuracy = equations, box, accuracy
         self.spread, self.peaks = np.zeros((2, equations.system.size))
-        self.span, self.watching, self._rtol = np.diff(box)[..., 0], True, accuracy.rtol
+        self.span: AnyArray = np.diff(box)[..., 0]
+        self.watching, self._rtol = True, accuracy.rtol
         self.passed: list[SolvedCycle] = []
         self.limit: np.ndarray | None = None  # to which it tends, where it stops short of that
 
@@ -284,9 +286,16 @@ class CyclePath(ImplicitCurve):
     def walk(self, start: Node, max_step: float, most: int) -> Walk:
         self.passed, self.limit, self._rtol = [start.data], None, self.accuracy.rtol
         self.peaks = np.maximum(self.peaks, start.data.peaks)
-        nodes, events, options = [], [], {"max_step": max_step, "min_step": 1e-6, "max_angle": 0.4}
+        nodes, events = [], []
         while True:
-            path = follow(self, start, max_nodes=most - len(nodes), **options)
+            path = follow(
+                self,
+                start,
+                max_step=max_step,
+                min_step=1e-6,
+                max_angle=0.4,
+                max_nodes=most - len(nodes),
+            )
             nodes, events = nodes + path.nodes, events + path.events
             cornered = path.reason == "stalled" and start.data.cycle.may_jump
             # A second stall on the spot is no corner.

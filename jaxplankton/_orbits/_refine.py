@@ -48,7 +48,7 @@ def _pace_of_changes(equations: Collocation, cycle: Cycle) -> np.ndarray:
     now, then = np.nan_to_num(now[:, :n, :n]), np.nan_to_num(then)
     # The past may come round in phase with the present, or against it.
     rates = np.hstack([np.linalg.eigvals(now + sign * then) for sign in (1, -1)])
-    pace = (abs(rates) * (rates.real > -0.5 * abs(rates))).max(1)
+    pace = (abs(rates) * (np.real(rates) > -0.5 * abs(rates))).max(1)
     if (absent := is_zero(cycle)).any():
         losses = abs(np.linalg.eigvals(now[:, absent][:, :, absent]))
         pace = np.maximum(pace, (losses * (losses * cycle.period < _MOST_E_FOLDS)).max(1))

@@ -49,7 +49,7 @@ def _times(packing: Packing, vector: Array, directions: Array) -> Array:
 
 @quick_jit(0)
 def _forcing(
-    packing: Packing, calendar: Calendar, vector: Array, near: Array, directions: Array
+    packing: Packing, calendar: Calendar, vector: AnyArray, near: AnyArray, directions: AnyArray
 ) -> tuple[Forcing, Float[Array, "directions 1+anchors"]]:
     """With the slopes of its shift and its anchors."""
 
@@ -63,7 +63,7 @@ def _forcing(
 
 
 @quick_jit(0)
-def _spatial_decay(packing: Packing, vector: Array) -> Array:
+def _spatial_decay(packing: Packing, vector: AnyArray) -> Array:
     return spatial_decay(packing.unpack(vector), 1)
 
 
@@ -143,6 +143,8 @@ class Collocation(Family):
         super().__init__(system, names)
         self.ends, self.is_forced = list(ends or [system]), has_period(system)
         self.sizes = ends[0].chain_sizes(like=ends[-1]) if ends else system.chain_sizes()
+        widths = [self.ends[-1].value_of(x) - self.ends[0].value_of(x) for x in names]
+        self.spans = np.abs(widths or [1.0]) + 1e-300
         # With nothing varied, the cycle's parameter is idle.
         self._moves = self.directions if names else np.zeros((1, self.packing.size))
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from .._continuation import Interval, Point, normal_form, relocate, threshold
 from .._core import JaxplanktonError, Status, require
@@ -19,6 +18,7 @@ from ._following import PARAMETER, CycleCurve, End
 from ._invasion import scaled, size_held, size_weights, with_trace
 from ._linear import Mask
 from ._newton import Failure
+from ._path import Box
 from ._point import OrbitPoint
 from ._refine import Accuracy, carry_over, course_of, refine, stretched
 from ._sparse import Collocation
@@ -27,7 +27,7 @@ _FIRST_SHIFT = 2e-4  # of the range, between a bifurcation and the first cycle b
 _FIRST_SPLIT = 4e-3  # of a state's range, between the two loops of a cycle that has just doubled
 
 
-def collocation_over(system: System, names: Sequence[str], box: ArrayLike) -> Collocation:
+def collocation_over(system: System, names: Sequence[str], box: Interval | Box) -> Collocation:
     """For all the values in these ranges."""
     box = np.reshape(box, (-1, 2))
     own = np.array([system.value_of(name) for name in names])[:, None]

@@ -152,7 +152,7 @@ def remeshed(cycle: Cycle, forcing: Forcing, factor: AnyArray = None) -> Cycle:
         forcing.pins,
     )
     if namespace(cycle, forcing) is np:  # where there can be more
-        count = max(count, np.count_nonzero(pins < mesh.NO_PIN) + 2)
+        count = max(count, int(np.sum(pins < mesh.NO_PIN)) + 2)
     edges = mesh.place_edges(edges, np.ones(cycle.intervals), pins, count)
     return cycle.on(edges, forcing, factor)
 

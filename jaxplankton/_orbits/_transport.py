@@ -23,7 +23,7 @@ from .._core import (
 from .._solve import Landing, Passage, Strides, blend, carry, implicit, newton
 from .._system import System
 from . import _mesh as mesh
-from ._cycle import ABSENT_SIZE, Cycle, is_near, is_zero, turned_negative
+from ._cycle import ABSENT_SIZE, Cycle, Forcing, is_near, is_zero, turned_negative
 from ._dense import (
     DenseEquations,
     Frame,
@@ -83,11 +83,11 @@ def _step_scale(goal: Goal, frame: Frame) -> Array:
 def _under_forcing(
     goal: Goal, system: System, cycle: Cycle, mode: Cycle | None
 ) -> tuple[Cycle, Cycle | None]:
-    assert cycle.forcing is not None
+    old = cast(Forcing, cycle.forcing)
     cycle = cycle._replace(log_period=jnp.log(cycle.laps * cast(Array, system.period)))
     if not cycle.may_jump:
         return cycle, mode
-    old, new = cycle.forcing, forcing_of(system, *cycle.forcing[:2])
+    new = forcing_of(system, old.calendar, old.shift)
     # A mesh that fits is kept, since the alignment of the kinks would be lost.
     moved = select(old.agrees_with(new), warped(cycle, new), remeshed(cycle, new))
     return moved, mode and mode.on(moved.edges, moved.forcing, goal.factor_of(mode))

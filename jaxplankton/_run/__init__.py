@@ -15,7 +15,7 @@ from ._crossings import (
     Strobe,
     at_first_point,
 )
-from ._cruise import Cruise, Opening, opening_steps
+from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._flow import Variables, drift_within

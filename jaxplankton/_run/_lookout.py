@@ -49,10 +49,10 @@ class AbstractLookout(eqx.Module, Generic[_Watch]):
 class Lookout(AbstractLookout[Watch]):
     """For the stops of a function, which must be sought."""
 
-    finder: Finder
     shifts: Float[Array, " paths"]
     first: Watch
     spacing: Scalar
+    finder: Finder
 
     def next_stop(self, watch: Watch) -> Scalar:
         times = watch.gap.stop + self.shifts
@@ -99,7 +99,7 @@ def look_out(finder: Finder, shifts: Float[Array, " paths"], starts: Array) -> L
     else:
         rows = jax.tree.map(lambda x: x[None], finder.first_gap(starts))
         first = jax.tree.map(lambda x: jnp.repeat(x, shifts.size, 0), rows)
-    return Lookout(finder, shifts, jax.vmap(finder.watch)(first), finder.spacing())
+    return Lookout(shifts, jax.vmap(finder.watch)(first), finder.spacing(), finder)
 
 
 def gap_of(watch: Watch, path: Int[ArrayLike, ""]) -> Gap:

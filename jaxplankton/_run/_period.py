@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend import concrete_tree, quick_jit
-from .._core import Flag, InputError, Scalar, all_of, as_floats, is_traced, require
+from .._core import AnyArray, Flag, InputError, Scalar, all_of, as_floats, is_traced, require
 from .._system import NEVER, Listed, States, System, check_times, has_period, some_state
 from ._timings import finder_in_rates, rates_timing
 
@@ -87,7 +87,8 @@ def _judged(system: System) -> tuple[Scalar, Flag, Flag, Flag]:
         is_valid, misfits, lambda x: jax.tree.map(_blank, jax.eval_shape(misfits, x)), system
     )
     allowed = max(_ALLOWED, 1e4 * float(jnp.finfo(period.dtype).eps))
-    return period, is_valid, *((jnp.abs(x) <= allowed).all() for x in found)
+    in_rates, in_pulses = ((jnp.abs(x) <= allowed).all() for x in found)
+    return period, is_valid, in_rates, in_pulses
 
 
 def _blank(shape: Any) -> Array:
@@ -117,7 +118,7 @@ def check_period(system: System) -> None:
     check_times(known, 0.0, period)
 
 
-def strobe_phase(system: System, section: object) -> ArrayLike | None:
+def strobe_phase(system: System, section: object) -> AnyArray | None:
     """The time within each period at which a stroboscopic section looks; None for another kind."""
     if section is None:
         return 0.0 if has_period(system) else None

@@ -27,11 +27,11 @@ def count_pulses(system: System, t0: Scalar, t1: Scalar) -> Scalar:
 class PulseLookout(AbstractLookout[Counts]):
     """A run takes a pulse at its very start, and leaves one at its very end to the next run."""
 
-    schedules: Sequence[Schedule]
-    span: tuple[Scalar, Scalar]  # of the run, in the model's time
     shifts: Float[Array, " paths"]
     first: Counts
     spacing: Scalar
+    schedules: Sequence[Schedule]
+    span: tuple[Scalar, Scalar]  # of the run, in the model's time
 
     @classmethod
     def of(cls, system: System, t0: Scalar, t1: Scalar, shifts: Array) -> "PulseLookout":
@@ -39,7 +39,7 @@ class PulseLookout(AbstractLookout[Counts]):
         passed = jnp.array([x.count_before(t0 - _blur(t0, t1)) for x in schedules])
         spacing = lax.stop_gradient((t1 - t0) / (count_pulses(system, t0, t1) + 1))
         spacing = jnp.where(t1 > t0, spacing, NEVER)
-        return cls(schedules, (t0, t1), shifts, jnp.tile(passed, (shifts.size, 1)), spacing)
+        return cls(shifts, jnp.tile(passed, (shifts.size, 1)), spacing, schedules, (t0, t1))
 
     @property
     def blur(self) -> Scalar:

@@ -157,6 +157,7 @@ class Timescales(NamedTuple):
     lags: Float[np.ndarray, "members lags"]
     means: Float[np.ndarray, "members gammas"]
     shapes: Float[np.ndarray, "members gammas"]
+    periods: Float[np.ndarray, "members forcings"]  # of a forcing that repeats, if there is one
     axes: frozenset[str]  # those that set the discrete delays, or the times of pulses
 
 
@@ -165,7 +166,8 @@ def _timescales(system: System, values: Tile) -> tuple[list[Array], frozenset[st
     def one(values: Tile) -> list[Array]:
         member = system.with_values(values)
         parts = member.lags(), [x.mean for x in member.pooled], [x.shape for x in member.pooled]
-        return [jnp.array(part, float) for part in parts]
+        period = [] if member.period is None else [member.period]
+        return [jnp.array(part, float) for part in (*parts, period)]
 
     def sets_a_time(name: str) -> bool:
         member = partial(system.at, [name])
@@ -178,12 +180,12 @@ def timescales(system: System, grid: Grid) -> Timescales:
     tiles = into_tiles(np.arange(grid.size), _BLOCK)
     blocks = [_timescales(system, grid.parameters(members)) for members in tiles]
     parts = zip(*(arrays for arrays, _ in blocks), strict=True)
-    lags, means, shapes = (np.concatenate(part)[: grid.size] for part in parts)
+    lags, means, shapes, periods = (np.concatenate(part)[: grid.size] for part in parts)
     for values in (lags, means):
         valid = (values >= 0) & np.isfinite(values)
         require(valid, "The grid makes a delay negative or not finite.")
     require(shapes > 0, "The grid makes a gamma shape zero or negative.")
-    return Timescales(lags, means, shapes, blocks[0][1])
+    return Timescales(lags, means, shapes, periods, blocks[0][1])
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from .._system import ChainSize, History, Layout, System
 from ._grid import Grid, Timescales, have_stops, timescales
 from ._schedule import Execution
 from ._settings import Settings
-from ._tile import Program
+from ._tile import SHORT_CHUNK, Program
 
 # Tiles that share their delays read whole rows of the past, which is worth this much padding.
 _PADDING_ALLOWED = 1.3
@@ -86,6 +86,9 @@ def groups(
             plan = with_room_for_stops(plan, system, history, t1 / (dt or t1))
         lanes = execution.lanes(members.size, _bytes(system, plan))
         program = settings.program(system, grid, plan, lanes)
+        # An adaptive solver may pass a whole period in one step.
+        if program.stroboscopic and not 0 < SHORT_CHUNK * dt < scales.periods[members].min():
+            program = dataclasses.replace(program, steps_between_crossings=1)
         if cruising:
             program = dataclasses.replace(program, instant=tuple(instant.tolist()))
         yield Group(program, *_tiled(members, scales, grid, lanes))

@@ -19,7 +19,6 @@ from .._run import (
     AbstractObserver,
     AbstractStepper,
     Crossings,
-    Cruise,
     Depths,
     FixedStep,
     Opening,
@@ -43,7 +42,7 @@ from .._system import History, System
 from ._grid import SEED, member_of
 
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
-_SHORT_CHUNK = 8
+SHORT_CHUNK = 8
 _CHUNK, _LONG_CHUNK = 16, 128
 _OPENING_BEFORE_CYCLES = 4  # with 8 steps in its kernel, an A100 would spill a register
 _OF_A_STRETCH = ("low", "high", "rise", "integral")
@@ -72,6 +71,7 @@ class Program:
     at_maxima: bool
     has_seeds: bool
     stroboscopic: bool
+    steps_between_crossings: int = SHORT_CHUNK  # at the least
     instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero lags
 
 
@@ -129,8 +129,7 @@ def _record_cycles(
         _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
     )
 
-    # An adaptive solver may pass a whole period of the forcing in one step.
-    chunk = _SHORT_CHUNK if strobe is None or isinstance(stepper, RK4 | Cruise) else 1
+    chunk = program.steps_between_crossings
 
     def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
         (state, records), so_far, recent, section = carried

@@ -44,7 +44,7 @@ class Averaged(Model):
             at = eqx.Partial(system.rates, t, now, then)
             return jnp.stack(replace_marked(at, Switch, lambda _, a, b: jnp.minimum(a, b)))
 
-        mean = jax.vmap(rates)(_PHASES * cast(Array, system.period)).mean(0)
+        mean = jax.vmap(rates)(cast(Array, system.period) * _PHASES).mean(0)
         for index, schedule in enumerate(cast(list[Regular], system.schedules)):
             mean += (jnp.stack(system.jump(index, now)) - jnp.stack(now)) / schedule.every
         return mean

@@ -98,7 +98,7 @@ def as_history(system: System, history: HistoryLike | History | None) -> History
     if history is None:
         return History(None)
     # An orbit's `at` knows better how a run should start from it.
-    owner = getattr(history, "__self__", None)
+    owner: Any = getattr(history, "__self__", None)
     given = _normalise(system, owner._as_history() if hasattr(owner, "_as_history") else history)
     functions = filter(callable, given if isinstance(given, tuple) else [given])
     return History(given, hash(tuple(map(_stamp, functions))))

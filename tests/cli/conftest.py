@@ -25,6 +25,17 @@ class Hutchinson(jpk.Model):
         return (self.r * y[0] * (1 - past[0][0] / self.K),)
 
 
+class Diluted(jpk.Model):
+    r: float = 0.8
+    states = ("x",)
+
+    def pulses(self):
+        return (jpk.Pulse(lambda y: (0.2 * y[0],), every=3),)
+
+    def rhs(self, t, y, past):
+        return (self.r * y[0] * (1 - y[0]),)
+
+
 class Growth(jpk.Model):
     r: float
     reverse: bool = False

@@ -102,3 +102,14 @@ def test_fit_matches_a_regression_and_warns_in_one_line(command):
     assert jpk.load_fit("fit.json", model=Growth).values["r"] == pytest.approx(slope, rel=1e-3)
     assert "The headers are: cells" in command(line.removesuffix("--column @n=cells")).err
     assert "holds the data" in command(f"{line} -o counts.csv --force").err
+
+
+@pytest.mark.slow
+def test_bifurcations_of_a_forced_model_are_those_of_its_cycles(command):
+    line = "bifurcations mine.py:Diluted --vary r=0.2:1"
+    found = command(f"{line} --json -o all.csv -o all.nc -o all.png").json
+    (washout,) = found["points"]
+    assert (washout["invaders"], washout["value"]) == (["x"], pytest.approx(np.log(5) / 3))
+    assert set(pd.read_csv("all.csv")["kind"]) == {"transcritical", "cycle"}
+    assert xr.load_dataset("all.nc")["r"][0] == pytest.approx(np.log(5) / 3)
+    assert is_picture("all.png") and "present: 0.5364793 to 1" in command(line).out
