@@ -1,5 +1,6 @@
 """Errors and warnings, and the checks of arguments that every verb makes."""
 
+import contextlib
 import difflib
 import math
 import os
@@ -78,7 +79,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__))
+    # A context that decorates one of its functions counts as part of it.
+    package = os.path.dirname(os.path.dirname(__file__)), contextlib.__file__
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
