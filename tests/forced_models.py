@@ -80,7 +80,8 @@ class Harvested(Seasonal):
 def by_steps(model, history, t1, stops=(), t0=0.0):
     """The method of steps, for a model with one discrete delay or none. It returns the solution
     as a function of time, continuous from the left. `stops` are the times at which rhs switches."""
-    rhs = jax.jit(lambda t, y, old: jnp.array(model.rhs(t, y, [old])))
+    carried = [x.of or (lambda y: y) for x in model.delays()]
+    rhs = jax.jit(lambda t, y, old: jnp.array(model.rhs(t, y, [of(old) for of in carried])))
     lag = float(model.delays()[0].tau) if model.delays() else np.inf
     pulses = [
         (float(t), pulse.change)

@@ -70,7 +70,7 @@ def curve(
     "bautin", "double_hopf", "bogdanov_takens", "zero_hopf", "double_zero", "cusp" and "border".
 
     An end of an orbit branch at which the period diverges may stand for the point. It is followed
-    as cycles of one fixed period, up to 32 times the last that was reached.
+    as cycles of one fixed period, up to about 32 times the last that was reached.
 
     `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
     and `max_modes` the spatial modes examined at an equilibrium.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._backend import on_host
-from .._continuation import Curve, checked_box
+from .._continuation import Curve, Interval, checked_box
 from .._core import JaxplanktonError, Rows, Status, warn
 from .._solve import Node
 from .._system import System
@@ -15,17 +15,20 @@ from . import _mesh as mesh
 from ._cycle import Cycle
 from ._events import ON_CIRCLE, orbit_of
 from ._floquet import floquet, fold_mode
+from ._following import CycleCurve
 from ._invasion import resident_of
-from ._newton import Failure, held, period_held
+from ._newton import Failure
 from ._orbit import ORBIT_RTOL
 from ._path import SolvedCycle, vector_of
 from ._plane import PlaneCurve
 from ._point import OrbitPoint
-from ._refine import Accuracy, refine
+from ._refine import Accuracy
 from ._result import Orbit, extremes_by_name
 from ._starts import collocation_over, located_for, trace_at
 
-_DOUBLINGS = 5  # of the period of a cycle that stands for a homoclinic loop
+# A cycle that stands for a homoclinic loop is made so much longer, unless the logarithm of a
+# trough gets this low first.
+_LONGER, _DEEPEST = 32, -150
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -62,26 +65,26 @@ def _start(
     raise JaxplanktonError(f"No curve can start from {point!r}: {cause}.")
 
 
-def _lengthened(curve: PlaneCurve, cycle: Cycle) -> Cycle:
-    """With a far longer standstill. The period at which a branch has ended is long enough there,
-    but need not be elsewhere in the plane."""
-    equations, conditions = curve.equations, [period_held, held(np.array([0.0, 1.0]))]
-    for _ in range(_DOUBLINGS):
-        plain = cycle.relogged(np.zeros_like(cycle.logged))
-        speeds = abs(plain.slopes / plain.scale).reshape(cycle.intervals, -1).max(1)
-        widths = mesh.widths(cycle.edges) + (np.arange(cycle.intervals) == speeds.argmin())
-        edges = np.append(0, np.append(np.cumsum(widths)[:-1] / 2, 1))
-        longer = cycle._replace(edges=edges, log_period=cycle.log_period + np.log(2))
-        try:
-            found = refine(
-                equations, equations.with_pools(longer), curve.accuracy, conditions
-            ).cycle
-        except Failure:
-            break
-        if not curve.box[0, 0] <= found.parameter[0] <= curve.box[0, 1]:
-            break
-        cycle = found.without_pools()
-    return cycle
+class _Lengthening(CycleCurve):
+    """A branch that goes on past where its period counts as diverging."""
+
+    def stop(self, node: Node) -> str | None:
+        cycle = node.data.cycle
+        is_long = cycle.period > _LONGER * self.passed[0].cycle.period
+        is_deep = (cycle.states.min(0) < _DEEPEST)[cycle.logged].any()
+        return "long" if is_long or is_deep else None
+
+
+def _lengthened(system: System, name: str, box: Interval, cycle: Cycle) -> Cycle:
+    """The period at which a branch has ended is long enough there, but need not be elsewhere."""
+    value, other = cycle.parameter
+    ends = np.clip(value + (abs(value) or 1) * np.array([-0.5, 0.5]), *box)
+    curve = _Lengthening(collocation_over(system, [name], ends), ends, Accuracy(ORBIT_RTOL))
+    curve.watching, longer = False, np.append(np.zeros(cycle.states.size), [1, 0])
+    if (start := curve.solve(cycle._replace(parameter=value), longer)) is None:
+        return cycle
+    last = max((x.data.cycle for x in curve.walk(start, 0.15, 100).nodes), key=lambda x: x.period)
+    return last.without_pools()._replace(parameter=np.array([last.parameter, other]))
 
 
 def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
@@ -89,9 +92,7 @@ def _first_node(curve: PlaneCurve, point: OrbitPoint, cycle: Cycle) -> Node:
     equations, angle = curve.equations, float(np.angle(point.multiplier))
     if point.invaders:
         cycle = trace_at(equations, point, cycle)[0].without_pools()
-    elif point.kind == "homoclinic":
-        cycle = _lengthened(curve, cycle)
-    elif not point._factor:
+    elif curve.has_angle:
         found = floquet(equations, equations.with_pools(cycle))
         near = found.spatial.get(point.mode, found.resident)
         angle = float(np.angle(min(near[near.imag > 0], key=lambda x: abs(abs(x) - 1), default=1j)))
@@ -139,6 +140,8 @@ def curve_of_cycles(
 ) -> OrbitCurve:
     box = checked_box(system, point.parameter, bounds)
     system, cycle = _start(system, point, box)
+    if point.kind == "homoclinic":
+        cycle = _lengthened(system, point.parameter, box[point.parameter], cycle)
     ranges = np.array(list(box.values()))
     equations = collocation_over(system, list(box), ranges)
     sizes = np.where(cycle.parameter == 0, 1, abs(cycle.parameter))

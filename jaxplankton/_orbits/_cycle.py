@@ -242,8 +242,13 @@ def keeps_its_shape(old: Cycle, new: Cycle) -> AnyArray:
 
 
 def turned_negative(old: Cycle, new: Cycle) -> AnyArray:
-    """The states that were positive throughout, and are now negative throughout."""
-    return (old.densities() > 0).all(0) & (new.densities() < 0).all(0)
+    """The states that were never negative, and are now never positive. A pulse may empty one."""
+    return is_positive(old.densities()) & is_positive(-new.densities())
+
+
+def is_positive(densities: AnyArray) -> AnyArray:
+    """For each state, but for rounding."""
+    return densities.min(0) > -1e-9 * densities.max(0)
 
 
 def is_near(old: Cycle, new: Cycle) -> AnyArray:

@@ -22,9 +22,9 @@ from .._stability import equilibria
 from .._system import Averaged, System, default_history
 from .._trajectories import simulate
 from ._branch import Half, OrbitBranch, assemble, from_birth, from_cycle
-from ._cycle import Cycle, is_zero
+from ._cycle import Cycle, is_positive, is_zero
 from ._floquet import floquet
-from ._following import CycleCurve
+from ._following import PARAMETER, CycleCurve
 from ._guess import cycle_of_run
 from ._invasion import peaks
 from ._newton import Failure, solve_aligned
@@ -83,13 +83,20 @@ class _Explorer:
             raise JaxplanktonError(f"Over {_MOST_BRANCHES} branches of cycles. Narrow the range.")
         return CycleCurve(self.equations, np.array(self.box), _ACCURACY)
 
+    def _is_known(self, cycle: Cycle) -> bool:
+        return any(_is_same(cycle, x) for x in self.cycles_at(cycle.parameter))
+
     def _is_followed(self, point: OrbitPoint) -> bool:
         return any(_is_same_point(point, x, self.box[1] - self.box[0]) for x in self._followed)
 
     def _keep(self, curve: CycleCurve, halves: list[Half]) -> None:
         ends = [half.invasion for half in halves if half.invasion]
-        if any(self._is_followed(point) for point in ends):
-            return  # Its seed lay between a known branch and that one's birth.
+        nodes = [node for half in halves for node in half.path.nodes]
+        # A known branch is easily missed next to its ends, so the middle of this one is tried too.
+        values = np.array([node.u[PARAMETER] for node in nodes])
+        middle = nodes[abs(values - (values.min() + values.max()) / 2).argmin()]
+        if any(map(self._is_followed, ends)) or self._is_known(middle.data.cycle):
+            return
         self.branches.append(branch := assemble(curve, halves))
         self._followed += ends
         for point in branch.points:
@@ -98,8 +105,8 @@ class _Explorer:
                 self._met.extend([point] * bool(point.invaders))
 
     def _follow(self, cycle: Cycle) -> None:
-        inside = (cycle.densities().max(0) >= 0) | self.equations.signed
-        if inside.all() and not any(_is_same(cycle, x) for x in self.cycles_at(cycle.parameter)):
+        outside = is_positive(-cycle.densities()) & ~self.equations.signed
+        if not (outside.any() or self._is_known(cycle)):
             curve = self._curve()
             self._keep(curve, from_cycle(curve, cycle, self.max_step, _MOST_ORBITS))
 

@@ -46,9 +46,8 @@ def as_row(
     return np.hstack([values.ravel(), period, 0.0, parameter + 0 * cycle.parameter])
 
 
-def held(which: np.ndarray | float = 1.0) -> Condition:
-    """That the parameter stays as it is, or the one of two that is marked."""
-    return lambda cycle: (as_row(cycle, parameter=which), 0.0)
+def parameter_held(cycle: Cycle) -> tuple[np.ndarray, float]:
+    return as_row(cycle, parameter=1), 0.0
 
 
 def period_held(cycle: Cycle) -> tuple[np.ndarray, float]:
@@ -164,7 +163,7 @@ def _without_absent(change: Cycle, linear: Linearised) -> Cycle:
 def solve_aligned(
     equations: Collocation,
     cycle: Cycle,
-    conditions: Sequence[Condition] = (held(),),
+    conditions: Sequence[Condition] = (parameter_held,),
     patient: bool = False,
 ) -> Solved:
     """Solve, moving the nearest edges onto the kinks until those stand still.

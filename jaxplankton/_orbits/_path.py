@@ -43,6 +43,7 @@ class SolvedCycle:
     # On a curve in two parameters: a change that leaves it, and the critical multiplier's angle.
     across: Cycle | None = None
     angle: float = 0.0
+    drift: float = 0.0  # of a cycle of given period: how far an e-fold of that would move the curve
 
     @cached_property
     def floquet(self) -> Floquet:

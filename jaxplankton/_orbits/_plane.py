@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._core import Status
 from .._solve import Node, Vector, Walk
-from ._cycle import Cycle, asymmetry, carried_along, share_at_rest
+from ._cycle import Cycle, asymmetry, carried_along
 from ._floquet import absent_of
 from ._invasion import as_trace, size_held
 from ._linear import Linearised, Mask, factorise
@@ -37,8 +37,8 @@ from ._sparse import Collocation
 _DIFFERENCE, _LAST_STEP = 1e-7, 1e-5  # as lengths on the surface
 _RESONANT = 0.01  # the sine of the angle below which a complex multiplier counts as real
 _STATES_WEIGH = 1 / 4  # of what they do on a branch, since it is the parameters that are drawn
-_MERGING = 0.05
-_AT_REST = 0.25  # the share of its period for which a cycle near a loop must stand still
+_MERGING = 0.05  # the share of its size within which a cycle that stalls is meeting another
+_MOST_DRIFT = 1e-4  # of the ranges
 _LONGEST_PERIOD = math.log(50)  # against the shortest
 
 
@@ -98,6 +98,7 @@ class PlaneCurve(CyclePath):
         self.point, self._sizes = point, sizes
         self.watching = point.kind != "homoclinic"  # whose multipliers cannot be resolved
         self.invading: Mask = np.array(point._invading or [False] * equations.system.size)
+        self.has_angle = self._linear_condition() is None and not point._factor
 
     def scales(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         unbounded = np.maximum(abs(cycle.parameter), self._sizes)
@@ -166,6 +167,11 @@ class PlaneCurve(CyclePath):
                 )
         raise Failure(Status.NOT_CONVERGED)
 
+    def _aside(self, solved: Solved) -> float:
+        """How far the second tangent leads from the curve in the plane."""
+        (a, b), (c, d) = (x.parameter / self.scales(solved.cycle)[1] for x in solved.tangents)
+        return abs(a * d - b * c) / math.hypot(a, b)
+
     def from_start(self, guess: Cycle, normal: Vector, across: Vector, angle: float) -> Node | None:
         along = across_plane(guess, normal)
         try:
@@ -176,13 +182,11 @@ class PlaneCurve(CyclePath):
                     cycle = self.equations.with_pools(guess)
                     solved = solve_aligned(self.equations, cycle, [along, condition])
                     sample = dataclasses.replace(self._sample(solved, guess, 0.0), across=None)
+                    if self.point.kind == "homoclinic":
+                        sample.drift = self._aside(solved)
         except Failure:
             return None
-        if (
-            sample.across is not None
-            and not self.point._factor
-            and math.sin(sample.angle) < _RESONANT
-        ):
+        if self.has_angle and math.sin(sample.angle) < _RESONANT:
             return None
         sample.cycle = self.snapped(sample.cycle)
         return self.node(sample)
@@ -217,14 +221,10 @@ class PlaneCurve(CyclePath):
 
     def stop(self, node: Node) -> str | None:
         angle = node.data.angle
-        if (
-            node.data.across is not None
-            and not self.point._factor
-            and math.sin(angle) < 3 * _RESONANT
-        ):
+        if self.has_angle and math.sin(angle) < 3 * _RESONANT:
             return f"1:{1 if angle < 1 else 2} resonance"
-        if self.point.kind == "homoclinic" and share_at_rest(node.data.cycle) < _AT_REST:
-            return "no_standstill"
+        if node.data.drift > _MOST_DRIFT:
+            return "period_too_short"
         return super().stop(node)
 
     def reason_for(self, path: Walk) -> str:

@@ -12,7 +12,7 @@ from .._solve import Landing, Passage, Strides, blend, carry
 from .._system import System, pack, packing_of
 from . import _mesh as mesh
 from ._cycle import Cycle, asymmetry, is_near, is_zero
-from ._newton import Condition, Failure, Solved, held, solve_aligned
+from ._newton import Condition, Failure, Solved, parameter_held, solve_aligned
 from ._sparse import Collocation
 
 MOST_INTERVALS = 2048
@@ -75,7 +75,7 @@ def refine(
     equations: Collocation,
     cycle: Cycle,
     accuracy: Accuracy,
-    conditions: Sequence[Condition] = (held(),),
+    conditions: Sequence[Condition] = (parameter_held,),
 ) -> Solved:
     """Solve from a rough guess, and adapt the mesh until the error estimate is met."""
     solved = solve_aligned(equations, cycle, conditions, patient=True)

@@ -302,6 +302,9 @@ class Collocation(Family):
         least = plain.states.min(0)
         logged = (least > 0) & (plain.states.max(0) >= deep * least)
         logs = plain.relogged(logged.copy())
+        if cycle.in_pulse.any() and (logged & ~cycle.logged).any():  # which may empty a state
+            logged &= np.isfinite(self.tables(logs).value[cycle.in_pulse, : logged.size]).all(0)
+            logs = plain.relogged(logged.copy())
         for state in np.flatnonzero(logged & ~cycle.logged):
             points = self._points(plain)
             values = points.values.copy()

@@ -143,14 +143,20 @@ def test_a_sweep_sees_both_sides_of_a_pulse(options):
 
 
 @slow
+def test_a_period_of_few_steps_is_told():
+    found = jpk.sweep(Diluted(f=0.7), {"T": [1.0, 1.5]}, history=[0.1], t1=300, dt=0.25)
+    assert found.regime.values.tolist() == ["period-1"] * 2
+
+
+@slow
 def test_regimes_count_periods_of_the_forcing():
-    # Beyond the first doubling; and a free cycle of 24.9 days that weak seasons do not lock.
+    # Beyond the first doubling; and free cycles that weak seasons do not lock.
     grid = {"K": [0.45, 0.52]}
     found = jpk.sweep(Seasonal(), grid, history=[0.2, 0.3], t1=3000, dt=0.1)
     assert found.regime.values.tolist() == ["period-1", "period-2"]
     assert found.period.values.tolist() == [12, 24]
     weak = jpk.sweep(Seasonal(eps=1e-4), {"K": [0.7, 0.8]}, history=[0.2, 0.3], t1=3000, dt=0.1)
-    assert not any(x.startswith("period") for x in weak.regime.values)
+    assert weak.regime.values.tolist() == ["irregular"] * 2
 
 
 @slow

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxplankton as jpk
+from tests.forced_models import by_steps
 from tests.orbits.cycle_models import Rider, Ring, run
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
@@ -85,6 +86,30 @@ def test_each_invader_of_a_free_cycle_has_its_own_point():
     assert mean == pytest.approx(square / 2 - 0.5, rel=1e-6)
     gradient, right = jax.grad(jpk.threshold)(model, late), jax.grad(Ring.square)(Ring())
     np.testing.assert_allclose([gradient.mu, gradient.a], [right.mu / 2, right.a / 2], rtol=1e-6)
+
+
+class Maturing(jpk.Model):
+    """A second grazer, which takes time to mature, on the cycle of the first."""
+
+    d: float = 0.8
+    states = ("x", "first", "second")
+
+    def delays(self):
+        return (jpk.Discrete(2.0, of=lambda y: 0.5 * y[0] * y[2]),)
+
+    def rhs(self, t, y, past):
+        x, first, second = y
+        eaten = x * first / (1 + x)
+        return x * (1 - x / 3) - eaten - x * second, eaten - 0.4 * first, past[0] - self.d * second
+
+
+def test_an_invader_with_shallow_troughs_is_followed_until_it_ousts_the_resident():
+    (point,) = points_of(Maturing(), (1, 1, 0), 300, "d", (0.2, 1))
+    born = jpk.orbit_branch(Maturing(), point, "d", (0.2, 1))
+    assert born.points[-1].invaders == ("first",)
+    middle = born[len(born) // 2]
+    right = by_steps(middle.model, lambda t: np.asarray(middle.at(t)), float(middle.period))
+    np.testing.assert_allclose(right(float(middle.period)), middle.at(0.0), rtol=1e-6)
 
 
 class Brusselator(jpk.Model):

@@ -139,6 +139,34 @@ def test_a_trough_of_fifty_decades():
     assert invasion.orbit.multipliers[0] == pytest.approx(1, rel=1e-6)
 
 
+class Hatching(jpk.Model):
+    """All eggs hatch in spring, and all grazers die in winter."""
+
+    survival: float = 0.9
+    states = ("grazers", "eggs")
+
+    def forcing_period(self):
+        return 12.0
+
+    def pulses(self):
+        return (
+            jpk.Pulse(lambda y: (y[0] + self.survival * y[1], 0.0), every=12, first=3),
+            jpk.Pulse(lambda y: (0.0, y[1]), every=12, first=11),
+        )
+
+    def rhs(self, t, y, past):
+        return 0.4 * y[0] * (1 - y[0]), 0.05 * y[0] - 0.02 * y[1]
+
+
+@slow
+def test_pulses_that_empty_a_state():
+    cycle = cycle_of(Hatching(), (0.0, 0.1))
+    eggs_per_hatchling = 0.05 * (np.exp(3.2) - np.exp(-0.16)) / 0.42 * np.exp(-0.08)
+    branch = jpk.orbit_branch(Hatching(), cycle, "survival", (0.05, 1))
+    assert branch.ends[0] == ("transcritical", pytest.approx(1 / eggs_per_hatchling, rel=1e-8))
+    assert branch.minima.min() > -1e-12 and branch.stable.all()
+
+
 class Supplied(jpk.Model):
     supply: jpk.Driver
     T: float = 12.0
