@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._core import FilePath, InputError, JaxplanktonError, atomic_path
@@ -17,6 +18,7 @@ from .._system import (
     SPREAD_PROBES,
     System,
     describe,
+    has_period,
     same_numbers,
     spread_fingerprint,
 )
@@ -119,7 +121,9 @@ def open_checkpoint(
     folder: FilePath, system: System, grid: Grid, settings: dict, t1: float, **numbers: list[float]
 ) -> Checkpoint:
     exact = {"model": _without_modules(describe(system.model)), "grid": grid.digest(), **settings}
-    equations = spread_fingerprint(
-        system, (0, t1), 1.0, grid.parameters(grid.spread(SPREAD_PROBES))
-    )
+    values = grid.parameters(grid.spread(SPREAD_PROBES))
+    equations = spread_fingerprint(system, (0, t1), 1.0, values)
+    if has_period(system):  # Regimes depend on it. Fits do not, so the fingerprint leaves it out.
+        periods = jax.vmap(lambda x: system.with_values(x).period, axis_size=SPREAD_PROBES)(values)
+        equations = np.append(equations, np.asarray(periods))
     return Checkpoint(folder, exact, {"equations": equations.tolist(), **numbers})

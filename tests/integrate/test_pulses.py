@@ -249,3 +249,18 @@ def test_a_driver_repeats():
         jpk.Driver([0, 6], [1, 2], period=5)
     with pytest.raises(jpk.JaxplanktonError, match="two values for one phase"):
         jpk.Driver([0, 5], [1, 2], period=5)
+
+
+@slow
+def test_a_checkpoint_notices_another_declared_period(tmp_path):
+    def sweep(dilutions):
+        class Culture(Diluted):
+            def forcing_period(self):
+                return dilutions * self.T
+
+        options = {"history": (1.0,), "t1": 120, "dt": 0.1, "checkpoint": tmp_path}
+        return jpk.sweep(Culture(), {"f": [0.2, 0.3]}, **options)
+
+    assert sweep(1).equals(sweep(1))
+    with pytest.raises(jpk.JaxplanktonError, match="differs in its equations"):
+        sweep(2)
