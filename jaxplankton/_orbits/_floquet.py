@@ -17,7 +17,7 @@ from ._refine import MOST_INTERVALS
 from ._sparse import Collocation
 
 _TRUSTED = 0.05
-# Beyond the first 24, so many spatial modes lie so close that every fourth octave is sampled.
+# Beyond the first 24, spatial modes lie so close that four in each octave are sampled.
 MODES = np.unique(np.round(np.append(np.arange(1, 25), 24 * 2 ** (np.arange(25) / 4)))).astype(int)
 
 Invader = tuple[int, ...]  # absent states that can only grow together, such as stages

@@ -13,7 +13,7 @@ from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spre
 from ._history import History, as_history, default_history
 from ._kernels import AbstractKernel
 from ._layout import Layout
-from ._lower import has_period, is_forced, known_values, lower, lower_autonomous, lower_repeating
+from ._lower import has_period, known_values, lower, lower_autonomous, lower_repeating
 from ._noise import Levels, NoiseLike, is_signed, noise_levels, noisy_states, shaking
 from ._packing import Family, Packed, Packing, pack, packing_of
 from ._records import check_history, check_times, overrun_in_history, overrun_in_rates, some_state
