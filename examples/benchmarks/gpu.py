@@ -122,8 +122,8 @@ def inspected(name):
         program = Program(fn.lower(*shapes).compile({"xla_dump_to": folder}).as_text())
         most, spilt = registers(folder)
     costs, whole = list(map(program.cost, program.open_loops())), None
-    # These two do not go in rounds of steps, so their loops are counted by the pass.
-    steps = 1 if name in ("thresholds", "noisy_fit") else STEPS_BETWEEN_WAITS
+    # Thresholds take no steps, so their loops are counted by the pass.
+    steps = 1 if name == "thresholds" else STEPS_BETWEEN_WAITS
     if rounds:
         whole = Cost()
         for cost, count in zip(costs, rounds, strict=True):

@@ -14,6 +14,7 @@ from ._batching import (
 )
 from ._compiling import LEAN, Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
+from ._counting import repeat_times, repeat_while
 from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused

@@ -5,24 +5,22 @@ mean (Masreliez 1975). That matches the mean and variance of the exact posterior
 censored sample or heavy tails.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._core import AnyArray, Flag, Scalar, Tree
+from .._backend import repeat_times
+from .._core import AnyArray, Flag, Scalar
 from ._lines import product
 from ._space import StateSpace, Vector
-from ._travel import Pace, Position, StepFunction, Traveller
+from ._travel import Events, Pace, StepFunction, journey
 
 _RELINEARISATIONS = 4
 
-Found = TypeVar("Found")
 _Matrix = Float[Array, "size size"]
 
 
@@ -40,17 +38,6 @@ class Scatter(Protocol):
 class Belief(NamedTuple):
     mean: Vector
     covariance: _Matrix
-
-
-class Events(NamedTuple):
-    """Sorted times. The first few are `used`, and those that are `seen` have a sample."""
-
-    t: Float[AnyArray, " events"]
-    state: Int[AnyArray, " events"]
-    target: Float[AnyArray, " events"]  # on the scale of the errors
-    seen: Bool[AnyArray, " events"]
-    censored: Bool[AnyArray, " events"] | None  # None if there is none, which compiles sooner
-    used: Int[ArrayLike, ""]
 
 
 class Innovations(NamedTuple):
@@ -121,7 +108,7 @@ def _linearised(
     if is_linear:
         return at(start)
     exact = event.seen if event.censored is None else event.seen & ~event.censored
-    return at(lax.fori_loop(0, jnp.where(exact, _RELINEARISATIONS, 0), nearer, start))
+    return at(repeat_times(exact * _RELINEARISATIONS, _RELINEARISATIONS, nearer, start))
 
 
 def _corrected(
@@ -142,28 +129,6 @@ def _corrected(
     return after, Innovations(value, predicted, doubt), (gradient, pull, -bend)
 
 
-def each_event(
-    visit: Callable[[Tree, Events], tuple[Tree, Found]], carry: Tree, events: Events
-) -> tuple[Tree, Found]:
-    """`lax.scan` over the events that are used, so that another number of them compiles nothing."""
-    rows = jax.tree.map(jnp.asarray, events._replace(used=None))
-
-    def event(i: ArrayLike) -> Events:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
-
-    visit = jax.jit(visit)  # so that it is traced once
-
-    def one(i: Array, so_far: tuple[Tree, Found]) -> tuple[Tree, Found]:
-        carry, found = visit(so_far[0], event(i))
-        return carry, jax.tree.map(
-            lambda a, x: lax.dynamic_update_index_in_dim(a, x, i, 0), so_far[1], found
-        )
-
-    shapes = visit.eval_shape(carry, event(0))[1]
-    blank = jax.tree.map(lambda x: jnp.zeros((rows.t.size, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, events.used, one, (carry, blank))
-
-
 def filtered(
     space: StateSpace,
     scatter: Scatter,
@@ -176,17 +141,15 @@ def filtered(
     traced: bool = False,
 ) -> tuple[Belief, Innovations, Trace | None]:
     """From the `belief` at `t0` to that after the last event. `noise` is the measurements'."""
-    traveller, start = Traveller.setting_out(space, pace, t0, jnp.max(events.t))
+    unmoved = jnp.eye(space.form.size) if traced else None
 
-    def visit(
-        state: tuple[Belief, Position], event: Events
-    ) -> tuple[tuple[Belief, Position], tuple[Innovations, Trace | None]]:
-        load = _Load(state[0], jnp.eye(space.form.size) if traced else None)
-        (before, transition), at = traveller.to(event.t, partial(_predicted, space), load, state[1])
+    def visit(load: _Load, event: Events) -> tuple[_Load, tuple[Innovations, Trace | None]]:
+        before, transition = load
         own = jnp.sum(jnp.where(jnp.arange(noise.size) == event.state, noise, 0))
         after, innovation, update = _corrected(space, scatter, before, event, own)
         trace = None if transition is None else Trace(transition, before, *update)
-        return (after, at), (innovation, trace)
+        return _Load(after, unmoved), (innovation, trace)
 
-    (belief, _), found = each_event(visit, (belief, start), events)
-    return belief, *found
+    advance = partial(_predicted, space)
+    last, found = journey(space, pace, t0, events, advance, visit, _Load(belief, unmoved))
+    return last.belief, *found

@@ -14,13 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._backend import repeat_times
 from .._core import Scalar
 from .._system import Chain
 
 # Of a step. At this mean a delay of zero still has its derivative.
 _SHORTEST = 1e-7
 _UNROLLED = 32
-_TAYLOR_TERMS, _TAYLOR_RADIUS = 12, 0.5
+_TAYLOR_TERMS, _TAYLOR_RADIUS, _MOST_SQUARINGS = 12, 0.5, 48
 
 Nodes = Float[Array, "quantities nodes"]
 Signal = Float[Array, " quantities"]
@@ -108,11 +109,11 @@ def _applied(weights: Array, nodes: Array, coefficients: tuple[Array, ...]) -> A
 def _exponential(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """By scaling and squaring, in operations that fuse. JAX's own calls LAPACK."""
     size = lax.stop_gradient(jnp.abs(matrix).sum(1).max())
-    squarings = jnp.clip(jnp.ceil(jnp.log2(size / _TAYLOR_RADIUS)), 0, 64)
+    squarings = jnp.clip(jnp.ceil(jnp.log2(size / _TAYLOR_RADIUS)), 0, _MOST_SQUARINGS)
     small, eye = matrix / 2**squarings, jnp.eye(len(matrix))
 
     def horner(k: Array, rest: Array) -> Array:
         return eye + product(small, rest) / (_TAYLOR_TERMS - k)
 
     power = lax.fori_loop(0, _TAYLOR_TERMS, horner, eye)
-    return lax.fori_loop(0, squarings.astype(int), lambda _, x: product(x, x), power)
+    return repeat_times(squarings.astype(int), _MOST_SQUARINGS, lambda _, x: product(x, x), power)

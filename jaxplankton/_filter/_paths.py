@@ -8,9 +8,8 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from .._backend import normal_draws
 from .._core import Scalar
-from ._kalman import Events, each_event
 from ._space import StateSpace
-from ._travel import Pace, Position, StepFunction, Traveller
+from ._travel import Events, Pace, StepFunction, journey
 
 Cloud = Float[Array, "size paths"]
 _Load = tuple[Cloud, Int[Array, ""]]  # with the count of steps, which numbers their noise
@@ -30,7 +29,6 @@ def sampled_paths(
 
     The second half of the paths gets the opposite of the first half's noise.
     """
-    traveller, start = Traveller.setting_out(space, pace, t0, jnp.max(events.t))
     shape = 2, space.form.noises, cloud.shape[1] // 2
 
     def advance(step: StepFunction, load: _Load) -> _Load:
@@ -40,9 +38,8 @@ def sampled_paths(
     def measured(u: Array) -> Array:
         return space.measurable(tuple(u[: space.form.present]), as_logarithms=as_logarithms)
 
-    def visit(state: tuple[_Load, Position], event: Events) -> tuple[tuple[_Load, Position], Array]:
-        load, at = traveller.to(event.t, advance, *state)
-        return (load, at), jax.vmap(measured, -1, -1)(load[0])
+    def visit(load: _Load, _: Events) -> tuple[_Load, Array]:
+        return load, jax.vmap(measured, -1, -1)(load[0])
 
-    ((cloud, _), _), values = each_event(visit, ((cloud, jnp.int32(0)), start), events)
+    (cloud, _), values = journey(space, pace, t0, events, advance, visit, (cloud, jnp.int32(0)))
     return cloud, values

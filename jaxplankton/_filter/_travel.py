@@ -2,24 +2,40 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core import Flag, Scalar, Tree, with_value
-from .._run import Counts, Finder, Gap, PulseLookout, acting, finder_in_rates, rates_timing
+from .._backend import for_accelerator, repeat_times, repeat_while
+from .._core import AnyArray, Flag, Scalar, Tree, select, with_value
+from .._run import Counts, Finder, PulseLookout, Watch, acting, finder_in_rates, rates_timing
 from .._system import NEVER
 from ._lines import Passage
 from ._space import Kicks, StateSpace, Vector
 
 # Of a step. Samples that are a little late then cost no further one.
 _SLACK = 0.2
+_STEPS_IN_A_STAGE = 4  # on an accelerator
 
+_Found = TypeVar("_Found")
 StepFunction = Callable[[Vector, Kicks], Vector]
+# Carries a load, such as a belief, across one step.
+_Advance = Callable[[StepFunction, Tree], Tree]
+
+
+class Events(NamedTuple):
+    """Sorted times. The first few are `used`, and those that are `seen` have a sample."""
+
+    t: Float[AnyArray, " events"]
+    state: Int[AnyArray, " events"]
+    target: Float[AnyArray, " events"]  # on the scale of the errors
+    seen: Bool[AnyArray, " events"]
+    censored: Bool[AnyArray, " events"] | None  # None if there is none, which compiles sooner
+    used: Int[ArrayLike, ""]
 
 
 class Pace(NamedTuple):
@@ -28,15 +44,24 @@ class Pace(NamedTuple):
     spacing: Float[ArrayLike, ""]
 
 
-class Position(NamedTuple):
-    t: Scalar
-    gap: Gap | None
+class _Position(NamedTuple):
+    """Within a leg, which runs from one event or stop to the next."""
+
+    t: Scalar  # at which the leg began
+    taken: Int[Array, ""]  # of its steps
+    watch: Watch | None
     counts: Counts | None  # of the pulses
     length: Scalar  # of the last steps
     passages: list[Passage]  # for that length
 
 
-class Traveller(eqx.Module):
+def _if(condition: Flag, change: Callable[[Tree], Tree], x: Tree) -> Tree:
+    if for_accelerator():
+        return select(condition, change(x), x)
+    return lax.cond(condition, change, lambda x: x, x)
+
+
+class _Traveller(eqx.Module):
     space: StateSpace
     pace: Pace
     finder: Finder | None
@@ -45,74 +70,109 @@ class Traveller(eqx.Module):
     @classmethod
     def setting_out(
         cls, space: StateSpace, pace: Pace, t0: Scalar, t1: Scalar
-    ) -> tuple["Traveller", Position]:
+    ) -> tuple["_Traveller", _Position]:
         timing, dt = rates_timing(space.system), jnp.asarray(pace.dt)
         finder = finder_in_rates(space.system, timing, t0, t1, dt)
-        gap = None if finder is None else finder.first_gap(t0)
+        watch = None if finder is None else finder.watch(finder.first_gap(t0))
         shapes = eqx.filter_eval_shape(lambda: [line.across(dt) for line in space.lines])
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)
         pulses = (
             PulseLookout.of(space.system, t0, t1, jnp.zeros(1)) if space.system.pulses else None
         )
-        start = Position(t0, gap, pulses and pulses.first, 0 * dt, blank)
+        start = _Position(t0, jnp.zeros((), int), watch, pulses and pulses.first, 0 * dt, blank)
         return cls(space, pace, finder, pulses), start
 
     @property
-    def _has_stops(self) -> bool:
+    def has_stops(self) -> bool:
         return self.finder is not None or self.pulses is not None
 
-    def _leg(
-        self, advance: Callable[[StepFunction, Tree], Tree], load: Tree, at: Position, end: Scalar
-    ) -> tuple[Tree, Position]:
+    def _along_leg(
+        self, end: Scalar, advance: _Advance[Tree], load: Tree, at: _Position
+    ) -> tuple[Tree, _Position]:
+        """A CPU goes the whole way, and an accelerator a few steps."""
         span, (dt, spacing) = end - at.t, self.pace
-        fewest = jnp.maximum(jnp.round(spacing / dt), 1) if self._has_stops else 1
+        fewest = jnp.maximum(jnp.round(spacing / dt), 1) if self.has_stops else 1
         count = jnp.maximum(jnp.ceil(lax.stop_gradient(span) / dt - _SLACK), fewest)
         length, moves = span / count, span > 0
         # Between stops, steps of the same length may differ in their derivatives.
-        is_new = self._has_stops | (jnp.abs(length - at.length) > 1e-10 * length)
-        known = lax.cond(
+        is_new = self.has_stops | (jnp.abs(length - at.length) > 1e-10 * length)
+        known = _if(
             moves & is_new,
-            lambda: (length, [line.across(length) for line in self.space.lines]),
-            lambda: (at.length, at.passages),
+            lambda _: (length, [line.across(length) for line in self.space.lines]),
+            (at.length, at.passages),
         )
 
         def one_step(number: Array, load: Tree) -> Tree:
-            when = at.t + number * length, length, known[1], at.gap
-            return advance(lambda u, kicks: self.space.step(u, kicks, *when), load)
+            start, gap = at.t + (at.taken + number) * length, at.watch and at.watch.gap
+            return advance(lambda u, k: self.space.step(u, k, start, length, known[1], gap), load)
 
-        load = lax.fori_loop(0, jnp.where(moves, count, 0).astype(int), one_step, load)
-        return load, Position(end, at.gap, at.counts, *known)
+        left = jnp.where(moves, count, 0).astype(int) - at.taken
+        steps = jnp.minimum(left, _STEPS_IN_A_STAGE) if for_accelerator() else left
+        load = repeat_times(steps, _STEPS_IN_A_STAGE, one_step, load)
+        place = select(steps == left, (end, 0 * steps), (at.t, at.taken + steps))
+        return load, _Position(*place, at.watch, at.counts, *known)
 
-    def to(
-        self, end: Scalar, advance: Callable[[StepFunction, Tree], Tree], load: Tree, at: Position
-    ) -> tuple[Tree, Position]:
-        """`advance(step, load)` carries the load across one step."""
-        if not self._has_stops:
-            return self._leg(advance, load, at, end)
+    def stage(
+        self, end: Scalar, advance: _Advance[Tree], load: Tree, at: _Position
+    ) -> tuple[Tree, _Position]:
+        """Some of the way to `end`, and across one stop at most."""
+        if not self.has_stops:
+            return self._along_leg(end, advance, load, at)
+        finder, pulses = self.finder, self.pulses
+        times = [end, NEVER if at.watch is None else at.watch.gap.stop, NEVER]
+        if pulses is not None and at.counts is not None:
+            pulse = pulses.next_stop(at.counts)
+            times[2] = jnp.where(pulse + pulses.blur < end, pulse, NEVER)
+        first = jnp.array(times).argmin()
+        # Rounding may put a stop a little before another that has just been passed.
+        stop = with_value(jnp.array(times)[first], jnp.maximum(jnp.array(times)[first], at.t))
+        load, at = self._along_leg(stop, advance, load, at)
+        at_switch, at_pulse = ((first == kind) & (at.taken == 0) for kind in (1, 2))
+        if finder is not None and at.watch is not None:
+            at = at._replace(watch=finder.after_step(at.watch, at_switch & ~at.watch.is_behind))
+        if pulses is not None and at.counts is not None:
+            counts = pulses.after_step(at.counts, at_pulse)
+            jump = partial(self.space.pulsed, acting=acting(at.counts, counts))
+            load = _if(at_pulse, partial(advance, lambda u, _: jump(u)), load)
+            at = at._replace(counts=counts)
+        return load, at
 
-        def to_stop(state: tuple[Tree, Position]) -> tuple[Tree, Position]:
-            (load, at), finder, pulses = state, self.finder, self.pulses
-            times = [end, NEVER if at.gap is None else at.gap.stop, NEVER]
-            if pulses is not None and at.counts is not None:
-                pulse = pulses.next_stop(at.counts)
-                times[2] = jnp.where(pulse + pulses.blur < end, pulse, NEVER)
-            first = jnp.array(times).argmin()
-            # Rounding may put a stop a little before another that has just been passed.
-            stop = jnp.array(times)[first]
-            load, at = self._leg(advance, load, at, with_value(stop, jnp.maximum(stop, at.t)))
-            if finder is not None and (gap := at.gap) is not None:
-                at = at._replace(
-                    gap=lax.cond(first == 1, lambda: finder.gap_after(gap), lambda: gap)
-                )
-            if pulses is not None and at.counts is not None:
-                counts = pulses.after_step(at.counts, first == 2)
-                jump = partial(self.space.pulsed, acting=acting(at.counts, counts))
-                jumped = partial(advance, lambda u, _: jump(u))
-                load = lax.cond(first == 2, jumped, lambda x: x, load)
-                at = at._replace(counts=counts)
-            return load, at
 
-        def is_short(state: tuple[Tree, Position]) -> Flag:
-            return state[1].t < end
+def journey(
+    space: StateSpace,
+    pace: Pace,
+    t0: Scalar,
+    events: Events,
+    advance: _Advance[Tree],
+    visit: Callable[[Tree, Events], tuple[Tree, _Found]],
+    load: Tree,
+) -> tuple[Tree, _Found]:
+    """Carry the load to each event that is used, and stack what `visit` finds there."""
+    traveller, start = _Traveller.setting_out(space, pace, t0, jnp.max(events.t))
+    rows = jax.tree.map(jnp.asarray, events._replace(used=None))
+    visit = jax.jit(visit)  # so that it is traced once
 
-        return lax.while_loop(is_short, to_stop, (load, at))
+    def event(i: ArrayLike) -> Events:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
+
+    def onward(
+        so_far: tuple[Array, Tree, _Position, _Found],
+    ) -> tuple[Array, Tree, _Position, _Found]:
+        i, load, at, found = so_far
+        end = event(i).t
+        stage = partial(traveller.stage, end, advance)
+        # An accelerator has one loop for stages and visits alike, so that it need not wait.
+        if traveller.has_stops and not for_accelerator():
+            load, at = lax.while_loop(lambda x: x[1].t < end, lambda x: stage(*x), (load, at))
+        else:
+            load, at = stage(load, at)
+        visited, new = visit(load, event(i))
+        found = jax.tree.map(lambda a, x: lax.dynamic_update_index_in_dim(a, x, i, 0), found, new)
+        arrived = ~(at.t < end) if for_accelerator() else True
+        return i + arrived, select(arrived, visited, load), at, found
+
+    shapes = visit.eval_shape(load, event(0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((rows.t.size, *x.shape), x.dtype), shapes)
+    first = jnp.zeros((), int), load, start, blank
+    _, load, _, found = repeat_while(lambda x: x[0] < events.used, onward, first)
+    return load, found

@@ -4,8 +4,6 @@ No step crosses a stop, or its echo through a delay. A stop moves with the param
 which gives the derivative in the time of a switch.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -15,13 +13,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import Kind, Reading, Timed, Timing, any_member, for_accelerator, on_sides
+from .._backend import (
+    Kind,
+    Reading,
+    Timed,
+    Timing,
+    any_member,
+    for_accelerator,
+    on_sides,
+    repeat_while,
+)
 from .._core import Flag, Number, Scalar, Tree, map_floats, select, with_value
 from .._system import MOST_STOPS, NEVER
 
 _TANGLED_LOOKS = 2048  # at a level that may turn round anywhere, over the whole search
 _BLIND_GAPS = 1024
-_TRIES_IN_A_PASS, _PASSES_IN_A_ROW = 2, 64  # of a search on an accelerator
+_TRIES_IN_A_PASS = 2  # of a search on an accelerator
 
 _Sides = Float[Array, "*rows edges"]
 _Times = Float[Array, "*rows"]
@@ -76,22 +83,6 @@ class Watch(NamedTuple):
     def is_behind(self) -> Bool[ArrayLike, "*rows"]:
         """The run must then idle short of its stop."""
         return np.zeros(self.gap.stop.shape, bool) if self.ahead is None else ~self.ahead.done
-
-
-def _while(goes_on: Callable[[Tree], Flag], one_pass: Callable[[Tree], Tree], x: Tree) -> Tree:
-    # JAX hashes the two functions, which a method of a traced module does not allow.
-    return lax.while_loop(partial(goes_on), partial(one_pass), x)
-
-
-def _repeated(goes_on: Callable[[Tree], Flag], one_pass: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """`lax.while_loop`, which on an accelerator asks only once in many passes."""
-    if not for_accelerator():
-        return _while(goes_on, one_pass, x)
-
-    def unless_done(_: Array, x: Tree) -> Tree:
-        return select(goes_on(x), one_pass(x), x)
-
-    return lax.while_loop(goes_on, partial(lax.fori_loop, 0, _PASSES_IN_A_ROW, unless_done), x)
 
 
 class Finder(eqx.Module):
@@ -187,7 +178,7 @@ class Finder(eqx.Module):
     def _pursued(self, search: _Search) -> _Search:
         """A CPU takes it past the next edge, and an accelerator a little further."""
         if not for_accelerator():
-            return self._past_edge(_while(self._is_wide, self._narrowed, search))
+            return self._past_edge(repeat_while(self._is_wide, self._narrowed, search))
         further = search
         for _ in range(_TRIES_IN_A_PASS):
             further = select(self._is_wide(further), self._narrowed(further), further)
@@ -211,7 +202,7 @@ class Finder(eqx.Module):
 
     @jax.jit
     def _gap_sought(self, search: _Search) -> Gap:
-        return self._gap_found(_repeated(lambda x: ~x.done, self._frozen()._pursued, search))
+        return self._gap_found(repeat_while(lambda x: ~x.done, self._frozen()._pursued, search))
 
     def _first_search(self, start: Scalar) -> _Search:
         clear = start + self.blur
@@ -260,7 +251,7 @@ class Finder(eqx.Module):
             return ~last[0].done & (last[1] < MOST_STOPS)
 
         first = finder._first_search(finder.end - finder.length)
-        return finder.length / _repeated(goes_on, count_on, (first, jnp.int32(0)))[1]
+        return finder.length / repeat_while(goes_on, count_on, (first, jnp.int32(0)))[1]
 
 
 def finder_for(

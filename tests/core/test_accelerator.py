@@ -1,5 +1,7 @@
 """The programs that an accelerator gets, run on the CPU and compared with the CPU's own."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -189,6 +191,27 @@ def test_a_fit_is_the_same_and_has_all_its_starts_in_one_tile():
         for_cuda(jax.jit(jax.grad(lambda tau: found.log_likelihood({"tau": tau}))), 0.6)
     assert max(counts) >= 24
     assert found.values == pytest.approx(right.values, rel=1e-5)
+
+
+class Diluted(Harvested):
+    def pulses(self):
+        return jpk.Pulse(lambda y: (0.7 * y[0],), every=2.3)
+
+
+@pytest.mark.slow
+def test_a_filter_is_the_same():
+    ts = np.sort(np.random.default_rng(0).uniform(0, 12, 25))
+    series = jpk.Series(ts, {"x": 1 + 0.2 * np.sin(ts)})
+    options = {"free": ["beta"], "process_noise": {"x": 0.1}, "dt": 0.1, "history": [1.0]}
+    with warnings.catch_warnings(action="ignore"):  # The series is not one of this model.
+        fitted = jpk.fit(Diluted(tau=0.6), series, errors="normal", starts=1, **options)
+
+    def slope():
+        return jax.jit(jax.value_and_grad(lambda x: fitted.log_likelihood({"beta": x})))(1.9)
+
+    right = slope()
+    with as_for_an_accelerator():
+        assert_same(slope(), right)
 
 
 def test_work_on_the_host_goes_to_the_cpu():
