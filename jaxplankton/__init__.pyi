@@ -28,6 +28,7 @@ from ._model import Driver as Driver
 from ._model import Gamma as Gamma
 from ._model import Model as Model
 from ._model import Pulse as Pulse
+from ._model import Vector as Vector
 from ._model import holling1 as holling1
 from ._model import holling2 as holling2
 from ._model import holling3 as holling3

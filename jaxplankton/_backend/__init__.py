@@ -14,7 +14,7 @@ from ._batching import (
 )
 from ._compiling import LEAN, Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
-from ._counting import repeat_times, repeat_while
+from ._counting import counted_for, counted_while
 from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
 from ._edges import Kind
 from ._fusion import fused
@@ -25,6 +25,7 @@ from ._lanes import across_lanes, differs_between
 from ._legs import in_legs, is_long, shown
 from ._marks import marked, replace_marked
 from ._mending import mended
+from ._minima import makes_arrays
 from ._platform import for_accelerator, steps_in_a_block
 from ._random import normal_draws
 from ._splitting import Split, inputs_read, split

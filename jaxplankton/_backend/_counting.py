@@ -13,7 +13,7 @@ from ._platform import for_accelerator
 _PASSES_IN_A_ROW = 64
 
 
-def repeat_while(goes_on: Callable[[Tree], Flag], work: Callable[[Tree], Tree], x: Tree) -> Tree:
+def counted_while(goes_on: Callable[[Tree], Flag], work: Callable[[Tree], Tree], x: Tree) -> Tree:
     """`lax.while_loop`, which on an accelerator asks only once in many passes."""
 
     def unless_done(_: Array, x: Tree) -> Tree:
@@ -24,7 +24,7 @@ def repeat_while(goes_on: Callable[[Tree], Flag], work: Callable[[Tree], Tree], 
     return lax.while_loop(partial(goes_on), in_a_row if for_accelerator() else partial(work), x)
 
 
-def repeat_times(
+def counted_for(
     count: Int[ArrayLike, ""], most: int, work: Callable[[Array, Tree], Tree], x: Tree
 ) -> Tree:
     """`lax.fori_loop`, for a `count` that is no more than `most`."""

@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core import Tree, is_traced
 from ._jaxprs import bind, interpret, nested_equations, replay
 from ._marks import label_of
+from ._minima import Smallest, has_minima, with_minima
 from ._tracing import assumption
 
 _MENDED = frozenset({"exp", "log", "pow", "sqrt"})
@@ -117,8 +118,18 @@ def _can_mend() -> bool:
     return bool(jax.jit(lambda x: replay(lambda: 1 - jnp.exp(-x), _Mender()))(1e-30) > 0)
 
 
-def mended(fn: Callable[[], Tree]) -> Tree:
-    """`fn()`, where 1 - exp(x), log(1 + x) and 1 - a / (a + x) keep their digits at a small x,
-    and a power of zero has a slope of zero in all that leaves its base at zero."""
+def mended(fn: Callable[..., Tree], *states: PyTree, smallest: Smallest) -> Tree:
+    """`fn(*states)`, where 1 - exp(x), log(1 + x) and 1 - a / (a + x) keep their digits at a small
+    x, and a power of zero has a slope of zero in all that leaves its base at zero.
+
+    `smallest` stands in for each minimum that depends on the states.
+    """
     # With jit off, a user is looking at the values inside.
-    return replay(fn, _Mender()) if _can_mend() and not jax.config.jax_disable_jit else fn()  # pyright: ignore
+    if not _can_mend() or jax.config.jax_disable_jit:  # pyright: ignore
+        return fn(*states)
+    closed, shape = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*states)
+    args = jax.tree.leaves(states)
+    if has_minima(closed):
+        marking = partial(with_minima, closed, moving=[True] * len(args), smallest=smallest)
+        closed = jax.make_jaxpr(marking)(args)
+    return jax.tree.unflatten(jax.tree.structure(shape), interpret(closed, args, _Mender()))

@@ -107,7 +107,7 @@ def _point_data(point: Any) -> dict[str, Any]:
         return {**{key: getattr(point, key) for key in names}, "absent": point.orbit.absent}
     return {
         **{key: getattr(point, key) for key in ("kind", "value", "omega", "mode", "direction")},
-        "y": dict(zip(point.model.states, point.y, strict=True)),
+        "y": dict(zip(point.states, point.y, strict=True)),
         "detail": point.detail,
         "limitation": point.limitation,
     }

@@ -11,6 +11,7 @@ import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
 from .._core import InputError, JaxplanktonError, warn
 from .._fit import Fit, fit
+from .._system import System
 from ._loading import given, load_model
 from ._margin import Margin, check_parameter, margin_to, nearest_margin, no_threshold
 from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
@@ -27,7 +28,7 @@ def _columns(arguments: Namespace, states: Sequence[str]) -> dict[str, str]:
         return {state: state for state in arguments.time}
     headers = list(read_table(arguments).values)
     if not (named := {state: state for state in states if state in headers}):
-        example = " ".join(f"{state}=HEADER" for state in states)
+        example = " ".join(f"{state}=HEADER" for state in states[:6])
         raise InputError(
             f"No column is named after a state. Match them with --column {example}. "
             f"The headers are: {', '.join(headers)}."
@@ -39,7 +40,7 @@ def run(arguments: Namespace, output: Output) -> Report:
     model = load_model(arguments)
     if name := arguments.threshold:
         check_parameter(model, name)
-    series = read_table(arguments, _columns(arguments, model.states))
+    series = read_table(arguments, _columns(arguments, System(model).states))
     series = series.window(*arguments.window) if arguments.window else series
     output.announce(f"Fitting {type(model).__name__} at {series.ts.size} times")
     options = given(

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .._core import InputError, unknown_name
-from .._system import Model, lower
+from .._core import InputError, parse_entry, place_of, require, unknown_name
+from .._system import Model, System, field_of, lower
 
 BUILT_IN: dict[str, type[Model]] = {name: getattr(models, name) for name in models.__all__}
 _TRUTHS = {"true": True, "false": False}
@@ -69,6 +69,9 @@ def _as_value(name: str, text: str, fields: Mapping[str, dataclasses.Field]) -> 
     kind = fields[name].type if name in fields else None
     if kind in (str, "str"):
         return text
+    if kind in (int, "int") and fields[name].metadata.get("static"):
+        require(text.isdecimal(), f"{name} must be a whole number, not {text!r}.")
+        return int(text)
     if kind in (bool, "bool"):
         if text.lower() not in _TRUTHS:
             raise InputError(f"{name} must be true or false, not {text!r}.")
@@ -85,6 +88,7 @@ def load_model(arguments: Namespace) -> Model:
     named = _named(arguments.model)
     fields = {field.name: field for field in dataclasses.fields(named)}
     values = {name: _as_value(name, text, fields) for name, text in arguments.set.items()}
+    entries = {name: values.pop(name) for name in list(values) if field_of(name) != name}
     cls = named if isinstance(named, type) else type(named)
     if arguments.preset and not cls.presets:
         raise InputError(f"{cls.__name__} has no presets.")
@@ -94,6 +98,7 @@ def load_model(arguments: Namespace) -> Model:
         model = named.replace(**values)
     else:
         model = cls(**_with_required(cls, values, getattr(arguments, "vary", {})))
+    model = model.replace(**entries) if entries else model
     lower(model)
     return model
 
@@ -112,17 +117,19 @@ def _with_required(
 
 def load_history(model: Model, given: Mapping[str, float], swept: Any = ()) -> Any:
     """The given states, and for the others the model's default where that is constant."""
-    default = model.default_history()
-    if default is None and not given and not set(swept) & set(model.states):
-        example = " ".join(f"{state}=1" for state in model.states)
+    default, system = model.default_history(), System(model)
+    if default is None and not given and not set(swept) & set(system.states):
+        example = " ".join(f"{state}=1" for state in system.form.places)
         raise InputError(f"The model has no default history. Give one, as in --history {example}")
     if not given:
         return None
     if default is None or callable(default):
         return dict(given)
     if not isinstance(default, Mapping):
-        default = dict(zip(model.states, np.asarray(default), strict=True))
-    return {**default, **given}
+        names = system.states if len(default) == system.size else system.form.places
+        default = dict(zip(names, default, strict=True))
+    # A vector that is given whole replaces the default's entries of it.
+    return {**{k: x for k, x in default.items() if parse_entry(k)[0] not in given}, **given}
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -131,5 +138,5 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def check_state(model: Model, state: str | None, *others: str) -> None:
-    if state is not None and state not in (*model.states, *others):
-        raise unknown_name("state", state, (*model.states, *others))
+    if state is not None:
+        place_of(state, (*System(model).states, *others))

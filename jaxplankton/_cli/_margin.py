@@ -11,9 +11,9 @@ import numpy as np
 from .._backend import depends_on_argument
 from .._bifurcations import bifurcations
 from .._continuation import Diagram, Point, threshold
-from .._core import Scalar, index_of
+from .._core import Scalar
 from .._fit import Fit
-from .._system import Model, System, lower_autonomous
+from .._system import Model, System, lower_autonomous, value_in
 
 _REACHES = (8.0, 1000.0)  # a threshold is sought within each factor of the fitted value in turn
 
@@ -58,7 +58,7 @@ class Margin(NamedTuple):
 
 def check_parameter(model: Model, name: str) -> None:
     system = lower_autonomous(model, "--threshold")
-    index_of(name, list(system.parameters), f"numeric parameter of {system.name}")
+    system.value(name)
 
 
 def no_threshold(names: Sequence[str]) -> str:
@@ -85,13 +85,13 @@ def _onsets(diagram: Diagram) -> list[Point]:
 
 
 def margin_to(point: Point, model: Model) -> Scalar:
-    return threshold(model, point) - getattr(model, point.parameter)
+    return threshold(model, point) - value_in(model, point.parameter)
 
 
 def nearest_margin(result: Fit, names: Sequence[str]) -> Margin | None:
     """To the onset of cycles that differs from the fit by the smallest factor, in any of these."""
     model, end = result.model, float(result.series.ts[-1])
-    moving = [name for name in result.drifting if name in System(model).parameters]
+    moving = [name for name in result.drifting if System(model).has(name)]
     if moving:
         last = result.predict([end])
         model = model.replace(**{name: float(last[name][0]) for name in moving})
@@ -104,12 +104,12 @@ def nearest_margin(result: Fit, names: Sequence[str]) -> Margin | None:
         return None
 
     def distance(pair: tuple[Point, Diagram]) -> float:
-        value, fitted = float(pair[0].value), float(getattr(model, pair[0].parameter))
+        value, fitted = float(pair[0].value), float(value_in(model, pair[0].parameter))
         return abs(math.log(value / fitted)) if value * fitted > 0 else 1e3 + abs(value - fitted)
 
     point, diagram = min(found, key=distance)
     # Compiled, since a profile calls it hundreds of times.
-    fitted, target = float(getattr(model, point.parameter)), jax.jit(partial(margin_to, point))
+    fitted, target = float(value_in(model, point.parameter)), jax.jit(partial(margin_to, point))
     ends = np.ravel(result.track(target, [end])[1:]) if moving else result.interval(target)
     # Another bifurcation may lie between the fit and the point, so the diagram must agree.
     sides = np.sign(ends) * point.direction

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from .._core import require
-from .._system import Model
+from .._core import abridged, require
+from .._system import Model, System
 from ._loading import BUILT_IN, load_model
 from ._output import Output, Report, model_data
 from ._tables import cell, table
@@ -22,7 +22,7 @@ def _description(model: Model) -> str:
 def _facts(model: Model) -> dict[str, Any]:
     return {
         **model_data(model),
-        "states": list(model.states),
+        "states": list(System(model).states),
         "delays": [type(delay).__name__ for delay in model.delays()],
         "units": dict(model.units),
         "presets": list(model.presets),
@@ -61,7 +61,7 @@ def run(arguments: Namespace, output: Output) -> Report:
         for name, value in facts["parameters"].items()
     ]
     lists = [
-        f"{x.title()}: {', '.join(facts[x]) or 'none'}" for x in ("states", "delays", "presets")
+        f"{x.title()}: {abridged(facts[x]) or 'none'}" for x in ("states", "delays", "presets")
     ]
     parts = (facts["model"], facts["description"], "\n".join(lists), table(rows))
     return Report("\n\n".join(filter(None, parts)), lambda: facts, lambda: pd.DataFrame(rows))

@@ -17,6 +17,7 @@ from .._core import (
     atomic_path,
     check_writable,
     strict_json,
+    unit_of,
     write_netcdf,
 )
 from .._system import Model, describe
@@ -50,8 +51,8 @@ def model_data(model: Model) -> dict[str, Any]:
 
 
 def with_attributes(dataset: "xr.Dataset", units: Mapping[str, str], **more: str) -> "xr.Dataset":
-    for name, unit in units.items():
-        if name in dataset.variables:
+    for name in map(str, dataset.variables):
+        if unit := unit_of(units, name):
             dataset[name].attrs["units"] = unit
     return dataset.assign_attrs(more)
 

@@ -65,10 +65,17 @@ def _data(solution: Solution) -> dict[str, Any]:
 
 
 def _draw(figure: Canvas, solution: Solution, state: str | None) -> None:
-    names = [state] if state else solution.states
+    form = System(solution.model).form
+    names = [state] if state else list(form.places) if solution.xs is None else solution.states
     if solution.xs is None and len(names) > _MOST_PANELS:
         jpk.plot.time_series(solution, ax=figure.subplots())
         return
+    require(
+        solution.xs is None
+        or (len(names) <= 2 * _MOST_PANELS and state not in form.vectors)
+        or not form.vectors,
+        "In space each entry of a vector needs a panel. Choose one, with --state.",
+    )
     view = jpk.plot.time_series if solution.xs is None else jpk.plot.space_time
     figure.set_figheight(max(4.8, 1.8 * len(names)))
     panels = figure.subplots(len(names), sharex=True, squeeze=False).flat

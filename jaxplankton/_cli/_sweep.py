@@ -13,7 +13,7 @@ import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
 from .._core import Status, require, unknown_name, warn
 from .._sweep import sweep
-from .._system import Model
+from .._system import Model, System
 from ._loading import given, load_history, load_model
 from ._output import EVERY_FORMAT, Output, Report, model_data
 from ._tables import evenly, table, with_units
@@ -57,7 +57,10 @@ def _drawn(model: Model, grid: dict[str, np.ndarray], arguments: Namespace) -> s
     axes = sum(values.size > 1 for values in grid.values())
     require(axes <= 2, "A figure shows one axis or two. Write a .nc file, and draw slices of it.")
     stats = arguments.stats or ["max", "min", "mean", *_WHOLE_RUN]
-    names = [f"{x}_{stat}" for x in model.states[::-1] for stat in stats if stat not in _WHOLE_RUN]
+    form, by_state = System(model).form, [stat for stat in stats if stat not in _WHOLE_RUN]
+    # A whole vector takes an axis of the figure.
+    states = [*form.names, *(form.vectors if axes < 2 and not arguments.points else ())]
+    names = [f"{x}_{stat}" for x in states[::-1] for stat in by_state]
     whole = [stat for stat in _WHOLE_RUN if stat in stats]
     names = [*whole, *names] if axes == 2 else [*names, *whole]
     if arguments.draw not in (None, "status", *names):
@@ -71,6 +74,17 @@ def _drawn(model: Model, grid: dict[str, np.ndarray], arguments: Namespace) -> s
 
 
 def sweep_frame(result: xr.Dataset) -> pd.DataFrame:
+    """With a column for each entry of a vector."""
+    for name, values in list(result.data_vars.items()):
+        for axis in (str(x) for x in values.dims if x == f"{str(name).rpartition('_')[0]}_entry"):
+            state, stat = str(name).rsplit("_", 1)
+            each = {
+                f"{state}[{i}]_{stat}": values.isel({axis: i}, drop=True)
+                for i in range(values.sizes[axis])
+            }
+            result = result.drop_vars(name).assign(each)
+    used = {axis for values in result.data_vars.values() for axis in values.dims}
+    result = result.drop_dims(set(result.dims) - used)
     return result.to_dataframe(dim_order=list(result.sizes)).reset_index()
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core import unit_of
+
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 
 
@@ -36,7 +38,7 @@ def evenly(frame: pd.DataFrame, most: int) -> pd.DataFrame:
 
 
 def heading(name: str, units: Mapping[str, str]) -> str:
-    return f"{name} ({units[name]})" if units.get(name) else name
+    return f"{name} ({unit})" if (unit := unit_of(units, name)) else name
 
 
 def with_units(frame: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,7 +43,8 @@ def count(text: str) -> int:
 
 
 def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """Parted by commas, but not by one within an entry such as K[0,1]."""
+    return [name.strip() for name in re.split(r",(?![\d\s,-]*\])", text)]
 
 
 def open_span(text: str) -> tuple[float | None, float | None]:

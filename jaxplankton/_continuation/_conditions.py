@@ -14,10 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import AnyArray, Flag
-from .._solve import determinant
+from .._solve import determinant, determinants, is_large
 from .._stability import (
     Linearisation,
-    characteristic,
     characteristic_matrix,
     linearise,
     rates_of,
@@ -89,32 +88,29 @@ class _Place(NamedTuple):
         matrix = characteristic_matrix(self.linear(y), s)
         return jnp.where(inside[:, None] & inside, matrix, jnp.eye(inside.size))
 
-    def series(self, function: Callable[[Array], Array], root: AnyArray) -> Array:
-        """The terms of a function's power series about a root, on a small circle."""
-        radius = 0.1 * lax.stop_gradient(rates_of(self.linear()).slow)
-        return jnp.fft.fft(jax.vmap(function)(root + radius * _CIRCLE))
+    def whole(self, s: Array) -> Array:
+        return characteristic_matrix(self.linear(), s)
 
-    def with_simple_root(self, function: Callable[[Array], Array], root: AnyArray) -> Array:
-        """The function; or at a multiple root, that derivative of it for which it is simple."""
+    def series(self, matrix: Callable[[Array], Array], root: AnyArray) -> Array:
+        """The terms of a determinant's power series about a root, on a small circle."""
+        radius = min(0.1, 1.6 / self.y.size) * lax.stop_gradient(rates_of(self.linear()).slow)
+        return jnp.fft.fft(determinants(jax.vmap(matrix)(root + radius * _CIRCLE)))
+
+    def with_simple_root(self, matrix: Callable[[Array], Array], root: AnyArray) -> Array:
+        """The determinant; or at a multiple root, that derivative of it for which it is simple."""
         if self.row or self.setting.cluster is None:
-            return function(root)
-        return self.series(function, root)[self.setting.cluster.multiplicity - 1]
-
-    def whole_determinant(self, s: Array) -> Array:
-        return characteristic(s, self.linear())
-
-    def block_determinant(self, s: Array) -> Array:
-        return determinant(self.block(s))
+            return determinant(matrix(root))
+        return self.series(matrix, root)[self.setting.cluster.multiplicity - 1]
 
 
 def _hopf(at: _Place) -> list[Array]:
     # Dividing by omega removes the real solutions at omega = 0.
-    value = at.with_simple_root(at.whole_determinant, 1j * at.extra)
+    value = at.with_simple_root(at.whole, 1j * at.extra)
     return [value.real, value.imag / at.extra]
 
 
 def _zero(at: _Place) -> list[Array]:
-    return [at.with_simple_root(at.block_determinant, 0.0).real]
+    return [at.with_simple_root(at.block, 0.0).real]
 
 
 def _border(at: _Place) -> list[Array]:
@@ -133,12 +129,13 @@ def _crossing(at: _Place) -> list[Array]:
 
 
 def _double_zero(at: _Place) -> list[Array]:
-    return [jax.jvp(at.block_determinant, (0.0,), (1.0,))[1]]
+    return [jax.jvp(lambda s: determinant(at.block(s)), (0.0,), (1.0,))[1]]
 
 
 def _cusp(at: _Place) -> list[Array]:
     """The determinant is stationary along the null vector."""
-    gradient = jax.jacfwd(lambda y: determinant(at.block(y=y)))(at.y)
+    differentiate = jax.grad if is_large(at.y.size) else jax.jacfwd
+    gradient = differentiate(lambda y: determinant(at.block(y=y)))(at.y)
     return [determinant(at.block() + jnp.outer(at.setting.left, gradient))]
 
 
@@ -197,7 +194,7 @@ def stays_whole(
     n = setting.absent.size
     at = _Place(system_at, u[:n], u[n], u[n + len(with_unknown(conditions)) :], setting, 0)
     oscillates = conditions[0] == "hopf"
-    critical = (at.whole_determinant, 1j * at.extra) if oscillates else (at.block_determinant, 0.0)
+    critical = (at.whole, 1j * at.extra) if oscillates else (at.block, 0.0)
     terms = jnp.abs(at.series(*critical))
     lower = jnp.where(np.arange(terms.size) < cluster.multiplicity - 1, terms, 0).max()
     in_place = jnp.all(jnp.abs(cluster.held @ (at.y - cluster.origin)) < 1e-6)

@@ -20,7 +20,7 @@ from .._core import (
     warn,
 )
 from .._solve import Node, Vector, follow
-from .._system import System, pack
+from .._system import System, pack, value_in
 from ._branches import end_of
 from ._codimension_two import CurveLocus, Findings, end_point, examine
 from ._conditions import with_unknown
@@ -66,7 +66,7 @@ class Curve(Result):
 def _starting_point(system: System, point: Point, box: Mapping[str, tuple[float, float]]) -> Vector:
     """The unknowns of the curve at a place in the box, which need only be roughly right."""
     extras = [point.omega if name == "hopf" else 0.0 for name in with_unknown(point._conditions)]
-    own = {**{name: float(getattr(point.model, name)) for name in box}, **point.values}
+    own = {**{name: float(value_in(point.model, name)) for name in box}, **point.values}
 
     def inside(values: Mapping[str, AnyArray]) -> bool:
         return all(lo - 1e-9 * abs(lo) <= values[name] <= hi for name, (lo, hi) in box.items())

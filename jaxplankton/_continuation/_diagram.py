@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from .._backend import concrete_tree
-from .._core import Result, Rows, by_name, index_of, listing, without_derivative
+from .._core import Result, Rows, by_name, listing, place_of, without_derivative
 from .._system import limit_columns
 
 Interval = tuple[float, float]
@@ -53,7 +53,7 @@ class Branch(Result):
     ends: tuple[str, str]
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " nodes"]:
-        return self.y[:, index_of(name, self.states)]
+        return self.y[:, place_of(name, self.states)]
 
     def stable_intervals(self) -> list[Interval]:
         """The ranges of the parameter over which this branch has no unstable root."""

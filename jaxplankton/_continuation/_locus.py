@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._backend import in_tiles, quick_jit
 from .._core import AnyArray
-from .._solve import ImplicitCurve, Node, Vector, newton, solve_scaled
+from .._solve import ImplicitCurve, Node, Vector, newton, solve_scaled, split_jacobian
 from .._stability import Linearisation, Steady, linearise, steady
 from .._system import Packing, System
 from ._conditions import Conditions, Setting, defining_equations, with_unknown
@@ -50,7 +50,10 @@ def _correct(packing: Packing, conditions: Conditions, context: PyTree, request:
         y = jnp.where(setting.absent, 0, u[: setting.absent.size])
         return steady(system_at(u[-len(directions) :]), y, setting.piece)
 
-    root = newton(residual, guess, scale=0.01 * scale, max_steps=10, contraction=0.9)
+    jacobian = split_jacobian(residual, setting.absent.size) if conditions else None
+    root = newton(
+        residual, guess, scale=0.01 * scale, max_steps=10, contraction=0.9, jacobian=jacobian
+    )
     present = jnp.ones(guess.size, bool).at[: setting.absent.size].set(~setting.absent)
     u = jnp.where(present, root.x, 0)
     tangent = jnp.where(present, solve_scaled(root.jacobian, jnp.eye(u.size)[-1], scale), 0)
@@ -188,6 +191,7 @@ class Locus(ImplicitCurve):
             mode=int(setting.modes[0]),
             direction=direction,
             model=window.at(values).model,
+            states=window.system.states,
             _second_omega=float(omegas[1]) if len(omegas) > 1 else 0.0,
             _detail=DETAILS.index(detail),
             _setting=setting,

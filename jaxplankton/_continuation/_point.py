@@ -31,7 +31,17 @@ from .._core import (
     with_value,
     without_derivative_in,
 )
-from .._solve import Landing, Passage, Strides, blend, carry, determinant, implicit, newton
+from .._solve import (
+    Landing,
+    Passage,
+    Strides,
+    blend,
+    carry,
+    determinant,
+    implicit,
+    newton,
+    split_jacobian,
+)
 from .._stability import steady, within_bounds
 from .._system import (
     Model,
@@ -41,6 +51,7 @@ from .._system import (
     limitation_of,
     lower_autonomous,
     packing_of,
+    value_in,
 )
 from ._conditions import (
     Conditions,
@@ -72,6 +83,7 @@ class Point(Result, eqx.Module):
     mode: AnyArray
     direction: AnyArray
     model: Model
+    states: tuple[str, ...] = eqx.field(static=True)
     _second_omega: AnyArray
     _detail: AnyArray
     _setting: Setting
@@ -83,7 +95,7 @@ class Point(Result, eqx.Module):
     @property
     def values(self) -> dict[str, AnyArray]:
         """The value of the parameter, or of both at a point on a curve."""
-        others = {name: getattr(self.model, name) for name in self._others}
+        others = {name: value_in(self.model, name) for name in self._others}
         if not is_traced(others) and np.ndim(self.value) == 0:
             others = {name: float(value) for name, value in others.items()}
         return {self.parameter: self.value, **others}
@@ -110,7 +122,7 @@ class Point(Result, eqx.Module):
         return limitation_of(self._switches, self._setting.piece)
 
     def _row(self) -> dict[str, Any]:
-        row = {"kind": self.kind, **self.values, **by_name(self.model.states, self.y)}
+        row = {"kind": self.kind, **self.values, **by_name(self.states, self.y)}
         row |= {"omega": self.omega, "mode": self.mode, "direction": self.direction}
         if len(self.omegas) == 2:
             row["second_omega"] = self._second_omega
@@ -126,7 +138,7 @@ class Point(Result, eqx.Module):
         shown = [*zip(("omega", "second omega"), self.omegas, strict=False)]
         shown += [(name, x) for name in ("mode", "direction") if (x := getattr(self, name))]
         shown += [("multiplicity", self.multiplicity)] if self.multiplicity > 1 else []
-        state = assignments(by_name(self.model.states, self.y))
+        state = assignments(by_name(self.states, self.y))
         kind = f"{self.kind} ({self.detail})" if self.detail else self.kind
         return f"Point({kind} at {assignments({**self.values, **dict(shown)})}; {state})"
 
@@ -177,7 +189,9 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
     """
     names, n = tuple(point.values), system.size
     residual = partial(_residual, point._conditions, names)
-    solve = partial(newton, residual, scale=point._scale, tolerance=1e-8)
+    solve = partial(
+        newton, residual, scale=point._scale, tolerance=1e-8, jacobian=split_jacobian(residual, n)
+    )
     free = point._scale.size - len(names)
     longest = np.where(np.arange(point._scale.size) < free, 0.35, 1.0)
 
@@ -263,7 +277,9 @@ def _relocate(system: System, point: Point) -> tuple[PointVector, dict[str, Arra
     moving = cut_gradient_unless(ok, system)
     moving = moving if setting.cluster is None else _unless_split(moving, point, u)
     args = moving, setting.released(~invasion)
-    u = failed_unless(ok, implicit(partial(_residual, point._conditions, names), u, args), system)
+    residual = partial(_residual, point._conditions, names)
+    u = implicit(residual, u, args, jacobian=split_jacobian(residual, system.size))
+    u = failed_unless(ok, u, system)
     return u, dict(zip(names, u[-len(names) :], strict=True)), status
 
 

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._core import (
     InputError,
     Result,
     Rows,
+    entry_names,
     is_traced,
     listing,
     raise_on_failure,
@@ -96,15 +99,28 @@ class Elasticities(Result, Mapping[str, float]):
 
 
 def elasticities(model: Model, point: Locatable) -> Elasticities:
-    """By how many per cent the threshold moves for one per cent of each other parameter, ranked."""
+    """By how many per cent the threshold moves for one per cent of each other parameter, ranked.
+
+    Each entry of an array counts as a parameter.
+    """
     known_values(model, "elasticities", "jax.grad(threshold)")
     system, value = System(model), threshold(model, point)
     require(value != 0, "A threshold at zero has no elasticities. Use jax.grad(threshold).")
-    bound = {point.parameter, *getattr(point, "_others", ()), *system.derived}
-    free = {name: x for name, x in system.parameters.items() if name not in bound}
-    gradient = jax.grad(lambda free: threshold(system.with_values(free).model, point))(free)
-    numbers = value, gradient, free
-    value, gradient, free = numbers if is_traced(numbers) else jax.tree.map(float, numbers)
+    own = point.parameter, *getattr(point, "_others", ())
+    bound = {name for spelt in own for name in system.entries.within(spelt)}
+    fields = {
+        k: x for k, x in (system.parameters | system.arrays).items() if k not in system.derived
+    }
+    slopes = jax.grad(lambda fields: threshold(system.with_values(fields).model, point))(fields)
+    xp = jnp if is_traced((value, slopes, fields)) else np
+
+    def by_entry(arrays: dict[str, Array]) -> dict[str, Any]:
+        names = (x for name in fields for x in entry_names(name, fields[name].shape))
+        values = xp.hstack([xp.zeros(0), *(xp.ravel(arrays[name]) for name in fields)])
+        pairs = zip(names, values.tolist() if xp is np else values, strict=True)
+        return {name: x for name, x in pairs if name not in bound}
+
+    value, gradient, free = float(value) if xp is np else value, by_entry(slopes), by_entry(fields)
     sizes = {name: abs(gradient[name] * x) for name, x in free.items()}
     ranked = sorted(free, key=lambda name: -sizes[name] if sizes[name] >= 0 else 1)  # NaN last
     derivatives = {name: gradient[name] for name in ranked}

@@ -49,9 +49,10 @@ from ._files import (
     with_plain_slashes,
     write_netcdf,
 )
+from ._names import abridged, entries_of, entry_names, parse_entry, unit_of
 from ._progress import progress_bar, share_bar
-from ._results import Result, Rows, assignments, by_name, index_of, listing, show_value
-from ._stamps import Stamp, is_users_own, stamp_of
+from ._results import Result, Rows, assignments, by_name, index_of, listing, place_of, show_value
+from ._stamps import Stamp, attributes_named, is_users_own, stamp_of
 from ._status import Status as Status
 from ._status import first_failure, raise_on_failure
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ._arrays import AnyArray, is_traced
+from ._names import abridged
 
 _MAX_BYTES = 4 * 2**30
 
@@ -74,7 +75,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     typed = str(name).lower()
     close = difflib.get_close_matches(typed, by_lower, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {', '.join(known)}.")
+    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {abridged(known)}.")
 
 
 def warn(message: str) -> None:

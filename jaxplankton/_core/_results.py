@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from ._arrays import is_traced
 from ._errors import InputError, unknown_name
 from ._failure import without_derivative
+from ._names import entries_of, parse_entry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,9 +65,25 @@ class Result:
 
 
 def index_of(name: str, names: Sequence[str], kind: str = "state") -> int:
-    if name not in names:
-        raise unknown_name(kind, name, names)
-    return list(names).index(name)
+    """An entry may be counted from the end, as in "P[-1]"."""
+    if name in names:
+        return list(names).index(name)
+    array, index = parse_entry(name)
+    entries = entries_of(array, names)
+    if len(index) == 1 and -len(entries) <= index[0] < 0:
+        return entries[index[0]]
+    if entries and not index:
+        example = list(names)[entries[0]]
+        raise InputError(f"The {kind} {name!r} is an array. Name one entry, such as {example!r}.")
+    raise unknown_name(kind, name, names)
+
+
+def place_of(name: str, names: Sequence[str], kind: str = "state") -> int | slice:
+    """`index_of`; or for the name of a vector, all its entries."""
+    entries = [] if name in names else entries_of(name, names)
+    if entries and entries[-1] - entries[0] == len(entries) - 1:
+        return slice(entries[0], entries[-1] + 1)
+    return index_of(name, names, kind)
 
 
 def by_name(names: Sequence[str], values: ArrayLike) -> dict[str, np.ndarray]:

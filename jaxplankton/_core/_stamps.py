@@ -58,8 +58,9 @@ def is_users_own(module_name: str | None) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> frozenset[str]:
-    inner = (_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+def attributes_named(code: types.CodeType) -> frozenset[str]:
+    """And the globals, in this code or in any nested within it."""
+    inner = (attributes_named(x) for x in code.co_consts if isinstance(x, types.CodeType))
     return frozenset(code.co_names).union(*inner)
 
 
@@ -116,7 +117,7 @@ def _digests(
     elif id(value) not in seen and len(path) < _DEEPEST:
         seen[id(value)] = value  # kept, so that its id stays its own
         is_function = isinstance(value, types.FunctionType)
-        names = _names(value.__code__) if is_function else names
+        names = attributes_named(value.__code__) if is_function else names
         parts = _parts(value, names)
         yield path, (getattr(value, "__code__", None) if is_function else type(value), len(parts))
         for key, part in parts.items():

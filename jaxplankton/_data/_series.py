@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from .._core import InputError, unknown_name
+from .._core import InputError, entry_names, place_of, unknown_name
 from .._system import Driver
 from ._account import Account, counted
 
@@ -20,7 +20,8 @@ DAY = np.timedelta64(1, "D")
 class Series:
     """Values by name at the times `ts`, with NaN where one is missing.
 
-    Rows are put in order of time, and repeated times stay as replicates. Calendar dates, given
+    Rows are put in order of time, and repeated times stay as replicates. An array with the axes
+    (time, entry) gives the columns `"P[0]"`, `"P[1]"` and so on. Calendar dates, given
     as `ts`, become days since the first sample and are kept in `dates`. Where `censored[name]`
     is true, the value is a detection limit and the quantity lay below it. `units` maps names and
     `"t"` to text, `labels` has the file's own word for a name, and `credit` says whose
@@ -51,14 +52,15 @@ class Series:
         ts, dates = _times(ts, dates)
         if not hasattr(values, "items") or not (values := dict(values.items())):
             raise InputError('A series needs its values by name, such as {"x": xs}.')
-        for name in censored or {}:
+        values, censored = _by_entry(values, ts.size), _by_entry(censored or {}, ts.size)
+        for name in censored:
             if name not in values:
                 raise unknown_name("name in censored", name, values)
         order = np.argsort(ts, kind="stable")
         columns = {name: _column(name, column, ts.size)[order] for name, column in values.items()}
         flags = {
             name: _column(f"censored[{name!r}]", flag, ts.size)[order] > 0
-            for name, flag in (censored or {}).items()
+            for name, flag in censored.items()
         }
         vars(self).update(
             ts=ts[order],
@@ -99,10 +101,11 @@ class Series:
         means = pd.Series(self[name]).groupby(self.ts).mean()
         return Driver(means.index.to_numpy(), means.to_numpy(), interpolation)
 
-    def __getitem__(self, name: str) -> Float[np.ndarray, " times"]:
-        if name not in self.values:
-            raise unknown_name("name", name, self.values)
-        return self.values[name]
+    def __getitem__(self, name: str) -> Float[np.ndarray, "times *entries"]:
+        if name in self.values:
+            return self.values[name]
+        columns = list(self.values.values())
+        return np.transpose(columns[place_of(name, list(self.values), "name")])
 
     def __len__(self) -> int:
         return self.ts.size
@@ -185,6 +188,21 @@ def _times(ts: Any, dates: Any) -> tuple[np.ndarray, np.ndarray | None]:
     if dates is not None and np.shape(dates) != ts.shape:
         raise InputError(f"There are {ts.size} times, but {np.size(dates)} dates.")
     return ts, None if dates is None else _as_dates(dates)
+
+
+def _by_entry(values: Mapping[str, Any], size: int) -> dict[str, Any]:
+    """With a column for each entry of an array that has the axes (time, entry)."""
+    columns = {}
+    for name, x in values.items():
+        if (
+            isinstance(name, str)
+            and len(shape := getattr(x, "shape", ())) == 2
+            and shape[0] == size
+        ):
+            columns |= zip(entry_names(name, shape[1:]), np.ma.asarray(x).T, strict=True)
+        else:
+            columns[name] = x
+    return columns
 
 
 def _column(name: str, values: Any, size: int) -> np.ndarray:

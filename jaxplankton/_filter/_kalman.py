@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend import repeat_times
+from .._backend import counted_for
 from .._core import AnyArray, Flag, Scalar
 from ._lines import product
 from ._space import StateSpace, Vector
@@ -102,13 +102,13 @@ def _linearised(
         excess = jnp.max(jnp.abs(wanted - present)[: y.size] / reach)
         return present + (wanted - present) / jnp.maximum(excess, 1)
 
-    scales_drift = any(name not in space.system.parameters for name, _ in form.drifting)
+    scales_drift = any(not space.system.has(name) for name, _ in form.drifting)
     all_plain = not (any(form.logarithmic) or scales_drift)
     is_linear = all(form.logarithmic) if scatter.logarithmic else all_plain
-    if is_linear:
+    if is_linear and not space.measures:
         return at(start)
     exact = event.seen if event.censored is None else event.seen & ~event.censored
-    return at(repeat_times(exact * _RELINEARISATIONS, _RELINEARISATIONS, nearer, start))
+    return at(counted_for(exact * _RELINEARISATIONS, _RELINEARISATIONS, nearer, start))
 
 
 def _corrected(
@@ -132,7 +132,7 @@ def _corrected(
 def filtered(
     space: StateSpace,
     scatter: Scatter,
-    noise: Float[Array, " states"],
+    noise: Float[Array, " columns"],
     belief: Belief,
     t0: Scalar,
     events: Events,

@@ -6,7 +6,7 @@ delay. What is positive is held as its logarithm, so that no correction can make
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,7 +27,8 @@ from .._system import (
     States,
     System,
     as_vector,
-    quantity,
+    numbers_in,
+    of_numbers,
     shaking,
 )
 from ._lines import Line, Nodes, Passage, Signal
@@ -95,9 +96,11 @@ def form_of(
     """Finds what each delay must carry, by probes around the `typical` state."""
     y, conserves = tuple(typical), system.balance is not None
     logarithmic = tuple(bool(x) and i != system.balance for i, x in enumerate(logarithmic))
-    past = [y] * len(system.sharp), jax.eval_shape(system.sources, y)
-    lagged, averaged = inputs_read(lambda x: system.drift(0.0, y, *x), past)
-    read = [np.array(jax.tree.leaves(x)) | conserves for x in (*lagged, *averaged)]
+    now = system.form.split(typical)
+    past = [now] * len(system.sharp), jax.eval_shape(system.sources, now)
+    flags = inputs_read(lambda x: system.drift(0.0, now, *x), past)
+    lagged, averaged = jax.tree.map(lambda flag, x: np.full(x.shape, flag), flags, past)
+    read = [np.hstack(jax.tree.leaves(x)) | conserves for x in (*lagged, *averaged)]
     factors = np.exp(np.random.default_rng(0).uniform(-7, 7, (256, len(y))))
     signs = np.where(np.array(known["signed"]) & (np.arange(256) % 2 > 0)[:, None], -1, 1)
     sources = _sources(system, signs * factors * np.abs(typical)) if system.pooled else []
@@ -117,7 +120,7 @@ def form_of(
 
 @jax.jit
 def _sources(system: System, ys: Float[Array, "probes states"]) -> list[Array]:
-    return jax.vmap(lambda y: list(map(as_vector, system.sources(tuple(y)))))(ys)
+    return jax.vmap(lambda y: list(map(as_vector, system.sources(system.form.split(y)))))(ys)
 
 
 def _log(value: Array) -> Array:
@@ -140,8 +143,9 @@ class Parts(NamedTuple):
 class StateSpace(eqx.Module):
     system: System
     form: Form
+    measures: Mapping[str, Callable[[System, States], Scalar]]
     levels: States  # of the process noise
-    scales: States
+    scales: Float[Array, " columns"]  # of the states, and then of the measures
     paces: Float[Array, " drifting"]
     return_time: Scalar  # of a drifting value to its centre
     lines: list[Line]
@@ -152,8 +156,9 @@ class StateSpace(eqx.Module):
         cls,
         system: System,
         form: Form,
+        measures: Mapping[str, Callable[[System, States], Scalar]],
         levels: States,
-        scales: States,
+        scales: Array,
         paces: Array,
         return_time: Scalar,
     ) -> "StateSpace":
@@ -165,7 +170,7 @@ class StateSpace(eqx.Module):
         lines = [Line.sharp(x.mean, form.order) for x in system.sharp]
         lines += [Line.pooled(*x) for x in pooled]
         contents = [mean * unit.contents(jnp.ones_like(unit.rate)) for mean, unit in pooled]
-        return cls(system, form, levels, scales, paces, return_time, lines, contents)
+        return cls(system, form, measures, levels, scales, paces, return_time, lines, contents)
 
     # The vector and its parts.
 
@@ -190,30 +195,44 @@ class StateSpace(eqx.Module):
             y[balance] = jnp.maximum(y[balance], _SCARCEST * self.system.total)
         return tuple(y)
 
+    def _whole(self, held: Sequence[Array]) -> Components:
+        """`states`, arranged as the system takes them."""
+        return self.system.form.gather(self.states(held))
+
+    @property
+    def _scale_names(self) -> list[str]:
+        return [f"scale.{name}" for name in (*self.system.states, *self.measures)]
+
     def drifted(self, present: Sequence[Scalar]) -> dict[str, Scalar]:
         """The present value of all that drifts."""
-        scales = {f"scale.{x}": self.scales[i] for i, x in enumerate(self.system.states)}
-        centres, moves = scales | self.system.parameters, present[self.system.size :]
-        return {
-            name: centres[name] * jnp.exp(move) if by_factors else centres[name] + move
-            for (name, by_factors), move in zip(self.form.drifting, moves, strict=True)
-        }
+
+        def moved(name: str, by_factors: bool, move: Scalar) -> Scalar:
+            is_own = self.system.has(name)
+            centre = (
+                self.system.value(name) if is_own else self.scales[self._scale_names.index(name)]
+            )
+            return centre * jnp.exp(move) if by_factors else centre + move
+
+        pairs = zip(self.form.drifting, present[self.system.size :], strict=True)
+        return {name: moved(name, by_factors, move) for (name, by_factors), move in pairs}
 
     def _system_at(self, present: Sequence[Scalar]) -> System:
-        moved = {k: x for k, x in self.drifted(present).items() if k in self.system.parameters}
+        moved = {k: x for k, x in self.drifted(present).items() if self.system.has(k)}
         return self.system.with_values(moved) if moved else self.system
 
-    def measurable(self, present: Sequence[Scalar], *, as_logarithms: bool) -> States:
-        """Each state times its scale."""
+    def measurable(
+        self, present: Sequence[Scalar], *, as_logarithms: bool
+    ) -> Float[Array, " columns"]:
+        """Each state and each measure, times its scale."""
         moves = dict(zip(dict(self.form.drifting), present[self.system.size :], strict=True))
-        shifts = jnp.log(self.scales) + jnp.array(
-            [moves.get(f"scale.{x}", 0.0) for x in self.system.states]
-        )
+        shifts = jnp.log(self.scales) + jnp.array([moves.get(x, 0.0) for x in self._scale_names])
         y = self.states(present)
+        further = [fn(self._system_at(present), jnp.stack(y)) for fn in self.measures.values()]
         if not as_logarithms:
-            return jnp.exp(shifts) * jnp.stack(y)
+            return jnp.exp(shifts) * jnp.stack([*y, *further])
         each = zip(present, y, self.form.logarithmic, strict=False)
-        return shifts + jnp.stack([held if log else _log(x) for held, x, log in each])
+        logs = (held if log else _log(x) for held, x, log in each)
+        return shifts + jnp.stack([*logs, *map(_log, further)])
 
     # A conserved total.
 
@@ -226,7 +245,9 @@ class StateSpace(eqx.Module):
         shapes = np.polynomial.legendre.legvander(ages, self.form.order - 1).T
 
         def in_lag(kernel: AbstractKernel, nodes: Nodes) -> Signal:
-            carried = jax.vmap(lambda x: as_vector(quantity(kernel.of, self.states(x))), 1, 1)
+            carried = jax.vmap(
+                lambda x: as_vector(system.quantity(kernel.of, self._whole(x))), 1, 1
+            )
             return kernel.mean * jnp.sum(carried(small_product(nodes, shapes)) * weights / 2, 1)
 
         in_pools = (
@@ -242,16 +263,16 @@ class StateSpace(eqx.Module):
     def pulsed(self, u: Vector, acting: Bool[Array, " pulses"]) -> Vector:
         """After the pulse that is `acting`."""
         present, nodes = self.balanced(self.parts(u))
-        system, y = self._system_at(present), self.states(present)
+        system, y = self._system_at(present), self._whole(present)
         for index, acts in enumerate(acting):
             y = select(acts, system.jump(index, y), y)
-        return self.vector(Parts((*self.held(y), *present[system.size :]), nodes))
+        return self.vector(Parts((*self.held(numbers_in(y)), *present[system.size :]), nodes))
 
     # The step.
 
     def _inputs(self, present: Sequence[Scalar]) -> list[Signal]:
         system = self._system_at(present)
-        sources = [jax.tree.leaves(x) for x in system.sources(self.states(present))]
+        sources = list(map(numbers_in, system.sources(self._whole(present))))
         each = zip([*[present] * len(system.sharp), *sources], self.form.carried, strict=True)
         return [jnp.array([values[i] for i in carried], float) for values, carried in each]
 
@@ -271,11 +292,11 @@ class StateSpace(eqx.Module):
         """`kicks` is dW/dt for each noise."""
         system, y, form = self._system_at(present), self.states(present), self.form
         lags, count = len(system.sharp), system.size
-        lagged = [self.states(self._spread_out(i, x, count)) for i, x in enumerate(outputs[:lags])]
+        lagged = [self._whole(self._spread_out(i, x, count)) for i, x in enumerate(outputs[:lags])]
         averaged = []
-        for i, like in enumerate(map(jax.tree.structure, system.sources(y)), lags):
-            averaged.append(like.unflatten(self._spread_out(i, outputs[i], like.num_leaves)))
-        rates = drift_within(system, gap, t, y, lagged, averaged)
+        for i, like in enumerate(system.sources(now := system.form.gather(y)), lags):
+            averaged.append(of_numbers(like, self._spread_out(i, outputs[i], as_vector(like).size)))
+        rates = numbers_in(drift_within(system, gap, t, now, lagged, averaged))
         own = {i: self.levels[i] * kick for i, kick in zip(form.noisy, kicks, strict=False)}
         added = shaking(system, y, list(map(own.get, range(count))), form.signed)
         held = [

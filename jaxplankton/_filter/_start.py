@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._core import Scalar
 from .._run import Plan, begin
 from .._solve import small_product
-from .._system import History, States
+from .._system import History, States, as_vector, numbers_in
 from ._kalman import Belief
 from ._space import Parts, StateSpace, Vector
 
@@ -38,13 +38,13 @@ def _from_history(
     projection *= weights[:, None] * (degrees < ages.size)
 
     def coefficients(lag: Scalar) -> Array:
-        past = jax.vmap(lambda t: jnp.stack(space.held(flow.past(t))), out_axes=1)
+        past = jax.vmap(lambda t: jnp.stack(space.held(numbers_in(flow.past(t)))), out_axes=1)
         return small_product(past(-lag * (1 + ages) / 2), projection)
 
-    pools = [jnp.stack(jax.tree.leaves(x)) for x in start.variables.pools]
+    pools = [as_vector(x, 1).T for x in start.variables.pools]
     each = zip([*map(coefficients, flow.lags), *pools], form.carried, strict=True)
     nodes = [x[np.array(carried, int)] for x, carried in each]
-    present = *space.held(flow.past(0.0)), *jnp.zeros(len(form.drifting))
+    present = *space.held(numbers_in(flow.past(0.0))), *jnp.zeros(len(form.drifting))
     return space.vector(Parts(present, nodes)), start.status
 
 

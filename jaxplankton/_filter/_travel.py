@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import for_accelerator, repeat_times, repeat_while
+from .._backend import counted_for, counted_while, for_accelerator
 from .._core import AnyArray, Flag, Scalar, Tree, select, with_value
 from .._run import Counts, Finder, PulseLookout, Watch, acting, finder_in_rates, rates_timing
 from .._system import NEVER
@@ -31,7 +31,7 @@ class Events(NamedTuple):
     """Sorted times. The first few are `used`, and those that are `seen` have a sample."""
 
     t: Float[AnyArray, " events"]
-    state: Int[AnyArray, " events"]
+    state: Int[AnyArray, " events"]  # the number of its column
     target: Float[AnyArray, " events"]  # on the scale of the errors
     seen: Bool[AnyArray, " events"]
     censored: Bool[AnyArray, " events"] | None  # None if there is none, which compiles sooner
@@ -108,7 +108,7 @@ class _Traveller(eqx.Module):
 
         left = jnp.where(moves, count, 0).astype(int) - at.taken
         steps = jnp.minimum(left, _STEPS_IN_A_STAGE) if for_accelerator() else left
-        load = repeat_times(steps, _STEPS_IN_A_STAGE, one_step, load)
+        load = counted_for(steps, _STEPS_IN_A_STAGE, one_step, load)
         place = select(steps == left, (end, 0 * steps), (at.t, at.taken + steps))
         return load, _Position(*place, at.watch, at.counts, *known)
 
@@ -174,5 +174,5 @@ def journey(
     shapes = visit.eval_shape(load, event(0))[1]
     blank = jax.tree.map(lambda x: jnp.zeros((rows.t.size, *x.shape), x.dtype), shapes)
     first = jnp.zeros((), int), load, start, blank
-    _, load, _, found = repeat_while(lambda x: x[0] < events.used, onward, first)
+    _, load, _, found = counted_while(lambda x: x[0] < events.used, onward, first)
     return load, found

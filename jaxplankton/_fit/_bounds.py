@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core import InputError, require, unknown_name
+from .._core import InputError, require
+from .._system import System
+from ._naming import by_name, is_weight
 from ._setup import LARGEST_SHAPE, shape_parameters
 from ._starts import Guess
 from ._unknowns import Unknown, Unknowns
@@ -13,15 +15,6 @@ from ._unknowns import Unknown, Unknowns
 _REACH = 1e3
 _STATE_REACH = 1e6
 _ByName = Mapping[str, Any]
-
-
-def _by_name(option: str, given: _ByName, names: Sequence[str]) -> list[Any]:
-    """An entry for `K` serves `K[a]` too. The states at later knots take none."""
-    stems = {name: name.partition("[")[0] for name in names if "@" not in name}
-    for name in given:
-        if name not in stems and name not in stems.values():
-            raise unknown_name(f"free value in {option}", name, dict.fromkeys(stems.values()))
-    return [given.get(name, given.get(stems[name])) if name in stems else None for name in names]
 
 
 def _pair(name: str, bound: Any) -> tuple[float, float]:
@@ -100,12 +93,16 @@ def _parameter(guess: Guess, slot: int, sizes: np.ndarray, name: str, bound: Any
 def _unknown(guess: Guess, slot: int, name: str, bound: Any) -> Unknown:
     experiment = guess.experiment
     count, states = len(experiment.names), len(experiment.states)
+    if slot < count and is_weight(experiment.names[slot]):
+        reach = _REACH * max(abs(guess.own[slot]), 1)
+        low, high = _within(name, (-reach, reach), (-np.inf, np.inf), bound, 1.0)
+        return Unknown(name, "weight", low, high, 1.0)
     sizes = np.abs([guess.as_given()[slot], guess.matched(np.zeros(1))[0, slot]])
     if slot < count:
         sizes = np.where(sizes > 0, sizes, abs(guess.sizes[slot]))
         return _parameter(guess, slot, sizes, name, bound)
     knot, state = divmod(slot - count, states)
-    kind = "scale" if knot == experiment.knots.size else "knot" if knot else "history"
+    kind = "scale" if knot >= experiment.knots.size else "knot" if knot else "history"
     if kind == "scale" or experiment.positive[state]:
         sizes = np.where(sizes > 0, sizes, guess.typical[state])
         usual = (sizes.min() / _STATE_REACH, sizes.max() * _REACH)
@@ -118,24 +115,35 @@ def _unknown(guess: Guess, slot: int, name: str, bound: Any) -> Unknown:
 
 
 def make_unknowns(
-    guesses: Sequence[Guess], names: Sequence[str], bounds: _ByName, priors: _ByName
+    guesses: Sequence[Guess], names: Sequence[str], bounds: _ByName, priors: _ByName, penalty: float
 ) -> tuple[Unknowns, np.ndarray]:
     """The unknowns, and for each whether the user bounded it on both sides."""
-    ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
-    items = []
+    system, items = guesses[0].experiment.system, []
+    ranges, beliefs = (
+        by_name("bounds", bounds, names, system),
+        by_name("priors", priors, names, system),
+    )
     for number, (name, bound, belief) in enumerate(zip(names, ranges, beliefs, strict=True)):
         guess = next(guess for guess in guesses if number in guess.experiment.source)
         slot = int(np.argmax(guess.experiment.source == number))
-        items.append(_unknown(guess, slot, name, bound)._replace(prior=_prior(name, belief)))
+        item = _unknown(guess, slot, name, bound)
+        if belief is None and item.kind == "weight" and penalty:
+            belief = 0.0, penalty**-0.5
+        items.append(item._replace(prior=_prior(name, belief)))
     pairs = zip(names, ranges, strict=True)
     closed = [x is not None and bool(np.isfinite(_pair(name, x)).all()) for name, x in pairs]
     return Unknowns(items), np.array(closed, bool)
 
 
-def make_levels(guesses: Mapping[str, float], bounds: _ByName, priors: _ByName) -> list[Unknown]:
+def make_levels(
+    system: System, guesses: Mapping[str, float], bounds: _ByName, priors: _ByName
+) -> list[Unknown]:
     """The unknown levels of noise. Zero is as good as a thousandth of the guess."""
     names, items = list(guesses), []
-    ranges, beliefs = _by_name("bounds", bounds, names), _by_name("priors", priors, names)
+    ranges, beliefs = (
+        by_name("bounds", bounds, names, system),
+        by_name("priors", priors, names, system),
+    )
     for (name, guess), bound, belief in zip(guesses.items(), ranges, beliefs, strict=True):
         # A drift that is not slow would stand in for the dynamics.
         most = guess * (5 if name.startswith("drift.") else 30)

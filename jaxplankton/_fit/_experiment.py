@@ -15,14 +15,16 @@ from .._backend import cores, for_accelerator, in_threads, into_tiles
 from .._core import AnyArray, Status, Tree, power_of_two
 from .._data import Series
 from .._run import Limits, Plan, plan_for, with_room_for_stops
-from .._system import History, System
-from ._shooting import TILE, Link, Member, Shooting, Shots, shoot_tile
+from .._system import History, System, as_history
+from ._measures import Measures
+from ._shooting import TILE, Link, Member, Shooting, Shots, pull_back_tile, shoot_tile
 
 NOT_FREE = -1
 
 _WIDTH_STEP = 64
 _LEAST_FOR_ACCELERATOR = 128  # members in a tile, so that one compilation serves a default search
 _CHUNK = 32
+_FEWEST_STEPS = 512  # that reverse mode is compiled for
 _HISTORY_STEPS = 128  # a segment's past is only a short table
 _FEWEST_ROWS, _MOST_ROWS = 1024, 2**18
 
@@ -51,9 +53,9 @@ class Timetable(NamedTuple):
 class Runs(NamedTuple):
     """Predictions in the units of the measurements, NaN for a member that failed."""
 
-    values: Float[np.ndarray, "batch times states"]
+    values: Float[np.ndarray, "batch times columns"]
     status: Int[np.ndarray, " batch"]
-    slopes: Float[np.ndarray, "batch times states unknowns"] | None  # in the unknowns' values
+    slopes: Float[np.ndarray, "batch times columns unknowns"] | None  # in the unknowns' values
 
 
 class RunOptions(NamedTuple):
@@ -68,7 +70,7 @@ class RunOptions(NamedTuple):
 
 @dataclasses.dataclass
 class Experiment:
-    """`fixed` lists the parameters in `names`, the state at each knot, and each state's scale.
+    """`fixed` lists the parameters in `names`, the state at each knot, and each column's scale.
 
     A state for which no number was given is missing there, as NaN. `source` has for each slot the
     number of the unknown that replaces it, or NOT_FREE.
@@ -80,14 +82,20 @@ class Experiment:
     given: GivenFunctions
     names: tuple[str, ...]
     knots: Float[np.ndarray, " segments"]
-    positive: tuple[bool, ...]
+    positive: tuple[bool, ...]  # for each column
     fixed: Float[np.ndarray, " slots"]
     source: Int[np.ndarray, " slots"]
     max_shape: float | None = None
+    measures: Measures = dataclasses.field(default_factory=dict)
 
     @property
     def states(self) -> tuple[str, ...]:
         return self.system.states
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that a series may measure."""
+        return *self.states, *self.measures
 
     @property
     def tag(self) -> str:
@@ -102,9 +110,9 @@ class Experiment:
         return xp.where(self.source != NOT_FREE, values[..., self.source], self.fixed)
 
     def split(self, slots: AnyArray) -> Slots:
-        count, states = len(self.names), len(self.states)
-        starts = slots[..., count:-states].reshape(*slots.shape[:-1], -1, states)
-        return Slots(slots[..., :count], starts, slots[..., -states:])
+        count, scales = len(self.names), len(self.columns)
+        starts = slots[..., count:-scales].reshape(*slots.shape[:-1], -1, len(self.states))
+        return Slots(slots[..., :count], starts, slots[..., -scales:])
 
     def system_at(self, values: np.ndarray) -> System:
         """For these values of all the unknowns."""
@@ -114,15 +122,16 @@ class Experiment:
     def shooting(self) -> Shooting:
         guide = (self.series.ts, self._guide()) if self.knots.size > 1 else None
         history, from_function = self.given
-        return Shooting(self.system, history, guide, self.names, self.positive, from_function)
+        static = self.names, self.positive[: self.system.size], from_function
+        return Shooting(self.system, history, guide, self.measures, *static)
 
     def _guide(self) -> Float[np.ndarray, "times states"]:
         columns = [self.level(state, self.series.ts) for state in self.states]
-        pairs, none = zip(columns, self.positive, strict=True), np.zeros(len(self.series))
+        pairs, none = zip(columns, self.positive, strict=False), np.zeros(len(self.series))
         return np.column_stack([none if x is None else np.log(x) if log else x for x, log in pairs])
 
     def level(self, state: str, ts: AnyArray) -> np.ndarray | None:
-        return measured_level(self.series, state, self.positive[self.states.index(state)], ts)
+        return measured_level(self.series, state, self.positive[self.columns.index(state)], ts)
 
     @functools.cached_property
     def _base_plan(self) -> Plan:
@@ -145,7 +154,7 @@ class Experiment:
         """For compiled code, which cannot grow its ring: room for delays well beyond these."""
         longest = max((float(kernel.mean) for kernel in system.kernels), default=0.0)
         plan = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8)))
-        history = self.given.history or History((0.0,) * system.size)
+        history = self.given.history or as_history(system, np.zeros(system.size))
         plan = with_room_for_stops(plan, system, history, self.span / dt)
         return dataclasses.replace(self.plan, rows=plan.rows)
 
@@ -184,7 +193,7 @@ class Experiment:
 
     @functools.cached_property
     def free_inputs(self) -> Int[np.ndarray, " free"]:
-        return np.flatnonzero(self.source[: -len(self.states)] != NOT_FREE)
+        return np.flatnonzero(self.source[: -len(self.columns)] != NOT_FREE)
 
     def directions(self, linked: bool) -> tuple[np.ndarray, np.ndarray]:
         """Tangents in chunks of one size, and the one that each free input takes.
@@ -196,26 +205,51 @@ class Experiment:
         kinds, shared = np.unique(roles, return_inverse=True)
         width, taken = max(kinds.size, 1), np.arange(inputs.size) if linked else shared
         chunks = max(math.ceil((taken.max(initial=0) + 1) / width), 1)
-        directions = np.zeros((chunks * width, self.source.size - len(self.states)))
+        directions = np.zeros((chunks * width, self.source.size - len(self.columns)))
         directions[taken, inputs] = 1
         return directions.reshape(chunks, width, -1), taken
+
+    def _members(self, slots: np.ndarray, options: RunOptions, table: Timetable) -> Member:
+        ts, batch = table.ts, len(slots)
+        if options.horizon < 1:
+            ts = np.minimum(ts, self.horizons(options.horizon)[:, None])
+        return Member(
+            np.nan_to_num(slots[:, : -len(self.columns)]),
+            np.broadcast_to(ts, (batch, *ts.shape)),
+            np.ones((batch, self.knots.size), bool) if options.restart is None else options.restart,
+            np.full(batch, options.link.value),
+            np.full(batch, options.dt),
+        )
+
+    def pull_back(
+        self,
+        values: Float[np.ndarray, "batch unknowns"],
+        options: RunOptions,
+        weights: Float[np.ndarray, "batch times columns"],
+    ) -> Float[np.ndarray, "batch unknowns"]:
+        """The gradient of this weighted sum of the predictions, in reverse mode."""
+        table, slots = self.timetable, self.slots(values)
+        members, scales = self._members(slots, options, table), self.split(slots).scales
+        laid_out = np.zeros((len(values), *table.ts.shape, len(self.columns)))
+        np.add.at(laid_out, (slice(None), table.segment, table.column), weights)
+        steps = power_of_two(np.ptp(table.ts, axis=1).max() / np.min(options.dt) + 2)
+        plan = dataclasses.replace(self.plan, steps=max(steps, _FEWEST_STEPS))
+        ys, of_inputs = in_shared_tiles(
+            lambda tile, count: pull_back_tile(self.shooting, *tile, count, plan),
+            (members, laid_out * scales[:, None, None]),
+            np.arange(len(values)),
+        )
+        of_slots = np.hstack([of_inputs, np.where(laid_out != 0, laid_out * ys, 0).sum((1, 2))])
+        gradient, free = np.zeros_like(values), self.source != NOT_FREE
+        gradient[:, self.source[free]] = of_slots[:, free]
+        return gradient
 
     def run(
         self, values: np.ndarray, options: RunOptions, slopes: bool, table: Timetable | None = None
     ) -> Runs:
         """Predictions for a batch of the unknowns' values, at the series' times by default."""
         table, slots, batch = table or self.timetable, self.slots(values), len(values)
-        count = len(self.states)
-        ts = table.ts
-        if options.horizon < 1:
-            ts = np.minimum(ts, self.horizons(options.horizon)[:, None])
-        members = Member(
-            np.nan_to_num(slots[:, :-count]),
-            np.broadcast_to(ts, (batch, *ts.shape)),
-            np.ones((batch, self.knots.size), bool) if options.restart is None else options.restart,
-            np.full(batch, options.link.value),
-            np.full(batch, options.dt),
-        )
+        count, members = len(self.columns), self._members(slots, options, table)
         scales = slots[:, None, -count:]
         if not slopes:
             ys, status, _ = self._launch(members, None, options.expendable)
@@ -230,7 +264,7 @@ class Experiment:
         tangents = np.reshape(tangents, (batch, -1, *np.shape(tangents)[2:]))
         tangents = np.moveaxis(tangents[:, :, table.segment, table.column][:, taken], 1, -1)
         if options.link != Link.EXACT:
-            knot = (self.free_inputs - len(self.names)) // count
+            knot = (self.free_inputs - len(self.names)) // len(self.states)
             tangents = tangents * ((knot < 0) | (knot == table.segment[:, None]))[:, None]
         jacobian = np.zeros((*ys.shape, values.shape[1]))
         jacobian[..., self.source[self.free_inputs]] = scales[..., None] * tangents

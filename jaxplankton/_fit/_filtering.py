@@ -62,7 +62,7 @@ class Filtering(eqx.Module):
     def space(self, inputs: Inputs) -> StateSpace:
         system = self.shooting.system.at(self.shooting.names, inputs.parameters)
         numbers = inputs.levels, inputs.scales, inputs.paces, self.return_time
-        return StateSpace.of(system, self.form, *map(jnp.asarray, numbers))
+        return StateSpace.of(system, self.form, self.shooting.measures, *map(jnp.asarray, numbers))
 
     def start(self, inputs: Inputs) -> tuple[Belief, Int[Array, ""]]:
         space, (t0, t1) = self.space(inputs), map(jnp.asarray, self.span)
@@ -159,10 +159,14 @@ class NoisyExperiment:
         experiment, noises, count = self.experiment, self.noises, self.experiment.system.size
         parameters, starts, scales = experiment.split(experiment.slots(values, xp))
         measured = np.isfinite(self._first_measured)
-        found = xp.where(measured, np.nan_to_num(self._first_measured) / scales, noises.typical)
+        found = xp.where(
+            measured, np.nan_to_num(self._first_measured) / scales[..., :count], noises.typical
+        )
         centre = xp.where(xp.isnan(starts[..., 0, :]), found, starts[..., 0, :])
         levels = xp.where(noises.source != NOT_FREE, values[..., noises.source], noises.fixed)
-        return Inputs(parameters, centre, scales, *xp.split(levels, [count, 2 * count], -1))
+        return Inputs(
+            parameters, centre, scales, *xp.split(levels, [count, count + scales.shape[-1]], -1)
+        )
 
     @property
     def is_open(self) -> Bool[np.ndarray, " states"]:

@@ -25,6 +25,8 @@ from . import _store
 from ._bounds import make_levels, make_unknowns
 from ._filtered import FilterObjective
 from ._levels import LevelBuilder, is_level, level_starts
+from ._measures import MeasureLike, checked_measures
+from ._naming import as_names, canonical, expanded, is_weight, stems
 from ._noisy_result import NoisyFit
 from ._objective import Objective
 from ._optimum import MOST_STEPS, noise_is_unequal, refine, refine_past
@@ -32,8 +34,8 @@ from ._record import Record, record_at
 from ._result import Fit
 from ._scatter import error_model
 from ._search import (
-    DEFAULT_OPTIMISER,
     FOR_FILTER,
+    FOR_NETWORK,
     FOR_SEGMENTS,
     FOR_TRAJECTORY,
     Finalists,
@@ -42,8 +44,6 @@ from ._search import (
 )
 from ._setup import (
     Builder,
-    as_names,
-    canonical,
     for_each_history,
     for_each_system,
     labelled_series,
@@ -54,7 +54,7 @@ from ._trajectory import TrajectoryObjective
 from ._unknowns import Unknowns
 
 MAX_STARTS = 4096
-MAX_UNKNOWNS = 1000
+MAX_UNKNOWNS, MAX_WEIGHTS = 1000, 2000
 
 
 class _Limits(NamedTuple):
@@ -86,6 +86,8 @@ def fit(
     progress: bool | None = None,
     process_noise: bool | Sequence[str] | NoiseLike | None = None,
     drifting: Sequence[str] = (),
+    measures: Mapping[str, MeasureLike] | None = None,
+    penalty: float = 0.1,
 ) -> Fit:
     """Fit a model to measurements of some or all of its states, by maximum likelihood.
 
@@ -95,14 +97,16 @@ def fit(
     Args:
         model: Holds the fixed values, and a first guess at the free ones. Several series may each
             have their own, for another driver or treatment.
-        series: A `Series` whose names are states of the model, or a list or dict of them.
+        series: A `Series` whose names are states or `measures`, or a list or dict of them.
         free: The parameters to fit; by default those in `bounds`, or else all that are not zero.
-            `"scale.x"` fits the factor from the state x to its measurement.
+            `"scale.x"` fits the factor from the state x to its measurement. An entry is named
+            as `"K[0,1]"`; the name of an array or of a network frees all of it.
         bounds: `{name: (low, high)}`, with `"history.x"` for a starting value. Without any, a
-            value keeps its sign and stays within a factor of 1000 of the guesses.
+            value keeps its sign and stays within a factor of 1000 of the guesses. For an array,
+            here and in `priors`, each number may be an array of its shape.
         history: As for `simulate`. It is fitted, as constants, for the states that it leaves out.
         starts: How many points the search begins from: 96, or 48 with segments, or 12 with
-            process noise.
+            process noise, or 4 for a network.
         seed: The same seed gives the same fit.
         segments: Multiple shooting: the number of pieces, or the times at which the state is
             fitted anew. Use it for long records of cycles that slip in phase.
@@ -115,13 +119,15 @@ def fit(
         separate: The free values that differ between series. Histories always do.
         optimiser: An optax optimiser for the first stage, in place of Adam.
         steps: How many steps it takes, before the second-order polish: 10, or 3 with process
-            noise.
+            noise, or 400 for a network.
         dt: The time step. By default it is shortened until the fit does not depend on it.
         progress: Whether to show a bar. By default a terminal shows one for long work.
         process_noise: True fits a level of it for each state, as `process_noise.x`. A list names
             the states that have it, and a dict or a number fixes the levels.
         drifting: Parameters, or scales such as `"scale.x"`, that wander slowly about their given or
             fitted value, at a fitted pace. It implies process noise.
+        measures: `{name: fn}`, where the column of that name measures `fn(model, y)`.
+        penalty: Half of this times the square of each weight of a network is added to the loss.
     """
     require_64_bits("A fit")
     if is_traced((model, history)):
@@ -136,10 +142,7 @@ def fit(
         segments is None or not filtered,
         "With process noise a fit follows the data all the way, so leave out segments.",
     )
-    schedule = FOR_FILTER if filtered else FOR_TRAJECTORY if segments is None else FOR_SEGMENTS
-    chosen = {"starts": starts, "steps": steps}
-    schedule = schedule._replace(**{name: x for name, x in chosen.items() if x is not None})
-    _check_options(schedule, seed, dt, noise, optimiser)
+    check_positive(dt=dt)
     by_label = labelled_series(series)
     systems = for_each_system(model, list(by_label))
     steps_needed = max(np.ptp(data.ts) for data in by_label.values()) / (dt or math.inf)
@@ -149,36 +152,53 @@ def fit(
     )
     bounds, priors = (_by_canonical_name(x, systems[0]) for x in (bounds, priors))
 
-    separate, kind = as_names(separate), error_model(errors)
+    system, kind = systems[0], error_model(errors)
+    separate, drifting = (
+        expanded((canonical(x, system) for x in as_names(names)), system)
+        for names in (separate, drifting)
+    )
     # Levels of noise are always fitted where there are any, and have unknowns of their own.
     free = None if free is None else [canonical(name, systems[0]) for name in as_names(free)]
     named = [*bounds, *priors, *separate, *(free or ())]
     levels = {x for x in named if filtered and is_level(x) and x not in systems[0].parameters}
     limits = _Limits(bounds, priors)
-    own, of_levels = limits.only(set(named) - levels), limits.only(levels)
-    free = [x for x in _free_names(free, list(own.bounds), systems[0]) if x not in levels]
+    of_values, of_levels = limits.only(set(named) - levels), limits.only(levels)
+    free = _free_names(free, list(of_values.bounds), system)
+    free = expanded((x for x in free if x not in levels), system)
+    schedule = FOR_TRAJECTORY if segments is None else FOR_SEGMENTS
+    schedule = FOR_FILTER if filtered else FOR_NETWORK if any(map(is_weight, free)) else schedule
+    chosen = {"starts": starts, "steps": steps, "optimiser": optimiser}
+    schedule = schedule._replace(**{name: x for name, x in chosen.items() if x is not None})
+    _check_options(schedule, seed, noise, penalty)
 
     builder = Builder(free, [x for x in separate if x not in levels], kind, filtered=filtered)
     histories = for_each_history(history, list(by_label))
     experiments = [
-        builder.experiment(label, system, data, past, segments, scales or {})
-        for (label, data), system, past in zip(by_label.items(), systems, histories, strict=True)
+        builder.experiment(
+            label, own, data, past, segments, scales or {}, checked_measures(own, measures)
+        )
+        for (label, data), own, past in zip(by_label.items(), systems, histories, strict=True)
     ]
     count = len(builder.names)
     require(
         count or filtered, "Nothing is free, and the history is given, so there is nothing to fit."
     )
-    require(count <= MAX_UNKNOWNS, f"{count} unknowns are above the limit of {MAX_UNKNOWNS}.")
+    weights = sum(map(is_weight, free))
+    require(weights <= MAX_WEIGHTS, f"{weights} weights are above the limit of {MAX_WEIGHTS}.")
+    require(
+        count - weights <= MAX_UNKNOWNS,
+        f"{count - weights} unknowns are above the limit of {MAX_UNKNOWNS}.",
+    )
 
     with progress_bar("Fitting", schedule.stages + 1, progress) as advance:
         guesses, rng = list(map(Guess, experiments)), np.random.default_rng(seed)
-        unknowns, bounded = _unknowns(guesses, builder, own)
+        unknowns, bounded = _unknowns(guesses, builder, of_values, penalty)
         u = draw_starts(guesses, unknowns, bounded, schedule.starts, rng)
         if filtered:
             numbering = LevelBuilder(count, separate, kind, shared_noise=noise == "shared")
             noises = [numbering.noises(guess, process_noise, drifting) for guess in guesses]
             numbering.check_separate()
-            added = Unknowns(make_levels(numbering.guesses, *of_levels))
+            added = Unknowns(make_levels(system, numbering.guesses, *of_levels))
             u = np.hstack([u, level_starts(added, numbering.guesses, len(u), rng)])
             unknowns = Unknowns([*unknowns.items, *added.items])
             objective = FilterObjective.suiting(
@@ -188,8 +208,8 @@ def fit(
             # Additive errors of different states need not even have the same unit.
             shared = noise == "shared" or (noise is None and kind.logarithmic)
             objective = TrajectoryObjective(experiments, unknowns, kind, shared)
-        _check_samples(objective, len(priors))
-        finalists = search(objective, u, optimiser or DEFAULT_OPTIMISER, schedule, dt, rng, advance)
+        _check_samples(objective)
+        finalists = search(objective, u, schedule, dt, rng, advance)
         result = _result_of(_best(objective, finalists, dt is not None, may_part=noise is None))
         advance(1)
     for message in result.warnings:
@@ -197,7 +217,13 @@ def fit(
     return result
 
 
-def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
+def load_fit(
+    path: FilePath,
+    *,
+    model: Any = None,
+    history: Any = None,
+    measures: Mapping[str, MeasureLike] | None = None,
+) -> Fit:
     """Open a saved fit. Nothing that the file names is imported or run.
 
     Args:
@@ -205,20 +231,22 @@ def load_fit(path: FilePath, *, model: Any = None, history: Any = None) -> Fit:
         model: The class of a model of your own, unless it is defined already. Pass an instance
             where a field holds a function; its numbers are replaced by the stored ones.
         history: The history again, if it was a function.
+        measures: Those of the fit again, unless each is a weighted sum of the states.
     """
-    return _result_of(_store.load(path, model, history))
+    return _result_of(_store.load(path, model, history, measures))
 
 
 def _unknowns(
-    guesses: list[Guess], builder: Builder, limits: _Limits
+    guesses: list[Guess], builder: Builder, limits: _Limits, penalty: float
 ) -> tuple[Unknowns, np.ndarray]:
     """As `make_unknowns`. It also tells each experiment how long its chains must be."""
     system = guesses[0].experiment.system
     # Bounds may cover more than this call frees, as when one set serves nested models.
-    idle = {*system.parameters, *(f"history.{x}" for x in system.states if builder.filtered)}
-    idle -= {name.partition("[")[0] for name in builder.names}
+    starts = [f"history.{x}" for x in (*system.states, *system.form.vectors) if builder.filtered]
+    idle = {x for x in limits.bounds if x in starts or system.entries.within(x)}
+    idle -= {stem for name in builder.names for stem in stems(name)}
     bounds = {name: x for name, x in limits.bounds.items() if name not in idle}
-    unknowns, bounded = make_unknowns(guesses, builder.names, bounds, limits.priors)
+    unknowns, bounded = make_unknowns(guesses, builder.names, bounds, limits.priors, penalty)
     for experiment in (guess.experiment for guess in guesses):
         shapes = shape_parameters(experiment.system, experiment.names)
         numbers = [experiment.source[experiment.names.index(name)] for name in shapes]
@@ -244,7 +272,8 @@ def _result_of(record: Record) -> Fit:
     return NoisyFit(record) if isinstance(record.objective, FilterObjective) else Fit(record)
 
 
-def _check_samples(objective: Objective, priors: int) -> None:
+def _check_samples(objective: Objective) -> None:
+    priors = sum(item.prior is not None for item in objective.unknowns.items)
     usable, count = int((~objective.samples.censored).sum()), len(objective.unknowns)
     require(
         usable + priors > count,
@@ -253,18 +282,16 @@ def _check_samples(objective: Objective, priors: int) -> None:
     )
 
 
-def _check_options(
-    schedule: Schedule, seed: int, dt: float | None, noise: str | None, optimiser: object
-) -> None:
+def _check_options(schedule: Schedule, seed: int, noise: str | None, penalty: float) -> None:
     check_count("starts", schedule.starts, 1, MAX_STARTS)
     check_count("steps", schedule.steps, 0)
     check_count("seed", seed, 0)
-    check_positive(dt=dt)
+    require(0 <= penalty < math.inf, f"penalty must be a nonnegative number, not {penalty}.")
     if noise not in (None, "shared", "separate"):
         raise unknown_name("noise", noise, ("shared", "separate"))
     require(
-        optimiser is None or hasattr(optimiser, "update"),
-        f"optimiser must come from optax, such as optax.adam(0.05), not {optimiser!r}.",
+        hasattr(schedule.optimiser, "update"),
+        f"optimiser must come from optax, such as optax.adam(0.05), not {schedule.optimiser!r}.",
     )
 
 
@@ -277,6 +304,11 @@ def _by_canonical_name(option: Any, system: System) -> dict[str, Any]:
 def _free_names(free: Any, bounds: Sequence[str], system: System) -> list[str]:
     if free is not None:
         return as_names(free)
-    bounded = [name.partition("[")[0] for name in bounds if not name.startswith("history.")]
+    known = {*system.entries.arrays, *(f"scale.{x}" for x in system.states)}
+
+    def without_label(name: str) -> str:
+        return next((x for x in stems(name) if x in known or system.has(x)), name.partition("[")[0])
+
+    bounded = [without_label(name) for name in bounds if not name.startswith("history.")]
     nonzero = [name for name, x in system.parameters.items() if np.asarray(x) != 0]
     return as_names(bounded or [name for name in nonzero if name not in system.derived])

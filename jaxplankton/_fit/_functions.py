@@ -65,7 +65,7 @@ def log_likelihood_function(
         parts = []
         for number, (experiment, run) in enumerate(zip(objective.experiments, runs, strict=True)):
             slots = experiment.slots(values, jnp)
-            count, mine = len(experiment.states), samples.experiment == number
+            count, mine = len(experiment.columns), samples.experiment == number
             ys = run(slots[:-count])[samples.row[mine], samples.state[mine]]
             scales = slots[-count:][samples.state[mine]]
             parts.append(jnp.where(jnp.isfinite(ys), scales * jnp.nan_to_num(ys), jnp.nan))

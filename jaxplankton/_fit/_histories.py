@@ -14,7 +14,7 @@ _steady_total = jax.jit(System.steady_total)
 
 
 def fitted_history(experiment: Experiment, values: np.ndarray) -> dict[str, Any]:
-    """A state that makes up a conserved total has its value too, if the history is constant."""
+    """By entry. If it is constant, a state that makes up a conserved total has its value too."""
     system, (given, from_function) = experiment.system_at(values), experiment.given
     start = experiment.split(experiment.slots(values)).starts[0]
     history: dict[str, Any] = dict(zip(system.states, start.tolist(), strict=True))

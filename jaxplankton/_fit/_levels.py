@@ -11,6 +11,7 @@ from .._backend import depends_on_argument
 from .._core import index_of, require
 from .._system import System, is_signed, noise_levels, noisy_states
 from ._experiment import NOT_FREE, Experiment
+from ._naming import stems
 from ._scatter import ErrorModel
 from ._starts import Guess, sample_spacing
 from ._unknowns import Unknowns
@@ -19,7 +20,7 @@ _FIRST_WANDER = 0.3  # of a drifting value over the whole series, as a first gue
 
 
 class Noises(NamedTuple):
-    """Of one experiment. The slots are each state's process noise, then the noise of each state's
+    """Of one experiment. The slots are each state's process noise, then the noise of each column's
     measurements, then the pace of each drifting value. They are read as `Experiment`'s are."""
 
     logarithmic: tuple[bool, ...]
@@ -48,8 +49,9 @@ def _process_levels(system: System, process_noise: Any) -> dict[str, float | Non
 def _check_drifting(experiment: Experiment, name: str) -> None:
     system = experiment.system
     scales = [f"scale.{state}" for state in experiment.series.values]
-    index_of(name, [*system.parameters, *scales], f"value to drift in {system.name}")
-    if name in system.parameters:
+    if not system.has(name):
+        index_of(name, [*system.parameters, *scales], f"value to drift in {system.name}")
+    else:
 
         def delays(value: Any) -> list[Any]:
             return [(x.mean, x.shape) for x in system.at([name], [value]).kernels]
@@ -59,7 +61,8 @@ def _check_drifting(experiment: Experiment, name: str) -> None:
 
 def _kinds(experiment: Experiment) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
     """Which states are held as logarithms, and which have additive noise."""
-    positive, declared = np.array(experiment.positive), np.array(is_signed(experiment.system))
+    declared = np.array(is_signed(experiment.system))
+    positive = np.array(experiment.positive[: declared.size])
     measured = np.isin(experiment.states, list(experiment.series.values))
     # Data that are plainly negative count for more than bounds that were never declared.
     signed = declared | (~positive & (measured & ~positive).any())
@@ -82,20 +85,24 @@ def _jitter(experiment: Experiment, state: str, logarithmic: bool) -> float:
 def _by_factors(experiment: Experiment, name: str) -> bool:
     """A value of zero has no size to drift by factors of, unless the fit gives it one."""
     system = experiment.system
-    if name not in system.parameters or system.value_of(name) != 0:
+    if not system.has(name) or system.value_of(name) != 0:
         return True
     return name in experiment.names and system.domain(name)[0] >= 0
 
 
 def _sizes(guess: Guess, signed: Sequence[bool]) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's typical size, and its usual change between samples as a share of that."""
+    """Each state's typical size, and each column's usual change between samples as a share."""
     experiment = guess.experiment
     _, (start,), scales = experiment.split(guess.matched(np.zeros(1))[0])
-    typical = np.abs(np.where(np.isfinite(guess.measured), guess.measured / scales, start))
+    own = (guess.measured / scales)[: start.size]
+    typical = np.abs(np.where(np.isfinite(own), own, start))
     typical = np.where(typical > 0, typical, guess.typical)
-    pairs = zip(experiment.states, signed, strict=True)
+    signed = [*signed, *(not x for x in experiment.positive[start.size :])]
+    pairs = zip(experiment.columns, signed, strict=True)
     shares = np.array([_jitter(experiment, name, not plain) for name, plain in pairs])
-    shares /= np.where(signed, typical * scales, 1)
+    shares /= np.where(
+        signed, np.append(typical * scales[: start.size], guess.measured[start.size :]), 1
+    )
     usual = np.nanmean(shares) if np.isfinite(shares).any() else 0.1
     return typical, np.where(np.isnan(shares), usual, shares)
 
@@ -119,33 +126,35 @@ class LevelBuilder:
         states, tag, count = experiment.states, experiment.tag, experiment.system.size
         logarithmic, signed = _kinds(experiment)
         typical, shares = _sizes(guess, signed)
-        fixed = np.zeros(2 * count + len(drifting))
+        fixed = np.zeros(count + len(experiment.columns) + len(drifting))
         source = np.full(fixed.size, NOT_FREE)
 
         def shared(name: str, value: float) -> int:
             return self._number(name + tag * (name in self.separate), value)
 
         # The first guesses share the change between samples among the two kinds of noise.
-        levels = shares * np.where(signed, typical, 1) / 2 / sample_spacing(experiment) ** 0.5
+        levels = (
+            shares[:count] * np.where(signed, typical, 1) / 2 / sample_spacing(experiment) ** 0.5
+        )
         for name, level in _process_levels(experiment.system, process_noise).items():
             i = states.index(name)
             fixed[i] = level or 0.0
             source[i] = shared(f"process_noise.{name}", levels[i]) if level is None else NOT_FREE
         for name in (x for x in experiment.series.values if warped(experiment, x, log).size):
-            i, jitter = states.index(name), _jitter(experiment, name, log)
+            i, jitter = experiment.columns.index(name), _jitter(experiment, name, log)
             jitter = shares[i] * (1 if log else guess.measured[i]) if np.isnan(jitter) else jitter
             label = "noise" if self.shared_noise else f"noise.{name}"
             source[count + i] = self._number(label + tag, jitter / 2)
-        for slot, name in enumerate(drifting, 2 * count):
+        for slot, name in enumerate(drifting, fixed.size - len(drifting)):
             _check_drifting(experiment, name)
             source[slot] = shared(f"drift.{name}", _FIRST_WANDER / experiment.span**0.5)
         kinds = tuple((name, _by_factors(experiment, name)) for name in drifting)
         return Noises(logarithmic, signed, kinds, typical, fixed, source)
 
     def check_separate(self) -> None:
-        stems = list(dict.fromkeys(name.partition("[")[0] for name in self.guesses))
+        known = list(dict.fromkeys(stem for name in self.guesses for stem in stems(name)))
         for name in filter(is_level, self.separate):
-            index_of(name, stems, "free value in separate")
+            index_of(name, known, "free value in separate")
 
 
 def level_starts(

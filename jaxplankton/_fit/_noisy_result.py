@@ -17,6 +17,7 @@ from ._filtered import FilterObjective, nudged
 from ._filtering import NoisyExperiment
 from ._functions import change_of_scale, filter_likelihood_function, values_and_slopes
 from ._histories import fitted_history
+from ._naming import Values
 from ._record import Record
 from ._result import Fit, check_level
 from ._simulation import PATHS, futures
@@ -51,7 +52,8 @@ class NoisyFit(Fit):
         fixed, source = own.fixed.copy(), own.source.copy()
         own.split(fixed).starts[0, part.is_open] = smoothed[0, part.is_open]
         own.split(source).starts[:] = NOT_FREE
-        return fitted_history(dataclasses.replace(own, fixed=fixed, source=source), self._values)
+        settled = dataclasses.replace(own, fixed=fixed, source=source)
+        return Values(fitted_history(settled, self._values))
 
     def _noise_numbers(self) -> dict[str, int]:
         """Of the unknown that is the noise level of each column."""
@@ -92,9 +94,10 @@ class NoisyFit(Fit):
         groups = {f"noise.{name}": [i] for name, i in self._noise_numbers().items()}
         groups["noise"] = list(self._noise_numbers().values())
         for name, value in sorted((values or {}).items(), key=lambda item: item[0]):
-            is_group = name in groups and name not in self.values
-            numbers = groups[name] if is_group else self._index(name)
-            vector = jnp.where(np.isin(np.arange(vector.size), numbers), value, vector)
+            if name in groups and name not in self.values:
+                vector = jnp.where(np.isin(np.arange(vector.size), groups[name]), value, vector)
+            else:
+                vector = self._with_value(vector, name, value)
         return self._of_values(vector)
 
     def _course(self, ts: np.ndarray, u: np.ndarray) -> Course:
@@ -123,8 +126,13 @@ class NoisyFit(Fit):
 
     def _path_with_reach(self, ts: np.ndarray, level: float) -> Band:
         (values, covariance), slopes = self._course_and_slopes(ts)
-        noises = self._part("prediction").noises
-        by_factors = [*(not x for x in noises.signed), *dict(noises.drifting).values()]
+        part = self._part("prediction")
+        noises, of_measures = part.noises, part.experiment.positive[part.experiment.system.size :]
+        by_factors = [
+            *(not x for x in noises.signed),
+            *of_measures,
+            *dict(noises.drifting).values(),
+        ]
         reach = self._reach(np.diagonal(covariance, 0, 1, 2), slopes, level)
         return Band(values, reach, np.array(by_factors))
 
@@ -135,16 +143,14 @@ class NoisyFit(Fit):
             return super().track(target)
         check_level(level)
         ts, experiment = self._times(ts), self._experiment("prediction")
-        count = experiment.system.size
+        count = len(experiment.columns)
         if not callable(target):
             column = count + index_of(target, self.drifting, "drifting value")
             band = self._path_with_reach(ts, level)
             estimate, low, high = (x[:, column] for x in (band.values, *band.limits()))
             return estimate, low, high
         (values, covariance), slopes = self._course_and_slopes(ts)
-        moving = {
-            x: i for i, x in enumerate(self.drifting, count) if x in experiment.system.parameters
-        }
+        moving = {x: i for i, x in enumerate(self.drifting, count) if experiment.system.has(x)}
         pairs = zip(experiment.names, experiment.source, strict=False)
         steady = {name: number for name, number in pairs if name not in moving}
         columns, numbers = list(moving.values()), list(steady.values())
@@ -165,7 +171,7 @@ class NoisyFit(Fit):
 
     def _forecast(self, ts: np.ndarray, given: Series, level: float) -> Sequence[np.ndarray]:
         part = self._part("forecast")
-        measured = [name for name in part.experiment.states if name in self.noise]
+        measured = [name for name in part.experiment.columns if name in self.noise]
         for name, values in given.values.items():
             require(
                 name in measured or not np.isfinite(values).any(),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._core import AnyArray
 from ._experiment import Experiment, RunOptions
 from ._scatter import ErrorModel
 from ._unknowns import Unknowns
@@ -20,7 +21,7 @@ class Measurements(NamedTuple):
 
     experiment: Int[np.ndarray, " samples"]
     row: Int[np.ndarray, " samples"]
-    state: Int[np.ndarray, " samples"]
+    state: Int[np.ndarray, " samples"]  # the number of its column
     segment: Int[np.ndarray, " samples"]
     t: Float[np.ndarray, " samples"]
     value: Float[np.ndarray, " samples"]
@@ -40,7 +41,7 @@ class Scores(NamedTuple):
 
     loss: Float[np.ndarray, " batch"]
     gradient: Float[np.ndarray, "batch unknowns"]
-    curvature: Float[np.ndarray, "batch unknowns unknowns"]
+    curvature: Float[AnyArray, "batch unknowns unknowns"]
 
     @classmethod
     def without_slopes(cls, loss: np.ndarray, u: np.ndarray) -> "Scores":
@@ -53,7 +54,7 @@ def samples_of(experiments: Sequence[Experiment], errors: ErrorModel) -> Measure
         series = experiment.series
         for name, values in series.values.items():
             rows = np.flatnonzero(values > 0 if errors.logarithmic else np.isfinite(values))
-            state = experiment.states.index(name)
+            state = experiment.columns.index(name)
             numbers = (np.full(rows.size, number), rows, np.full(rows.size, state))
             times = (experiment.timetable.segment[rows], series.ts[rows])
             parts.append((*numbers, *times, values[rows], series.censored[name][rows]))
@@ -152,6 +153,10 @@ class Objective(abc.ABC):
             with np.errstate(all="ignore"):
                 parts.append(self._score(u[rows], *for_rows(options, data, rows), slopes))
         return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def loss_and_gradient(self, u: np.ndarray, options: RunOptions) -> Scores:
+        """For a first-order search. The curvature is None where it would be dear."""
+        return self.score(u, options)
 
     def _score(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
         loss, gradient, curvature = self._of_samples(u, options, data, slopes)

@@ -66,7 +66,7 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
         f"{item.name} is {flag}, {item.low if 'lower' in flag else item.high:.4g}"
         for item in items
         for flag in found[item.name]
-        if "bound" in flag and item.kind != "knot" and item.name not in vanished
+        if "bound" in flag and item.is_reported and item.name not in vanished
     ]
     if vanished:
         messages.append(

@@ -30,8 +30,8 @@ from . import _report, _store
 from ._experiment import Experiment, RunOptions
 from ._functions import as_target, change_of_scale, log_likelihood_function
 from ._histories import fitted_history
+from ._naming import Values, canonical, expanded
 from ._record import Record, log_rmse
-from ._setup import canonical
 from ._uncertainty import Band, Uncertainty, coordinate
 
 Interval = tuple[float, float]
@@ -43,7 +43,8 @@ class Fit:
     """What `fit` found. With several series, `result[label]` is the view of one of them.
 
     Attributes:
-        values: Each fitted parameter, scale and history value, by name.
+        values: Each fitted parameter, scale and history value, by name. The name of an array gives
+            all its entries as one. The weights of a network are in `model` alone.
         forecast_rmse: For a segmented fit, the log error in forecasts of withheld segments.
         errors: The kind of errors that was assumed.
         dt: The time step at which the fit was checked.
@@ -60,7 +61,7 @@ class Fit:
         self._shown = list(range(len(record.objective.experiments)))
         self._values = self._unknowns.values(record.optimum.u)
         pairs = zip(self._unknowns.items, self._values.tolist(), strict=True)
-        self.values = {item.name: value for item, value in pairs if item.kind != "knot"}
+        self.values = Values({item.name: value for item, value in pairs if item.is_reported})
         self.forecast_rmse = record.forecast_rmse
         self.errors = record.objective.errors.name
         self.drifting: tuple[str, ...] = ()
@@ -101,7 +102,7 @@ class Fit:
     @property
     def history(self) -> dict[str, Any]:
         """The past of each state at the first time of the series, in the form `simulate` takes."""
-        return fitted_history(self._experiment("history"), self._values)
+        return Values(fitted_history(self._experiment("history"), self._values))
 
     @property
     def series(self) -> Series:
@@ -118,7 +119,7 @@ class Fit:
         for rows in self._uncertainty.columns():
             if samples.experiment[rows[0]] in self._shown:
                 experiment = self._objective.experiments[samples.experiment[rows[0]]]
-                columns[self._tagged(experiment.states[samples.state[rows[0]]], experiment)] = rows
+                columns[self._tagged(experiment.columns[samples.state[rows[0]]], experiment)] = rows
         return columns
 
     def _tagged(self, state: str, experiment: Experiment) -> str:
@@ -173,7 +174,9 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion. Among fits to the same samples, the lowest is preferred."""
-        return 2 * (len(self._unknowns) + self._objective.noise_levels - self._log_likelihood)
+        return 2 * (
+            self._uncertainty.fitted_count + self._objective.noise_levels - self._log_likelihood
+        )
 
     @property
     def process_noise(self) -> dict[str, float]:
@@ -210,18 +213,20 @@ class Fit:
         return Band(ys, reach, np.array(self._experiment("prediction").positive))
 
     def _solution(self, ts: np.ndarray, ys: np.ndarray) -> Solution:
-        """Any columns of `ys` beyond the states are those of the drifting values."""
+        """Any columns of `ys` beyond the states are the measures, then the drifting values."""
         system, ok = System(self.model), jnp.asarray(Status.OK.value)
         path = jnp.asarray(ts), jnp.asarray(ys[:, : system.size])
         pools = (None,) * len(system.kernels)
-        drifted = dict(zip(self.drifting, map(jnp.asarray, ys.T[system.size :]), strict=False))
-        return Solution(system.model, *path, ok, None, drifted, pools, dt=self.dt, error=None)
+        names = *self._experiment("prediction").measures, *self.drifting
+        derived = dict(zip(names, map(jnp.asarray, ys.T[system.size :]), strict=False))
+        return Solution(system.model, *path, ok, None, derived, pools, self.dt, None, system.states)
 
     def predict(self, ts: Any = None) -> Solution:
         """The fitted states at these times or dates, times any scales; by default at the samples.
 
         A segmented fit starts anew at each knot, and its last segment runs on beyond the data.
         With process noise it is the smoothed path, which holds any drifting values by name too.
+        Measures are given by name as well.
         """
         ts = self._times(ts)
         return self._solution(ts, self._path(ts))
@@ -267,7 +272,7 @@ class Fit:
         )
         self._warn_of_memory()
         errors, noise, path = self._objective.errors, self.noise, self._path_with_reach(ts, level)
-        levels = np.array([noise.get(name, 0.0) for name in self._experiment("forecast").states])
+        levels = np.array([noise.get(name, 0.0) for name in self._experiment("forecast").columns])
         scatter = self._uncertainty.scatter(level) * levels
         scatter = scatter * (path.values if errors.logarithmic else 1)
         by_factors = path.by_factors & ((levels == 0) | errors.logarithmic)
@@ -292,6 +297,13 @@ class Fit:
         name = canonical(name, experiment.system)
         own = f"{name}[{experiment.label}]"
         return self._unknowns.index(own if len(self._shown) == 1 and own in self.values else name)
+
+    def _with_value(self, vector: Array, name: str, value: ArrayLike) -> Array:
+        """Of one unknown, or of all those in an array."""
+        system = self._objective.experiments[self._shown[0]].system
+        numbers = list(map(self._index, expanded([canonical(name, system)], system)))
+        require(np.size(value) in (1, len(numbers)), f"{name} takes {len(numbers)} values.")
+        return vector.at[np.array(numbers)].set(jnp.ravel(jnp.asarray(value, float)))
 
     def _value_at(self, index: int, coordinates: Any) -> np.ndarray:
         return self._unknowns.values(np.asarray(coordinates)[..., None])[..., index]
@@ -375,7 +387,7 @@ class Fit:
             if name in columns:
                 noise = jnp.where(np.isin(np.arange(noise.size), columns[name]), value, noise)
             else:
-                vector = jnp.where(np.arange(vector.size) == self._index(name), value, vector)
+                vector = self._with_value(vector, name, value)
         return self._likelihood(vector, noise)
 
     def to_dict(self) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from .._backend import quick_jit
 from .._core import AnyArray
 from .._system import System
 
-_PROBES = 512
+_PROBES, _MOST_NUMBERS = 512, 2**19
 _EXACT = 1e-6
 
 
@@ -29,7 +29,7 @@ def _sensitivities(
 
     def outputs(logs: Array, units: Array, y: Array) -> tuple[Array, Array]:
         varied = system.at(names, values * jnp.exp(logs))
-        now, then = (tuple(x * jnp.exp(units)) for x in y)
+        now, then = (system.form.split(x * jnp.exp(units)) for x in y)
         total = [] if varied.balance is None else [varied.total]
         jumps = (x for i in range(len(varied.pulses)) for x in varied.jump(i, now))
         rates = varied.rates(t, now, varied.carried(then))
@@ -44,6 +44,11 @@ def _sensitivities(
     return jax.vmap(probe)(states)
 
 
+def _probes_for(system: System, names: tuple[str, ...]) -> int:
+    """Fewer where each has a large Jacobian."""
+    return int(np.clip(_MOST_NUMBERS // (system.size * (system.size + len(names))), 32, _PROBES))
+
+
 def balanced_state(
     system: System, names: tuple[str, ...], values: np.ndarray, near: np.ndarray, t: float
 ) -> Float[np.ndarray, " states"] | None:
@@ -51,10 +56,10 @@ def balanced_state(
 
     Only its order of magnitude matters, so a narrowing random search is enough.
     """
-    rng, count = np.random.default_rng(0), system.size
-    elite, width = np.log(near)[None], rng.uniform(1, 12, (_PROBES, 1))
+    rng, count, probes = np.random.default_rng(0), system.size, _probes_for(system, names)
+    elite, width = np.log(near)[None], rng.uniform(1, 12, (probes, 1))
     for _ in range(40):
-        logs = elite[rng.integers(len(elite), size=_PROBES)]
+        logs = elite[rng.integers(len(elite), size=probes)]
         logs[len(elite) :] += (width * rng.normal(size=logs.shape))[len(elite) :]
         logs[: len(elite)] = elite
         states = np.repeat(np.exp(logs)[:, None], 2, 1)
@@ -65,7 +70,7 @@ def balanced_state(
         order = np.argsort(imbalance.sum(1), kind="stable")
         if imbalance[order[0]].max() < 2e-3:
             return np.exp(logs[order[0]])
-        elite, width = logs[order[:16]], 10 ** rng.uniform(-2.5, 0.7, (_PROBES, 1))
+        elite, width = logs[order[:16]], 10 ** rng.uniform(-2.5, 0.7, (probes, 1))
     return None
 
 
@@ -73,10 +78,18 @@ class Dimensions:
     """What the equations reveal of the parameters in `names`, around states of a `typical` size."""
 
     def __init__(
-        self, system: System, names: tuple[str, ...], values: AnyArray, typical: AnyArray, t: float
+        self,
+        system: System,
+        names: tuple[str, ...],
+        values: AnyArray,
+        typical: AnyArray,
+        t: float,
+        slots: int,
     ) -> None:
+        """The results are for so many `slots`, of which those beyond the names have no units."""
         count, delays = system.size, len(system.kernels)
-        probes = typical * np.exp(0.7 * np.random.default_rng(0).normal(size=(_PROBES, 2, count)))
+        shape = _probes_for(system, names), 2, count
+        probes = typical * np.exp(0.7 * np.random.default_rng(0).normal(size=shape))
         found = map(np.asarray, _sensitivities(system, names, values, probes, t))
         outputs, by_parameter, by_state = (np.nan_to_num(x, posinf=0, neginf=0) for x in found)
 
@@ -98,7 +111,11 @@ class Dimensions:
         left = (by_parameter / size[..., None]).reshape(size.size, len(names))
         right = (wanted / size[..., None]).reshape(size.size, count + 1)
         self._powers = np.linalg.lstsq(left, right, rcond=1e-9)[0]
-        self._misfit = left @ self._powers - right
+        self._misfit, others = left @ self._powers - right, (0, slots - len(names))
+        self.is_delay, self._powers = (
+            np.pad(self.is_delay, others),
+            np.pad(self._powers, (others, (0, 0))),
+        )
 
     def nearest_symmetry(
         self, wanted: Float[np.ndarray, " states"]

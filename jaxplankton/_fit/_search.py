@@ -1,6 +1,7 @@
 """From many starts to a few finalists."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from ._shooting import Link
 from ._steps import member_steps
 
 Optimiser = optax.GradientTransformation
-DEFAULT_OPTIMISER = optax.adam(0.15, b1=0.7, b2=0.95)
+_BOLD, _CAUTIOUS = optax.adam(0.15, b1=0.7, b2=0.95), optax.adam(0.03, b1=0.9, b2=0.99)
 _MOST_HALVINGS = 6
 
 
@@ -43,6 +44,8 @@ class Schedule(NamedTuple):
     rounds: tuple[_Round, ...]
     tolerance: float  # of the loss
     keeps_repeats: bool  # members that are at the same point may yet part
+    optimiser: Optimiser = _BOLD
+    trains: bool = False  # optax meets the series bit by bit, in place of the polish
 
     @property
     def stages(self) -> int:
@@ -59,9 +62,11 @@ FOR_TRAJECTORY = Schedule(96, 10, (0.125, 0.25, 0.5), _ROUNDS, 1e-3, keeps_repea
 FOR_SEGMENTS = FOR_TRAJECTORY._replace(starts=48)
 # A filter stays with the data whatever the phase, so its likelihood has few optima.
 FOR_FILTER = Schedule(12, 3, (), _ROUNDS[1::2], 2e-2, keeps_repeats=False)
+FOR_NETWORK = Schedule(4, 400, (0.125, 0.25, 0.5), _ROUNDS[-1:], 1e-2, True, _CAUTIOUS, trains=True)
 _FINALISTS = 3
 _HOPELESS = 10  # in the loss, behind the best
 _TRUSTED = 3
+_TRUSTED_STEP = 0.1  # where no curvature is known
 
 
 class Finalists(NamedTuple):
@@ -80,7 +85,8 @@ def _update(
         loss, gradient, curvature = scores
 
         def nearby(v: Array) -> AnyArray:
-            return loss + (v - u) @ (gradient + curvature @ (v - u) / 2)
+            bend = jnp.linalg.norm(gradient) / _TRUSTED_STEP if curvature is None else curvature
+            return loss + (v - u) @ (gradient + jnp.dot(bend, v - u) / 2)
 
         update = optax.with_extra_args_support(optimiser).update
         change, state = update(gradient, state, u, value=loss, grad=gradient, value_fn=nearby)
@@ -101,11 +107,11 @@ def descend(
     """The best point that each member visits. One that diverges goes back halfway to its best."""
     state, best, lowest = _initial_state(optimiser, u), u.copy(), np.full(len(u), np.inf)
     for _ in range(steps):
-        scores = objective.score(u, options)
+        scores = objective.loss_and_gradient(u, options)
         better, failed = scores.loss < lowest, np.isinf(scores.loss)
         best[better], lowest[better] = u[better], scores.loss[better]
         scores = scores._replace(loss=np.where(failed, 0, scores.loss))
-        per_sample = Scores(*(x / objective.samples.t.size for x in scores))
+        per_sample = jax.tree.map(lambda x: x / objective.samples.t.size, scores)
         moved, state = _update(optimiser, u, state, per_sample)
         u = objective.unknowns.clip(np.where(failed[:, None], (u + best) / 2, np.asarray(moved)))
     return best
@@ -168,6 +174,10 @@ class _Population:
         if np.isinf(self.losses).all():
             raise all_failed(self.objective, self.u[rows], options)
 
+    def descend(self, rows: np.ndarray, horizon: float, steps: int) -> None:
+        options, optimiser = self.options(rows, 2, horizon), self.schedule.optimiser
+        self.u[rows] = descend(self.objective, self.u[rows], options, optimiser, steps)
+
     def approach(self, rows: np.ndarray, horizon: float) -> None:
         """Fit the beginning of each segment alone, if that is enough to go by."""
         enough = self.objective.within(horizon).sum() > 1.5 * self.u.shape[1]
@@ -198,7 +208,6 @@ class _Population:
 def search(
     objective: Objective,
     starts: Float[np.ndarray, "starts unknowns"],
-    optimiser: Optimiser,
     schedule: Schedule,
     dt: float | None,
     rng: np.random.Generator,
@@ -209,13 +218,19 @@ def search(
     # Member 0 is a copy of the first start that only the polish moves, so a good guess is not lost.
     population = _Population(objective, np.vstack([starts[:1], starts]), dt, schedule)
     rows = np.arange(1, count + 1)
-    options = population.options(rows, 2, max(schedule.horizons, default=1.0))
-    population.u[rows] = descend(objective, starts, options, optimiser, schedule.steps)
-    advance(1)
-    # A cycle out of phase hides the way downhill, so half of them meet the series bit by bit.
-    for horizon in schedule.horizons:
-        population.approach(rows[((rows - 1) // 4 + rows) % 2 == 1], horizon)
+    if schedule.trains:
+        for horizon in (*schedule.horizons, 1.0):
+            population.descend(
+                rows, horizon, math.ceil(schedule.steps / (len(schedule.horizons) + 1))
+            )
+            advance(1)
+    else:
+        population.descend(rows, max(schedule.horizons, default=1.0), schedule.steps)
         advance(1)
+        # A cycle out of phase hides the way downhill, so half of them meet the series bit by bit.
+        for horizon in schedule.horizons:
+            population.approach(rows[((rows - 1) // 4 + rows) % 2 == 1], horizon)
+            advance(1)
     population.polish(np.arange(count + 1) if schedule.keeps_repeats else rows, 10, 2)
     advance(1)
     for share, iterations, halvings, varied in schedule.rounds:

@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._core import InputError, index_of, require
+from .._core import InputError, abridged, index_of, parse_entry, require, unknown_name
 from .._data import Series
-from .._system import System, as_history, check_times, default_history, lower
+from .._system import System, as_history, check_times, default_history, field_of, lower
 from .._trajectories import simulate
 from ._experiment import NOT_FREE, Experiment, GivenFunctions
+from ._measures import Measures
+from ._naming import is_weight
 from ._scatter import ErrorModel
 
 _MOST_TIMES = 100_000
 MAX_SEGMENTS = 200
 LARGEST_SHAPE = 8.0
-
-
-def as_names(names: Any) -> list[str]:
-    return list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
 def labelled_series(series: Any) -> dict[str, Series]:
@@ -63,35 +61,37 @@ def for_each_history(history: Any, labels: list[str]) -> list[Any]:
     return list(history) if nested else [history] * len(labels)
 
 
-def canonical(name: str, system: System) -> str:
-    """`"x"` and `"x0"` stand for `"history.x"`, unless they are parameters."""
-    if not isinstance(name, str):
-        raise InputError(f"A fitted value is named by text, not by {name!r}.")
-    base, bracket, label = name.partition("[")
-    for state in system.states if base not in system.parameters else ():
-        if base in (state, f"{state}0"):
-            return f"history.{state}{bracket}{label}"
-    return name
-
-
-def check_free(system: System, free: Sequence[str]) -> None:
-    known = [*system.parameters, *(f"history.{state}" for state in _unbalanced(system))]
-    known += [f"scale.{state}" for state in system.states]
-    for name in free:
-        index_of(name, known, f"value to fit in {system.name}")
+def check_free(system: System, free: Sequence[str], columns: Sequence[str]) -> None:
+    others = [f"history.{state}" for state in _unbalanced(system)]
+    others += [f"scale.{name}" for name in columns]
+    entries = system.entries
+    for name in (x for x in free if x not in others and entries.find(x) is None):
+        if parse_entry(name)[0] in system.arrays:
+            entries.place(name)
+        fields = dict.fromkeys(map(field_of, entries.arrays))
+        raise unknown_name(f"value to fit in {system.name}", name, [*fields, *others])
 
 
 def shape_parameters(system: System, names: Sequence[str]) -> list[str]:
-    return list(filter(system.sets_shape, names)) if system.pooled else []
+    return [x for x in names if not is_weight(x) and system.sets_shape(x)] if system.pooled else []
 
 
-def _check_series(system: System, series: Series, errors: ErrorModel) -> None:
+def _check_series(
+    system: System, series: Series, columns: Sequence[str], errors: ErrorModel
+) -> None:
     for name, values in series.values.items():
-        if name not in system.states:
+        if name in system.form.vectors:
+            raise InputError(
+                f"The series has {name!r}, which is a Vector of {system.name}. Name one entry, "
+                f'such as "{name}[0]". For a total, give the column another name, and pass '
+                'measures={"total": lambda model, y: ...}.'
+            )
+        if name not in columns:
             raise InputError(
                 f"The series has {name!r}, which is none of the states of {system.name}: "
-                f"{', '.join(system.states)}. Name each column after the state that it measures, "
-                f'as in read_series(path, columns={{"{system.states[0]}": "{name}"}}).'
+                f"{abridged(system.states)}. Name each column after the state that it measures, "
+                f'as in read_series(path, columns={{"{system.states[0]}": "{name}"}}). '
+                "For a function of several states, pass measures=."
             )
         if errors.logarithmic and np.mean(values < 0) > np.mean(np.isfinite(values)) / 4:
             raise InputError(f'Many values of {name!r} are negative. Fit with errors="normal".')
@@ -136,36 +136,38 @@ def given_history(system: System, history: Any, t0: float) -> tuple[GivenFunctio
     """Its functions, and its constants, which are missing (NaN) for the other states."""
     if history is None:
         return GivenFunctions(None, (False,) * system.size), np.full(system.size, np.nan)
-    stated = np.array([not isinstance(history, Mapping) or x in history for x in system.states])
+    stated = np.ones(system.size, bool)
     if isinstance(history, Mapping):
-        history = {**dict.fromkeys(_unbalanced(system), 1.0), **history}
+        named = system.form.by_entry(dict.fromkeys(history, 0), "state in the history")
+        stated = np.isin(np.arange(system.size), list(named))
+        omitted = (x for i, x in enumerate(system.states) if i not in named and i != system.balance)
+        history = {**dict.fromkeys(omitted, 1.0), **history}
     whole = as_history(system, history)
     values = whole.at(system, t0, None)
     require(all(x is None or np.isfinite(x) for x in values), "The history must be finite.")
     if all(stated) and system.balance is not None and all(x is not None for x in values):
         simulate(system.model, history, [t0])  # refuses a history that holds another total
-    entries = whole.entries(system)
-    functions = stated & [callable(entries) or callable(entries[i]) for i in range(system.size)]
+    functions = stated & whole.varies(system)
     numbers = [np.nan if x is None else float(x) for x in values]
     constants = np.where(stated & ~functions, numbers, np.nan)
     return GivenFunctions(whole if functions.any() else None, tuple(functions.tolist())), constants
 
 
-def _stays_positive(
-    system: System, series: Series, log: bool, state: str, start: float | None
-) -> bool:
-    """`start` is the given constant, NaN if it is left open, and None if a function gives it."""
-    values = series.values.get(state, np.zeros(0))
+def default_start(system: System) -> np.ndarray:
+    """The model's own state at time 0, with NaN where it has none."""
+    default = default_history(system)
+    given = [None] * system.size if default is None else default.at(system, 0.0, None)
+    return np.array([np.nan if x is None else x for x in given])
+
+
+def _stays_positive(series: Series, log: bool, name: str, start: float, lowest: float) -> bool:
+    """`start` is NaN if it is left open, or if a function gives it."""
+    values = series.values.get(name, np.zeros(0))
     if np.isfinite(values).any():
         # Additive noise takes a small abundance below zero, but not by much.
         return log or bool(np.nanmin(values) > -0.25 * np.nanmax(values))
-    index, default = system.states.index(state), default_history(system)
-    if start is not None and np.isnan(start) and default is not None:
-        value = default.at(system, 0.0, None)[index]
-        start = np.nan if value is None else float(value)
-    lowest = system.state_bounds()[index][0]
     others = any((x < -0.25 * np.nanmax(x, initial=0)).any() for x in series.values.values())
-    return bool(lowest >= 0) and not (start is not None and start <= 0) and not others
+    return bool(lowest >= 0) and not start <= 0 and not others
 
 
 class Builder:
@@ -191,18 +193,25 @@ class Builder:
         history: Any,
         segments: Any,
         scales: Mapping[str, float],
+        measures: Measures,
     ) -> Experiment:
-        check_free(system, self.free)
-        _check_series(system, series, self.errors)
+        columns = *system.states, *measures
+        check_free(system, self.free, columns)
+        _check_series(system, series, columns, self.errors)
         states, tag, knots = system.states, f"[{label}]" if label else "", _knots(series, segments)
+        of_states = {name: x for name, x in scales.items() if name not in measures}
+        by_entry = system.form.by_entry(of_states, "state in scales")
+        scales = {states[i]: x for i, x in by_entry.items()} | {
+            name: x for name, x in scales.items() if name in measures
+        }
         for state, scale in scales.items():
-            index_of(state, states, "state in scales")
             require(0 < scale < np.inf, f"The scale of {state!r} must be positive, not {scale}.")
-        for state in states:
+        for state in columns:
             unmeasured = f"scale.{state}" in self.free and state not in series.values
             require(not unmeasured, f"The series does not measure {state!r}, so it has no scale.")
         given, first = given_history(system, history, knots[0])
-        names = tuple(name for name in system.parameters if name in self.free)
+        entries = [x for x in self.free if x not in system.parameters and system.has(x)]
+        names = *(x for x in system.parameters if x in self.free), *sorted(entries, key=is_weight)
 
         def shared(name: str) -> int:
             label = name + tag * (name in self.separate)
@@ -222,12 +231,15 @@ class Builder:
 
         source = [shared(name) for name in names]
         source += [start(i, knot) for knot in range(knots.size) for i in range(system.size)]
-        source += [shared(f"scale.{state}") for state in states]
+        source += [shared(f"scale.{state}") for state in columns]
         fixed = [system.value_of(name) for name in names]
         fixed += [*first, *[np.nan] * (len(states) * (knots.size - 1))]
-        fixed += [scales.get(state, 1.0) for state in states]
-        starts = [None if given.states[i] else x for i, x in enumerate(first)]
-        stays_positive = partial(_stays_positive, system, series, self.errors.logarithmic)
-        positive = tuple(map(stays_positive, states, starts))
+        fixed += [scales.get(state, 1.0) for state in columns]
+        usual = np.where(np.isnan(first) & ~np.array(given.states), default_start(system), first)
+        stays_positive = partial(_stays_positive, series, self.errors.logarithmic)
+        lowest = [low for low, _ in system.state_bounds()] + [0.0] * len(measures)
+        positive = tuple(map(stays_positive, columns, [*usual, *[np.nan] * len(measures)], lowest))
         slots = np.array(fixed), np.array(source)
-        return Experiment(label, system, series, given, names, knots, positive, *slots)
+        return Experiment(
+            label, system, series, given, names, knots, positive, *slots, measures=measures
+        )

@@ -1,4 +1,4 @@
-"""What a fit compiles: a run through a series in segments, and its forward derivatives.
+"""What a fit compiles: a run through a series in segments, and its derivatives.
 
 Each segment starts from a state of its own. With a delay it needs a past as well, which is the
 path that led up to it, rescaled to end in that state. Where the states at the knots continue the
@@ -21,7 +21,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._backend import for_accelerator, isolated, lean_jit, map_in_turn
 from .._core import AnyArray, Scalar, Status
 from .._run import FixedStep, Plan, trajectory
-from .._system import History, System
+from .._system import History, Span, System
+from ._measures import Measures, measured
 
 TILE = 16
 _PAST_SAMPLES = 48
@@ -42,6 +43,7 @@ class Shooting(eqx.Module):
     system: System
     given: History | None  # the user's, where it is not constant
     guide: tuple[AnyArray, AnyArray] | None  # the times of the data, and their `warp`
+    measures: Measures
     names: tuple[str, ...] = eqx.field(static=True)
     positive: tuple[bool, ...] = eqx.field(static=True)
     from_function: tuple[bool, ...] = eqx.field(static=True)  # the states that `given` supplies
@@ -66,24 +68,34 @@ class Member(NamedTuple):
 
 
 class Shots(NamedTuple):
-    ys: Float[AnyArray, "*batch segments width states"]
+    ys: Float[AnyArray, "*batch segments width columns"]
     status: Int[AnyArray, "*batch"]
-    slopes: Float[AnyArray, "*batch directions segments width states"] | None
+    slopes: Float[AnyArray, "*batch directions segments width columns"] | None
 
 
 def _without_balance(system: System, entries: Iterable[Any], *, is_smooth: bool = False) -> History:
-    given = tuple(None if i == system.balance else x for i, x in enumerate(entries))
-    return History(given, is_smooth=is_smooth)
+    """From an entry for each of the states as they are held."""
+    if system.form.is_joined:
+        entries = (Span.whole(x, system.size) for x in entries)
+    history = History(tuple(entries), is_smooth=is_smooth)
+    return history.with_entries(system, {} if system.balance is None else {system.balance: None})
 
 
 def given_entry(given: History, system: System, state: int, t: Array) -> Array:
     # `state` is a leaf of a history, and so may be traced.
-    return jnp.array([0.0 if x is None else x for x in given.at(system, t, None)])[state]
+    return system.form.stack(given.components(system, t, None, missing=0.0))[state]
+
+
+def _mixed(shooting: Shooting, system: System, start: Array, t: Array) -> Array:
+    given = cast(History, shooting.given).components(system, t, None, missing=0.0)
+    return jnp.where(np.array(shooting.from_function), system.form.stack(given), start)
 
 
 def first_history(shooting: Shooting, system: System, start: Array) -> History:
     if shooting.given is None:
-        return _without_balance(system, start)
+        return _without_balance(system, system.form.split(start))
+    if system.form.is_joined:
+        return _without_balance(system, [Partial(_mixed, shooting, system, start)])
     recall = partial(Partial, given_entry, shooting.given, system)
     entries = [recall(i) if given else start[i] for i, given in enumerate(shooting.from_function)]
     return _without_balance(system, entries)
@@ -122,8 +134,7 @@ def _segments(
     first = first_history(shooting, system, starts[0])
 
     def from_given(t: Array) -> Array:
-        values = [1.0 if x is None else x for x in first.at(system, t, None)]
-        return shooting.warp(jnp.stack(values))
+        return shooting.warp(system.form.stack(first.components(system, t, None, missing=1.0)))
 
     def from_data(knot: Array) -> Array:
         assert shooting.guide is not None
@@ -134,7 +145,7 @@ def _segments(
         knot, end = ts[0], ts[-1]
         shape = jnp.where(member.link == Link.DATA, from_data(knot), past)
         past = jnp.where(restart, shape - shape[0] + shooting.warp(start), past)
-        values = shooting.unwarp(past).T
+        values = (x.T for x in system.form.split(shooting.unwarp(past).T))
         entries = [Partial(_recalled, x, knot, spacing) if remembers else x[0] for x in values]
         wanted = jnp.concatenate([ts, jnp.where(end - ages > knot, end - ages, knot)])
         history = _without_balance(system, entries, is_smooth=True)
@@ -153,16 +164,21 @@ def _segments(
 
 def shoot(
     shooting: Shooting, member: Member, plan: Plan
-) -> tuple[Float[Array, "segments width states"], Int[Array, ""]]:
+) -> tuple[Float[Array, "segments width columns"], Int[Array, ""]]:
     inputs, ts = jnp.asarray(member.inputs), jnp.asarray(member.ts)
     count = len(shooting.names)
     system = shooting.system.at(shooting.names, inputs[:count])
     starts = inputs[count:].reshape(ts.shape[0], system.size)
     if ts.shape[0] > 1:
-        return _segments(shooting, system, starts, member, plan)
-    history = first_history(shooting, system, starts[0])
-    ys, status = trajectory(system, history, ts[0], FixedStep(member.dt), plan)
-    return ys[None], status
+        ys, status = _segments(shooting, system, starts, member, plan)
+    else:
+        history = first_history(shooting, system, starts[0])
+        ys, status = trajectory(system, history, ts[0], FixedStep(member.dt), plan)
+        ys = ys[None]
+    if not shooting.measures:
+        return ys, status
+    further = jax.vmap(jax.vmap(partial(measured, shooting.measures, system)))(ys)
+    return jnp.concatenate([ys, further], -1), status
 
 
 def _along(shooting: Shooting, member: Member, plan: Plan, direction: Array) -> Shots:
@@ -199,3 +215,19 @@ def shoot_tile(
     each = jax.vmap(partial(isolated, _along, shooting), (None, None, 0))
     ys, status, slopes = jax.vmap(each, (0, None, 0))(members, plan, directions)
     return Shots(ys[:, 0], status[:, 0], slopes)
+
+
+@lean_jit()
+def pull_back_tile(
+    shooting: Shooting, members: Member, weights: ArrayLike, count: int, plan: Plan
+) -> tuple[Array, Float[Array, "members inputs"]]:
+    """`shoot`, and the gradient of its sum with these weights. The plan must bound the steps."""
+
+    def one(shooting: Shooting, row: tuple[Member, Array]) -> tuple[Array, Array]:
+        def run(inputs: Array) -> Array:
+            return shoot(shooting, row[0]._replace(inputs=inputs), plan)[0]
+
+        ys, pull_back = jax.vjp(run, jnp.asarray(row[0].inputs))
+        return ys, pull_back(row[1])[0]
+
+    return map_in_turn(one, (shooting,), (members, weights), count)

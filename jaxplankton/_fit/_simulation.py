@@ -41,7 +41,7 @@ def _paths(
     ts: np.ndarray,
     dt: float,
     rng: np.random.Generator,
-) -> Float[np.ndarray, "times states paths"]:
+) -> Float[np.ndarray, "times columns paths"]:
     """On the scale of the errors, from the belief at `ts[0]`; NaN for a path that blew up."""
     # Scaled first, since the entries have different units.
     sizes = np.sqrt(np.maximum(np.diag(belief.covariance), 1e-300))
@@ -67,9 +67,9 @@ def _paths(
 
 def futures(
     part: NoisyExperiment, draws: Float[np.ndarray, "draws unknowns"], ts: np.ndarray, dt: float
-) -> Float[np.ndarray, "times states paths"]:
+) -> Float[np.ndarray, "times columns paths"]:
     """Measurements at these sorted times after the series, for each set of values in turn."""
-    count, end = part.experiment.system.size, part.experiment.series.ts[-1:]
+    count, end = len(part.experiment.columns), part.experiment.series.ts[-1:]
     check_memory(2 * ts.size * count * PATHS * len(draws), "The forecast", "Ask for fewer times.")
     events = part.events(end)[0]
 

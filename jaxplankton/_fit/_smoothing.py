@@ -57,7 +57,7 @@ def smoothed_at(part: NoisyExperiment, inputs: Inputs, ts: np.ndarray, dt: float
 
 
 class Course(NamedTuple):
-    """Each state times its scale, and then each drifting value."""
+    """Each column times its scale, and then each drifting value."""
 
     values: Float[np.ndarray, "times entries"]
     covariance: Float[np.ndarray, "times entries entries"]

@@ -1,7 +1,9 @@
 """Where the search begins: near the model's values, and near those in the units of the data."""
 
+import itertools
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
@@ -9,7 +11,10 @@ from numpy.random import Generator
 from .._core import AnyArray
 from .._system import default_history
 from ._experiment import NOT_FREE, Experiment
+from ._measures import measured
+from ._naming import is_weight
 from ._scaling import Dimensions, balanced_state
+from ._setup import default_start
 from ._unknowns import Unknowns
 
 # Stands in for the size of a parameter that is zero.
@@ -24,7 +29,7 @@ def data_rate(experiment: Experiment) -> float:
     """Roughly the angular frequency of the data: from the lag at which they half forget."""
     ts = experiment.series.ts
     grid = np.linspace(ts[0], ts[-1], min(2 * ts.size, 4096))
-    levels = [experiment.level(state, grid) for state in experiment.states]
+    levels = [experiment.level(name, grid) for name in experiment.columns]
     pairs = zip(levels, experiment.positive, strict=True)
     columns = np.array([np.log(x) if positive else x for x, positive in pairs if x is not None])
     columns -= columns.mean(1, keepdims=True)
@@ -41,32 +46,40 @@ class Guess:
         system, names, t0 = experiment.system, experiment.names, float(experiment.knots[0])
         self.own, self._given, self._scales = experiment.split(experiment.fixed)
         self._scale_is_free = experiment.split(experiment.source).scales != NOT_FREE
-        self.measured = np.array([self._typical_measurement(state) for state in experiment.states])
-        self.default = self._default_history()
+        self.measured = np.array([self._typical_measurement(name) for name in experiment.columns])
+        own, default = slice(system.size), default_history(system)
+        is_constant = default is not None and default.is_constant(system)
+        self.default = default_start(system) if is_constant else np.full(system.size, np.nan)
 
-        sizes = np.where(self.own == 0, _SMALL, self.own)
-        near = _first_known(self.measured / self._scales, np.abs(self.default), 1.0)
-        is_open = system.balance is None
-        balanced = balanced_state(system, names, sizes, near, t0) if is_open else None
+        # The weights of a network have no units, and come last.
+        plain = tuple(itertools.filterfalse(is_weight, names))
+        sizes = np.where((self.own == 0) & (np.arange(len(names)) < len(plain)), _SMALL, self.own)
+        near = _first_known((self.measured / self._scales)[own], np.abs(self.default), 1.0)
+        is_open, values = system.balance is None, sizes[: len(plain)]
+        balanced = balanced_state(system, plain, values, near, t0) if is_open else None
         self.typical = _first_known(np.abs(self.default), near) if balanced is None else balanced
-        self.dimensions = Dimensions(system, names, sizes, self.typical, t0)
+        self.dimensions = Dimensions(system, plain, values, self.typical, t0, len(names))
 
-        wanted = np.log(self.measured / self._scales / self.typical)
-        self.units = self.dimensions.nearest_symmetry(np.where(self._scale_is_free, 0, wanted))
+        wanted = np.log(self.measured / self._scales / self._columns_at(self.typical))
+        wanted, of_measures = np.split(np.where(self._scale_is_free, 0, wanted), [system.size])
+        if np.isnan(wanted).all() and np.isfinite(of_measures).any():
+            wanted[:] = of_measures[np.isfinite(of_measures)].mean()
+        self.units = self.dimensions.nearest_symmetry(wanted)
         self.rate = data_rate(experiment)
         free_pace = self.dimensions.pace_is_free and self.dimensions.rate > 0
         self.pace = np.log(2 * self.rate / self.dimensions.rate) if free_pace else 0.0
         self.sizes = np.where((self.own == 0) & self.dimensions.is_delay, _SMALL / self.rate, sizes)
 
+    def _columns_at(self, y: np.ndarray) -> np.ndarray:
+        """The size of each state, and of each measure."""
+        if not (measures := self.experiment.measures):
+            return y
+        sizes = np.abs(measured(measures, self.experiment.system, jnp.asarray(y)))
+        return np.append(y, _first_known(sizes, 1.0))
+
     def _typical_measurement(self, state: str) -> float:
         values = np.abs(self.experiment.series.values.get(state, np.zeros(0)))
         return float(np.exp(np.log(values[values > 0]).mean())) if (values > 0).any() else np.nan
-
-    def _default_history(self) -> np.ndarray:
-        system = self.experiment.system
-        if (default := default_history(system)) is None or not default.is_constant(system):
-            return np.full(system.size, np.nan)
-        return np.array([np.nan if x is None else x for x in default.entries(system)])
 
     def matched(self, pace: np.ndarray) -> Float[np.ndarray, "batch slots"]:
         """The model's values in the units of the data, sped up by these further log factors."""
@@ -74,8 +87,9 @@ class Guess:
         parameters = self.sizes * np.exp(self.dimensions.log_factors(self.units, pace))
         state = self.typical * np.exp(self.units)
         absorbing = self._scale_is_free & np.isfinite(self.measured)
-        state = np.where(absorbing, _first_known(np.abs(self._given[0]), state), state)
-        scales = np.where(absorbing, self.measured / state, self._scales)
+        given = _first_known(np.abs(self._given[0]), state)
+        state = np.where(absorbing[: state.size], given, state)
+        scales = np.where(absorbing, self.measured / self._columns_at(state), self._scales)
         rest = self._states_and_scales(state, scales)
         return np.hstack([parameters, np.tile(rest, (len(pace), 1))])
 
@@ -123,12 +137,13 @@ def draw_starts(
     u = np.where((kind == 0)[:, None], given, matched)
 
     is_parameter = np.array([item.kind in ("parameter", "scale") for item in unknowns.items], bool)
-    measured = np.zeros(len(unknowns), bool)
+    is_measured = np.zeros(len(unknowns), bool)
     for guess in guesses:
         sources = guess.experiment.split(guess.experiment.source)
-        starts = sources.starts[:, np.isfinite(guess.measured)]
-        measured[starts[starts != NOT_FREE]] = True
-    spread = np.where(measured, 0.15, rng.uniform(0.2, 1.1, (count, 1)))
+        starts = sources.starts[:, np.isfinite(guess.measured[: guess.typical.size])]
+        is_measured[starts[starts != NOT_FREE]] = True
+    spread = np.where(is_measured, 0.15, rng.uniform(0.2, 1.1, (count, 1)))
+    spread = np.where(unknowns.is_weight, 0.3, spread)
     u += spread * rng.normal(size=u.shape) * (number > 1)[:, None]
 
     # Delays are tried over all that the data could show: from none to about a period.

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from .._system import (
 from ._experiment import Experiment, GivenFunctions, RunOptions
 from ._filtered import ORDERS, FilterObjective
 from ._levels import Noises
+from ._measures import describe_measures, rebuild_measures
+from ._naming import is_weight
 from ._objective import Objective
 from ._optimum import Optimum
 from ._record import Record
@@ -31,8 +34,8 @@ from ._trajectory import TrajectoryObjective
 from ._unknowns import Unknown, Unknowns
 
 FORMAT = "jaxplankton fit"
-# A fit without process noise needs nothing of the newer one, so older releases still open it.
-PLAIN_VERSION, VERSION = 1, 2
+# A file has the lowest version that can hold it, so that older releases open what they can.
+PLAIN_VERSION, NOISY_VERSION, VERSION = 1, 2, 3
 _MAX_MEGABYTES = 200
 
 
@@ -45,13 +48,22 @@ def _levels(experiment: Experiment) -> np.ndarray:
     return np.array([1.0 if level is None else level for level in levels])
 
 
+def _sizes(experiment: Experiment) -> np.ndarray:
+    levels = _levels(experiment)
+    return np.where(levels == 0, 1, levels)
+
+
+def _plain_names(experiment: Experiment) -> list[str]:
+    return [name for name in experiment.names if not is_weight(name)]
+
+
 def _probes(experiment: Experiment) -> np.ndarray:
     """Unlike the fingerprint, these tell the past from the present, and see a term that is off
     at the values that the fit began from."""
-    system, ts, levels = experiment.system, experiment.series.ts, _levels(experiment)
+    system, ts = experiment.system, experiment.series.ts
     factors = np.where(np.arange(SPREAD_PROBES) % 4 < 2, 0, 0.1)
-    values = {name: system.value_of(name) + factors for name in experiment.names}
-    return spread_fingerprint(system, (ts[0], ts[-1]), np.where(levels == 0, 1, levels), values)
+    values = {name: system.value_of(name) + factors for name in _plain_names(experiment)}
+    return spread_fingerprint(system, (ts[0], ts[-1]), _sizes(experiment), values)
 
 
 def _fingerprint(experiment: Experiment) -> np.ndarray:
@@ -59,7 +71,8 @@ def _fingerprint(experiment: Experiment) -> np.ndarray:
     system, series, (given, from_function) = experiment.system, experiment.series, experiment.given
     y = _levels(experiment)
     times = np.linspace(series.ts[0], series.ts[-1], 3)
-    states = y * np.array([0.31, 1.13, 2.71])[:, None] ** (1 + np.arange(y.size) / 7)
+    steps = np.arange(y.size) % 11 if system.form.vectors else np.arange(y.size)
+    states = y * np.array([0.31, 1.13, 2.71])[:, None] ** (1 + steps / 7)
     found = fingerprint(system, Probes(times, states, states, np.zeros(3), {}))
     pasts = [given.at(system, t, None) for t in (times[0], times[0] - 0.37)] if given else []
     functions = [past[i] for past in pasts for i in np.flatnonzero(from_function)]
@@ -68,11 +81,15 @@ def _fingerprint(experiment: Experiment) -> np.ndarray:
     )
 
 
-def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
+def _describe_experiment(experiment: Experiment, drifting: Sequence[str]) -> dict[str, Any]:
     series, fixed = experiment.series, experiment.fixed.copy()
     # In a file, infinity marks a state that a function gives.
     experiment.split(fixed).starts[0, list(experiment.given.states)] = np.inf
-    return {
+    varied = dict.fromkeys([*experiment.names, *filter(experiment.system.has, drifting)])
+    measures = describe_measures(
+        experiment.measures, experiment.system, list(varied), _sizes(experiment)
+    )
+    return ({"measures": measures} if measures else {}) | {
         "label": experiment.label,
         "model": describe(experiment.system.model),
         "fingerprint": _fingerprint(experiment),
@@ -95,12 +112,25 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any]:
     }
 
 
+def _version(objective: Objective) -> int:
+    def is_new(experiment: Experiment) -> bool:
+        system = experiment.system
+        has_entries = any(name not in system.parameters for name in experiment.names)
+        return has_entries or bool(experiment.measures or system.form.vectors)
+
+    if any(map(is_new, objective.experiments)):
+        return VERSION
+    return NOISY_VERSION if isinstance(objective, FilterObjective) else PLAIN_VERSION
+
+
 def save(record: Record, path: FilePath, *, overwrite: bool) -> None:
     objective, optimum = record.objective, record.optimum
     values = objective.unknowns.values(optimum.u)
+    is_noisy = isinstance(objective, FilterObjective)
+    drifting = list(dict(objective.parts[0].noises.drifting)) if is_noisy else []
     content = {
         "format": FORMAT,
-        "format_version": PLAIN_VERSION,
+        "format_version": _version(objective),
         "unknowns": [
             {**item._asdict(), "estimate": value, "coordinate": u}
             for item, value, u in zip(objective.unknowns.items, values, optimum.u, strict=True)
@@ -113,12 +143,12 @@ def save(record: Record, path: FilePath, *, overwrite: bool) -> None:
         "gaps": optimum.gaps,
         "curvature": record.curvature,
         "fitted": record.fitted,
-        "experiments": [_describe_experiment(x) for x in objective.experiments],
+        "experiments": [_describe_experiment(x, drifting) for x in objective.experiments],
     }
     if isinstance(objective, FilterObjective):
         noises = [part.noises._asdict() for part in objective.parts]
         process = {"order": objective.order, "order_error": objective.order_error, "noises": noises}
-        content |= {"format_version": VERSION, "process": process}
+        content["process"] = process
     with atomic_path(path, overwrite=overwrite) as scratch:
         scratch.write_text(strict_json(content, infinity=str) + "\n", encoding="utf-8")
 
@@ -136,10 +166,14 @@ def _series(stored: dict[str, Any]) -> Series:
     )
 
 
-def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: int) -> Experiment:
+def _experiment(
+    stored: dict[str, Any], offered: Any, history: Any, measures: Any, unknowns: int
+) -> Experiment:
     system, knots = lower(rebuild_model(stored["model"], offered)), _floats(stored["knots"])
     fixed, source = _floats(stored["fixed"]), np.array(stored["source"], int)
-    slots = len(stored["parameters"]) + (knots.size + 1) * system.size
+    slots = (
+        len(stored["parameters"]) + (knots.size + 1) * system.size + len(stored.get("measures", ()))
+    )
     if not (fixed.shape == source.shape == (slots,) and source.max() < unknowns):
         raise ValueError(f"its values do not suit the states {system.states}")
     given, from_function = None, np.isinf(fixed[len(stored["parameters"]) :][: system.size])
@@ -166,6 +200,8 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
         source,
         stored["max_shape"],
     )
+    described = stored.get("measures", {})
+    experiment.measures = rebuild_measures(described, measures, system, _sizes(experiment))
     now, then = _fingerprint(experiment), _floats(stored["fingerprint"])
     rounding = 1e-12 * np.nanmax(np.abs(then), initial=0)
     require(
@@ -180,12 +216,16 @@ def _experiment(stored: dict[str, Any], offered: Any, history: Any, unknowns: in
     return experiment
 
 
-def _noises(stored: dict[str, Any], states: int, unknowns: int) -> Noises:
+def _noises(stored: dict[str, Any], experiment: Experiment, unknowns: int) -> Noises:
+    states = experiment.system.size
     kinds = tuple(map(bool, stored["logarithmic"])), tuple(map(bool, stored["signed"]))
     drifting = tuple((str(name), bool(by_factors)) for name, by_factors in stored["drifting"])
     typical, fixed = _floats(stored["typical"]), _floats(stored["fixed"])
     source = np.array(stored["source"], int)
-    suits = fixed.shape == source.shape == (2 * states + len(drifting),) and source.max() < unknowns
+    suits = (
+        fixed.shape == source.shape == (states + len(experiment.columns) + len(drifting),)
+        and source.max() < unknowns
+    )
     if not suits or any(len(x) != states for x in (*kinds, typical)):
         raise ValueError("its levels of noise do not suit the states")
     return Noises(*kinds, drifting, typical, fixed, source)
@@ -195,19 +235,19 @@ def _objective(
     content: dict[str, Any], experiments: list[Experiment], unknowns: Unknowns
 ) -> Objective:
     rest = unknowns, error_model(content["errors"]), content["shared_noise"]
-    if content["format_version"] == PLAIN_VERSION:
+    version, process = content["format_version"], content.get("process")
+    if version == PLAIN_VERSION or (version == VERSION and process is None):
         return TrajectoryObjective(experiments, *rest)
-    process = content.get("process")
     if not process or process["order"] not in ORDERS:
-        raise ValueError(f"it has format version {VERSION}, but no filter")
+        raise ValueError(f"it has format version {version}, but no filter")
     pairs = zip(process["noises"], experiments, strict=True)
-    noises = [_noises(stored, x.system.size, len(unknowns)) for stored, x in pairs]
+    noises = [_noises(stored, x, len(unknowns)) for stored, x in pairs]
     objective = FilterObjective.suiting(experiments, noises, *rest, process["order"])
     objective.order_error = float(process["order_error"])
     return objective
 
 
-def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
+def _record(content: dict[str, Any], model: Any, history: Any, measures: Any) -> Record:
     entries, parts = content["unknowns"], content["experiments"]
     items = [Unknown(*(entry[field] for field in Unknown._fields)) for entry in entries]
     labels = [part["label"] for part in parts]
@@ -215,7 +255,7 @@ def _record(content: dict[str, Any], model: Any, history: Any) -> Record:
         model = [{str(key): x for key, x in model.items()}.get(label) for label in labels]
     models = model if isinstance(model, list | tuple) else [model] * len(parts)
     each = zip(parts, models, for_each_history(history, labels), strict=True)
-    experiments = [_experiment(*x, len(items)) for x in each]
+    experiments = [_experiment(*x, measures, len(items)) for x in each]
     objective = _objective(content, experiments, Unknowns(items))
     u = _floats([entry["coordinate"] for entry in entries])
     dt, step_error = float(content["dt"]), float(content["step_error"])
@@ -245,7 +285,7 @@ def _check_predictions(objective: Objective, optimum: Optimum, fitted: np.ndarra
         )
 
 
-def load(path: FilePath, model: Any, history: Any) -> Record:
+def load(path: FilePath, model: Any, history: Any, measures: Any) -> Record:
     path = Path(path).expanduser()
     try:
         if path.stat().st_size > _MAX_MEGABYTES * 10**6:
@@ -254,11 +294,11 @@ def load(path: FilePath, model: Any, history: Any) -> Record:
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{path} is not a saved jaxplankton fit.")
         require(
-            content["format_version"] in (PLAIN_VERSION, VERSION),
+            content["format_version"] in (PLAIN_VERSION, NOISY_VERSION, VERSION),
             f"{path} has format version {content['format_version']}; this release reads versions "
             f"up to {VERSION}. Upgrade jaxplankton.",
         )
-        return _record(content, model, history)
+        return _record(content, model, history, measures)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except JaxplanktonError:

@@ -32,7 +32,7 @@ class TrajectoryObjective(Objective):
         super().__init__(experiments, unknowns, errors, shared_noise)
         samples, target = self.samples, self.data.target
         # The exact derivative through many segments is dear, and its last digits change nothing.
-        self.loss_tolerance = 1e-2 if self.segmented else 1e-5
+        self.loss_tolerance = 1e-2 if self.segmented or unknowns.is_weight.any() else 1e-5
         states = samples.state * (not shared_noise)
         keys = samples.experiment * (samples.state.max(initial=0) + 1) + states
         groups, self.group = np.unique(keys, return_inverse=True)
@@ -124,7 +124,8 @@ class TrajectoryObjective(Objective):
     def states_at_samples(self, number: int, u: np.ndarray, dt: float) -> np.ndarray:
         experiment, values = self.experiments[number], self.unknowns.values(u)
         scales = experiment.split(experiment.slots(values)).scales
-        return experiment.run(values[None], RunOptions(dt), slopes=False).values[0] / scales
+        found = experiment.run(values[None], RunOptions(dt), slopes=False).values[0] / scales
+        return found[:, : experiment.system.size]
 
     def step_error(self, u: np.ndarray, options: RunOptions) -> float:
         def spacing(experiment: Experiment) -> float:
@@ -140,18 +141,41 @@ class TrajectoryObjective(Objective):
         size = 1.0 if self.errors.logarithmic else np.sqrt(np.mean(fine**2))
         return float(np.sqrt(np.mean((errors / np.maximum(noise, 1e-4 * size)) ** 2)))
 
-    def _of_samples(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
-        data = data._replace(counted=data.counted & self.within(options.horizon))
-        predicted, jacobian, _ = self._run(u, options, slopes)
+    def _weighed(self, predicted: np.ndarray, data: Data) -> tuple[np.ndarray, ...]:
+        """The loss; and for each sample its noise level, and its `pull` and weight."""
         residuals = np.where(data.counted, data.target - predicted, 0)
         noise = self.noise(residuals, data)
         r, censored = residuals / noise, np.broadcast_to(data.censored, residuals.shape)
         loss = -np.where(data.counted, self.errors.log_likelihoods(r, noise, censored), 0).sum(1)
+        return loss, noise, *self.errors.pull(r, censored)
+
+    def loss_and_gradient(self, u: np.ndarray, options: RunOptions) -> Scores:
+        """In reverse mode if there are weights, of which forward mode would take each in turn."""
+        if not self.unknowns.is_weight.any():
+            return self.score(u, options)
+        data = self.data._replace(counted=self.within(options.horizon)[None])
+        values, predicted = self.unknowns.values(u), self.predict(u, options)[0]
+        with np.errstate(all="ignore"):
+            loss, noise, pull, _ = self._weighed(predicted, data)
+            slopes = -pull / noise / (np.exp(predicted) if self.errors.logarithmic else 1)
+        prior, prior_slope = self.unknowns.prior_terms(u)
+        loss, gradient = loss + (prior**2).sum(1) / 2, prior * prior_slope
+        for number, experiment in enumerate(self.experiments):
+            mine = (self.samples.experiment == number) & data.counted[0]
+            weights = np.zeros((len(u), len(experiment.series), len(experiment.columns)))
+            weights[:, self.samples.row[mine], self.samples.state[mine]] = slopes[:, mine]
+            gradient += experiment.pull_back(values, options, weights) * self.unknowns.slopes(u)
+        ok = np.isfinite(loss) & np.isfinite(gradient).all(1)
+        return Scores(np.where(ok, loss, np.inf), np.where(ok[:, None], gradient, 0), None)
+
+    def _of_samples(self, u: np.ndarray, options: RunOptions, data: Data, slopes: bool) -> Scores:
+        data = data._replace(counted=data.counted & self.within(options.horizon))
+        predicted, jacobian, _ = self._run(u, options, slopes)
+        loss, noise, pull, weight = self._weighed(predicted, data)
         if not slopes:
             return Scores.without_slopes(loss, u)
-        pull, weight = self.errors.pull(r, censored)
         jacobian /= noise[..., None]
-        jacobian[~np.broadcast_to(data.counted, r.shape)] = 0
+        jacobian[~np.broadcast_to(data.counted, noise.shape)] = 0
         return Scores(
             loss, -(pull[:, None] @ jacobian)[:, 0], jacobian.mT @ (weight[..., None] * jacobian)
         )

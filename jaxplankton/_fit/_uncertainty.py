@@ -53,10 +53,21 @@ class Uncertainty:
         self.objective, optimum, self.fitted, self.curvature, _ = record
         self.u, self.options, data = optimum.u, RunOptions(optimum.dt), self.objective.data
         self.samples = self.objective.samples.t.size
-        self.freedom = max(self.samples - self.u.size, 1)
+        self.freedom = max(self.samples - self.fitted_count, 1)
         self.residuals = data.target[0] - self.fitted
         self._polish = partial(polish, self.objective, options=self.options)
         self._resampled: dict[tuple[int, int], np.ndarray] = {}
+
+    @functools.cached_property
+    def fitted_count(self) -> float:
+        """The number of unknowns, less the share of each weight that its penalty settles."""
+        unknowns = self.objective.unknowns
+        precision = unknowns.prior_terms(self.u[None])[1][0] ** 2 * unknowns.is_weight
+        if not precision.any():
+            return self.u.size
+        return self.u.size - float(
+            precision @ np.diag(np.linalg.pinv(self.curvature, hermitian=True))
+        )
 
     @functools.cached_property
     def noise(self) -> Float[np.ndarray, " samples"]:

@@ -17,11 +17,15 @@ class Unknown(NamedTuple):
     """
 
     name: str
-    kind: Literal["parameter", "scale", "history", "knot", "level"]
+    kind: Literal["parameter", "weight", "scale", "history", "knot", "level"]
     low: float
     high: float
     knee: float
     prior: tuple[str, float, float] | None = None
+
+    @property
+    def is_reported(self) -> bool:
+        return self.kind not in ("knot", "weight")
 
 
 class Unknowns:
@@ -30,6 +34,7 @@ class Unknowns:
         self.names = [item.name for item in items]
         self.knees = np.array([item.knee for item in items])
         self.powers = np.array([2 if item.kind == "level" else 1 for item in items])
+        self.is_weight = np.array([item.kind == "weight" for item in items], bool)
         self.ends = np.array([[item.low for item in items], [item.high for item in items]])
         self.low, self.high = self.coordinates(self.ends)
 
@@ -38,7 +43,7 @@ class Unknowns:
 
     def index(self, name: str) -> int:
         if name not in self.names:
-            listed = [item.name for item in self.items if item.kind != "knot"]
+            listed = [item.name for item in self.items if item.is_reported]
             raise unknown_name("fitted value", name, listed)
         return self.names.index(name)
 

@@ -19,15 +19,21 @@ from .._core import (
     InputError,
     Number,
     Scalar,
+    attributes_named,
+    entry_names,
     is_traced,
+    require,
     unknown_name,
     with_value,
     without_derivative,
 )
 from ._delays import Delay
 from ._derived import Derivation, derived_values, find_derivation
+from ._fields import Entries, as_field, field_of, is_numeric
+from ._states import Vector
 
 # What `rhs`, `of` and `recruits` are given. It unpacks and indexes by state, and acts as a vector.
+# Where a state is a `Vector`, it is a tuple of numbers and arrays.
 StateVector = Float[Array, " states"]
 # For each delay, a `StateVector` or whatever its `of` returns.
 Past = Sequence[Float[Array, "..."]]
@@ -37,6 +43,7 @@ HistoryLike = ArrayLike | Sequence[_Given] | Mapping[str, _Given] | Callable[...
 Domain = str | tuple[float, float]
 _SomeModel = TypeVar("_SomeModel", bound="Model")
 
+MAX_STATES = 2048
 _NAMED_DOMAINS = {
     "real": (-np.inf, np.inf),
     "nonnegative": (0.0, np.inf),
@@ -65,31 +72,13 @@ class Cohort(NamedTuple):
     mortality: Number = 0.0
 
 
-@jax.tree_util.register_static
-class _Choice(str):
-    """Text that `jit` and `grad` take as part of the model's structure."""
-
-
-def _is_numeric(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) > 0 and all(map(_is_numeric, value))
-    return isinstance(value, int | float | np.number | np.ndarray | jax.Array)
-
-
-def _as_field(value: Any) -> Any:
-    if isinstance(value, str):
-        return _Choice(value)
-    if not _is_numeric(value):
-        return value
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(value, dtype=float)
-
-
 class Model(eqx.Module):
     """Subclass this: annotate the parameters, name the `states`, and write `rhs`.
 
     Numeric fields become float arrays, so every parameter differentiates and a new value never
-    compiles again. Text, `bool` and `Callable` fields are structure.
+    compiles again. Text, `bool` and `Callable` fields are structure. A field may also hold an
+    array, or an equinox module such as a network. `states` may be a property, and an `int` field
+    that it reads is structure too.
 
     `domains` maps parameter names to `"positive"`, `"nonnegative"` or a closed `(lo, hi)`.
     `units` maps parameters, states and `"t"` to text for labels. `presets` names sets of values.
@@ -99,7 +88,7 @@ class Model(eqx.Module):
     would become the defaults of fields with those names.
     """
 
-    states: ClassVar[tuple[str, ...]]
+    states: ClassVar[tuple[str | Vector, ...]]
     domains: ClassVar[Mapping[str, Domain]] = {}
     units: ClassVar[Mapping[str, str]] = {}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
@@ -144,10 +133,10 @@ class Model(eqx.Module):
         return {}
 
     def replace(self, **values: Any) -> Self:
-        """A copy with new values."""
+        """A copy with new values. An entry is given as `**{"K[0,1]": 0.5}`."""
         fields = [field.name for field in dataclasses.fields(self)]
         for name in values:
-            if name not in fields:
+            if field_of(name) not in fields:
                 raise unknown_name(f"parameter of {type(self).__name__}", name, fields)
         changed = with_values(self, values)
         for cls in reversed(type(self).__mro__):
@@ -157,9 +146,12 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        getter = getattr(inspect.getattr_static(cls, "states", None), "fget", None)
+        sizes = attributes_named(getter.__code__) if getter else ()
         for name, annotation in inspect.get_annotations(cls).items():
             default = vars(cls).get(name, dataclasses.MISSING)
             structural = annotation in (bool, "bool") or "Callable" in str(annotation)
+            structural |= annotation in (int, "int") and name in sizes
             plain = "ClassVar" not in str(annotation) and not isinstance(default, dataclasses.Field)
             if plain and (structural or name == "states"):
                 setattr(cls, name, eqx.field(static=True, default=default))
@@ -174,16 +166,17 @@ class Model(eqx.Module):
         return super().__new__(cls)
 
     def __check_init__(self) -> None:
-        _check_declarations(self)
+        _check_domains(self)
         for field in _dynamic_fields(self):
-            value = _as_field(getattr(self, field.name))
+            value = as_field(getattr(self, field.name))
             object.__setattr__(self, field.name, value)
             optional = value is None and field.default is None
-            if field.type in (float, int, "float", "int") and not (_is_numeric(value) or optional):
+            if field.type in (float, int, "float", "int") and not (is_numeric(value) or optional):
                 name = f"{type(self).__name__}.{field.name}"
                 raise InputError(f"{name} must be a number, not {value!r}.")
             if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
                 check_value(self, field.name, np.asarray(value))
+        _check_states(self)
         if "_derivation" not in vars(type(self)):
             type(self)._derivation = find_derivation(self)  # pyright: ignore
 
@@ -200,14 +193,25 @@ def _dynamic_fields(model: Model) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(model) if not field.metadata.get("static")]
 
 
-def _check_declarations(model: Model) -> None:
+def _check_states(model: Model) -> None:
     states: Any = getattr(model, "states", None)
-    names = states if isinstance(states, tuple | list) else ()
+    declared = states if isinstance(states, tuple | list) else ()
+    vectors = [x for x in declared if isinstance(x, Vector)]
+    count = len(declared) + sum(x.size - 1 for x in vectors)
+    require(
+        count <= MAX_STATES or not vectors,
+        f"{type(model).__name__} has {count} states, above the limit of {MAX_STATES}.",
+    )
+    names = [x.name if isinstance(x, Vector) else x for x in declared]
+    names += [name for x in vectors for name in entry_names(x.name, [x.size])]
     if not (all(isinstance(name, str) for name in names) and 0 < len(set(names)) == len(names)):
         raise InputError(
             f"{type(model).__name__}.states must be a tuple of distinct names, such as "
-            f'("x",) or ("x", "y"), not {states!r}.'
+            f'("x",), ("x", "y") or ("N", jpk.Vector("P", 20)), not {states!r}.'
         )
+
+
+def _check_domains(model: Model) -> None:
     fields = [field.name for field in dataclasses.fields(model)]
     for name, domain in model.domains.items():
         if name not in fields:
@@ -231,6 +235,9 @@ def derivation_of(model: Model) -> Derivation:
 
 def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _SomeModel:
     """`replace` without its checks, for compiled code that flags bad values instead."""
+    if entries := {name: x for name, x in values.items() if field_of(name) != name}:
+        own = {name: x for name, x in values.items() if name not in entries}
+        return with_values(model, own | _fields_with(model, list(entries), [*entries.values()]))
     changed = copy.copy(model)
     dynamic = {field.name for field in _dynamic_fields(model)}
 
@@ -238,11 +245,27 @@ def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _So
         for name, value in values.items():
             # A traced float keeps its precision, which a 32-bit sweep has chosen.
             keep = name not in dynamic or (is_traced(value) and eqx.is_inexact_array(value))
-            object.__setattr__(changed, name, value if keep else _as_field(value))
+            object.__setattr__(changed, name, value if keep else as_field(value))
 
     assign(values)
     assign(derived_values(changed, derivation_of(model), values))
     return changed
+
+
+def _fields_with(model: Model, names: Sequence[str], values: Any) -> dict[str, Any]:
+    """The fields that hold these entries, with new values."""
+    with jax.ensure_compile_time_eval():
+        values = jnp.asarray(values)
+        is_kept = is_traced(values) and eqx.is_inexact_array(values)
+        changed = Entries(model).replaced(names, values if is_kept else values.astype(float))
+    return {name: getattr(changed, name) for name in map(field_of, names)}
+
+
+def with_vector(model: _SomeModel, names: Sequence[str], values: Any) -> _SomeModel:
+    """`with_values`, which leaves an array of many values whole."""
+    if all(field_of(name) == name for name in names):
+        return with_values(model, dict(zip(names, values, strict=True)))
+    return with_values(model, _fields_with(model, names, values))
 
 
 def with_derivatives_joined(model: _SomeModel) -> _SomeModel:
@@ -269,18 +292,18 @@ def with_derivatives_joined(model: _SomeModel) -> _SomeModel:
 def parameters(model: Model) -> dict[str, Array]:
     """The scalar numeric fields, in their order of declaration."""
     values = {field.name: getattr(model, field.name) for field in _dynamic_fields(model)}
-    return {name: x for name, x in values.items() if _is_numeric(x) and getattr(x, "ndim", 0) == 0}
+    return {name: x for name, x in values.items() if is_numeric(x) and getattr(x, "ndim", 0) == 0}
 
 
 def domain_of(model: Model, name: str) -> tuple[float, float]:
     """The ends of a parameter's domain. Zero itself is outside `"positive"`."""
-    domain = model.domains.get(name, "real")
+    domain = model.domains.get(field_of(name), "real")
     return _NAMED_DOMAINS[domain] if isinstance(domain, str) else domain
 
 
 def is_in_domain(model: Model, name: str, value: AnyArray) -> AnyArray:
     lo, hi = domain_of(model, name)
-    above = value > lo if model.domains.get(name) == "positive" else value >= lo
+    above = value > lo if model.domains.get(field_of(name)) == "positive" else value >= lo
     return above & (value <= hi) & (abs(value) < np.inf)
 
 
@@ -289,6 +312,7 @@ def check_value(model: Model, name: str, values: Float[np.ndarray, "..."] | floa
     inside = is_in_domain(model, name, values)
     if inside is not True and not np.all(inside):
         outside = np.atleast_1d(values)[~np.atleast_1d(inside)]
-        domain = model.domains.get(name, "real") if np.isfinite(outside[0]) else "finite"
+        declared = model.domains.get(field_of(name), "real")
+        domain = declared if np.isfinite(outside[0]) else "finite"
         wanted = domain if isinstance(domain, str) else f"between {domain[0]} and {domain[1]}"
         raise InputError(f"{type(model).__name__}.{name} must be {wanted}, but is {outside[0]:g}.")

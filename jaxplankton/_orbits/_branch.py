@@ -163,7 +163,8 @@ def _halves(curve: CycleCurve, start: CycleSource, max_step: float, most: int) -
         system, cycle = located_for(system, start, curve.accuracy)
         value = check_inside(curve, system.value_of(name), "fold")
     else:
-        value = float(np.clip(getattr(start.model, name, system.value_of(name)), lo, hi))
+        own = System(start.model)
+        value = float(np.clip((own if own.has(name) else system).value_of(name), lo, hi))
         cycle = find_cycle(system.with_values({name: value}), start, curve.accuracy)
     return from_cycle(curve, cycle._replace(parameter=np.float64(value)), max_step, most)
 

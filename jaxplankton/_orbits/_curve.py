@@ -10,7 +10,7 @@ from .._backend import on_host
 from .._continuation import Curve, Interval, checked_box
 from .._core import JaxplanktonError, Rows, Status, warn
 from .._solve import Node
-from .._system import System
+from .._system import System, value_in
 from . import _mesh as mesh
 from ._cycle import Cycle
 from ._events import ON_CIRCLE, orbit_of
@@ -51,7 +51,7 @@ def _start(
 ) -> tuple[System, Cycle]:
     """The model at its own point of this kind within the box, and the cycle there."""
     (name, other), cause = box, "it lies outside the ranges"
-    values = np.clip([float(getattr(point.model, other)), system.value_of(other)], *box[other])
+    values = np.clip([float(value_in(point.model, other)), system.value_of(other)], *box[other])
     for value in dict.fromkeys(values.tolist()):
         try:
             located, cycle = located_for(

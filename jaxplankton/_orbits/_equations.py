@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core import AnyArray, Number, Scalar, namespace
-from .._system import Chain, ChainSizes, Regular, System, as_vector, on_piece, through
+from .._system import Chain, ChainSizes, Regular, System, as_vector, on_piece, shaped_like, through
 from . import _mesh as mesh
 from ._cycle import Cycle, unlog
 
@@ -45,7 +45,7 @@ def lag_vector(system: System) -> Float[Array, " lags"]:
 
 
 def count_pools(system: System, sizes: ChainSizes) -> int:
-    pairs = zip(system.sources(tuple(jnp.ones(system.size))), sizes, strict=True)
+    pairs = zip(system.sources(system.form.split(jnp.ones(system.size))), sizes, strict=True)
     return sum(sum(size) * as_vector(source).size for source, size in pairs)
 
 
@@ -53,16 +53,17 @@ def _flow(
     system: System, chains: Sequence[Chain], t: Number, y: Array, flat: Array, old: Array
 ) -> tuple[Array, list[Array], Array, list[Array]]:
     """The right-hand sides of the states and the pools, the masses, and the chains' inflows."""
-    sources, pools, masses = system.sources(tuple(y)), [], [jnp.ones_like(y)]
+    form = system.form
+    sources, pools, masses = system.sources(form.split(y)), [], [jnp.ones_like(y)]
     inflows = list(map(as_vector, sources))
     for chain, source, inflow in zip(chains, sources, inflows, strict=True):
         # The quantities of one pool lie side by side.
         held, flat = jnp.split(flat, [chain.rate.size * inflow.size])
-        pools.append(tuple(held.reshape(-1, inflow.size).T) if isinstance(source, tuple) else held)
+        pools.append(shaped_like(source, held.reshape(-1, inflow.size)))
         masses.append(jnp.repeat(chain.drain_times, inflow.size))
     averaged, feeds = through(chains, sources, pools)
-    gains = [as_vector(x).T.ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
-    growth = jnp.stack(system.drift(t, tuple(y), list(map(tuple, old)), averaged))
+    gains = [as_vector(x, 1).ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
+    growth = form.stack(system.drift(t, form.split(y), list(map(form.split, old)), averaged))
     return growth, gains, jnp.concatenate(masses), inflows
 
 
@@ -72,7 +73,7 @@ def _jump(system: System, logged: Array, t: Scalar, entering: Array) -> Float[Ar
     for index, (first, every) in enumerate(cast(list[Regular], system.schedules)):
         miss = jnp.abs((t - first + every / 2) % every - every / 2)
         acts = miss < 1.1 * mesh.SAME_PHASE * cast(Array, system.period)
-        y = jnp.where(acts, jnp.stack(system.jump(index, tuple(y))), y)
+        y = jnp.where(acts, system.form.stack(system.jump(index, system.form.split(y))), y)
     logs = (jnp.log(jnp.where(logged, x, 1)) for x in (y, before))
     return jnp.where(logged, operator.sub(*logs), y - before)
 
@@ -159,4 +160,4 @@ def spatial_decay(system: System, mode: int | Array) -> Float[Array, " states"]:
     spread = system.diffusivities
     if spread is None:
         return jnp.zeros(system.size)
-    return jnp.array(spread, float) * (np.pi * mode / system.length) ** 2
+    return jnp.hstack(spread, float) * (np.pi * mode / system.length) ** 2

@@ -46,9 +46,8 @@ def check_start(system: System, start: CycleSource, doing: str) -> None:
     if isinstance(start, Point):
         require(start.kind == "hopf", f"Cycles are born at a Hopf point, not a {start.kind} point.")
     require(
-        tuple(start.model.states) == system.states,
-        f"The start has the states {tuple(start.model.states)}, but {system.name} has "
-        f"{system.states}.",
+        start.states == system.states,
+        f"The start has the states {start.states}, but {system.name} has {system.states}.",
     )
     if isinstance(start, Orbit):
         start._require_single()

@@ -44,6 +44,10 @@ class OrbitPoint(Result, eqx.Module):
         return self.orbit.model
 
     @property
+    def states(self) -> tuple[str, ...]:
+        return self.orbit.states
+
+    @property
     def period(self) -> Array:
         """That of the cycle which meets the bifurcation, not that of a doubled one."""
         return self.orbit.period

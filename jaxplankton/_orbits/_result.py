@@ -21,9 +21,9 @@ from .._core import (
     by_name,
     cut_gradient_unless,
     failed_unless,
-    index_of,
     is_traced,
     namespace,
+    place_of,
 )
 from .._system import Model, System
 from . import _mesh as mesh
@@ -54,13 +54,10 @@ class Orbit(Result, eqx.Module):
     maxima: Float[Array, " states"]
     error: Scalar
     status: Int[Array, ""]
+    states: tuple[str, ...] = eqx.field(static=True)
     _cycle: Cycle
     # The periods that a discrete delay may span. It sizes the compiled monodromy matrix.
     _turns: int = eqx.field(static=True)
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
 
     @property
     def absent(self) -> tuple[str, ...]:
@@ -137,7 +134,7 @@ class Orbit(Result, eqx.Module):
         return jax.tree_util.Partial(_at, self._cycle, first - 2 * mesh.CLEAR * self.period)
 
     def __getitem__(self, name: str) -> Float[Array, " times"]:
-        return self.ys[..., index_of(name, self.states)]
+        return self.ys[..., place_of(name, self.states)]
 
     def _index(self) -> dict[str, np.ndarray]:
         return {"t": np.asarray(self.ts)}
@@ -221,4 +218,11 @@ def make_orbit(
         with np.errstate(all="ignore"):
             samples, cycle = jax.device_put((_sampled(jax.tree.map(np.asarray, cycle)), cycle))
     status = jnp.asarray(status, jnp.int32)
-    return Orbit(model=system.model, **samples, status=status, _cycle=cycle, _turns=turns)
+    return Orbit(
+        model=system.model,
+        **samples,
+        status=status,
+        states=system.states,
+        _cycle=cycle,
+        _turns=turns,
+    )

@@ -10,7 +10,7 @@ from .._continuation import Interval, Point, normal_form, relocate, threshold
 from .._core import JaxplanktonError, Status, require
 from .._run import check_period
 from .._solve import Node
-from .._system import System
+from .._system import System, pack
 from . import _mesh as mesh
 from ._cycle import Cycle
 from ._floquet import critical_mode, invaders_of
@@ -101,10 +101,9 @@ def located_for(system: System, point: OrbitPoint, accuracy: Accuracy) -> tuple[
     """The model at its own point of this kind, and the cycle there."""
     cycle = jax.tree.map(np.asarray, point.orbit._cycle)
     start = point._start_for(system)
-    own, given = start.parameters, system.parameters
-    others = [name for name in own if name != point.parameter]
-    if type(system.model) is type(point.model) and all(own[x] == given.get(x) for x in others):
-        return system.with_values({point.parameter: float(point.value)}), cycle
+    own, there = (x.with_values({point.parameter: float(point.value)}) for x in (start, system))
+    if type(system.model) is type(point.model) and np.array_equal(pack(own), pack(there)):
+        return there, cycle
     located = system.with_values({point.parameter: threshold(system.model, point)})
     equations = Collocation(located)
     near = equations.with_pools(carry_over(start, cycle, located, accuracy))

@@ -13,7 +13,6 @@ from ._crossings import (
     Recent,
     RecentCrossings,
     Strobe,
-    at_first_point,
 )
 from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs

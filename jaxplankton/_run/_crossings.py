@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import Flag, Scalar, Stamp, Tree, select
 from .._solve import Cubic, root_between, secant_fraction, with_slope
-from .._system import Components, as_pytree, quantity
+from .._system import Components, Layout, System, as_pytree, as_vector
 from ._flow import Variables
 from ._loop import AbstractObserver, Step
 from ._rk4 import RK4, RK4State
@@ -45,12 +45,13 @@ class AbstractSurface(eqx.Module):
 class Plane(AbstractSurface):
     """Where a weighted sum of the states has this `level`; without one, where it has a maximum."""
 
-    weights: tuple[ArrayLike, ...]
+    weights: tuple[ArrayLike, ...]  # arranged as the states are held
     level: ArrayLike | None
 
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
         def summed(*parts: Array) -> ArrayLike:
-            return sum(weight * part for weight, part in zip(self.weights, parts, strict=True))
+            terms = (weight * part for weight, part in zip(self.weights, parts, strict=True))
+            return sum(x.sum() if x.ndim else x for x in terms)
 
         cubic, level = jax.tree.map(summed, *step.states), self.level
         if level is None:
@@ -61,11 +62,12 @@ class Plane(AbstractSurface):
 class LevelSet(AbstractSurface):
     """Where a function of the state is zero."""
 
+    system: System
     of: Callable[..., Any] = eqx.field(converter=as_pytree)
     stamp: Stamp = eqx.field(static=True)  # of what that reads
 
     def along(self, step: Step) -> Callable[[ArrayLike], Array]:
-        return lambda u: cast(Array, quantity(self.of, states_at(step, u)))
+        return lambda u: cast(Array, self.system.quantity(self.of, states_at(step, u)))
 
 
 class Strobe(AbstractSurface):
@@ -108,11 +110,6 @@ class Recent(NamedTuple):
         return Crossings(rows[:, 0], rows[:, 2:], rows[:, 1])
 
 
-def at_first_point(tree: Tree) -> Tree:
-    """The values at the first point in space."""
-    return jax.tree.map(lambda x: x[0] if x.ndim else x, tree)
-
-
 def _blend(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     """`select`, for finite values. That would compile to a masked store, which is slow."""
     share = condition.astype(jax.tree.leaves(chosen)[0].dtype)
@@ -127,16 +124,17 @@ class RecentCrossings(AbstractObserver[Recent]):
 
     surface: AbstractSurface
     kept: int
+    layout: Layout = eqx.field(static=True)
 
     def init(self, variables: Variables) -> Recent:
-        zero, count = jnp.zeros((), variables.y[0].dtype), len(variables.y)
-        blank = jnp.full((self.kept + 1, 2 + count), jnp.nan, zero.dtype)
-        held = Step(zero, zero, (Cubic(zero, zero, zero, zero),) * count)
+        zero, y = jnp.zeros((), variables.y[0].dtype), self.layout.at_first_point(variables.y)
+        blank = jnp.full((self.kept + 1, 2 + sum(x.size for x in y)), jnp.nan, zero.dtype)
+        held = Step(zero, zero, tuple(Cubic(*[jnp.zeros_like(x)] * 4) for x in y))
         return Recent(blank, jnp.int32(0), jnp.array(False), zero, held, zero)
 
     def update(self, record: Recent, step: Step) -> Recent:
         # Flags and counts are carried as real numbers, so that vectors keep one width.
-        step = step._replace(states=at_first_point(step.states), dense=None)
+        step = step._replace(states=self.layout.at_first_point(step.states), dense=None)
         before = self.surface.at_start(step, record.height)
         height = _blend(step.length > 0, self.surface.along(step)(1.0), before)
         crossed, step = (before < 0) & ~(height < 0), step._replace(may_jump=None)
@@ -147,7 +145,7 @@ class RecentCrossings(AbstractObserver[Recent]):
         ring, spare, missed, height, step, waiting = record
         u = self.surface.crossing_in(step, iterations=3)
         slope = with_slope(self.surface.along(step))(u)[1] / step.length
-        row = jnp.stack([step.start + u * step.length, slope, *states_at(step, u)])
+        row = as_vector((step.start + u * step.length, slope, *states_at(step, u)))
         ring = lax.dynamic_update_index_in_dim(ring, row, spare, 0, allow_negative_indices=False)
         spare = jnp.where(waiting > 0, jnp.where(spare < self.kept, spare + 1, 0), spare)
         return Recent(ring, spare, missed | (waiting > 1), height, step, jnp.zeros_like(waiting))
@@ -174,7 +172,8 @@ class FirstCrossings(AbstractObserver[_First]):
     most: int
 
     def init(self, variables: Variables) -> _First:
-        shapes = (), (len(variables.y),), (len(self.stepper.flow.lags), len(variables.y))
+        size = self.stepper.flow.system.size
+        shapes = (), (size,), (len(self.stepper.flow.lags), size)
         blank = partial(jnp.full, fill_value=jnp.nan, dtype=self.stepper.end.dtype)
         ts, ys, lagged = (blank((self.most + 1, *shape)) for shape in shapes)
         return _First(Crossings(ts, ys, lagged=lagged), jnp.zeros((), int), jnp.zeros_like(ts[0]))
@@ -205,7 +204,7 @@ class FirstCrossings(AbstractObserver[_First]):
             # Enough for bisection alone to do, where the run only grazes the surface.
             u = self.surface.crossing_in(step, iterations=30)
             t = step.start + u * step.length
-            row = Crossings(t, jnp.stack(states_at(step, u)), lagged=self._lagged(state, t))
+            row = Crossings(t, as_vector(states_at(step, u)), lagged=self._lagged(state, t))
             counts = (t >= self.start) & (t <= self.end) & (number < self.most)
             place = jnp.where(counts, number, self.most)
             found = jax.tree.map(

@@ -16,6 +16,7 @@ from ._trials import PROBES, Trial, Trials
 from ._troughs import is_scarce
 
 _ZOOM, _MOST_ZOOMED_STEPS = 64, 2**22
+_MOST_WORK = 10**8
 _RK4_LIMIT = 2.8  # of rate * dt, beyond which a decay grows instead
 
 
@@ -36,7 +37,7 @@ def fastest_rate(system: System, t: Scalar, y: States) -> Scalar:
 
 def is_held_back(stepper: AbstractIntegrator, state: PyTree) -> Flag:
     """Whether an adaptive solver's steps are about as long as an explicit one's can be."""
-    y = jnp.stack(stepper.flow.report(stepper.variables(state)).y)
+    y = stepper.flow.system.form.stack(stepper.flow.report(stepper.variables(state)).y)
     return (
         fastest_rate(stepper.flow.system, stepper.time(state), y) * stepper.step_length(state) > 1
     )
@@ -47,15 +48,21 @@ _fastest_rates = jax.jit(jax.vmap(fastest_rate, (None, 0, 0)))
 _rates = jax.jit(System.steady_field)
 
 
+def _some_points(ts: AnyArray, ys: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """At the first point in space; and fewer of them where a Jacobian is dear."""
+    stride = 1 + len(ts) * ys.shape[1] ** 3 // _MOST_WORK
+    return ts[::stride], ys.reshape(*ys.shape[:2], -1)[::stride, :, 0]
+
+
 def fastest_decay(system: System, ts: AnyArray, ys: AnyArray) -> float:
-    slopes = np.asarray(_present_slopes(system, ts, ys.reshape(*ys.shape[:2], -1)[..., 0]))
+    slopes = np.asarray(_present_slopes(system, *_some_points(ts, ys)))
     usable = (np.abs(slopes) < 1e200).all((1, 2))
     return float(np.max(-np.linalg.eigvals(slopes[usable]).real, initial=0))
 
 
 def usual_rate(trials: Trials, trial: Trial) -> float:
     """The `fastest_rate` that a run keeps below for most of its time."""
-    ys, ts = trial.probes.reshape(*trial.probes.shape[:2], -1)[..., 0], trials.span * PROBES
+    ts, ys = _some_points(trials.span * PROBES, trial.probes)
     rates = np.asarray(_fastest_rates(trials.system, trials.ts[0] + ts, ys))
     return float(np.quantile(np.interp(np.linspace(0, trials.span, 512), ts, rates), 0.8))
 
@@ -138,5 +145,5 @@ def warn_of(trials: Trials, trial: Trial) -> None:
     """What a comparison of two runs does not show, since both have it."""
     (_, alone, rounded), regrown = trial.examination.positivity, trial.examination.regrown
     if trials.limits.layout.points is None:
-        ys = np.vstack([trial.probes, np.stack(trial.run.values.y, 1)])
+        ys = trial.everywhere
         warn_of_troughs(trials.system, rounded & is_scarce(ys.min(0), ys.max(0)), regrown & ~alone)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import Kind
 from .._core import Number, Scalar, nan_unless
-from .._system import AbstractKernel, Chain, Delayed, quantity
+from .._system import AbstractKernel, Chain, Delayed
 from ._flow import Flow
 from ._lookout import Lookout, gap_of, look_out
 from ._loop import AbstractStepper, Standing, Step, run
@@ -23,7 +23,7 @@ _Inflow = Callable[[Delayed, Scalar, PyTree], PyTree]  # (what is carried, the t
 
 
 def _carried_at(flow: Flow, of: _Of, t: ArrayLike, gap: Gap | None = None) -> Delayed:
-    return flow.plan.layout.pointwise(partial(quantity, of))(flow.past(t, gap))
+    return flow.plan.layout.pointwise(partial(flow.system.quantity, of))(flow.past(t, gap))
 
 
 class _State(NamedTuple):
@@ -111,7 +111,7 @@ def filled_pools(flow: Flow, kernel: AbstractKernel, chain: Chain) -> PyTree[Arr
         return jax.tree.map(lambda g: jnp.broadcast_to(g, chain.rate.shape + g.shape), carried)
 
     def inflow(carried: Delayed, t: Scalar, pools: PyTree) -> PyTree:
-        local = flow.plan.layout.pointwise(lambda g, x: chain.rate * chain.feeds(g, x))
+        local = flow.plan.layout.pointwise(lambda g, x: chain.at_rate(chain.feeds(g, x)))
         return jax.tree.map(local, carried, pools)
 
     if flow.constant_past:

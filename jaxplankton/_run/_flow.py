@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -20,8 +21,9 @@ from .._system import (
     Delayed,
     History,
     System,
+    by_pool,
+    filled,
     is_signed,
-    quantity,
     shaking,
     through,
 )
@@ -83,7 +85,7 @@ class Flow(eqx.Module):
         return list(self.system.cohorts.values()) if self.plan.cohorts else []
 
     def given(self, t: ArrayLike, gap: Gap | None = None) -> list[Array | None]:
-        """The history, `t <= 0` after the start, as the user gave it."""
+        """The parts of the history, `t <= 0` after the start, as the user gave them."""
         given, t = self._history_in_time, self.t0 + t
         return given(t, None) if gap is None else gap.within(given, t, None)
 
@@ -102,10 +104,14 @@ class Flow(eqx.Module):
 
     def past(self, t: ArrayLike, gap: Gap | None = None) -> Components:
         """The same, with its conserved total made up."""
-        filled = [jnp.zeros(self.plan.layout.shape) if x is None else x for x in self.given(t, gap)]
-        if (balance := self.system.balance) is not None:
-            filled[balance] += self.balance
-        return tuple(value.astype(self.plan.dtype) for value in filled)
+        system, layout = self.system, self.plan.layout
+        y = list(filled(system, self.given(t, gap), layout.positions(system), 0.0))
+        if (balance := system.balance) is not None and system.form.is_joined:
+            marked = np.expand_dims(np.arange(system.size) == balance, tuple(range(1, y[0].ndim)))
+            y[0] += jnp.where(marked, self.balance, 0)
+        elif balance is not None:
+            y[balance] += self.balance
+        return tuple(value.astype(self.plan.dtype) for value in y)
 
     def _is_stiff(self, chain: Chain) -> bool:
         return self.plan.brief_chains or chain.side_node.size > 0
@@ -117,7 +123,7 @@ class Flow(eqx.Module):
         return lax.stop_gradient([jnp.minimum(x, 4 * dt).astype(dt.dtype) for x in times])
 
     def drain(self, chain: Chain, pools: PyTree[Array]) -> PyTree[Array]:
-        return jax.tree.map(lambda x: -jnp.expand_dims(chain.rate, range(1, x.ndim)), pools)
+        return jax.tree.map(lambda x: -by_pool(chain.rate, x), pools)
 
     def decay(self, variables: Variables) -> Variables:
         """The fast linear part, with None for an array that has none."""
@@ -193,8 +199,8 @@ class Flow(eqx.Module):
     def _filling(self, chain: Chain, feeds: PyTree[Array], pools: PyTree[Array]) -> PyTree[Array]:
         """The part of the pools' change that `decay` leaves out."""
         if self._is_stiff(chain):
-            return jax.tree.map(lambda feed: chain.rate * feed, feeds)
-        return jax.tree.map(lambda feed, held: chain.rate * (feed - held), feeds, pools)
+            return jax.tree.map(chain.at_rate, feeds)
+        return jax.tree.map(lambda feed, held: chain.at_rate(feed - held), feeds, pools)
 
     def _follow(
         self, index: int, mean: Scalar, drift: Delayed, change: PyTree[Array], output: Delayed
@@ -213,7 +219,7 @@ class Flow(eqx.Module):
         """Births, less the survivors who grow up and the deaths. The last lags are the cohorts'."""
 
         def change(cohort: Cohort, then: Components, size: Array) -> Array:
-            now, before = (cast(Array, quantity(cohort.recruits, x)) for x in (y, then))
+            now, before = (cast(Array, self.system.quantity(cohort.recruits, x)) for x in (y, then))
             survival = jnp.exp(-cohort.mortality * cohort.duration)
             return now - survival * before - cohort.mortality * size
 

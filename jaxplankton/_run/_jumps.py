@@ -76,7 +76,8 @@ def _crosses_jump(
     watch, flow = Statistics(("low", "high"), -math.inf, math.inf), stepper.flow
     (totals,) = stepper.run_from(start, [watch], Chunking(64)).records
     ages = jnp.max(jnp.array([0.0, *flow.lags])) * jnp.linspace(0, 1, 8)
-    seen = [jnp.stack(x) for x in (*totals.values(), jax.vmap(flow.past)(-ages))]
+    past = jax.vmap(flow.past, out_axes=-1)(-ages)
+    seen = [system.form.stack(x) for x in (*totals.values(), past)]
     seen = jnp.hstack([x.reshape(system.size, -1) for x in seen])
     return _jumps_within(flow.system, seen, t0, t1)
 

@@ -4,6 +4,7 @@ RK4 then solves an ordinary delay equation, whose limit is the stochastic one (W
 forcing of a step depends on the seed and the step's number alone, so nothing is carried along.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from .._backend import normal_draws
 from .._core import AnyArray, InputError, Scalar, is_traced, namespace
-from .._system import Levels, NoiseLike, System, is_signed, noise_levels
+from .._system import Levels, NoiseLike, System, held_levels, is_signed, noise_levels
 
 MOST_SEED = 2**32 - 1
 
@@ -44,12 +45,13 @@ class Noise(NamedTuple):
     ) -> "Noise | None":
         if process_noise is None or process_noise is False:
             return None
-        return cls(noise_levels(system, process_noise), stream_of(seed))
+        return cls(held_levels(system, noise_levels(system, process_noise)), stream_of(seed))
 
     def kicks(self, step: Int[Array, ""], dt: Scalar) -> tuple[Scalar | None, ...]:
         """Each level times the mean of dW/dt over this whole step."""
-        draws = normal_draws(jnp.asarray(self.stream), step, len(self.levels)) / jnp.sqrt(dt)
-        pairs = zip(self.levels, draws, strict=True)
+        shape = len(self.levels), *np.shape(self.levels[0])
+        draws = normal_draws(jnp.asarray(self.stream), step, math.prod(shape)) / jnp.sqrt(dt)
+        pairs = zip(self.levels, draws.reshape(shape), strict=True)
         return tuple(None if level is None else (level * x).astype(dt.dtype) for level, x in pairs)
 
     def turned_negative(
@@ -59,9 +61,10 @@ class Noise(NamedTuple):
         high: Float[AnyArray, "states ..."],
     ) -> Bool[AnyArray, "states ..."]:
         """Whether each state with this range was taken to stay positive, and did not."""
-        xp = namespace(low, is_signed(system))
-        shaken = [x is not None or i == system.balance for i, x in enumerate(self.levels)]
-        watched = xp.array(shaken) & ~xp.array(is_signed(system))
+        xp, (first, *_) = namespace(low, is_signed(system), self), self.levels
+        shaken = first > 0 if np.ndim(first) else xp.array([x is not None for x in self.levels])
+        shaken |= np.arange(system.size) == system.balance
+        watched = shaken & ~xp.array(is_signed(system))
         return watched.reshape(-1, *[1] * (low.ndim - 1)) & (low < -1e-6 * xp.abs(high))
 
 

@@ -28,8 +28,8 @@ def _quiet(trials: Trials) -> Trials:
 
 def _variance_error(trials: Trials, trial: Trial, dt: float) -> float:
     assert trials.noise is not None
-    pairs = zip(trials.noise.levels, is_signed(trials.system), strict=True)
-    own = max((float(x) ** 2 for x, signed in pairs if x is not None and not signed), default=0.0)
+    levels = np.hstack([0.0 if x is None else x for x in trials.noise.levels])
+    own = float(np.where(is_signed(trials.system), 0, levels).max() ** 2)
     return dt * (usual_rate(trials, trial) + own) / 3
 
 
@@ -61,7 +61,7 @@ def noisy_run(trials: Trials, dt: float | None, rtol: float | None) -> Checked:
     shortest = dt or max(first / 64, trials.span / _MOST_STEPS)
     step, _, (trial, error) = choose_step(judge, first, shortest, (None, math.inf))
     assert trial is not None and trials.noise is not None
-    ys = np.vstack([np.stack(trial.run.values.y, 1), trial.probes])
+    ys = trial.everywhere
     ys = ys[np.isfinite(ys).reshape(len(ys), -1).all(1)]
     ends = ys.min(0, initial=0), ys.max(0, initial=0)
     for state in np.nonzero(trials.noise.turned_negative(trials.system, *ends))[0][:1]:

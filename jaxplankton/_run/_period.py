@@ -33,7 +33,7 @@ def _rates(system: System, phases: Array) -> Float[Array, "phases states"]:
     past = system.carried(tuple(0.9 * x for x in y))
 
     def at(phase: Scalar) -> States:
-        return jnp.stack(system.rates(phase * cast(Array, system.period), y, past))
+        return system.form.stack(system.rates(phase * cast(Array, system.period), y, past))
 
     return jax.vmap(at)(phases)
 

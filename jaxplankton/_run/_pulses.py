@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import Flag, Scalar, with_value
-from .._system import NEVER, Schedule, System
+from .._system import NEVER, Schedule, System, count_pulses
 from ._lookout import AbstractLookout
 
 # How many of each pulse have arrived by each path. The first path is the direct one.
@@ -17,11 +17,6 @@ Counts = Int[Array, "paths pulses"]
 
 def _blur(t0: Scalar, t1: Scalar) -> Scalar:
     return lax.stop_gradient(8 * jnp.finfo(t0.dtype).eps * (jnp.abs(t0) + jnp.abs(t1)))
-
-
-def count_pulses(system: System, t0: Scalar, t1: Scalar) -> Scalar:
-    counts = (x.count_before(t1) - x.count_before(t0) for x in system.schedules)
-    return sum((x.astype(t0.dtype) for x in counts), jnp.zeros_like(t0))
 
 
 class PulseLookout(AbstractLookout[Counts]):

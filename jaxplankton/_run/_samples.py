@@ -173,11 +173,11 @@ def sampled_run(
     if not plan.examined:
         return sampled
     if depths and not plan.floor:
-        sampled = sampled._replace(status=unless_sunk(sampled.status, depths[0]))
-    signs = positivity(flow.system, jax.tree.map(jnp.mean, flow.past(0.0)), flow.t0, ts.max())
-    regrown = jnp.array(depths[0] if depths else [0] * system.size) == Depth.REGROWN
+        sampled = sampled._replace(status=unless_sunk(sampled.status, system.form.stack(depths[0])))
+    signs = positivity(flow.system, flow.past(0.0), flow.t0, ts.max())
+    regrown = (system.form.stack(depths[0]) if depths else jnp.zeros(system.size)) == Depth.REGROWN
     spacing = jnp.minimum(stepper.spacing(), blind_spacing(flow.timings.rates, ts.max() - ts[0]))
-    last = jnp.stack(flow.report(stepper.variables(state)).y)
+    last = system.form.stack(flow.report(stepper.variables(state)).y)
     ending = stepper.time(state), last, stepper.step_length(state)
     return sampled._replace(examination=Examination(signs, regrown, spacing, *ending))
 
@@ -187,4 +187,4 @@ def trajectory(
 ) -> tuple[Float[Array, "times states *space"], Int[Array, ""]]:
     """The states of `sampled_run`, NaN if it failed, and its status."""
     values, status, *_ = sampled_run(system, history, ts, method, plan)
-    return nan_unless(status == Status.OK, jnp.stack(values.y, 1)), status
+    return nan_unless(status == Status.OK, system.form.stack(values.y, 1)), status

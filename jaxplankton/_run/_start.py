@@ -20,13 +20,14 @@ from .._system import (
     History,
     Layout,
     System,
+    as_vector,
+    count_pulses,
     overrun_in_history,
     overrun_in_rates,
 )
 from ._filling import filled_pools, integral_over_past
 from ._flow import Flow, Variables
 from ._plan import Plan
-from ._pulses import count_pulses
 from ._timings import timings_of
 from ._troughs import Positivity, as_held, positivity
 
@@ -41,13 +42,14 @@ class Start(NamedTuple):
 
 def _total(flow: Flow) -> Float[Array, "*space"]:
     def in_pools(kernel: AbstractKernel, chain: Chain) -> Delayed:
-        local = flow.plan.layout.pointwise(lambda pools: chain.contents(pools).sum())
+        local = flow.plan.layout.pointwise(lambda pools: chain.contents(pools).sum(0))
         return jax.tree.map(local, filled_pools(flow, kernel, chain))
 
     system = flow.system
     in_lags = (integral_over_past(flow, kernel.of, kernel.mean) for kernel in system.sharp)
     held = system.in_order(in_lags, map(in_pools, system.pooled, flow.chains))
-    y, *in_transit = (jnp.stack(jax.tree.leaves(x), -1) for x in (flow.past(0.0), *held))
+    rows = (as_vector(x, space=len(flow.plan.layout.shape)) for x in (flow.past(0.0), *held))
+    y, *in_transit = (jnp.moveaxis(x, 0, -1) for x in rows)
     return system.total_in(y, in_transit).astype(flow.plan.dtype)
 
 
@@ -56,7 +58,7 @@ def _balanced(flow: Flow) -> tuple[Flow, Flag | bool, Scalar | None]:
     what total it held."""
     if (index := flow.system.balance) is None:
         return flow, True, None
-    wanted, left_out = flow.system.total, flow.given(0.0)[index] is None
+    wanted, left_out = flow.system.total, any(x is None for x in flow.given(0.0))
 
     def total(balance: Array) -> Array:
         return _total(dataclasses.replace(flow, balance=balance))
@@ -69,13 +71,14 @@ def _balanced(flow: Flow) -> tuple[Flow, Flag | bool, Scalar | None]:
         found = total(balance) if left_out else mean(total(balance))
         return (found - wanted).astype(balance.dtype)
 
-    zero = jnp.zeros_like(flow.past(0.0)[index])
+    zero = jnp.zeros(flow.plan.layout.shape, flow.plan.dtype)
     given = mean(total(zero))
     balance = root_between(with_slope(excess), zero, -np.inf, np.inf, rising=True, steps=6)
     flow = dataclasses.replace(flow, balance=balance)
     tolerance = max(_TOTAL_TOLERANCE, 16 * jnp.finfo(zero.dtype).eps) * jnp.abs(wanted)
     agrees = jnp.abs(given - wanted) <= tolerance
-    return flow, jnp.all(flow.past(0.0)[index] >= -tolerance) if left_out else agrees, given
+    start = flow.system.form.stack(flow.past(0.0))[index]
+    return flow, jnp.all(start >= -tolerance) if left_out else agrees, given
 
 
 def begin(
@@ -112,6 +115,5 @@ def begin(
 @quick_jit(3)
 def positivity_of(system: System, history: History, t1: ArrayLike, layout: Layout) -> Positivity:
     """Of a run from time 0."""
-    given = history.at(system, 0.0, layout.positions(system))
-    y = tuple(jnp.zeros(()) if x is None else x.mean() for x in given)
+    y = history.components(system, 0.0, layout.positions(system), missing=0.0)
     return positivity(system, y, jnp.zeros(()), jnp.asarray(t1, float))

@@ -272,12 +272,14 @@ def for_smoothness(
     def judge(dt: Scalar, last: Smooth) -> tuple[Scalar, Smooth]:
         stepper, start = FixedStep(dt).set_up(system, history, 0.0, t1, plan)
         state, (totals,) = stepper.run_from(start, [watch], Chunking(64))
-        low, high, rough, relative = (jnp.stack(totals[name]) for name in watch.names)
+        low, high, rough, relative = (system.form.stack(totals[name]) for name in watch.names)
         rough /= high - low + 1e-6 * jnp.abs(high) + 1e-300
         # A trough counts by its own size, unless the state starts from zero or passes through it.
         positive = (low > 0) | (is_deep(low) & plan.floor)
         worst = jnp.maximum(rough, jnp.where(positive, 0.1 * relative, 0)).max()
-        rate = fastest_rate(system, t1, jnp.stack(stepper.flow.report(stepper.variables(state)).y))
+        rate = fastest_rate(
+            system, t1, system.form.stack(stepper.flow.report(stepper.variables(state)).y)
+        )
         factor = jnp.maximum((worst / _ROUGHNESS) ** (1 / 3), 4 * dt * rate)
         spacing = blind_spacing(stepper.flow.timings.rates, t1)
         factor = jnp.maximum(factor, dt / jnp.minimum(longest_telling_step(spacing), at_most))

@@ -19,9 +19,9 @@ from .._backend import (
     Timed,
     Timing,
     any_member,
+    counted_while,
     for_accelerator,
     on_sides,
-    repeat_while,
 )
 from .._core import Flag, Number, Scalar, Tree, map_floats, select, with_value
 from .._system import MOST_STOPS, NEVER
@@ -178,7 +178,7 @@ class Finder(eqx.Module):
     def _pursued(self, search: _Search) -> _Search:
         """A CPU takes it past the next edge, and an accelerator a little further."""
         if not for_accelerator():
-            return self._past_edge(repeat_while(self._is_wide, self._narrowed, search))
+            return self._past_edge(counted_while(self._is_wide, self._narrowed, search))
         further = search
         for _ in range(_TRIES_IN_A_PASS):
             further = select(self._is_wide(further), self._narrowed(further), further)
@@ -202,7 +202,7 @@ class Finder(eqx.Module):
 
     @jax.jit
     def _gap_sought(self, search: _Search) -> Gap:
-        return self._gap_found(repeat_while(lambda x: ~x.done, self._frozen()._pursued, search))
+        return self._gap_found(counted_while(lambda x: ~x.done, self._frozen()._pursued, search))
 
     def _first_search(self, start: Scalar) -> _Search:
         clear = start + self.blur
@@ -251,7 +251,7 @@ class Finder(eqx.Module):
             return ~last[0].done & (last[1] < MOST_STOPS)
 
         first = finder._first_search(finder.end - finder.length)
-        return finder.length / repeat_while(goes_on, count_on, (first, jnp.int32(0)))[1]
+        return finder.length / counted_while(goes_on, count_on, (first, jnp.int32(0)))[1]
 
 
 def finder_for(

@@ -25,7 +25,7 @@ def _rates_at(system: System, t: Scalar, state: tuple[Components, list[Delayed]]
 
 
 def history_at(history: History, system: System, xs: Array | None, t: Scalar, _: None) -> PyTree:
-    return history.at(system, t, xs)
+    return history.parts(system, t, xs)
 
 
 def _some_arguments(system: System, dtype: Any) -> tuple[Components, list[Delayed]]:

@@ -51,6 +51,7 @@ class Trial(NamedTuple):
 
     run: Sampled
     probes: Float[np.ndarray, "probes states *space"]
+    everywhere: Float[np.ndarray, "times+probes states *space"]
 
     @property
     def examination(self) -> Examination:
@@ -66,10 +67,9 @@ class Trial(NamedTuple):
     def gap_to(self, finer: "Trial") -> float:
         """The difference at the probes. The user's times count only where they show a far larger
         one, as in a brief event between probes; otherwise they have no say in the step."""
-        everywhere = (np.vstack([np.stack(x.run.values.y, 1), x.probes]) for x in (self, finer))
         kept = finer.examination.positivity.kept
         at_probes = relative_difference(self.probes, finer.probes, kept)
-        return max(at_probes, relative_difference(*everywhere, kept=kept) / 4)
+        return max(at_probes, relative_difference(self.everywhere, finer.everywhere, kept) / 4)
 
 
 @dataclasses.dataclass
@@ -122,8 +122,8 @@ class Trials:
         if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
             self._refuse(found)
         values = jax.tree.map(lambda x: x[: self.ts.size], found.values)
-        probes = np.stack([x[self.ts.size : count] for x in found.values.y], 1)
-        return Trial(found._replace(values=values), probes)
+        everywhere = np.array(self.system.form.stack([x[:count] for x in found.values.y], 1))
+        return Trial(found._replace(values=values), everywhere[self.ts.size :], everywhere)
 
     def _refuse(self, run: Sampled) -> None:
         system, status, given_total = self.system, run.status, run.given_total

@@ -8,19 +8,18 @@ Above the floor nothing changes, and a conserved total is kept to rounding.
 """
 
 import enum
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core import AnyArray, Scalar, Status, Tree, namespace, select
 from .._system import Components, States, System
 
-_PROBES = 8
+_PROBES, _GROUPS = 8, 8
 NEEDS_FLOOR = -1  # in place of a status. The floor costs time, so most runs are tried without it.
 
 
@@ -126,20 +125,25 @@ class Positivity(NamedTuple):
 
 
 def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positivity:
-    system, sizes, t0, t1 = lax.stop_gradient((system, jnp.abs(jnp.stack(y)), t0, t1))
+    """`y` gives the states their sizes, and may have an axis for space."""
+    sizes = jnp.abs(system.form.stack(y).reshape(system.size, -1).mean(1))
+    system, sizes, t0, t1 = lax.stop_gradient((system, sizes, t0, t1))
     count, dtype, random = system.size, sizes.dtype, np.random.default_rng(0)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
-    eps, own = jnp.finfo(dtype).eps, np.eye(count, dtype=bool)
+    eps = jnp.finfo(dtype).eps
     scarce, nudge = float(eps) ** 1.25, float(eps) ** 0.375
 
     # For each state: probes without it; then with it scarce, and with all scarce, each nudged too.
     now, then = 10 ** random.uniform(-3, 3, (2, _PROBES, 1, count))
-    small = np.stack([np.where(own, scarce, 0.7), np.full(own.shape, scarce)])
-    moves = nudge * np.where(small == scarce, small, 0)
-    now = np.concatenate([np.where(own, 0, now), small, small + moves])
-    then = np.concatenate([np.broadcast_to(then, (_PROBES, *own.shape)), now[_PROBES:]])
-    moves = np.concatenate([0 * now[:_PROBES], moves, moves])
     places = np.append(random.uniform(size=_PROBES), [0.37] * 4)
+    # Many states are probed in groups, which differ from one probe to the next.
+    groups = np.array([random.permutation(count) % _GROUPS for _ in range(_PROBES + 1)])
+    own = groups[[*range(_PROBES), -1, -1, -1, -1], None] == np.arange(min(count, _GROUPS))[:, None]
+    small = np.stack([np.where(own[-1], scarce, 0.7), np.full(own.shape[1:], scarce)])
+    moves = nudge * np.where(small == scarce, small, 0)
+    now = np.concatenate([np.where(own[:_PROBES], 0, now), small, small + moves])
+    then = np.concatenate([np.broadcast_to(then, now[:_PROBES].shape), now[_PROBES:]])
+    moves = np.concatenate([0 * now[:_PROBES], moves, moves])
 
     def probe(t: Scalar, now: States, then: States, move: States) -> tuple[States, States]:
         def rates(now: States, then: States) -> States:
@@ -150,7 +154,7 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
     every = jax.vmap(jax.vmap(probe, (None, 0, 0, 0)))
     arrays = (jnp.asarray(x, dtype) for x in (now, then, moves))
     found = every(t0 + (t1 - t0) * places.astype(dtype), *arrays)
-    rates, changes = (jnp.diagonal(x, axis1=1, axis2=2) for x in found)
+    rates, changes = (jnp.where(own, x, 0).sum(1) for x in found)
     at_zero, before, after, expected = rates[:-4], rates[-4:-2], rates[-2:], changes[-2:]
     allowed = 100 * nudge * jnp.abs(expected) + 100 * eps * jnp.abs(before)
     rounded = (jnp.abs(after - before - expected) > allowed).any(0)
@@ -159,8 +163,8 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
     return Positivity(~(falls | signed | rounded), ~(falls | rises), rounded)
 
 
-def unless_sunk(status: AnyArray, depths: Iterable[AnyArray]) -> AnyArray:
+def unless_sunk(status: AnyArray, depths: Int[AnyArray, "states *members"]) -> AnyArray:
     """For a run without the floor. A blow-up may come of a state that has underflowed to zero."""
     xp, doubtful = namespace(status), (status == Status.OK) | (status == Status.BLEW_UP)
-    sunk = xp.any(xp.stack(list(depths)) >= Depth.SUNK, 0)
+    sunk = xp.any(depths >= Depth.SUNK, 0)
     return xp.where(doubtful & sunk, NEEDS_FLOOR, status)

@@ -14,13 +14,14 @@ from ._arclength import (
 from ._bracketing import repeat_while, root_between, secant_fraction, with_slope
 from ._carrying import Landing, Passage, Strides, blend, carry
 from ._cubic import Cubic, hermite
+from ._determinants import determinant, determinants, log_determinant, null_vectors
 from ._matrices import (
-    determinant,
-    null_vectors,
+    for_each,
+    is_large,
     perron_root,
     small_product,
     solve_scaled,
     solve_small,
 )
-from ._newton import implicit, newton
+from ._newton import implicit, newton, split_jacobian
 from ._quadrature import adapted_rule

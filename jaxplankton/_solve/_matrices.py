@@ -1,58 +1,31 @@
-"""Small dense matrices, in forms that XLA fuses and that are free of the units."""
+"""Dense matrices, in forms that XLA fuses and that are free of the units."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from .._core import AnyArray, Scalar
+from .._core import AnyArray, Scalar, Tree
+
+
+def is_large(size: int) -> bool:
+    """Whether a matrix of this size is better left to LAPACK, one at a time."""
+    return size > 16
+
+
+def for_each(fn: Callable[[Any], Tree], rows: PyTree, size: int) -> Tree:
+    """`vmap`, for work on matrices of this size. Large ones are taken in turn."""
+    return lax.map(fn, rows) if is_large(size) else jax.vmap(fn)(rows)
 
 
 def small_product(a: AnyArray, b: AnyArray) -> Array:
     """`a @ b` as a sum that XLA fuses, where a batched product would be a call for each member."""
+    if is_large(min(*a.shape, *b.shape)):
+        return jnp.matmul(a, b, precision="highest")
     return jnp.sum(a[:, :, None] * b[None], axis=1)
-
-
-def determinant(m: Inexact[Array, "n n"]) -> Inexact[Array, ""]:
-    """A determinant whose derivatives of every order hold where the rank drops by one."""
-    if len(m) == 1:
-        return m[0, 0]
-    if len(m) == 2:
-        return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-    if len(m) == 3:
-        return (
-            m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
-            - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
-            + m[0, 2] * (m[1, 0] * m[2, 1] - m[1, 1] * m[2, 0])
-        )
-    return _eliminate(m)
-
-
-def _eliminate(matrix: Array) -> Array:
-    """Gaussian elimination. Complete pivoting leaves a zero pivot to the last, undivided by."""
-    index = jnp.arange(len(matrix))
-
-    def swap(k: Array, other: Array) -> Array:
-        return jnp.where(index == k, other, jnp.where(index == other, k, index))
-
-    def step(m: Array, k: Array) -> tuple[Array, Array]:
-        left = (index >= k)[:, None] & (index >= k)
-        i, j = jnp.divmod(jnp.argmax(jnp.where(left, jnp.abs(lax.stop_gradient(m)), -1)), len(m))
-        m = m[swap(k, i)][:, swap(k, j)]
-        pivot = m[k, k]
-        factors = jnp.where(index > k, m[:, k], 0) / jnp.where(pivot == 0, 1, pivot)
-        return m - factors[:, None] * m[k], jnp.where((i == k) == (j == k), pivot, -pivot)
-
-    reduced, pivots = lax.scan(step, matrix, index[:-1])
-    return jnp.prod(pivots) * reduced[-1, -1]
-
-
-def null_vectors(matrix: Inexact[Array, "n n"]) -> tuple[Array, Array]:
-    """The left and right null vectors of a matrix of rank n - 1, from its adjugate."""
-    cofactors = jax.jacfwd(determinant, holomorphic=jnp.iscomplexobj(matrix))(matrix)
-    size = jnp.abs(lax.stop_gradient(cofactors))
-    i, j = jnp.divmod(jnp.argmax(size), len(matrix))
-    return cofactors[:, j] / cofactors[i, j], cofactors[i] / cofactors[i, j]
 
 
 def perron_root(matrix: Float[Array, "n n"], squarings: int) -> Scalar:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree
 
 from .._core import Flag, Scalar
-from ._matrices import solve_scaled
+from ._matrices import is_large, solve_scaled
 
 # A real vector, or one complex number for a holomorphic residual.
 Iterate = Inexact[Array, "..."]
@@ -51,6 +51,22 @@ def _linearise(
     if x.ndim == 0:
         return along(jnp.ones_like(x))
     return jax.vmap(along, out_axes=(None, 1))(jnp.eye(x.size, dtype=x.dtype))
+
+
+def split_jacobian(residual: Residual, size: int) -> Residual | None:
+    """For `size` cheap equations, followed by a few that each take a Jacobian of those. Reverse
+    mode gives a row of these for the price of one column. None leaves it all to forward mode."""
+    return _SplitJacobian(residual, size) if is_large(size) else None
+
+
+class _SplitJacobian(NamedTuple):
+    residual: Residual
+    size: int
+
+    def __call__(self, x: Iterate, args: PyTree) -> Array:
+        cheap = jax.jacfwd(lambda x: self.residual(x, args)[: self.size])(x)
+        last, pull_back = jax.vjp(lambda x: self.residual(x, args)[self.size :], x)
+        return jnp.vstack([cheap, *(pull_back(row)[0] for row in jnp.eye(last.size))])
 
 
 def newton(

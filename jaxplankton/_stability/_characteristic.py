@@ -63,7 +63,7 @@ def linearise(system: System, y: States, piece: Piece) -> Linearisation:
         weights, shares = system.shares()
         total = jnp.stack([weights, *(a @ b for a, b in zip(shares, inflows, strict=True))])
     spread = system.diffusivities
-    diffusion = jnp.zeros(n) if spread is None else jnp.array(list(spread), float)
+    diffusion = jnp.zeros(n) if spread is None else jnp.hstack(spread, float)
     return Linearisation(
         Form(tuple(map(type, kernels)), system.balance, spread is not None),
         now=without_trace(now),
@@ -100,7 +100,7 @@ def characteristic_matrix(linear: Linearisation, s: ArrayLike) -> Inexact[Array,
 
 @jax.jit
 def characteristic(s: ArrayLike, linear: Linearisation) -> Complex[Array, ""]:
-    """det Delta(s), which is the same in any units of the states."""
+    """det Delta(s), which is the same in any units of the states. See `determinant` for many."""
     return determinant(characteristic_matrix(linear, s))
 
 

@@ -17,13 +17,14 @@ from .._core import (
     Result,
     Rows,
     Status,
+    abridged,
     as_floats,
     assignments,
     by_name,
     cut_gradient_unless,
     failed_unless,
-    index_of,
     is_traced,
+    place_of,
     raise_on_failure,
     require,
 )
@@ -75,7 +76,7 @@ class Equilibrium(Result, eqx.Module):
         return limitation_of(self._switches, self._piece)
 
     def __getitem__(self, name: str) -> Array:
-        return self.y[..., index_of(name, self.states)]
+        return self.y[..., place_of(name, self.states)]
 
     def _row(self) -> dict[str, Any]:
         return by_name(self.states, self.y) | limit_columns(self.limitation)
@@ -169,14 +170,17 @@ def solve_equilibrium(system: System, guess: States) -> tuple[States, Array, Int
 
 def as_state(system: System, guess: Any) -> States:
     """A guess given as a sequence, a dict by state name, or a result that has `.y`."""
-    states, guess = system.states, getattr(guess, "y", guess)
+    states, form, guess = system.states, system.form, getattr(guess, "y", guess)
+    if form.vectors and isinstance(guess, tuple | list) and len(guess) == len(form.declared):
+        guess = dict(zip(form.places, guess, strict=True))
     if isinstance(guess, Mapping):
-        for name in guess:
-            index_of(name, states, f"state of {system.name}")
-        if missing := [name for name in states if name not in guess]:
-            raise InputError(f"The guess lacks a value for {', '.join(missing)}.")
-        guess = [guess[name] for name in states]
-    wanted = f"The guess must be {len(states)} numbers, one for each of the states {states}"
+        given = form.by_entry(guess, f"state of {system.name}")
+        if missing := [name for i, name in enumerate(states) if i not in given]:
+            raise InputError(f"The guess lacks a value for {abridged(missing)}.")
+        guess = [given[i] for i in range(system.size)]
+    wanted = (
+        f"The guess must be {len(states)} numbers, one for each of the states ({abridged(states)})"
+    )
     try:
         y = as_floats(guess)
     except (TypeError, ValueError) as error:

@@ -24,9 +24,9 @@ from .._core import (
     cut_gradient_unless,
     failed_unless,
     first_failure,
-    index_of,
     is_traced,
     listing,
+    place_of,
     raise_on_failure,
     require,
     show_value,
@@ -38,6 +38,7 @@ from .._system import (
     NoiseLike,
     States,
     System,
+    held_levels,
     is_signed,
     lower_autonomous,
     noise_levels,
@@ -68,19 +69,20 @@ class PowerSpectrum(Result, eqx.Module):
     period: States
     y: States
     status: Int[Array, ""]
+    states: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Float[Array, " omegas"]:
-        return self.density[..., index_of(name, self.model.states)]
+        return self.density[..., place_of(name, self.states)]
 
     def _index(self) -> dict[str, np.ndarray]:
         return {"omega": np.asarray(self.omegas)}
 
     def _table(self) -> Rows:
         self._require_single()
-        return by_name(self.model.states, self.density)
+        return by_name(self.states, self.density)
 
     def _text(self) -> str:
-        rows = zip(self.model.states, self.y, np.sqrt(self.variance), self.period, strict=True)
+        rows = zip(self.states, self.y, np.sqrt(self.variance), self.period, strict=True)
         lines = [
             f"{name} = {show_value(y)}, standard deviation {sd:.4g}, "
             + (f"period {period:.4g}" if np.isfinite(period) else "no peak")
@@ -90,9 +92,12 @@ class PowerSpectrum(Result, eqx.Module):
 
 
 def _sources(system: System, y: States, levels: Levels) -> _Sources:
+    form = system.form
+
     def effect(kicks: States) -> States:
-        scaled = [None if x is None else x * kick for x, kick in zip(levels, kicks, strict=True)]
-        return jnp.array(shaking(system, tuple(y), scaled, is_signed(system)), float)
+        pairs = zip(held_levels(system, levels), form.split(kicks), strict=True)
+        scaled = [None if x is None else x * kick for x, kick in pairs]
+        return jnp.hstack(shaking(system, form.split(y), scaled, is_signed(system)), float)
 
     # In the characteristic matrix, that row is the conserved total's, which noise leaves alone.
     own = np.arange(system.size) != system.balance
@@ -152,7 +157,7 @@ def _fluctuations(system: System, found: Spectrum, levels: Levels, omegas: Array
     periods = jax.vmap(period)(jnp.arange(system.size), ends, peaked)
     numbers = jax.vmap(lambda x: _density(x, *parts))(omegas), rule.weights @ values, periods
     numbers = failed_unless(status == Status.OK, numbers, (system, levels))
-    return PowerSpectrum(system.model, omegas, *numbers, found.y, status)
+    return PowerSpectrum(system.model, omegas, *numbers, found.y, status, system.states)
 
 
 def power_spectrum(

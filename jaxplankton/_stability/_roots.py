@@ -1,6 +1,5 @@
 """The rightmost characteristic roots of one mode: seeded, polished, then confirmed by a count."""
 
-from collections.abc import Sequence
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -13,9 +12,18 @@ from jaxtyping import Array, Complex
 
 from .._backend import eigenvalues, in_tiles, quick_jit
 from .._core import AnyArray, Flag
-from .._solve import newton
+from .._solve import for_each, is_large, log_determinant, newton
 from .._system import AbstractKernel
-from ._characteristic import Linearisation, Rates, characteristic, rates_of
+from ._characteristic import Linearisation, Rates, characteristic, characteristic_matrix, rates_of
+from ._eigenvalues import (
+    INSTANT,
+    Entered,
+    generator,
+    nearest_eigenvalues,
+    undelayed_matrix,
+    undelayed_roots,
+    with_slopes,
+)
 from ._winding import UNKNOWN, count_roots, delay_reach, leftmost_line
 
 MAX_NODES = 768
@@ -23,11 +31,8 @@ _CHUNK = 32
 # Relative to a root's size: closer roots are one, and those within the probe form a cluster.
 _SAME = 1e-6
 _PROBE = 3e-5
-_INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
 
-
-# For each delay, the equations that it enters.
-Entered = Sequence[Sequence[int]]
+_SPARE = 8  # roots of a large system that are kept, besides those that are wanted
 
 
 class Roots(NamedTuple):
@@ -46,30 +51,17 @@ class Roots(NamedTuple):
         return (self.weights * (self.values.real > line)).sum()
 
 
-def _generator(
-    xp: ModuleType, linear: Linearisation, rows: Entered, nodes: Sequence[int], fast: AnyArray
-) -> AnyArray:
-    """A matrix whose eigenvalues approximate the roots: each delayed term becomes its kernel's
-    filter, of `nodes[i]` nodes. On the host, with NumPy, that size can follow the values."""
-    n, corner = len(linear.now), linear.instant(xp)
-    size = n + sum(len(entered) * count for entered, count in zip(rows, nodes, strict=True))
-    outputs, blocks, used = [], [], n
-    for i, (kernel, count) in enumerate(zip(linear.kernels(), nodes, strict=True)):
-        instant = linear.means[i] * fast < _INSTANT
-        corner = corner + instant * linear.delayed[i]
-        rates, output = kernel.filter(xp, count)
-        rates = rates / xp.where(instant, 1 / fast, linear.means[i])
-        for row in rows[i]:
-            outputs.append(np.eye(n)[:, row, None] * output * ~instant)
-            inflow = rates[:, :1] * linear.delayed[i, row]
-            left, right = np.zeros((count, used - n)), np.zeros((count, size - used - count))
-            blocks.append(xp.concatenate([inflow, left, rates[:, 1:], right], axis=1))
-            used += count
-    return xp.concatenate([xp.concatenate([corner, *outputs], axis=1), *blocks])
-
-
 def _has_rough_seeds(linear: Linearisation) -> bool:
     return any(kind.has_rough_filter for kind in linear.form.kinds)
+
+
+def _growth(linear: Linearisation, root: Array, offset: Array) -> Array:
+    """The power of the offset with which the determinant grows."""
+    if is_large(len(linear.now)):
+        logarithm = lambda s: log_determinant(characteristic_matrix(linear, s))  # noqa: E731
+        return jax.jvp(logarithm, (root + offset,), (offset,))[1]
+    value, slope = jax.jvp(partial(characteristic, linear=linear), (root + offset,), (offset,))
+    return slope / value
 
 
 def _polish(
@@ -83,22 +75,39 @@ def _polish(
     root = jnp.where(found.converged, found.x, seed)
     # Around a cluster of k roots the determinant grows like a k-th power.
     probes = 1j * _PROBE * rates.size_of(root) * jnp.array([1, -1])
-    determinants = jax.vmap(lambda s: characteristic(s, linear))
-    values, slopes = jax.jvp(determinants, (root + probes,), (probes,))
-    order = jnp.mean(slopes / values).real
+    order = jnp.mean(for_each(lambda x: _growth(linear, root, x), probes, len(linear.now))).real
     whole = (order > 1.5) & (jnp.abs(order - jnp.round(order)) < 0.02)
     root = jnp.where((found.converged & (order > 0.25)) | whole, root, jnp.nan)
     if change is None:
         return root, order, jnp.zeros_like(root)
     _, push = jax.jvp(lambda linear: characteristic(root, linear), (linear,), (change,))
-    return root, order, -push / found.jacobian
+    if not is_large(len(linear.now)):
+        return root, order, -push / found.jacobian
+    # The determinant is scaled anew at each point.
+    return (
+        root,
+        order,
+        -push / jax.jvp(partial(characteristic, linear=linear), (root,), (1 + 0j,))[1],
+    )
 
 
 @quick_jit()
 def polish(
     linear: Linearisation, change: Linearisation | None, rates: Rates, seeds: Complex[Array, " k"]
 ) -> Complex[Array, "k 3"]:
-    return jnp.stack(jax.vmap(lambda seed: _polish(linear, change, rates, seed))(seeds), axis=1)
+    return jnp.stack(for_each(partial(_polish, linear, change, rates), seeds, len(linear.now)), 1)
+
+
+def _shares(roots: AnyArray, sizes: AnyArray, others: AnyArray) -> AnyArray:
+    """What each of the others adds to the order that is measured at each root."""
+    return (1 / (1 + ((roots[:, None] - others) / (_PROBE * sizes[:, None])) ** 2)).real
+
+
+def _as_polished(xp: ModuleType, roots: AnyArray, slopes: AnyArray, rates: Rates) -> AnyArray:
+    """For all the roots of a system without delays, which need no polish."""
+    finite = xp.where(exist := xp.isfinite(roots), roots, 0)
+    orders = (_shares(finite, rates.size_of(finite), finite) * exist).sum(1)
+    return xp.stack([roots, orders, slopes], 1)
 
 
 def _tidy(xp: ModuleType, polished: AnyArray, rates: Rates) -> Roots:
@@ -112,9 +121,7 @@ def _tidy(xp: ModuleType, polished: AnyArray, rates: Rates) -> Roots:
     kept = found & ~xp.tril(close, -1).any(axis=1)
 
     # What the other roots add to the order of a cluster is not this root's multiplicity.
-    def share(others: AnyArray) -> AnyArray:
-        return (1 / (1 + ((values[:, None] - others) / (_PROBE * size[:, None])) ** 2)).real
-
+    share = partial(_shares, values, size)
     shares = xp.where(kept, share(values), 0) + xp.where(kept & ~real, share(values.conj()), 0)
     multiplicity = xp.maximum(xp.round(orders.real - shares.sum(axis=1) + 1), 1)
     weights = xp.where(kept, multiplicity * xp.where(real, 1, 2), 0).astype(int)
@@ -148,9 +155,17 @@ def traced_roots(
 ) -> tuple[Roots, Array, Flag]:
     """The roots from a fixed discretisation, the unstable count, and whether both are confirmed."""
     rates = rates_of(linear)
-    matrix = _generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
-    seeds = _seeds(jnp, linear, eigenvalues(lax.stop_gradient(matrix)))
-    roots = _tidy(jnp, polish(linear, None, rates, seeds), rates)
+    if is_large(len(linear.now)) and not rows:
+        found = undelayed_roots(linear, eigenvalues(undelayed_matrix(linear)), jnp)
+        roots = _tidy(jnp, _as_polished(jnp, found, 0 * found.real, rates), rates)
+        return roots, roots.right_of(rates.neutral), ~jnp.isnan(found).any()
+    matrix = generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
+    found = eigenvalues(lax.stop_gradient(matrix))
+    if is_large(len(linear.now)):
+        found = found[
+            jnp.argsort(jnp.where(found.imag < 0, jnp.inf, -found.real))[: 2 * n + 4 * _SPARE]
+        ]
+    roots = _tidy(jnp, polish(linear, None, rates, _seeds(jnp, linear, found)), rates)
     line = _line_beyond(jnp, linear, roots, n, rates)
     return roots, roots.right_of(rates.neutral), count_roots(linear, line) == roots.right_of(line)
 
@@ -169,7 +184,7 @@ def survey(linear: Linearisation) -> tuple[Rates, float]:
 
 def _node_counts(linear: Linearisation, fast: float, reach: float, least: int) -> list[int]:
     def count(kernel: AbstractKernel) -> int:
-        if kernel.mean * fast < _INSTANT:
+        if kernel.mean * fast < INSTANT:
             return 1
         # Collocation needs a little over half a node for each radian of the fastest root.
         return kernel.natural_nodes() or max(least, min(int(0.55 * reach * kernel.mean) + 8, 160))
@@ -187,13 +202,23 @@ def find_roots(
     rates, reach = survey(linear)
     if not np.isfinite(rates.fast + linear.now.sum() + linear.delayed.sum()):
         return None
+    if is_large(len(linear.now)) and not linear.form.kinds:
+        with np.errstate(all="ignore"):
+            roots = _tidy(np, _as_polished(np, *with_slopes(linear, change), rates), rates)
+        # Those far to the left may be all rounding, as where a flow carries matter along.
+        kept = min(np.sum(roots.values.real > 0) + n + _SPARE, np.sum(roots.weights > 0))
+        return Roots(*(field[:kept] for field in roots)), rates
     rows = [np.flatnonzero(term.any(axis=1)).tolist() for term in linear.delayed]
-    least, extra = 4 * n + 4, np.zeros(0)
+    least, extra, large, wanted = 4 * n + 4, np.zeros(0), is_large(len(linear.now)), n + _SPARE
     while True:
         nodes = _node_counts(linear, rates.fast, reach, least)
-        eigenvalues = np.linalg.eigvals(_generator(np, linear, rows, nodes, rates.fast))
-        seeds = np.concatenate([_seeds(np, linear, eigenvalues[eigenvalues.imag >= 0]), extra])
-        polished = in_tiles(partial(polish, linear, change, rates), seeds + 0j, _CHUNK)
+        if large:
+            found = nearest_eigenvalues(linear, rows, nodes, rates, reach, wanted)
+        else:
+            found = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast))
+        seeds = np.concatenate([_seeds(np, linear, found[found.imag >= 0]), extra])
+        chunk = _CHUNK // 8 if large else _CHUNK
+        polished = in_tiles(partial(polish, linear, change, rates), seeds + 0j, chunk)
         with np.errstate(all="ignore"):
             roots = _tidy(np, polished, rates)
         roots = Roots(*(field[roots.weights > 0] for field in roots))
@@ -203,5 +228,8 @@ def find_roots(
             return roots, rates
         if count == UNKNOWN or count > MAX_NODES or least >= MAX_NODES:
             return None
+        if large and wanted < 4 * (count + _SPARE):  # More seeds are cheaper than more nodes.
+            wanted = 2 * wanted + count
+            continue
         least = min(2 * max([least, *nodes]), MAX_NODES)
         extra = line + 1j * np.linspace(0, max(2 * reach, rates.slow), least)

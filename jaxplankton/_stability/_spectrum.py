@@ -28,14 +28,15 @@ from .._core import (
     require,
     show_value,
 )
-from .._solve import implicit
+from .._solve import for_each, implicit
 from .._system import Model, Packing, States, System, lower_autonomous, packing_of
 from ._characteristic import Linearisation, characteristic, linearise
+from ._eigenvalues import Entered
 from ._equilibrium import StateLike, as_state, solve_equilibrium
-from ._roots import MAX_NODES, Entered, find_roots, traced_roots
+from ._roots import MAX_NODES, find_roots, traced_roots
 from ._winding import UNKNOWN, leftmost_line, may_reach
 
-_MAX_ROOTS = 150
+_MAX_ROOTS, _MOST_SHOWN = 150, 12
 _HOST_MODES = 512
 _TRACED_MODES = 16
 
@@ -90,6 +91,7 @@ class Spectrum(Result, eqx.Module):
             for root, mode, flagged in zip(roots, modes, multiple, strict=True)
         ]
         state = ", ".join(map(show_value, np.asarray(self.y)))
+        state = state if self.y.size <= _MOST_SHOWN else f"{self.y.size} states"
         return listing(f"Spectrum at ({state}): {self.unstable} unstable roots", lines)
 
 
@@ -132,13 +134,15 @@ def _delayed_rows(packing: Packing) -> Entered:
     """The equations that each delay can enter, whatever the values."""
 
     def rows(system: System) -> Entered:
-        y = tuple(jnp.ones(system.size))
+        y = system.form.split(jnp.ones(system.size))
         past = system.carried(y)
 
         def rate(i: int, row: int, shift: Array) -> Array:
             moved = jax.tree.map(lambda w: w + shift, past[i])
             return system.rates(0.0, y, [*past[:i], moved, *past[i + 1 :]])[row]
 
+        if system.form.is_joined:
+            return (tuple(range(system.size)),) * len(past)
         return tuple(
             tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r)))
             for i in range(len(past))
@@ -196,11 +200,12 @@ def _assemble(system: System, y: States, piece: Array, found: _Found, status: Ar
     linear = linearise(*cut_gradient_unless(ok, (system, y)), piece)
     listed = jnp.isfinite(values)
 
-    def attach(value: Array, mode: Array, simple: Array) -> Array:
+    def attach(row: tuple[Array, Array, Array]) -> Array:
+        value, mode, simple = row
         root = implicit(_residual, value, (linear.in_mode(mode), simple))
         return jnp.where(value.imag == 0, root.real, root)
 
-    roots = jax.vmap(attach)(jnp.where(listed, values, 1j), modes, listed & ~multiple)
+    roots = for_each(attach, (jnp.where(listed, values, 1j), modes, listed & ~multiple), y.size)
     roots = failed_unless(ok, _without_derivative(multiple, roots), system)
     roots = jnp.where(listed | ~ok, roots, values)
     unstable, units = jnp.where(ok, unstable, UNKNOWN), tuple(system.units.items())

@@ -1,5 +1,6 @@
 """Counting characteristic roots by the argument principle, and bounding where they can lie."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -9,21 +10,47 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Int
 
-from .._backend import quick_jit
+from .._backend import eigenvalues, quick_jit
 from .._core import AnyArray, Flag, Scalar
-from .._solve import determinant
-from ._characteristic import Linearisation, characteristic, fastest_rate, matrix_with, transforms
+from .._solve import determinant, for_each, is_large, log_determinant, perron_root
+from ._characteristic import (
+    Linearisation,
+    characteristic,
+    characteristic_matrix,
+    fastest_rate,
+    matrix_with,
+    rates_of,
+    transforms,
+)
+from ._eigenvalues import undelayed_matrix, undelayed_roots
 
 UNKNOWN = -1
 
 _CHUNK = 64
 _MAX_CHUNKS = 2000
+_RESONANCES = 12
 
 
 def leftmost_line(linear: Linearisation, xp: ModuleType = jnp) -> AnyArray:
     """How far left roots can be counted."""
     slowness = xp.array([kernel.mean / kernel.depth(xp) for kernel in linear.kernels()], float)
     return -1 / xp.max(slowness, initial=1e-300)
+
+
+def _reach_in_large(linear: Linearisation, line: Array, lowest: Scalar, top: Scalar) -> Scalar:
+    """Above it, a bound on the gain of every loop through the delays is below a half."""
+
+    def gain(frequency: Array) -> Array:
+        s = line + 1j * frequency
+        fed = jnp.tensordot(jnp.abs(jnp.stack(transforms(linear, s))), jnp.abs(linear.delayed), 1)
+        return perron_root(jnp.abs(jnp.linalg.inv(matrix_with(linear, s, []))) @ fed, 4)
+
+    # A grid alone could pass over a sharp resonance.
+    own = eigenvalues(linear.instant())
+    sharpness = jnp.where(own.imag > 0, own.imag / jnp.abs(own.real - line), 0)
+    peaks = jnp.abs(own.imag[jnp.argsort(-sharpness)[:_RESONANCES]])
+    grid = jnp.sort(jnp.append(lowest * (top / lowest) ** jnp.linspace(0, 1, 25), peaks))
+    return jnp.max(jnp.where(lax.map(gain, grid[:-1]) < 0.5, 0, grid[1:]))
 
 
 def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Scalar:
@@ -45,6 +72,8 @@ def delay_reach(linear: Linearisation, line: ArrayLike, top: ArrayLike) -> Scala
         return jnp.max(jnp.abs(values[1:] / values[0] - 1))
 
     lowest = 1 / (jnp.max(linear.means) + 1 / top)
+    if is_large(len(linear.now)):
+        return _reach_in_large(linear, jnp.asarray(line), lowest, jnp.asarray(top))
     grid = lowest * (top / lowest) ** jnp.linspace(0, 1, 49)
     return jnp.max(jnp.where(jax.vmap(gain)(grid[:-1]) < 0.5, 0, grid[1:]))
 
@@ -59,6 +88,71 @@ class _March(NamedTuple):
     chunks: Int[Array, ""]
 
 
+def _marched(
+    value: Callable[[Array], Array], size: int, top: Scalar, reach: Scalar, finest: Scalar
+) -> _March:
+    """From frequency 0 to `top`, in steps of at most `finest` up to `reach`. For a system of a large
+    `size`, each `value` is a logarithm."""
+    chunk = _CHUNK // 4 if is_large(size) else _CHUNK
+
+    def march(state: _March) -> _March:
+        """Go on for as long as neighbouring values are too close to hide a turn."""
+        start, spacing, phase, _, chunks = state
+        spacing = jnp.where(start < reach, jnp.minimum(spacing, finest), spacing)
+        values = for_each(value, start + spacing * jnp.arange(chunk + 1), size)
+        ratios = jnp.exp(jnp.diff(values)) if is_large(size) else values[1:] / values[:-1]
+        good = jnp.min(jnp.where(jnp.abs(ratios - 1) < 0.45, chunk, jnp.arange(chunk)))
+        phase += jnp.sum(jnp.where(jnp.arange(chunk) < good, jnp.angle(ratios), 0))
+        growth = jnp.where(good > chunk // 8, 0.4, 0.125)
+        growth = jnp.where(good == chunk, 2.0 if is_large(size) else 4.0, growth)
+        stuck = (good == 0) & (spacing < 1e-15 * start + 1e-30 * top)
+        chunks = jnp.where(stuck, _MAX_CHUNKS, chunks + 1)
+        return _March(start + spacing * good, spacing * growth, phase, values[good], chunks)
+
+    zero, hopeless = jnp.zeros(()), reach > 0.5 * chunk * _MAX_CHUNKS * finest
+    start = _March(zero, top / 1000, zero, zero + 0j, jnp.where(hopeless, _MAX_CHUNKS, 0))
+    return lax.while_loop(lambda x: (x.frequency < top) & (x.chunks < _MAX_CHUNKS), march, start)
+
+
+def _count_without_delays(linear: Linearisation, line: Array, omega: Array, known: Array) -> Array:
+    roots = undelayed_roots(linear, eigenvalues(undelayed_matrix(linear)), jnp)
+    nearness = jnp.argsort(jnp.argsort(jnp.hypot(roots.real, jnp.abs(roots.imag) - omega)))
+    count = jnp.sum((roots.real > line) & (nearness >= known))
+    return jnp.where(jnp.isnan(roots).any(), UNKNOWN, count)
+
+
+def _count_in_large(linear: Linearisation, line: Array, omega: Array, known: Array) -> Array:
+    """The determinant is followed only as far as delays matter. Above that frequency it is the
+    undelayed one times factors near 1, and how those turn follows from eigenvalues."""
+    n, rates = len(linear.now), rates_of(linear)
+    bound = 4 * (fastest_rate(linear, line) + jnp.abs(line))
+    top = jnp.maximum(delay_reach(linear, line, bound), 1.5 * omega + 0.1 * rates.slow)
+    # Dividing by these takes out most of the turning, and puts no pole near the line.
+    depths = jnp.abs(jnp.diag(linear.instant()) - line) + rates.slow
+    on_axis = jnp.array([1j, -1j]) * omega
+
+    def value(frequency: Array) -> Array:
+        s = line + 1j * frequency
+        divisor = jnp.log(1j * frequency + depths).sum() + known * jnp.log(s - on_axis).mean()
+        return log_determinant(characteristic_matrix(linear, s)) - divisor
+
+    end, _, phase, *_ = _marched(value, n, top, top, 0.2 / jnp.max(linear.means))
+
+    def turn_beyond(roots: Array) -> Array:
+        return jnp.arctan2(line - roots.real, end - roots.imag)
+
+    s = line + 1j * end
+    loops = eigenvalues(
+        jnp.linalg.solve(*(matrix_with(linear, s, x) for x in ([], transforms(linear, s))))
+    )
+    conserved = (linear.form.balance is not None) & (linear.mode == 0)
+    phase += jnp.arctan2(end, depths).sum() - jnp.angle(loops).sum()
+    phase += turn_beyond(eigenvalues(linear.instant())).sum() - known * turn_beyond(on_axis).mean()
+    count = (n - known - conserved) / 2 - (phase - conserved * turn_beyond(0 * s)) / jnp.pi
+    is_whole = (jnp.abs(count - jnp.round(count)) < 0.01) & (count > -0.5)
+    return jnp.where((end >= top) & is_whole, jnp.round(count), UNKNOWN).astype(int)
+
+
 @quick_jit(heavy=True)
 def count_roots(
     linear: Linearisation, line: ArrayLike, omega: ArrayLike = 0.0, known: ArrayLike = 0
@@ -68,6 +162,9 @@ def count_roots(
     `known` roots on the imaginary axis are divided out first: at zero, or in pairs at +-i omega.
     """
     n, balance = len(linear.now), linear.form.balance
+    if is_large(n):
+        count = _count_in_large if linear.form.kinds else _count_without_delays
+        return count(linear, *map(jnp.asarray, (line, omega, known)))
     top = (2 + n) * (fastest_rate(linear, line) + jnp.abs(line) + omega)
     reach = delay_reach(linear, line, top)
     # No term of the determinant turns faster than this with the frequency.
@@ -80,24 +177,7 @@ def count_roots(
         divisor = jnp.where(in_pairs, (s - 1j * omega) * (s + 1j * omega), s)
         return lax.fori_loop(0, copies, lambda _, x: x / divisor, characteristic(s, linear))
 
-    def march(state: _March) -> _March:
-        """Go on for as long as neighbouring values are too close to hide a turn."""
-        start, spacing, phase, _, chunks = state
-        spacing = jnp.where(start < reach, jnp.minimum(spacing, finest), spacing)
-        values = jax.vmap(value)(start + spacing * jnp.arange(_CHUNK + 1))
-        ratios = values[1:] / values[:-1]
-        good = jnp.min(jnp.where(jnp.abs(ratios - 1) < 0.45, _CHUNK, jnp.arange(_CHUNK)))
-        phase += jnp.sum(jnp.where(jnp.arange(_CHUNK) < good, jnp.angle(ratios), 0))
-        growth = jnp.where(good == _CHUNK, 4.0, jnp.where(good > 8, 0.4, 0.125))
-        stuck = (good == 0) & (spacing < 1e-15 * start + 1e-30 * top)
-        chunks = jnp.where(stuck, _MAX_CHUNKS, chunks + 1)
-        return _March(start + spacing * good, spacing * growth, phase, values[good], chunks)
-
-    zero, hopeless = jnp.zeros(()), reach > 0.5 * _CHUNK * _MAX_CHUNKS * finest
-    start = _March(zero, top / 1000, zero, zero + 0j, jnp.where(hopeless, _MAX_CHUNKS, 0))
-    end, _, phase, last, _ = lax.while_loop(
-        lambda state: (state.frequency < top) & (state.chunks < _MAX_CHUNKS), march, start
-    )
+    end, _, phase, last, _ = _marched(value, n, top, reach, finest)
     # Beyond `top` the determinant is close to its leading power, which closes the contour.
     degree, sign = n - known, 1.0
     if balance is not None:

@@ -13,7 +13,7 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from .._backend import Tile, is_long, run_tiles
-from .._core import InputError, Status, by_name, has_64_bits, map_floats, warn
+from .._core import InputError, Status, has_64_bits, map_floats, warn
 from .._run import (
     ROUGH_ABOVE,
     Depth,
@@ -130,15 +130,17 @@ def _as_columns(
         found["integral"] = np.where(
             found["high"] < 1e6 * floor_of(mean.dtype), found["high"], mean
         )
-    wanted = itertools.product(enumerate(system.states), filter(PER_STATE.get, settings.stats))
-    columns = {f"{state}_{stat}": found[PER_STATE[stat]][:, i] for (i, state), stat in wanted}
+    places = system.form.places.items()
+    wanted = itertools.product(places, filter(PER_STATE.get, settings.stats))
+    columns = {f"{state}_{stat}": found[PER_STATE[stat]][:, i] for (state, i), stat in wanted}
     if cycle is not None:
         crossings = cycle.crossings
         early = ~(crossings.ts >= settings.transient)
         for rows in jax.tree.leaves(crossings):
             np.copyto(rows.T, np.nan, where=early.T)
         if CROSSINGS in settings.stats:
-            columns |= {"t": np.asarray(crossings.ts), **by_name(system.states, crossings.ys)}
+            ys = np.asarray(crossings.ys)
+            columns |= {"t": np.asarray(crossings.ts), **{state: ys[..., i] for state, i in places}}
             # At a steady state, rounding makes maxima of its own.
             moving = found["high"] - found["low"] > 1e-6 * np.abs(found["high"])
             rough |= cycle.missed & moving.reshape(len(ok), -1).any(1)
@@ -176,11 +178,17 @@ def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings)
     warn_of_troughs(system, *troughs)
     if "regime" in columns:
         columns["regime"] = REGIME_NAMES[columns["regime"]]
-    extra = "crossing" if CROSSINGS in settings.stats else "position"
-    result = grid.dataset({k: ((extra,) * (x.ndim - 1), x) for k, x in columns.items()}, system)
+    suffixes, vectors = ("", *(f"_{stat}" for stat in PER_STATE)), system.form.vectors
+    measures = {state + suffix: state for state in system.form.places for suffix in suffixes}
 
-    suffixes = ("", *(f"_{stat}" for stat in PER_STATE))
-    measures = {state + suffix: state for state in system.states for suffix in suffixes}
+    def further_axes(name: str, values: np.ndarray) -> tuple[str, ...]:
+        entries = [f"{measures[name]}_entry"] if measures.get(name) in vectors else []
+        axes = ("crossing", *entries) if CROSSINGS in settings.stats else (*entries, "position")
+        return axes[: values.ndim - 1]
+
+    result = grid.dataset({k: (further_axes(k, x), x) for k, x in columns.items()}, system)
+    numbers = {f"{name}_entry": np.arange(size) for name, size in vectors.items()}
+    result = result.assign_coords({axis: x for axis, x in numbers.items() if axis in result.dims})
     for name, measure in (measures | {"period": "t", "t": "t"}).items():
         if name in result.data_vars and measure in system.units:
             result[name].attrs["units"] = system.units[measure]

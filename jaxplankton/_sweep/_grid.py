@@ -24,9 +24,10 @@ from .._core import (
     NumbersLike,
     Scalar,
     as_floats,
+    index_of,
     is_traced,
     require,
-    unknown_name,
+    unit_of,
 )
 from .._run import MOST_SEED, stop_spacing
 from .._system import History, System
@@ -89,7 +90,7 @@ class Grid:
         """From flat columns, each with the names of the axes that follow the member's."""
 
         def units(name: str) -> dict[str, str]:
-            unit = system.units.get(name.removeprefix(_HISTORY))
+            unit = unit_of(system.units, name.removeprefix(_HISTORY))
             return {"units": unit} if unit else {}
 
         coords = {k: ("sample" if self.listed else k, x, units(k)) for k, x in self.axes.items()}
@@ -106,7 +107,7 @@ def member_of(
 ) -> tuple[System, History]:
     """With these values of the axes, of which those in `states` set the history."""
     system = system.with_values({name: x for name, x in values.items() if name not in states})
-    return system, history.with_constants(system, {states[name]: values[name] for name in states})
+    return system, history.with_entries(system, {states[name]: values[name] for name in states})
 
 
 def _as_axis(name: str, values: NumbersLike) -> Float[np.ndarray, " values"]:
@@ -122,7 +123,8 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool =
     listed = isinstance(grid, pd.DataFrame)
     if not (listed or isinstance(grid, Mapping)) or len(grid.keys()) == 0:
         raise InputError('A grid is a dict such as {"K": values}, or a DataFrame of samples.')
-    known = system.parameters
+    entries = system.entries
+    known = [*system.parameters, *filter(system.has, map(str, grid.keys()))]
     places = itertools.product((_HISTORY, ""), enumerate(system.states if over_history else ()))
     starts = {prefix + x: index for prefix, (index, x) in places if prefix + x not in known}
     axes, has_seeds = {}, False
@@ -131,7 +133,9 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool =
         is_seed = name == SEED and name not in known and name not in starts
         require(noisy or not is_seed, 'An axis "seed" needs process_noise.')
         if name not in known and name not in starts and not is_seed:
-            raise unknown_name(f"numeric parameter of {system.name}", name, [*known, *starts])
+            if over_history and name.removeprefix(_HISTORY) in system.form.vectors:
+                index_of(name.removeprefix(_HISTORY), system.states)
+            entries.place(name, starts)
         require(name not in axes, f"The grid names {name!r} twice.")
         axes[name] = _as_axis(name, values)
         if name in known:

@@ -121,6 +121,7 @@ class Settings(NamedTuple):
         state, level = self.section
         return Program(
             plan,
+            system.form,
             lanes,
             states=tuple(grid.states.items()),
             statistics=(
@@ -131,7 +132,7 @@ class Settings(NamedTuple):
                 *["integral"] * ("mean" in self.stats),
             ),
             crossings=self.passes,
-            section_state=None if state is None else system.states.index(state),
+            section_state=None if state is None else index_of(state, system.states),
             at_maxima=level == "maxima",
             has_seeds=grid.has_seeds,
             stroboscopic=self.section.is_stroboscopic,

@@ -64,6 +64,7 @@ def _summarise(
     points = Layout.checked(system, options.points).points or 1
     sizes = dict.fromkeys(PER_STATE, points) | {CROSSINGS: options.passes}
     largest = max((sizes.get(stat, 1) for stat in options.stats), default=1)
+    largest *= max(system.form.vectors.values(), default=1)
     check_memory(members.size * largest, "Each result", "Split the grid.")
     if how.checkpoint is not None and options.dt is None and options.rtol is None:
         options = options._replace(dt=stored_step(how.checkpoint))

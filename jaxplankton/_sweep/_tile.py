@@ -33,12 +33,11 @@ from .._run import (
     Totals,
     Variables,
     as_true,
-    at_first_point,
     is_held_back,
     run,
     stream_of,
 )
-from .._system import History, System
+from .._system import Arrangement, History, System
 from ._grid import SEED, member_of
 
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
@@ -63,6 +62,7 @@ class Program:
     """All that a tile is compiled for."""
 
     plan: Plan
+    form: Arrangement
     lanes: int
     states: tuple[tuple[str, int], ...]  # as in `Grid`
     statistics: tuple[str, ...]
@@ -97,7 +97,9 @@ class Summary(NamedTuple):
 
 def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -> Plane:
     """Across the state that was asked for, or else the one that swings most for its size."""
-    low, high, rise, integral = (jnp.stack(at_first_point(totals[x])) for x in _OF_A_STRETCH)
+    low, high, rise, integral = (
+        program.form.stack(program.plan.layout.at_first_point(totals[x])) for x in _OF_A_STRETCH
+    )
     best = program.section_state
     if best is None:
         # A state that only falls has a range, but does not swing.
@@ -106,7 +108,7 @@ def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -
     weights = jnp.zeros_like(low) + (np.arange(len(low)) == best)
     mean = jnp.sum(weights * integral, 0) / duration
     level = mean if times.level is None else jnp.full_like(mean, times.level)
-    return Plane(tuple(weights), None if program.at_maxima else level)
+    return Plane(program.form.split(weights), None if program.at_maxima else level)
 
 
 def _record_cycles(
@@ -129,11 +131,11 @@ def _record_cycles(
         _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
     )
 
-    chunk = program.steps_between_crossings
+    chunk, layout = program.steps_between_crossings, program.plan.layout
 
     def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
         (state, records), so_far, recent, section = carried
-        observers = *watchers, local, RecentCrossings(section, program.crossings)
+        observers = *watchers, local, RecentCrossings(section, program.crossings, layout)
         standing, until = Standing(state, (*records, so_far, recent)), edges[number + 1]
         state, (*records, totals, recent) = run(stepper, standing, until, observers, chunk=chunk)
         own = totals if in_step else jax.tree.map(lambda x: x[number], totals)
@@ -144,15 +146,18 @@ def _record_cycles(
         return (Standing(state, tuple(records)), so_far, recent, section), own
 
     # With no weights the height is never below zero, so nothing crosses this.
-    unplaced = Plane((zero,) * len(initial.y), None if program.at_maxima else zero)
-    recent = RecentCrossings(unplaced, program.crossings).init(initial)
+    unplaced = Plane(
+        layout.at_first_point(jax.tree.map(jnp.zeros_like, initial.y)),
+        None if program.at_maxima else zero,
+    )
+    recent = RecentCrossings(unplaced, program.crossings, layout).init(initial)
     start = standing, local.init(initial), recent, strobe or unplaced
     (standing, _, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
     return standing, stretches, recent
 
 
 def _seen(variables: Variables, program: Program) -> Float[Array, "states *space"]:
-    return jnp.stack(program.plan.layout.read(variables.y))
+    return program.form.stack(program.plan.layout.read(variables.y))
 
 
 def _run_member(
@@ -160,6 +165,7 @@ def _run_member(
 ) -> Summary:
     """`apart` says that the members of the tile have different timetables."""
     plan, initial, t1 = program.plan, start.variables, times.edges[-1]
+    stack = program.form.stack
     stepper, state, lead = integrator, integrator.init(initial), integrator.lead() if apart else 0.0
     # Only with the floor does it matter how soon a state is seen to have sunk.
     chunk = _LONG_CHUNK if for_accelerator() and not plan.floor else _CHUNK
@@ -185,7 +191,8 @@ def _run_member(
             stepper, standing, [depths, window], times, program, lead is not None, strobe
         )
         standing, stretches, recent = recorded
-        low, high, integral = (jnp.stack(stretches[x]) for x in ("low", "high", "integral"))
+        by_stretch = (stack(stretches[x], 1) for x in ("low", "high", "integral"))
+        low, high, integral = (jnp.swapaxes(x, 0, 1) for x in by_stretch)
         found = {"low": low[:, 1:].min(1), "high": high[:, 1:].max(1)}
         found |= {"integral": integral[:, 1:].sum(1)} if "integral" in program.statistics else {}
         crossings = recent.in_order()
@@ -196,7 +203,7 @@ def _run_member(
 
     state, (depth, totals) = standing
     last = stepper.variables(state)
-    found |= {name: jnp.stack(totals[name]) for name in names}
+    found |= {name: stack(totals[name]) for name in names}
     found["final"] = true(_seen(last, program))
     # Each step has shown its start, so only the very end is left.
     found["low"] = jnp.minimum(true(found["low"]), found["final"])
@@ -209,7 +216,7 @@ def _run_member(
         after=start.status,
     )
     # Cosine modes have no depth.
-    depth = jnp.zeros(len(depth), jnp.int32) if plan.layout.points else jnp.stack(depth)
+    depth = jnp.zeros(len(program.form.names), jnp.int32) if plan.layout.points else stack(depth)
     is_stiff = jnp.array(False) if isinstance(integrator, RK4) else is_held_back(integrator, state)
     return Summary(found, status, cycle, depth, is_stiff)
 

@@ -4,19 +4,35 @@ Only this package reads a model's hooks, or knows `Discrete` and `Gamma`. A verb
 and everything else works on the `System` that it returns.
 """
 
-from .._model import Cohort, Driver, HistoryLike, Model, as_pytree
+from .._model import Cohort, Driver, HistoryLike, Model, as_pytree, field_of
 from ._averaged import Averaged
-from ._chain import Chain, ChainSize, ChainSizes, through
-from ._components import Components, Delayed, as_vector, quantity
+from ._chain import Chain, ChainSize, ChainSizes, by_pool, through
+from ._components import (
+    Arrangement,
+    Components,
+    Delayed,
+    as_vector,
+    numbers_in,
+    of_numbers,
+    shaped_like,
+)
 from ._description import describe, rebuild_model
 from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
-from ._history import History, as_history, default_history
+from ._history import History, Span, as_history, default_history, filled
 from ._kernels import AbstractKernel
 from ._layout import Layout
-from ._lower import has_period, known_values, lower, lower_autonomous, lower_repeating
-from ._noise import Levels, NoiseLike, is_signed, noise_levels, noisy_states, shaking
+from ._lower import explained, has_period, known_values, lower, lower_autonomous, lower_repeating
+from ._noise import Levels, NoiseLike, held_levels, is_signed, noise_levels, noisy_states, shaking
 from ._packing import Family, Packed, Packing, pack, packing_of
-from ._records import check_history, check_times, overrun_in_history, overrun_in_rates, some_state
+from ._records import (
+    check_history,
+    check_times,
+    count_pulses,
+    overrun_in_history,
+    overrun_in_rates,
+    some_state,
+)
 from ._schedules import MOST_STOPS, NEVER, Listed, Regular, Schedule
-from ._switches import Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
+from ._switches import Blur, Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
 from ._system import Inflows, States, System
+from ._values import value_in

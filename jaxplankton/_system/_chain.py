@@ -23,7 +23,7 @@ from ._components import Delayed
 MAX_SHAPE = 1000
 _HIDDEN_SHAPE = 8  # assumed where tracing hides the shape. A run that needs more is flagged.
 
-Pools = Float[Array, " pools"]
+Pools = Float[Array, "pools *entries"]
 
 
 class ChainSize(NamedTuple):
@@ -67,7 +67,7 @@ def _beta_quadrature(a: Float[Array, ""], nodes: int) -> tuple[Array, Array]:
 class Chain(NamedTuple):
     """Each pool relaxes towards what feeds it: drain_time * pool' = feed - pool.
 
-    The links come first, then the side pools. The methods are for one quantity at one point.
+    The links come first, then the side pools. The methods are for one array at one point.
     """
 
     scale: Scalar
@@ -94,25 +94,32 @@ class Chain(NamedTuple):
             side_node=nodes,
         )
 
-    def _upstream(self, source: Scalar, pools: Pools) -> tuple[Float[Array, " links"], Scalar]:
+    def _upstream(self, source: Array, pools: Pools) -> tuple[Array, Array]:
         """What feeds each link, and what leaves the last one in use."""
         line = jnp.concatenate([source[None], pools[: self.in_use.size]])
         edge = jnp.ones(1, self.in_use.dtype)
         last = jnp.concatenate([edge, self.in_use]) - jnp.concatenate([self.in_use, 0 * edge])
-        return line[:-1], jnp.sum(last * line)
+        return line[:-1], jnp.sum(by_pool(last, line) * line, 0)
 
-    def feeds(self, source: Scalar, pools: Pools) -> Pools:
+    def feeds(self, source: Array, pools: Pools) -> Pools:
         links, end = self._upstream(source, pools)
-        return jnp.concatenate([links, jnp.broadcast_to(end, self.side_node.shape)])
+        return jnp.concatenate([links, jnp.broadcast_to(end, self.side_node.shape + end.shape)])
 
-    def output(self, source: Scalar, pools: Pools) -> Scalar:
+    def output(self, source: Array, pools: Pools) -> Array:
         """The past of the source, as the kernel weighs it."""
         end, sides = self._upstream(source, pools)[1], pools[self.in_use.size :]
-        return end + jnp.sum(self.side_weight / self.side_node * (sides - end))
+        return end + jnp.sum(by_pool(self.side_weight / self.side_node, sides) * (sides - end), 0)
+
+    def at_rate(self, pools: Pools) -> Pools:
+        return by_pool(self.rate, pools) * pools
 
     def contents(self, pools: Pools) -> Pools:
         """The matter in transit in each pool."""
-        return self.scale * jnp.concatenate([self.in_use, self.side_weight]) * pools
+        return by_pool(self.scale * jnp.concatenate([self.in_use, self.side_weight]), pools) * pools
+
+
+def by_pool(factors: Float[Array, " pools"], like: Pools) -> Pools:
+    return jnp.expand_dims(factors, range(1, like.ndim))
 
 
 def through(

@@ -1,16 +1,19 @@
 """A model as plain data for stored files, and back. No name in a file is ever imported."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import models as _built_in  # noqa: F401  (so that a stored model finds its class)
 from .._core import InputError
-from .._model import Model, with_values
+from .._model import Function, Model, Vector, with_values
+
+_ACTIVATIONS = ("elu", "gelu", "leaky_relu", "relu", "sigmoid", "silu", "softplus")
 
 
 def _optional(module: Any) -> set[str]:
@@ -20,10 +23,13 @@ def _optional(module: Any) -> set[str]:
 
 def describe(value: object) -> Any:
     """JSON-ready data for a model and all it holds. A function is known by its name alone."""
+    value = value.func if isinstance(value, Function) else value
     if isinstance(value, eqx.Module):
         fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
         fields = {k: x for k, x in fields.items() if x is not None or k not in _optional(value)}
         return {"class": type(value).__name__, "module": type(value).__module__, "fields": fields}
+    if isinstance(value, Vector):
+        return {"vector": value.name, "size": value.size}
     if isinstance(value, dict):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -74,6 +80,8 @@ def _is_numbers(stored: Any) -> bool:
 def _value(stored: Any, offered: Any, static: bool) -> Any:
     if isinstance(stored, dict) and stored.keys() == {"class", "module", "fields"}:
         return _module(stored, eqx.Module, offered)
+    if isinstance(stored, dict) and stored.keys() == {"vector", "size"}:
+        return Vector(stored["vector"], stored["size"])
     if isinstance(stored, dict) and stored.keys() == {"function"}:
         if not callable(offered):
             raise InputError(
@@ -91,6 +99,13 @@ def _value(stored: Any, offered: Any, static: bool) -> Any:
     return stored
 
 
+def _activation(stored: Any) -> Callable[..., Any] | None:
+    """One of JAX's own, by name. The fingerprint of the equations shows if it is not the one."""
+    known = [jnp.tanh, jnp.exp, lambda x: x, *(getattr(jax.nn, name) for name in _ACTIVATIONS)]
+    name = stored.get("function", "") if isinstance(stored, dict) else ""
+    return next((x for x in known if x.__name__ == name.rpartition(".")[2]), None)
+
+
 def _module(stored: dict[str, Any], base: type, offered: Any) -> Any:
     cls = _find_class(stored, base, offered)
     module = object.__new__(cls)
@@ -100,6 +115,7 @@ def _module(stored: dict[str, Any], base: type, offered: Any) -> Any:
         # A function that is the field's default is known without being offered.
         is_default = described == {"function": getattr(field.default, "__qualname__", None)}
         offer = field.default if offer is None and is_default else offer
+        offer = _activation(described) if offer is None and cls is eqx.nn.MLP else offer
         static = bool(field.metadata.get("static"))
         object.__setattr__(module, field.name, _value(described, offer, static))
     return module

@@ -44,7 +44,7 @@ def fingerprint(system: System, probes: Probes) -> Fingerprint:
         law = member.model.conserved()
         declared = [member.diffusivities, member.length, law and law._replace(balance=None)]
         for i, schedule in enumerate(member.schedules):
-            declared += [schedule, member.jump(i, tuple(now))]
+            declared += [schedule, member.jump(i, member.form.split(now))]
         rates, declarations = member.field(t, now, past, as_written=True), jax.tree.leaves(declared)
         transforms = jnp.array(
             [kernel.laplace(jnp.array(0.01)) for kernel in member.kernels], float

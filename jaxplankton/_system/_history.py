@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import expose_closure
-from .._core import InputError, Stamp, stamp_of, unknown_name
+from .._core import InputError, Stamp, abridged, as_floats, index_of, parse_entry, require, stamp_of
 from .._model import Driver, HistoryLike, as_pytree
+from ._components import Components, as_vector
 from ._system import System
 
 _Points = Float[Array, " points"] | None
@@ -29,57 +30,126 @@ class _Measured(Protocol):
     def driver(self, name: str) -> Driver: ...
 
 
-class History(eqx.Module):
-    """`given` is None (the model's default), a function, or a tuple with an entry per state.
+class Span(eqx.Module):
+    """An entry of a history that serves several states in a row.
 
-    An entry is an array, a function, or None for the state that makes up a conserved total.
+    Its `value`, or what that returns, is for `length` states, of which it serves those in `used`.
+    """
+
+    value: Any
+    length: int = eqx.field(static=True)
+    used: range = eqx.field(static=True)
+
+    @classmethod
+    def whole(cls, value: Any, length: int) -> "Span":
+        return cls(value, length, range(length))
+
+
+def _width(entry: Any) -> int:
+    return len(entry.used) if isinstance(entry, Span) else 1
+
+
+def _replaced(entries: tuple[Any, ...], state: int, new: Any) -> tuple[Any, ...]:
+    """With a `new` entry for this state alone."""
+    firsts = np.cumsum([0, *map(_width, entries)])
+    i = int(np.searchsorted(firsts, state, "right")) - 1
+    old, offset, before, after = entries[i], state - firsts[i], [], []
+    if isinstance(old, Span):
+        rests = old.used[:offset], old.used[offset + 1 :]
+        before, after = ([Span(old.value, old.length, x)] if x else [] for x in rests)
+    return *entries[:i], *before, new, *after, *entries[i + 1 :]
+
+
+def _source(entry: Any) -> Any:
+    return entry.value if isinstance(entry, Span) else entry
+
+
+def _functions(given: Any) -> list[Callable[..., Any]]:
+    return list(filter(callable, map(_source, given if isinstance(given, tuple) else [given])))
+
+
+class History(eqx.Module):
+    """`given` is None (the model's default), a function, or a tuple of entries in order.
+
+    An entry is an array or a function for one state, a `Span`, or None for the state that makes up
+    a conserved total.
     """
 
     given: Any
     stamp: int = eqx.field(static=True, default=0)  # of all else that its functions read
     is_smooth: bool = eqx.field(static=True, default=False)  # so that no switch is looked for
 
-    def entries(self, system: System) -> Any:
+    def _entries(self, system: System) -> Any:
         # The default is read late, since it may depend on parameters that are varied.
         given = self.given
         return _normalise(system, system.model.default_history()) if given is None else given
 
     def is_constant(self, system: System) -> bool:
-        entries = self.entries(system)
-        return not callable(entries) and not any(map(callable, entries))
+        return not _functions(self._entries(system))
 
-    def with_constants(self, system: System, values: Mapping[int, Any]) -> "History":
-        """The same, with the states of these numbers held at new values."""
+    def varies(self, system: System) -> list[bool]:
+        """For each state, whether a function gives it."""
+        if callable(entries := self._entries(system)):
+            return [True] * system.size
+        return [callable(_source(x)) for x in entries for _ in range(_width(x))]
+
+    def with_entries(self, system: System, values: Mapping[int, Any]) -> "History":
+        """The same, with new entries for the states of these numbers."""
         if not values:
             return self
-        entries = self.entries(system)
+        entries = self._entries(system)
         if callable(entries):
             raise InputError(
                 "A grid over the history needs a history with one entry for each state, not one "
                 "function for them all."
             )
-        return History(tuple(values.get(i, entry) for i, entry in enumerate(entries)), self.stamp)
+        for state, value in values.items():
+            entries = _replaced(entries, state, value)
+        return History(entries, self.stamp, self.is_smooth)
 
     def with_closures_exposed(self, points: int | None) -> "History":
         """The same, with any traced values that its functions close over as leaves."""
         xs = None if points is None else np.zeros(points)
 
         def expose(entry: Any) -> Any:
+            if isinstance(entry, Span):
+                return Span(expose(entry.value), entry.length, entry.used)
             return _exposed(entry, xs) if callable(entry) else entry
 
-        given = self.given
-        if not any(map(callable, given if isinstance(given, tuple) else [given])):
+        if not _functions(given := self.given):
             return self
         exposed = tuple(map(expose, given)) if isinstance(given, tuple) else expose(given)
         return History(exposed, self.stamp)
 
-    def at(self, system: System, t: ArrayLike, xs: _Points) -> list[Array | None]:
-        entries = self.entries(system)
+    def parts(self, system: System, t: ArrayLike, xs: _Points) -> list[Array | None]:
+        """The value of each entry. That of a `Span` has its states along a first axis."""
+        entries = self._entries(system)
         if callable(entries):
             entries = _by_state(system, _evaluate(entries, t, xs))
-        values = [_evaluate(entry, t, xs) if callable(entry) else entry for entry in entries]
-        pairs = zip(system.states, values, strict=True)
-        return [None if value is None else _spread(name, value, xs) for name, value in pairs]
+
+        def value(entry: Any, first: int) -> Array | None:
+            found = _evaluate(source, t, xs) if callable(source := _source(entry)) else source
+            if not isinstance(entry, Span):
+                return None if found is None else _spread(system.states[first], found, xs)
+            rows = _spread_rows(parse_entry(system.states[first])[0], found, entry.length, xs)
+            return rows[entry.used.start : entry.used.stop]
+
+        return list(map(value, entries, np.cumsum([0, *map(_width, entries)])))
+
+    def at(self, system: System, t: ArrayLike, xs: _Points) -> list[Array | None]:
+        """For each state."""
+        space, parts = xs is not None, self.parts(system, t, xs)
+        return [x for part in parts for x in (part if np.ndim(part) > space else [part])]  # pyright: ignore
+
+    def components(self, system: System, t: ArrayLike, xs: _Points, missing: float) -> Components:
+        """The same as they are held, with a stand-in for a `missing` one."""
+        return filled(system, self.parts(system, t, xs), xs, missing)
+
+
+def filled(system: System, parts: list[Array | None], xs: _Points, missing: float) -> Components:
+    shape = () if xs is None else xs.shape
+    values = tuple(jnp.full(shape, missing) if x is None else x for x in parts)
+    return (as_vector(values, space=len(shape)),) if system.form.is_joined else values
 
 
 def default_history(system: System) -> History | None:
@@ -93,15 +163,14 @@ def as_history(system: System, history: HistoryLike | History | None) -> History
     if history is None and default_history(system) is None:
         raise InputError(
             f"{system.name} has no default history. Pass one value for each of the "
-            f"states {system.states}."
+            f"states ({abridged(system.form.places)})."
         )
     if history is None:
         return History(None)
     # An orbit's `at` knows better how a run should start from it.
     owner: Any = getattr(history, "__self__", None)
     given = _normalise(system, owner._as_history() if hasattr(owner, "_as_history") else history)
-    functions = filter(callable, given if isinstance(given, tuple) else [given])
-    return History(given, hash(tuple(map(_stamp, functions))))
+    return History(given, hash(tuple(map(_stamp, _functions(given)))))
 
 
 def _stamp(fn: Callable[..., Any]) -> Stamp:
@@ -111,39 +180,63 @@ def _stamp(fn: Callable[..., Any]) -> Stamp:
 
 def _normalise(system: System, history: Any) -> Any:
     def entry(value: Any) -> Any:
+        if isinstance(value, Span):
+            return Span(entry(value.value), value.length, value.used)
         if callable(value):
             return as_pytree(value)
         if value is None or isinstance(value, jax.core.Tracer):
             return value
         try:
-            return np.asarray(value, float)
+            return as_floats(value)
         except (TypeError, ValueError) as error:
             raise InputError(f"A history holds numbers or functions, not {value!r}.") from error
 
-    return entry(history) if callable(history) else tuple(map(entry, _by_state(system, history)))
+    if callable(history):
+        return entry(history)
+    entries = tuple(map(entry, _by_state(system, history)))
+    are_numbers = all(isinstance(x, np.ndarray) and not x.ndim for x in entries)
+    if system.form.is_joined and are_numbers:
+        return (Span.whole(np.array(entries), system.size),)
+    return entries
 
 
-def _by_state(system: System, values: Any) -> list[Any]:
-    states = system.states
+def _by_name(system: System, values: Mapping[str, Any]) -> tuple[Any, ...]:
+    form, entries = system.form, ()
+    for name in form.places:
+        value, length = values.get(name), form.vectors.get(name)
+        entries += (value,) if length is None else (Span.whole(value, length),)
+    for name in (x for x in values if x not in form.places):
+        state = index_of(name, system.states, "state in the history")
+        entries = _replaced(entries, state, values[name])
+    return entries
+
+
+def _by_state(system: System, values: Any) -> tuple[Any, ...]:
+    form, states = system.form, system.states
     if isinstance(values, _Measured):
         values = {name: values.driver(name) for name in values.values if name in states}
-    if isinstance(values, Mapping):
-        for name in values:
-            if name not in states:
-                raise unknown_name("state in the history", name, states)
-        entries = [values.get(name) for name in states]
-    else:
-        is_sequence = isinstance(values, list | tuple) or np.ndim(values) > 0
-        entries = list(values) if is_sequence else [values]
-    if len(entries) != len(states):
-        raise InputError(
-            f"The history has {len(entries)} values, but {system.name} has the "
-            f"{len(states)} states {states}."
-        )
-    for index, (name, entry) in enumerate(zip(states, entries, strict=True)):
-        if entry is None and index != system.balance:
-            raise InputError(f"The history has no value for the state {name!r}.")
-    return entries
+    if not isinstance(values, Mapping):
+        is_array = not isinstance(values, list | tuple)
+        values = [values] if is_array and np.ndim(values) == 0 else values
+        if len(values) == len(states) and is_array and form.is_joined:
+            return (Span.whole(values, len(states)),)
+        if len(values) not in (len(states), len(form.declared)):
+            raise InputError(
+                f"The history has {len(values)} values, but {system.name} has the "
+                f"{len(form.declared)} states ({abridged(form.places)})."
+            )
+        names = form.places if len(values) == len(form.declared) else states
+        values = dict(zip(names, values, strict=True))
+    entries, first = [], 0
+    for entry in _by_name(system, values):
+        for state in range(first, first + _width(entry)) if _source(entry) is None else ():
+            require(
+                state == system.balance,
+                f"The history has no value for the state {states[state]!r}.",
+            )
+        entries.append(None if _source(entry) is None else entry)
+        first += _width(entry)
+    return tuple(entries)
 
 
 def _takes_position(fn: Callable[..., Any]) -> bool:
@@ -184,3 +277,16 @@ def _spread(name: str, value: ArrayLike, xs: _Points) -> Array:
         wanted = "a number" if xs is None else f"a number, or one for each of {xs.size} points"
         raise InputError(f"The history of {name!r} has shape {jnp.shape(value)}; give {wanted}.")
     return jnp.broadcast_to(value, shape)
+
+
+def _spread_rows(name: str, value: ArrayLike, length: int, xs: _Points) -> Array:
+    """For several states: one value for all, or one for each. In space a value may be a profile."""
+    value, space = jnp.asarray(value), () if xs is None else xs.shape
+    if value.shape == (length,) and space:
+        unclear = f"The history of {name!r} may be by entry or by point. Give it both axes."
+        require(space != (length,), unclear)
+        value = value[:, None]
+    elif value.shape not in ((), space, (length, *space), (length, *[1] * len(space))):
+        wanted = f"a number, or an array of shape {(length, *space)}"
+        raise InputError(f"The history of {name!r} has shape {value.shape}; give {wanted}.")
+    return jnp.broadcast_to(value, (length, *space))

@@ -61,6 +61,9 @@ class Layout:
         """A function of the values at one point, for arrays with space as their last axis."""
         return fn if self.points is None else jax.vmap(fn, -1, -1)
 
+    def at_first_point(self, values: Tree) -> Tree:
+        return values if self.points is None else jax.tree.map(lambda x: x[..., 0], values)
+
     def hold(self, values: Tree) -> Tree:
         return values if self.points is None else _apply(_cosines(self.points)[1], values)
 
@@ -70,6 +73,6 @@ class Layout:
     def diffusion(self, system: System, dtype: Any) -> tuple[Array | None, ...]:
         """The rate at which each state's modes decay, which is negative; None without space."""
         if self.points is None or (spread := system.diffusivities) is None:
-            return (None,) * system.size
+            return (None,) * (1 if system.form.is_joined else system.size)
         waves = np.pi * jnp.arange(self.points) / system.length
-        return tuple((-coefficient * waves**2).astype(dtype) for coefficient in spread)
+        return tuple((-jnp.expand_dims(x, -1) * waves**2).astype(dtype) for x in spread)

@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from contextlib import contextmanager
 from functools import lru_cache
+from typing import cast
 
 import jax
 import jax.core
@@ -18,16 +19,15 @@ from .._core import (
     is_traced,
     require,
     require_64_bits,
-    unknown_name,
 )
-from .._model import Delay, Model
+from .._model import Conserved, Delay, Model
 from ._packing import Packing, packing_of
 from ._system import System
 
 
 def _check_structure(system: System) -> None:
     model = system.model
-    name, count = type(model).__name__, len(model.states)
+    name, count, form = system.name, system.size, system.form
     delays = model.delays()
     if not isinstance(delays, tuple | list) or not all(isinstance(d, Delay) for d in delays):
         raise InputError(
@@ -36,23 +36,27 @@ def _check_structure(system: System) -> None:
         )
     if any(d.mean.ndim or jnp.ndim(getattr(d, "shape", 0)) for d in delays):
         raise InputError(f"A delay of {name} is an array. Use sweep or jax.vmap for a batch.")
-    law = model.conserved()
-    for state in [*model.state_bounds(), *([*law.weights, law.balance] if law else [])]:
-        if state not in model.states:
-            raise unknown_name(f"state of {name}", state, model.states)
-    spread = model.diffusivities()
-    if spread is not None and len(spread) != count:
-        raise InputError(f"{name}.diffusivities must return {count} numbers, one for each state.")
+    system.state_bounds()
+    if system.balance is not None:
+        form.by_entry(cast(Conserved, model.conserved()).weights, f"state of {name}")
+    spread, declared = model.diffusivities(), len(form.declared)
+    if spread is not None and len(spread) != declared:
+        raise InputError(
+            f"{name}.diffusivities must return {declared} numbers, one for each state."
+        )
+    with explained(f"{name}.diffusivities", f"{count} states"):
+        _ = system.diffusivities
     given = f"{count} states and {len(delays)} delays"
-    with _explained(f"{name}.rhs", given):
+    with explained(f"{name}.rhs", given):
         system.steady_field(jnp.ones(count), jnp.zeros(()))
     for index in range(len(system.pulses)):
-        with _explained(f"The change of pulse {index} of {name}", f"{count} states"):
-            system.jump(index, tuple(jnp.ones(count)))
+        with explained(f"The change of pulse {index} of {name}", f"{count} states"):
+            system.jump(index, form.split(jnp.ones(count)))
 
 
 @contextmanager
-def _explained(function: str, given: str) -> Generator[None]:
+def explained(function: str, given: str) -> Generator[None]:
+    """Turn the failure of a user's function into an error that names it."""
     try:
         yield
     except JaxplanktonError:

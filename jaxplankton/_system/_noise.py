@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._backend import concrete
-from .._core import AnyArray, InputError, Number, as_floats, index_of, require
+from .._core import AnyArray, InputError, Number, as_floats, place_of, require
 from ._components import Components
 from ._system import System
 
@@ -26,19 +26,23 @@ def noisy_states(system: System, names: Sequence[str] | None = None) -> list[str
     """These, checked; by default all that can have noise of their own."""
     if names is None:
         return [name for i, name in enumerate(system.states) if i != system.balance]
+    chosen = system.form.by_entry(dict.fromkeys(names, 0), "state in process_noise")
+    # A vector may be named whole, though one of its entries makes up the total.
     for name in names:
         require(
-            index_of(name, system.states, "state in process_noise") != system.balance,
+            place_of(name, system.states) != system.balance,
             f"{name!r} makes up the conserved total, which noise of its own would break. It "
             "already takes up the noise of the other states, so leave it out of process_noise.",
         )
-    return list(names)
+    return [system.states[i] for i in chosen if i != system.balance]
 
 
 def noise_levels(system: System, process_noise: NoiseLike) -> Levels:
     """From one level for all states, or a dict of levels by state."""
     if isinstance(process_noise, Mapping):
-        given = {name: process_noise[name] for name in noisy_states(system, list(process_noise))}
+        names = set(noisy_states(system, list(process_noise)))
+        by_entry = system.form.by_entry(process_noise, "state in process_noise")
+        given = {system.states[i]: x for i, x in by_entry.items() if system.states[i] in names}
     else:
         given = dict.fromkeys(noisy_states(system), process_noise)
 
@@ -58,15 +62,31 @@ def is_signed(system: System) -> list[AnyArray]:
     return [low < 0 for low, _ in system.state_bounds()]
 
 
+def held_levels(system: System, levels: Levels) -> Levels:
+    """Arranged as the states are held. Among joined ones, zero stands for no noise."""
+    if not system.form.is_joined:
+        return levels
+    return system.form.gather([0.0 if level is None else level for level in levels])
+
+
 def shaking(
     system: System, y: Components, kicks: Sequence[Number | None], signed: Sequence[AnyArray]
 ) -> list[Number]:
-    """What is added to each rate, while its level times dW/dt has the value `kick`."""
+    """What is added to each rate, while its level times dW/dt has the value `kick`.
+
+    The first two are numbers for each state, or both hold one array of those.
+    """
+    is_joined = bool(y[0].ndim)
+    signed = [jnp.array(signed)] if is_joined else signed
     added: list[Number] = [
         0.0 if kick is None else kick * jnp.where(plain, 1, value)
         for kick, plain, value in zip(kicks, signed, y, strict=True)
     ]
-    if (balance := system.balance) is not None:
-        weights = system.shares()[0].astype(y[0].dtype)
-        added[balance] = -sum(weights[i] * x for i, x in enumerate(added)) / weights[balance]
+    if (balance := system.balance) is None:
+        return added
+    weights = system.shares()[0].astype(y[0].dtype)
+    if is_joined:
+        supplied = -jnp.sum(weights * added[0]) / weights[balance]
+        return [jnp.where(np.arange(system.size) == balance, supplied, added[0])]
+    added[balance] = -sum(weights[i] * x for i, x in enumerate(added)) / weights[balance]
     return added

@@ -6,15 +6,14 @@ varying another one compiles nothing.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
-from operator import attrgetter
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._core import AnyArray, Tree
+from .._model import Model
 from ._switches import Switches
 from ._system import System
 
@@ -38,7 +37,7 @@ class Packing:
         system: System = jax.tree.unflatten(self._structure, leaves)
         if not self._varied:
             return system
-        return system.with_values({name: system.parameters[name] for name in self._varied})
+        return system.with_values({name: system.value(name) for name in self._varied})
 
     def abstractly(self, fn: Callable[[System], Tree]) -> Tree:
         """What `fn(system)` finds out about the structure, without computing anything."""
@@ -61,7 +60,7 @@ def packing_of(system: System, varied: Sequence[str] = ()) -> Packing:
     return _shared_packing(structure, shapes, tuple(varied) if system.derived else ())
 
 
-def pack(system: System) -> Packed:
+def pack(system: System | Model) -> Packed:
     return np.concatenate([np.zeros(0), *(np.asarray(x).ravel() for x in jax.tree.leaves(system))])
 
 
@@ -71,7 +70,7 @@ class Family:
     def __init__(self, system: System, names: Sequence[str] = ()) -> None:
         self.system, self.names, self.packing = system, tuple(names), packing_of(system, names)
         origin = packing_of(system).unpack(np.zeros(self.packing.size))
-        directions = [pack(eqx.tree_at(attrgetter(f"model.{x}"), origin, 1.0)) for x in names]
+        directions = [pack(origin.entries.replaced([x], np.ones(1))) for x in names]
         self.directions = np.reshape(directions, (len(names), self.packing.size))
         self.base = pack(system) * (1 - self.directions.sum(axis=0))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._backend import concrete_tree, on_host, replace_marked
 from .._core import AnyArray, InputError, Scalar, all_of, require
 from .._model import Readout
-from ._components import Components, quantity
+from ._components import Components
 from ._history import History
 from ._layout import Layout
 from ._schedules import MOST_STOPS
@@ -31,7 +31,8 @@ class Overrun(NamedTuple):
 
 def some_state(system: System, dtype: np.dtype) -> Components:
     """One at which no term of a model is likely to vanish."""
-    return tuple(jnp.asarray(0.37 + 0.11 * np.sqrt(i + 2), dtype) for i in range(system.size))
+    values = 0.37 + 0.11 * np.sqrt(np.arange(system.size) + 2)
+    return tuple(jnp.asarray(x, dtype) for x in system.form.split(values))
 
 
 def overrun(fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar) -> Overrun | None:
@@ -70,15 +71,18 @@ def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> Overrun | None:
     return overrun(lambda t: system.rates(t, y, past), t0, t1)
 
 
+def count_pulses(system: System, t0: Scalar, t1: Scalar) -> Scalar:
+    counts = (x.count_before(t1) - x.count_before(t0) for x in system.schedules)
+    return sum((x.astype(t0.dtype) for x in counts), jnp.zeros_like(t0))
+
+
 def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
     """Refuse a run beyond a driver's record or with too many pulses, if the values are known."""
     if (known := concrete_tree(system)) is None:
         return
     with on_host():
-        for schedule in known.schedules:
-            count = int(
-                schedule.count_before(jnp.asarray(t1)) - schedule.count_before(jnp.asarray(t0))
-            )
+        if known.pulses:
+            count = count_pulses(known, *(jnp.asarray(t, float) for t in (t0, t1)))
             require(count <= MOST_STOPS, f"The run has more pulses than the limit of {MOST_STOPS}.")
         found = jax.device_get(
             overrun_in_rates(known, np.asarray(t0, float), np.asarray(t1, float))
@@ -101,12 +105,12 @@ def overrun_in_history(
     y, xs = some_state(system, t0.dtype), layout.positions(system)
 
     def state_at(t: Scalar) -> Components:
-        pairs = zip(history.at(system, t, xs), y, strict=True)
-        return tuple(other if x is None else x.mean().astype(t.dtype) for x, other in pairs)
+        found = history.components(system, t, xs, missing=0.5)
+        return tuple((x if xs is None else x.mean(-1)).astype(t.dtype) for x in found)
 
     def read(t: Scalar) -> PyTree:
         kernels = system.kernels
-        past = [quantity(x.of, state_at(jnp.maximum(t, t0 - x.reach()))) for x in kernels]
+        past = [system.quantity(x.of, state_at(jnp.maximum(t, t0 - x.reach()))) for x in kernels]
         return system.rates(t0, y, past), state_at(t0)
 
     reach = jnp.array([0.0, *(kernel.reach() for kernel in system.kernels)], t0.dtype).max()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import concrete, depends_on_argument, is_eager, mended
+from .._backend import concrete, depends_on_argument, is_eager, makes_arrays, mended
 from .._core import (
     Flag,
     InputError,
@@ -29,51 +29,60 @@ from .._model import (
     Conserved,
     Model,
     Pulse,
+    Quantity,
     as_float,
-    check_value,
-    derivation_of,
-    domain_of,
     hook_of,
     is_in_domain,
-    parameters,
+    minimum,
     with_derivatives_joined,
-    with_values,
+    with_functions_fixed,
 )
 from ._chain import Chain, ChainSize, ChainSizes
-from ._components import Components, Delayed, as_components, as_vector, call_on_components, quantity
+from ._components import (
+    Arrangement,
+    Components,
+    Delayed,
+    arrangement,
+    as_vector,
+    call_on,
+    shaped_like,
+)
 from ._kernels import AbstractKernel, PooledKernel, SharpKernel, lower_kernel
 from ._schedules import Regular, Schedule, schedule_of
 from ._switches import Switches, list_switches
+from ._values import Named
 
 States = Float[Array, " states"]
 # For each delay, the vector of the quantities that it carries.
 Inflows = Sequence[Float[Array, " _quantities"]]
+_MOST_APART = 8  # states, beyond which they are joined if `rhs` treats them as a vector
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class System:
+class System(Named):
     """A pytree whose leaves are the model's.
 
     Everything is read from the model when it is asked for. Nothing traced is kept, so no tracer
     outlives its trace.
     """
 
-    model: Model
-    # Of all else that its functions read, so that a change there compiles them again.
-    stamp: Stamp | None = dataclasses.field(default=None, metadata={"static": True})
-
     def __post_init__(self) -> None:
-        if self.stamp is None:
-            trial = partial(jax.eval_shape, lambda: System(self.model, Stamp())._use_every_hook())
-            object.__setattr__(self, "stamp", stamp_of(self.model, trial))
-            object.__setattr__(self, "model", with_derivatives_joined(self.model))
+        if self.stamp is not None:
+            return
+        model, declared = with_functions_fixed(self.model), tuple(self.model.states)
+        form = arrangement(declared, not all(isinstance(x, str) for x in declared))
+        trial = partial(jax.eval_shape, lambda: System(model, Stamp(), form)._use_every_hook())
+        stamp = stamp_of(model, trial)
+        if not form.is_joined and len(declared) > _MOST_APART:
+            form = _suited_form(System(model, stamp, form))
+        vars(self).update(model=with_derivatives_joined(model), stamp=stamp, form=form)
 
     def _use_every_hook(self) -> None:
         y, model = jnp.ones(self.size), self.model
         self.field(0.0, y, self.inflows(y), as_written=True)
         _ = model.default_history(), self.state_bounds(), self.balance, self.cohorts
-        _ = [self.jump(i, tuple(y)) for i in range(len(self.pulses))], self.period
+        _ = [self.jump(i, self.form.split(y)) for i in range(len(self.pulses))], self.period
 
     def _kept(self, name: str, make: Callable[[], Tree]) -> Tree:
         """Making modules is much of the time of a short eager run."""
@@ -83,69 +92,15 @@ class System:
             vars(self)[name] = make()
         return vars(self)[name]
 
-    # Names and values.
-
-    @property
-    def name(self) -> str:
-        return type(self.model).__name__
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
-
-    @property
-    def size(self) -> int:
-        return len(self.model.states)
-
-    @property
-    def units(self) -> Mapping[str, str]:
-        return self.model.units
-
-    @property
-    def parameters(self) -> dict[str, Scalar]:
-        return parameters(self.model)
-
-    @property
-    def derived(self) -> frozenset[str]:
-        """The fields that follow from others."""
-        return derivation_of(self.model).fields
-
-    def value_of(self, name: str) -> float:
-        index_of(name, list(self.parameters), f"numeric parameter of {self.name}")
-        return float(getattr(self.model, name))
-
-    def with_values(self, values: Mapping[str, ArrayLike]) -> "System":
-        """With new values of parameters, unchecked. All variation by name passes through here."""
-        return System(with_values(self.model, values), self.stamp)
-
-    def at(self, names: Sequence[str], values: Iterable[ArrayLike]) -> "System":
-        return self.with_values(dict(zip(names, values, strict=True)))
-
-    def with_values_of(self, other: "System") -> "System":
-        """With the values of the parameters that the two have in common."""
-        return self.with_values({k: x for k, x in other.parameters.items() if k in self.parameters})
-
-    def domain(self, name: str) -> tuple[float, float]:
-        return domain_of(self.model, name)
-
-    def excludes_zero(self, name: str) -> bool:
-        """Whether the domain leaves out its end at zero."""
-        return self.model.domains.get(name) == "positive"
-
-    def check_values(self, name: str, values: Float[np.ndarray, "..."] | float) -> None:
-        check_value(self.model, name, values)
-
     def in_domain(self) -> Flag:
         """The traceable form of the checks that `lower` makes of known values."""
         checks = [is_in_domain(self.model, *item) for item in self.parameters.items()]
+        bounded = (x for x in self.arrays.items() if x[0] in self.model.domains)
+        checks += [jnp.all(is_in_domain(self.model, *item)) for item in bounded]
         for kernel in self.kernels:
             checks += [jnp.isfinite(kernel.mean), kernel.mean >= 0, kernel.shape > 0]
         checks += [*(x.is_valid() for x in self.schedules), self.pulses_keep_total()]
-        return all_of([*checks, *(value >= 0 for value in self.diffusivities or ())])
-
-    def state_bounds(self) -> list[tuple[Number, Number]]:
-        bounds = self.model.state_bounds()
-        return [bounds.get(name, (0.0, np.inf)) for name in self.states]
+        return all_of([*checks, *(jnp.all(x >= 0) for x in self.diffusivities or ())])
 
     # Delays.
 
@@ -219,58 +174,61 @@ class System:
 
     # The equations.
 
+    def quantity(self, of: Quantity | None, y: Components) -> Delayed:
+        """What a delay with this `of` carries when the state is `y`."""
+        if of is None:
+            return y
+        form, dtype = self.form, y[0].dtype
+        return _mended(lambda y: form.as_delayed(call_on(of, form.shown(y)), dtype), y)
+
     def carried(self, y: Components) -> list[Delayed]:
         """The quantities g_i(y) that enter the delays."""
-        return [quantity(kernel.of, y) for kernel in self.kernels]
+        return [self.quantity(kernel.of, y) for kernel in self.kernels]
 
     def rates(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
-        """f, from and to separate components."""
+        """f, from and to the states as they are held."""
         return _mended_rates(self, t, y, past)
 
     def _rates_as_written(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
-        rhs = partial(self.model.rhs, cast(Array, t))
-        result = call_on_components(lambda y, *past: rhs(y, past), y, *past)
-        return self._as_state(result, y, f"{self.name}.rhs")
-
-    def _as_state(self, result: Any, y: Components, source: str) -> Components:
-        values = () if result is None else as_components(result, y[0].dtype)
-        if not isinstance(values, tuple) or len(values) != len(y) or any(x.ndim for x in values):
-            shapes = [x.shape for x in values] if isinstance(values, tuple) else "a bare number"
-            raise InputError(
-                f"{source} must return a tuple of {len(y)} numbers, one for each of "
-                f"the states {self.states}, but returned {shapes or result}."
-            )
-        return values
+        rhs, form = partial(self.model.rhs, cast(Array, t)), self.form
+        if form.is_joined:
+            pairs = zip(self.kernels, past, strict=True)
+            past = [form.shown(cast(Components, x)) if k.of is None else x for k, x in pairs]
+        result = call_on(lambda y, *past: rhs(y, past), form.shown(y), *past)
+        return form.as_state(result, y[0].dtype, f"{self.name}.rhs")
 
     def drift(
         self, t: ArrayLike, y: Components, lagged: Sequence[Components], averaged: Sequence[Delayed]
     ) -> Components:
         """f in time: from the state at each lag, and the output of each chain."""
-        sharp = [quantity(kernel.of, old) for kernel, old in zip(self.sharp, lagged, strict=False)]
+        sharp = [
+            self.quantity(kernel.of, old) for kernel, old in zip(self.sharp, lagged, strict=False)
+        ]
         return self.rates(t, y, self.in_order(sharp, averaged))
 
     def sources(self, y: Components) -> list[Delayed]:
         """What enters each chain."""
-        return [quantity(kernel.of, y) for kernel in self.pooled]
+        return [self.quantity(kernel.of, y) for kernel in self.pooled]
 
     def inflows(self, y: States) -> Inflows:
         """`carried`, from and to vectors."""
-        return tuple(map(as_vector, self.carried(tuple(y))))
+        return tuple(map(as_vector, self.carried(self.form.split(y))))
 
     def field(self, t: ArrayLike, y: States, past: Inflows, *, as_written: bool = False) -> States:
         """`rates`, from and to vectors. `as_written` keeps the rounding of the user's formulas."""
-        forms = jax.eval_shape(lambda y: self.carried(tuple(y)), y)
-        pairs = zip(forms, past, strict=True)
-        seen = [tuple(w) if isinstance(g, tuple) else w[0] for g, w in pairs]
-        return jnp.stack((self._rates_as_written if as_written else self.rates)(t, tuple(y), seen))
+        now = self.form.split(y)
+        seen = list(map(shaped_like, jax.eval_shape(lambda y: self.carried(y), now), past))
+        return self.form.stack((self._rates_as_written if as_written else self.rates)(t, now, seen))
 
     def steady_field(self, y: States, t: ArrayLike = 0.0) -> States:
         """The rates after the state has stood at `y` for ever."""
-        return jnp.stack(self.rates(t, tuple(y), self.carried(tuple(y))))
+        now = self.form.split(y)
+        return self.form.stack(self.rates(t, now, self.carried(now)))
 
     def switches(self) -> Switches:
         """Those of `inflows`, then those of `field`."""
-        return list_switches(lambda: self.steady_field(jnp.ones(self.size)))
+        by_entry = bool(self.form.vectors)
+        return list_switches(lambda: self.steady_field(jnp.ones(self.size)), by_entry=by_entry)
 
     # Time and space.
 
@@ -291,7 +249,8 @@ class System:
     def jump(self, index: int, y: Components) -> Components:
         """The state just after the pulse of this number."""
         change, source = self.pulses[index].change, f"The change of pulse {index} of {self.name}"
-        return mended(lambda: self._as_state(call_on_components(change, y), y, source))
+        form, dtype = self.form, y[0].dtype
+        return _mended(lambda y: form.as_state(call_on(change, form.shown(y)), dtype, source), y)
 
     @property
     def period(self) -> Scalar | None:
@@ -307,7 +266,12 @@ class System:
 
     @property
     def diffusivities(self) -> Sequence[Number] | None:
-        return self.model.diffusivities()
+        """Arranged as the states are held."""
+        given, form = self.model.diffusivities(), self.form
+        if given is None or not form.is_joined:
+            return None if given is None else tuple(given)
+        sizes = (form.vectors.get(name, 1) for name in form.places)
+        return (jnp.hstack([x * jnp.ones(n) for x, n in zip(given, sizes, strict=True)]),)
 
     @property
     def length(self) -> Number:
@@ -319,7 +283,7 @@ class System:
     def balance(self) -> int | None:
         """The number of the state that makes up the total; None if there is no total."""
         law = self.model.conserved()
-        return None if law is None else self.states.index(law.balance)
+        return None if law is None else index_of(law.balance, self.states, f"state of {self.name}")
 
     @property
     def total(self) -> Number:
@@ -330,7 +294,8 @@ class System:
         law = cast(Conserved, self.model.conserved())
         inflows = jax.eval_shape(lambda: self.inflows(jnp.ones(self.size)))
         given = [*law.in_transit, *[0.0] * (len(inflows) - len(law.in_transit))]
-        weights = jnp.array([law.weights.get(name, 0.0) for name in self.states], float)
+        stated = self.form.by_entry(law.weights, f"state of {self.name}")
+        weights = jnp.array([stated.get(i, 0.0) for i in range(self.size)], float)
         pairs = zip(given, inflows, strict=True)
         return weights, tuple(jnp.broadcast_to(jnp.asarray(x, float), g.shape) for x, g in pairs)
 
@@ -344,10 +309,10 @@ class System:
         """As far as some probes show."""
         if self.balance is None or not self.pulses:
             return True
-        weights, kept = self.shares()[0], []
+        weights, kept, form = self.shares()[0], [], self.form
         probes = self.total * 10 ** np.random.default_rng(0).uniform(-3, 0, (8, self.size))
         for i in range(len(self.pulses)):
-            after = jax.vmap(lambda y, i=i: jnp.stack(self.jump(i, tuple(y))))(probes)
+            after = jax.vmap(lambda y, i=i: form.stack(self.jump(i, form.split(y))))(probes)
             allowed = 100 * jnp.finfo(after.dtype).eps * (jnp.abs(weights * probes).sum(1))
             kept.append(~(jnp.abs((weights * (after - probes)).sum(1)) > allowed).any())
         return all_of(kept)
@@ -379,4 +344,18 @@ def _pulses_of(model: Model) -> tuple[Pulse, ...]:
 def _mended_rates(
     system: System, t: ArrayLike, y: Components, past: Sequence[Delayed]
 ) -> Components:
-    return mended(lambda: system._rates_as_written(t, y, past))
+    return _mended(partial(system._rates_as_written, t), y, past)
+
+
+_mended = partial(mended, smallest=minimum)
+
+
+@jax.jit  # so that it is traced once for each kind of model
+def _suited_form(system: System) -> Arrangement:
+    """For many states that are named one by one."""
+    y = tuple(jnp.ones(system.size))
+    try:
+        joins = makes_arrays(partial(system._rates_as_written, 0.0), y, system.carried(y))
+    except Exception:  # `lower` will report it.
+        return system.form
+    return arrangement(system.form.declared, joins)

@@ -86,7 +86,9 @@ def _sizes(memory: Memory) -> Memory:
         jax.tree.map(jnp.zeros_like, memory),
     )
     value = np.array([1.0, 0, 0, 0])  # of the four coefficients of a cubic
-    ring = tuple(x + y * value for x, y in zip(zeros.ring, variables.y, strict=False))
+    ring = tuple(
+        x + jnp.tensordot(value, y, 0) for x, y in zip(zeros.ring, variables.y, strict=False)
+    )
     return zeros._replace(node=zeros.node._replace(variables=variables), ring=ring)
 
 
@@ -97,7 +99,7 @@ def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
     # The last step is left out, since it may not be in the ring yet.
     read = (start + length >= clock.t - reach) & (start + 1.5 * length < clock.t)
     share = jnp.where(read, length / reach, 0)
-    return weights._replace(ring=tuple(x * jnp.sqrt(share)[:, None] for x in weights.ring))
+    return weights._replace(ring=tuple((x.T * jnp.sqrt(share)).T for x in weights.ring))
 
 
 def _orthonormal(tangents: Memory, weights: Memory) -> tuple[Memory, Float[Array, " n"]]:
@@ -105,9 +107,9 @@ def _orthonormal(tangents: Memory, weights: Memory) -> tuple[Memory, Float[Array
     count = len(jax.tree.leaves(tangents)[0])
 
     def measured(x: Memory) -> list[Array]:
-        return [*jax.tree.leaves(x.node.variables), *(ring[..., 0] for ring in x.ring)]
+        return [*jax.tree.leaves(x.node.variables), *(ring[:, 0] for ring in x.ring)]
 
-    scaled = zip(measured(tangents), measured(weights), strict=True)
+    scaled = zip(jax.vmap(measured)(tangents), measured(weights), strict=True)
     flat = jnp.hstack([(x * weight).reshape(count, -1) for x, weight in scaled])
     triangle = jnp.linalg.qr(flat.T, mode="r")
     mixing = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(count), trans="T")
@@ -200,7 +202,7 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         (all_finite(totals) & (ts[-1] >= ends[-1]), Status.BLEW_UP),
         after=status,
     )
-    status = status if job.plan.floor else unless_sunk(status, last.depths)
+    status = status if job.plan.floor else unless_sunk(status, job.system.form.stack(last.depths))
     return ts, totals - totals[0], status
 
 

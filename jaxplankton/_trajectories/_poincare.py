@@ -16,6 +16,7 @@ from .._core import (
     Rows,
     Scalar,
     Status,
+    abridged,
     all_finite,
     as_floats,
     by_name,
@@ -24,6 +25,7 @@ from .._core import (
     first_failure,
     index_of,
     is_traced,
+    place_of,
     require,
     stamp_of,
 )
@@ -42,7 +44,7 @@ from .._run import (
     strobe_phase,
     unless_sunk,
 )
-from .._system import HistoryLike, Model, States, System, lower, quantity
+from .._system import HistoryLike, Model, States, System, lower
 from ._long_run import LongRun, long_run
 
 _DEFAULT_CROSSINGS = 1024
@@ -69,7 +71,7 @@ class Section(Result, eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, name: str) -> Float[Array, " crossings"]:
-        return self.ys[..., index_of(name, self.states)]
+        return self.ys[..., place_of(name, self.states)]
 
     def _index(self) -> dict[str, np.ndarray]:
         return {"t": np.asarray(self.ts)[: int(self.count)]}
@@ -79,7 +81,7 @@ class Section(Result, eqx.Module):
         return by_name(self.states, np.asarray(self.ys)[: int(self.count)])
 
     def _text(self) -> str:
-        return f"Section with {int(self.count)} crossings in {', '.join(self.states)}"
+        return f"Section with {int(self.count)} crossings in {abridged(self.states)}"
 
 
 def _as_surface(system: System, section: _SectionLike | None) -> AbstractSurface:
@@ -89,12 +91,16 @@ def _as_surface(system: System, section: _SectionLike | None) -> AbstractSurface
     if callable(section):
 
         def trial() -> object:
-            return jax.eval_shape(lambda y: quantity(section, tuple(y)), np.ones(system.size))
+            return jax.eval_shape(
+                lambda y: system.quantity(section, system.form.split(y)), np.ones(system.size)
+            )
 
-        require(not isinstance(trial(), tuple), "A section's function must return one number.")
+        require(
+            getattr(trial(), "shape", None) == (), "A section's function must return one number."
+        )
         stamp = stamp_of(section, trial)
         require(not stamp.reads_tracer, 'Only a level may be traced, as in {"x": level}.')
-        return LevelSet(section, stamp)
+        return LevelSet(system, section, stamp)
     if isinstance(section, Mapping) and len(section) == 1:
         ((name, level),) = section.items()
         level = as_floats(level)
@@ -108,7 +114,7 @@ def _as_surface(system: System, section: _SectionLike | None) -> AbstractSurface
             f"or a function of y that is zero on it. Got {section!r}."
         )
     weights = np.eye(system.size)[index_of(name, system.states, f"state of {system.name}")]
-    return Plane(tuple(map(np.asarray, weights)), level)
+    return Plane(tuple(map(np.asarray, system.form.split(weights))), level)
 
 
 def _crossings(
@@ -123,7 +129,7 @@ def _crossings(
     sound = all_finite(stepper.variables(state)) | watch.is_satisfied(record)
     own = stepper.status(state)
     status = first_failure((own == Status.OK, own), (sound, Status.BLEW_UP), after=start.status)
-    status = status if job.plan.floor else unless_sunk(status, depth)
+    status = status if job.plan.floor else unless_sunk(status, job.system.form.stack(depth))
     found = jax.tree.map(lambda rows: rows[:most], record.found)
     if job.plan.floor:
         found = found._replace(ys=as_true(found.ys), lagged=as_true(found.lagged))

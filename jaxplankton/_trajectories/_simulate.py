@@ -63,6 +63,7 @@ from .._system import (
     NoiseLike,
     System,
     as_history,
+    as_vector,
     check_times,
     lower,
 )
@@ -160,7 +161,7 @@ def simulate(
                 if solver is not None or max_steps is not None:
                     raise
                 found = adaptively(trials, stiff_solver())
-        _warn_if_unresolved(found.run.values.y, times, limits.layout)
+        _warn_if_unresolved(system, found.run.values.y, times, limits.layout)
         return _as_solution(system, times, found, limits.layout)
 
     if known_ts is not None:
@@ -187,7 +188,7 @@ def _flagged_run(
     status = jnp.where((jnp.diff(ts) >= 0).all(), found.status, int(Status.INVALID_TIMES))
     noise = method.noise if isinstance(method, FixedStep) else None
     if noise is not None:
-        ys = jnp.stack(found.values.y, 1)
+        ys = system.form.stack(found.values.y, 1)
         negative = noise.turned_negative(system, ys.min(0), ys.max(0)).any()
         status = first_failure((~negative, Status.OUT_OF_BOUNDS), after=status)
     return Sampled(failed_unless(status == Status.OK, found.values, (system, noise)), status, None)
@@ -234,11 +235,11 @@ def _check_order(ts: np.ndarray | None) -> None:
         raise InputError(f"ts must be sorted in increasing order, but {disorder}.")
 
 
-def _warn_if_unresolved(ys: Components, ts: AnyArray, layout: Layout) -> None:
+def _warn_if_unresolved(system: System, ys: Components, ts: AnyArray, layout: Layout) -> None:
     """Too few points show as weight in the highest modes."""
     if (layout.points or 0) <= 2 or ts[-1] == ts[0]:
         return
-    modes = np.abs(np.stack(layout.hold(ys), 1))[ts > ts[0]]
+    modes = np.abs(np.asarray(system.form.stack(layout.hold(ys), 1)))[ts > ts[0]]
     tail = (modes[..., -2:].max((0, 2)) / (modes.max((0, 2)) + np.finfo(modes.dtype).tiny)).max()
     if tail > 1e-3:
         warn(
@@ -249,17 +250,18 @@ def _warn_if_unresolved(ys: Components, ts: AnyArray, layout: Layout) -> None:
 
 def _as_solution(system: System, ts: AnyArray, found: Checked, layout: Layout) -> Solution:
     values = found.run.values
-    xp = jnp if is_traced(values) else np
 
     def pools(kernel: AbstractKernel, held: PyTree[Array]) -> Array:
-        held = xp.stack(held, 2) if isinstance(held, tuple) else held
+        held = as_vector(held, 2, len(layout.shape)) if isinstance(held, tuple) else held
         shape = None if is_traced(values) else concrete(kernel.shape)
         # An eager run has spare links, which hold nothing.
         return held[:, : int(shape)] if shape is not None and shape % 1 == 0 else held
 
     pooled = map(pools, system.pooled if values.pools else (), values.pools)
-    ys, xs, status = xp.stack(values.y, 1), layout.positions(system), found.run.status
+    ys, xs, status = system.form.stack(values.y, 1), layout.positions(system), found.run.status
     derived = dict(zip(system.cohorts if values.cohorts else (), values.cohorts, strict=True))
     held = tuple(system.in_order(itertools.repeat(None), pooled))
     arrays = jax.tree.map(jnp.asarray, (ts, ys, status, xs, derived, held))
-    return Solution(system.model, *arrays, dt=cast(Any, found.dt), error=found.error)
+    return Solution(
+        system.model, *arrays, dt=cast(Any, found.dt), error=found.error, states=system.states
+    )

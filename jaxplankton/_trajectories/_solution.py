@@ -5,12 +5,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Number, Result, Rows, Status, index_of
+from .._core import Number, Result, Rows, Status, abridged, by_name, entry_names, place_of
 from .._system import Model
 
 
 class Solution(Result, eqx.Module):
-    """A trajectory. `solution["x"]` is one state or derived output.
+    """A trajectory. `solution["x"]` is one state, entry, vector or derived output.
 
     `pools[i]` is the matter in transit inside gamma delay i, with axes (time, pool) and, where
     the delay carries several quantities, one for those; it is None for a discrete delay. `dt` is
@@ -27,15 +27,12 @@ class Solution(Result, eqx.Module):
     pools: tuple[Array | None, ...]
     dt: Number | None
     error: float | None
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.model.states)
+    states: tuple[str, ...] = eqx.field(static=True)  # with a name for each entry of a vector
 
     def __getitem__(self, name: str) -> Float[Array, "times *space"]:
         if name in self.derived:
             return self.derived[name]
-        index = index_of(name, [*self.states, *self.derived])
+        index = place_of(name, [*self.states, *self.derived])
         return self.ys[..., index] if self.xs is None else self.ys[..., index, :]
 
     def _index(self) -> dict[str, np.ndarray]:
@@ -44,11 +41,19 @@ class Solution(Result, eqx.Module):
 
     def _table(self) -> Rows:
         self._require_single()
-        return {name: np.ravel(self[name]) for name in (*self.states, *self.derived)}
+        space = self.xs is not None
+        outputs = {
+            k: np.moveaxis(x, 1, -1) if x.ndim > 1 + space else x for k, x in self.derived.items()
+        }
+        columns = by_name(self.states, np.moveaxis(np.asarray(self.ys), 1, -1))
+        for name, values in outputs.items():
+            shape = values.shape[1 + space :]
+            columns |= by_name(entry_names(name, shape), np.reshape(values, (-1, *(shape or [1]))))
+        return {name: np.ravel(values) for name, values in columns.items()}
 
     def _text(self) -> str:
         head = f"Solution of {type(self.model).__name__}"
-        parts = [f"{', '.join([*self.states, *self.derived])} at {self.ts.size} times"]
+        parts = [f"{abridged([*self.states, *self.derived])} at {self.ts.size} times"]
         parts += [f"t from {self.ts[0]:g} to {self.ts[-1]:g}"]
         parts += [] if self.xs is None else [f"{self.xs.size} points"]
         parts += ["adaptive steps" if self.dt is None else f"dt {self.dt:.3g}"]

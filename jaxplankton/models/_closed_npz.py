@@ -69,7 +69,7 @@ class ClosedNPZ(Model):
         )
 
     def conserved(self) -> Conserved:
-        return Conserved(self.N_T, dict.fromkeys(self.states, 1.0), balance="N", in_transit=(1.0,))
+        return Conserved(self.N_T, dict.fromkeys("NPZ", 1.0), balance="N", in_transit=(1.0,))
 
     def default_history(self) -> dict[str, Scalar]:
         # Thinned where the total is too small to leave half of it dissolved.

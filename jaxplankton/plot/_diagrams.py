@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._continuation import Curve, Diagram
-from .._core import require
+from .._core import index_of, require
 from .._orbits import OrbitBranch, OrbitPoint
 from . import _style
 from ._tags import add_tag
@@ -87,7 +87,7 @@ def _draw_equilibria(ax: Axes, diagram: Diagram, state: str) -> None:
         _draw_by_stability(ax, x, y, branch.unstable, names, color=_style.BLUE)
         _subdue(ax.lines[drawn:] if branch.absent else [], names[0])
     for point in diagram.points:
-        _mark(ax, point.kind, point.value, point.y[point.model.states.index(state)])
+        _mark(ax, point.kind, point.value, point.y[point.states.index(state)])
 
 
 def _draw_cycles(ax: Axes, branch: OrbitBranch, state: str) -> None:
@@ -132,7 +132,8 @@ def bifurcations(
     require(len(parameters) == 1, f"A diagram has one parameter, but got {sorted(parameters)}.")
     branches = [branch for result in results for branch in getattr(result, "branches", [result])]
     require(len(branches) > 0, "The diagram has no branch to draw.")
-    name = _style.chosen(state, branches[0].states, "state")[-1]
+    states = branches[0].states
+    name = states[-1 if state is None else index_of(state, states)]
     first = results[0] if isinstance(results[0], Diagram) else results[0].orbits[0]
     ax, units = _style.axes(ax), _style.units_of(first)
     cycles = [branch for branch in branches if isinstance(branch, OrbitBranch)]

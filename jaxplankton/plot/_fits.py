@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core import unit_of
 from .._data import Series
 from .._fit import Fit
+from .._system import System
 from . import _style
 from ._time_series import draw_samples
 
@@ -15,9 +17,14 @@ _TIMES, _DRIFT_TIMES = 600, 80
 _MARKERS = "os^Dv<>"
 
 
+def _columns(result: Fit) -> list[str]:
+    """The states, and then the measures."""
+    return list(dict.fromkeys([*System(result.model).states, *result.series.values]))
+
+
 def _measured(result: Fit, states: str | Sequence[str] | None, view: str) -> list[str]:
     _style.expect(result, Fit, view, "fit")
-    measured = [name for name in result.model.states if name in result.series.values]
+    measured = [name for name in _columns(result) if name in result.series.values]
     return _style.chosen(states, measured, "measured state")
 
 
@@ -27,7 +34,7 @@ def _units(result: Fit) -> dict[str, str]:
 
 def _look(result: Fit, name: str) -> dict[str, Any]:
     """A state keeps its colour and marker from panel to panel."""
-    index = result.model.states.index(name)
+    index = _columns(result).index(name)
     return {"color": _style.line_style(index)["color"], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
@@ -109,7 +116,7 @@ def residuals(
     for name, entry in zip(names, entries, strict=True):
         look = _look(result, name)
         ax.plot(result.series.ts, misses[name], markersize=3, linewidth=0.4, label=entry, **look)
-    distinct = {units.get(name) for name in names}
+    distinct = {unit_of(units, name) for name in names}
     unit = distinct.pop() if len(distinct) == 1 else None
     other = "prediction" if result.process_noise else "model"
     ax.set_ylabel(_style.with_unit(f"data - {other}", unit) if additive else f"log(data / {other})")

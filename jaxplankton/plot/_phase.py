@@ -36,17 +36,17 @@ def phase_plane(
     A forced model has none of these. `limits` gives the range of either state by name.
     """
     system = lower(model)
-    names = _style.chosen(model.states[:2] if states is None else states, model.states, "state")
+    names = _style.chosen(system.states[:2] if states is None else states, system.states, "state")
     require(len(set(names)) == len(names) == 2, "A phase plane needs two different states.")
     runs, autonomous = _style.several(runs), not system.is_forced()
     paths = [_path(run, names) for run in runs]
-    columns = [model.states.index(name) for name in names]
+    columns = [system.states.index(name) for name in names]
     steady = list(_stability.equilibria(model)) if equilibria and autonomous else []
     places = np.array([np.asarray(point.y)[columns] for point in steady]).reshape(-1, 2)
     window = _window(np.vstack([places, *paths]), names, limits or {})
 
     ax = _style.axes(ax)
-    if autonomous and len(model.states) == 2:
+    if autonomous and len(system.states) == 2:
         _draw_lines(ax, system, window, columns)
     for number, (run, path) in enumerate(zip(runs, paths, strict=True)):
         _draw_path(ax, run, path, _RUN_COLOURS[number % len(_RUN_COLOURS)])

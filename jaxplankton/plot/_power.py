@@ -42,7 +42,7 @@ def power_spectrum(
     _style.expect(data, (Series, Fit, type(None)), "power_spectrum", "read_series or fit as data")
     require(np.ndim(result.status) == 0, "This is a batch of spectra. Pick one member to draw.")
     raise_on_failure(result.status, "The power spectrum to be drawn")
-    known, signed = list(result.model.states), is_signed(System(result.model))
+    known, signed = list(result.states), is_signed(System(result.model))
     series = data.series if isinstance(data, Fit) else data
     ax, order = _style.axes(ax), np.argsort(np.asarray(result.omegas))
     omegas = np.asarray(result.omegas)[order]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.text import Text
 
-from .._core import InputError, unknown_name
+from .._core import InputError, place_of, unit_of
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -68,7 +68,7 @@ def per(unit: str | None) -> str | None:
 
 
 def label(name: str, units: Units) -> str:
-    return with_unit("time" if name == "t" else name, units.get(name))
+    return with_unit("time" if name == "t" else name, unit_of(units, name))
 
 
 def shared_labels(
@@ -78,10 +78,10 @@ def shared_labels(
 
     `columns` has a file's own words for some names.
     """
-    distinct = {units.get(name) for name in names}
+    distinct = {unit_of(units, name) for name in names}
     shown = [f"{name}: {columns[name]}" if columns and name in columns else name for name in names]
     if len(distinct) > 1:
-        entries = [with_unit(x, units.get(name)) for x, name in zip(shown, names, strict=True)]
+        entries = [with_unit(x, unit_of(units, name)) for x, name in zip(shown, names, strict=True)]
         return "value, in the legend's units", entries
     title = ", ".join(shown if len(names) == 1 else names) if len(names) <= 4 else "value"
     return with_unit(title, distinct.pop()), list(map(plain, shown))
@@ -154,12 +154,11 @@ def several(results: Any) -> list[Any]:
 
 
 def chosen(names: str | Iterable[str] | None, known: Iterable[str], kind: str) -> list[str]:
-    """The names asked for, or all."""
+    """The names asked for, or all. That of a vector stands for its entries."""
     known = list(known)
-    wanted = known if names is None else [names] if isinstance(names, str) else list(names)
-    if not wanted:
+    asked = known if names is None else [names] if isinstance(names, str) else list(names)
+    if not asked:
         raise InputError(f"There is no {kind} to draw.")
-    for name in wanted:
-        if name not in known:
-            raise unknown_name(kind, name, known)
+    places = (place_of(name, known, kind) for name in asked)
+    wanted = [name for i in places for name in ([known[i]] if isinstance(i, int) else known[i])]
     return wanted

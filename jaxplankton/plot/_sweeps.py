@@ -1,5 +1,7 @@
 """Maps and diagrams of sweeps."""
 
+import re
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -27,6 +29,17 @@ _REGIMES = {
 
 def _label(values: xr.DataArray) -> str:
     return _style.with_unit(str(values.name), values.attrs.get("units"))
+
+
+def _with_entries(result: xr.Dataset, name: str | None) -> xr.Dataset:
+    """With a variable for the entry that is named, as in "P[3]" or "P[3]_mean"."""
+    found = re.fullmatch(r"(.+)\[(-?\d+)\](_\w+)?", name or "")
+    if found is None or name in result or (axis := f"{found[1]}_entry") not in result.dims:
+        return result
+    (whole,) = _style.chosen(found[1] + (found[3] or ""), map(str, result.data_vars), "variable")
+    size = result.sizes[axis]
+    require(-size <= int(found[2]) < size, f"{found[1]} has only {size} entries.")
+    return result.assign({name: result[whole].isel({axis: int(found[2])}, drop=True)})
 
 
 def _on_grid(result: xr.Dataset, name: str, most: int, inner: tuple[str, ...] = ()) -> xr.DataArray:
@@ -113,6 +126,7 @@ def sweep(result: xr.Dataset, variable: str = "regime", *, ax: Axes | None = Non
     are drawn as dots over their first two parameters. Members without a value stay blank.
     """
     _style.expect(result, xr.Dataset, "sweep", "sweep or sweep_map")
+    result = _with_entries(result, variable)
     (name,) = _style.chosen(variable, map(str, result.data_vars), "variable")
     values = _on_grid(result, name, 2)
     require(values.dtype.kind != "c", f"{name} is complex. Draw its real or imaginary part.")
@@ -134,8 +148,13 @@ def orbit_diagram(result: xr.Dataset, state: str | None = None, *, ax: Axes | No
     """A state at each crossing against the parameter. By default, the one that spreads most."""
     _style.expect(result, xr.Dataset, "orbit_diagram", "orbit_diagram")
     require("crossing" in result.dims, "This sweep has no crossings. Use jpk.orbit_diagram.")
+    result = _with_entries(result, state)
     states = [str(name) for name, x in result.items() if "crossing" in x.dims and name != "t"]
     name = max(_style.chosen(state, states, "state"), key=lambda name: _spread(result[name]))
+    if (axis := f"{name}_entry") in result[name].dims:
+        entries = [result[name].isel({axis: i}) for i in range(result.sizes[axis])]
+        name = f"{name}[{np.argmax(list(map(_spread, entries)))}]"
+        result = _with_entries(result, name)
     values = _on_grid(result, name, 1, ("crossing",))
     ax, coord = _style.axes(ax), _axes_of(values.isel(crossing=0))[0]
     places = np.repeat(coord.to_numpy(), values.sizes["crossing"])

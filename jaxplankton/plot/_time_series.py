@@ -1,20 +1,25 @@
 """Trajectories and measurements against time."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from .._core import InputError, raise_on_failure, require
+from .._core import InputError, index_of, parse_entry, raise_on_failure, require
 from .._data import Series
 from .._orbits import Orbit
+from .._system import System
 from .._trajectories import Solution
 from . import _style
 
 _APART = 30
+_MOST_APART = 5  # entries of a vector, each with a colour of its own
 
 
 def check_run(run: Solution | Orbit) -> None:
@@ -58,13 +63,18 @@ def time_series(
         known = [*result.states, *getattr(result, "derived", ())]
         names = _style.chosen(result.states if states is None else states, known, "state")
     ax, units = _style.axes(ax), _style.units_of(result)
-    title, entries = _style.shared_labels(names, units, getattr(result, "labels", None))
-    for name, entry in zip(names, entries, strict=True):
-        line = _style.line_style(len(ax.lines)) | {"label": entry} | normalize_kwargs(style, Line2D)
-        if isinstance(result, Series):
-            draw_samples(ax, result, name, **{"linewidth": 0.5, **line})
-        else:
-            _draw_state(ax, result, name, line)
+    groups = _grouped(names)
+    title, entries = _style.shared_labels(list(groups), units, getattr(result, "labels", None))
+    for group, entry in zip(groups.values(), entries, strict=True):
+        look = _style.line_style(
+            len(ax.get_legend_handles_labels()[0] if len(groups) < len(names) else ax.lines)
+        )
+        for name, own in zip(group, _looks(group, entry, look), strict=True):
+            line = own | normalize_kwargs(style, Line2D)
+            if isinstance(result, Series):
+                draw_samples(ax, result, name, **{"linewidth": 0.5, **line})
+            else:
+                _draw_state(ax, result, name, line)
     ax.set(xlabel=_style.label("t", units), ylabel=title)
     columns = result.values if isinstance(result, Series) else result
     if _far_apart([np.asarray(columns[name]) for name in names]):
@@ -72,6 +82,27 @@ def time_series(
     if len(ax.lines) > 1:
         _style.legend(ax)
     return ax
+
+
+def _grouped(names: list[str]) -> dict[str, list[str]]:
+    """Each alone, but for the many entries of a vector."""
+    groups = {}
+    for array, some in itertools.groupby(names, lambda name: parse_entry(name)[0]):
+        entries = list(some)
+        groups |= {array: entries} if len(entries) > _MOST_APART else {x: [x] for x in entries}
+    return groups
+
+
+def _looks(names: list[str], entry: str, look: dict[str, Any]) -> list[dict[str, Any]]:
+    """The entries of a vector go from pale to dark in one colour, and the legend shows the ends."""
+    if len(names) == 1:
+        return [look | {"label": entry}]
+    colour, ends = np.array(to_rgb(look["color"])), (names[0], names[-1])
+    shades = np.linspace(0.35 * colour + 0.65, 0.6 * colour, len(names))
+    labels = (
+        name + entry.removeprefix(parse_entry(name)[0]) if name in ends else None for name in names
+    )
+    return [{"color": x, "linewidth": 1, "label": y} for x, y in zip(shades, labels, strict=True)]
 
 
 def _far_apart(columns: list[np.ndarray]) -> bool:
@@ -91,17 +122,29 @@ def _draw_state(ax: Axes, run: Solution | Orbit, name: str, line: dict[str, Any]
 
 @_style.view
 def space_time(solution: Solution, state: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One state, by default the first, as colour over time and space."""
+    """One state, by default the first, as colour over time and space.
+
+    A run without space shows a vector, such as layers or size classes, over its entries.
+    """
     _style.expect(solution, Solution, "space_time", "simulate")
     check_run(solution)
-    if solution.xs is None:
+    known, vectors = [*solution.states, *solution.derived], System(solution.model).form.vectors
+    if solution.xs is not None:
+        name = known[0 if state is None else index_of(state, known)]
+    elif vectors:
+        name = list(vectors)[0 if state is None else index_of(state, list(vectors), "vector")]
+    else:
         raise InputError("This run has no space. Simulate it with points=, or use time_series.")
-    name = _style.chosen(state, [*solution.states, *solution.derived], "state")[0]
     ax, units = _style.axes(ax), _style.units_of(solution)
-    ts, xs, values = np.asarray(solution.ts), np.asarray(solution.xs), np.asarray(solution[name])
+    ts, values = np.asarray(solution.ts), np.asarray(solution[name])
+    xs = np.arange(values.shape[1]) if solution.xs is None else np.asarray(solution.xs)
     colours = {"shading": "nearest", "cmap": _style.COLOUR_MAP, "rasterized": True}
     image = ax.pcolormesh(ts, xs, values.T, **colours)
     _style.colour_bar(ax, image, _style.label(name, units))
     ax.set(xlabel=_style.label("t", units), ylabel=_style.label("position", units))
-    ax.set_ylim(xs[0], xs[-1])
+    if solution.xs is None:
+        ax.set_ylabel(_style.plain(f"entry of {name}"))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        ax.set_ylim(xs[0], xs[-1])
     return ax

@@ -35,7 +35,7 @@ def test_a_switch_is_seen_and_pinned_inside_jit():
     def limited():
         return jax.jit(lambda x: 3 * jpk.minimum(x, 2.0, name="light", labels=("own", "cap")))(5.0)
 
-    assert list_switches(limited) == (("light", ("own", "cap")),)
+    assert list_switches(limited) == (("light", "light", ("own", "cap"), 1),)
     assert [float(x.sum()) for x in on_piece(limited)] == [6, 5, 2]
     assert on_piece(limited, jnp.array([False]))[0] == 15
     with pytest.raises(jpk.JaxplanktonError, match="inside `cond`"):

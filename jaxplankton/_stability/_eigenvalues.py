@@ -1,0 +1,136 @@
+"""Matrices whose eigenvalues are the characteristic roots, or lie near them."""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Array, Complex, Float
+
+from .._backend import quick_jit
+from .._core import AnyArray, require
+from ._characteristic import Linearisation, Rates
+
+INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
+_MOST_DENSE, _MOST_COMPILED = 600, 4096  # rows
+
+# For each delay, the equations that it enters.
+Entered = Sequence[Sequence[int]]
+_Values = Complex[np.ndarray, " roots"]
+
+
+def generator(
+    xp: ModuleType,
+    linear: Linearisation,
+    rows: Entered,
+    nodes: Sequence[int],
+    fast: AnyArray,
+    *,
+    sparse: bool = False,
+) -> AnyArray:
+    """Each delayed term becomes its kernel's filter, of `nodes[i]` nodes. On the host, with NumPy,
+    that size can follow the values."""
+    n, corner, kron = len(linear.now), linear.instant(xp), scipy.sparse.kron if sparse else xp.kron
+    sizes = [n, *(len(entered) * count for entered, count in zip(rows, nodes, strict=True))]
+    require(
+        xp is np or sum(sizes) <= _MOST_COMPILED,
+        f"Under jit or vmap the roots need a matrix of {sum(sizes)} rows, above the limit of "
+        f"{_MOST_COMPILED}. Pass fewer nodes, or call it outside, where grad still works.",
+    )
+    blocks: dict[tuple[int, int], AnyArray] = {}
+    for i, (kernel, count) in enumerate(zip(linear.kernels(), nodes, strict=True), 1):
+        mean, delayed, entered = kernel.mean, linear.delayed[i - 1], np.array(rows[i - 1], int)
+        instant = mean * fast < INSTANT
+        corner = corner + instant * delayed
+        rates, output = kernel.filter(xp, count)
+        rates = rates / xp.where(instant, 1 / fast, mean)
+        blocks[0, i] = kron(np.eye(n)[:, entered], 1.0 * (output & ~instant)[None])
+        blocks[i, 0] = kron(delayed[entered], rates[:, :1])
+        blocks[i, i] = kron(np.eye(entered.size), rates[:, 1:])
+    blocks[0, 0], blank = corner, scipy.sparse.coo_array if sparse else np.zeros
+    places = list(enumerate(sizes))
+    table = [
+        [blocks[i, j] if (i, j) in blocks else blank((a, b)) for j, b in places] for i, a in places
+    ]
+    return scipy.sparse.block_array(table, format="csc") if sparse else xp.block(table)
+
+
+def nearest_eigenvalues(
+    linear: Linearisation,
+    rows: Entered,
+    nodes: Sequence[int],
+    rates: Rates,
+    reach: float,
+    wanted: int,
+) -> _Values:
+    """The `wanted` rightmost ones of a large generator, as far as Arnoldi's method finds them from
+    some points on the imaginary axis. The count of the roots shows if one is missed."""
+    matrix = generator(np, linear, rows, nodes, rates.fast, sparse=True)
+    if (size := matrix.shape[0]) <= max(_MOST_DENSE, 8 * wanted):
+        found = np.linalg.eigvals(matrix.toarray())
+    else:
+        own = np.linalg.eigvals(linear.instant(np))
+        start, found = np.random.default_rng(0).normal(size=size) + 0j, own
+        for shift in 0.0137 * rates.slow + 1j * np.linspace(0, reach / 2, 1 + wanted // 8):
+            try:
+                near = scipy.sparse.linalg.eigs(
+                    matrix + 0j,
+                    wanted,
+                    sigma=shift,
+                    v0=start,
+                    maxiter=50,
+                    tol=1e-8,
+                    return_eigenvectors=False,
+                )
+            except scipy.sparse.linalg.ArpackNoConvergence as partly:
+                near = partly.eigenvalues
+            found = np.append(found[found.size * (found is own) :], near)
+        found = np.append(found, own[own.real > found.real.min(initial=0)][:wanted])
+    # Each once, and one of each pair.
+    found = found.real + 1j * np.abs(found.imag)
+    found = found[np.argsort(-found.real)[: 16 * wanted]]
+    repeats = np.abs(found[:, None] - found) < 1e-7 * rates.size_of(found)
+    return found[~np.tril(repeats, -1).any(1)][: wanted * (1 + (size > _MOST_DENSE))]
+
+
+def _marker(linear: Linearisation, xp: ModuleType) -> AnyArray:
+    """A number to the left of every eigenvalue."""
+    return -2 * xp.abs(linear.instant(xp)).sum(1).max() - 1e-300
+
+
+def undelayed_matrix(linear: Linearisation) -> Float[Array, "n n"]:
+    """For a system without delays. A conserved total's root at zero is moved to the `_marker`."""
+    matrix = linear.instant()
+    if (balance := linear.form.balance) is None:
+        return matrix
+    own, weights = np.arange(len(matrix)) == balance, linear.total[0]
+    held = matrix - jnp.outer(matrix[:, balance], weights / weights[balance])
+    held = jnp.where(own[:, None], own * jax.lax.stop_gradient(_marker(linear, jnp)), held)
+    return jnp.where(linear.mode == 0, held, matrix)
+
+
+def undelayed_roots(linear: Linearisation, found: AnyArray, xp: ModuleType) -> AnyArray:
+    """From the eigenvalues of that matrix, with -inf in place of the one that is no root."""
+    return xp.where(found.real < 0.75 * _marker(linear, xp), -np.inf, found)
+
+
+@quick_jit()
+def _moving_matrix(linear: Linearisation, change: Linearisation | None) -> list[Array]:
+    if change is None:
+        return [undelayed_matrix(linear)]
+    return list(jax.jvp(undelayed_matrix, (linear,), (change,)))
+
+
+def with_slopes(linear: Linearisation, change: Linearisation | None) -> tuple[_Values, _Values]:
+    """On the host: all roots of a system without delays, and their slopes along the `change`."""
+    matrix, *moves = map(np.asarray, _moving_matrix(linear, change))
+    if not moves:
+        found = np.linalg.eigvals(matrix) + 0j
+        return undelayed_roots(linear, found, np), 0 * found
+    found, left, right = scipy.linalg.eig(matrix, left=True)  # pyright: ignore[reportAssignmentType]
+    slopes = (left.conj() * (moves[0] @ right)).sum(0) / (left.conj() * right).sum(0)
+    return undelayed_roots(linear, found, np), slopes
