@@ -13,8 +13,9 @@ from .._continuation import (
     curve_of_equilibria,
     diagram_of_equilibria,
 )
-from .._core import InputError, check_count
+from .._core import InputError, check_count, require
 from .._orbits import End, OrbitPoint, curve_of_cycles, diagram_of_cycles, finished
+from .._stability import Kind, check_kind
 from .._system import Model, System, has_period, known_values, lower_autonomous, lower_repeating
 
 
@@ -26,6 +27,7 @@ def bifurcations(
     searches: int = 6,
     max_step: float = 0.02,
     max_modes: int = 64,
+    only: Kind = None,
 ) -> Diagram:
     """Every branch of equilibria as `parameter` runs over `bounds`, with its special points.
 
@@ -38,17 +40,22 @@ def bifurcations(
     Branches start from a search at about `searches` values, and from the branch points met on the
     way; raise it to catch a small isolated loop. `max_step` is the longest step as a share of the
     range, and `max_modes` limits the spatial modes examined at an equilibrium.
+
+    A community has very many branches. `only="stable"` or `"uninvadable"` follows just those that
+    are so where they are met, each from end to end.
     """
+    check_kind(only)
     system = lower_repeating(known_values(model, "bifurcations", "threshold"), "bifurcations")
     given = checked_range(system, parameter, bounds, finite=True)
     check_count("searches", searches, 2, 10_000)
     check_count("max_modes", max_modes, 1, 10_000)
     check_step(max_step)
     if has_period(system):
+        require(only is None, "only= chooses among equilibria, and a forced model has none.")
         found = diagram_of_cycles(system, parameter, given, searches, max_step)
         branches = tuple(finished(x, model) for x in found.branches)
     else:
-        found = diagram_of_equilibria(system, parameter, given, searches, max_step, max_modes)
+        found = diagram_of_equilibria(system, parameter, given, searches, max_step, max_modes, only)
         branches = tuple(x._without_derivatives(model, "values", "y") for x in found.branches)
     points = tuple(x._with_derivatives(System(model)) for x in found.points)
     return dataclasses.replace(found, branches=branches, points=points)

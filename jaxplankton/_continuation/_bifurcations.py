@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import on_host
 from .._core import JaxplanktonError, Status, warn
 from .._solve import Node, Vector
-from .._stability import Search
+from .._stability import FoundState, Kind, is_of_kind, search_for, warn_if_incomplete
 from .._system import System, limitation_of
 from ._branches import TracedBranch, covers, start_at, trace
 from ._conditions import Cluster
@@ -49,8 +49,8 @@ def sample_values(lo: float, hi: float, own: float, count: int) -> list[float]:
 class _Explorer:
     """Follows each seed that lies on no known branch, and seeds the branches that it meets."""
 
-    def __init__(self, window: Window, max_step: float, max_modes: int) -> None:
-        self.window, self.max_step, self.max_modes = window, max_step, max_modes
+    def __init__(self, window: Window, max_step: float, max_modes: int, only: Kind) -> None:
+        self.window, self.max_step, self.max_modes, self.only = window, max_step, max_modes, only
         self.queue: deque[_Seed] = deque()
         self.traced: list[TracedBranch] = []
         self.branches: list[Branch] = []
@@ -68,9 +68,13 @@ class _Explorer:
             seed = self.queue.popleft()
             if any(covers(known, seed.locus, seed.node) for known in self.traced):
                 continue
+            found = FoundState(seed.node.u[:-1], seed.locus.setting.piece)
+            if not is_of_kind(self.only, self.window.faces, seed.locus.vector_at(seed.node), found):
+                continue
             if len(self.traced) == _MAX_BRANCHES:
                 raise JaxplanktonError(
-                    f"Over {_MAX_BRANCHES} branches. Narrow the range or bounds."
+                    f"Over {_MAX_BRANCHES} branches. Narrow the range or bounds, or pass "
+                    'only="uninvadable".'
                 )
             traced = trace(seed.locus, seed.node, seed.source, self.max_step)
             self.traced.append(traced)
@@ -214,16 +218,20 @@ def diagram_of_equilibria(
     searches: int,
     max_step: float,
     max_modes: int,
+    only: Kind = None,
 ) -> Diagram:
     lo, hi = workable_range(system, parameter, *given)
     values = sample_values(lo, hi, system.value_of(parameter), searches)
     window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
-    searched = {value: Search(window.faces, window.vector(np.array([value]))) for value in values}
+    searched = {
+        value: search_for(window.faces, window.vector(np.array([value])), only) for value in values
+    }
+    warn_if_incomplete(searched[values[0]], system.name, only)
     seeds = [(value, found) for value, search in searched.items() for found in search.run()]
     largest = np.abs([np.zeros(window.size), *(found.y for _, found in seeds)]).max(axis=0)
     window.typical = np.where(largest > 0, largest, 1)
     window.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
-    explorer = _Explorer(window, max_step, max_modes)
+    explorer = _Explorer(window, max_step, max_modes, only)
     for value, found in seeds:
         explorer.add_seed(np.append(found.y, value), found.piece)
     explorer.run()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import InputError, abridged, index_of, parse_entry, require, unknown_name
 from .._data import Series
-from .._system import System, as_history, check_times, default_history, field_of, lower
+from .._system import System, as_history, check_times, default_start, field_of, lower
 from .._trajectories import simulate
 from ._experiment import NOT_FREE, Experiment, GivenFunctions
 from ._measures import Measures
@@ -151,13 +151,6 @@ def given_history(system: System, history: Any, t0: float) -> tuple[GivenFunctio
     numbers = [np.nan if x is None else float(x) for x in values]
     constants = np.where(stated & ~functions, numbers, np.nan)
     return GivenFunctions(whole if functions.any() else None, tuple(functions.tolist())), constants
-
-
-def default_start(system: System) -> np.ndarray:
-    """The model's own state at time 0, with NaN where it has none."""
-    default = default_history(system)
-    given = [None] * system.size if default is None else default.at(system, 0.0, None)
-    return np.array([np.nan if x is None else x for x in given])
 
 
 def _stays_positive(series: Series, log: bool, name: str, start: float, lowest: float) -> bool:

@@ -9,12 +9,11 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from .._core import AnyArray
-from .._system import default_history
+from .._system import default_history, default_start
 from ._experiment import NOT_FREE, Experiment
 from ._measures import measured
 from ._naming import is_weight
 from ._scaling import Dimensions, balanced_state
-from ._setup import default_start
 from ._unknowns import Unknowns
 
 # Stands in for the size of a parameter that is zero.

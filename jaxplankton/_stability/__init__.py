@@ -8,15 +8,16 @@ from ._characteristic import (
     linearise,
     rates_of,
 )
+from ._equilibria import Equilibria as Equilibria
+from ._equilibria import Kind, check_kind, is_of_kind, search_for, warn_if_incomplete
+from ._equilibria import equilibria as equilibria
 from ._equilibrium import Equilibrium as Equilibrium
 from ._equilibrium import equilibrium as equilibrium
 from ._faces import Faces
 from ._power import PowerSpectrum as PowerSpectrum
 from ._power import power_spectrum as power_spectrum
 from ._roots import Roots, find_roots, survey
-from ._search import Equilibria as Equilibria
-from ._search import Search
-from ._search import equilibria as equilibria
+from ._search import FoundState
 from ._spectrum import Spectrum as Spectrum
 from ._spectrum import spectrum as spectrum
 from ._steady import (

@@ -28,7 +28,7 @@ from .._core import (
     raise_on_failure,
     require,
 )
-from .._solve import implicit, newton
+from .._solve import implicit, is_large, newton
 from .._system import (
     Model,
     States,
@@ -39,6 +39,7 @@ from .._system import (
     lower_autonomous,
     packing_of,
 )
+from ._relaxing import Aids, relaxed, restrained
 from ._scrutiny import scrutinise
 from ._steady import SMALLEST_STATE, state_box, steady, steady_residual, within_bounds
 
@@ -48,6 +49,9 @@ _SPREADS = np.array([0.0, 0.0, 0.0, 0.1, 0.1, 0.4, 0.4, 1.0, 1.0, 2.5])
 _WHOLE_RATES = np.array([2, 8])
 # This one lifts the states that the guess has at zero, where a rate may be infinitely steep.
 _LIFTED = 8
+# A community also has starts that are `relaxed` first. In a large one, they replace the scattered.
+_AIDS = Aids(np.array([1e-3, 0.0, 1.0]), np.array([1.0, 0, 1e-3]), np.array([0.3, 1, 1]), np.arange(3) == 1)
+_FEWEST_IN_COMMUNITY = 5
 
 
 class _HasState(Protocol):
@@ -88,16 +92,11 @@ class Equilibrium(Result, eqx.Module):
         return f"Equilibrium({assignments(self._row())})"
 
 
-def restrained(y: States, step: States, count: Array, floor: States, free: Array) -> States:
-    """A Newton step that changes no state by more than a factor, which shrinks with the count.
-
-    A state stays above its `floor`, unless it is `free`.
-    """
-    factor = 1.5 + 100 * 0.85**count
-    height = y - jnp.where(free, 0, floor)
-    above = jnp.clip(step, height * (1 / factor - 1), height * (factor - 1))
-    longest = jnp.where(y == 0, jnp.inf, factor * jnp.abs(y))
-    return y + jnp.where(free, jnp.clip(step, -longest, longest), above)
+def _relaxed(system: System, guess: States, scale: States, number: Array) -> States:
+    floor, aids = state_box(system)[0], Aids(*(jnp.asarray(x)[number] for x in _AIDS))
+    is_gone = (guess <= 0) & (floor == 0)
+    absent = is_gone & (steady(system, jnp.where(is_gone, 0, guess), None).residual == 0)
+    return relaxed(system, jnp.where(is_gone, 1e-6 * scale, guess), absent, floor == 0, aids)[0]
 
 
 def _attempt(
@@ -107,16 +106,18 @@ def _attempt(
     noise = np.random.default_rng(0).standard_normal((_SPREADS.size // 2, guess.size))
     shifts = _SPREADS[:, None] * np.roll(np.stack([noise, -noise], 1).reshape(-1, guess.size), 1, 0)
     guess = jnp.where((guess == 0) & (number == _LIFTED), 1e-3 * scale, guess)
-    start = guess * jnp.exp(jnp.asarray(shifts)[number])
-    floor = state_box(system)[0]
-    free = (number == 0) | (floor < 0) | (start <= floor)
+    floor, aided = state_box(system)[0], number - _SPREADS.size
+    start, is_plain = guess * jnp.exp(jnp.asarray(shifts)[number]), (number == 0) | (aided >= 0)
+    if system.size >= _FEWEST_IN_COMMUNITY:
+        start = lax.cond(aided >= 0, lambda: _relaxed(system, guess, scale, aided), lambda: start)
+    free = is_plain | (floor < 0) | (start <= floor)
     per_capita = ~free & (number != _WHOLE_RATES).all()
 
     def residual(y: States, _: None) -> States:
         return steady(system, y, None).residual / jnp.where(per_capita, y, 1)
 
     def restrain(y: States, step: States, count: Array) -> States:
-        return jnp.where(number == 0, y + step, restrained(y, step, count + 15, floor, free))
+        return jnp.where(is_plain, y + step, restrained(y, step, count + 15, floor, free))
 
     sizes = jnp.where(free, 1e-4 * scale, 0)
     root = newton(residual, start, scale=sizes, max_steps=40, restrain=restrain)
@@ -137,18 +138,28 @@ def _nearest(system: System, guess: States) -> tuple[States, Int[Array, ""]]:
     """Several starts, unless the first converges at once; then the closest valid result."""
     largest = jnp.max(jnp.abs(guess))
     scale = jnp.where(guess != 0, jnp.abs(guess), jnp.where(largest > 0, largest, 1))
+    # Among many states, some that are next to zero are always off by a factor.
+    large = is_large(system.size)
+    room = scale + 1e-4 * largest if large else scale
     meant_outside = ~within_bounds(system, guess, scale)
 
     def attempt(state: _Attempts) -> _Attempts:
         number, found, statuses, _ = state
         y, status, steps = _attempt(system, guess, scale, number)
-        at_once = (status == Status.OK) & (steps <= 5) & jnp.all(jnp.abs(y - guess) < 0.2 * scale)
+        at_once = (
+            (status == Status.OK)
+            & (steps <= 5 + 5 * large)
+            & jnp.all(jnp.abs(y - guess) < 0.2 * room)
+        )
         settled = (number == 0) & (at_once | (meant_outside & (status == Status.OUT_OF_BOUNDS)))
         found, statuses = found.at[number].set(y), statuses.at[number].set(status)
-        return _Attempts(number + 1, found, statuses, settled)
+        return _Attempts(
+            jnp.where(large & (number == 0), _SPREADS.size, number + 1), found, statuses, settled
+        )
 
-    count, untried = _SPREADS.size, int(Status.NOT_CONVERGED)
-    start = _Attempts(0, jnp.zeros((count, guess.size)), jnp.full(count, untried), False)
+    count = _SPREADS.size + _AIDS.inertia.size * (system.size >= _FEWEST_IN_COMMUNITY)
+    untried = int(Status.NOT_CONVERGED)
+    start = _Attempts(jnp.array(0), jnp.zeros((count, guess.size)), jnp.full(count, untried), False)
     end = lax.while_loop(lambda x: (x.number < count) & ~x.settled, attempt, start)
     found, statuses = end.found, end.statuses
     valid = statuses == Status.OK

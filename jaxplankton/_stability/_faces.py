@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._backend import quick_jit
 from .._core import AnyArray, JaxplanktonError
+from .._solve import is_large
 from .._system import Packing
 from ._steady import state_box, steady
 
@@ -23,6 +24,12 @@ class _Probed(NamedTuple):
     gaps: AnyArray  # of the switches, against the size of their arguments
     jacobian: AnyArray
     box: AnyArray
+
+
+@quick_jit(0)
+def _rates_and_gaps(packing: Packing, vector: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    here = steady(packing.unpack(vector), y, None)
+    return here.residual, here.gaps / here.sizes
 
 
 @quick_jit(0)
@@ -75,32 +82,53 @@ class Faces:
 
     def closure(self, absent: Mask) -> Mask:
         """The largest invariant face among these states."""
-        key = absent.tobytes()
-        if key not in self._closures:
-            lower, upper = self.box(self._probes[0][0])
-            kept = absent & (lower <= 0) & (upper >= 0)
+        passed = []
+        while (key := absent.tobytes()) not in self._closures:
+            passed.append(key)
+            kept = absent & self._may_vanish
             for vector, y in self._probes if absent.any() else ():
-                kept &= ~(np.abs(self._evaluate(vector, y * ~absent)[0]) > 0)
-            self._closures[key] = kept if (kept == absent).all() else self.closure(kept)
+                if (kept == absent).all():
+                    kept &= ~(np.abs(self._evaluate(vector, y * ~absent)[0]) > 0)
+            if (kept == absent).all():
+                self._closures[key] = kept
+            absent = kept
+        self._closures |= dict.fromkeys(passed, self._closures[key])
         return self._closures[key]
+
+    @cached_property
+    def _may_vanish(self) -> Mask:
+        lower, upper = self.box(self._probes[0][0])
+        return (lower <= 0) & (upper >= 0)
+
+    @cached_property
+    def divisible(self) -> Mask:
+        """The states that can be absent alone."""
+        return np.array([self.closure(x).any() for x in np.eye(self.size, dtype=bool)])
 
     def _evaluate(self, vector: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and the relative gaps on the piece that holds at `y`."""
+        if is_large(self.size):
+            rates, gaps = map(np.asarray, _rates_and_gaps(self.packing, vector, y))
+            return rates, gaps
+        # A small system has no program but the one. Each pass settles a level of nested switches.
         piece = np.zeros(len(self.packing.switches), bool)
-        # Each pass settles one more level of nested switches.
         while True:
             rates, gaps = map(np.asarray, _probe(self.packing, vector, y, piece)[:2])
             if ((gaps < 0) == piece).all():
                 return rates, gaps
             piece = gaps < 0
 
+    def next_larger(self, face: Mask) -> list[Mask]:
+        """The faces in which one more of its states is present, with all that it brings along."""
+        each = (self.closure(face & (np.arange(self.size) != i)) for i in np.flatnonzero(face))
+        return list({x.tobytes(): x for x in each}.values())
+
     def all_invariant(self, most: int) -> list[Mask] | None:
         """Every invariant face, the interior included, or None if there are over `most`."""
         faces = [self.closure(np.ones(self.size, bool))]
         seen = {faces[0].tobytes()}
         for face in faces:
-            for state in np.flatnonzero(face):
-                smaller = self.closure(face & (np.arange(self.size) != state))
+            for smaller in self.next_larger(face):
                 if smaller.tobytes() not in seen:
                     seen.add(smaller.tobytes())
                     faces.append(smaller)

@@ -129,6 +129,10 @@ def _host_roots(linear: Linearisation, n: int, mode: int | None, limit: int) -> 
     return _Found(np.array(values, complex), np.array(modes), np.array(multiple), unstable, 0)
 
 
+def count_unstable(linear: Linearisation) -> int:
+    return _host_roots(linear, 1, None, _HOST_MODES).unstable
+
+
 @cache
 def _delayed_rows(packing: Packing) -> Entered:
     """The equations that each delay can enter, whatever the values."""
@@ -212,7 +216,7 @@ def _assemble(system: System, y: States, piece: Array, found: _Found, status: Ar
     return Spectrum(roots, unstable, modes, multiple, y, status, units)
 
 
-_linearise = quick_jit()(linearise)
+linearised = quick_jit()(linearise)
 
 
 def _frozen(leaf: Array) -> AnyArray:
@@ -253,7 +257,7 @@ def spectrum(
         require(spatial or mode == 0, f"{system.name} has no diffusivities, so no modes.")
     y, piece, status = solve_equilibrium(system, as_state(system, guess))
     raise_on_failure(status, "Finding the equilibrium for a spectrum", system)
-    linear = _linearise(*jax.tree.map(_frozen, (system, y)), piece)
+    linear = linearised(*jax.tree.map(_frozen, (system, y)), piece)
     known = concrete_tree((linear, status, mode))
     if known is None or known[1] != Status.OK:
         every = spatial and mode is None

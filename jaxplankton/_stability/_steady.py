@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core import Flag
-from .._system import Inflows, Piece, States, System, on_piece
+from .._system import Blur, Inflows, Piece, States, System, on_piece
 
 # An absent species is evaluated at this density. That gives ratios such as min(1, P/x) x their
 # limit, and breaks ties such as min(a x, b x) as the first invader would.
@@ -51,7 +51,7 @@ def rates_on_piece(
     system: System, y: States, past: Inflows, piece: Piece
 ) -> tuple[States, Array, Array]:
     """The rates, and the arguments of their switches, which come last in `piece`."""
-    if piece is not None:
+    if not isinstance(piece, Blur | None):
         piece = piece[carried_on_piece(system, y, piece)[1].size :]
     return on_piece(lambda: system.field(0.0, y, past), piece)
 

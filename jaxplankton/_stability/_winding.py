@@ -91,8 +91,8 @@ class _March(NamedTuple):
 def _marched(
     value: Callable[[Array], Array], size: int, top: Scalar, reach: Scalar, finest: Scalar
 ) -> _March:
-    """From frequency 0 to `top`, in steps of at most `finest` up to `reach`. For a system of a large
-    `size`, each `value` is a logarithm."""
+    """From frequency 0 to `top`, in steps of at most `finest` up to `reach`. For a system of a
+    large `size`, each `value` is a logarithm."""
     chunk = _CHUNK // 4 if is_large(size) else _CHUNK
 
     def march(state: _March) -> _March:

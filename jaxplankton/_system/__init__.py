@@ -18,7 +18,7 @@ from ._components import (
 )
 from ._description import describe, rebuild_model
 from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
-from ._history import History, Span, as_history, default_history, filled
+from ._history import History, Span, as_history, default_history, default_start, filled
 from ._kernels import AbstractKernel
 from ._layout import Layout
 from ._lower import explained, has_period, known_values, lower, lower_autonomous, lower_repeating

@@ -156,6 +156,13 @@ def default_history(system: System) -> History | None:
     return None if system.model.default_history() is None else History(None)
 
 
+def default_start(system: System) -> np.ndarray:
+    """The model's own state at time 0, with NaN where it has none."""
+    default = default_history(system)
+    given = [None] * system.size if default is None else default.at(system, 0.0, None)
+    return np.array([np.nan if x is None else x for x in given])
+
+
 def as_history(system: System, history: HistoryLike | History | None) -> History:
     """From a sequence, a dict by state name, a function of t (and x), a series, or None."""
     if isinstance(history, History):

@@ -1,0 +1,136 @@
+"""The communities of the reference's CLASSICS.md, and answers computed without the library."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxplankton as jpk
+
+
+class Competition(jpk.Model):
+    """Species on essential resources, after Huisman and Weissing (1999). Rows are resources."""
+
+    S: jax.Array
+    K: jax.Array
+    C: jax.Array
+    D: float = 0.25
+
+    @property
+    def states(self):
+        return jpk.Vector("N", self.K.shape[1]), jpk.Vector("R", self.K.shape[0])
+
+    def growth(self, monod):
+        return jpk.minimum(monod, axis=0, name="growth", labels=list("NPSLF")[: len(monod)])
+
+    def rhs(self, t, y, past):
+        N, R = y
+        mu = self.growth(R[:, None] / (self.K + R[:, None]))
+        return N * (mu - self.D), self.D * (self.S - R) - self.C @ (mu * N)
+
+    def default_history(self):
+        return 0.1 + np.arange(1, self.K.shape[1] + 1) / 100, self.S
+
+
+THREE = Competition(
+    S=[10, 10, 10],
+    K=[[1, 0.75, 0.25], [0.25, 1, 0.75], [0.75, 0.25, 1]],
+    C=[[0.1, 0.2, 0.15], [0.15, 0.1, 0.2], [0.2, 0.15, 0.1]],
+)
+FIVE = Competition(
+    S=[6, 10, 14, 4, 9],
+    K=np.array(
+        [
+            [39, 34, 30, 24, 23],
+            [22, 39, 34, 30, 27],
+            [27, 22, 39, 34, 30],
+            [30, 24, 22, 39, 34],
+            [34, 30, 22, 20, 39],
+        ]
+    )
+    / 100,
+    C=np.array(
+        [[4, 4, 7, 4, 4], [8, 8, 8, 10, 8], [10, 10, 10, 10, 14], [5, 3, 3, 3, 3], [7, 9, 7, 7, 7]]
+    )
+    / 100,
+)
+
+
+def every_equilibrium(model):
+    """Each species that is present holds a resource of its own at the level that it just needs."""
+    S, C, D = np.asarray(model.S), np.asarray(model.C), float(model.D)
+    needs, found = np.asarray(model.K) * D / (1 - D), []
+    for count in range(min(C.shape) + 1):
+        for present in map(list, itertools.combinations(range(C.shape[1]), count)):
+            for held in map(list, itertools.permutations(range(len(S)), count)):
+                N, block = np.zeros(C.shape[1]), C[np.ix_(held, present)]
+                if count and np.linalg.cond(block) > 1e12:
+                    continue
+                N[present] = np.linalg.solve(block, S[held] - needs[held, present])
+                R = S - C @ N
+                if (N[present] > 0).all() and (R[:, None] > needs[:, present] - 1e-12).all():
+                    found.append(np.append(N, R))
+    return np.array(found)
+
+
+class Sizes(jpk.Model):
+    """Size classes of algae and their grazers, after Banas (2011)."""
+
+    S: float = 1.0
+    n: int = 20
+
+    @property
+    def states(self):
+        return "N", jpk.Vector("P", self.n), jpk.Vector("Z", self.n)
+
+    def rhs(self, t, y, past):
+        (N, P, Z), small = y, np.geomspace(1, 20, self.n)
+        large = 2.16 * small**1.79
+        mu, top = 2.6 * small**-0.45, 26 * large**-0.4
+        liking = np.exp(-((np.log10(small[:, None] / (0.65 * large**0.56)) / 0.25) ** 2))
+        uptake, food = mu * N / (0.1 * small + N) * P, liking.T @ P
+        effort = top * Z / (3 + food)
+        gain = effort * food / 3
+        dP = uptake - P * (liking @ effort) - 0.1 * mu * P
+        return self.S - uptake.sum() + gain.sum(), dP, gain - Z * Z.sum()
+
+    def default_history(self):
+        return {"N": 1.0, "P": 0.01, "Z": 0.01}
+
+
+class Column(jpk.Model):
+    """A deep chlorophyll maximum in 300 m of water, after Huisman et al. (2006)."""
+
+    mixing: float = 4.32
+    n: int = 100
+
+    @property
+    def states(self):
+        return jpk.Vector("P", self.n), jpk.Vector("N", self.n)
+
+    def rhs(self, t, y, past):
+        (P, N), D, dz = y, self.mixing, 300 / self.n
+        shade = 0.045 + 0.6 * P
+        light = 600 * jnp.exp(-dz * (jnp.cumsum(shade) - shade / 2))
+        mu = 0.96 * jpk.minimum(N / (0.025 + N), light / (20 + light))
+        of_P = jnp.pad(1.008 * P[:-1] - D * jnp.diff(P) / dz, 1)
+        of_N = jnp.r_[0, -D * jnp.diff(N) / dz, -2 * D * (10 - N[-1]) / dz]
+        return (mu - 0.24) * P - jnp.diff(of_P) / dz, (0.12 - mu) * P - jnp.diff(of_N) / dz
+
+    def default_history(self):
+        return 1e-3, np.maximum(1e-3, ((np.arange(self.n) + 0.5) * 300 / self.n - 80) / 22)
+
+
+class Learned(jpk.Model):
+    """The grazers' clearance is a network."""
+
+    net: eqx.nn.MLP
+    K: float = 1.0
+    states = ("x", "y")
+
+    def rhs(self, t, y, past):
+        x, z = y
+        grazing = x * jax.nn.softplus(self.net(jnp.array([x]))[0]) * z
+        return x * (1 - x / self.K) - grazing, grazing - 0.4 * z
