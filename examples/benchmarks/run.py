@@ -13,7 +13,7 @@ import sys
 from harness import Row, show
 
 # Those that compare with a single-threaded peer are pinned to one core.
-ONE_CORE = ("against_c", "against_solvers", "fits")
+ONE_CORE = ("against_c", "against_solvers", "fits", "communities")
 NAMES = (*ONE_CORE, "scaling", "bifurcations", "orbits", "reading")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from .._backend import concrete_tree
-from .._core import Result, Rows, by_name, listing, place_of, without_derivative
+from .._core import Result, Rows, abridged, by_name, listing, place_of, without_derivative
 from .._system import limit_columns
 
 Interval = tuple[float, float]
@@ -64,7 +64,7 @@ class Branch(Result):
         return {**columns, "unstable": self.unstable, **limit_columns(self.limitation)}
 
     def _text(self) -> str:
-        where = f"without {', '.join(self.absent)}" if self.absent else "interior"
+        where = f"without {abridged(self.absent)}" if self.absent else "interior"
         return (
             f"Branch({where}, {self.parameter} from {self.values[0]:.7g} ({self.ends[0]}) "
             f"to {self.values[-1]:.7g} ({self.ends[1]}), {self.values.size} nodes)"

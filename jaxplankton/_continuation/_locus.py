@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._backend import in_tiles, quick_jit
 from .._core import AnyArray
-from .._solve import ImplicitCurve, Node, Vector, newton, solve_scaled, split_jacobian
+from .._solve import ImplicitCurve, Node, Vector, is_large, newton, solve_scaled, split_jacobian
 from .._stability import Linearisation, Steady, linearise, steady
 from .._system import Packing, System
 from ._conditions import Conditions, Setting, defining_equations, with_unknown
@@ -161,7 +161,11 @@ class Locus(ImplicitCurve):
         window, u = self.window, np.array([(node.u, node.tangent) for node in nodes])
         vectors = u[..., self.free :] @ window.directions + np.outer([1, 0], window.base)
         rows = np.concatenate([vectors, u[..., : window.size]], axis=-1)
-        pair = in_tiles(partial(_linearise_along, window.packing, self.setting.piece), rows, CHUNK)
+        pair = in_tiles(
+            partial(_linearise_along, window.packing, self.setting.piece),
+            rows,
+            1 if is_large(window.size) else CHUNK,
+        )
         linears, changes = (map(partial(Linearisation, x.form), *x[1:]) for x in pair)
         return list(zip(linears, changes, strict=True))
 

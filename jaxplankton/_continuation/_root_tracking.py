@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._core import AnyArray, warn
-from .._solve import Node, between, hermite, locate, spans
+from .._solve import Node, between, hermite, is_large, locate, spans
 from .._stability import (
     UNKNOWN,
     Linearisation,
@@ -23,6 +24,7 @@ from .._stability import (
     find_roots,
     leftmost_line,
     may_reach,
+    moving_eigenvalues,
     survey,
 )
 from ._locus import Locus, Moving
@@ -62,12 +64,28 @@ class NodeRoots:
         block = invaders[:, None] & invaders
         inert = -np.eye(invaders.size) * (0 if of_change else self.rates.fast)
         undelayed = linear.now + linear.delayed.sum(axis=0)
+        if is_large(invaders.size) and not mode:
+            undelayed = inert + np.diag(self._invasion_rates[int(of_change)])
         now = np.where(block, inert if mode else undelayed, linear.now)
         return linear._replace(now=now, delayed=np.where(block, 0, linear.delayed))
 
     @cached_property
     def rates(self) -> Rates:
         return survey(self.linear)[0]
+
+    @cached_property
+    def _invasion_rates(self) -> np.ndarray:
+        """What turns an inert diagonal into one with the leading root of each invader, whose many
+        layers or stages have further ones; and the slopes of those."""
+        matrix, change = (x.now + x.delayed.sum(axis=0) for x in (self.linear, self._change))
+        invaders, found = self.tracker.invaders, np.zeros((2, len(matrix)))
+        links = (matrix != 0) & np.outer(invaders, invaders)
+        labels = connected_components(links, connection="strong")[1]
+        for own in (np.flatnonzero(labels == x) for x in np.unique(labels[invaders])):
+            roots, slopes = moving_eigenvalues(*(x[np.ix_(own, own)] for x in (matrix, change)))
+            leading = roots.real.argmax()
+            found[:, own[0]] = roots[leading].real + self.rates.fast, slopes[leading].real
+        return found
 
     def _first_quiet_mode(self, linear_of: Callable[[int], Linearisation], line: float) -> int:
         """The first mode above 0 from which on no root can lie right of the line."""
@@ -128,6 +146,7 @@ class NodeRoots:
         linear, invaders = self.linear, self.tracker.invaders
         # `watched` has left out some of an invader's roots, which count once one is unstable.
         hidden = linear.delayed[:, invaders].any() or (linear.form.spatial and invaders.any())
+        hidden |= is_large(invaders.size) and invaders.any()
         if sum(counts) > 0 and hidden:
             modes = range(min(self._first_quiet_mode(linear.in_mode, 0.0), self.tracker.max_modes))
             line = self.rates.neutral

@@ -35,9 +35,14 @@ def unit_of(units: Mapping[str, str], name: str) -> str | None:
 
 
 def abridged(names: Iterable[str]) -> str:
-    """As a list for a reader, in which a long array shows only its ends."""
+    """As a list for a reader, in which a long run of entries shows only its ends."""
     parts = []
-    for _, group in itertools.groupby(names, lambda name: parse_entry(name)[0]):
-        some = list(group)
+
+    def run_of(item: tuple[int, str]) -> tuple[str, int]:
+        array, index = parse_entry(item[1])
+        return array, index[0] - item[0] if len(index) == 1 else 0
+
+    for _, group in itertools.groupby(enumerate(names), run_of):
+        some = [name for _, name in group]
         parts += some if len(some) <= _MOST_LISTED else [f"{some[0]} to {some[-1]}"]
     return ", ".join(parts)

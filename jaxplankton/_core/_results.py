@@ -1,6 +1,7 @@
 """What results share: how they print, and how they become DataFrames."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # Columns by name, or a list of rows.
 Rows = Mapping[str, Any] | list[dict[str, Any]]
+_MOST_SHOWN = 8
 
 
 class Result:
@@ -96,7 +98,20 @@ def show_value(value: ArrayLike | str) -> str:
 
 
 def assignments(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={show_value(value)}" for name, value in values.items())
+    """Of a long array, only the range is shown."""
+    parts = []
+    for (array, _), group in itertools.groupby(values.items(), _array_of):
+        items = list(group)
+        if len(items) <= _MOST_SHOWN:
+            parts += [f"{name}={show_value(value)}" for name, value in items]
+        else:
+            numbers = np.array([value for _, value in items])
+            parts.append(f"{array} from {show_value(numbers.min())} to {show_value(numbers.max())}")
+    return ", ".join(parts)
+
+
+def _array_of(item: tuple[str, Any]) -> tuple[str, bool]:
+    return (item[0], False) if isinstance(item[1], str) else (parse_entry(item[0])[0], True)
 
 
 def listing(title: str, items: Sequence[object], most: int = 30) -> str:

@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -54,6 +56,9 @@ class Guess:
         plain = tuple(itertools.filterfalse(is_weight, names))
         sizes = np.where((self.own == 0) & (np.arange(len(names)) < len(plain)), _SMALL, self.own)
         near = _first_known((self.measured / self._scales)[own], np.abs(self.default), 1.0)
+        # States that only a measure shows are scaled together, so that it comes out right.
+        self._shown = self._only_in_measures(near)
+        near = near * self._measured_share(self.measured[system.size :], near) ** self._shown
         is_open, values = system.balance is None, sizes[: len(plain)]
         balanced = balanced_state(system, plain, values, near, t0) if is_open else None
         self.typical = _first_known(np.abs(self.default), near) if balanced is None else balanced
@@ -68,6 +73,22 @@ class Guess:
         free_pace = self.dimensions.pace_is_free and self.dimensions.rate > 0
         self.pace = np.log(2 * self.rate / self.dimensions.rate) if free_pace else 0.0
         self.sizes = np.where((self.own == 0) & self.dimensions.is_delay, _SMALL / self.rate, sizes)
+
+    def _only_in_measures(self, y: np.ndarray) -> np.ndarray:
+        if not (measures := self.experiment.measures):
+            return np.zeros(y.size, bool)
+        slopes = jax.jacrev(partial(measured, measures, self.experiment.system))(jnp.asarray(y))
+        in_series = np.isfinite(self.measured[y.size :])
+        return np.asarray(slopes)[in_series].any(0) & np.isnan(self.measured[: y.size])
+
+    def _measured_share(self, values: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The usual factor from the measures at `y` to these `values` of them."""
+        is_free, expected = self._scale_is_free[y.size :], (self._columns_at(y) * self._scales)
+        with np.errstate(all="ignore"):
+            logs = np.ma.masked_invalid(
+                np.log(values / np.where(is_free, self.measured[y.size :], expected[y.size :]))
+            )
+        return np.exp(np.ma.filled(logs.mean(-1), 0)) if logs.size else np.ones(logs.shape[:-1])
 
     def _columns_at(self, y: np.ndarray) -> np.ndarray:
         """The size of each state, and of each measure."""
@@ -98,7 +119,12 @@ class Guess:
 
     def _states_and_scales(self, unmeasured: np.ndarray, scales: np.ndarray) -> np.ndarray:
         experiment = self.experiment
-        starts = np.tile(unmeasured, (experiment.knots.size, 1))
+        levels = (experiment.level(name, experiment.knots) for name in experiment.measures)
+        values = np.reshape(
+            [np.nan * experiment.knots if x is None else x for x in levels],
+            (-1, experiment.knots.size),
+        )
+        starts = unmeasured * self._measured_share(values.T, unmeasured)[:, None] ** self._shown
         for i, state in enumerate(experiment.states):
             if (level := experiment.level(state, experiment.knots)) is not None:
                 starts[:, i] = level / scales[i]

@@ -18,7 +18,7 @@ from .._continuation import (
     threshold,
     workable_range,
 )
-from .._core import JaxplanktonError, Result, Rows, check_count, listing, warn
+from .._core import JaxplanktonError, Result, Rows, abridged, check_count, listing, warn
 from .._run import floor_of, is_scarce, positivity, rounding_message
 from .._solve import Node, Walk
 from .._system import Model, System, known_values, lower_repeating
@@ -90,7 +90,7 @@ class OrbitBranch(Result):
         return {**columns, **stability}
 
     def _text(self) -> str:
-        without = f" without {', '.join(self.absent)}" if self.absent else ""
+        without = f" without {abridged(self.absent)}" if self.absent else ""
         title = (
             f"Branch of {len(self)} cycles{without} over {self.parameter}, from {self.ends[0]} to "
             f"{self.ends[1]}; periods {self.periods.min():.6g} to {self.periods.max():.6g}"

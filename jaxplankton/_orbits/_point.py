@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._continuation import start_like
-from .._core import AnyArray, Result, Rows, assignments, is_traced, require, with_value
+from .._core import AnyArray, Result, Rows, abridged, assignments, is_traced, require, with_value
 from .._run import check_period
 from .._system import Model, System, has_period, lower_repeating
 from ._cycle import Cycle
@@ -62,7 +62,7 @@ class OrbitPoint(Result, eqx.Module):
     def _row(self) -> dict[str, Any]:
         row = {"kind": self.kind, self.parameter: self.value, "period": np.asarray(self.period)[()]}
         row |= {"multiplier": self.multiplier} | ({"mode": self.mode} if self.mode else {})
-        return row | ({"invaders": ", ".join(self.invaders)} if self.invaders else {})
+        return row | ({"invaders": abridged(self.invaders)} if self.invaders else {})
 
     def _table(self) -> Rows:
         return {k: x if isinstance(x, str | int) else np.ravel(x) for k, x in self._row().items()}
@@ -70,7 +70,7 @@ class OrbitPoint(Result, eqx.Module):
     def _text(self) -> str:
         shown = {self.parameter: self.value, "period": self.period}
         shown |= {"mode": self.mode} if self.mode else {}
-        invades = f"; {', '.join(self.invaders)} can invade on one side" if self.invaders else ""
+        invades = f"; {abridged(self.invaders)} can invade on one side" if self.invaders else ""
         return f"OrbitPoint({self.kind} at {assignments(shown)}{invades})"
 
     def _with_derivatives(self, system: System) -> "OrbitPoint":

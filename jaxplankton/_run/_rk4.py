@@ -345,7 +345,9 @@ class FixedStep(AbstractMethod):
         checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
         status = first_failure(*checks, after=start.status)
         if self.noise is not None:
-            valid = all_of((x >= 0) & (x < jnp.inf) for x in jax.tree.leaves(self.noise.levels))
+            valid = all_of(
+                jnp.all((x >= 0) & (x < jnp.inf)) for x in jax.tree.leaves(self.noise.levels)
+            )
             status = first_failure((valid, Status.INVALID_PARAMETER), after=status)
         end = t1 - flow.t0 if mesh.lookouts else whole_steps * dt
         return RK4(flow, end, mesh, self.noise), start._replace(status=status)

@@ -8,6 +8,7 @@ from ._characteristic import (
     linearise,
     rates_of,
 )
+from ._eigenvalues import moving_eigenvalues
 from ._equilibria import Equilibria as Equilibria
 from ._equilibria import Kind, check_kind, is_of_kind, search_for, warn_if_incomplete
 from ._equilibria import equilibria as equilibria

@@ -111,7 +111,10 @@ class Assembly(Search):
         kind, random = np.arange(len(y)) % 4, self.random
         invaded = (kind == 0) | ((kind < 3) & (self.every_face is None or len(self.every_face) < 8))
         immigration = invaded * 10 ** random.uniform(-4, 0, len(y))
-        inertia, blur = invaded * np.where(kind % 2, 1e-3, 1.0), 10 ** random.uniform(-1, 0.3, len(y))
+        inertia, blur = (
+            invaded * np.where(kind % 2, 1e-3, 1.0),
+            10 ** random.uniform(-1, 0.3, len(y)),
+        )
         aids = Aids(immigration, inertia, blur, ~invaded & (kind > 1))
         relax = partial(_relax, self.faces.packing, self.vector, self.species)
         near, dwindling = in_tiles(relax, (y, absent, aids), self.chunk)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -125,12 +126,18 @@ def _moving_matrix(linear: Linearisation, change: Linearisation | None) -> list[
     return list(jax.jvp(undelayed_matrix, (linear,), (change,)))
 
 
+def moving_eigenvalues(matrix: np.ndarray, change: np.ndarray) -> tuple[_Values, _Values]:
+    """With their slopes."""
+    found, left, right = cast(tuple[np.ndarray, ...], scipy.linalg.eig(matrix, left=True))
+    with np.errstate(all="ignore"):
+        return found, (left.conj() * (change @ right)).sum(0) / (left.conj() * right).sum(0)
+
+
 def with_slopes(linear: Linearisation, change: Linearisation | None) -> tuple[_Values, _Values]:
     """On the host: all roots of a system without delays, and their slopes along the `change`."""
     matrix, *moves = map(np.asarray, _moving_matrix(linear, change))
     if not moves:
         found = np.linalg.eigvals(matrix) + 0j
         return undelayed_roots(linear, found, np), 0 * found
-    found, left, right = scipy.linalg.eig(matrix, left=True)  # pyright: ignore[reportAssignmentType]
-    slopes = (left.conj() * (moves[0] @ right)).sum(0) / (left.conj() * right).sum(0)
+    found, slopes = moving_eigenvalues(matrix, *moves)
     return undelayed_roots(linear, found, np), slopes

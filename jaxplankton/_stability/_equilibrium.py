@@ -50,8 +50,11 @@ _WHOLE_RATES = np.array([2, 8])
 # This one lifts the states that the guess has at zero, where a rate may be infinitely steep.
 _LIFTED = 8
 # A community also has starts that are `relaxed` first. In a large one, they replace the scattered.
-_AIDS = Aids(np.array([1e-3, 0.0, 1.0]), np.array([1.0, 0, 1e-3]), np.array([0.3, 1, 1]), np.arange(3) == 1)
+_AIDS = Aids(
+    np.array([1e-3, 0.0, 1.0]), np.array([1.0, 0, 1e-3]), np.array([0.3, 1, 1]), np.arange(3) == 1
+)
 _FEWEST_IN_COMMUNITY = 5
+_MOST_LIMITS_SHOWN = 12
 
 
 class _HasState(Protocol):
@@ -89,7 +92,8 @@ class Equilibrium(Result, eqx.Module):
         return [member._row() for member in self._members()]
 
     def _text(self) -> str:
-        return f"Equilibrium({assignments(self._row())})"
+        limits = self.limitation if len(self.limitation) <= _MOST_LIMITS_SHOWN else {}
+        return f"Equilibrium({assignments(by_name(self.states, self.y) | limit_columns(limits))})"
 
 
 def _relaxed(system: System, guess: States, scale: States, number: Array) -> States:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend import Function
@@ -28,7 +27,7 @@ def _cosines(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _apply(matrix: np.ndarray, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: lax.dot(x, matrix.astype(x.dtype), precision="highest"), tree)
+    return jax.tree.map(lambda x: jnp.matmul(x, matrix.astype(x.dtype), precision="highest"), tree)
 
 
 @dataclasses.dataclass(frozen=True)

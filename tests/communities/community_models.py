@@ -1,6 +1,7 @@
-"""The communities of the reference's CLASSICS.md, and answers computed without the library."""
+"""Communities, and answers computed without the library."""
 
 import itertools
+import sys
 
 import equinox as eqx
 import jax
@@ -8,54 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxplankton as jpk
+from tests.reference import ROOT
 
-
-class Competition(jpk.Model):
-    """Species on essential resources, after Huisman and Weissing (1999). Rows are resources."""
-
-    S: jax.Array
-    K: jax.Array
-    C: jax.Array
-    D: float = 0.25
-
-    @property
-    def states(self):
-        return jpk.Vector("N", self.K.shape[1]), jpk.Vector("R", self.K.shape[0])
-
-    def growth(self, monod):
-        return jpk.minimum(monod, axis=0, name="growth", labels=list("NPSLF")[: len(monod)])
-
-    def rhs(self, t, y, past):
-        N, R = y
-        mu = self.growth(R[:, None] / (self.K + R[:, None]))
-        return N * (mu - self.D), self.D * (self.S - R) - self.C @ (mu * N)
-
-    def default_history(self):
-        return 0.1 + np.arange(1, self.K.shape[1] + 1) / 100, self.S
-
-
-THREE = Competition(
-    S=[10, 10, 10],
-    K=[[1, 0.75, 0.25], [0.25, 1, 0.75], [0.75, 0.25, 1]],
-    C=[[0.1, 0.2, 0.15], [0.15, 0.1, 0.2], [0.2, 0.15, 0.1]],
-)
-FIVE = Competition(
-    S=[6, 10, 14, 4, 9],
-    K=np.array(
-        [
-            [39, 34, 30, 24, 23],
-            [22, 39, 34, 30, 27],
-            [27, 22, 39, 34, 30],
-            [30, 24, 22, 39, 34],
-            [34, 30, 22, 20, 39],
-        ]
-    )
-    / 100,
-    C=np.array(
-        [[4, 4, 7, 4, 4], [8, 8, 8, 10, 8], [10, 10, 10, 10, 14], [5, 3, 3, 3, 3], [7, 9, 7, 7, 7]]
-    )
-    / 100,
-)
+EXAMPLES = ROOT / "examples" / "communities"
+sys.path.append(str(EXAMPLES))
+from classics import FIVE, THREE, Column, Competition, Sizes  # noqa: E402, F401
 
 
 def every_equilibrium(model):
@@ -75,54 +33,6 @@ def every_equilibrium(model):
     return np.array(found)
 
 
-class Sizes(jpk.Model):
-    """Size classes of algae and their grazers, after Banas (2011)."""
-
-    S: float = 1.0
-    n: int = 20
-
-    @property
-    def states(self):
-        return "N", jpk.Vector("P", self.n), jpk.Vector("Z", self.n)
-
-    def rhs(self, t, y, past):
-        (N, P, Z), small = y, np.geomspace(1, 20, self.n)
-        large = 2.16 * small**1.79
-        mu, top = 2.6 * small**-0.45, 26 * large**-0.4
-        liking = np.exp(-((np.log10(small[:, None] / (0.65 * large**0.56)) / 0.25) ** 2))
-        uptake, food = mu * N / (0.1 * small + N) * P, liking.T @ P
-        effort = top * Z / (3 + food)
-        gain = effort * food / 3
-        dP = uptake - P * (liking @ effort) - 0.1 * mu * P
-        return self.S - uptake.sum() + gain.sum(), dP, gain - Z * Z.sum()
-
-    def default_history(self):
-        return {"N": 1.0, "P": 0.01, "Z": 0.01}
-
-
-class Column(jpk.Model):
-    """A deep chlorophyll maximum in 300 m of water, after Huisman et al. (2006)."""
-
-    mixing: float = 4.32
-    n: int = 100
-
-    @property
-    def states(self):
-        return jpk.Vector("P", self.n), jpk.Vector("N", self.n)
-
-    def rhs(self, t, y, past):
-        (P, N), D, dz = y, self.mixing, 300 / self.n
-        shade = 0.045 + 0.6 * P
-        light = 600 * jnp.exp(-dz * (jnp.cumsum(shade) - shade / 2))
-        mu = 0.96 * jpk.minimum(N / (0.025 + N), light / (20 + light))
-        of_P = jnp.pad(1.008 * P[:-1] - D * jnp.diff(P) / dz, 1)
-        of_N = jnp.r_[0, -D * jnp.diff(N) / dz, -2 * D * (10 - N[-1]) / dz]
-        return (mu - 0.24) * P - jnp.diff(of_P) / dz, (0.12 - mu) * P - jnp.diff(of_N) / dz
-
-    def default_history(self):
-        return 1e-3, np.maximum(1e-3, ((np.arange(self.n) + 0.5) * 300 / self.n - 80) / 22)
-
-
 class Learned(jpk.Model):
     """The grazers' clearance is a network."""
 
@@ -134,3 +44,26 @@ class Learned(jpk.Model):
         x, z = y
         grazing = x * jax.nn.softplus(self.net(jnp.array([x]))[0]) * z
         return x * (1 - x / self.K) - grazing, grazing - 0.4 * z
+
+
+class Patches(jpk.Model):
+    """Algae in two patches share a nutrient, which their dead return after a delay of each kind."""
+
+    growth: jax.Array = eqx.field(default_factory=lambda: np.array([1.0, 0.7]))
+    tau: float = 1.3
+    total: float = 3.0
+    states = ("N", jpk.Vector("P", 2))
+
+    def delays(self):
+        return jpk.Discrete(self.tau, of=lambda y: 0.2 * y[1]), jpk.Gamma(2.0, 1.5, self.eaten)
+
+    def eaten(self, y):
+        return 0.3 * y[1] ** 2
+
+    def rhs(self, t, y, past):
+        (N, P), (dead, eaten) = y, past
+        uptake = self.growth * N / (1 + N) * P
+        return jnp.sum(dead + eaten - uptake), uptake - 0.2 * P - self.eaten(y)
+
+    def conserved(self):
+        return jpk.Conserved(self.total, {"N": 1, "P": 1}, "N", in_transit=(1, 1))
