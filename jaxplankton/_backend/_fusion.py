@@ -9,7 +9,8 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ from ._tracing import assumption
 
 # XLA hands products and larger sums to a library, which a single unit cannot call.
 _LIBRARY_ABOVE = 2048
+_SMALL_PRODUCT = 1024  # multiplications
 # What XLA is known to compile inside one unit. Library calls, sorts and scatters are not.
 _FUSIBLE = ELEMENTWISE | frozenset(
     """
@@ -116,8 +118,33 @@ def _in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[Array]:
     return evaluate((), values, closed.jaxpr.outvars)
 
 
+def _is_small_product(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name != "dot_general":
+        return False
+    (summed, _), (batch, _) = eqn.params["dimension_numbers"]
+    left, result = (cast(Any, x.aval) for x in (eqn.invars[0], eqn.outvars[0]))
+    return not batch and len(summed) == 1 and result.size * left.shape[summed[0]] <= _SMALL_PRODUCT
+
+
+def _with_products_as_sums(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    """So that a small matrix or network in `rhs` leaves its loop fusible."""
+    if not any(map(_is_small_product, nested_equations([eqn]))):
+        return bind(eqn, inputs)
+    if (called := called_jaxpr(eqn)) is not None:
+        return interpret(called, inputs, _with_products_as_sums)
+    if not _is_small_product(eqn):
+        return bind(with_bodies(eqn, partial(interpret, rule=_with_products_as_sums)), inputs)
+    axes = eqn.params["dimension_numbers"][0]
+    a, b = (jnp.moveaxis(x, axis, 0) for x, (axis,) in zip(inputs, axes, strict=True))
+    terms = a.reshape(a.shape + (1,) * (b.ndim - 1)) * jnp.expand_dims(b, range(1, a.ndim))
+    return [terms.sum(0).astype(cast(Any, eqn.outvars[0].aval).dtype)]
+
+
 def _fused_call(fn: Callable[[], Tree]) -> Tree:
     closed, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
+    in_loops = nested_equations(eqn for eqn in closed.eqns if has_loop([eqn]))
+    if any(map(_is_small_product, in_loops)):
+        closed = jax.make_jaxpr(partial(interpret, closed, [], _with_products_as_sums))()
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_units(closed, []))
 
 
@@ -138,7 +165,7 @@ def _for_accelerator(fn: Callable[[], Tree]) -> Tree:
     if not (on_cpu() and _can_fuse()):
         return blocked()
     # A CPU that stands in for one would repeat a whole block for each of its results.
-    on_a_cpu = functools.partial(replay, blocked, _with_loops_streamlined)
+    on_a_cpu = partial(replay, blocked, _with_loops_streamlined)
     return lax.platform_dependent(cpu=on_a_cpu, default=blocked)
 
 
