@@ -92,7 +92,14 @@ class Column(jpk.Model):
     """A deep chlorophyll maximum in 300 m of water, after Huisman et al. (2006)."""
 
     mixing: float = 4.32
+    sinking: float = 1.008
+    light: float = 600.0
+    turbidity: float = 0.045
+    growth: float = 0.96
+    loss: float = 0.24
+    deep_nutrient: float = 10.0
     n: int = 100
+    units = {"t": "day", "mixing": "m²/day", "sinking": "m/day"}
 
     @property
     def states(self):
@@ -100,12 +107,14 @@ class Column(jpk.Model):
 
     def rhs(self, t, y, past):
         (P, N), D, dz = y, self.mixing, 300 / self.n
-        shade = 0.045 + 0.6 * P
-        light = 600 * jnp.exp(-dz * (jnp.cumsum(shade) - shade / 2))
-        mu = 0.96 * jpk.minimum(N / (0.025 + N), light / (20 + light))
-        of_P = jnp.pad(1.008 * P[:-1] - D * jnp.diff(P) / dz, 1)
-        of_N = jnp.r_[0, -D * jnp.diff(N) / dz, -2 * D * (10 - N[-1]) / dz]
-        return (mu - 0.24) * P - jnp.diff(of_P) / dz, (0.12 - mu) * P - jnp.diff(of_N) / dz
+        shade = self.turbidity + 0.6 * P
+        light = self.light * jnp.exp(-dz * (jnp.cumsum(shade) - shade / 2))
+        mu = self.growth * jpk.minimum(N / (0.025 + N), light / (20 + light))
+        of_P = jnp.pad(self.sinking * P[:-1] - D * jnp.diff(P) / dz, 1)
+        of_N = jnp.r_[0, -D * jnp.diff(N) / dz, -2 * D * (self.deep_nutrient - N[-1]) / dz]
+        dP, dN = (mu - self.loss) * P, (self.loss / 2 - mu) * P
+        return dP - jnp.diff(of_P) / dz, dN - jnp.diff(of_N) / dz
 
     def default_history(self):
-        return 1e-3, np.maximum(1e-3, ((np.arange(self.n) + 0.5) * 300 / self.n - 80) / 22)
+        depths = (np.arange(self.n) + 0.5) * 300 / self.n
+        return 1e-3, np.maximum(1e-3, (depths - 80) / 22)

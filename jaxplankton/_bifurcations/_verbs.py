@@ -15,7 +15,7 @@ from .._continuation import (
 )
 from .._core import InputError, check_count, require
 from .._orbits import End, OrbitPoint, curve_of_cycles, diagram_of_cycles, finished
-from .._stability import Kind, check_kind
+from .._stability import Kind, StateLike, check_kind
 from .._system import Model, System, has_period, known_values, lower_autonomous, lower_repeating
 
 
@@ -28,6 +28,7 @@ def bifurcations(
     max_step: float = 0.02,
     max_modes: int = 64,
     only: Kind = None,
+    guess: StateLike | None = None,
 ) -> Diagram:
     """Every branch of equilibria as `parameter` runs over `bounds`, with its special points.
 
@@ -42,20 +43,24 @@ def bifurcations(
     range, and `max_modes` limits the spatial modes examined at an equilibrium.
 
     A community has very many branches. `only="stable"` or `"uninvadable"` follows just those that
-    are so where they are met, each from end to end.
+    are so where they are met, each from end to end. With a `guess`, nothing is searched, and
+    the diagram has the one branch through the equilibrium nearest it.
     """
     check_kind(only)
+    require(only is None or guess is None, "Pass only= or guess=, not both.")
     system = lower_repeating(known_values(model, "bifurcations", "threshold"), "bifurcations")
     given = checked_range(system, parameter, bounds, finite=True)
     check_count("searches", searches, 2, 10_000)
     check_count("max_modes", max_modes, 1, 10_000)
     check_step(max_step)
     if has_period(system):
-        require(only is None, "only= chooses among equilibria, and a forced model has none.")
+        unasked = only is None and guess is None
+        require(unasked, "only= and guess= choose among equilibria, and a forced model has none.")
         found = diagram_of_cycles(system, parameter, given, searches, max_step)
         branches = tuple(finished(x, model) for x in found.branches)
     else:
-        found = diagram_of_equilibria(system, parameter, given, searches, max_step, max_modes, only)
+        options = searches, max_step, max_modes, only, guess
+        found = diagram_of_equilibria(system, parameter, given, *options)
         branches = tuple(x._without_derivatives(model, "values", "y") for x in found.branches)
     points = tuple(x._with_derivatives(System(model)) for x in found.points)
     return dataclasses.replace(found, branches=branches, points=points)

@@ -11,7 +11,15 @@ import numpy as np
 from .._backend import on_host
 from .._core import JaxplanktonError, Status, warn
 from .._solve import Node, Vector
-from .._stability import FoundState, Kind, is_of_kind, search_for, warn_if_incomplete
+from .._stability import (
+    FoundState,
+    Kind,
+    StateLike,
+    equilibrium,
+    is_of_kind,
+    search_for,
+    warn_if_incomplete,
+)
 from .._system import System, limitation_of
 from ._branches import TracedBranch, covers, start_at, trace
 from ._conditions import Cluster
@@ -63,8 +71,8 @@ class _Explorer:
         if (node := start_at(locus, u)) is not None:
             self.queue.append(_Seed(locus, node))
 
-    def run(self) -> None:
-        while self.queue:
+    def run(self, *, first_alone: bool) -> None:
+        while self.queue and not (first_alone and self.traced):
             seed = self.queue.popleft()
             if any(covers(known, seed.locus, seed.node) for known in self.traced):
                 continue
@@ -219,22 +227,28 @@ def diagram_of_equilibria(
     max_step: float,
     max_modes: int,
     only: Kind = None,
+    guess: StateLike | None = None,
 ) -> Diagram:
     lo, hi = workable_range(system, parameter, *given)
     values = sample_values(lo, hi, system.value_of(parameter), searches)
     window = Window(system, {parameter: (lo, hi)}, np.array(values)[:, None])
-    searched = {
-        value: search_for(window.faces, window.vector(np.array([value])), only) for value in values
-    }
-    warn_if_incomplete(searched[values[0]], system.name, only)
-    seeds = [(value, found) for value, search in searched.items() for found in search.run()]
+    if guess is None:
+        searched = {x: search_for(window.faces, window.vector(np.array([x])), only) for x in values}
+        warn_if_incomplete(searched[values[0]], system.name, only)
+        seeds = [(value, found) for value, search in searched.items() for found in search.run()]
+    else:
+        own = float(np.clip(system.value_of(parameter), lo, hi))
+        found = equilibrium(window.at([own]).model, guess)
+        seeds = [(own, FoundState(np.asarray(found.y), np.asarray(found._piece)))]
     largest = np.abs([np.zeros(window.size), *(found.y for _, found in seeds)]).max(axis=0)
     window.typical = np.where(largest > 0, largest, 1)
     window.floors = np.array([(hi - lo) * (1e-6 if lo > 0 else 1e-3)])
     explorer = _Explorer(window, max_step, max_modes, only)
     for value, found in seeds:
         explorer.add_seed(np.append(found.y, value), found.piece)
-    explorer.run()
+    explorer.run(first_alone=guess is not None)
+    if guess is not None and not explorer.branches:
+        raise JaxplanktonError("No branch could be started from the guess, where it is singular.")
     warn_of_gaps(explorer.trackers)
     for branch in explorer.branches:
         if {"stalled", "max_nodes"} & set(branch.ends):

@@ -13,6 +13,7 @@ from ._equilibria import Equilibria as Equilibria
 from ._equilibria import Kind, check_kind, is_of_kind, search_for, warn_if_incomplete
 from ._equilibria import equilibria as equilibria
 from ._equilibrium import Equilibrium as Equilibrium
+from ._equilibrium import StateLike
 from ._equilibrium import equilibrium as equilibrium
 from ._faces import Faces
 from ._power import PowerSpectrum as PowerSpectrum
