@@ -126,8 +126,9 @@ def load_history(model: Model, given: Mapping[str, float], swept: Any = ()) -> A
     if default is None or callable(default):
         return dict(given)
     if not isinstance(default, Mapping):
-        names = system.states if len(default) == system.size else system.form.places
-        default = dict(zip(names, default, strict=True))
+        values = list(default) if isinstance(default, list | tuple) else list(np.ravel(default))
+        names = system.states if len(values) == system.size else system.form.places
+        default = dict(zip(names, values, strict=True))
     # A vector that is given whole replaces the default's entries of it.
     return {**{k: x for k, x in default.items() if parse_entry(k)[0] not in given}, **given}
 

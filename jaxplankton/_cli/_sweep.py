@@ -82,7 +82,7 @@ def sweep_frame(result: xr.Dataset) -> pd.DataFrame:
                 f"{state}[{i}]_{stat}": values.isel({axis: i}, drop=True)
                 for i in range(values.sizes[axis])
             }
-            result = result.drop_vars(name).assign(each)
+            result = result.drop_vars([name]).assign(each)
     used = {axis for values in result.data_vars.values() for axis in values.dims}
     result = result.drop_dims(set(result.dims) - used)
     return result.to_dataframe(dim_order=list(result.sizes)).reset_index()

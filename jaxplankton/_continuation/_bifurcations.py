@@ -58,7 +58,8 @@ class _Explorer:
     """Follows each seed that lies on no known branch, and seeds the branches that it meets."""
 
     def __init__(self, window: Window, max_step: float, max_modes: int, only: Kind) -> None:
-        self.window, self.max_step, self.max_modes, self.only = window, max_step, max_modes, only
+        self.window, self.max_step, self.max_modes = window, max_step, max_modes
+        self.only: Kind = only
         self.queue: deque[_Seed] = deque()
         self.traced: list[TracedBranch] = []
         self.branches: list[Branch] = []

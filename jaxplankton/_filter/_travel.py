@@ -129,7 +129,9 @@ class _Traveller(eqx.Module):
         load, at = self._along_leg(stop, advance, load, at)
         at_switch, at_pulse = ((first == kind) & (at.taken == 0) for kind in (1, 2))
         if finder is not None and at.watch is not None:
-            at = at._replace(watch=finder.after_step(at.watch, at_switch & ~at.watch.is_behind))
+            at = at._replace(
+                watch=finder.after_step(at.watch, at_switch & jnp.logical_not(at.watch.is_behind))
+            )
         if pulses is not None and at.counts is not None:
             counts = pulses.after_step(at.counts, at_pulse)
             jump = partial(self.space.pulsed, acting=acting(at.counts, counts))

@@ -231,7 +231,7 @@ class Experiment:
         table, slots = self.timetable, self.slots(values)
         members, scales = self._members(slots, options, table), self.split(slots).scales
         laid_out = np.zeros((len(values), *table.ts.shape, len(self.columns)))
-        np.add.at(laid_out, (slice(None), table.segment, table.column), weights)
+        np.add.at(laid_out, (np.arange(len(values))[:, None], table.segment, table.column), weights)
         steps = power_of_two(np.ptp(table.ts, axis=1).max() / np.min(options.dt) + 2)
         plan = dataclasses.replace(self.plan, steps=max(steps, _FEWEST_STEPS))
         ys, of_inputs = in_shared_tiles(

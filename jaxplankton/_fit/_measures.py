@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import InputError, Scalar, Stamp, require, stamp_of
+from .._core import AnyArray, InputError, Scalar, Stamp, require, stamp_of
 from .._system import Model, States, System, explained, same_numbers
 
 MeasureLike = Callable[[Model, Any], ArrayLike]
@@ -66,7 +66,7 @@ def measured(measures: Measures, system: System, y: States) -> Float[Array, " me
 
 
 @eqx.filter_jit
-def _at_probes(measure: Measure, system: System, names: tuple[str, ...], sizes: Array) -> Array:
+def _at_probes(measure: Measure, system: System, names: tuple[str, ...], sizes: AnyArray) -> Array:
     """Far and wide in the states, and in the values of `names`."""
     spread = np.outer(np.arange(1, _PROBES + 1), np.sqrt(np.arange(len(names) + sizes.size) + 1.5))
     factors, shifts = np.split(spread % 1 - 0.5, [sizes.size], 1)

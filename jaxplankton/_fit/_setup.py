@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import InputError, abridged, index_of, parse_entry, require, unknown_name
+from .._core import InputError, Number, abridged, index_of, parse_entry, require, unknown_name
 from .._data import Series
 from .._system import System, as_history, check_times, default_start, field_of, lower
 from .._trajectories import simulate
@@ -153,7 +153,7 @@ def given_history(system: System, history: Any, t0: float) -> tuple[GivenFunctio
     return GivenFunctions(whole if functions.any() else None, tuple(functions.tolist())), constants
 
 
-def _stays_positive(series: Series, log: bool, name: str, start: float, lowest: float) -> bool:
+def _stays_positive(series: Series, log: bool, name: str, start: float, lowest: Number) -> bool:
     """`start` is NaN if it is left open, or if a function gives it."""
     values = series.values.get(name, np.zeros(0))
     if np.isfinite(values).any():

@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._core import InputError, Tree, entry_names, is_traced, namespace, parse_entry, unknown_name
+from .._core import (
+    AnyArray,
+    InputError,
+    Tree,
+    entry_names,
+    is_traced,
+    namespace,
+    parse_entry,
+    unknown_name,
+)
 
 
 @jax.tree_util.register_static
@@ -65,7 +74,7 @@ def field_of(name: str) -> str:
 
 class Place(NamedTuple):
     array: str
-    index: int  # into the flattened array
+    offset: int  # into the flattened array
 
 
 class Entries:
@@ -104,7 +113,7 @@ class Entries:
     def within(self, name: str) -> list[str]:
         """The names of all that `name` stands for: a number, an array or a module."""
         if (place := self.find(name)) is not None:
-            return [entry_names(place.array, self.arrays[place.array].shape)[place.index]]
+            return [entry_names(place.array, self.arrays[place.array].shape)[place.offset]]
         inside = (x for x in self.arrays if x == name or x.startswith((f"{name}.", f"{name}[")))
         return [entry for x in inside for entry in entry_names(x, self.arrays[x].shape)]
 
@@ -115,7 +124,7 @@ class Entries:
             return values
         return values.ravel()[index] if is_traced(values) else np.ravel(values)[index]
 
-    def replaced(self, names: Sequence[str], values: Float[Array, " names"]) -> PyTree:
+    def replaced(self, names: Sequence[str], values: Float[AnyArray, " names"]) -> PyTree:
         """The module with these values, and with nothing else worked out anew."""
         sources: dict[str, np.ndarray] = {}
         for number, (array, index) in enumerate(map(self.place, names)):

@@ -21,10 +21,11 @@ class Minimum(NamedTuple):
 
 
 def _smallest(*arguments: Array) -> Array:
-    if len(arguments) == 1 and len(arguments[0]) > _MOST_IN_TURN:
-        return arguments[0].min(0)
+    first, *others = arguments
+    if not others and len(first) > _MOST_IN_TURN:
+        return first.min(0)
     # Pairs fuse with the work around them, and the time at which one switches can be found.
-    return reduce(jnp.minimum, arguments if len(arguments) > 1 else tuple(arguments[0]))
+    return reduce(jnp.minimum, arguments if others else tuple(first))
 
 
 def minimum(

@@ -49,7 +49,7 @@ class Noise(NamedTuple):
 
     def kicks(self, step: Int[Array, ""], dt: Scalar) -> tuple[Scalar | None, ...]:
         """Each level times the mean of dW/dt over this whole step."""
-        shape = len(self.levels), *np.shape(self.levels[0])
+        shape = len(self.levels), *getattr(self.levels[0], "shape", ())
         draws = normal_draws(jnp.asarray(self.stream), step, math.prod(shape)) / jnp.sqrt(dt)
         pairs = zip(self.levels, draws.reshape(shape), strict=True)
         return tuple(None if level is None else (level * x).astype(dt.dtype) for level, x in pairs)
@@ -61,8 +61,9 @@ class Noise(NamedTuple):
         high: Float[AnyArray, "states ..."],
     ) -> Bool[AnyArray, "states ..."]:
         """Whether each state with this range was taken to stay positive, and did not."""
-        xp, (first, *_) = namespace(low, is_signed(system), self), self.levels
-        shaken = first > 0 if np.ndim(first) else xp.array([x is not None for x in self.levels])
+        xp, first = namespace(low, is_signed(system), self), self.levels[0]
+        shaken = xp.array([x is not None for x in self.levels])
+        shaken = first > 0 if system.form.is_joined and first is not None else shaken
         shaken |= np.arange(system.size) == system.balance
         watched = shaken & ~xp.array(is_signed(system))
         return watched.reshape(-1, *[1] * (low.ndim - 1)) & (low < -1e-6 * xp.abs(high))

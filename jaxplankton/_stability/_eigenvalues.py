@@ -21,7 +21,7 @@ _MOST_DENSE, _MOST_COMPILED = 600, 4096  # rows
 
 # For each delay, the equations that it enters.
 Entered = Sequence[Sequence[int]]
-_Values = Complex[np.ndarray, " roots"]
+_Values = Complex[AnyArray, " roots"]
 
 
 def generator(
@@ -84,7 +84,7 @@ def nearest_eigenvalues(
                     sigma=shift,
                     v0=start,
                     maxiter=50,
-                    tol=1e-8,
+                    tol=1e-8,  # pyright: ignore[reportArgumentType]
                     return_eigenvectors=False,
                 )
             except scipy.sparse.linalg.ArpackNoConvergence as partly:

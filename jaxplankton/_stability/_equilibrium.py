@@ -161,7 +161,7 @@ def _nearest(system: System, guess: States) -> tuple[States, Int[Array, ""]]:
             jnp.where(large & (number == 0), _SPREADS.size, number + 1), found, statuses, settled
         )
 
-    count = _SPREADS.size + _AIDS.inertia.size * (system.size >= _FEWEST_IN_COMMUNITY)
+    count = _SPREADS.size + np.size(_AIDS.inertia) * (system.size >= _FEWEST_IN_COMMUNITY)
     untried = int(Status.NOT_CONVERGED)
     start = _Attempts(jnp.array(0), jnp.zeros((count, guess.size)), jnp.full(count, untried), False)
     end = lax.while_loop(lambda x: (x.number < count) & ~x.settled, attempt, start)

@@ -55,8 +55,8 @@ def relaxed(
     def advance(count: Array, last: tuple[States, States, States]) -> tuple[States, States, States]:
         y, _, most = last
 
-        def rates(y: States) -> tuple[States, States]:
-            return (residual_on_face(system, y, Blur(aids.blur * _SHARPENING**count), absent),) * 2
+        def rates(y: States) -> tuple[States, ...]:
+            return (residual_on_face(system, y, Blur(_SHARPENING**count * aids.blur), absent),) * 2
 
         slopes, rate = jax.jacfwd(rates, has_aux=True)(y)
         size = jnp.where(absent, 1, jnp.where(free & ~species, most, jnp.abs(y)))

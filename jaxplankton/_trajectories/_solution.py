@@ -43,7 +43,8 @@ class Solution(Result, eqx.Module):
         self._require_single()
         space = self.xs is not None
         outputs = {
-            k: np.moveaxis(x, 1, -1) if x.ndim > 1 + space else x for k, x in self.derived.items()
+            k: np.moveaxis(np.asarray(x), 1, -1) if x.ndim > 1 + space else x
+            for k, x in self.derived.items()
         }
         columns = by_name(self.states, np.moveaxis(np.asarray(self.ys), 1, -1))
         for name, values in outputs.items():

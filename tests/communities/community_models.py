@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import lambertw
 
 import jaxplankton as jpk
 from tests.reference import ROOT
@@ -67,3 +68,53 @@ class Patches(jpk.Model):
 
     def conserved(self):
         return jpk.Conserved(self.total, {"N": 1, "P": 1}, "N", in_transit=(1, 1))
+
+
+class NamedPatches(Patches):
+    """The same, with a name for each entry."""
+
+    states = ("N", "a", "b")
+
+    def delays(self):
+        dead, eaten = (lambda y: (0.2 * y[1], 0.2 * y[2])), (lambda y: 0.3 * y[1:] ** 2)
+        return jpk.Discrete(self.tau, dead), jpk.Gamma(2.0, 1.5, eaten)
+
+    def rhs(self, t, y, past):
+        nutrient, algae = super().rhs(t, (y[0], y[1:]), [jnp.array(tuple(x)) for x in past])
+        return nutrient, *algae
+
+    def conserved(self):
+        return jpk.Conserved(self.total, dict.fromkeys(self.states, 1), "N", in_transit=(1, 1))
+
+
+class Ring(jpk.Model):
+    """Hutchinson's equation in patches that exchange with their neighbours, more so one way."""
+
+    r: float = 1.0
+    tau: float = 1.7
+    left: float = 0.05
+    right: float = 0.2
+    n: int = 20
+
+    @property
+    def states(self):
+        return (jpk.Vector("x", self.n),)
+
+    def delays(self):
+        return (jpk.Discrete(self.tau),)
+
+    def rhs(self, t, y, past):
+        (x,), (lagged,) = y, past[0]
+        exchange = self.left * (jnp.roll(x, -1) - x) + self.right * (jnp.roll(x, 1) - x)
+        return (self.r * x * (1 - lagged) + exchange,)
+
+    def roots(self):
+        """At x = 1, each wave round the ring has s = a - r exp(-s tau), which Lambert's W solves."""
+        r, tau, turns = (
+            float(self.r),
+            float(self.tau),
+            np.exp(2j * np.pi * np.arange(self.n) / self.n),
+        )
+        a = float(self.left) * (turns - 1) + float(self.right) * (1 / turns - 1)
+        found = np.ravel([a + lambertw(-r * tau * np.exp(-a * tau), k) / tau for k in range(-4, 4)])
+        return found[np.argsort(-found.real)]

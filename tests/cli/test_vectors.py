@@ -1,0 +1,32 @@
+"""The commands, on a model with a vector."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+SOURCE = """\
+import jax
+import jaxplankton as jpk
+
+
+class Decay(jpk.Model):
+    rates: jax.Array
+    states = (jpk.Vector("P", 2),)
+
+    def rhs(self, t, y, past):
+        return -self.rates[0] * y[0]
+
+
+model = Decay([[1.0, 2.0]])
+"""
+
+
+@pytest.mark.slow
+def test_entries_are_set_varied_and_written(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "decay.py").write_text(SOURCE)
+    options = "--set rates[0,0]=3 --vary rates[0,1]=1,2 --history P=1 P[1]=5 --t1 1 --dt 0.01"
+    outcome = command(f"sweep decay.py:model {options} --stats final --out a.csv a.png")
+    assert outcome.status == 0, outcome.err
+    found = pd.read_csv("a.csv")[["P[0]_final", "P[1]_final"]]
+    np.testing.assert_allclose(found, np.exp([[-3, -1], [-3, -2]]) * [1, 5], rtol=1e-6)
