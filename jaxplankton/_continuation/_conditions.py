@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._core import AnyArray, Flag
-from .._solve import determinant, determinants, is_large
+from .._solve import determinant, determinants, is_large, null_vectors
 from .._stability import (
     Linearisation,
     characteristic_matrix,
@@ -185,17 +185,34 @@ def defining_equations(
     return jnp.concatenate([residual, jnp.array(equations, float)])
 
 
+def _first_condition(
+    conditions: Conditions, system_at: Callable[[Array], System], u: PointVector, setting: Setting
+) -> tuple[_Place, Callable[[Array], Array], AnyArray]:
+    """Its place, the matrix that it makes singular, and the root at which it does."""
+    n = setting.absent.size
+    at = _Place(system_at, u[:n], u[n], u[n + len(with_unknown(conditions)) :], setting, 0)
+    return (at, at.whole, 1j * at.extra) if conditions[0] == "hopf" else (at, at.block, 0.0)
+
+
+def critical_vector(
+    conditions: Conditions, system_at: Callable[[Array], System], u: PointVector, setting: Setting
+) -> Inexact[Array, " states"] | None:
+    """The shape of the critical root, which tells it from its neighbours among many alike. None
+    where it has none, or there are too few states for those."""
+    if setting.cluster is not None or conditions[0] == "border" or setting.absent.size < 4:
+        return None
+    _, matrix, root = _first_condition(conditions, system_at, u, setting)
+    return null_vectors(matrix(root))[1]
+
+
 def stays_whole(
     conditions: Conditions, system_at: Callable[[Array], System], u: PointVector, setting: Setting
 ) -> Flag:
     """The equations of a multiple root are also met between its parts, once it has split."""
     if (cluster := setting.cluster) is None:
         return jnp.array(True)
-    n = setting.absent.size
-    at = _Place(system_at, u[:n], u[n], u[n + len(with_unknown(conditions)) :], setting, 0)
-    oscillates = conditions[0] == "hopf"
-    critical = (at.whole, 1j * at.extra) if oscillates else (at.block, 0.0)
-    terms = jnp.abs(at.series(*critical))
+    at, matrix, root = _first_condition(conditions, system_at, u, setting)
+    terms = jnp.abs(at.series(matrix, root))
     lower = jnp.where(np.arange(terms.size) < cluster.multiplicity - 1, terms, 0).max()
     in_place = jnp.all(jnp.abs(cluster.held @ (at.y - cluster.origin)) < 1e-6)
     return in_place & (lower < 1e-9 * terms[cluster.multiplicity])

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -57,6 +57,7 @@ from ._conditions import (
     Conditions,
     PointVector,
     Setting,
+    critical_vector,
     defining_equations,
     is_invasion,
     stays_whole,
@@ -64,6 +65,7 @@ from ._conditions import (
 )
 
 DETAILS = ("", "persistence", "nonsmooth fold", "pitchfork")
+_ALIKE = 0.95  # the cosine between two critical vectors
 _STRIDES = Strides(shortest=1e-6, most=2000, first=0.0)
 
 
@@ -165,6 +167,7 @@ class _Carried(NamedTuple):
     u: PointVector
     growth: PointVector  # of log |u| over the last stride; extrapolating it keeps omega tau
     orientation: Scalar
+    shape: Array | None  # the critical vector, of length 1
 
 
 def _residual(
@@ -184,8 +187,9 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
     """Carry the point to the new parameters in strides short enough that it stays the same point.
 
     A stride counts if Newton's method contracts from its start, the system keeps the sign of its
-    determinant (it flips between two points that are about to merge), and no delay's phase
-    omega tau moves by a radian (it differs by 2 pi between successive Hopf delays).
+    determinant (it flips between two points that are about to merge), no delay's phase
+    omega tau moves by a radian (it differs by 2 pi between successive Hopf delays), and the
+    critical vector turns little (it differs between the waves of many patches).
     """
     names, n = tuple(point.values), system.size
     residual = partial(_residual, point._conditions, names)
@@ -198,8 +202,15 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
     def phases(u: PointVector, system: System) -> Array:
         return jnp.outer(u[n:free], system.at(names, u[free:]).means)
 
+    def shape_at(u: PointVector, system: System) -> Array | None:
+        vector = critical_vector(point._conditions, partial(system.at, names), u, point._setting)
+        if vector is None:
+            return None
+        vector /= jnp.abs(point.y) + point._scale[:n]
+        return vector / jnp.linalg.norm(vector)
+
     def attempt(passage: Passage[_Carried], share: Scalar) -> Landing[_Carried]:
-        (u, growth, orientation), stride = passage.solution, share - passage.done
+        (u, growth, orientation, shape), stride = passage.solution, share - passage.done
         # The point may be only roughly located, so it is first solved patiently where it stands.
         first = passage.attempts == 0
         before, after = (blend(System(point.model), system, x) for x in (passage.done, share))
@@ -212,10 +223,14 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
         logs = jnp.log(root.x / u)
         growth = jnp.where(first | ~(jnp.abs(logs) < 1), 0, logs / stride)
         same = root.converged & near & in_phase & (first | (sign == orientation))
-        return Landing(_Carried(root.x, growth, sign), same)
+        if shape is not None:
+            former, shape = shape, cast(Array, shape_at(root.x, after))
+            same &= first | ~(jnp.abs(jnp.vdot(former, shape)) < _ALIKE)
+        return Landing(_Carried(root.x, growth, sign, shape), same)
 
     start = _unknowns(point)
-    first = _Carried(start, jnp.zeros_like(start), jnp.zeros(()))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(shape_at, start, system))
+    first = _Carried(start, jnp.zeros_like(start), jnp.zeros(()), blank)
     valid = system.at(names, start[free:]).in_domain()
     end = carry(jnp, attempt, first, _STRIDES, possible=valid)
     return end.solution.u, end.arrived

@@ -4,6 +4,7 @@ Starts find their own piece, and leave a face if their species cannot live toget
 faces are too many, communities grow from the smallest, by one invader at a time.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -18,8 +19,8 @@ from ._faces import Faces, Mask
 from ._relaxing import Aids, relaxed
 from ._search import FoundState, Search, Starts
 
-_FIRST_STARTS = 64
-_MOST_ROUNDS, _MOST_FACES = 6, 4096
+_FIRST_STARTS, _MOST_PIECES = 64, 2**14
+_MOST_ROUNDS, _MOST_FACES = 8, 4096
 
 
 @quick_jit(0, heavy=True)
@@ -57,9 +58,44 @@ class Assembly(Search):
             y = self._starts_near(found, len(absent)) if found else self._first_starts(len(absent))
             if self.every_face is None:  # Who comes late may decide who stays.
                 y = y * np.where(self.species & (self.random.random(y.shape) < 0.5), 1e-6, 1)
-            if len(found := self._try(y, absent, found)) == before and (turn or is_huge):
+            found = self._try(y, absent, found)
+            if len(found) == before and (turn or is_large(self.faces.size)):
                 break
+        if (
+            found
+            and self.every_face
+            and self.faces.packing.switches
+            and not is_large(self.faces.size)
+        ):
+            found = self._across_switches(found, self.every_face)
         return self.in_order(found)
+
+    def _across_switches(self, found: list[FoundState], faces: list[Mask]) -> list[FoundState]:
+        """Where two limits nearly tie, rounding off hides an equilibrium. So each face's pieces are
+        tried briefly as well: all of them if they are few, or else some at random."""
+        choices, regions = list(map(self.faces.choices, faces)), []
+        counts = [math.prod(map(len, each)) for each in choices]
+        most = _MOST_PIECES if sum(counts) <= _MOST_PIECES else _MOST_PIECES // len(faces)
+        for face, each, count in zip(faces, choices, counts, strict=True):
+            picks = (
+                np.indices(list(map(len, each))).reshape(len(each), count)
+                if count <= most
+                else [self.random.integers(len(own), size=most) for own in each]
+            )
+            pieces = np.zeros((min(count, most), len(self.faces.packing.switches)), bool)
+            for own, pick in zip(each, picks, strict=True):
+                pieces |= own[pick]
+            regions.append((pieces, np.broadcast_to(face, (len(pieces), face.size))))
+        piece, absent = map(np.vstack, zip(*regions, strict=True))
+        # The least of each state is near where a resource limits.
+        states = np.array([member.y for member in found])
+        least = np.where(states == 0, self._typical(found), states).min(0)
+        y = np.where(self.species, self._typical(found), least)
+        y, free, scale = (
+            np.broadcast_to(x, absent.shape) for x in (y, self.lower < 0, 1e-4 * abs(y))
+        )
+        further = self.settled(Starts(y, piece, absent, free, scale), 4 * self.chunk, hasty=True)
+        return self.settled(self._from([*found, *further]), self.chunk)
 
     def _grown(self, found: list[FoundState]) -> list[FoundState]:
         """Add each absent species to each community, the smallest first."""
@@ -124,21 +160,13 @@ class Assembly(Search):
         keys = np.hstack([absent, np.round(np.log(np.abs(np.where(absent, 1, near)) + 1e-300), 3)])
         rows = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         starts = Starts(near[rows], None, absent[rows], free[rows], 1e-4 * np.abs(y[rows]))
-        return self.settled(self.with_earlier(starts, found), self.chunk)
+        if found:
+            pairs = zip(self._from(found), starts, strict=True)
+            starts = Starts(*(None if a is None else np.vstack([a, b]) for a, b in pairs))
+        return self.settled(starts, self.chunk)
 
-    def with_earlier(self, starts: Starts, found: list[FoundState]) -> Starts:
-        if not found:
-            return starts
+    def _from(self, found: list[FoundState]) -> Starts:
         y = np.array([member.y for member in found])
         absent = np.array([self.faces.closure(x) for x in y == 0])
-        free, scale = (
-            (self.lower < 0) | (y <= self.lower),
-            np.broadcast_to(1e-4 * self._typical(found), y.shape),
-        )
-        earlier = Starts(y, None, absent, free, scale)
-        return Starts(
-            *(
-                None if a is None else np.vstack([a, b])
-                for a, b in zip(earlier, starts, strict=True)
-            )
-        )
+        scale = np.broadcast_to(1e-4 * self._typical(found), y.shape)
+        return Starts(y, None, absent, (self.lower < 0) | (y <= self.lower), scale)

@@ -79,7 +79,7 @@ def nearest_eigenvalues(
         for shift in 0.0137 * rates.slow + 1j * np.linspace(0, reach / 2, 1 + wanted // 8):
             try:
                 near = scipy.sparse.linalg.eigs(
-                    matrix + 0j,
+                    matrix.astype(complex),
                     wanted,
                     sigma=shift,
                     v0=start,

@@ -123,6 +123,19 @@ class Faces:
         each = (self.closure(face & (np.arange(self.size) != i)) for i in np.flatnonzero(face))
         return list({x.tobytes(): x for x in each}.values())
 
+    def choices(self, face: Mask) -> list[Bool[np.ndarray, "values switches"]]:
+        """For each minimum that bears on this face, the pieces that take each of its values."""
+        (vector, y), count = self._probes[2], len(self.packing.switches)
+        firsts = [i for i, switch in enumerate(self.packing.switches) if switch.argument == 1]
+        rows = np.vstack([np.zeros(count, bool), np.eye(count, dtype=bool)])
+        each = [rows[[0, *range(a + 1, b + 1)]] for a, b in itertools.pairwise([*firsts, count])]
+
+        def rates(piece: np.ndarray) -> np.ndarray:
+            return np.asarray(_probe(self.packing, vector, y * ~face, piece).rates)[~face]
+
+        plain = rates(rows[0])
+        return [own for own in each if any((rates(piece) != plain).any() for piece in own[1:])]
+
     def all_invariant(self, most: int) -> list[Mask] | None:
         """Every invariant face, the interior included, or None if there are over `most`."""
         faces = [self.closure(np.ones(self.size, bool))]

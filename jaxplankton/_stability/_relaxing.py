@@ -17,7 +17,10 @@ from .._system import Blur, States, System
 from ._steady import residual_on_face, state_box
 
 _STEPS = 64
-_FADING, _SHARPENING = 0.72, 0.9  # in each step: of the immigrants and the inertia, and of the blur
+_FADING, _SHARPENING = (
+    0.72,
+    0.85,
+)  # in each step: of the immigrants and the inertia, and of the blur
 
 _Mask = Bool[ArrayLike, " states"]
 

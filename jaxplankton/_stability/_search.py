@@ -19,7 +19,7 @@ from ._scrutiny import Scrutiny, scrutinise
 from ._steady import SMALLEST_STATE, residual_on_face
 
 _MOST_ENUMERATED = 256  # pairs of a face and a piece
-_CHUNK = 256
+_CHUNK, _HASTY_STEPS = 256, 16
 _ON_BORDER = 1e-13
 _WIDEST_SCATTER = 1e-3  # of a state, between copies of one root; a fourfold one comes close
 
@@ -37,9 +37,14 @@ class Starts(NamedTuple):
     scale: AnyArray
 
 
-@quick_jit(0, heavy=True)
+@quick_jit(0, 1, heavy=True)
 def _descend(
-    packing: Packing, vector: AnyArray, floor: Array, divisible: AnyArray, starts: Starts
+    packing: Packing,
+    hasty: bool,
+    vector: AnyArray,
+    floor: Array,
+    divisible: AnyArray,
+    starts: Starts,
 ) -> Scrutiny:
     system = packing.unpack(vector)
 
@@ -54,10 +59,14 @@ def _descend(
 
         y, scale = jnp.where(start.absent, 0, start.y), jnp.where(free, start.scale, 0)
         restrain = partial(restrained, floor=floor, free=free)
-        root = newton(residual, y, scale=scale, max_steps=60, restrain=restrain)
+        root = newton(
+            residual, y, scale=scale, max_steps=_HASTY_STEPS if hasty else 60, restrain=restrain
+        )
         y = jnp.where(start.absent, 0, jnp.where(root.converged, root.x, jnp.nan))
         y = jnp.where(jnp.abs(y) < SMALLEST_STATE + free * 1e-7 * start.scale, 0, y)
-        return scrutinise(system, y, start.piece, jnp.where(start.absent, 0, 1e-6 * scale))
+        return scrutinise(
+            system, y, None if hasty else start.piece, jnp.where(start.absent, 0, 1e-6 * scale)
+        )
 
     return for_each(descend, starts, system.size)
 
@@ -99,10 +108,13 @@ class Search(abc.ABC):
         spread = random.choice([0.01, 0.3, 1.0, 3.0], (count, 1))
         return mixed * np.exp(spread * random.standard_normal((count, size)))
 
-    def settled(self, starts: Starts, chunk: int) -> list[FoundState]:
-        """The distinct equilibria that Newton's method finds from these."""
+    def settled(self, starts: Starts, chunk: int, *, hasty: bool = False) -> list[FoundState]:
+        """The distinct equilibria that Newton's method finds from these. A `hasty` start takes few
+        steps, and its piece need be right only in the switches that bear on its face."""
         lower, upper, loose = self.lower, self.upper, starts.free & ~starts.absent
-        descend = partial(_descend, self.faces.packing, self.vector, lower, self.faces.divisible)
+        descend = partial(
+            _descend, self.faces.packing, hasty, self.vector, lower, self.faces.divisible
+        )
         y, is_steady, rounding, piece, margins = in_tiles(descend, starts, chunk)
         slack = 1e-11 * np.abs(y)
         inside = ((y >= lower - slack) & (y <= upper + slack) & np.isfinite(y)).all(axis=1)

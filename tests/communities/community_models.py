@@ -108,13 +108,13 @@ class Ring(jpk.Model):
         exchange = self.left * (jnp.roll(x, -1) - x) + self.right * (jnp.roll(x, 1) - x)
         return (self.r * x * (1 - lagged) + exchange,)
 
-    def roots(self):
-        """At x = 1, each wave round the ring has s = a - r exp(-s tau), which Lambert's W solves."""
+    def roots_by_wave(self):
+        """At x = 1, each wave round the ring has s = a - r exp(-s tau): a case for Lambert's W."""
         r, tau, turns = (
             float(self.r),
             float(self.tau),
             np.exp(2j * np.pi * np.arange(self.n) / self.n),
         )
         a = float(self.left) * (turns - 1) + float(self.right) * (1 / turns - 1)
-        found = np.ravel([a + lambertw(-r * tau * np.exp(-a * tau), k) / tau for k in range(-4, 4)])
-        return found[np.argsort(-found.real)]
+        found = np.array([a + lambertw(-r * tau * np.exp(-a * tau), k) / tau for k in range(-4, 4)])
+        return found.T

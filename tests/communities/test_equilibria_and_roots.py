@@ -150,17 +150,22 @@ def test_the_chlorophyll_maximum_and_the_onset_of_its_oscillation():
 @slow
 @pytest.mark.parametrize("model", [Ring(), Ring(right=0.05, tau=2.0), Ring(n=60)], ids=str)
 def test_roots_of_a_large_system_with_a_delay(model):
-    found, right = jpk.spectrum(model, {"x": 1}), model.roots()
+    found, right = jpk.spectrum(model, {"x": 1}), model.roots_by_wave().ravel()
+    right = right[np.argsort(-right.real)]
     assert found.unstable == (right.real > 0).sum() > 2
     np.testing.assert_allclose(found.roots, right[right.imag > 0][:6], atol=1e-8)
 
 
 @slow
 def test_a_hopf_point_of_a_large_system_and_its_gradient():
-    """The uniform wave loses stability first, at r tau = pi / 2, as a single patch does."""
-    (point,) = jpk.bifurcations(
-        Ring(tau=1.5), "tau", (1.5, 1.575), guess={"x": 1}, max_step=0.1
-    ).points[:1]
+    """The uniform wave loses stability at r tau = pi / 2, as a single patch does."""
+    diagram = jpk.bifurcations(Ring(tau=1.5), "tau", (1.5, 1.575), guess={"x": 1}, max_step=0.1)
+    first, _, point = diagram.points
+    # Each point stays with its own wave, among neighbours that are close in frequency and delay.
+    wave = np.abs(first.model.roots_by_wave().real).min(1).argmin()
+    for r in (0.8, 1.1, 1.3):
+        there = Ring(r=r, tau=jpk.threshold(Ring(r=r), first))
+        assert abs(there.roots_by_wave()[wave].real.max()) < 1e-10
     value, slopes = jax.value_and_grad(jpk.threshold)(Ring(r=1.1), point)
     found = [value, slopes.r, slopes.left]
     np.testing.assert_allclose(found, [np.pi / 2.2, -np.pi / 2.42, 0], atol=1e-9)
