@@ -206,9 +206,11 @@ def unlog(logged: AnyArray, values: AnyArray) -> AnyArray:
     return xp.where(logged, xp.exp(xp.where(logged, values, 0)), values)
 
 
-def is_zero(cycle: Cycle) -> AnyArray:
-    """For each state."""
-    return (cycle.states == 0).all(0) & ~cycle.logged
+def is_zero(cycle: Cycle, *, with_pools: bool = False) -> AnyArray:
+    """For each state, and if asked for each pool."""
+    values = cycle.values if with_pools else cycle.states
+    logged = namespace(cycle).pad(cycle.logged, (0, values.shape[1] - len(cycle.logged)))
+    return (values == 0).all(0) & ~logged
 
 
 def swing(cycle: Cycle) -> AnyArray:

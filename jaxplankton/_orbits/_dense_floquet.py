@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._system import System
 from . import _mesh as mesh
-from ._cycle import ABSENT_SIZE, Cycle
+from ._cycle import ABSENT_SIZE, Cycle, is_zero
 from ._dense import DenseEquations, Goal, kinks_of, matrix_of
 from ._equations import spatial_decay
 from ._floquet import MODES, Floquet, sort_out
@@ -81,7 +81,7 @@ def traced_floquet(goal: Goal, turns: int, in_space: bool, system: System, cycle
     equations = DenseEquations(goal.sizes, system, cycle, pieces)
     full = cycle._replace(values=equations.values())
     reach = turns * len(full.values) + 1
-    absent = (full.values == 0).all(0) & ~jnp.pad(cycle.logged, (0, equations.pools))
+    absent = is_zero(full, with_pools=True)
     scale = lax.stop_gradient(jnp.where(absent, ABSENT_SIZE, full.scale))
     monodromy = _monodromy(equations, full.values, scale, reach)
     values = _eigenvalues(monodromy(jnp.zeros(system.size)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import lax
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._core import AnyArray, Status, namespace
@@ -178,15 +179,25 @@ def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool
     return cycle, False
 
 
+def critical_matrix(
+    equations: Collocation, cycle: Cycle, linear: Linearised, factor: AnyArray, spatial_mode: int
+) -> sparse.csc_array:
+    """For the states that are present. It is singular where `factor` is a multiplier."""
+    present = ~absent_of(equations, linear)
+    if spatial_mode:
+        linear = linear.with_decay(spatial_mode**2 * equations.spatial_decay(cycle))
+    return linear.only(present).matrix(factor)
+
+
 def critical_mode(
     equations: Collocation, cycle: Cycle, factor: AnyArray, spatial_mode: int = 0
 ) -> Cycle:
     """The change of the states that a period multiplies by `factor`, which is a multiplier."""
     linear = equations.linearise(cycle)
     present = ~absent_of(equations, linear)
-    if spatial_mode:
-        linear = linear.with_decay(spatial_mode**2 * equations.spatial_decay(cycle))
-    if (factors := factorise(linear.only(present).matrix(factor))) is None:
+    if (
+        factors := factorise(critical_matrix(equations, cycle, linear, factor, spatial_mode))
+    ) is None:
         raise Failure(Status.SINGULAR)
     mode = np.random.default_rng(0).standard_normal(cycle.values.shape) * (1 + 0 * factor)
     for _ in range(2):

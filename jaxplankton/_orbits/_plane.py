@@ -16,7 +16,7 @@ from scipy import sparse
 from .._core import Status
 from .._solve import Node, Vector, Walk
 from ._cycle import Cycle, asymmetry, carried_along
-from ._floquet import absent_of
+from ._floquet import absent_of, critical_matrix
 from ._invasion import as_trace, size_held
 from ._linear import Linearised, Mask, factorise
 from ._newton import (
@@ -65,9 +65,8 @@ class _Test:
         if point.kind == "cycle_fold":
             sizes = np.append(scale, [1, scale.max() / self.start.period])
             return (with_parameters_held(equations, cycle, linear) * sizes).tocsc()
-        if point.mode:
-            linear = linear.with_decay(point.mode**2 * equations.spatial_decay(cycle))
-        matrix = linear.only(present).matrix(point._factor or np.exp(1j * angle))
+        factor = point._factor or np.exp(1j * angle)
+        matrix = critical_matrix(equations, cycle, linear, factor, point.mode)
         return (matrix * scale[:, present].ravel()).tocsc()
 
     def __call__(self, cycle: Cycle, angle: float) -> complex:

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._backend import in_tiles, quick_jit
 from .._core import AnyArray
-from .._system import ChainSizes, Family, Packed, Packing, System, has_period
+from .._system import ChainSizes, Family, Packed, Packing, System, has_period, is_signed
 from . import _mesh as mesh
-from ._cycle import Calendar, Cycle, Forcing, carried_along
+from ._cycle import Calendar, Cycle, Forcing, carried_along, is_zero
 from ._equations import (
     NodeInputs,
     count_pools,
@@ -155,7 +155,7 @@ class Collocation(Family):
     @cached_property
     def signed(self) -> Mask:
         """The states that may be negative, and so cannot be absent."""
-        return np.array([low < 0 for low, _ in self.system.state_bounds()])
+        return np.array(is_signed(self.system))
 
     @cached_property
     def _calendar(self) -> Calendar:
@@ -279,7 +279,7 @@ class Collocation(Family):
             np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total]),
             scale,
             units * timed,
-            ~cycle.values.any(0) & ~np.pad(cycle.logged, (0, size - n)),
+            is_zero(cycle, with_pools=True),
             hinders,
         )
 

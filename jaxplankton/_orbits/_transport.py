@@ -21,7 +21,7 @@ from .._core import (
     without_derivatives_that_move,
 )
 from .._solve import Landing, Passage, Strides, blend, carry, implicit, newton
-from .._system import System
+from .._system import System, is_signed
 from . import _mesh as mesh
 from ._cycle import ABSENT_SIZE, Cycle, Forcing, is_near, is_zero, turned_negative
 from ._dense import (
@@ -195,7 +195,7 @@ def transport(
     located = goal.system_at(frozen, end.cycle)
 
     faded = (end.cycle.ranges <= 0.1 * cycle.ranges).all() & (not cycle.laps)
-    signed = jnp.array([low < 0 for low, _ in frozen.state_bounds()])
+    signed = jnp.array(is_signed(frozen))
     lost = jnp.where(faded, Status.CONSTANT_ORBIT, Status.NOT_CONVERGED)
     status = first_failure(
         (goal.system_at(frozen, cycle).in_domain(), Status.INVALID_PARAMETER),

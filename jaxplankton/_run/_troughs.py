@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import AnyArray, Scalar, Status, Tree, namespace, select
-from .._system import Components, States, System
+from .._system import Components, States, System, is_signed
 
 _PROBES, _GROUPS = 8, 8
 NEEDS_FLOOR = -1  # in place of a status. The floor costs time, so most runs are tried without it.
@@ -158,7 +158,7 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
     at_zero, before, after, expected = rates[:-4], rates[-4:-2], rates[-2:], changes[-2:]
     allowed = 100 * nudge * jnp.abs(expected) + 100 * eps * jnp.abs(before)
     rounded = (jnp.abs(after - before - expected) > allowed).any(0)
-    signed: Float[Array, " states"] = jnp.array([low < 0 for low, _ in system.state_bounds()])
+    signed: Float[Array, " states"] = jnp.array(is_signed(system))
     falls, rises = (at_zero < 0).any(0), (at_zero > 0).any(0)
     return Positivity(~(falls | signed | rounded), ~(falls | rises), rounded)
 

@@ -27,7 +27,7 @@ from .._run import (
     unless_sunk,
     warn_of_troughs,
 )
-from .._system import History, Layout, System
+from .._system import History, Layout, System, is_signed
 from ._grid import Grid
 from ._regimes import REGIME_NAMES, classify
 from ._schedule import Columns
@@ -71,7 +71,7 @@ class Work:
 
     @cached_property
     def _signed(self) -> np.ndarray:
-        return np.array([low < 0 for low, _ in self.system.state_bounds()])
+        return np.array(is_signed(self.system))
 
     @cached_property
     def _shared(self) -> PyTree:
