@@ -19,6 +19,11 @@ def _description(model: Model) -> str:
     return inspect.cleandoc(type(model).__doc__ or "")
 
 
+def _kind_of(value: object) -> str:
+    shape = getattr(value, "shape", None)
+    return "(structured)" if shape is None else f"(array of shape {shape})"
+
+
 def _facts(model: Model) -> dict[str, Any]:
     return {
         **model_data(model),
@@ -54,7 +59,9 @@ def run(arguments: Namespace, output: Output) -> Report:
     rows = [
         {
             "parameter": name,
-            "value": value if isinstance(value, float | str | bool) else "(structured)",
+            "value": value
+            if isinstance(value, float | str | bool)
+            else _kind_of(getattr(model, name)),
             "unit": model.units.get(name, ""),
             "domain": cell(model.domains.get(name, "")),
         }

@@ -5,7 +5,7 @@ parameters. Conditions use determinants, which need no eigenvector and no choice
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._core import AnyArray, Flag
-from .._solve import determinant, determinants, is_large, null_vectors
+from .._solve import determinant, determinants, is_large, log_determinant, null_vectors
 from .._stability import (
     Linearisation,
     characteristic_matrix,
@@ -93,7 +93,14 @@ class _Place(NamedTuple):
 
     def series(self, matrix: Callable[[Array], Array], root: AnyArray) -> Array:
         """The terms of a determinant's power series about a root, on a small circle."""
-        radius = min(0.1, 1.6 / self.y.size) * lax.stop_gradient(rates_of(self.linear()).slow)
+        radius = 0.1 * lax.stop_gradient(rates_of(self.linear()).slow)
+        if self.y.size > 4:
+            # Other roots within the circle would drown the terms that are wanted.
+            radii = radius * 0.2 ** jnp.arange(7)
+            matrices = lax.stop_gradient(jax.vmap(matrix)(root + radii * _CIRCLE[3]))
+            orders = jnp.diff(lax.map(log_determinant, matrices).real) / np.log(0.2)
+            clear = orders < cast(Cluster, self.setting.cluster).multiplicity + 1
+            radius = radii[jnp.append(clear, True).argmax()]
         return jnp.fft.fft(determinants(jax.vmap(matrix)(root + radius * _CIRCLE)))
 
     def with_simple_root(self, matrix: Callable[[Array], Array], root: AnyArray) -> Array:

@@ -173,6 +173,12 @@ def _moves(roots: Roots, span: float, others: Roots, sign: int) -> AnyArray:
     return moves
 
 
+def _has_rival(old: complex, new: complex, others: np.ndarray, rates: Rates) -> bool:
+    """Whether a root that is matched by nearness alone might as well have become another."""
+    distinct = np.abs(others - new) > 1e-4 * rates.size_of(new)
+    return bool((distinct & (np.abs(others - old) < 3 * abs(new - old))).any())
+
+
 def _crossing_pairs(a: NodeRoots, b: NodeRoots, mode: int) -> list[tuple[complex, complex]] | None:
     """The roots that cross once, as their values at both ends. None if the step is too long."""
     if (start := a.roots(mode)) is None or (end := b.roots(mode)) is None:
@@ -202,14 +208,16 @@ def _crossing_pairs(a: NodeRoots, b: NodeRoots, mode: int) -> list[tuple[complex
         doubt = _BUMP * (abs(errors[i, j].real) + 0.05 * abs(old_move.real - new_move.real))
         passes = {np.count_nonzero(np.diff(real_part + sign * doubt > 0)) for sign in (-1, 1)}
         if passes == {1}:
-            if (old.imag == 0) != (new.imag == 0):
+            is_mistakable = first.multiple[i] and _has_rival(old, new, last.values, rates)
+            if (old.imag == 0) != (new.imag == 0) or is_mistakable:
                 return None
             crossing.append((old, new))
             change += first.weights[i] * (1 if real_part[-1] > 0 else -1)
         elif passes != {0}:
             return None
     expected = last.right_of(last_rates.neutral) - first.right_of(rates.neutral)
-    return crossing if change == expected else None
+    is_one_to_one = all(len(set(ends)) == len(ends) for ends in zip(*crossing, strict=True))
+    return crossing if change == expected and is_one_to_one else None
 
 
 def _forced_pairs(a: NodeRoots, b: NodeRoots, mode: int) -> list[tuple[complex, complex]]:

@@ -20,6 +20,7 @@ from .._core import (
     require,
     unknown_name,
 )
+from .._stability import NEGLIGIBLE
 from .._system import Model, System, known_values
 
 
@@ -112,6 +113,8 @@ def elasticities(model: Model, point: Locatable) -> Elasticities:
         k: x for k, x in (system.parameters | system.arrays).items() if k not in system.derived
     }
     slopes = jax.grad(lambda fields: threshold(system.with_values(fields).model, point))(fields)
+    # An absent species is evaluated at a trace, which its parameters should not show.
+    slopes = jax.tree.map(lambda x: jnp.where(jnp.abs(x) < NEGLIGIBLE, 0, x), slopes)
     xp = jnp if is_traced((value, slopes, fields)) else np
 
     def by_entry(arrays: dict[str, Array]) -> dict[str, Any]:

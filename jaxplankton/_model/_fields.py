@@ -104,8 +104,8 @@ class Entries:
             return place
         if (array := parse_entry(name)[0]) in self.arrays and (shape := self.arrays[array].shape):
             raise InputError(
-                f"{name!r} is no single number: {self.owner}.{array} has the shape {shape}. Name "
-                f"one of its entries, such as {entry_names(array, [1] * len(shape))[0]!r}."
+                f"{name!r} is not one of the entries of {self.owner}.{array}, which has the shape "
+                f"{shape}. Name one, such as {entry_names(array, [1] * len(shape))[0]!r}."
             )
         known = [*(x for x in self.arrays if field_of(x) == x), *others]
         raise unknown_name(f"numeric parameter of {self.owner}", name, known)

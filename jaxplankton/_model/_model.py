@@ -19,6 +19,7 @@ from .._core import (
     InputError,
     Number,
     Scalar,
+    as_floats,
     attributes_named,
     entry_names,
     is_traced,
@@ -237,7 +238,10 @@ def with_values(model: _SomeModel, values: Mapping[str, ArrayLike | str]) -> _So
     """`replace` without its checks, for compiled code that flags bad values instead."""
     if entries := {name: x for name, x in values.items() if field_of(name) != name}:
         own = {name: x for name, x in values.items() if name not in entries}
-        return with_values(model, own | _fields_with(model, list(entries), [*entries.values()]))
+        for name, x in entries.items():
+            require(as_floats(x, name).ndim == 0, f"{name} is one number, not {x!r:.80}.")
+        whole = with_values(model, own) if own else model
+        return with_values(model, own | _fields_with(whole, list(entries), [*entries.values()]))
     changed = copy.copy(model)
     dynamic = {field.name for field in _dynamic_fields(model)}
 

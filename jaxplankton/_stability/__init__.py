@@ -23,6 +23,7 @@ from ._search import FoundState
 from ._spectrum import Spectrum as Spectrum
 from ._spectrum import spectrum as spectrum
 from ._steady import (
+    NEGLIGIBLE,
     Steady,
     carried_on_piece,
     rates_on_piece,

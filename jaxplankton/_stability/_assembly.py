@@ -52,12 +52,12 @@ class Assembly(Search):
         if self.every_face is None and not self.saturated:
             return self.in_order(self._grown(found))
         faces = np.array(self.every_face or ends[1:])
-        copies = int(np.clip(self.most_faces // 4 // len(faces), 4, _FIRST_STARTS // 2))
+        copies = int(np.clip(self.most_faces // 4 // len(faces), 4, 32 if self.every_face else 256))
         for turn in range(_MOST_ROUNDS):
             absent, before = np.repeat(faces, copies, 0), len(found)
             y = self._starts_near(found, len(absent)) if found else self._first_starts(len(absent))
-            if self.every_face is None:  # Who comes late may decide who stays.
-                y = y * np.where(self.species & (self.random.random(y.shape) < 0.5), 1e-6, 1)
+            if self.every_face is None and found:
+                y, absent = self._rematches(found, y)
             found = self._try(y, absent, found)
             if len(found) == before and (turn or is_large(self.faces.size)):
                 break
@@ -69,6 +69,16 @@ class Assembly(Search):
         ):
             found = self._across_switches(found, self.every_face)
         return self.in_order(found)
+
+    def _rematches(self, found: list[FoundState], y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Starts in which some species come late, since that may decide who stays. Those that will
+        have no immigrants hold the species of two communities, between which a saddle may lie."""
+        absent = np.array([member.y == 0 for member in found])
+        pairs = absent[self.random.integers(len(found), size=(2, len(y)))].all(0)
+        is_between = (np.arange(len(y)) % 4 == 3)[:, None]
+        late = self.random.random(y.shape) < self.random.uniform(0.3, 0.95, (len(y), 1))
+        y = y * np.where(self.species & late & ~is_between, 1e-8, 1)
+        return y, np.array([self.faces.closure(x) for x in pairs & is_between])
 
     def _across_switches(self, found: list[FoundState], faces: list[Mask]) -> list[FoundState]:
         """Where two limits nearly tie, rounding off hides an equilibrium. So each face's pieces are
@@ -146,7 +156,7 @@ class Assembly(Search):
         # Immigrants lead to a community that repels invaders. A saddle is reached without them.
         kind, random = np.arange(len(y)) % 4, self.random
         invaded = (kind == 0) | ((kind < 3) & (self.every_face is None or len(self.every_face) < 8))
-        immigration = invaded * 10 ** random.uniform(-4, 0, len(y))
+        immigration = invaded * 10 ** random.uniform(-6, 0, len(y))
         inertia, blur = (
             invaded * np.where(kind % 2, 1e-3, 1.0),
             10 ** random.uniform(-1, 0.3, len(y)),

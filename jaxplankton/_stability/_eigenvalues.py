@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._core import AnyArray, require
 from ._characteristic import Linearisation, Rates
 
 INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
-_MOST_DENSE, _MOST_COMPILED = 600, 4096  # rows
+_MOST_COMPILED, _MOST_SHIFTS = 4096, 6
 
 # For each delay, the equations that it enters.
 Entered = Sequence[Sequence[int]]
@@ -68,34 +68,29 @@ def nearest_eigenvalues(
     reach: float,
     wanted: int,
 ) -> _Values:
-    """The `wanted` rightmost ones of a large generator, as far as Arnoldi's method finds them from
-    some points on the imaginary axis. The count of the roots shows if one is missed."""
-    matrix = generator(np, linear, rows, nodes, rates.fast, sparse=True)
-    if (size := matrix.shape[0]) <= max(_MOST_DENSE, 8 * wanted):
-        found = np.linalg.eigvals(matrix.toarray())
-    else:
-        own = np.linalg.eigvals(linear.instant(np))
-        start, found = np.random.default_rng(0).normal(size=size) + 0j, own
-        for shift in 0.0137 * rates.slow + 1j * np.linspace(0, reach / 2, 1 + wanted // 8):
-            try:
-                near = scipy.sparse.linalg.eigs(
-                    matrix.astype(complex),
-                    wanted,
-                    sigma=shift,
-                    v0=start,
-                    maxiter=50,
-                    tol=1e-8,  # pyright: ignore[reportArgumentType]
-                    return_eigenvectors=False,
-                )
-            except scipy.sparse.linalg.ArpackNoConvergence as partly:
-                near = partly.eigenvalues
-            found = np.append(found[found.size * (found is own) :], near)
-        found = np.append(found, own[own.real > found.real.min(initial=0)][:wanted])
-    # Each once, and one of each pair.
-    found = found.real + 1j * np.abs(found.imag)
-    found = found[np.argsort(-found.real)[: 16 * wanted]]
-    repeats = np.abs(found[:, None] - found) < 1e-7 * rates.size_of(found)
-    return found[~np.tril(repeats, -1).any(1)][: wanted * (1 + (size > _MOST_DENSE))]
+    """Some of a large generator's: the `wanted` nearest each of a few points on the imaginary axis,
+    by Arnoldi's method. The count of the roots shows if one is missed."""
+    matrix = generator(np, linear, rows, nodes, rates.fast, sparse=True).astype(complex)
+    start = np.random.default_rng(0).normal(size=matrix.shape[0]) + 0j
+    options: dict[str, Any] = {
+        "v0": start,
+        "maxiter": 20,
+        "tol": 1e-8,
+        "return_eigenvectors": False,
+    }
+
+    def near(shift: complex) -> _Values:
+        try:
+            return scipy.sparse.linalg.eigs(matrix, wanted, sigma=shift, **options)
+        except scipy.sparse.linalg.ArpackNoConvergence as partly:
+            return partly.eigenvalues
+
+    shifts = 0.0137 * rates.slow + 1j * np.linspace(
+        0, reach / 2, min(1 + wanted // 8, _MOST_SHIFTS)
+    )
+    # Far up, where the delays hardly matter, a root lies near one of the undelayed part.
+    own = np.linalg.eigvals(linear.instant(np))
+    return np.concatenate([*map(near, shifts), own[np.abs(own) > reach / 2]])
 
 
 def _marker(linear: Linearisation, xp: ModuleType) -> AnyArray:

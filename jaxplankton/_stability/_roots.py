@@ -28,9 +28,11 @@ from ._winding import UNKNOWN, count_roots, delay_reach, leftmost_line
 
 MAX_NODES = 768
 _CHUNK = 32
+_FIRST_DENSE, _MOST_DENSE, _MOST_ROWS = 600, 2500, 40_000  # of the generator of a large system
 # Relative to a root's size: closer roots are one, and those within the probe form a cluster.
 _SAME = 1e-6
 _PROBE = 3e-5
+_CROWDED = 1e-3
 
 _SPARE = 8  # roots of a large system that are kept, besides those that are wanted
 
@@ -98,37 +100,68 @@ def polish(
     return jnp.stack(for_each(partial(_polish, linear, change, rates), seeds, len(linear.now)), 1)
 
 
-def _shares(roots: AnyArray, sizes: AnyArray, others: AnyArray) -> AnyArray:
-    """What each of the others adds to the order that is measured at each root."""
-    return (1 / (1 + ((roots[:, None] - others) / (_PROBE * sizes[:, None])) ** 2)).real
-
-
-def _as_polished(xp: ModuleType, roots: AnyArray, slopes: AnyArray, rates: Rates) -> AnyArray:
-    """For all the roots of a system without delays, which need no polish."""
-    finite = xp.where(exist := xp.isfinite(roots), roots, 0)
-    orders = (_shares(finite, rates.size_of(finite), finite) * exist).sum(1)
-    return xp.stack([roots, orders, slopes], 1)
-
-
-def _tidy(xp: ModuleType, polished: AnyArray, rates: Rates) -> Roots:
-    """Sort the polished seeds, and keep each root once."""
-    values, orders, slopes = polished.T
+def _merged(
+    xp: ModuleType, values: AnyArray, slopes: AnyArray, rates: Rates
+) -> tuple[AnyArray, ...]:
+    """The values and their slopes in the upper half plane, and which stand for all near them."""
     found, size = xp.isfinite(values), rates.size_of(values)
     real = xp.abs(values.imag) < 0.5 * _SAME * size
     slopes = xp.where(values.imag < 0, slopes.conj(), slopes)
     values = xp.where(found, values.real + 1j * xp.where(real, 0, xp.abs(values.imag)), 0)
     close = found & (xp.abs(values[:, None] - values) <= _SAME * size)
-    kept = found & ~xp.tril(close, -1).any(axis=1)
+    return values, slopes, found & ~xp.tril(close, -1).any(axis=1)
+
+
+def _sorted(xp: ModuleType, roots: Roots, kept: AnyArray) -> Roots:
+    values, weights = xp.where(kept, roots.values, -np.inf), xp.where(kept, roots.weights, 0)
+    roots = Roots(values, weights.astype(int), kept & roots.multiple, roots.slopes)
+    return Roots(*(field[xp.argsort(-values.real)] for field in roots))
+
+
+def _tidy(xp: ModuleType, polished: AnyArray, rates: Rates) -> Roots:
+    """Sort the polished seeds, and keep each root once."""
+    values, slopes, kept = _merged(xp, polished[:, 0], polished[:, 2], rates)
+    orders, real, probes = polished[:, 1].real, values.imag == 0, _PROBE * rates.size_of(values)
 
     # What the other roots add to the order of a cluster is not this root's multiplicity.
-    share = partial(_shares, values, size)
+    def share(others: AnyArray) -> AnyArray:
+        return (1 / (1 + ((values[:, None] - others) / probes[:, None]) ** 2)).real
+
     shares = xp.where(kept, share(values), 0) + xp.where(kept & ~real, share(values.conj()), 0)
-    multiplicity = xp.maximum(xp.round(orders.real - shares.sum(axis=1) + 1), 1)
-    weights = xp.where(kept, multiplicity * xp.where(real, 1, 2), 0).astype(int)
-    multiple = kept & ((orders.real > 1.5) | (multiplicity > 1))
-    values = xp.where(kept, values, -np.inf)
-    order = xp.argsort(-values.real)
-    return Roots(values[order], weights[order], multiple[order], slopes[order])
+    multiplicity = xp.maximum(xp.round(orders - shares.sum(axis=1) + 1), 1)
+    weights, multiple = multiplicity * xp.where(real, 1, 2), (orders > 1.5) | (multiplicity > 1)
+    return _sorted(xp, Roots(values, weights, multiple, slopes), kept)
+
+
+def _counted(xp: ModuleType, every: AnyArray, slopes: AnyArray, rates: Rates) -> Roots:
+    """The same from a list that has each root as often as it counts, and both of a pair."""
+    values, slopes, kept = _merged(xp, every, slopes, rates)
+    gaps, listed = xp.abs(values[:, None] - values), xp.isfinite(every)
+    owners = xp.where(kept, gaps, np.inf).argmin(1)
+    weights = (listed & (owners == np.arange(every.size)[:, None])).sum(1)
+    near = xp.abs(values[:, None] - every) < _PROBE * rates.size_of(values)[:, None]
+    return _sorted(xp, Roots(values, weights, near.sum(1) > 1, slopes), kept)
+
+
+def _in_crowds(every: np.ndarray, polished: Roots, rates: Rates) -> Roots:
+    """Where many roots crowd, as among patches that are all but alike, neither Newton's method nor
+    the order of the determinant tells them apart. All the eigenvalues of the generator do."""
+    upper, reach = every.real + 1j * np.abs(every.imag), _CROWDED * rates.size_of(every)
+    nearest = np.abs(upper[:, None] - polished.values).argmin(1)
+    is_root = np.abs(upper - polished.values[nearest]) < reach
+    every, nearest, reach = every[is_root], nearest[is_root], reach[is_root]
+    alone = (np.abs(every[:, None] - every) < reach).sum(1) == 1
+    exact = np.where(every.imag < 0, polished.values[nearest].conj(), polished.values[nearest])
+    slopes = np.where(every.imag < 0, polished.slopes[nearest].conj(), polished.slopes[nearest])
+    return _counted(np, np.where(alone, exact, every), slopes, rates)
+
+
+def _rightmost(found: np.ndarray, count: int, rates: Rates) -> np.ndarray:
+    """Each once, and one of each pair."""
+    found = found.real + 1j * np.abs(found.imag)
+    found = found[np.argsort(-found.real)[: 16 * count]]
+    repeats = np.abs(found[:, None] - found) < 1e-7 * rates.size_of(found)
+    return found[~np.tril(repeats, -1).any(1)][:count]
 
 
 def _line_beyond(
@@ -157,7 +190,7 @@ def traced_roots(
     rates = rates_of(linear)
     if is_large(len(linear.now)) and not rows:
         found = undelayed_roots(linear, eigenvalues(undelayed_matrix(linear)), jnp)
-        roots = _tidy(jnp, _as_polished(jnp, found, 0 * found.real, rates), rates)
+        roots = _counted(jnp, found, jnp.zeros_like(found), rates)
         return roots, roots.right_of(rates.neutral), ~jnp.isnan(found).any()
     matrix = generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
     found = eigenvalues(lax.stop_gradient(matrix))
@@ -204,32 +237,47 @@ def find_roots(
         return None
     if is_large(len(linear.now)) and not linear.form.kinds:
         with np.errstate(all="ignore"):
-            roots = _tidy(np, _as_polished(np, *with_slopes(linear, change), rates), rates)
+            roots = _counted(np, *with_slopes(linear, change), rates)
         # Those far to the left may be all rounding, as where a flow carries matter along.
         kept = min(np.sum(roots.values.real > 0) + n + _SPARE, np.sum(roots.weights > 0))
         return Roots(*(field[:kept] for field in roots)), rates
+
+    def line_of(roots: Roots) -> np.float64:
+        return np.float64(max(_line_beyond(np, linear, roots, n, rates), floor))
+
+    def judged(roots: Roots) -> tuple[Roots, int | None]:
+        """With the true count, unless it is theirs."""
+        roots = Roots(*(field[roots.weights > 0] for field in roots))
+        count = int(count_roots(linear, line := line_of(roots), 0.0, 0))
+        return roots, None if count == roots.right_of(line) else count
+
     rows = [np.flatnonzero(term.any(axis=1)).tolist() for term in linear.delayed]
     least, extra, large, wanted = 4 * n + 4, np.zeros(0), is_large(len(linear.now)), n + _SPARE
+    chunk, dense_rows = (_CHUNK // 8, _FIRST_DENSE) if large else (_CHUNK, np.inf)
     while True:
         nodes = _node_counts(linear, rates.fast, reach, least)
-        if large:
-            found = nearest_eigenvalues(linear, rows, nodes, rates, reach, wanted)
+        size = len(linear.now) + np.dot(list(map(len, rows)), nodes)
+        if is_whole := size <= max(dense_rows, 8 * wanted):
+            found = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast)) + 0j
         else:
-            found = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast))
-        seeds = np.concatenate([_seeds(np, linear, found[found.imag >= 0]), extra])
-        chunk = _CHUNK // 8 if large else _CHUNK
+            found = nearest_eigenvalues(linear, rows, nodes, rates, reach, wanted)
+        chosen = _rightmost(found, 2 * wanted, rates) if large else found[found.imag >= 0]
+        seeds = np.concatenate([_seeds(np, linear, chosen), extra])
         polished = in_tiles(partial(polish, linear, change, rates), seeds + 0j, chunk)
         with np.errstate(all="ignore"):
-            roots = _tidy(np, polished, rates)
-        roots = Roots(*(field[roots.weights > 0] for field in roots))
-        line = np.float64(max(_line_beyond(np, linear, roots, n, rates), floor))
-        count = int(count_roots(linear, line, 0.0, 0))
-        if count == roots.right_of(line):
+            roots, count = judged(_tidy(np, polished, rates))
+            if count is not None and is_whole and roots.multiple.any():
+                roots, count = judged(_in_crowds(found, roots, rates))
+        if count is None:
             return roots, rates
         if count == UNKNOWN or count > MAX_NODES or least >= MAX_NODES:
             return None
-        if large and wanted < 4 * (count + _SPARE):  # More seeds are cheaper than more nodes.
+        if roots.multiple.any() and dense_rows < size <= _MOST_DENSE:
+            dense_rows = _MOST_DENSE
+        elif large and wanted < 2 * (count + _SPARE):  # More seeds are cheaper than more nodes.
             wanted = 2 * wanted + count
-            continue
-        least = min(2 * max([least, *nodes]), MAX_NODES)
-        extra = line + 1j * np.linspace(0, max(2 * reach, rates.slow), least)
+        elif large and 2 * size > _MOST_ROWS:
+            return None
+        else:
+            least = min(2 * max([least, *nodes]), MAX_NODES)
+            extra = line_of(roots) + 1j * np.linspace(0, max(2 * reach, rates.slow), least)

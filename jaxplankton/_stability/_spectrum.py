@@ -115,7 +115,8 @@ def _host_roots(linear: Linearisation, n: int, mode: int | None, limit: int) -> 
             raise JaxplanktonError(
                 "The characteristic roots could not be confirmed by the argument principle. "
                 "Either the Jacobian is not finite, or the delay spans more than about "
-                f"{MAX_NODES // 4} of the fastest oscillations that it can excite."
+                f"{MAX_NODES // 4} of the fastest oscillations that it can excite, or hundreds of "
+                "roots are unstable or all but coincide."
             )
         roots, scales = result
         unstable += roots.right_of(scales.neutral)

@@ -1,6 +1,6 @@
 """`lower`: from a model to a system, with every fault that can be seen before any work."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import cast
@@ -40,9 +40,9 @@ def _check_structure(system: System) -> None:
     if system.balance is not None:
         form.by_entry(cast(Conserved, model.conserved()).weights, f"state of {name}")
     spread, declared = model.diffusivities(), len(form.declared)
-    if spread is not None and len(spread) != declared:
+    if spread is not None and (isinstance(spread, Mapping) or len(spread) != declared):
         raise InputError(
-            f"{name}.diffusivities must return {declared} numbers, one for each state."
+            f"{name}.diffusivities must return a tuple of {declared} numbers, one for each state."
         )
     with explained(f"{name}.diffusivities", f"{count} states"):
         _ = system.diffusivities

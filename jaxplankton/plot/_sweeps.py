@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.ticker import MaxNLocator
 
 from .._core import InputError, require
 from . import _style
@@ -70,15 +71,24 @@ def _is_geometric(axis: np.ndarray) -> bool:
     return np.allclose(axis, np.geomspace(axis[0], axis[-1], axis.size), rtol=1e-3, atol=0)
 
 
+def _counts_entries(coord: xr.DataArray) -> bool:
+    return str(coord.name).endswith("_entry") and coord.dtype.kind == "i"
+
+
 def _set_axes(ax: Axes, coords: list[xr.DataArray]) -> None:
     for letter, coord in zip("xy", coords, strict=False):
         ax.set(**{f"{letter}label": _label(coord)})
         if _is_geometric(coord.to_numpy()):
             ax.set(**{f"{letter}scale": "log"})
+        if _counts_entries(coord):
+            getattr(ax, f"{letter}axis").set_major_locator(MaxNLocator(integer=True))
 
 
-def _edges(axis: np.ndarray) -> np.ndarray:
+def _edges(coord: xr.DataArray) -> np.ndarray:
     """Cell borders halfway between the values, on the scale of the axis."""
+    axis = coord.to_numpy()
+    if _counts_entries(coord):
+        return np.append(axis, axis[-1] + 1) - 0.5
     below, above = axis[:-1], axis[1:]
     between = np.sqrt(below * above) if _is_geometric(axis) else (below + above) / 2
     return np.concatenate([axis[:1], between, axis[-1:]])
@@ -110,7 +120,7 @@ def _draw_map(ax: Axes, values: xr.DataArray, coords: list[xr.DataArray]) -> Non
     elif values.ndim == 1:
         image = ax.scatter(places[0], places[1], c=numbers, s=14, **colours)
     else:
-        image = ax.pcolormesh(*map(_edges, places), numbers.T, rasterized=True, **colours)
+        image = ax.pcolormesh(*map(_edges, coords), numbers.T, rasterized=True, **colours)
     if named:
         share = float((values == _UNSETTLED).mean())
         _style.legend(ax, f"{share:.0%} need a longer run" if share > _MANY_UNSETTLED else None)

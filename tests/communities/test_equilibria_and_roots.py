@@ -148,7 +148,7 @@ def test_the_chlorophyll_maximum_and_the_onset_of_its_oscillation():
 
 
 @slow
-@pytest.mark.parametrize("model", [Ring(), Ring(right=0.05, tau=2.0), Ring(n=60)], ids=str)
+@pytest.mark.parametrize("model", [Ring(), Ring(left=1e-4, right=1e-4), Ring(n=60)], ids=str)
 def test_roots_of_a_large_system_with_a_delay(model):
     found, right = jpk.spectrum(model, {"x": 1}), model.roots_by_wave().ravel()
     right = right[np.argsort(-right.real)]
@@ -172,6 +172,16 @@ def test_a_hopf_point_of_a_large_system_and_its_gradient():
     # Wright's equation has the amplitude sqrt(40 (r tau - pi / 2) / (3 pi - 2)).
     amplitude = jpk.normal_form(Ring(), point).amplitude
     np.testing.assert_allclose(amplitude, np.sqrt(40 / (3 * np.pi - 2)), rtol=1e-8)
+
+
+@slow
+def test_every_wave_of_a_symmetric_ring_has_its_hopf_point():
+    model = Ring(right=0.05)
+    points = jpk.bifurcations(model, "tau", (1.72, 2.2), guess={"x": 1}, max_step=0.1).points
+    damping = 0.1 * (1 - np.cos(2 * np.pi * np.arange(7, 11) / 20))
+    right = np.arccos(-damping) / np.sqrt(1 - damping**2)
+    np.testing.assert_allclose([x.value for x in points], right, atol=1e-8)
+    assert [x.multiplicity for x in points] == [2, 2, 2, 1]
 
 
 @slow

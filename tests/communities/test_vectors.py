@@ -132,6 +132,7 @@ def test_arithmetic_on_the_state_acts_on_each_vector():
 def test_an_entry_is_replaced_and_checked():
     changed = THREE.replace(**{"K[0,1]": 7, "S[-1]": 3}, D=0.3)
     assert (changed.K[0, 1], changed.K[1, 0], changed.S[2], changed.D) == (7, 0.25, 3, 0.3)
+    np.testing.assert_array_equal(THREE.replace(**{"S[0]": 9, "S": [1, 2, 3]}).S, [9, 2, 3])
     with pytest.raises(jpk.JaxplanktonError, match="between -5 and 5"):
         Linear(RATES).replace(**{"A[1,1]": 6})
 
@@ -149,8 +150,8 @@ class Counted(jpk.Model):
 
 
 MISTAKES = {
-    r"shape \(3, 3\). Name one of its entries": lambda: jpk.sweep(THREE, {"K": [1]}, t1=1),
-    r"'K\[0,3\]' is no single number": lambda: jpk.bifurcations(THREE, "K[0,3]", (0, 1)),
+    r"shape \(3, 3\). Name one": lambda: jpk.sweep(THREE, {"K": [1]}, t1=1),
+    r"'K\[0,3\]' is not one of the entries": lambda: jpk.bifurcations(THREE, "K[0,3]", (0, 1)),
     r"'N' is an array. Name one entry": lambda: jpk.poincare(THREE, None, "N", t1=1),
     r"choices are: N, P\[0\] to P\[19\], Z": lambda: jpk.simulate(Sizes(), {"P[20]": 1}, TS),
     r"no value for the state 'Z\[0\]'": lambda: jpk.simulate(Sizes(), {"N": 1, "P": 1}, TS),
@@ -160,6 +161,7 @@ MISTAKES = {
         with_rhs(lambda self, t, y, past: (y[0], y[1].sum()))
     ),
     "unpack it first": lambda: lower(with_rhs(lambda self, t, y, past: y * jnp.ones(3))),
+    "is one number": lambda: THREE.replace(**{"S[0]": [1, 2, 3]}),
     "whole number": Counted,
     "above the limit of 2048": lambda: Sizes(n=5000),
     "along which axis": lambda: jpk.minimum(np.ones((2, 2))),
