@@ -1,11 +1,12 @@
 """The range and the prior of each unknown: the user's, or wide ones around the guesses."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core import InputError, require
+from .._core import InputError, parse_entry, require
 from .._system import System
 from ._naming import by_name, is_weight
 from ._setup import LARGEST_SHAPE, shape_parameters
@@ -123,12 +124,15 @@ def make_unknowns(
         by_name("bounds", bounds, names, system),
         by_name("priors", priors, names, system),
     )
+    arrays = system.entries.arrays
     for number, (name, bound, belief) in enumerate(zip(names, ranges, beliefs, strict=True)):
         guess = next(guess for guess in guesses if number in guess.experiment.source)
         slot = int(np.argmax(guess.experiment.source == number))
         item = _unknown(guess, slot, name, bound)
         if belief is None and item.kind == "weight" and penalty:
-            belief = 0.0, penalty**-0.5
+            # A wider layer would otherwise be freer to wiggle.
+            shape = arrays[parse_entry(guess.experiment.names[slot])[0]].shape
+            belief = 0.0, (penalty * math.prod(shape[1:])) ** -0.5
         items.append(item._replace(prior=_prior(name, belief)))
     pairs = zip(names, ranges, strict=True)
     closed = [x is not None and bool(np.isfinite(_pair(name, x)).all()) for name, x in pairs]

@@ -127,7 +127,8 @@ def fit(
         drifting: Parameters, or scales such as `"scale.x"`, that wander slowly about their given or
             fitted value, at a fitted pace. It implies process noise.
         measures: `{name: fn}`, where the column of that name measures `fn(model, y)`.
-        penalty: Half of this times the square of each weight of a network is added to the loss.
+        penalty: On the weights of a network. Each has a normal prior of mean zero, and of variance
+            1 / (penalty * the inputs of its layer).
     """
     require_64_bits("A fit")
     if is_traced((model, history)):

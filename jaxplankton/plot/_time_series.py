@@ -63,12 +63,10 @@ def time_series(
         known = [*result.states, *getattr(result, "derived", ())]
         names = _style.chosen(result.states if states is None else states, known, "state")
     ax, units = _style.axes(ax), _style.units_of(result)
-    groups = _grouped(names)
+    groups, drawn = _grouped(names), len(ax.lines)
     title, entries = _style.shared_labels(list(groups), units, getattr(result, "labels", None))
-    for group, entry in zip(groups.values(), entries, strict=True):
-        look = _style.line_style(
-            len(ax.get_legend_handles_labels()[0] if len(groups) < len(names) else ax.lines)
-        )
+    for number, (group, entry) in enumerate(zip(groups.values(), entries, strict=True)):
+        look = _style.line_style(len(ax.lines) if len(groups) == len(names) else drawn + number)
         for name, own in zip(group, _looks(group, entry, look), strict=True):
             line = own | normalize_kwargs(style, Line2D)
             if isinstance(result, Series):

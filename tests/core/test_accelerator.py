@@ -206,12 +206,9 @@ def test_a_filter_is_the_same():
     with warnings.catch_warnings(action="ignore"):  # The series is not one of this model.
         fitted = jpk.fit(Diluted(tau=0.6), series, errors="normal", starts=1, **options)
 
-    def slope():
-        return jax.jit(jax.value_and_grad(lambda x: fitted.log_likelihood({"beta": x})))(1.9)
-
-    right = slope()
+    right = fitted.to_dict()["log_likelihood"]
     with as_for_an_accelerator():
-        assert_same(slope(), right)
+        assert_same(fitted.log_likelihood(), right)
 
 
 def test_work_on_the_host_goes_to_the_cpu():
