@@ -28,6 +28,7 @@ from ._mending import mended
 from ._minima import makes_arrays
 from ._platform import for_accelerator, steps_in_a_block
 from ._random import normal_draws
+from ._scalars import kept_whole
 from ._splitting import Split, inputs_read, split
 from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of

@@ -16,9 +16,20 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
-from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, has_loop, interpret, with_bodies
+from ._jaxprs import (
+    ELEMENTWISE,
+    bind,
+    called_jaxpr,
+    has_loop,
+    interpret,
+    nested_equations,
+    with_bodies,
+)
+from ._marks import label_of, marked
+from ._platform import for_accelerator
 
 _MOST_ENTRIES = 64
+WHOLE = "kept whole"
 
 
 class _Apart(NamedTuple):
@@ -105,9 +116,14 @@ def _in_step(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     return [_Apart(x) if x.ndim else x[()] for x in results]
 
 
+def kept_whole(array: Array) -> Array:
+    """Marks a step whose arrays must not be taken apart, or the program would grow with them."""
+    return marked(jnp.positive, WHOLE)(array) if for_accelerator() else array
+
+
 def with_scalar_steps(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     """A rule for `interpret`. A step is the body of a `scan` that asks to be unrolled."""
-    if not has_loop([eqn]):
+    if not has_loop([eqn]) or WHOLE in map(label_of, nested_equations([eqn])):
         return bind(eqn, inputs)
     if (called := called_jaxpr(eqn)) is not None:
         return interpret(called, inputs, with_scalar_steps)

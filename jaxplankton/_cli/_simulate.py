@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
-from .._core import require
+from .._core import InputError, require
 from .._system import System
 from .._trajectories import Solution, simulate
 from ._loading import check_state, given, load_history, load_model
@@ -70,12 +70,9 @@ def _draw(figure: Canvas, solution: Solution, state: str | None) -> None:
     if solution.xs is None and len(names) > _MOST_PANELS:
         jpk.plot.time_series(solution, ax=figure.subplots())
         return
-    require(
-        solution.xs is None
-        or (len(names) <= 2 * _MOST_PANELS and state not in form.vectors)
-        or not form.vectors,
-        "In space each entry of a vector needs a panel. Choose one, with --state.",
-    )
+    too_many = state in form.vectors or len(names) > 2 * _MOST_PANELS
+    if solution.xs is not None and form.vectors and too_many:
+        raise InputError("In space each entry of a vector needs a panel. Choose one, with --state.")
     view = jpk.plot.time_series if solution.xs is None else jpk.plot.space_time
     figure.set_figheight(max(4.8, 1.8 * len(names)))
     panels = figure.subplots(len(names), sharex=True, squeeze=False).flat

@@ -12,7 +12,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._backend import Timed, Timing, any_member, for_accelerator
+from .._backend import Timed, Timing, any_member, for_accelerator, kept_whole
 from .._core import Flag, Scalar, Tree, select, with_value, without_derivative_in
 from .._system import (
     Chain,
@@ -162,7 +162,8 @@ class Flow(eqx.Module):
         y, old = self._seen(layout.read((variables.y, list(lagged))))
         local = layout.pointwise(partial(self._reactions, t, gap))
         change = local(variables._replace(y=y), old, spreading)
-        return change._replace(y=layout.hold(change.y))
+        rates = tuple(map(kept_whole, change.y)) if self.system.form.is_joined else change.y
+        return change._replace(y=layout.hold(rates))
 
     def _reactions(
         self,

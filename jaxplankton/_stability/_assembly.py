@@ -1,4 +1,4 @@
-"""The equilibria of a community, which has too many faces and pieces to try each pair of them.
+"""The equilibria of a community, which has too many faces and pieces for many starts on each.
 
 Starts find their own piece, and leave a face if their species cannot live together. Where even the
 faces are too many, communities grow from the smallest, by one invader at a time.
@@ -45,8 +45,7 @@ class Assembly(Search):
 
     def run(self) -> list[FoundState]:
         ends = [self.species, np.zeros_like(self.species)]
-        is_huge = self.faces.size > 100
-        count = _FIRST_STARTS // (8 if is_huge else 1)
+        count = _FIRST_STARTS // (8 if self.faces.size > 100 else 1)
         absent = np.repeat(ends, [count // 4, count - count // 4], 0)
         found = self._try(self._first_starts(count), absent, [])
         if self.every_face is None and not self.saturated:
@@ -61,12 +60,8 @@ class Assembly(Search):
             found = self._try(y, absent, found)
             if len(found) == before and (turn or is_large(self.faces.size)):
                 break
-        if (
-            found
-            and self.every_face
-            and self.faces.packing.switches
-            and not is_large(self.faces.size)
-        ):
+        has_few_pieces = self.faces.packing.switches and not is_large(self.faces.size)
+        if found and self.every_face and has_few_pieces:
             found = self._across_switches(found, self.every_face)
         return self.in_order(found)
 
@@ -127,15 +122,14 @@ class Assembly(Search):
     def _first_starts(self, count: int) -> np.ndarray:
         """Near the model's own history, and at any magnitude, but alike within a vector."""
         form, y = self._system.form, self.wide_starts(count)
-        for place in form.places.values() if form.vectors else [slice(0, None)]:
-            alike = self.random.random(count) < (1 if form.vectors else 0.5)
-            y[alike, place] = (
-                y[alike, place.start, None] if isinstance(place, slice) else y[alike, place]
-            )
+        # Named states may or may not be alike.
+        alike = self.random.random(count) < (1 if form.vectors else 0.5)
+        for place in [form.places[name] for name in form.vectors] or [slice(None)]:
+            y[alike, place] = y[alike, place][:, :1]
         given = default_start(self._system)
-        usable = (np.arange(count) % 2 == 0)[:, None] & (given > self.lower)
-        near = np.where(usable, given, y) * np.exp(0.3 * self.random.normal(size=(count, 1)))
-        return np.where(usable | (y <= self.lower), np.maximum(near, self.lower + 1e-3), y)
+        is_usable = (np.arange(count) % 2 == 0)[:, None] & (given > self.lower)
+        y = np.where(is_usable, given * np.exp(0.3 * self.random.normal(size=(count, 1))), y)
+        return np.where(y <= self.lower, self.lower + np.abs(y) + 1e-30, y)
 
     @cached_property
     def _system(self) -> System:
@@ -157,10 +151,8 @@ class Assembly(Search):
         kind, random = np.arange(len(y)) % 4, self.random
         invaded = (kind == 0) | ((kind < 3) & (self.every_face is None or len(self.every_face) < 8))
         immigration = invaded * 10 ** random.uniform(-6, 0, len(y))
-        inertia, blur = (
-            invaded * np.where(kind % 2, 1e-3, 1.0),
-            10 ** random.uniform(-1, 0.3, len(y)),
-        )
+        inertia = invaded * np.where(kind % 2, 1e-3, 1.0)
+        blur = 10 ** random.uniform(-1, 0.3, len(y))
         aids = Aids(immigration, inertia, blur, ~invaded & (kind > 1))
         relax = partial(_relax, self.faces.packing, self.vector, self.species)
         near, dwindling = in_tiles(relax, (y, absent, aids), self.chunk)

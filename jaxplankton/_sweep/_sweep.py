@@ -79,7 +79,7 @@ def _summarise(
         numbers = _history_numbers(*members.member(system, past, 0), settings.points)
         store = open_checkpoint(folder, system, members, described, settings.t1, history=numbers)
     columns = gather(batches, members, how, store)
-    attributes = provenance(system, described | {"history": describe(past.given)})
+    attributes = provenance(system, described | {"history": describe(past.spelt_out())})
     return as_dataset(columns, system, members, settings).assign_attrs(attributes)
 
 

@@ -93,6 +93,18 @@ class History(eqx.Module):
             return [True] * system.size
         return [callable(_source(x)) for x in entries for _ in range(_width(x))]
 
+    def spelt_out(self) -> Any:
+        """What was given, with an entry for each state in place of a `Span`."""
+
+        def each(entry: Any) -> Any:
+            if not isinstance(entry, Span):
+                return [entry]
+            is_by_state = np.shape(entry.value)[:1] == (entry.length,)
+            return [entry.value[i] if is_by_state else entry.value for i in entry.used]
+
+        given = self.given
+        return tuple(x for entry in given for x in each(entry)) if type(given) is tuple else given
+
     def with_entries(self, system: System, values: Mapping[int, Any]) -> "History":
         """The same, with new entries for the states of these numbers."""
         if not values:

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Number, Result, Rows, Status, abridged, by_name, entry_names, place_of
+from .._core import Number, Result, Rows, Status, abridged, entry_names, place_of
 from .._system import Model
 
 
@@ -41,15 +41,11 @@ class Solution(Result, eqx.Module):
 
     def _table(self) -> Rows:
         self._require_single()
-        space = self.xs is not None
-        outputs = {
-            k: np.moveaxis(np.asarray(x), 1, -1) if x.ndim > 1 + space else x
-            for k, x in self.derived.items()
-        }
-        columns = by_name(self.states, np.moveaxis(np.asarray(self.ys), 1, -1))
-        for name, values in outputs.items():
-            shape = values.shape[1 + space :]
-            columns |= by_name(entry_names(name, shape), np.reshape(values, (-1, *(shape or [1]))))
+        columns = dict(zip(self.states, np.asarray(self.ys).swapaxes(0, 1), strict=True))
+        for name, values in self.derived.items():
+            is_vector = values.ndim == self.ys.ndim  # as a cohort may be
+            entries = np.asarray(values).swapaxes(0, 1) if is_vector else [values]
+            columns |= zip(entry_names(name, [len(entries)] * is_vector), entries, strict=True)
         return {name: np.ravel(values) for name, values in columns.items()}
 
     def _text(self) -> str:

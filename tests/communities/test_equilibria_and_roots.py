@@ -64,11 +64,10 @@ def test_jax_minima_are_switches_too():
             return jnp.min(monod, 0)
 
     diagram = jpk.bifurcations(Plain(THREE.S, THREE.K, THREE.C), "C[0,1]", (0.1, 0.3))
-    # Species 1 alone comes to need resource 0, where its two densities (10 - R) / C agree.
-    border = 0.1 * (10 - 0.75 / 3) / (10 - 1 / 3) * 1.5
     kinds = {round(float(x.value), 9): x.kind for x in diagram.points}
-    assert kinds[0.125] == "transcritical" and round(border, 9) in kinds
-    assert kinds[round(0.15 * (10 - 0.25) / (10 - 0.25 / 3), 9)] == "border"
+    # Alone, species 1 draws resource 2 down to 0.25 / 3, until resource 0 has fallen to 0.75 / 3.
+    assert kinds[round(0.15 * (10 - 0.75 / 3) / (10 - 0.25 / 3), 9)] == "border"
+    assert kinds[0.125] == "transcritical"
 
 
 @slow

@@ -11,6 +11,7 @@ import pytest
 import jaxplankton as jpk
 from jaxplankton._backend import _devices, _platform, eigenvalues, on_host
 from jaxplankton._fit import _experiment
+from tests.communities.community_models import Patches
 from tests.compiling import afresh, as_for_an_accelerator
 from tests.user_models import LinearDelay, MackeyGlass
 
@@ -55,6 +56,11 @@ SWEEPS = {
     "regimes": (LKE, {"tau": [0.5, 3.03, 9.0], "K": [0.35, 0.7, 1.0]}, {"t1": 900, "dt": 0.2}),
     "short delays": (MackeyGlass(), {"tau": DELAYS}, {"t1": 40, "dt": 0.05, "history": [0.5]}),
     "chain": (NPZ, {"N_T": [0.9, 1.2]}, {"t1": 61, "dt": 0.1, "stats": NUMBERS}),
+    "vectors": (
+        Patches(),
+        {"tau": [0.2, 2]},
+        {"t1": 9, "dt": 0.1, "history": {"P": 0.3}, "stats": NUMBERS},
+    ),
     "diffrax": (Logistic(), {"r": [0.4, 2.0]}, {"t1": 9, "history": [0.1], "stats": NUMBERS}),
     "switches": (
         Harvested(),
