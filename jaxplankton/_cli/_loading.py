@@ -126,7 +126,7 @@ def load_history(model: Model, given: Mapping[str, float], swept: Any = ()) -> A
     if default is None or callable(default):
         return dict(given)
     if not isinstance(default, Mapping):
-        values = list(default) if isinstance(default, list | tuple) else list(np.ravel(default))
+        values = default if isinstance(default, list | tuple) else np.ravel(np.asarray(default))
         names = system.states if len(values) == system.size else system.form.places
         default = dict(zip(names, values, strict=True))
     # A vector that is given whole replaces the default's entries of it.

@@ -143,7 +143,7 @@ def _counted(xp: ModuleType, every: AnyArray, slopes: AnyArray, rates: Rates) ->
     return _sorted(xp, Roots(values, weights, near.sum(1) > 1, slopes), kept)
 
 
-def _in_crowds(every: np.ndarray, polished: Roots, rates: Rates) -> Roots:
+def _in_crowds(every: AnyArray, polished: Roots, rates: Rates) -> Roots:
     """Where many roots crowd, as among patches that are all but alike, neither Newton's method nor
     the order of the determinant tells them apart. All the eigenvalues of the generator do."""
     upper, reach = every.real + 1j * np.abs(every.imag), _CROWDED * rates.size_of(every)
@@ -156,7 +156,7 @@ def _in_crowds(every: np.ndarray, polished: Roots, rates: Rates) -> Roots:
     return _counted(np, np.where(alone, exact, every), slopes, rates)
 
 
-def _rightmost(found: np.ndarray, count: int, rates: Rates) -> np.ndarray:
+def _rightmost(found: AnyArray, count: int, rates: Rates) -> np.ndarray:
     """Each once, and one of each pair."""
     found = found.real + 1j * np.abs(found.imag)
     found = found[np.argsort(-found.real)[: 16 * count]]
