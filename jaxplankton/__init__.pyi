@@ -26,6 +26,7 @@ from ._model import Conserved as Conserved
 from ._model import Discrete as Discrete
 from ._model import Driver as Driver
 from ._model import Gamma as Gamma
+from ._model import Maturation as Maturation
 from ._model import Model as Model
 from ._model import Pulse as Pulse
 from ._model import Vector as Vector

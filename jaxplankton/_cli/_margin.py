@@ -13,7 +13,7 @@ from .._bifurcations import bifurcations
 from .._continuation import Diagram, Point, threshold
 from .._core import Scalar
 from .._fit import Fit
-from .._system import Model, System, lower_autonomous, value_in
+from .._system import Model, System, lower_autonomous, some_state, value_in
 
 _REACHES = (8.0, 1000.0)  # a threshold is sought within each factor of the fitted value in turn
 
@@ -69,7 +69,8 @@ def _diagram(model: Model, name: str, reach: float, span: float) -> Diagram:
     system = System(model)
     value, (least, most) = system.value_of(name), system.domain(name)
     low, high = sorted((value / reach, value * reach)) if value else (-reach, reach)
-    if depends_on_argument(lambda x: system.at([name], [x]).means):
+    y = some_state(system, np.dtype(float))
+    if depends_on_argument(lambda x: system.at([name], [x]).means(0.0, y)):
         # A delay of many cycles has countless Hopf points, and the series could not show it.
         least, most = max(least, 0), min(most, max(_REACHES[0] * value, span / 10))
     return bifurcations(model, name, (max(low, least), min(high, most)))

@@ -2,10 +2,12 @@
 
 The equations are evaluated on a small oscillation, sampled over one period and one spatial wave.
 Derivatives in its amplitude give the quadratic and cubic terms, so no derivative tensor is formed,
-and a kernel enters only through its transform at 0, i omega and 2 i omega.
+and a kernel enters only through its transform at 0, i omega and 2 i omega. A delay that moves reads
+the same three harmonics, at an age of its own for each sample.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,26 +18,70 @@ from .._core import Tree
 from .._solve import null_vectors, solve_scaled
 from .._stability import (
     Linearisation,
-    carried_on_piece,
     characteristic_matrix,
+    intake_on_piece,
     linearise,
     rates_on_piece,
     with_trace,
 )
-from .._system import States, System
+from .._system import (
+    AbstractKernel,
+    Development,
+    Lag,
+    MovingKernel,
+    States,
+    System,
+    Tempo,
+    decayed_fraction,
+)
 
 # The fewest samples on which cubic terms do not alias onto the harmonics that are read.
 _PHASES = 2 * np.pi * np.arange(5) / 5
 _PLACES = np.pi * (np.arange(3) + 0.5) / 3
+_AGES, _AGE_WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 _Sampled = Float[Array, "phases places _n"]
 
 
 def _convolve(transform: Callable[[Array], Array], omega: Array, samples: _Sampled) -> _Sampled:
+    """`transform` is given the harmonics along a last axis, and may differ from sample to sample."""
     harmonics = np.arange(3)
-    waves = np.exp(1j * harmonics * (_PHASES[:, None] - _PHASES)[..., None]) * [1, 2, 2]
-    weights = jnp.sum(waves * transform(1j * omega * harmonics), axis=-1).real / _PHASES.size
-    return jnp.sum(weights[:, :, None, None] * samples, axis=1)
+    waves = np.exp(-1j * harmonics * _PHASES[:, None]) / _PHASES.size
+    sizes = jnp.sum(samples[..., None] * waves[:, None, None], 0)
+    factors = (
+        transform(1j * omega * harmonics)
+        * waves.conj()[:, None]
+        * (_PHASES.size * np.array([1, 2, 2]))
+    )
+    return jnp.sum(sizes * factors[:, :, None], -1).real
+
+
+def _at_age(age: Array, omega: Array, samples: _Sampled) -> _Sampled:
+    return _convolve(lambda s: jnp.exp(-s * age), omega, samples)
+
+
+def _up_to_age(age: Array, omega: Array, samples: _Sampled) -> _Sampled:
+    return _convolve(lambda s: age * decayed_fraction(s * age), omega, samples)
+
+
+def _through(
+    kernel: AbstractKernel | MovingKernel, tempo: Tempo | None, omega: Array, g: _Sampled
+) -> tuple[_Sampled, _Sampled]:
+    """What leaves a delay, and what is inside it."""
+    if isinstance(kernel, AbstractKernel):
+        return _convolve(kernel.laplace, omega, g), _convolve(kernel.laplace_in_transit, omega, g)
+    if not isinstance(tempo, Development):
+        return _at_age(cast(Lag, tempo).delay[..., None], omega, g), 0 * g
+    rate, mortality = (x[..., None] for x in tempo)
+    age = 1 / rate
+    for _ in range(2):  # Newton's steps, which leave an error of fourth order in the amplitude
+        age -= (_up_to_age(age, omega, rate) - 1) / _at_age(age, omega, rate)
+
+    def alive(age: Array) -> _Sampled:
+        return _at_age(age, omega, g) * jnp.exp(-_up_to_age(age, omega, mortality))
+
+    inside = jnp.tensordot(_AGE_WEIGHTS / 2, jax.vmap(lambda x: alive(age * (1 + x) / 2))(_AGES), 1)
+    return alive(age) * rate / _at_age(age, omega, rate), age * inside
 
 
 def _terms(system: System, piece: Array, omega: Array, y: _Sampled) -> _Sampled:
@@ -44,13 +90,14 @@ def _terms(system: System, piece: Array, omega: Array, y: _Sampled) -> _Sampled:
     def everywhere(fn: Callable[..., Tree], *args: PyTree) -> Tree:
         return jax.vmap(jax.vmap(fn))(*args)
 
-    carried = everywhere(lambda y: carried_on_piece(system, y, piece)[0], y)
-    pairs = list(zip(system.kernels, carried, strict=True))
-    past = [_convolve(kernel.laplace, omega, g) for kernel, g in pairs]
-    terms = -everywhere(lambda y, w: rates_on_piece(system, y, w, piece)[0], y, tuple(past))
+    inflows, tempos = everywhere(lambda y: intake_on_piece(system, y, piece)[0], y)
+    each = zip(system.kernels, system.by_kernel(tempos), inflows, strict=True)
+    passed = [_through(kernel, tempo, omega, g) for kernel, tempo, g in each]
+    past = tuple(leaving for leaving, _ in passed)
+    terms = -everywhere(lambda y, w: rates_on_piece(system, y, w, piece)[0], y, past)
     if system.balance is None:
         return terms
-    total = system.total_in(y, [_convolve(k.laplace_in_transit, omega, g) for k, g in pairs])
+    total = system.total_in(y, [inside for _, inside in passed])
     return jnp.concatenate([terms, total[..., None]], axis=-1)
 
 

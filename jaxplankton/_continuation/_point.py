@@ -42,7 +42,7 @@ from .._solve import (
     newton,
     split_jacobian,
 )
-from .._stability import steady, within_bounds
+from .._stability import has_delays, steady, within_bounds
 from .._system import (
     Model,
     Switches,
@@ -200,7 +200,7 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
     longest = np.where(np.arange(point._scale.size) < free, 0.35, 1.0)
 
     def phases(u: PointVector, system: System) -> Array:
-        return jnp.outer(u[n:free], system.at(names, u[free:]).means)
+        return jnp.outer(u[n:free], system.at(names, u[free:]).means(0.0, system.form.split(u[:n])))
 
     def shape_at(u: PointVector, system: System) -> Array | None:
         vector = critical_vector(point._conditions, partial(system.at, names), u, point._setting)
@@ -254,6 +254,7 @@ def _status(system: System, point: Point, u: PointVector, arrived: Array) -> Int
         (whole, Status.MULTIPLE_ROOT),
         (~jnp.any(margins < -1e-9), Status.LEFT_PIECE),
         (within_bounds(located, y, point._scale[:n]), Status.OUT_OF_BOUNDS),
+        (not located.moving or has_delays(located, y), Status.INVALID_DELAY),
     )
 
 

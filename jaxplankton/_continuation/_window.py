@@ -40,7 +40,7 @@ def workable_range(system: System, name: str, lo: float, hi: float) -> tuple[flo
     size = hi - lo if np.isfinite(hi - lo) else abs(system.value_of(name)) or 1.0
 
     def means(value: float) -> np.ndarray:
-        return np.array([kernel.mean for kernel in system.with_values({name: value}).kernels])
+        return np.array([kernel.mean for kernel in system.with_values({name: value}).constant])
 
     def inset(end: float, inward: float) -> float:
         if not np.isfinite(end):

@@ -14,6 +14,7 @@ from ._arrays import (
     map_floats,
     namespace,
     power_of_two,
+    quotient,
     select,
     with_value,
 )

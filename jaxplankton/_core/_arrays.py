@@ -56,5 +56,17 @@ def with_value(source: Array, value: Array) -> Array:
     return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
 
 
+@jax.custom_jvp
+def quotient(a: ArrayLike, b: ArrayLike) -> Array:
+    """a / b. JAX's own derivative squares the divisor, which in a deep trough underflows."""
+    return jnp.divide(a, b)
+
+
+@quotient.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
+
+
 def power_of_two(at_least: float) -> int:
     return 1 << max(math.ceil(math.log2(max(at_least, 1))), 0)

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INVALID_HISTORY = 5
     INVALID_TIMES = 6
     SHAPE_TOO_LARGE = 7
+    INVALID_DELAY = 8
     NOT_CONVERGED = 10
     SINGULAR = 11
     LEFT_PIECE = 12
@@ -55,6 +56,7 @@ _MESSAGES = {
     ),
     Status.INVALID_TIMES: "the times are unsorted, not finite, or outside a driver's record",
     Status.SHAPE_TOO_LARGE: "a gamma shape exceeds the chain's length; pass a larger max_shape",
+    Status.INVALID_DELAY: "a lag is negative, or a rate of development is not positive",
     Status.NOT_CONVERGED: "Newton's method did not converge; start from a closer guess",
     Status.SINGULAR: "the point is degenerate, so its derivatives do not exist; move off it",
     Status.LEFT_PIECE: (

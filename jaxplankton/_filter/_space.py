@@ -98,7 +98,7 @@ def form_of(
     logarithmic = tuple(bool(x) and i != system.balance for i, x in enumerate(logarithmic))
     now = system.form.split(typical)
     past = [now] * len(system.sharp), jax.eval_shape(system.sources, now)
-    flags = inputs_read(lambda x: system.drift(0.0, now, *x), past)
+    flags = inputs_read(lambda x: system.rates(0.0, now, system.seen(*x)), past)
     lagged, averaged = jax.tree.map(lambda flag, x: np.full(x.shape, flag), flags, past)
     read = [np.hstack(jax.tree.leaves(x)) | conserves for x in (*lagged, *averaged)]
     factors = np.exp(np.random.default_rng(0).uniform(-7, 7, (256, len(y))))

@@ -152,7 +152,7 @@ class Experiment:
 
     def plan_with_room(self, system: System, dt: float) -> Plan:
         """For compiled code, which cannot grow its ring: room for delays well beyond these."""
-        longest = max((float(kernel.mean) for kernel in system.kernels), default=0.0)
+        longest = max((float(kernel.mean) for kernel in system.constant), default=0.0)
         plan = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8)))
         history = self.given.history or as_history(system, np.zeros(system.size))
         plan = with_room_for_stops(plan, system, history, self.span / dt)

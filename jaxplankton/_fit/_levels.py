@@ -54,7 +54,7 @@ def _check_drifting(experiment: Experiment, name: str) -> None:
     else:
 
         def delays(value: Any) -> list[Any]:
-            return [(x.mean, x.shape) for x in system.at([name], [value]).kernels]
+            return [(x.mean, x.shape) for x in system.at([name], [value]).constant]
 
         require(not depends_on_argument(delays), f"{name} sets a delay, and delays cannot drift.")
 

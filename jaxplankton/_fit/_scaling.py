@@ -32,8 +32,8 @@ def _sensitivities(
         now, then = (system.form.split(x * jnp.exp(units)) for x in y)
         total = [] if varied.balance is None else [varied.total]
         jumps = (x for i in range(len(varied.pulses)) for x in varied.jump(i, now))
-        rates = varied.rates(t, now, varied.carried(then))
-        stacked = jnp.hstack([*rates, varied.means, *jumps, *total])
+        rates = varied.rates(t, now, varied.survivors(varied.carried(then), varied.tempos(t, now)))
+        stacked = jnp.hstack([*rates, varied.means(t, now), *jumps, *total])
         return stacked, stacked
 
     def probe(y: Array) -> tuple[Array, Array, Array]:
@@ -93,7 +93,14 @@ class Dimensions:
         found = map(np.asarray, _sensitivities(system, names, values, probes, t))
         outputs, by_parameter, by_state = (np.nan_to_num(x, posinf=0, neginf=0) for x in found)
 
-        self.is_delay = (by_parameter[0, count : count + delays] != 0).any(0)
+        # Of all that set a delay that moves, one counts only if the delay is in proportion to it.
+        times = slice(count, count + delays)
+        slopes, moves = (
+            by_parameter[:, times],
+            [x is not None for x in system.by_kernel(system.moving)],
+        )
+        in_step = np.isclose(slopes, outputs[:, times, None], atol=0).all(0)
+        self.is_delay = ((slopes[0] != 0) & (in_step | ~np.array(moves, bool)[:, None])).any(0)
         # The fastest rate at which a state responds to itself, or turns over.
         turnover = np.abs(by_state[:, :count]).max(2) / np.abs(probes[:, 0])
         self.rate = float(np.median(turnover.max(1)))

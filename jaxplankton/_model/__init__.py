@@ -1,8 +1,9 @@
 """What a user writes: `Model`, its delays, `Driver`, `Pulse`, `minimum` and the responses."""
 
-from ._delays import Delay, Quantity, as_float, as_pytree
+from ._delays import Delay, Quantity, Varying, as_float, as_pytree, decayed_fraction
 from ._delays import Discrete as Discrete
 from ._delays import Gamma as Gamma
+from ._delays import Maturation as Maturation
 from ._fields import Entries, Function, field_of, with_functions_fixed
 from ._forcing import Driver as Driver
 from ._forcing import Readout

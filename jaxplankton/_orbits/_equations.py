@@ -63,7 +63,9 @@ def _flow(
         masses.append(jnp.repeat(chain.drain_times, inflow.size))
     averaged, feeds = through(chains, sources, pools)
     gains = [as_vector(x, 1).ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
-    growth = form.stack(system.drift(t, form.split(y), list(map(form.split, old)), averaged))
+    growth = form.stack(
+        system.rates(t, form.split(y), system.seen(list(map(form.split, old)), averaged))
+    )
     return growth, gains, jnp.concatenate(masses), inflows
 
 

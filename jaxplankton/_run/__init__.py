@@ -17,9 +17,11 @@ from ._crossings import (
 from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
+from ._fixed_step import FixedStep
 from ._flow import Variables, drift_within
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking
 from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
+from ._ledger import Ledger
 from ._loop import AbstractObserver, AbstractStepper, Standing, Step, run
 from ._noise import MOST_SEED, Noise, stream_of
 from ._noisy_steps import for_noise, noisy_run
@@ -38,7 +40,8 @@ from ._plan import (
     with_room_for_stops,
 )
 from ._pulses import Counts, PulseLookout, acting
-from ._rk4 import RK4, FixedStep, Memory, RK4State
+from ._recording import Stage
+from ._rk4 import RK4, Memory, RK4State
 from ._samples import Depths, Sampled, sampled_run, trajectory
 from ._start import Start, begin, positivity_of
 from ._statistics import ROUGH_ABOVE, Statistics, Totals

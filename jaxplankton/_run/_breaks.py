@@ -43,6 +43,12 @@ def stop_paths(lags: int, timing: Timing, *, in_history: bool) -> list[tuple[int
     return _echoes(lags, depth + 1) if in_history else [(), *_echoes(lags, depth)]
 
 
+def echoes_after(timing: Timing | None) -> int:
+    """How often a delay that moves must bring a stop round, or for None a jump of the state. Such
+    a delay carries the rate of development too, so a jump in that is as rough."""
+    return 3 if timing is None or timing.has(Kind.JUMP) else 2
+
+
 def pulse_paths(lags: int) -> list[tuple[int, ...]]:
     """A jump in the state matters for three echoes. Path 1 + i is that through lag i alone."""
     return [(), *_echoes(lags, 3)]

@@ -1,4 +1,4 @@
-"""Where the steps of RK4 lie. That depends on the delays and the stops, never on the state."""
+"""Where the steps of RK4 lie. That depends on the stops and the constant delays alone."""
 
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -27,24 +27,40 @@ def with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
     return lax.dynamic_update_index_in_dim(ring, row, index, 0, allow_negative_indices=False)
 
 
+class Echoes(NamedTuple):
+    """Where the delays that move stand among the kinks of the past. Counts are real numbers."""
+
+    count: Scalar  # of the kinks since the start
+    passed: Float[Array, " lags"]  # how many of them each lag has passed
+    oldest: Float[Array, " lags"]  # the earliest time that it has read
+    cursors: tuple[Int[Array, ""], ...]  # the row that each Maturation has reached
+    cuts: Scalar  # steps that have been cut short
+    cramped: Scalar  # of those, for a Maturation that takes less than a step
+    status: Int[Array, ""]
+
+
 class Clock(NamedTuple):
     """Where a run stands among its nodes."""
 
     t: Scalar
     whole_steps: Int[Array, ""]
     breaks_passed: Int[Array, ""]
-    last: tuple[Scalar, ...]  # the last step's start and length, and with pulses its `epoch`
+    last: tuple[Scalar, ...]  # the last step's start and length; any `epoch`; any echoes
     ring: Float[Array, "rows columns"]
     trusted_length: Scalar  # of the step that gave `Memory.curvature`
     watches: dict[str, Any]  # for each lookout
     outgrown: Flag | None  # stops have filled the ring; None without any
     at_pulse: Flag | None  # or at an echo of one; None without any
+    echoes: Echoes | None = None
 
     def epoch(self, lag: int | None = None) -> Scalar | None:
         """How many pulses have come, or have come round through this lag; None without any.
 
-        A look back finds its side of a pulse by this count, where the times would tie.
+        A look back finds its side of a pulse by this count, where the times would tie. Where delays
+        move, every kink counts.
         """
+        if self.echoes is not None:
+            return self.echoes.count if lag is None else self.echoes.passed[lag]
         if "pulses" not in self.watches:
             return None
         return self.watches["pulses"][0 if lag is None else 1 + lag].sum().astype(self.t.dtype)
@@ -55,10 +71,12 @@ class Mesh(eqx.Module):
 
     nodes: Nodes
     lookouts: dict[str, AbstractLookout]
+    # Not where there are stops or delays that move: a step's number is then no function of time.
+    is_regular: bool = eqx.field(static=True)
 
     @classmethod
     def laid_out(cls, flow: Flow, t1: Scalar, dt: Scalar) -> "Mesh":
-        lags, lookouts = flow.lags, {}
+        lags, lookouts = [] if flow.system.moving else flow.lags, {}
         if (finder := flow.finder_in_rates(t1, dt)) is not None:
             delays = path_lengths(stop_paths(len(lags), finder.timing, in_history=False), lags, dt)
             lookouts["rates"] = look_out(finder, delays - flow.t0, flow.t0)
@@ -71,7 +89,7 @@ class Mesh(eqx.Module):
             settling = (x * SETTLING.astype(dt.dtype) for x in flow.settling_times(dt))
             delays = jnp.hstack([delays, *settling])
             lookouts["pulses"] = PulseLookout.of(flow.system, flow.t0, t1, delays - flow.t0)
-        return cls(place_nodes(dt, lags), lookouts)
+        return cls(place_nodes(dt, lags), lookouts, not (lookouts or flow.system.moving))
 
     def first_clock(self, rows: int) -> Clock:
         zero, none = jnp.zeros_like(self.nodes.dt), jnp.int32(0)
@@ -97,11 +115,11 @@ class Mesh(eqx.Module):
         at_break, watches = running & (next_break <= next_whole), clock.watches
         at_whole = running & ~at_break
         t = jnp.where(at_break, next_break, jnp.where(running, next_whole, clock.t))
-        if self.lookouts:
+        if not self.is_regular:
             watched = [(x, watches[name]) for name, x in self.lookouts.items()]
             stops = [x.next_stop(watch) for x, watch in watched]
-            longest = jnp.array([x.longest_step(watch, clock.t) for x, watch in watched]).min()
-            times = jnp.array([t, *stops, end, clock.t + longest])
+            limits = [clock.t + x.longest_step(watch, clock.t) for x, watch in watched]
+            times = jnp.array([t, *stops, end, *limits])
             first = jnp.where(running, times.argmin(), 0)
             # Rounding may put a stop a little before another that has just been passed.
             t = with_value(times[first], jnp.maximum(times[first], clock.t))
@@ -111,16 +129,18 @@ class Mesh(eqx.Module):
         counts = clock.whole_steps + at_whole, clock.breaks_passed + at_break
         epoch = clock.epoch()
         last = clock.t, t - clock.t, *([] if epoch is None else [epoch])
-        at_pulse = None if epoch is None else (watches["pulses"] > clock.watches["pulses"]).any()
+        at_pulse = (
+            (watches["pulses"] > clock.watches["pulses"]).any() if "pulses" in watches else None
+        )
         kept = clock.ring, clock.trusted_length
-        return Clock(t, *counts, last, *kept, watches, clock.outgrown, at_pulse)
+        return Clock(t, *counts, last, *kept, watches, clock.outgrown, at_pulse, clock.echoes)
 
     def step_at(
         self, clock: Clock, taken: Int[Array, ""], t: Scalar, epoch: Scalar | None = None
     ) -> Int[Array, ""]:
         """The number of the step that holds `t`, or comes nearest to it within this `epoch`."""
-        if not self.lookouts:
-            return jnp.clip(self.nodes.step_at(t), 0, taken - 1)
+        if self.is_regular:
+            return jnp.clip(self.nodes.step_at(jnp.maximum(t, 0)), 0, taken - 1)
         ring, t, rows = *lax.stop_gradient((clock.ring, t)), len(clock.ring)
 
         def halve(number: Array, stride: Array) -> tuple[Array, None]:

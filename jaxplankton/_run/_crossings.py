@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core import Flag, Scalar, Stamp, Tree, select
+from .._core import Flag, Scalar, Stamp, Tree
 from .._solve import Cubic, root_between, secant_fraction, with_slope
 from .._system import Components, Layout, System, as_pytree, as_vector
 from ._flow import Variables
@@ -172,8 +172,8 @@ class FirstCrossings(AbstractObserver[_First]):
     most: int
 
     def init(self, variables: Variables) -> _First:
-        size = self.stepper.flow.system.size
-        shapes = (), (size,), (len(self.stepper.flow.lags), size)
+        flow, size = self.stepper.flow, self.stepper.flow.system.size
+        shapes = (), (size,), (len(flow.lags) + len(flow.system.shifting), size)
         blank = partial(jnp.full, fill_value=jnp.nan, dtype=self.stepper.end.dtype)
         ts, ys, lagged = (blank((self.most + 1, *shape)) for shape in shapes)
         return _First(Crossings(ts, ys, lagged=lagged), jnp.zeros((), int), jnp.zeros_like(ts[0]))
@@ -184,10 +184,9 @@ class FirstCrossings(AbstractObserver[_First]):
     def is_satisfied(self, record: _First) -> Flag:
         return record.number >= self.most
 
-    def _lagged(self, state: RK4State, t: Scalar) -> Float[Array, "lags states"]:
-        flow, recall = self.stepper.flow, partial(self.stepper.recall, state, stored=False)
-        rows = [select(t < x, flow.past(jnp.minimum(t - x, 0)), recall(t - x)) for x in flow.lags]
-        return jnp.array(rows, t.dtype).reshape(len(rows), flow.system.size)
+    def _lagged(self, state: RK4State, t: Scalar, y: Components) -> Float[Array, "lags states"]:
+        rows = self.stepper.lagged(state, t, y)
+        return jnp.array(rows, t.dtype).reshape(len(rows), self.stepper.flow.system.size)
 
     def review(self, record: _First, state: RK4State, kept: Step) -> _First:
         heights = jax.vmap(lambda step, u: self.surface.along(step)(u), (0, None))
@@ -204,7 +203,8 @@ class FirstCrossings(AbstractObserver[_First]):
             # Enough for bisection alone to do, where the run only grazes the surface.
             u = self.surface.crossing_in(step, iterations=30)
             t = step.start + u * step.length
-            row = Crossings(t, as_vector(states_at(step, u)), lagged=self._lagged(state, t))
+            y = states_at(step, u)
+            row = Crossings(t, as_vector(y), lagged=self._lagged(state, t, y))
             counts = (t >= self.start) & (t <= self.end) & (number < self.most)
             place = jnp.where(counts, number, self.most)
             found = jax.tree.map(

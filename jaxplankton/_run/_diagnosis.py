@@ -10,8 +10,9 @@ from jaxtyping import Array, PyTree
 
 from .._core import AnyArray, Flag, JaxplanktonError, Scalar, Status, assignments, by_name, warn
 from .._solve import perron_root
-from .._system import States, System
+from .._system import Lag, States, System
 from ._integrator import AbstractIntegrator
+from ._samples import Examination
 from ._trials import PROBES, Trial, Trials
 from ._troughs import is_scarce
 
@@ -93,10 +94,29 @@ def stiffness(trials: Trials, trial: Trial) -> str | None:
     )
 
 
+def _impossible_delay(system: System, t0: float, found: Examination) -> str:
+    t, y = t0 + float(found.t), system.form.split(jnp.asarray(found.y))
+    where = f"near t = {t:.6g}, where {assignments(by_name(system.states, found.y))}"
+    for index, tempo in enumerate(system.by_kernel(system.tempos(t, y))):
+        if isinstance(tempo, Lag) and tempo.delay < 0:
+            return (
+                f"Delay {index} of {system.name} is negative {where}, so it would read the future."
+            )
+    if not system.maturing:
+        return f"A lag of {system.name} turns negative {where}, so it would read the future."
+    return (
+        f"A rate of development of {system.name} is not positive {where if found.t else 'at or before the start'}. "
+        "It may be as small as need be, so where development stops, use "
+        "jnp.maximum(rate, 1e-12)."
+    )
+
+
 def raise_for(trials: Trials, trial: Trial, *, fixed_step: bool) -> None:
     system, found, t0 = trials.system, trial.examination, trials.ts[0]
     if trial.run.status == Status.OK:
         return
+    if trial.run.status == Status.INVALID_DELAY:
+        raise JaxplanktonError(_impossible_delay(system, t0, found))
     start = trial.probes[0].reshape(system.size, -1)[:, 0]
     if not (finite := np.isfinite(_rates(system, start, t0))).all():
         raise JaxplanktonError(

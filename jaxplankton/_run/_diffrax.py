@@ -54,7 +54,11 @@ def suits_diffrax(
     """Whether the call leaves the solver open or names one, and the system needs no RK4."""
     if solver is None and dt is not None:
         return False
-    needs_rk4 = noisy or bool(system.lags(limits.cohorts)) or limits.layout.points is not None
+    needs_rk4 = (
+        noisy
+        or bool(system.lags(limits.cohorts) or system.moving)
+        or limits.layout.points is not None
+    )
     if solver is not None and needs_rk4:
         raise InputError(
             "solver= is for ODEs and gamma delays without process noise. Others use the "

@@ -54,13 +54,9 @@ class _Filling(AbstractStepper[_State]):
         following = jnp.minimum(count + 1, until)
         end = self.times[following]
         if self.lookout is not None and watch is not None:
-            lookout, gap = self.lookout, gap_of(watch, 0)
-            held_up = lookout.holds_up(watch, end)
-            longest = jnp.where(held_up, 0, lookout.longest_step(watch, start))
-            ends = jnp.array([end, lookout.next_stop(watch), start + longest])
-            first = jnp.where(held_up, 2, ends.argmin())
-            end, following = ends[first], jnp.where(first == 0, following, count)
-            watch = lookout.after_step(watch, first == 1)
+            gap = gap_of(watch, 0)
+            end, arrived, _, watch = self.lookout.stride(watch, start, end)
+            following = jnp.where(arrived, following, count)
 
         def inflow(t: Scalar, pools: PyTree) -> PyTree:
             return self.inflow(_carried_at(self.flow, self.of, t, gap), t, pools)

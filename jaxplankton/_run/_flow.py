@@ -21,6 +21,7 @@ from .._system import (
     Delayed,
     History,
     System,
+    Tempo,
     by_pool,
     filled,
     is_signed,
@@ -39,6 +40,7 @@ class Variables(NamedTuple):
     y: tuple[PyTree, ...]
     pools: tuple[PyTree, ...]  # for each chain, an array for each quantity that it carries
     cohorts: tuple[PyTree, ...]
+    stages: tuple[PyTree, ...] = ()  # the juveniles and the delay of each Maturation, if reported
 
 
 def drift_within(
@@ -47,12 +49,24 @@ def drift_within(
     t: ArrayLike,
     y: Components,
     lagged: Sequence[Components],
-    averaged: Sequence[Delayed],
+    outputs: Sequence[Delayed],
 ) -> Components:
-    """`System.drift`, as it is in this gap between stops."""
+    """The rates in this gap between stops. See `System.seen` for the last two."""
+    return _timed_within(system, gap, t, y, system.seen(lagged, outputs))[0]
+
+
+def tempos_within(system: System, gap: Gap | None, t: ArrayLike, y: Components) -> list[Tempo]:
     if gap is None:
-        return system.drift(t, y, lagged, averaged)
-    return gap.within(lambda t, x: system.drift(t, *x), jnp.asarray(t), (y, lagged, averaged))
+        return system.tempos(t, y)
+    return _timed_within(system, gap, t, y, system.carried(y))[1]
+
+
+def _timed_within(
+    system: System, gap: Gap | None, t: ArrayLike, y: Components, past: list[Delayed]
+) -> tuple[Components, list[Tempo]]:
+    if gap is None:
+        return system.timed(t, y, past)
+    return gap.within(lambda t, x: system.timed(t, *x), jnp.asarray(t), (y, past))
 
 
 class Flow(eqx.Module):
@@ -74,6 +88,12 @@ class Flow(eqx.Module):
     @property
     def lags(self) -> list[Scalar]:
         return [jnp.asarray(x, self.plan.dtype) for x in self.system.lags(self.plan.cohorts)]
+
+    @property
+    def keeps_states(self) -> bool:
+        """Whether their past is read, by a lag or to measure a tangent."""
+        wanted = self.lags or self.system.shifting or self.plan.linear_tangents
+        return bool(self.plan.rows and wanted)
 
     def first_alike(self, lag: int) -> int:
         """The number of the first lag that is the very same value, so that the two share work."""
@@ -104,8 +124,11 @@ class Flow(eqx.Module):
 
     def past(self, t: ArrayLike, gap: Gap | None = None) -> Components:
         """The same, with its conserved total made up."""
+        return self.made_up(self.given(t, gap))
+
+    def made_up(self, parts: list[Array | None]) -> Components:
         system, layout = self.system, self.plan.layout
-        y = list(filled(system, self.given(t, gap), layout.positions(system), 0.0))
+        y = list(filled(system, parts, layout.positions(system), 0.0))
         if (balance := system.balance) is not None and system.form.is_joined:
             marked = np.expand_dims(np.arange(system.size) == balance, tuple(range(1, y[0].ndim)))
             y[0] += jnp.where(marked, self.balance, 0)
@@ -132,7 +155,7 @@ class Flow(eqx.Module):
             for chain, held in zip(self.chains, variables.pools, strict=True)
         )
         diffusion = self.plan.layout.diffusion(self.system, self.plan.dtype)
-        return Variables(diffusion, pools, (None,) * len(variables.cohorts))
+        return Variables(diffusion, pools, *jax.tree.map(lambda _: None, variables[2:]))
 
     def offsets(self, y: Components) -> list[Delayed]:
         """At one point, what the pools of each chain hold less than their true value."""
@@ -141,7 +164,8 @@ class Flow(eqx.Module):
             for lagging, source in zip(self.hold_lag, self.system.sources(y), strict=True)
         ]
 
-    def _seen(self, held: Tree) -> Tree:
+    def seen(self, held: Tree) -> Tree:
+        """The states as the equations are given them."""
         if not self.plan.floor:
             return held
         seen = as_seen(held)
@@ -153,14 +177,16 @@ class Flow(eqx.Module):
         variables: Variables,
         lagged: Sequence[Components],
         gap: Gap | None = None,
+        outputs: Sequence[Delayed] = (),
     ) -> Variables:
-        """At the model's time `t`, which lies in this gap between stops."""
+        """At the model's time `t`, which lies in this gap between stops. `outputs` are those of
+        the delays that move."""
         layout, spreading = self.plan.layout, None
         if self.plan.brief_chains and layout.points:
             rates = layout.diffusion(self.system, self.plan.dtype)
             spreading = layout.read(jax.tree.map(jnp.multiply, rates, variables.y))
-        y, old = self._seen(layout.read((variables.y, list(lagged))))
-        local = layout.pointwise(partial(self._reactions, t, gap))
+        y, old = self.seen(layout.read((variables.y, list(lagged))))
+        local = layout.pointwise(partial(self._reactions, t, gap, outputs))
         change = local(variables._replace(y=y), old, spreading)
         rates = tuple(map(kept_whole, change.y)) if self.system.form.is_joined else change.y
         return change._replace(y=layout.hold(rates))
@@ -169,6 +195,7 @@ class Flow(eqx.Module):
         self,
         t: ArrayLike,
         gap: Gap | None,
+        outputs: Sequence[Delayed],
         here: Variables,
         old: list[Components],
         spreading: Components | None,
@@ -177,7 +204,7 @@ class Flow(eqx.Module):
         system, each, y = self.system, jax.tree.map, here.y
 
         def drift(averaged: list[Delayed]) -> Components:
-            rates = drift_within(system, gap, t, y, old, averaged)
+            rates = drift_within(system, gap, t, y, old, [*averaged, *outputs])
             if self.kicks is None:
                 return rates
             return tuple(map(jnp.add, rates, shaking(system, y, self.kicks, is_signed(system))))
@@ -241,7 +268,7 @@ class Flow(eqx.Module):
     def _after_pulse(self, index: int, variables: Variables) -> Variables:
         layout, each = self.plan.layout, jax.tree.map
         held = layout.read(variables.y)
-        seen = self._seen(held)
+        seen = self.seen(held)
         y = changed = layout.pointwise(partial(self.system.jump, index))(seen)
         if self.plan.floor:
             y = each(held_after, held, seen, changed)
@@ -274,4 +301,4 @@ class Flow(eqx.Module):
 
         layout = self.plan.layout
         y = as_true(variables.y) if self.plan.floor else layout.read(variables.y)
-        return Variables(y, layout.pointwise(contents)(y, variables.pools), variables.cohorts)
+        return variables._replace(y=y, pools=layout.pointwise(contents)(y, variables.pools))

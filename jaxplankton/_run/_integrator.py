@@ -92,7 +92,11 @@ class AbstractIntegrator(AbstractReadable[_State]):
         """Of a fault that only the stepper can see."""
         return 0
 
-    def spacing(self) -> Number:
+    def ages(self, state: _State) -> list[Scalar]:
+        """How far back from the start each delay that moves has read."""
+        return []
+
+    def spacing(self, state: _State) -> Number:
         """The mean time between stops, where steps that are longer hide their own error."""
         return NEVER
 

@@ -29,9 +29,10 @@ _TIMES, _POINTS = 4, 32
 _Point = Float[Array, "2 states"]  # now, and in the past
 
 
-def _on_line(system: System, t: ArrayLike, a: _Point, b: _Point, share: Scalar, _: None) -> States:
+def _on_line(system: System, t: ArrayLike, a: _Point, b: _Point, share: Scalar, _: None) -> Array:
     now, then = a + share * (b - a)
-    return system.field(t, now, system.inflows(then), as_written=True)
+    rates = system.field(t, now, system.inflows(then), as_written=True)
+    return jnp.hstack([rates, *jax.tree.leaves(system.tempos(t, system.form.split(now)))])
 
 
 @jax.jit

@@ -77,6 +77,14 @@ class Lookout(AbstractLookout[Watch]):
         inside = (t - shifts >= gaps.start - 4 * blur) & (t - shifts < end - 4 * blur)
         return jnp.where(inside & (parts > 1), jnp.maximum(length / parts, 4 * blur), NEVER).min()
 
+    def stride(self, watch: Watch, start: Scalar, end: Scalar) -> tuple[Scalar, Flag, Flag, Watch]:
+        """How far a step towards `end` gets; whether that is all the way, or a stop; the watch."""
+        held_up = self.holds_up(watch, end)
+        longest = jnp.where(held_up, 0, self.longest_step(watch, start))
+        ends = jnp.array([end, self.next_stop(watch), start + longest])
+        first = jnp.where(held_up, 2, ends.argmin())
+        return ends[first], first == 0, first == 1, self.after_step(watch, first == 1)
+
     def after_step(self, watch: Watch, reached: Flag) -> Watch:
         path = (watch.gap.stop + self.shifts).argmin()
         chosen = reached & (np.arange(self.shifts.size) == path)

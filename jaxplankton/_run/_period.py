@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend import concrete_tree, quick_jit
 from .._core import AnyArray, Flag, InputError, Scalar, all_of, as_floats, is_traced, require
-from .._system import NEVER, Listed, States, System, check_times, has_period, some_state
+from .._system import NEVER, Listed, System, check_times, has_period, some_state
 from ._timings import finder_in_rates, rates_timing
 
 # Shares of a period. The search for stops begins where there is unlikely to be one.
@@ -28,12 +28,15 @@ class Stops(NamedTuple):
     jumps: Bool[Array, " stops"]  # or else the rates only bend, or change steeply
 
 
-def _rates(system: System, phases: Array) -> Float[Array, "phases states"]:
+def _rates(system: System, phases: Array) -> Float[Array, "phases rates"]:
+    """With any tempos."""
     y = some_state(system, phases.dtype)
     past = system.carried(tuple(0.9 * x for x in y))
 
-    def at(phase: Scalar) -> States:
-        return system.form.stack(system.rates(phase * cast(Array, system.period), y, past))
+    def at(phase: Scalar) -> Array:
+        return jnp.hstack(
+            jax.tree.leaves(system.timed(phase * cast(Array, system.period), y, past))
+        )
 
     return jax.vmap(at)(phases)
 
@@ -54,7 +57,7 @@ def stops_of_period(system: System, most: int, periods: int = 1) -> Stops:
     return Stops(jnp.where(times < NEVER, phases, NEVER), jumps & (times < NEVER))
 
 
-def misfits(system: System) -> tuple[Float[Array, "probes states"], Float[Array, " pulses"]]:
+def misfits(system: System) -> tuple[Float[Array, "probes rates"], Float[Array, " pulses"]]:
     """How far the rates, and each pulse, are from repeating. Both are relative."""
     frozen, period = lax.stop_gradient(system), cast(Array, system.period)
     # Between each two stops as well, so that no brief event is missed.

@@ -108,9 +108,17 @@ def plan_for(
         check_steps(span, dt)
         steps = math.floor(span / dt) + 2  # one spare, for a quotient that rounds up
     reach = min(steps, _HIDDEN_REACH if longest is None or dt is None else longest / dt)
+    if system.moving:
+        # The ring also holds the history, and the steps that are cut short.
+        is_known = longest is not None and dt is not None
+        reach = max(
+            2 * (longest / dt if is_known else 0) + 64,
+            _HIDDEN_REACH * (max_delay is None or not is_known),
+        )  # pyright: ignore
+    has_ring = lags or system.moving
     return Plan(
         steps=steps,
-        rows=ring_rows(system, len(lags), reach + spare_rows, limits.layout) if lags else 0,
+        rows=ring_rows(system, len(lags), reach + spare_rows, limits.layout) if has_ring else 0,
         spare_rows=spare_rows,
         max_delay=math.inf if max_delay is None else float(max_delay),
         chains=system.chain_sizes(max_shape=limits.max_shape) if drain_times else (),
@@ -135,7 +143,8 @@ def mended_for(status: int, plan: Plan, system: System) -> Plan | None:
     """The plan for another try at a run that ended so; None if no other would help."""
     if status == NEEDS_FLOOR:
         return dataclasses.replace(plan, floor=True)
-    if status == Status.DELAY_TOO_LONG:  # stops have filled the ring
+    # Stops have filled the ring, or a delay has grown; but not beyond a limit that was given.
+    if status == Status.DELAY_TOO_LONG and not (system.moving and plan.max_delay < math.inf):
         return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
     return None
 

@@ -11,20 +11,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import Kind, any_member, any_member_lately, for_accelerator, steps_in_a_block
-from .._core import Flag, Number, Scalar, Status, all_of, first_failure, select, with_value
+from .._core import Flag, Number, Scalar, Status, first_failure, select, with_value
 from .._solve import Cubic
-from .._system import Components, History, System
+from .._system import Components
 from ._breaks import extra_steps
 from ._clock import Clock, Mesh, oldest_step, row_of, with_row
 from ._flow import Flow, Variables
-from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
+from ._integrator import AbstractIntegrator, Chunking, Place, step_holding
+from ._ledger import Ledger
 from ._lookout import gap_of
 from ._loop import JUMPS, Step, chunk_for_reverse_mode
 from ._noise import Noise
-from ._plan import Plan
 from ._pulses import PulseLookout, acting
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
-from ._start import Start, begin
 from ._stops import NEVER, Gap, with_idle_steps
 
 
@@ -35,6 +34,8 @@ class Memory(NamedTuple):
     last: tuple[Cubic, ...]  # of the last step, which may not be in the ring yet
     ring: tuple[Float[Array, "rows 4 *space"], ...]
     curvature: tuple[tuple[Array, Array], ...]  # y''/2 and y'''/6, to predict a short delay
+    ledgers: tuple[Ledger, ...] = ()  # of each Maturation
+    times: tuple[PyTree, ...] = ()  # in a perturbation, those of the clock that it may move
 
 
 class RK4State(NamedTuple):
@@ -51,7 +52,7 @@ class _Dense(NamedTuple):
     cubics: Variables
 
 
-def _gap(clock: Clock, name: str, path: int = 0) -> Gap | None:
+def gap_in(clock: Clock, name: str, path: int = 0) -> Gap | None:
     return gap_of(clock.watches[name], path) if name in clock.watches else None
 
 
@@ -96,7 +97,7 @@ class RK4(AbstractIntegrator[RK4State]):
     def step_length(self, state: RK4State) -> Scalar:
         return self.dt
 
-    def spacing(self) -> Number:
+    def spacing(self, state: RK4State) -> Number:
         lookouts = (x for name, x in self.mesh.lookouts.items() if name != "history")
         return reduce(jnp.minimum, (x.spacing for x in lookouts), NEVER)
 
@@ -111,7 +112,7 @@ class RK4(AbstractIntegrator[RK4State]):
         blank = partial(jnp.zeros, dtype=zero.dtype)
         clock = self.mesh.first_clock(rows)
         lagged = [self._history(clock, i, -lag) for i, lag in enumerate(flow.lags)]
-        field = flow.field(flow.t0, variables, lagged, _gap(clock, "rates"))
+        field = flow.field(flow.t0, variables, lagged, gap_in(clock, "rates"))
         last = tuple(Cubic(*[blank(x.shape)] * 4) for x in stored)
         ring = tuple(blank((rows, 4, *x.shape)) for x in stored)
         curvature = tuple((0 * x, 0 * x) for x in stored if flow.plan.short_delays)
@@ -128,26 +129,35 @@ class RK4(AbstractIntegrator[RK4State]):
 
     def _store(self, state: RK4State) -> RK4State:
         taken, newest, clock, memory = state
-        if not memory.ring:
+        if not len(clock.ring):
             return state
         pairs = zip((clock.ring, *memory.ring), (clock.last, *memory.last), strict=True)
         times, *rings = (with_row(ring, jnp.stack(x), newest) for ring, x in pairs)
-        clock, memory = clock._replace(ring=times), memory._replace(ring=tuple(rings))
-        return RK4State(taken, newest, clock, memory)
+        ledgers = tuple(x.stored(newest) for x in memory.ledgers)
+        memory = memory._replace(ring=tuple(rings), ledgers=ledgers)
+        return RK4State(taken, newest, clock._replace(ring=times), memory)
 
     def advance(self, state: RK4State, until: Scalar) -> tuple[RK4State, Step]:
         if self.noise is not None:
             kicks = self.noise.kicks(state.clock.whole_steps, self.dt)
             flow = dataclasses.replace(self.flow, kicks=kicks)
-            return RK4(flow, self.end, self.mesh).advance(state, until)
-        taken, _, clock, memory = state = self.stored(state)
+            return dataclasses.replace(self, flow=flow, noise=None).advance(state, until)
+        taken, _, clock, _ = state = self.stored(state)
         # A member cannot wait for the others short of the end: its rows would lose their places.
         moving = any_member_lately(clock.t < until)
         if self.mesh.lookouts and for_accelerator():
             moving &= ~any_member(self.mesh.is_held_up(clock, self.end))
         running = moving & (clock.t < self.end)
-        ticked = self.mesh.ticked(clock, running, self.end)
-        length, node = ticked.t - clock.t, memory.node
+        if clock.echoes is not None:
+            running &= clock.echoes.status == Status.OK
+        state, step = self._stepped(state, self.mesh.ticked(clock, running, self.end), running)
+        state = state._replace(taken=taken + moving, newest=taken)
+        return self._store(state) if for_accelerator() else state, step
+
+    def _stepped(self, state: RK4State, ticked: Clock, running: Flag) -> tuple[RK4State, Step]:
+        """To the node at which the `ticked` clock stands."""
+        clock = state.clock
+        length, node = ticked.t - clock.t, state.memory.node
 
         def refreshed(node: Node) -> Node:
             """The field at the last step's end is the limit from the left."""
@@ -162,17 +172,25 @@ class RK4(AbstractIntegrator[RK4State]):
         stages = [self._field_at(state, node.field, t, length, -self._rounding) for t in times]
         decay = self.flow.decay(node.variables)
         node, cubics = runge_kutta(lambda stage, x: stages[stage](x), decay, node, length)
-        trusted_length, curvature = self._updated_curvature(state, cubics.y, length)
-        ticked = ticked._replace(trusted_length=trusted_length)
         if clock.outgrown is not None:
             ticked = ticked._replace(outgrown=clock.outgrown | (running & self._forgets(state)))
+        return self._closed(state, ticked, node, cubics, length)
+
+    def _closed(
+        self, state: RK4State, ticked: Clock, node: Node, cubics: Variables, length: Scalar
+    ) -> tuple[RK4State, Step]:
+        """After a step that has led to this node, and past any pulse there."""
+        taken, _, clock, memory = state
+        trusted_length, curvature = self._updated_curvature(state, cubics.y, length)
+        ticked = ticked._replace(trusted_length=trusted_length)
         step = Step(clock.t, length, self.flow.plan.layout.read(cubics.y), _Dense(taken, cubics))
         if self._pulses is not None:
             node, ticked = self._past_pulse(node, clock, ticked)
             step = step._replace(may_jump=JUMPS)
-        memory = Memory(node, cubics.y if memory.ring else (), memory.ring, curvature)
-        state = RK4State(taken + moving, taken, ticked, memory)
-        return self._store(state) if for_accelerator() else state, step
+        memory = memory._replace(
+            node=node, last=cubics.y if memory.ring else (), curvature=curvature
+        )
+        return state._replace(clock=ticked, memory=memory), step
 
     def _past_pulse(self, node: Node, before: Clock, after: Clock) -> tuple[Node, Clock]:
         pulse = acting(before.watches["pulses"], after.watches["pulses"])
@@ -200,14 +218,14 @@ class RK4(AbstractIntegrator[RK4State]):
         *,
         stored: bool = True,
     ) -> Components:
-        """The state at `t >= 0`, from the step of this `epoch` that holds `t + side`.
+        """The state at `t`, from the step of this `epoch` that holds `t + side`.
 
         Unless the state is `stored`, the last step may not be in the ring yet.
         """
         clock, memory = state.clock, state.memory
-        if not stored and self.mesh.lookouts:
+        if not stored and not self.mesh.is_regular:
             clock = clock._replace(ring=with_row(clock.ring, jnp.stack(clock.last), state.newest))
-        number = self.mesh.step_at(clock, state.taken, jnp.maximum(t + side, 0), epoch)
+        number = self.mesh.step_at(clock, state.taken, t + side, epoch)
         cubics = tuple(Cubic(*row_of(ring, number)) for ring in memory.ring)
         rows = tuple(row_of(clock.ring, number)), cubics
         if not stored:
@@ -218,9 +236,29 @@ class RK4(AbstractIntegrator[RK4State]):
         u = jnp.where(jnp.abs(u) <= 4, u, 0)
         return tuple(cubic.at(t - start, u) for cubic in cubics)
 
+    def lagged(self, state: RK4State, t: Scalar, y: Components) -> list[Components]:
+        """The state at each discrete delay before `t`, when it was `y`, within the last chunk."""
+        flow, recall = self.flow, partial(self.recall, state, stored=False)
+        return [select(t < x, flow.past(jnp.minimum(t - x, 0)), recall(t - x)) for x in flow.lags]
+
+    def longest_delay(self, state: RK4State) -> Scalar:
+        """Of those that read the stored past."""
+        return jnp.max(jnp.array([0.0, *self.flow.lags]))
+
+    def perturbable(self, state: RK4State) -> Memory:
+        """All that a perturbation touches. `perturbed` is the way back."""
+        return state.memory
+
+    def perturbed(self, state: RK4State, memory: Memory) -> RK4State:
+        return state._replace(memory=memory)
+
+    def as_tangent(self, state: RK4State, tangent: Memory) -> Memory:
+        """The nearest change that a perturbation of the states could have made."""
+        return tangent
+
     def place(self, t: Scalar) -> Place:
         since = (t - self.flow.t0).astype(self.end.dtype)
-        return Place(since, None if self.mesh.lookouts else self.mesh.nodes.step_at(since))
+        return Place(since, self.mesh.nodes.step_at(since) if self.mesh.is_regular else None)
 
     def sample(self, place: Place, state: RK4State, steps: Step) -> tuple[Flag, Variables]:
         t, number = place
@@ -235,19 +273,22 @@ class RK4(AbstractIntegrator[RK4State]):
         return held, map_cubics(lambda cubic: cubic.at(offset, u), step.dense.cubics)
 
     def chunking(self, samples: int) -> Chunking:
-        plan, timings = self.flow.plan, self.flow.timings
+        plan = self.flow.plan
         chunk = plan.chunk or max(samples // 4, 256)
         if plan.steps is None:
             return Chunking(chunk)
-        most = plan.steps + self.mesh.nodes.breaks.size - 1
-        if self.mesh.lookouts:
-            # Stops that recur are taken to come no more often than whole steps.
-            paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
-            most = 8 * paths * (most + extra_steps(timings, len(self.flow.lags), most))
-            most = with_idle_steps(most)
         # Each checkpoint holds a ring, so a chunk shorter than that would save no memory.
-        chunk = max(chunk, plan.rows, chunk_for_reverse_mode(most))
-        return Chunking(chunk, most, loose=bool(self.mesh.lookouts))
+        chunk = max(chunk, plan.rows, chunk_for_reverse_mode(most := self._most_steps()))
+        return Chunking(chunk, most, loose=not self.mesh.is_regular)
+
+    def _most_steps(self) -> int:
+        most = cast(int, self.flow.plan.steps) + self.mesh.nodes.breaks.size - 1
+        if not self.mesh.lookouts:
+            return most
+        # Stops that recur are taken to come no more often than whole steps.
+        paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
+        extra = extra_steps(self.flow.timings, len(self.flow.lags), most)
+        return with_idle_steps(8 * paths * (most + extra))
 
     def timetable(self) -> PyTree:
         return self.mesh.nodes, [x.timetable() for x in self.mesh.lookouts.values()]
@@ -255,28 +296,61 @@ class RK4(AbstractIntegrator[RK4State]):
     def lead(self) -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
         steps = len(self.mesh.nodes.breaks) + steps_in_a_block() - 1
-        return None if self.mesh.lookouts else steps * self.dt
+        return steps * self.dt if self.mesh.is_regular else None
 
     def _history(self, clock: Clock, lag: int, t: Scalar) -> Components:
         # Just before the start, since the state may jump there.
         before = with_value(t, jnp.minimum(t, -self._rounding))
-        return self.flow.plan.layout.hold(self.flow.past(before, _gap(clock, "history", lag)))
+        return self.flow.plan.layout.hold(self.flow.past(before, gap_in(clock, "history", lag)))
 
     def _field_at(
         self, state: RK4State, k1: Variables, t: Array, length: Array, side: Array
     ) -> Callable[[Variables], Variables]:
         """The field at a stage time, as a function of the stage's variables."""
-        lags = map(self.flow.first_alike, range(len(self.flow.lags)))
-        looks = [self._look_back(state, k1, t, lag, length, side) for lag in lags]
+        lags = self.flow.lags
+        alike = map(self.flow.first_alike, range(len(lags)))
+        looks = [self._look_back(state, k1, t, i, lags[i], length, side) for i in alike]
 
         def field(variables: Variables) -> Variables:
             lagged = [look(variables.y) for look in looks]
-            return self.flow.field(self.flow.t0 + t, variables, lagged, _gap(state.clock, "rates"))
+            return self.flow.field(
+                self.flow.t0 + t, variables, lagged, gap_in(state.clock, "rates")
+            )
 
         return field
 
+    def _looked_up(
+        self, state: RK4State, t: Array, index: int, side: Array
+    ) -> tuple[Components, Flag]:
+        """The state at `t`, as the lag of this number sees it; or that it is yet to be found."""
+        clock = state.clock
+        early = clock.breaks_passed <= self.mesh.nodes.history_ends[index]
+        stored = self.recall(state, t, side, clock.epoch(index))
+        inside = (t >= clock.t) & ~early
+        if self._pulses is not None:
+            inside &= clock.epoch(index) == clock.epoch()
+        return select(early, self._history(clock, index, t), stored), inside
+
+    def _predictor(self, state: RK4State, k1: Variables) -> Callable[[Array], Components]:
+        """The state at a time after the present node."""
+        variables, curvature = state.memory.node.variables, state.memory.curvature
+        slope = total_slope(self.flow.decay(variables).y, variables.y, k1.y)
+
+        def predicted(ahead: Array) -> Components:
+            terms = zip(variables.y, slope, curvature, strict=True)
+            return tuple(x + ahead * (k + ahead * (c2 + ahead * c3)) for x, k, (c2, c3) in terms)
+
+        return predicted
+
     def _look_back(
-        self, state: RK4State, k1: Variables, t: Array, index: int, length: Array, side: Array
+        self,
+        state: RK4State,
+        k1: Variables,
+        t: Array,
+        index: int,
+        lag: Array,
+        length: Array,
+        side: Array,
     ) -> Callable[[Components], Components]:
         """The state at `t` less this lag, as a function of the stage's own state.
 
@@ -284,22 +358,10 @@ class RK4(AbstractIntegrator[RK4State]):
         predicted, and the stage's departure from the prediction is carried back in part: wholly
         at zero delay, which gives RK4 on the ODE, and not at all once the delay fills the step.
         """
-        clock, memory, each, lag = state.clock, state.memory, jax.tree.map, self.flow.lags[index]
-        now, early = clock.t, clock.breaks_passed <= self.mesh.nodes.history_ends[index]
-        stored = self.recall(state, t - lag, side, clock.epoch(index))
-        old = select(early, self._history(clock, index, t - lag), stored)
-        if not self.flow.plan.short_delays:
+        old, inside = self._looked_up(state, t - lag, index, side)
+        if not state.memory.curvature:
             return lambda _: old
-        y = memory.node.variables.y
-        slope = total_slope(self.flow.decay(memory.node.variables).y, y, k1.y)
-
-        def predicted(ahead: Array) -> Components:
-            terms = zip(y, slope, memory.curvature, strict=True)
-            return tuple(x + ahead * (k + ahead * (c2 + ahead * c3)) for x, k, (c2, c3) in terms)
-
-        inside = (t - lag >= now) & ~early
-        if self._pulses is not None:
-            inside &= clock.epoch(index) == clock.epoch()
+        now, each, predicted = state.clock.t, jax.tree.map, self._predictor(state, k1)
         reached = predicted(jnp.where(inside, t - lag - now, 0))
         old = select(inside, reached, old)
         short = lag < length - self._rounding
@@ -325,29 +387,3 @@ class RK4(AbstractIntegrator[RK4State]):
             return select(trusted, fresh, (c2 + 3 * length * c3, c3))
 
         return jnp.where(trusted, length, clock.trusted_length), map_cubics(update, cubics, former)
-
-
-class FixedStep(AbstractMethod):
-    dt: Float[ArrayLike, ""]
-    noise: Noise | None = None
-
-    def set_up(
-        self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
-    ) -> tuple[RK4, Start]:
-        """The stepper ends at the first whole step beyond `t1`, or at `t1` if it has stops."""
-        flow, start = begin(system, history, t0, t1, self.dt, plan)
-        dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
-        mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1
-        longest = jnp.max(jnp.array([0.0, *flow.lags]))
-        spare = mesh.nodes.breaks.size + steps_in_a_block() + plan.spare_rows
-        needed = jnp.minimum(longest / dt, whole_steps) + spare
-        fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
-        checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
-        status = first_failure(*checks, after=start.status)
-        if self.noise is not None:
-            valid = all_of(
-                jnp.all((x >= 0) & (x < jnp.inf)) for x in jax.tree.leaves(self.noise.levels)
-            )
-            status = first_failure((valid, Status.INVALID_PARAMETER), after=status)
-        end = t1 - flow.t0 if mesh.lookouts else whole_steps * dt
-        return RK4(flow, end, mesh, self.noise), start._replace(status=status)

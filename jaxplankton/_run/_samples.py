@@ -111,6 +111,7 @@ class Examination(NamedTuple):
     t: Scalar  # where the run ended, on the stepper's clock
     y: Float[Array, "states *space"]
     last_step: Scalar
+    ages: list[Scalar]  # of the oldest history that each delay that moves has read
 
 
 class Sampled(NamedTuple):
@@ -132,7 +133,7 @@ def _run_in_batch(
         fits = end <= (most or jnp.inf) * stepper.dt  # the same limit as for a run on its own
         status = first_failure((fits, Status.TOO_MANY_STEPS), after=start.status)
         start, instant = start._replace(status=status), (False,) * len(stepper.flow.lags)
-        if stepper.noise is None and not stepper.mesh.lookouts:
+        if stepper.noise is None and stepper.mesh.is_regular:
             opening = Opening.of(stepper, instant, status == Status.OK, whole=True)
             last = opening.stepper
     state, records = last.run_from(start, [reader(last, ts)], Chunking(chunk))
@@ -176,9 +177,11 @@ def sampled_run(
         sampled = sampled._replace(status=unless_sunk(sampled.status, system.form.stack(depths[0])))
     signs = positivity(flow.system, flow.past(0.0), flow.t0, ts.max())
     regrown = (system.form.stack(depths[0]) if depths else jnp.zeros(system.size)) == Depth.REGROWN
-    spacing = jnp.minimum(stepper.spacing(), blind_spacing(flow.timings.rates, ts.max() - ts[0]))
+    spacing = jnp.minimum(
+        stepper.spacing(state), blind_spacing(flow.timings.rates, ts.max() - ts[0])
+    )
     last = system.form.stack(flow.report(stepper.variables(state)).y)
-    ending = stepper.time(state), last, stepper.step_length(state)
+    ending = stepper.time(state), last, stepper.step_length(state), stepper.ages(state)
     return sampled._replace(examination=Examination(signs, regrown, spacing, *ending))
 
 

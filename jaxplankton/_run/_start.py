@@ -19,6 +19,7 @@ from .._system import (
     Delayed,
     History,
     Layout,
+    Maturing,
     System,
     as_vector,
     count_pulses,
@@ -27,7 +28,9 @@ from .._system import (
 )
 from ._filling import filled_pools, integral_over_past
 from ._flow import Flow, Variables
+from ._ledger import scaled
 from ._plan import Plan
+from ._recording import is_at_rest, record
 from ._timings import timings_of
 from ._troughs import Positivity, as_held, positivity
 
@@ -40,20 +43,33 @@ class Start(NamedTuple):
     given_total: Scalar | None  # that the history holds as the user gave it, if one is conserved
 
 
-def _total(flow: Flow) -> Float[Array, "*space"]:
+def _juveniles(flow: Flow, dt: Scalar) -> list[Delayed]:
+    """What each delay that moves holds at the start, if that is part of the total."""
+    system, y = flow.system, flow.past(0.0)
+    if system.counted and flow.plan.rows and not is_at_rest(flow):
+        found = (x.stage.juveniles for x in record(flow, dt).counts)
+        moving = system.moving
+        return [
+            next(found) if isinstance(x, Maturing) else system.quantity(x.of, y) for x in moving
+        ]
+    pairs = zip(system.moving, system.tempos(flow.t0, y), strict=True)
+    return [scaled(system.quantity(kernel.of, y), tempo.dwell) for kernel, tempo in pairs]
+
+
+def _total(flow: Flow, dt: Scalar) -> Float[Array, "*space"]:
     def in_pools(kernel: AbstractKernel, chain: Chain) -> Delayed:
         local = flow.plan.layout.pointwise(lambda pools: chain.contents(pools).sum(0))
         return jax.tree.map(local, filled_pools(flow, kernel, chain))
 
     system = flow.system
     in_lags = (integral_over_past(flow, kernel.of, kernel.mean) for kernel in system.sharp)
-    held = system.in_order(in_lags, map(in_pools, system.pooled, flow.chains))
+    held = system.in_order(in_lags, map(in_pools, system.pooled, flow.chains), _juveniles(flow, dt))
     rows = (as_vector(x, space=len(flow.plan.layout.shape)) for x in (flow.past(0.0), *held))
     y, *in_transit = (jnp.moveaxis(x, 0, -1) for x in rows)
     return system.total_in(y, in_transit).astype(flow.plan.dtype)
 
 
-def _balanced(flow: Flow) -> tuple[Flow, Flag | bool, Scalar | None]:
+def _balanced(flow: Flow, dt: Scalar) -> tuple[Flow, Flag | bool, Scalar | None]:
     """Let the balancing state make up the total. Also says whether the history allows that, and
     what total it held."""
     if (index := flow.system.balance) is None:
@@ -61,7 +77,7 @@ def _balanced(flow: Flow) -> tuple[Flow, Flag | bool, Scalar | None]:
     wanted, left_out = flow.system.total, any(x is None for x in flow.given(0.0))
 
     def total(balance: Array) -> Array:
-        return _total(dataclasses.replace(flow, balance=balance))
+        return _total(dataclasses.replace(flow, balance=balance), dt)
 
     def mean(values: Array) -> Array:
         return flow.plan.layout.hold(values).ravel()[0]
@@ -91,7 +107,7 @@ def begin(
     t0, t1 = (jnp.asarray(x, plan.dtype) for x in (t0, t1))
     constant, timings = history.is_constant(system), timings_of(system, history, layout)
     flow = Flow(system, history, t0, chains, hold_lag, 0.0, plan, constant, timings)
-    flow, consistent, given_total = _balanced(flow)
+    flow, consistent, given_total = _balanced(flow, jnp.asarray(dt, plan.dtype))
     y = flow.past(0.0)
     filled = list(map(partial(filled_pools, flow), system.pooled, chains))
     pools = jax.tree.map(jnp.subtract, filled, layout.pointwise(flow.offsets)(y))

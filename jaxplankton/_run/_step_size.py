@@ -32,9 +32,9 @@ from .._solve import repeat_while
 from .._system import History, System
 from ._diagnosis import fastest_decay, fastest_rate, raise_for, stiffness, warn_of
 from ._diffrax import Adaptive
+from ._fixed_step import FixedStep
 from ._integrator import Chunking
 from ._plan import CLEAR_OF_STEP, Plan
-from ._rk4 import FixedStep
 from ._samples import Sampled
 from ._statistics import Statistics
 from ._stops import blind_spacing
@@ -142,6 +142,7 @@ def _until_runs_agree(
         error = math.inf if last.trial is None else last.trial.gap_to(trial) / gain
         # A shorter step may mend a blow-up, but an adaptive solver has tried that.
         enough = error <= rtol / 2 or (not fixed and trial.run.status != Status.OK)
+        enough |= last.trial is not None and trial.is_refused_like(last.trial, 4 * setting)
         return 1.0 if enough else factor, _Comparison(trial, error)
 
     setting, _, (trial, error) = choose_step(judge, *ends, _Comparison())

@@ -20,8 +20,8 @@ class Timings(NamedTuple):
     pulses: Timing
 
 
-def _rates_at(system: System, t: Scalar, state: tuple[Components, list[Delayed]]) -> Components:
-    return system.rates(t, *state)
+def _rates_at(system: System, t: Scalar, state: tuple[Components, list[Delayed]]) -> PyTree:
+    return system.timed(t, *state)
 
 
 def history_at(history: History, system: System, xs: Array | None, t: Scalar, _: None) -> PyTree:

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from .._backend import LEAN, awaited, fused, in_legs, is_long, lean_jit
 from .._core import InputError, Status, power_of_two, raise_on_failure, share_bar
 from .._system import History, System, check_history, check_times
+from ._fixed_step import FixedStep
 from ._integrator import AbstractMethod
 from ._noise import Noise
 from ._plan import Limits, Plan, mended_for, plan_for
-from ._rk4 import FixedStep
 from ._samples import Examination, Sampled, sampled_run
 from ._troughs import floor_of
 
@@ -64,6 +64,11 @@ class Trial(NamedTuple):
             PROBES[~np.isfinite(self.probes).reshape(PROBES.size, -1).all(1)].min(initial=1)
         )
 
+    def is_refused_like(self, other: "Trial", within: float) -> bool:
+        """Whether both meet an impossible delay at the same time, so that no step is to blame."""
+        both = self.run.status == other.run.status == Status.INVALID_DELAY
+        return bool(both and abs(self.examination.t - other.examination.t) <= within)
+
     def gap_to(self, finer: "Trial") -> float:
         """The difference at the probes. The user's times count only where they show a far larger
         one, as in a brief event between probes; otherwise they have no say in the step."""
@@ -98,7 +103,7 @@ class Trials:
         # Sizes are rounded up and the times padded, so that other values seldom compile again.
         plan = plan_for(self.system, self.span, dt, self.limits)
         chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
-        rows = max(1024 if plan.layout.points else 4096, self.rows)
+        rows = max(1024 if plan.layout.points else 2**15 if self.system.moving else 4096, self.rows)
         floor = plan.floor and (dt is None or self.floor)
         plan = dataclasses.replace(plan, chains=chains, examined=True, floor=floor).unbounded(rows)
         count = self.ts.size + PROBES.size
@@ -119,7 +124,12 @@ class Trials:
         while (plan := mended_for(int(found.status), plan, self.system)) is not None:
             self.floor, self.rows = plan.floor, plan.rows
             found = attempt(plan)
-        if found.status not in (Status.OK, Status.BLEW_UP, Status.TOO_MANY_STEPS):
+        if found.status not in (
+            Status.OK,
+            Status.BLEW_UP,
+            Status.TOO_MANY_STEPS,
+            Status.INVALID_DELAY,
+        ):
             self._refuse(found)
         values = jax.tree.map(lambda x: x[: self.ts.size], found.values)
         everywhere = np.array(self.system.form.stack([x[:count] for x in found.values.y], 1))
@@ -128,7 +138,8 @@ class Trials:
     def _refuse(self, run: Sampled) -> None:
         system, status, given_total = self.system, run.status, run.given_total
         check_times(system, self.ts[0], self.ts[-1])
-        check_history(system, self.history, self.ts[0], self.limits.layout)
+        ages = cast(Examination, run.examination).ages
+        check_history(system, self.history, self.ts[0], self.limits.layout, ages)
         has_total = given_total is not None and np.isfinite(given_total)
         if status == Status.INVALID_HISTORY and has_total:
             raise InputError(

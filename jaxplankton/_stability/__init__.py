@@ -25,7 +25,8 @@ from ._spectrum import spectrum as spectrum
 from ._steady import (
     NEGLIGIBLE,
     Steady,
-    carried_on_piece,
+    has_delays,
+    intake_on_piece,
     rates_on_piece,
     residual_on_face,
     steady,

@@ -3,17 +3,30 @@
 import dataclasses
 from collections.abc import Iterable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from .._core import AnyArray, Scalar
+from .._core import AnyArray, Number, Scalar
 from .._solve import determinant, perron_root, small_product
-from .._system import AbstractKernel, Inflows, Piece, States, System
-from ._steady import carried_on_piece, rates_on_piece, with_trace, without_trace
+from .._system import (
+    AbstractKernel,
+    Development,
+    EvenKernel,
+    Inflows,
+    Maturing,
+    MovingKernel,
+    Piece,
+    SharpKernel,
+    States,
+    SurvivorKernel,
+    System,
+    Tempo,
+)
+from ._steady import NEGLIGIBLE, intake_on_piece, rates_on_piece, with_trace, without_trace
 
 
 @jax.tree_util.register_static
@@ -34,6 +47,7 @@ class Linearisation(NamedTuple):
     shapes: AnyArray
     diffusion: AnyArray  # each state's rate of decay in mode 1
     total: AnyArray  # d(conserved total)/dy: of the states, then of each delay's inflow
+    recovery: AnyArray  # the root that the total divides out is minus this; see `System.recovery`
     mode: AnyArray
 
     def kernels(self) -> list[AbstractKernel]:
@@ -47,31 +61,81 @@ class Linearisation(NamedTuple):
         return self.now - xp.diag(self.mode**2 * self.diffusion)
 
 
+class _Term(NamedTuple):
+    """A way in which a small change of the state comes round through a delay."""
+
+    kernel: AbstractKernel
+    entering: Float[Array, "quantities states"]
+    gain: Number = 1.0
+
+
+def _through_development(
+    g: Array, slopes: Array, tempo: Development, changes: Development
+) -> tuple[Array, list[_Term]]:
+    """The slopes of what matures in the present state, and the terms for the past.
+
+    With the delay solved for, and not held as a state, no false root appears at zero.
+    """
+    # Where none survives, the delay may be too long for any root to be told from another.
+    idle = tempo.survival < NEGLIGIBLE**2
+    rate, mortality = jnp.where(idle, 1, tempo.rate), tempo.mortality
+    delay, survival = jnp.where(idle, 0, 1 / rate), jnp.where(idle, 0, tempo.survival)
+    haste, losses = jnp.outer(g, changes.rate / rate), jnp.outer(g, changes.mortality)
+    numbers = _Term(SurvivorKernel(delay, mortality * delay), slopes - haste, survival)
+    spared = _Term(
+        EvenKernel(delay, mortality * delay), mortality * haste - losses, survival * delay
+    )
+    return survival * haste, [numbers, spared]
+
+
+def terms_in(kernel: AbstractKernel | MovingKernel) -> int:
+    """How many of a linearisation's kernels stand for this one."""
+    return 2 if isinstance(kernel, Maturing) else 1
+
+
 @jax.jit
 def linearise(system: System, y: States, piece: Piece) -> Linearisation:
-    """The linearisation in mode 0."""
-    y, n, kernels = with_trace(y), y.size, system.kernels
+    """The linearisation in mode 0. It is NaN where a delay that moves is not a possible one."""
+    y, n = with_trace(y), y.size
 
-    def twice(y: States) -> tuple[Inflows, ...]:
-        return (carried_on_piece(system, y, piece)[0],) * 2
+    def twice(y: States) -> tuple[tuple[Inflows, list[Tempo]], ...]:
+        return (intake_on_piece(system, y, piece)[0],) * 2
 
-    inflows, past = jax.jacfwd(twice, has_aux=True)(y)
+    (slopes, changes), (inflows, tempos) = jax.jacfwd(twice, has_aux=True)(y)
+    past = tuple(system.survivors(inflows, tempos))
     now, outflows = jax.jacfwd(lambda y, w: rates_on_piece(system, y, w, piece)[0], (0, 1))(y, past)
-    delayed = [small_product(*pair) for pair in zip(outflows, inflows, strict=True)]
-    total = jnp.zeros((0, n))
+    terms: list[tuple[int, _Term]] = []
+    each = zip(system.kernels, system.by_kernel(tempos), system.by_kernel(changes), strict=True)
+    for i, (kernel, tempo, change) in enumerate(each):
+        if isinstance(tempo, Development):
+            at_once, own = _through_development(
+                inflows[i], slopes[i], tempo, cast(Development, change)
+            )
+            now += small_product(outflows[i], at_once)
+        else:  # A lag that moves is as good as constant where nothing else does.
+            sharp = cast(AbstractKernel, kernel) if tempo is None else SharpKernel(tempo.delay)
+            own = [_Term(sharp, slopes[i])]
+        terms += [(i, term) for term in own]
+    for tempo in tempos:
+        now *= jnp.where(tempo.is_possible, 1, jnp.nan)
+    delayed = [x.gain * small_product(outflows[i], x.entering) for i, x in terms]
+    total, kernels = jnp.zeros((0, n)), [x.kernel for _, x in terms]
     if system.balance is not None:
         weights, shares = system.shares()
-        total = jnp.stack([weights, *(a @ b for a, b in zip(shares, inflows, strict=True))])
-    spread = system.diffusivities
+        total = jnp.stack([weights, *(shares[i] @ x.entering for i, x in terms)])
+    spread, recovery = system.diffusivities, jnp.zeros(())
+    if system.counted:
+        recovery = cast(Development, tempos[system.counted[0]]).mortality
     diffusion = jnp.zeros(n) if spread is None else jnp.hstack(spread, float)
     return Linearisation(
         Form(tuple(map(type, kernels)), system.balance, spread is not None),
         now=without_trace(now),
         delayed=without_trace(jnp.array(delayed, float).reshape(len(kernels), n, n)),
-        means=system.means,
+        means=jnp.array([kernel.mean for kernel in kernels], float),
         shapes=jnp.array([kernel.shape for kernel in kernels], float),
         diffusion=diffusion * (jnp.pi / system.length) ** 2,
         total=without_trace(total),
+        recovery=recovery,
         mode=jnp.zeros(()),
     )
 

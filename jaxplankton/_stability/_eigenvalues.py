@@ -49,7 +49,7 @@ def generator(
         corner = corner + instant * delayed
         rates, output = kernel.filter(xp, count)
         rates = rates / xp.where(instant, 1 / fast, mean)
-        blocks[0, i] = kron(np.eye(n)[:, entered], 1.0 * (output & ~instant)[None])
+        blocks[0, i] = kron(np.eye(n)[:, entered], (output * ~instant)[None])
         blocks[i, 0] = kron(delayed[entered], rates[:, :1])
         blocks[i, i] = kron(np.eye(entered.size), rates[:, 1:])
     blocks[0, 0], blank = corner, scipy.sparse.coo_array if sparse else np.zeros

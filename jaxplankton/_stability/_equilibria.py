@@ -15,6 +15,7 @@ from ._faces import Faces
 from ._roots import survey
 from ._search import Enumeration, FoundState, Search
 from ._spectrum import count_unstable, linearised
+from ._steady import has_delays
 
 Kind = Literal["stable", "uninvadable"] | None
 
@@ -87,13 +88,15 @@ def equilibria(model: Model, *, only: Kind = None) -> Equilibria:
     check_kind(only)
     system = lower_autonomous(model, "equilibria")
     packing = packing_of(system)
-    vector = pack(known_values(system, "equilibria", "equilibrium"))
+    vector = pack(known := known_values(system, "equilibria", "equilibrium"))
     faces = Faces(packing, [vector])
     search = search_for(faces, vector, only)
     found = search.run()
     if sum(faces.is_degenerate(vector, *member) for member in found) > 8:
         raise JaxplanktonError(faces.not_isolated)
     warn_if_incomplete(search, system.name, only)
+    if system.moving:
+        found = [member for member in found if has_delays(known, member.y)]
     found = [member for member in found if is_of_kind(only, faces, vector, member)]
     if is_traced(system):
         return Equilibria((equilibrium(model, member.y) for member in found), search.is_thorough)

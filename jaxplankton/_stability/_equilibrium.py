@@ -41,7 +41,7 @@ from .._system import (
 )
 from ._relaxing import Aids, relaxed, restrained
 from ._scrutiny import scrutinise
-from ._steady import SMALLEST_STATE, state_box, steady, steady_residual, within_bounds
+from ._steady import SMALLEST_STATE, has_delays, state_box, steady, steady_residual, within_bounds
 
 # How far, in e-folds, each start lies from the guess. The first is plain Newton.
 _SPREADS = np.array([0.0, 0.0, 0.0, 0.1, 0.1, 0.4, 0.4, 1.0, 1.0, 2.5])
@@ -128,6 +128,8 @@ def _attempt(
     y = jnp.where(jnp.abs(root.x) < SMALLEST_STATE + free * 1e-14 * scale, 0, root.x)
     y, is_steady, *_ = scrutinise(system, y, None, 1e-8 * sizes)
     inside = jnp.where(within_bounds(system, y, scale), Status.OK, Status.OUT_OF_BOUNDS)
+    if system.moving:
+        inside = jnp.where(has_delays(system, y), inside, Status.INVALID_DELAY)
     return y, jnp.where(root.converged & is_steady, inside, Status.NOT_CONVERGED), root.steps
 
 

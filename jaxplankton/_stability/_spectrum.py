@@ -30,7 +30,7 @@ from .._core import (
 )
 from .._solve import for_each, implicit
 from .._system import Model, Packing, States, System, lower_autonomous, packing_of
-from ._characteristic import Linearisation, characteristic, linearise
+from ._characteristic import Linearisation, characteristic, linearise, terms_in
 from ._eigenvalues import Entered
 from ._equilibrium import StateLike, as_state, solve_equilibrium
 from ._roots import MAX_NODES, find_roots, traced_roots
@@ -146,12 +146,12 @@ def _delayed_rows(packing: Packing) -> Entered:
             moved = jax.tree.map(lambda w: w + shift, past[i])
             return system.rates(0.0, y, [*past[:i], moved, *past[i + 1 :]])[row]
 
-        if system.form.is_joined:
-            return (tuple(range(system.size)),) * len(past)
-        return tuple(
-            tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r)))
-            for i in range(len(past))
-        )
+        def entered(i: int) -> tuple[int, ...]:
+            if system.form.is_joined:
+                return tuple(range(system.size))
+            return tuple(r for r in range(len(y)) if depends_on_argument(partial(rate, i, r)))
+
+        return sum(((entered(i),) * terms_in(x) for i, x in enumerate(system.kernels)), ())
 
     return packing.abstractly(rows)
 

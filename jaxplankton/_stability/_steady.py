@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Flag
-from .._system import Blur, Inflows, Piece, States, System, on_piece
+from .._core import Flag, all_of
+from .._system import Blur, Inflows, Piece, States, System, Tempo, on_piece
 
 # An absent species is evaluated at this density. That gives ratios such as min(1, P/x) x their
 # limit, and breaks ties such as min(a x, b x) as the first invader would.
@@ -41,9 +41,11 @@ def without_trace(value: Array) -> Array:
 
 # These two are jitted so that a model is traced once, however many functions use it.
 @jax.jit
-def carried_on_piece(system: System, y: States, piece: Piece) -> tuple[Inflows, Array, Array]:
-    """The quantities that enter the delays, and the arguments of their switches."""
-    return on_piece(lambda: system.inflows(y), piece)
+def intake_on_piece(
+    system: System, y: States, piece: Piece
+) -> tuple[tuple[Inflows, list[Tempo]], Array, Array]:
+    """The quantities that enter the delays and the tempos, and the arguments of their switches."""
+    return on_piece(lambda: system.intake(y), piece)
 
 
 @jax.jit
@@ -52,17 +54,18 @@ def rates_on_piece(
 ) -> tuple[States, Array, Array]:
     """The rates, and the arguments of their switches, which come last in `piece`."""
     if not isinstance(piece, Blur | None):
-        piece = piece[carried_on_piece(system, y, piece)[1].size :]
+        piece = piece[intake_on_piece(system, y, piece)[1].size :]
     return on_piece(lambda: system.field(0.0, y, past), piece)
 
 
 @jax.jit
 def steady(system: System, y: States, piece: Piece) -> Steady:
     y = with_trace(y)
-    past, *inner = carried_on_piece(system, y, piece)
-    residual, *outer = rates_on_piece(system, y, past, piece)
+    (inflows, tempos), *inner = intake_on_piece(system, y, piece)
+    residual, *outer = rates_on_piece(system, y, tuple(system.survivors(inflows, tempos)), piece)
     if system.balance is not None:
-        residual = residual.at[system.balance].set(system.total - system.steady_total(y, past))
+        total = system.total_at_rest(y, inflows, (x.dwell for x in tempos))
+        residual = residual.at[system.balance].set(system.total - total)
     first, second = (jnp.concatenate(pair) for pair in zip(inner, outer, strict=True))
     sizes = jnp.abs(first) + jnp.abs(second)
     return Steady(without_trace(residual), second - first, jnp.where(sizes > 0, sizes, 1))
@@ -83,6 +86,12 @@ def residual_on_face(
 def state_box(system: System) -> tuple[States, States]:
     pairs = system.state_bounds()
     return jnp.array([lo for lo, _ in pairs], float), jnp.array([hi for _, hi in pairs], float)
+
+
+@jax.jit
+def has_delays(system: System, y: States) -> Flag:
+    """Whether those that move are possible ones at this state."""
+    return all_of(x.is_possible for x in system.tempos(0.0, system.form.split(with_trace(y))))
 
 
 def within_bounds(system: System, y: States, scale: ArrayLike) -> Flag:

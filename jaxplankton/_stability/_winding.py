@@ -148,7 +148,9 @@ def _count_in_large(linear: Linearisation, line: Array, omega: Array, known: Arr
     conserved = (linear.form.balance is not None) & (linear.mode == 0)
     phase += jnp.arctan2(end, depths).sum() - jnp.angle(loops).sum()
     phase += turn_beyond(eigenvalues(linear.instant())).sum() - known * turn_beyond(on_axis).mean()
-    count = (n - known - conserved) / 2 - (phase - conserved * turn_beyond(0 * s)) / jnp.pi
+    count = (n - known - conserved) / 2 - (
+        phase - conserved * turn_beyond(-linear.recovery)
+    ) / jnp.pi
     is_whole = (jnp.abs(count - jnp.round(count)) < 0.01) & (count > -0.5)
     return jnp.where((end >= top) & is_whole, jnp.round(count), UNKNOWN).astype(int)
 

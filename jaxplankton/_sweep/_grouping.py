@@ -56,7 +56,7 @@ def groups(
     opening = opening_steps(longest, dt or t1, history.is_constant(system)) + 1
     # Whole steps must be all that is left by the time that recording starts.
     cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0)
-    cruises &= settings.noise is None
+    cruises &= settings.noise is None and not system.moving
     timings = timings_of(system, history, Layout(settings.points))
     cruises &= not (timings.history.has(Kind.FLANK) or system.pulses)
     if cruises.any() and timings.rates.has(Kind.FLANK):
@@ -71,6 +71,9 @@ def groups(
             # Members wait for each other at the end of the opening, a row for each break at most.
             spare = 2 * len(lags.T) ** 3 + 8
             rows = ring_rows(system, len(lags.T), min(lags.max(), t1) / dt + spare, layout)
+        if system.moving:  # A member whose delay outgrows this runs again.
+            reach = max(lags.max(initial=0), _usual_delay(system, history, grid)) / dt
+            rows = max(rows, ring_rows(system, 0, np.clip(3 * reach, 200, 4000), layout))
         plan = Plan(
             rows=rows,
             chains=tuple(map(ChainSize.serving, scales.shapes[members].T)),
@@ -92,6 +95,12 @@ def groups(
         if cruising:
             program = dataclasses.replace(program, instant=tuple(instant.tolist()))
         yield Group(program, *_tiled(members, scales, grid, lanes))
+
+
+def _usual_delay(system: System, history: History, grid: Grid) -> float:
+    system, history = grid.member(system, history, grid.size // 2)
+    tempos = system.tempos(0.0, history.components(system, 0.0, None, missing=1.0))
+    return float(np.nan_to_num(np.max([x.delay for x in tempos])))
 
 
 def _bytes(system: System, plan: Plan) -> int:

@@ -1,10 +1,10 @@
 """The lowering: all that the analyses know of a model.
 
-Only this package reads a model's hooks, or knows `Discrete` and `Gamma`. A verb calls `lower` once,
+Only this package reads a model's hooks, or knows its kinds of delay. A verb calls `lower` once,
 and everything else works on the `System` that it returns.
 """
 
-from .._model import Cohort, Driver, HistoryLike, Model, as_pytree, field_of
+from .._model import Cohort, Driver, HistoryLike, Model, as_pytree, decayed_fraction, field_of
 from ._averaged import Averaged
 from ._chain import Chain, ChainSize, ChainSizes, by_pool, through
 from ._components import (
@@ -19,9 +19,10 @@ from ._components import (
 from ._description import describe, rebuild_model
 from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
 from ._history import History, Span, as_history, default_history, default_start, filled
-from ._kernels import AbstractKernel
+from ._kernels import AbstractKernel, EvenKernel, SharpKernel, SurvivorKernel
 from ._layout import Layout
 from ._lower import explained, has_period, known_values, lower, lower_autonomous, lower_repeating
+from ._moving import Development, Lag, Maturing, MovingKernel, Shifting, Tempo
 from ._noise import Levels, NoiseLike, held_levels, is_signed, noise_levels, noisy_states, shaking
 from ._packing import Family, Packed, Packing, pack, packing_of
 from ._records import (

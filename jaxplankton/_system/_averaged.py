@@ -1,5 +1,6 @@
 """A forced system, averaged over its period. Its equilibria are rough guesses of the cycles."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import cast
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import Number, Scalar
-from .._model import Conserved, Delay, Model, Past, StateVector, Vector
+from .._model import Conserved, Delay, Discrete, Maturation, Model, Past, StateVector, Vector
+from ._components import Components
 from ._schedules import Regular
 from ._switches import without_switches
 from ._system import System
@@ -26,7 +28,26 @@ class Averaged(Model):
         return self.forced.form.declared
 
     def delays(self) -> Sequence[Delay]:
-        return self.forced.model.delays()
+        system = self.forced
+
+        def mean(number: int, part: int, _: Scalar, y: StateVector) -> Scalar:
+            def at(t: Scalar) -> Scalar:
+                return without_switches(lambda: system.tempos(t, self._held(y))[number][part])
+
+            return jax.vmap(at)(cast(Array, system.period) * _PHASES).mean()
+
+        def averaged(delay: Delay, number: int | None) -> Delay:
+            if number is None:
+                return delay
+            if isinstance(delay, Maturation):
+                return Maturation(partial(mean, number, 0), delay.of, partial(mean, number, 1))
+            return Discrete(partial(mean, number, 0), delay.of)
+
+        return list(map(averaged, system.model.delays(), system.by_kernel(itertools.count())))
+
+    def _held(self, y: StateVector) -> Components:
+        dtype = jnp.result_type(*jax.tree.leaves(tuple(y) if isinstance(y, tuple) else y))
+        return self.forced.form.as_state(y, dtype, "y")
 
     def state_bounds(self) -> Mapping[str, tuple[Number, Number]]:
         return self.forced.model.state_bounds()
@@ -36,8 +57,8 @@ class Averaged(Model):
 
     def rhs(self, t: Scalar, y: StateVector, past: Past) -> Array:
         system, form = self.forced, self.forced.form
-        dtype = jnp.result_type(*jax.tree.leaves(tuple(y) if isinstance(y, tuple) else y))
-        now = form.as_state(y, dtype, "y")
+        now = self._held(y)
+        dtype = now[0].dtype
         then = [
             form.as_delayed(x, dtype) if kernel.of else form.as_state(x, dtype, "past")
             for kernel, x in zip(system.kernels, past, strict=True)

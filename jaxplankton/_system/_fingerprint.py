@@ -32,7 +32,7 @@ class Fingerprint(NamedTuple):
     rates: Float[Array, "probes states"]
     means: Float[Array, "probes delays"]
     transforms: Float[Array, "probes delays"]
-    declarations: Float[Array, "probes numbers"]  # of space, a conserved total, and any pulses
+    declarations: Float[Array, "probes numbers"]  # of space, a total, pulses and tempos
 
 
 @jax.jit
@@ -45,11 +45,13 @@ def fingerprint(system: System, probes: Probes) -> Fingerprint:
         declared = [member.diffusivities, member.length, law and law._replace(balance=None)]
         for i, schedule in enumerate(member.schedules):
             declared += [schedule, member.jump(i, member.form.split(now))]
+        declared += member.tempos(t, member.form.split(now))
         rates, declarations = member.field(t, now, past, as_written=True), jax.tree.leaves(declared)
         transforms = jnp.array(
-            [kernel.laplace(jnp.array(0.01)) for kernel in member.kernels], float
+            [kernel.laplace(jnp.array(0.01)) for kernel in member.constant], float
         )
-        return Fingerprint(rates, member.means, transforms, jnp.hstack(declarations))
+        means = member.means(t, member.form.split(now))
+        return Fingerprint(rates, means, transforms, jnp.hstack(declarations))
 
     return jax.vmap(read)(probes)
 

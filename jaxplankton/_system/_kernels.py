@@ -1,6 +1,7 @@
 """Delay kernels, as the analyses see them: a transform, and a realisation in time.
 
-In time a kernel is either a lag, read from the stored past, or a chain of pools.
+In time a kernel is either a lag, read from the stored past, or a chain of pools. A delay that moves
+has no transform of its own, but small changes pass through it as through one or two kernels.
 """
 
 import abc
@@ -13,10 +14,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._core import AnyArray
-from .._model import Delay, Discrete, Gamma, Quantity
+from .._model import Delay, Discrete, Gamma, Maturation, Quantity, decayed_fraction
+from ._moving import Maturing, MovingKernel, Shifting
 
 # Beyond exp(-s tau) = exp(50), an entry would swamp the others of a characteristic matrix.
 _LARGEST_EXPONENT = 50.0
@@ -29,7 +31,7 @@ class Filter(NamedTuple):
     """A linear system that approximates a kernel of mean 1, from which roots are seeded."""
 
     rates: Float[AnyArray, "nodes nodes+1"]  # from (the input, the nodes)
-    output: Bool[AnyArray, " nodes"]
+    output: Float[AnyArray, " nodes"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +98,38 @@ class SharpKernel(AbstractKernel):
         return _collocated_past(nodes)
 
 
+class SurvivorKernel(SharpKernel):
+    """Passes on a change in the numbers of juveniles. Its `shape` is mortality times mean."""
+
+    def laplace_in_transit(self, s: Array) -> Array:
+        return self.mean * decayed_fraction(self._short_of_overflow(s) * self.mean + self.shape)
+
+
+class EvenKernel(SharpKernel):
+    """Mass spread evenly up to the age `mean`: a change in the juveniles' rates tells on them for
+    as long as they develop. Its `shape` is as above."""
+
+    def laplace(self, s: Array) -> Array:
+        return decayed_fraction(self._short_of_overflow(s) * self.mean)
+
+    def laplace_in_transit(self, s: Array) -> Array:
+        """The integral of exp(-s u) (exp(-m u) - exp(-m mean)) / m, for the mortality m."""
+        z, m = self._short_of_overflow(s) * self.mean, self.shape
+        small, by_z = jnp.maximum(jnp.abs(z), jnp.abs(m)) < 0.5, jnp.abs(z) > jnp.abs(m)
+        ages, weights = np.polynomial.legendre.leggauss(8)
+        v, near = (1 + ages) / 2, jnp.where(small, z + m, 0)[..., None]
+        summed = (weights / 2 * jnp.exp(-near * v) * (1 - v) * decayed_fraction(m * (1 - v))).sum(
+            -1
+        )
+        both = decayed_fraction(z + m)
+        rise = jnp.where(by_z, decayed_fraction(m) - both, both - jnp.exp(-m) * decayed_fraction(z))
+        divided = rise / jnp.where(small, 1, jnp.where(by_z, z, m))
+        return self.mean**2 * jnp.where(small, summed, divided)
+
+    def filter(self, xp: ModuleType, nodes: int) -> Filter:
+        return _collocated_past(nodes)._replace(output=_mean_weights(nodes))
+
+
 class PooledKernel(AbstractKernel):
     """A gamma density, which a `Chain` realises."""
 
@@ -117,7 +151,7 @@ class PooledKernel(AbstractKernel):
     def filter(self, xp: ModuleType, nodes: int) -> Filter:
         index, pools = np.arange(nodes), xp.ceil(self.shape)
         inflow = np.eye(nodes, nodes + 1) * (index < pools)[:, None]
-        links = Filter(pools * (inflow - np.eye(nodes, nodes + 1, 1)), index == pools - 1)
+        links = Filter(pools * (inflow - np.eye(nodes, nodes + 1, 1)), 1.0 * (index == pools - 1))
         # A kernel too narrow for the nodes is close to a sharp one.
         return Filter(*map(partial(xp.where, pools <= nodes), links, _collocated_past(nodes)))
 
@@ -125,9 +159,13 @@ class PooledKernel(AbstractKernel):
         return math.ceil(self.shape) if self.shape <= _LONGEST_FILTER else None
 
 
-def lower_kernel(delay: Delay) -> AbstractKernel:
+def lower_kernel(delay: Delay) -> AbstractKernel | MovingKernel:
+    if isinstance(delay, Maturation):
+        return Maturing(delay.of, delay.rate, delay.mortality)
     if isinstance(delay, Gamma):
         return PooledKernel(delay.mean, delay.shape, delay.of)
+    if callable(delay.tau):
+        return Shifting(delay.of, delay.tau)
     return SharpKernel(delay.tau, of=delay.of)
 
 
@@ -138,4 +176,14 @@ def _collocated_past(nodes: int) -> Filter:
     x = (np.cos(np.pi * index / nodes) - 1) / 2
     weights = np.where((index == 0) | (index == nodes), 2.0, 1.0) * (-1.0) ** index
     matrix = np.outer(weights, 1 / weights) / (x[:, None] - x + np.eye(nodes + 1))
-    return Filter((matrix - np.diag(matrix.sum(axis=1)))[1:], index[1:] == nodes)
+    return Filter((matrix - np.diag(matrix.sum(axis=1)))[1:], 1.0 * (index[1:] == nodes))
+
+
+@cache
+def _mean_weights(nodes: int) -> Float[np.ndarray, " nodes"]:
+    """Of the nodes of `_collocated_past`, in the mean of the polynomial through them."""
+    even = np.arange(nodes) % 2 == 0
+    means = even / (1 - (even * np.arange(nodes)) ** 2)
+    return np.linalg.solve(
+        np.cos(np.pi * np.outer(range(nodes), range(1, nodes + 1)) / nodes), means
+    )

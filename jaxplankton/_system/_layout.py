@@ -41,6 +41,11 @@ class Layout:
         if points is not None and system.diffusivities is None:
             raise InputError(f"points= needs a model with diffusivities; {system.name} has none.")
         require(
+            points is None or not system.moving,
+            f"{system.name} has a delay that moves, so each point would need its own past, and it "
+            "cannot run in space. Write it as patches, with a delay for each.",
+        )
+        require(
             points is None or (isinstance(points, int | np.integer) and 2 <= points <= _MAX_POINTS),
             f"points must be a whole number from 2 to {_MAX_POINTS}, not {points!r}.",
         )

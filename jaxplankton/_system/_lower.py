@@ -9,6 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._backend import concrete, concrete_tree, quick_jit
 from .._core import (
@@ -21,6 +22,8 @@ from .._core import (
     require_64_bits,
 )
 from .._model import Conserved, Delay, Model
+from ._kernels import AbstractKernel
+from ._moving import Development, Maturing
 from ._packing import Packing, packing_of
 from ._system import System
 
@@ -31,10 +34,10 @@ def _check_structure(system: System) -> None:
     delays = model.delays()
     if not isinstance(delays, tuple | list) or not all(isinstance(d, Delay) for d in delays):
         raise InputError(
-            f"{name}.delays must return a tuple of Discrete or Gamma, such as "
+            f"{name}.delays must return a tuple of Discrete, Gamma or Maturation, such as "
             "(jpk.Discrete(self.tau),)."
         )
-    if any(d.mean.ndim or jnp.ndim(getattr(d, "shape", 0)) for d in delays):
+    if any(jnp.ndim(kernel.mean) or jnp.ndim(kernel.shape) for kernel in system.constant):
         raise InputError(f"A delay of {name} is an array. Use sweep or jax.vmap for a batch.")
     system.state_bounds()
     if system.balance is not None:
@@ -46,6 +49,13 @@ def _check_structure(system: System) -> None:
         )
     with explained(f"{name}.diffusivities", f"{count} states"):
         _ = system.diffusivities
+    with explained(f"A lag(t, y), rate(t, y) or mortality(t, y) of {name}", f"{count} states"):
+        system.tempos(jnp.zeros(()), form.split(jnp.ones(count)))
+    require(
+        all(isinstance(system.moving[i], Maturing) for i in system.counted),
+        f"A lag of {name} that is a function has a share in the conserved total, but such a delay "
+        "makes and loses matter as it moves. Use Maturation.",
+    )
     given = f"{count} states and {len(delays)} delays"
     with explained(f"{name}.rhs", given):
         system.steady_field(jnp.ones(count), jnp.zeros(()))
@@ -91,6 +101,8 @@ def lower(model: Model) -> System:
     with jax.ensure_compile_time_eval():
         for index, kernel in enumerate(system.kernels):
             where = f"Delay {index} of {system.name}"
+            if not isinstance(kernel, AbstractKernel):
+                continue
             if not is_traced(kernel.mean):
                 mean = np.asarray(kernel.mean)
                 require(0 <= mean < np.inf, f"{where} must be nonnegative, but is {mean:g}.")
@@ -100,7 +112,29 @@ def lower(model: Model) -> System:
             require(value >= 0, f"A diffusivity of {system.name} is negative.")
     if system.pulses and (known := concrete_tree(system)) is not None:
         _check_pulses(known)
+    if system.moving and system.counted and (known := concrete_tree(system)) is not None:
+        require(
+            _returns_the_dead(known),
+            f"The equations of {system.name} lose matter from its conserved total. Juveniles that "
+            "die must return to a state. They are the total less all else, so add a term such as "
+            "mortality * (total - N - P - Z).",
+        )
     return system
+
+
+@quick_jit()
+def _returns_the_dead(system: System) -> Flag:
+    """As far as some probes show. Juveniles are known to `rhs` only by what the total lacks."""
+
+    def at(y: Array) -> Flag:
+        tempos = system.tempos(0.0, system.form.split(y))
+        own = tempos[system.counted[0]]
+        gains = system.shares()[0] * system.steady_field(y)
+        surplus = cast(Development, own).mortality * (system.steady_total(y) - system.total)
+        return (surplus != 0) & (jnp.abs(gains.sum() + surplus) > 1e-4 * jnp.abs(gains).sum())
+
+    probes = system.total * 10 ** np.random.default_rng(0).uniform(-2, 0, (8, system.size))
+    return ~jax.vmap(at)(probes).any()
 
 
 @quick_jit()
@@ -160,7 +194,9 @@ def lower_repeating(model: Model, doing: str) -> System:
 
 
 def _forcing(system: System) -> str:
-    return f"{system.name} has pulses" if system.pulses else f"{system.name}.rhs uses t"
+    if system.pulses:
+        return f"{system.name} has pulses"
+    return f"{system.name}.rhs{' or a delay' * bool(system.moving)} uses t"
 
 
 def known_values(tree: Tree, doing: str, instead: str) -> Tree:

@@ -1,6 +1,6 @@
 """Whether a driver is read outside its record, wherever it is kept and at whatever lag."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from .._model import Readout
 from ._components import Components
 from ._history import History
 from ._layout import Layout
+from ._moving import Development
 from ._schedules import MOST_STOPS
 from ._system import System
 
@@ -68,7 +69,7 @@ def overrun(fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar) -> Overr
 def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> Overrun | None:
     y = some_state(system, t0.dtype)
     past = system.carried(tuple(0.9 * x for x in y))
-    return overrun(lambda t: system.rates(t, y, past), t0, t1)
+    return overrun(lambda t: system.timed(t, y, past), t0, t1)
 
 
 def count_pulses(system: System, t0: Scalar, t1: Scalar) -> Scalar:
@@ -97,11 +98,18 @@ def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
 
 @partial(jax.jit, static_argnums=3)
 def overrun_in_history(
-    system: System, history: History, t0: Scalar, layout: Layout
+    system: System, history: History, t0: Scalar, layout: Layout, ages: Sequence[Scalar] = ()
 ) -> Overrun | None:
-    """Only a state that a delay hands to `rhs` needs a past, and only as long as that delay."""
-    if history.is_constant(system) or history.is_smooth:
+    """Only a state that a delay hands to `rhs` needs a past, and only as long as that delay.
+
+    `ages` says how far back from `t0` each delay that moves has read, once a run has shown that.
+    """
+    is_plain = history.is_constant(system) or history.is_smooth
+    if is_plain and not (ages and system.maturing):
         return None
+    ages = ages or [0 * t0] * len(system.moving)
+    sharp, pooled = ([kernel.reach() for kernel in x] for x in (system.sharp, system.pooled))
+    reaches = system.in_order(sharp, pooled, ages)
     y, xs = some_state(system, t0.dtype), layout.positions(system)
 
     def state_at(t: Scalar) -> Components:
@@ -109,16 +117,26 @@ def overrun_in_history(
         return tuple((x if xs is None else x.mean(-1)).astype(t.dtype) for x in found)
 
     def read(t: Scalar) -> PyTree:
-        kernels = system.kernels
-        past = [system.quantity(x.of, state_at(jnp.maximum(t, t0 - x.reach()))) for x in kernels]
-        return system.rates(t0, y, past), state_at(t0)
+        pairs = zip(system.kernels, reaches, strict=True)
+        past = [system.quantity(x.of, state_at(jnp.maximum(t, t0 - reach))) for x, reach in pairs]
+        times = (jnp.maximum(t, t0 - age) for age in ages)
+        tempos = [system.tempos(then, state_at(then))[i] for i, then in enumerate(times)]
+        growth = [x for x in tempos if isinstance(x, Development)]
+        return system.rates(t0, y, past), state_at(t0), growth
 
-    reach = jnp.array([0.0, *(kernel.reach() for kernel in system.kernels)], t0.dtype).max()
-    return overrun(read, t0 - reach, t0)
+    return overrun(read, t0 - jnp.array([0.0, *reaches], t0.dtype).max(), t0)
 
 
-def check_history(system: System, history: History, t0: float, layout: Layout) -> None:
-    found = jax.device_get(overrun_in_history(system, history, np.asarray(t0, float), layout))
+def check_history(
+    system: System, history: History, t0: float, layout: Layout, ages: Sequence[Scalar] = ()
+) -> None:
+    found = jax.device_get(overrun_in_history(system, history, np.asarray(t0, float), layout, ages))
+    if found is not None and found.found and system.maturing:
+        raise InputError(
+            f"A driver or the history is measured from {found.first:g} to {found.last:g}, but those "
+            f"who mature at t = {t0:g} began to develop at {found.read_at:g}. Extend the record, or "
+            f"hold it level before its start, as in driver(jnp.maximum(t, {found.first:g}))."
+        )
     if found is not None and found.found:
         raise InputError(
             f"The history is measured from {found.first:g} to {found.last:g}, but a run from "

@@ -1,6 +1,7 @@
 """A model, lowered: y' = f(t, y, w_1, ..., w_m), where w_i is kernel i applied to g_i(y)."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
@@ -22,14 +23,17 @@ from .._core import (
     all_of,
     index_of,
     is_traced,
+    require,
     stamp_of,
 )
 from .._model import (
     Cohort,
     Conserved,
+    Driver,
     Model,
     Pulse,
     Quantity,
+    Varying,
     as_float,
     hook_of,
     is_in_domain,
@@ -48,6 +52,7 @@ from ._components import (
     shaped_like,
 )
 from ._kernels import AbstractKernel, PooledKernel, SharpKernel, lower_kernel
+from ._moving import Maturing, MovingKernel, Shifting, Tempo
 from ._schedules import Regular, Schedule, schedule_of
 from ._switches import Switches, list_switches
 from ._values import Named
@@ -80,7 +85,10 @@ class System(Named):
 
     def _use_every_hook(self) -> None:
         y, model = jnp.ones(self.size), self.model
-        self.field(0.0, y, self.inflows(y), as_written=True)
+        _ = (
+            self.field(0.0, y, self.inflows(y), as_written=True),
+            self.tempos(0.0, self.form.split(y)),
+        )
         _ = model.default_history(), self.state_bounds(), self.balance, self.cohorts
         _ = [self.jump(i, self.form.split(y)) for i in range(len(self.pulses))], self.period
 
@@ -97,7 +105,7 @@ class System(Named):
         checks = [is_in_domain(self.model, *item) for item in self.parameters.items()]
         bounded = (x for x in self.arrays.items() if x[0] in self.model.domains)
         checks += [jnp.all(is_in_domain(self.model, *item)) for item in bounded]
-        for kernel in self.kernels:
+        for kernel in self.constant:
             checks += [jnp.isfinite(kernel.mean), kernel.mean >= 0, kernel.shape > 0]
         checks += [*(x.is_valid() for x in self.schedules), self.pulses_keep_total()]
         return all_of([*checks, *(jnp.all(x >= 0) for x in self.diffusivities or ())])
@@ -105,16 +113,28 @@ class System(Named):
     # Delays.
 
     @property
-    def kernels(self) -> list[AbstractKernel]:
+    def kernels(self) -> list[AbstractKernel | MovingKernel]:
         return self._kept("_kernels", lambda: list(map(lower_kernel, self.model.delays())))
 
     @property
-    def means(self) -> Float[Array, " delays"]:
-        return jnp.array([kernel.mean for kernel in self.kernels], float)
+    def constant(self) -> list[AbstractKernel]:
+        return [kernel for kernel in self.kernels if isinstance(kernel, AbstractKernel)]
+
+    @property
+    def moving(self) -> list[MovingKernel]:
+        return [kernel for kernel in self.kernels if isinstance(kernel, MovingKernel)]
+
+    @property
+    def shifting(self) -> list[Shifting]:
+        return [kernel for kernel in self.kernels if isinstance(kernel, Shifting)]
+
+    @property
+    def maturing(self) -> list[Maturing]:
+        return [kernel for kernel in self.kernels if isinstance(kernel, Maturing)]
 
     @property
     def sharp(self) -> list[AbstractKernel]:
-        """The kernels that are read from the stored past."""
+        """The constant kernels that are read from the stored past."""
         return [kernel for kernel in self.kernels if isinstance(kernel, SharpKernel)]
 
     @property
@@ -127,14 +147,48 @@ class System(Named):
         return self._kept("_cohorts", lambda: self.model.cohorts())
 
     def lags(self, cohorts: bool = False) -> list[Scalar]:
-        """The times by which a solver looks back: the sharp kernels', then any cohorts'."""
+        """The constant times by which a solver looks back: the sharp kernels', then any cohorts'."""
         durations = [cohort.duration for cohort in self.cohorts.values()] if cohorts else []
         return [*(kernel.mean for kernel in self.sharp), *cast(list[Scalar], durations)]
 
-    def in_order(self, sharp: Iterable[Tree], pooled: Iterable[Tree]) -> list[Tree]:
-        """An entry for each kernel, from those for the two kinds."""
-        sharp, pooled = iter(sharp), iter(pooled)
-        return [next(sharp if isinstance(k, SharpKernel) else pooled) for k in self.kernels]
+    def in_order(
+        self, sharp: Iterable[Tree], pooled: Iterable[Tree], moving: Iterable[Tree] = ()
+    ) -> list[Tree]:
+        """An entry for each kernel, from those for each kind."""
+        kinds, moving = {SharpKernel: iter(sharp), PooledKernel: iter(pooled)}, iter(moving)
+        return [next(kinds.get(cast(Any, type(kernel)), moving)) for kernel in self.kernels]
+
+    def tempos(self, t: ArrayLike, y: Components) -> list[Tempo]:
+        """Of the delays that move."""
+        return _tempos(self, t, y) if self.moving else []
+
+    def means(self, t: ArrayLike, y: Components) -> Float[Array, " delays"]:
+        """Of every delay, if the state and the forcing were to stay as they are."""
+        sharp, pooled = ([kernel.mean for kernel in x] for x in (self.sharp, self.pooled))
+        return jnp.array(self.in_order(sharp, pooled, (x.delay for x in self.tempos(t, y))), float)
+
+    def by_kernel(self, moving: Iterable[Tree]) -> list[Tree | None]:
+        """With None for each constant kernel."""
+        return self.in_order(itertools.repeat(None), itertools.repeat(None), moving)
+
+    def outputs(
+        self, found: Iterable[tuple[Array, Delayed | None]], axis: int = 0
+    ) -> dict[str, Array]:
+        """The delay and any juveniles of each delay that moves, under the names that users see."""
+        taken, named = {*self.states, *self.form.places, *self.cohorts}, {}
+        for index, pair in enumerate(self.by_kernel(found)):
+            for name, x in zip(("delay", "juveniles"), pair or (), strict=False):
+                key = f"{name}_{index}" if len(self.moving) > 1 or name in taken else name
+                if x is not None:
+                    named[key] = as_vector(x, axis) if isinstance(x, tuple) else x
+        return named
+
+    def survivors(self, carried: Sequence[Tree], tempos: Sequence[Tempo]) -> list[Tree]:
+        """What leaves each delay, where this has always entered it at this tempo."""
+        return [
+            g if tempo is None else jax.tree.map(partial(jnp.multiply, tempo.survival), g)
+            for g, tempo in zip(carried, self.by_kernel(tempos), strict=True)
+        ]
 
     def chain_sizes(
         self, like: "System | None" = None, varied: str = "", max_shape: float | None = None
@@ -197,14 +251,20 @@ class System(Named):
         result = call_on(lambda y, *past: rhs(y, past), form.shown(y), *past)
         return form.as_state(result, y[0].dtype, f"{self.name}.rhs")
 
-    def drift(
-        self, t: ArrayLike, y: Components, lagged: Sequence[Components], averaged: Sequence[Delayed]
-    ) -> Components:
-        """f in time: from the state at each lag, and the output of each chain."""
+    def timed(
+        self, t: ArrayLike, y: Components, past: Sequence[Delayed]
+    ) -> tuple[Components, list[Tempo]]:
+        """All that may depend on time."""
+        return self.rates(t, y, past), self.tempos(t, y)
+
+    def seen(self, lagged: Sequence[Components], outputs: Sequence[Delayed]) -> list[Delayed]:
+        """What `rhs` is given: from the state at each constant lag, and the outputs of the chains
+        and then of the delays that move."""
         sharp = [
             self.quantity(kernel.of, old) for kernel, old in zip(self.sharp, lagged, strict=False)
         ]
-        return self.rates(t, y, self.in_order(sharp, averaged))
+        count = len(self.pooled)
+        return self.in_order(sharp, outputs[:count], outputs[count:])
 
     def sources(self, y: Components) -> list[Delayed]:
         """What enters each chain."""
@@ -223,17 +283,19 @@ class System(Named):
     def steady_field(self, y: States, t: ArrayLike = 0.0) -> States:
         """The rates after the state has stood at `y` for ever."""
         now = self.form.split(y)
-        return self.form.stack(self.rates(t, now, self.carried(now)))
+        past = self.survivors(self.carried(now), self.tempos(t, now))
+        return self.form.stack(self.rates(t, now, past))
 
     def switches(self) -> Switches:
-        """Those of `inflows`, then those of `field`."""
+        """Those of `inflows`, then of `tempos`, and then of `field`."""
         by_entry = bool(self.form.vectors)
         return list_switches(lambda: self.steady_field(jnp.ones(self.size)), by_entry=by_entry)
 
     # Time and space.
 
     def reads_time(self) -> bool:
-        return depends_on_argument(lambda t: self.steady_field(jnp.ones(self.size), t))
+        y = self.form.split(jnp.ones(self.size))
+        return depends_on_argument(lambda t: self.timed(t, y, self.carried(y)))
 
     def is_forced(self) -> bool:
         return bool(self.pulses) or self.reads_time()
@@ -317,10 +379,35 @@ class System(Named):
             kept.append(~(jnp.abs((weights * (after - probes)).sum(1)) > allowed).any())
         return all_of(kept)
 
-    def steady_total(self, y: States, inflows: Inflows | None = None) -> Scalar:
+    def intake(self, y: States) -> tuple[Inflows, list[Tempo]]:
+        """All that the delays take from this state, in a system that is not forced."""
+        return self.inflows(y), self.tempos(0.0, self.form.split(y))
+
+    def total_at_rest(self, y: States, inflows: Inflows, dwells: Iterable[Scalar]) -> Scalar:
+        """`dwells` has, for each delay that moves, what it holds of a unit of inflow."""
+        times = self.in_order((x.mean for x in self.sharp), (x.mean for x in self.pooled), dwells)
+        return self.total_in(y, [time * g for time, g in zip(times, inflows, strict=True)])
+
+    def steady_total(self, y: States, t: ArrayLike = 0.0) -> Scalar:
         """The total after the state has stood at `y` for ever."""
-        pairs = zip(self.kernels, inflows or self.inflows(y), strict=True)
-        return self.total_in(y, [kernel.mean * g for kernel, g in pairs])
+        tempos = self.tempos(t, self.form.split(y))
+        return self.total_at_rest(y, self.inflows(y), (x.dwell for x in tempos))
+
+    @property
+    def counted(self) -> list[int]:
+        """Among the delays that move, those whose contents are part of the total."""
+        shares = getattr(self.model.conserved(), "in_transit", ())
+        pairs = zip(self.by_kernel(itertools.count()), shares, strict=False)
+        return [i for i, x in pairs if i is not None and (is_traced(x) or np.asarray(x).any())]
+
+    @property
+    def recovery(self) -> Number | None:
+        """The rate at which a departure from the total dies away; None if there is no total, or
+        no constant rate. It is the mortality of any juveniles, which `rhs` knows by the total."""
+        rates = [cast(Maturing, self.moving[i]).mortality for i in self.counted]
+        if self.balance is None or any(map(callable, rates)):
+            return None
+        return cast(Scalar, rates[0]) if rates else 0.0
 
 
 def _pulses_of(model: Model) -> tuple[Pulse, ...]:
@@ -345,6 +432,25 @@ def _mended_rates(
     system: System, t: ArrayLike, y: Components, past: Sequence[Delayed]
 ) -> Components:
     return _mended(partial(system._rates_as_written, t), y, past)
+
+
+@jax.jit
+def _tempos(system: System, t: ArrayLike, y: Components) -> list[Tempo]:
+    def read(y: Components, given: Varying) -> Scalar:
+        if isinstance(given, Driver):
+            value = given(t)
+        elif callable(given):
+            value = call_on(partial(given, cast(Array, t)), system.form.shown(y))
+        else:
+            value = given
+        require(
+            not isinstance(value, tuple | list | None) and not jnp.ndim(value),
+            f"A lag, a rate of development or a mortality of {system.name} is not one number. "
+            "Give each species that has its own a delay of its own.",
+        )
+        return jnp.asarray(value, y[0].dtype)
+
+    return _mended(lambda y: [x.tempo(partial(read, y)) for x in system.moving], y)
 
 
 _mended = partial(mended, smallest=minimum)

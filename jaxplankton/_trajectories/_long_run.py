@@ -108,7 +108,7 @@ class LongRun(NamedTuple):
         beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
         if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
             return self._replace(plan=plan)._known(fn, args, doing)
-        if status in (Status.BLEW_UP, Status.INVALID_HISTORY):
+        if status in (Status.BLEW_UP, Status.INVALID_HISTORY, Status.INVALID_DELAY):
             trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
             raise_for(trials, trials.with_step(float(self.dt)), fixed_step=True)
         raise_on_failure(status, doing)

@@ -34,6 +34,7 @@ from .._run import (
     AbstractStepper,
     Clock,
     Depths,
+    Ledger,
     Limits,
     Memory,
     RK4State,
@@ -43,7 +44,7 @@ from .._run import (
     run,
     unless_sunk,
 )
-from .._system import HistoryLike, Model, System, lower
+from .._system import History, HistoryLike, Model, System, as_history, lower
 from ._long_run import LongRun, long_run
 
 _MOST_EXPONENTS = 64
@@ -76,7 +77,7 @@ class Lyapunov(Result, eqx.Module):
 
 
 def _sizes(memory: Memory) -> Memory:
-    """The size of each state and pool, and of the stored values of the states; 0 for the rest."""
+    """The size of each state and pool, and of the stored states and births; 0 for the rest."""
 
     def size(x: Array) -> Array:
         return jnp.where(x == 0, 1.0, jnp.abs(x))
@@ -89,7 +90,13 @@ def _sizes(memory: Memory) -> Memory:
     ring = tuple(
         x + jnp.tensordot(value, y, 0) for x, y in zip(zeros.ring, variables.y, strict=False)
     )
-    return zeros._replace(node=zeros.node._replace(variables=variables), ring=ring)
+
+    def of_births(blank: Ledger, ledger: Ledger) -> Ledger:
+        births = jax.tree.map(lambda x: jnp.abs(x).at[:, 1:].set(0), ledger.ring.births)
+        return blank._replace(ring=blank.ring._replace(births=births))
+
+    ledgers = tuple(map(of_births, zeros.ledgers, memory.ledgers))
+    return zeros._replace(node=zeros.node._replace(variables=variables), ring=ring, ledgers=ledgers)
 
 
 def _weights(sizes: Memory, clock: Clock, reach: Array) -> Memory:
@@ -133,13 +140,17 @@ class _WithTangents(AbstractStepper[_Perturbed]):
     def variables(self, state: _Perturbed) -> Variables:
         return self.stepper.variables(state.state)
 
+    def is_running(self, state: _Perturbed, until: Scalar) -> Flag:
+        return self.stepper.is_running(state.state, until)
+
     def advance(self, state: _Perturbed, until: Scalar) -> tuple[_Perturbed, Step]:
         def forward(memory: Memory) -> tuple[Memory, tuple[RK4State, Step]]:
-            after, step = self.stepper.advance(state.state._replace(memory=memory), until)
-            return after.memory, (after, step)
+            after, step = self.stepper.advance(self.stepper.perturbed(state.state, memory), until)
+            return self.stepper.perturbable(after), (after, step)
 
         def push(tangent: Memory) -> tuple[Memory, tuple[RK4State, Step]]:
-            return jax.jvp(forward, (state.state.memory,), (tangent,), has_aux=True)[1:]
+            memory = self.stepper.perturbable(state.state)
+            return jax.jvp(forward, (memory,), (tangent,), has_aux=True)[1:]
 
         tangents, (after, step) = jax.vmap(push, out_axes=(0, None))(state.tangents)
         return _Perturbed(after, tangents), step
@@ -157,19 +168,27 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
     job = job._replace(plan=dataclasses.replace(job.plan, linear_tangents=True))
     plain, (variables, status, _) = job.set_up()
     stepper, first_state, dt = _WithTangents(plain), plain.init(variables), job.dt
-    sizes, random = _sizes(first_state.memory), np.random.default_rng(0)
+    sizes, random = _sizes(plain.perturbable(first_state)), np.random.default_rng(0)
     dimension = sum(x.size for x in jax.tree.leaves(sizes))
     require(count <= dimension, f"The model has fewer than {count} exponents.")
     seeds = jax.tree.map(lambda x: x * random.standard_normal((count, *x.shape)), sizes)
-    reach, watch = jnp.max(jnp.array([0.0, *plain.flow.lags])) + 2 * dt, Depths(plain)
+    # A history that is recorded, as for a delay that moves, is perturbed like any other past.
+    unperturbed, watch = (
+        (plain.longest_delay(first_state) + 2 * dt) * (not job.system.moving),
+        Depths(plain),
+    )
 
     def block(end: Scalar, growth: _Growth) -> _Growth:
         before, steps = growth.perturbed, growth.block_steps
         until = jnp.minimum(end, stepper.time(before) + (steps - 0.5) * dt)
         state, tangents = run(stepper, Standing(before), until, chunk=_CHUNK).state
+        tangents, reach = (
+            jax.vmap(partial(plain.as_tangent, state))(tangents),
+            plain.longest_delay(state) + 2 * dt,
+        )
         tangents, grown = _orthonormal(tangents, _weights(sizes, state.clock, reach))
         # The given history has no tangent, so the perturbations start once it is out of reach.
-        early = state.clock.t < reach
+        early = state.clock.t < unperturbed
         # The last step gets no seed, since its row may yet be written over.
         rings = (x.at[:, (state.taken - 1) % x.shape[1]].set(0) for x in seeds.ring)
         fresh = seeds._replace(ring=tuple(rings))
@@ -189,7 +208,7 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         growth = lax.while_loop(goes_on, partial(block, end), growth)
         return growth, (stepper.time(growth.perturbed), growth.total)
 
-    first = jnp.maximum(job.transient, 3 * reach)
+    first = jnp.maximum(job.transient, 3 * unperturbed)
     ends = first + (job.t1 - first) * np.linspace(0, 1, _SEGMENTS + 1)
     start = _Growth(
         _Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()), watch.init(variables)
@@ -207,7 +226,7 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
 
 
 def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]:
-    conserves = job.system.balance is not None
+    conserves = (recovery := job.system.recovery) is not None
     ts, totals, status = _growth(job, n + conserves)
     # A fitted slope is free of the swing within a loop, which a plain average keeps in its ends.
     centred = ts - ts.mean()
@@ -219,20 +238,23 @@ def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]
     running = totals[1:] / (ts[1:, None] - ts[0] + 1e-300)
     # A conserved total adds an exponent of zero, which no change at a fixed total excites. The
     # period depends on the total, so in a finite run it and the phase's err in opposite ways.
-    rank = jnp.argsort(jnp.argsort(jnp.abs(exponents)))
+    # Where juveniles die, that exponent is minus their mortality.
+    surplus = exponents + (recovery if conserves else 0)
+    rank = jnp.argsort(jnp.argsort(jnp.abs(surplus)))
     structural = conserves & (rank == 0)
-    bias = jnp.sum(jnp.where(structural, exponents, 0))
+    bias = jnp.sum(jnp.where(structural & (recovery == 0), exponents, 0))
     exponents += jnp.where((rank == 1) & (jnp.abs(exponents + bias) < jnp.abs(bias)), bias, 0)
     order = jnp.argsort(jnp.where(structural, jnp.inf, -exponents))[:n]
     return (exponents[order], errors[order], ts[1:], running[:, order]), status
 
 
-def _step_for_memory(system: System, extra: int) -> ArrayLike:
+def _step_for_memory(system: System, history: History, extra: int) -> ArrayLike:
     """One that resolves `extra` exponents more than there are states. Those belong to the delays,
     and are fast however smooth the run is."""
     if extra <= 0:
         return math.inf
-    lag = jnp.max(jnp.array([0.0, *system.lags()]))
+    tempos = system.tempos(0.0, history.components(system, 0.0, None, 1.0)) if system.moving else []
+    lag = jnp.max(jnp.array([0.0, *system.lags(), *(x.delay for x in tempos)]))
     drains = jnp.array([jnp.inf, *(kernel.mean / kernel.shape for kernel in system.pooled)])
     # The k-th root of a lag turns at about pi k / lag. Pools that are faster come after them all.
     of_lag = lag / (4 * (math.pi * extra + 3))
@@ -264,7 +286,8 @@ def lyapunov(
     system = lower(model)
     count = system.size - (system.balance is not None)
     require(bool(system.kernels) or n <= count, f"{system.name} has only {count} exponents.")
-    limits, longest = Limits(max_delay, max_shape), _step_for_memory(system, n - count)
+    limits = Limits(max_delay, max_shape)
+    longest = _step_for_memory(system, as_history(system, history), n - count)
     job = long_run(system, history, t1, transient, dt, limits, longest_step=longest)
     if dt is not None and concrete(job.dt > 4 * longest):
         warn(

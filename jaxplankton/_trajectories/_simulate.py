@@ -36,6 +36,7 @@ from .._run import (
     Noise,
     Plan,
     Sampled,
+    Stage,
     Stiff,
     Trials,
     check_given_step,
@@ -59,6 +60,7 @@ from .._system import (
     History,
     HistoryLike,
     Layout,
+    Maturing,
     Model,
     NoiseLike,
     System,
@@ -248,19 +250,39 @@ def _warn_if_unresolved(system: System, ys: Components, ts: AnyArray, layout: La
         )
 
 
+def _outputs(
+    system: System, ts: AnyArray, ys: Components, stages: list[Stage | None]
+) -> dict[str, Array]:
+    """Of the delays that move."""
+    lags = _tempos(system, ts, ys) if system.shifting else stages
+    found = [
+        (lag.delay, None) if x is None else (x.delay, x.juveniles)
+        for x, lag in zip(stages, lags, strict=True)
+    ]
+    return system.outputs(found, axis=1)
+
+
+_tempos = jax.jit(jax.vmap(System.tempos, (None, 0, 0)))
+
+
 def _as_solution(system: System, ts: AnyArray, found: Checked, layout: Layout) -> Solution:
     values = found.run.values
 
-    def pools(kernel: AbstractKernel, held: PyTree[Array]) -> Array:
+    def pools(kernel: AbstractKernel | None, held: PyTree[Array]) -> Array:
         held = as_vector(held, 2, len(layout.shape)) if isinstance(held, tuple) else held
-        shape = None if is_traced(values) else concrete(kernel.shape)
+        shape = None if kernel is None or is_traced(values) else concrete(kernel.shape)
         # An eager run has spare links, which hold nothing.
         return held[:, : int(shape)] if shape is not None and shape % 1 == 0 else held
 
     pooled = map(pools, system.pooled if values.pools else (), values.pools)
     ys, xs, status = system.form.stack(values.y, 1), layout.positions(system), found.run.status
     derived = dict(zip(system.cohorts if values.cohorts else (), values.cohorts, strict=True))
-    held = tuple(system.in_order(itertools.repeat(None), pooled))
+    stages = iter(values.stages)
+    moving = [next(stages, None) if isinstance(x, Maturing) else None for x in system.moving]
+    juveniles = (x and pools(None, jax.tree.map(lambda x: x[:, None], x.juveniles)) for x in moving)
+    held = tuple(system.in_order(itertools.repeat(None), pooled, juveniles))
+    if system.moving:
+        derived |= _outputs(system, ts, values.y, moving)
     arrays = jax.tree.map(jnp.asarray, (ts, ys, status, xs, derived, held))
     return Solution(
         system.model, *arrays, dt=cast(Any, found.dt), error=found.error, states=system.states

@@ -1,0 +1,51 @@
+"""The method of fixed steps: it sets up RK4, in the form that the system's delays need."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Float
+
+from .._backend import steps_in_a_block
+from .._core import Status, all_of, first_failure
+from .._system import History, System
+from ._clock import Mesh
+from ._integrator import AbstractMethod
+from ._noise import Noise
+from ._plan import Plan
+from ._recording import record
+from ._rk4 import RK4
+from ._start import Start, begin
+from ._tracking import Tracking
+
+
+class FixedStep(AbstractMethod):
+    dt: Float[ArrayLike, ""]
+    noise: Noise | None = None
+
+    def set_up(
+        self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
+    ) -> tuple[RK4, Start]:
+        """The stepper ends at the first whole step beyond `t1`, or if its mesh is not regular at `t1`."""
+        flow, start = begin(system, history, t0, t1, self.dt, plan)
+        dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
+        mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1
+        longest = jnp.max(jnp.array([0.0, *flow.lags]))
+        spare = mesh.nodes.breaks.size + steps_in_a_block() + plan.spare_rows
+        needed = jnp.minimum(longest / dt, whole_steps) + spare
+        fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
+        checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)
+        status = first_failure(*checks, after=start.status)
+        if self.noise is not None:
+            valid = all_of(
+                jnp.all((x >= 0) & (x < jnp.inf)) for x in jax.tree.leaves(self.noise.levels)
+            )
+            status = first_failure((valid, Status.INVALID_PARAMETER), after=status)
+        end = whole_steps * dt if mesh.is_regular else t1 - flow.t0
+        if not system.moving:
+            return RK4(flow, end, mesh, self.noise), start._replace(status=status)
+        recording = record(flow, dt)
+        # A history that could not be recorded also seems to miss a conserved total.
+        comes_first = (status == Status.OK) | (status == Status.INVALID_HISTORY)
+        status = jnp.where(comes_first & (recording.status != Status.OK), recording.status, status)
+        stages = tuple(x.stage for x in recording.counts if plan.cohorts)
+        start = start._replace(variables=start.variables._replace(stages=stages), status=status)
+        return Tracking(flow, end, mesh, self.noise, recording=recording), start

@@ -1,0 +1,270 @@
+"""The juveniles of a `Maturation`, as a ledger with a row for each step in which they were born.
+
+A row says how much development its step brought, and how the step's births are spread over that. A
+step lets out the births of exactly as much development as it adds, so no matter is lost. Places are
+counted from a cursor, never from the start of the run, so they keep their digits in any famine.
+"""
+
+import itertools
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._core import Flag, Number, Scalar, quotient, select, with_value
+from .._system import Development
+from ._clock import row_of, with_row
+
+WINDOW = 3  # rows that one step may read. It is cut short where those who mature catch up faster.
+_REACH = 0.9  # of the window, so that no step runs over its end
+_ABRUPT = 4.0  # the ratio of rates between two rows at which a step must end
+_SLIVER = 1e-9  # of a whole step. No cursor rests in a shorter row.
+_REPAID = 0.02  # of a step's development, at most
+_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+# For each quantity, the three coefficients of a quadratic in the share of its row's development.
+_Density = PyTree[Float[Array, "3 *entries"]]
+# What is born; and if the delay is to be reported, time, which passes through in the same way.
+Flows = tuple[PyTree, Scalar | None]
+
+
+class Row(NamedTuple):
+    """In a ring, each array has the rows along a further first axis."""
+
+    development: Scalar
+    rate: Scalar  # its mean
+    losses: Scalar  # the mortality, summed from the start of the run to the end of the row
+    births: _Density  # for each unit of development, of those who are alive at its end
+    time: _Density | None
+
+
+class Ledger(NamedTuple):
+    """The number of the cursor's row is kept apart, since it has no tangent."""
+
+    ring: Row
+    last: Row  # which may not be in the ring yet
+    offset: Scalar  # of the cursor within its row
+    owed: Scalar  # development that a step which ended on an edge has yet to pass on
+    losses: Scalar
+    residue: Scalar  # what rounding has kept out of those
+
+    def stored(self, number: Int[Array, ""]) -> "Ledger":
+        return self._replace(
+            ring=jax.tree.map(partial(with_row, number=number), self.ring, self.last)
+        )
+
+    def after(self, row: Row, offset: Scalar, owed: Scalar) -> "Ledger":
+        """`row` has the losses of its own step alone."""
+        added = row.losses + self.residue
+        losses = self.losses + added
+        residue = added - (losses - self.losses)
+        return Ledger(self.ring, row._replace(losses=losses), offset, owed, losses, residue)
+
+    def as_tangent(self, cursor: Int[Array, ""], taken: Int[Array, ""]) -> "Ledger":
+        """Of a stored tangent, without the two changes that never fade: of the development that
+        juveniles need, and of the zero from which losses are counted."""
+        rows = len(self.ring.development)
+        in_use = (np.arange(rows) - cursor) % rows < taken - cursor
+        owed = jnp.where(in_use, self.ring.development, 0).sum() - self.offset
+        ring, last = (x._replace(losses=x.losses - self.losses) for x in (self.ring, self.last))
+        return Ledger(ring, last, self.offset, owed, 0 * owed, 0 * owed)
+
+
+def _summed(terms: Sequence[PyTree], weights: Sequence[Number]) -> PyTree:
+    return jax.tree.map(lambda *xs: reduce(operator.add, map(operator.mul, xs, weights)), *terms)
+
+
+def scaled(tree: PyTree, factor: Number) -> PyTree:
+    return _summed([tree], [factor])
+
+
+def mean_of_stages(values: Sequence[PyTree]) -> PyTree:
+    return _summed(values[:4], _WEIGHTS)
+
+
+def gained(rates: Sequence[Scalar], length: Scalar) -> Scalar:
+    """By the stage of RK4 that follows those with these rates; after four, by the whole step."""
+    if len(rates) == 4:
+        return length * mean_of_stages(rates)
+    return length * (0.5, 0.5, 1)[len(rates) - 1] * rates[-1] if rates else 0 * length
+
+
+def row_from(
+    births: Sequence[PyTree], tempos: Sequence[Development], length: Scalar, *, timed: bool
+) -> Row:
+    """From the four stages of a step and its end. The losses are those of the step alone."""
+    rates, mortality = zip(*tempos, strict=True)
+    rate, losses = mean_of_stages(rates), [gained(mortality[:i], length) for i in range(5)]
+
+    def density(*flows: Array) -> Array:
+        # Where development all but stops within the step, no quadratic could follow the ends.
+        first, last = (quotient(flows[i], jnp.maximum(rates[i], rate / 3)) for i in (0, 4))
+        bend = 3 * (first + last - 2 * quotient(mean_of_stages(flows), rate))
+        return jnp.stack([first, last - first - bend, bend])
+
+    alive = (scaled(g, jnp.exp(x - losses[4])) for g, x in zip(births, losses, strict=True))
+    time = density(*[jnp.ones_like(rate)] * 5) if timed else None
+    return Row(length * rate, rate, losses[4], jax.tree.map(density, *alive), time)
+
+
+def mean_between(density: _Density, low: Number, high: Number) -> PyTree:
+    middle, square = (low + high) / 2, (low * (low + high) + high * high) / 3
+    return jax.tree.map(lambda x: x[0] + middle * x[1] + square * x[2], density)
+
+
+class Window(NamedTuple):
+    """The rows from the cursor on, up to an *edge* that no step may pass."""
+
+    rows: list[Row]  # with the births that are alive now
+    usable: list[Flag]
+    ends: list[Scalar]  # the development from the cursor to the end of each usable row
+    offset: Scalar
+    is_hard: Flag  # the flow is not smooth at the edge
+    echoes: Scalar  # how often that kink has yet to be followed round
+    dt: Scalar
+
+    @classmethod
+    def at(
+        cls, ledger: Ledger, cursor: Array, taken: Array, echoes: Sequence[Scalar], dt: Scalar
+    ) -> "Window":
+        """`echoes` are those at the end of each row."""
+        found = [
+            jax.tree.map(partial(row_of, number=cursor + i), ledger.ring) for i in range(WINDOW)
+        ]
+        usable, closes = [jnp.array(True)], [x > 0 for x in echoes]
+        for i, (row, following) in enumerate(itertools.pairwise(found)):
+            stored = cursor + i + 1 < taken
+            abrupt = (row.rate > _ABRUPT * following.rate) | (following.rate > _ABRUPT * row.rate)
+            closes[i] |= stored & abrupt
+            usable.append(usable[i] & stored & ~closes[i])
+        rows = [select(ok, row, found[0]) for ok, row in zip(usable, found, strict=True)]
+        rows = [
+            x._replace(births=scaled(x.births, jnp.exp(x.losses - ledger.losses))) for x in rows
+        ]
+        sizes = (jnp.where(ok, x.development, 0) for ok, x in zip(usable, rows, strict=True))
+        ends = list(itertools.accumulate(sizes, initial=-ledger.offset))[1:]
+        is_hard = reduce(operator.or_, map(operator.and_, usable, closes))
+        left = reduce(
+            operator.add, (jnp.where(*pair, 0) for pair in zip(usable, echoes, strict=True))
+        )
+        return cls(rows, usable, ends, ledger.offset, is_hard, left, dt)
+
+    @property
+    def edge(self) -> Scalar:
+        return with_value(self.ends[-1], jnp.maximum(self.ends[-1], 0))
+
+    def longest_step(self, rate: Scalar, slope: Scalar) -> Scalar:
+        """For the present rate of development, and its slope in time."""
+        length = quotient(jnp.where(self.is_hard, 1, _REACH) * self.edge, rate)
+        length = jnp.minimum(length, 4 * self.dt)
+        bend = jnp.clip(quotient(slope, rate) * length / 2, -0.5, 1)
+        return length / (1 + bend)
+
+    def _sliver(self, i: int) -> Scalar:
+        return jax.lax.stop_gradient(_SLIVER * self.dt * self.rows[i].rate)
+
+    def _has_passed(self, i: int, place: Scalar) -> Flag:
+        """Whether this place belongs to a later row than the i-th."""
+        return self.usable[i + 1] & (self.ends[i] <= place + self._sliver(i))
+
+    def _start(self, i: int) -> Scalar:
+        return self.ends[i - 1] if i else -self.offset
+
+    def density_at(self, place: Scalar) -> Flows:
+        def picked(i: int) -> tuple:
+            return self.rows[i], self._start(i), self._sliver(i)
+
+        chosen = picked(0)
+        for i in range(WINDOW - 1):
+            chosen = select(self._has_passed(i, place), picked(i + 1), chosen)
+        row, start, sliver = chosen
+        share = _share(place - start, row.development, sliver)
+        return mean_between((row.births, row.time), share, share)
+
+    def mean_up_to(self, place: Scalar) -> Flows:
+        means, weights, low = [], [], jnp.zeros_like(place)
+        for i, row in enumerate(self.rows):
+            high = place
+            if i + 1 < WINDOW:
+                high = jnp.where(self._has_passed(i, place), self.ends[i], place)
+            shares = (
+                _share(x - self._start(i), row.development, self._sliver(i)) for x in (low, high)
+            )
+            means.append(mean_between((row.births, row.time), *shares))
+            weights.append(
+                jnp.where(place > 0, quotient(high - low, jnp.where(place > 0, place, 1)), i == 0)
+            )
+            low = high
+        return _summed(means, weights)
+
+    def moved(self, gain: Scalar, owed: Scalar, at_edge: Flag, length: Scalar) -> Scalar:
+        """How far the cursor goes in a step that brings this gain in development."""
+        repaid = jnp.where(
+            length > 1e-6 * self.dt, jnp.clip(owed, -_REPAID * gain, _REPAID * gain), 0
+        )
+        return jnp.where(at_edge | (gain + repaid > self.edge), self.edge, gain + repaid)
+
+    def cursor_at(self, place: Scalar, at_edge: Flag) -> tuple[Int[Array, ""], Scalar]:
+        """The rows that are passed, and the offset in the next."""
+        count, start = jnp.int32(0), -self.offset
+        for i in range(WINDOW):
+            passed = at_edge & self.usable[i]
+            passed |= i + 1 < WINDOW and self._has_passed(i, place)
+            count, start = count + passed, jnp.where(passed, self.ends[i], start)
+        return count, jnp.where(at_edge, 0, place - start)
+
+
+def _share(part: Scalar, whole: Scalar, sliver: Scalar) -> Scalar:
+    has_size = whole > sliver
+    share = quotient(jnp.where(has_size, part, 1), jnp.where(has_size, whole, 1))
+    return jnp.where(jnp.abs(share - 0.5) <= 1, share, share > 0)
+
+
+class Passing:
+    """One step's way through a window. `flows` is called for each stage in turn, and its end."""
+
+    def __init__(self, window: Window, ledger: Ledger) -> None:
+        self.window, self.ledger = window, ledger
+        self.births, self.tempos, self._passed = [], [], []
+        self.length, self.at_edge = jnp.zeros_like(ledger.owed), jnp.array(False)
+        self._place = self.length
+
+    def flows(self, births: PyTree, tempo: Development) -> Flows:
+        """What matures at this stage."""
+        stage, window, length = len(self.tempos), self.window, self.length
+        rates, mortality = ([x[i] for x in self.tempos] for i in (0, 1))
+        if stage == 3:
+            # The last stage makes up whatever the others leave of the true mean. That is a change
+            # of high order where the flow is smooth, and it catches a pulse of any sharpness.
+            rate = mean_of_stages([*rates, tempo.rate])
+            self._place = window.moved(
+                gain := length * rate, self.ledger.owed, self.at_edge, length
+            )
+            stretch = quotient(*select(gain > 0, (self._place, gain), (1.0, 1.0)))
+            whole = scaled(window.mean_up_to(self._place), rate * stretch)
+            passed = _summed([whole, *self._passed], (6, -1, -2, -2))
+        else:
+            place = self._place if stage == 4 else gained(rates, length)
+            passed = scaled(window.density_at(place), tempo.rate)
+        self.births.append(births)
+        self.tempos.append(tempo)
+        self._passed.append(passed)
+        return scaled(passed[0], jnp.exp(-gained(mortality, length))), passed[1]
+
+    def is_possible(self) -> Flag:
+        rates = [x.rate for x in self.tempos]
+        return ~((rates[0] <= 0) | (rates[4] <= 0) | (mean_of_stages(rates) <= 0))
+
+    def finished(self) -> tuple[Ledger, Int[Array, ""], Scalar]:
+        """With the rows that the cursor has passed, and the echoes of any kink that it has met."""
+        window, ledger = self.window, self.ledger
+        row = row_from(self.births, self.tempos, self.length, timed=ledger.last.time is not None)
+        at_edge = self.at_edge | ((self._place >= window.edge) & (self._place > 0))
+        count, offset = window.cursor_at(self._place, at_edge)
+        owed = ledger.owed + (row.development - self._place)
+        return ledger.after(row, offset, owed), count, jnp.where(at_edge, window.echoes, 0)
