@@ -15,6 +15,7 @@ from ._arrays import (
     namespace,
     power_of_two,
     quotient,
+    scaled,
     select,
     with_value,
 )

@@ -44,6 +44,10 @@ def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def scaled(tree: Tree, factor: ArrayLike) -> Tree:
+    return jax.tree.map(lambda x: x * factor, tree)
+
+
 def map_floats(fn: Callable[[Array], Array], tree: Tree, kind: type = object) -> Tree:
     """`fn` of each array of this `kind` that holds real or complex numbers."""
     return jax.tree.map(

@@ -14,6 +14,7 @@ from . import _mesh as mesh
 # A variable that hardly moves is measured against this share of its size.
 _STILL = 1e-5
 _FARTHEST_ANCHOR = 0.1
+_FEW_STOPS = 64
 ABSENT_SIZE = 1e-100  # stands in for that of an absent species in dense solves
 
 
@@ -25,6 +26,11 @@ class Calendar:
     laps: int
     stops: int
     pulses: tuple[int, ...]
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the echoes of a bend are left to the mesh to find."""
+        return self.stops > _FEW_STOPS
 
 
 class Forcing(NamedTuple):

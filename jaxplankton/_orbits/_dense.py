@@ -14,28 +14,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core import AnyArray, Flag, Scalar
 from .._system import Chain, ChainSizes, System
 from . import _mesh as mesh
+from ._behind import Behind, Line, echo_intervals, look_back, nearest_edges, speeds
 from ._cycle import Cycle
 from ._equations import (
     NodeInputs,
     NodeOutputs,
     count_pools,
     equations_at,
+    forcing_phases,
     inputs_of,
     lag_stencil,
     lag_vector,
+    maturing_flags,
     pieces_from,
     pins_from,
     spatial_decay,
+    tempos_at,
 )
 from ._invasion import size_weights
 from ._timetable import forcing_of, warped
 
 _COLUMNS_AT_ONCE = 256
+_TURNS = 3  # periods that a delay that moves may span. Beyond that the equations are NaN.
+_ON_PIN = 1e-5
 # With these a pool's equations on an interval are solved without a call to LAPACK for each.
 _RATES, _VECTORS = np.linalg.eig(mesh.SLOPES[:, 1:])
 _DUAL_VECTORS = np.linalg.inv(_VECTORS)
@@ -63,13 +69,35 @@ class Goal(NamedTuple):
         return system if self.name is None else system.with_values({self.name: cycle.parameter})
 
 
+class _Echoing(NamedTuple):
+    """By inner edge and by delay that moves: whether it looks back onto a kink, and which."""
+
+    meets: Bool[Array, "edges delays"]
+    source: Int[Array, "edges delays"]
+    turns: Float[Array, "edges delays"]
+
+
+class Kinks(NamedTuple):
+    pieces: Bool[Array, "nodes switches"]
+    pins: Float[Array, " pins"]  # the phases at which edges belong
+    echoing: _Echoing | None
+
+
 class Frame(NamedTuple):
-    """What stays fixed during a solve: the start, and the piece of each node."""
+    """What stays fixed during a solve: the start, and its kinks."""
 
     cycle: Cycle
     mode: Cycle | None
-    pieces: Bool[Array, "nodes switches"]
+    kinks: Kinks
     follow_kinks: Flag
+
+    @property
+    def pieces(self) -> Bool[Array, "nodes switches"]:
+        return self.kinks.pieces
+
+    @property
+    def frees_edges(self) -> bool:
+        return bool(self.pieces.size) or self.kinks.echoing is not None
 
 
 def _relax(
@@ -115,16 +143,35 @@ class DenseEquations:
     ) -> None:
         self.cycle, self.pieces, self.chains = cycle, pieces, system.chains(sizes)
         self.lags, self.pools = lag_vector(system), count_pools(system, sizes)
-        self.back = lag_stencil(cycle, self.lags)
+        self._tempos = jax.vmap(partial(tempos_at, system, cycle.logged))
+        self._maturing = maturing_flags(system)
         self._at = jax.vmap(partial(equations_at, system, self.chains, cycle.logged, cycle.leak))
 
+    def line(self, read: Callable[[Array], Array] | None = None) -> Line | None:
+        if not self._maturing:
+            return None
+        cycle, nodes = self.cycle, len(self.cycle.values)
+        numbers, read = np.arange(-_TURNS * nodes, nodes), read or partial(mesh.take, cycle.values)
+        again = jax.tree.map(lambda x: x[numbers % nodes], (forcing_phases(cycle), self.pieces))
+        return Line(self._maturing, self._tempos(read(numbers)[:, : len(cycle.logged)], *again))
+
+    def behind(self, read: Callable[[Array], Array] | None = None) -> Behind | None:
+        line = self.line(read)
+        return line and look_back(self.cycle, line)
+
+    @property
+    def back(self) -> mesh.Stencil:
+        return lag_stencil(self.cycle, self.lags, self.behind())
+
     def at_nodes(self, read: Callable[[Array], Array]) -> NodeOutputs:
-        return self._at(inputs_of(self.cycle, self.back, read), self.pieces)
+        return self._at(inputs_of(self.cycle, self.lags, self.behind(read), read), self.pieces)
 
     def inflows(self, states: Array) -> list[Array]:
         values = jnp.pad(states, ((0, 0), (0, self.pools)))
-        lagged = states[:, None].repeat(self.lags.size, 1)
-        inputs = NodeInputs(values, values, lagged)
+        lagged = states[:, None].repeat(self.lags.size + len(self._maturing), 1)
+        inputs = NodeInputs(
+            values, values, lagged, behind=jnp.ones((len(states), 3 * len(self._maturing) + 1))
+        )
         return self._at(inputs, self.pieces).inflows if self.chains else []
 
     def with_pools(self, states: Array, inflows: list[Array], factor: AnyArray = 1) -> Array:
@@ -160,11 +207,20 @@ class DenseEquations:
         return linearly(defect)
 
 
-def kinks_of(goal: Goal, system: System, cycle: Cycle) -> tuple[Array, Array]:
-    """The piece of each node, and the phases at which edges belong."""
+def kinks_of(goal: Goal, system: System, cycle: Cycle) -> Kinks:
     equations = DenseEquations(goal.sizes, goal.system_at(system, cycle), cycle, None)
     gaps = equations.on_cycle().gaps
-    return pieces_from(gaps), pins_from(cycle, gaps, equations.lags)
+    pins, behind = pins_from(cycle, gaps, equations.lags, equations.line()), equations.behind()
+    if behind is None or not cycle.may_jump:
+        return Kinks(pieces_from(gaps), pins, None)
+    is_pin = (jnp.abs(cycle.edges[:-1, None] - jnp.append(pins, 0)) < _ON_PIN).any(1)
+    read = behind.phases[mesh.DEGREE - 1 :: mesh.DEGREE]
+    sources, turns = nearest_edges(cycle.edges, is_pin, read)
+    misses = jnp.abs(cycle.edges[sources] + turns - read)
+    meets = (misses < _ON_PIN * jnp.abs(speeds(cycle, behind.phases))) & jnp.roll(is_pin, -1)[
+        :, None
+    ]
+    return Kinks(pieces_from(gaps), pins, _Echoing(*(x[:-1] for x in (meets, sources, turns))))
 
 
 def _free(cycle: Cycle) -> tuple[Array, Array, Array]:
@@ -193,7 +249,7 @@ def pack_unknowns(
     goal: Goal, frame: Frame, cycle: Cycle, mode: Cycle | None
 ) -> tuple[Array, Callable[[Array], tuple[Cycle, Cycle | None]]]:
     """The unknowns as a vector, and the way back to a cycle and its mode."""
-    edges = cycle.edges[1:-1] if frame.pieces.size else None
+    edges = cycle.edges[1:-1] if frame.frees_edges else None
     critical = goal.name and cycle.parameter, mode and _free_in_mode(goal, mode)
     vector, unravel = ravel_pytree((_free(cycle), edges, critical))
 
@@ -224,17 +280,31 @@ def _anchored(goal: Goal, system: System, start: Cycle) -> Cycle:
 def unpacked(goal: Goal, x: Array, system: System, frame: Frame) -> tuple[Cycle, Cycle | None]:
     cycle, mode = pack_unknowns(goal, frame, frame.cycle, frame.mode)[1](x)
     anchored = _anchored(goal, goal.system_at(system, cycle), frame.cycle)
-    lying = {"edges": (cycle if frame.pieces.size else anchored).edges, "forcing": anchored.forcing}
+    lying = {"edges": (cycle if frame.frees_edges else anchored).edges, "forcing": anchored.forcing}
     return cycle._replace(**lying), mode and mode._replace(**lying)
 
 
-def _edge_conditions(goal: Goal, system: System, frame: Frame, edges: Array, gaps: Array) -> Array:
-    """An edge stays on its pin or its switch, and the others keep their proportions."""
-    pieces, start = frame.pieces[:: mesh.DEGREE], frame.cycle
-    differs = pieces[:-1] != pieces[1:]
-    gap = gaps[mesh.DEGREE - 1 :: mesh.DEGREE][np.arange(len(differs)), differs.argmax(1)]
-    stretch = mesh.widths(edges) / mesh.widths(start.edges)
-    unmet = jnp.where(differs.any(1) & frame.follow_kinks, gap, stretch[1:] - stretch[:-1])
+def _edge_conditions(goal: Goal, system: System, frame: Frame, cycle: Cycle, gaps: Array) -> Array:
+    """An edge stays on its pin, its switch or its echo, and the others keep their proportions."""
+    pieces, start, edges = frame.pieces[:: mesh.DEGREE], frame.cycle, cycle.edges
+    on_edges, stretch = (
+        slice(mesh.DEGREE - 1, -1, mesh.DEGREE),
+        mesh.widths(edges) / mesh.widths(start.edges),
+    )
+    unmet = stretch[1:] - stretch[:-1]
+
+    def on_first(applies: Array, misses: Array) -> Array:
+        own = misses[np.arange(len(applies)), applies.argmax(1)]
+        return jnp.where(applies.any(1) & frame.follow_kinks, own, unmet)
+
+    if pieces.size:
+        unmet = on_first(pieces[:-1] != pieces[1:], gaps[on_edges])
+    if (echoing := frame.kinks.echoing) is not None:
+        behind = cast(Behind, DenseEquations(goal.sizes, system, cycle, frame.pieces).behind())
+        unmet = on_first(
+            echoing.meets, behind.phases[on_edges] - edges[echoing.source] - echoing.turns
+        )
+        unmet = jnp.where(echo_intervals(start)[:-1], jnp.diff(edges - start.edges)[:-1], unmet)
     if start.forcing is None or not start.may_jump:
         return unmet
     pins = jnp.append(0.0, start.forcing.pins if goal.every_pin else start.forcing.anchors)
@@ -275,8 +345,8 @@ def residual(goal: Goal, x: Array, args: tuple[System, Frame]) -> Array:
         rows.append(jnp.sum(weights * (cycle.values - start.values)))
     elif goal.name:
         rows.append(cycle.log_period - start.log_period)
-    if frame.pieces.size:
-        rows.append(_edge_conditions(goal, system, frame, cycle.edges, gaps))
+    if frame.frees_edges:
+        rows.append(_edge_conditions(goal, system, frame, cycle, gaps))
     return ravel_pytree(rows)[0]
 
 

@@ -14,7 +14,7 @@ from . import _mesh as mesh
 from ._cycle import ABSENT_SIZE, Cycle, is_zero
 from ._dense import DenseEquations, Goal, kinks_of, matrix_of
 from ._equations import spatial_decay
-from ._floquet import MODES, Floquet, sort_out
+from ._floquet import MODES, Floquet, sort_out, with_total_at_one
 from ._monodromy import LEADING
 from ._transport import check_size
 
@@ -77,15 +77,15 @@ def _monodromy(
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def traced_floquet(goal: Goal, turns: int, in_space: bool, system: System, cycle: Cycle) -> Floquet:
     """The multipliers, which are NaN if a discrete delay spans more than `turns` periods."""
-    pieces = kinks_of(goal, *lax.stop_gradient((system, cycle)))[0]
+    pieces = kinks_of(goal, *lax.stop_gradient((system, cycle))).pieces
     equations = DenseEquations(goal.sizes, system, cycle, pieces)
     full = cycle._replace(values=equations.values())
     reach = turns * len(full.values) + 1
     absent = is_zero(full, with_pools=True)
     scale = lax.stop_gradient(jnp.where(absent, ABSENT_SIZE, full.scale))
     monodromy = _monodromy(equations, full.values, scale, reach)
-    values = _eigenvalues(monodromy(jnp.zeros(system.size)))
-    found = sort_out(values, slides=not cycle.laps, conserves=system.balance is not None)
+    values = with_total_at_one(_eigenvalues(monodromy(jnp.zeros(system.size))), system, cycle)
+    found = sort_out(values, slides=not cycle.laps, conserves=system.recovery is not None)
     if in_space and system.diffusivities is not None:
         each = lax.map(lambda x: _eigenvalues(monodromy(spatial_decay(system, x))), MODES)
         found = found._replace(spatial=dict(zip(MODES.tolist(), each, strict=True)))

@@ -13,9 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import AnyArray, Number, Scalar, namespace
-from .._system import Chain, ChainSizes, Regular, System, as_vector, on_piece, shaped_like, through
+from .._core import AnyArray, Number, Scalar, namespace, quotient, scaled
+from .._system import (
+    AbstractKernel,
+    Chain,
+    ChainSizes,
+    Delayed,
+    Development,
+    Maturing,
+    Regular,
+    System,
+    as_vector,
+    decayed_fraction,
+    on_piece,
+    shaped_like,
+    through,
+)
 from . import _mesh as mesh
+from ._behind import Behind, Line, echo_intervals, with_moving_echoes
 from ._cycle import Cycle, unlog
 
 
@@ -30,6 +45,7 @@ class NodeInputs(NamedTuple):
     # inverse of its length in time. Otherwise zero.
     entering: AnyArray = None
     haste: AnyArray = None
+    behind: AnyArray = None  # `Behind.inputs`. The states that those delays read come last.
 
 
 class NodeOutputs(NamedTuple):
@@ -44,16 +60,58 @@ def lag_vector(system: System) -> Float[Array, " lags"]:
     return jnp.array(system.lags(), float)
 
 
+def maturing_flags(system: System) -> tuple[bool, ...]:
+    return tuple(isinstance(kernel, Maturing) for kernel in system.moving)
+
+
 def count_pools(system: System, sizes: ChainSizes) -> int:
     pairs = zip(system.sources(system.form.split(jnp.ones(system.size))), sizes, strict=True)
     return sum(sum(size) * as_vector(source).size for source, size in pairs)
 
 
+def _time(system: System, phase: AnyArray) -> Number:
+    return 0.0 if phase is None else phase * system.period
+
+
+def tempos_at(
+    system: System, logged: Array, states: Array, phase: AnyArray, piece: Array | None
+) -> Float[Array, "delays 2"]:
+    """A row of a `Line`. Their switches are the first of a node's."""
+    y = system.form.split(unlog(logged, states))
+    found = on_piece(lambda: system.tempos(_time(system, phase), y), piece)[0]
+    return jnp.array([(*x, 0.0)[:2] for x in found])
+
+
+def _through_moving(
+    system: System, point: NodeInputs, y: Array, old: Array
+) -> tuple[list[Delayed], list[Delayed]]:
+    """What leaves each delay that moves. And what has the same mean over a period as its contents
+    do: by Little's law, the flow that would leave times the time that each has spent in it."""
+    if not system.moving:
+        return [], []
+    tempos, leaving, contents = (
+        system.tempos(_time(system, point.phase), system.form.split(y)),
+        [],
+        [],
+    )
+    phases, delays, losses = point.behind[:-1].reshape(3, -1)
+    for k, (kernel, tempo) in enumerate(zip(system.moving, tempos, strict=True)):
+        before = system.form.split(old[k - len(tempos)])
+        flow = system.quantity(kernel.of, before)
+        if isinstance(tempo, Development):
+            then = _time(system, None if point.phase is None else phases[k])
+            flow = scaled(flow, quotient(tempo.rate, system.tempos(then, before)[k][0]))
+        leaving.append(scaled(flow, jnp.exp(-losses[k])))
+        contents.append(scaled(flow, delays[k] * decayed_fraction(losses[k])))
+    return leaving, contents
+
+
 def _flow(
-    system: System, chains: Sequence[Chain], t: Number, y: Array, flat: Array, old: Array
-) -> tuple[Array, list[Array], Array, list[Array]]:
-    """The right-hand sides of the states and the pools, the masses, and the chains' inflows."""
-    form = system.form
+    system: System, chains: Sequence[Chain], point: NodeInputs, y: Array, flat: Array, old: Array
+) -> tuple[Array, list[Array], Array, list[Array], list[Delayed]]:
+    """The right-hand sides of the states and the pools, the masses, the chains' inflows, and the
+    contents of the delays that move."""
+    form, (leaving, contents) = system.form, _through_moving(system, point, y, old)
     sources, pools, masses = system.sources(form.split(y)), [], [jnp.ones_like(y)]
     inflows = list(map(as_vector, sources))
     for chain, source, inflow in zip(chains, sources, inflows, strict=True):
@@ -63,10 +121,9 @@ def _flow(
         masses.append(jnp.repeat(chain.drain_times, inflow.size))
     averaged, feeds = through(chains, sources, pools)
     gains = [as_vector(x, 1).ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
-    growth = form.stack(
-        system.rates(t, form.split(y), system.seen(list(map(form.split, old)), averaged))
-    )
-    return growth, gains, jnp.concatenate(masses), inflows
+    past = system.seen(list(map(form.split, old)), [*averaged, *leaving])
+    growth = form.stack(system.rates(_time(system, point.phase), form.split(y), past))
+    return growth, gains, jnp.concatenate(masses), inflows, contents
 
 
 def _jump(system: System, logged: Array, t: Scalar, entering: Array) -> Float[Array, " states"]:
@@ -91,17 +148,20 @@ def equations_at(
     """The equations on this smooth `piece`; None leaves each `minimum` to choose."""
     states, pools = jnp.split(point.values, [len(logged)])
     y, old = unlog(logged, states), unlog(logged, point.lagged)
-    t = 0.0 if point.phase is None else point.phase * system.period
-    flow, first, second = on_piece(lambda: _flow(system, chains, t, y, pools, old), piece)
-    growth, feeds, mass, inflows = flow
-    # In two steps, since the derivative of a quotient squares its divisor, which may underflow.
-    divisor, excess = jnp.where(logged, y, 1), leak
-    unit = 1 / jax.lax.stop_gradient(divisor)
-    growth = (growth * unit) / (divisor * unit)
-    if system.balance is not None:
+    t = _time(system, point.phase)
+    flow, first, second = on_piece(lambda: _flow(system, chains, point, y, pools, old), piece)
+    growth, feeds, mass, inflows, contents = flow
+    growth, excess = quotient(growth, jnp.where(logged, y, 1)), leak
+    if system.recovery is not None:
         growth += leak * (jnp.arange(y.size) == system.balance)
         size = jax.lax.stop_gradient(jnp.where(system.total == 0, 1.0, jnp.abs(system.total)))
-        excess = (system.steady_total(y) - system.total) / size
+        pairs = zip(system.kernels, system.inflows(y), system.by_kernel(contents), strict=True)
+        held = [
+            cast(AbstractKernel, k).mean * g if x is None else as_vector(x) for k, g, x in pairs
+        ]
+        excess = (system.total_in(y, held) - system.total) / size
+    if point.behind is not None:
+        growth *= point.behind[-1]
     if point.haste is not None:
         ramp = point.haste * _jump(system, logged, cast(Array, t), point.entering)
         growth = jnp.where(point.haste > 0, ramp, growth)
@@ -109,30 +169,47 @@ def equations_at(
     return NodeOutputs(defect, excess, mass, inflows, second - first)
 
 
-def lag_stencil(cycle: Cycle, lags: AnyArray) -> mesh.Stencil:
-    return cycle.stencil(mesh.node_phases(cycle.edges)[:, None] - lags / cycle.period)
+def lag_stencil(cycle: Cycle, lags: AnyArray, behind: Behind | None = None) -> mesh.Stencil:
+    """For the constant lags, and then the delays that move."""
+    own = cycle.stencil(mesh.node_phases(cycle.edges)[:, None] - lags / cycle.period)
+    if behind is None:
+        return own
+    return jax.tree.map(lambda *x: namespace(x).concatenate(x, 1), own, behind.stencil)
+
+
+def forcing_phases(cycle: Cycle) -> AnyArray:
+    """Of the nodes; None for a free cycle. A node on an anchor belongs to the time before it."""
+    if cycle.forcing is None:
+        return None
+    last = np.arange(len(cycle.values)) % mesh.DEGREE == mesh.DEGREE - 1
+    inset = mesh.CLEAR * cycle.may_jump * (last & ~cycle.in_pulse)
+    return (mesh.node_phases(cycle.edges) - inset + cycle.shift) * cycle.laps % 1
 
 
 def inputs_of(
-    cycle: Cycle, back: mesh.Stencil, read: Callable[[AnyArray], AnyArray] | None = None
+    cycle: Cycle,
+    lags: AnyArray,
+    behind: Behind | None,
+    read: Callable[[AnyArray], AnyArray] | None = None,
 ) -> NodeInputs:
     """The input of every node. `read(numbers)` stands in for the cycle's periodic values."""
-    read = read or (lambda numbers: mesh.take(cycle.values, numbers))
+    read, back = (
+        read or (lambda numbers: mesh.take(cycle.values, numbers)),
+        lag_stencil(cycle, lags, behind),
+    )
     local = read(mesh.numbers_of(np.arange(cycle.intervals)))
     lagged = (back.weights()[..., None] * read(back.numbers)[..., : len(cycle.logged)]).sum(-2)
     slopes = mesh.differentiate(cycle.edges, local) / cycle.period
-    inputs = NodeInputs(local[:, 1:].reshape(slopes.shape), slopes, lagged)
-    if cycle.forcing is None:
+    inputs = NodeInputs(local[:, 1:].reshape(slopes.shape), slopes, lagged, forcing_phases(cycle))
+    inputs = inputs if behind is None else inputs._replace(behind=behind.inputs(cycle))
+    if cycle.forcing is None or not cycle.forcing.calendar.pulses:
         return inputs
-    # A node on an anchor belongs to the time before it.
-    last = np.arange(len(slopes)) % mesh.DEGREE == mesh.DEGREE - 1
-    inset = mesh.CLEAR * cycle.may_jump * (last & ~cycle.in_pulse)
-    inputs = inputs._replace(
-        phase=(mesh.node_phases(cycle.edges) - inset + cycle.shift) * cycle.laps % 1
+    pulsed = (
+        cycle.in_pulse
+        if behind is None
+        else cycle.in_pulse & ~echo_intervals(cycle).repeat(mesh.DEGREE)
     )
-    if not cycle.forcing.calendar.pulses:
-        return inputs
-    haste = cycle.in_pulse / (cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE))
+    haste = pulsed / (cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE))
     return inputs._replace(
         entering=local[:, 0, : len(cycle.logged)].repeat(mesh.DEGREE, 0), haste=haste
     )
@@ -144,8 +221,10 @@ def pieces_from(gaps: AnyArray) -> AnyArray:
     return (inner.sum(1) < 0).repeat(mesh.DEGREE, 0)
 
 
-def pins_from(cycle: Cycle, gaps: AnyArray, lags: AnyArray) -> AnyArray:
+def pins_from(cycle: Cycle, gaps: AnyArray, lags: AnyArray, line: Line | None = None) -> AnyArray:
     """The phases at which the cycle is not smooth."""
+    if line is not None:
+        return with_moving_echoes(cycle, line, pins_from(cycle, gaps, lags), lags / cycle.period)
     xp, forcing = namespace(cycle, gaps), cycle.forcing
     if not gaps.shape[1]:
         return xp.zeros(0) if forcing is None else forcing.pins

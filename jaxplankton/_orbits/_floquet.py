@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._core import AnyArray, Status, namespace
+from .._system import System
 from . import _mesh as mesh
 from ._cycle import Cycle
 from ._linear import Linearised, Mask, factorise
@@ -63,6 +64,18 @@ def _worth_keeping(values: np.ndarray, floquet: Floquet) -> int:
 
 def by_size(values: AnyArray) -> AnyArray:
     return values[namespace(values).lexsort((-values.imag, -abs(values)))]
+
+
+def with_total_at_one(values: AnyArray, system: System, cycle: Cycle) -> AnyArray:
+    """Where juveniles die, the multiplier of a conserved total is less than 1, and may be too small
+    to be among these."""
+    if not system.counted or (recovery := system.recovery) is None:
+        return values
+    xp = namespace(values)
+    own = xp.exp(-xp.asarray(recovery) * cycle.period)
+    misses = abs(values / own - 1)
+    is_own = (np.arange(len(values)) == misses.argmin()) & ((misses < 1e-3) | (own > 0.9))
+    return xp.append(xp.where(is_own, values / own, values), 1.0 * ~is_own.any())
 
 
 def sort_out(values: AnyArray, *, slides: bool, conserves: bool) -> Floquet:
@@ -126,9 +139,10 @@ def _in_space(equations: Collocation, cycle: Cycle, linear: Linearised) -> dict[
     def examine(mode: int) -> None:
         found[mode] = by_size(multipliers_of(linear.with_decay(mode**2 * decay).only(present), 4))
 
+    is_bounded = not (cycle.in_pulse.any() or equations.system.moving)
     for mode in MODES.tolist():
         damped = bound - np.diag(np.pad(mode**2 * decay, (0, count - decay.size)))
-        if not cycle.in_pulse.any() and np.linalg.eigvals(damped).real.max() < 0:
+        if is_bounded and np.linalg.eigvals(damped).real.max() < 0:
             break
         examine(mode)
     # A peak among the sampled modes is closed in on.
@@ -148,7 +162,12 @@ def floquet(
     """Of a cycle with its pools. Invaders are taken apart, so that none is mistaken for a fold."""
     linear = linear or equations.linearise(cycle)
     values = multipliers_of(linear.only(~absent_of(equations, linear)))
-    found = sort_out(values, slides=not cycle.laps, conserves=equations.system.balance is not None)
+    system = equations.system
+    if conserves := system.recovery is not None:
+        values = with_total_at_one(
+            values, equations.system_at(cycle) if system.counted else system, cycle
+        )
+    found = sort_out(values, slides=not cycle.laps, conserves=conserves)
     invaders = {
         states: by_size(multipliers_of(linear.only(mask)))
         for states, mask in invaders_of(equations, linear).items()

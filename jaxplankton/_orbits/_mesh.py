@@ -25,10 +25,11 @@ _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _DERIVATIVE = 2 * np.diag(np.arange(1.0, DEGREE + 1), 1)
 _TO_DERIVATIVES = [np.linalg.matrix_power(_DERIVATIVE, order) @ _TO_POWERS for order in range(3)]
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE))
-_WEIGHTS = np.linalg.solve(
+WEIGHTS = np.linalg.solve(
     np.vander(FRACTIONS[1:], increasing=True).T, 1 / np.arange(1.0, DEGREE + 1)
 )
-_TO_LEFT_EDGE = np.linalg.inv(np.vander(FRACTIONS[1:], increasing=True))[0]
+_INNER_TO_POWERS = np.linalg.inv(np.vander(FRACTIONS[1:], increasing=True))
+_TO_LEFT_EDGE = _INNER_TO_POWERS[0]
 _SEARCHED = 24  # samples in an interval, among which a change of sign is sought
 SAME_PHASE = 1e-9
 CLEAR = 2 * SAME_PHASE  # of an edge that stands for several such phases
@@ -36,13 +37,25 @@ THIN, _THIN_BELOW = 1e-12, 3e-11
 NO_PIN = 2.0  # fills spare places in a list of phases: it sorts after all real ones
 
 
-def basis(fraction: AnyArray, order: int = 0) -> AnyArray:
-    """The weights of an interval's values in a derivative at this fraction of it."""
-    xp, x = namespace(fraction), 2 * fraction - 1
+def _powers(x: AnyArray) -> AnyArray:
+    xp = namespace(x)
     powers = [xp.ones_like(x)]
     for _ in range(DEGREE):
         powers.append(powers[-1] * x)
-    return xp.stack(powers, -1) @ _TO_DERIVATIVES[order]
+    return xp.stack(powers, -1)
+
+
+def basis(fraction: AnyArray, order: int = 0) -> AnyArray:
+    """The weights of an interval's values in a derivative at this fraction of it."""
+    return _powers(2 * fraction - 1) @ _TO_DERIVATIVES[order]
+
+
+def inner_basis(fraction: AnyArray, order: int = 0) -> AnyArray:
+    """The same without the left edge, for a rate, which may jump there. Order -1 is the integral
+    from that edge."""
+    degrees = np.arange(DEGREE)
+    factors = {-1: 1 / (degrees + 1), 0: 1.0, 1: degrees}[order]
+    return _powers(fraction) @ ((np.eye(DEGREE + 1, DEGREE, order) * factors) @ _INNER_TO_POWERS)
 
 
 SLOPES = basis(FRACTIONS[1:], 1)
@@ -65,7 +78,7 @@ def node_phases(edges: AnyArray) -> AnyArray:
 
 
 def quadrature(edges: AnyArray) -> AnyArray:
-    return (widths(edges)[:, None] * _WEIGHTS).ravel()
+    return (widths(edges)[:, None] * WEIGHTS).ravel()
 
 
 def numbers_of(interval: AnyArray) -> AnyArray:
@@ -185,9 +198,11 @@ def with_echoes(kinks: AnyArray, lags: AnyArray) -> AnyArray:
 
 
 def misalignment(edges: AnyArray, pins: AnyArray) -> AnyArray:
-    """How far the worst pin is from an edge."""
-    distance = abs(pins[:, None] - edges).min(1)
-    return namespace(distance).where(pins < NO_PIN, distance, 0).max(initial=0.0)
+    """How far the worst pin is from an edge. Two that bound a thin interval need one each."""
+    xp, distance = namespace(edges, pins), abs(pins[:, None] - edges).min(1)
+    thin = (is_thin(xp.append(0.0, pins)) & (pins < NO_PIN)).sum()
+    worst = xp.where(pins < NO_PIN, distance, 0).max(initial=0.0)
+    return xp.where(thin == is_thin(edges).sum(), worst, 1.0)
 
 
 def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -> AnyArray:

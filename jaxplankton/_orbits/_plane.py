@@ -114,7 +114,8 @@ class PlaneCurve(CyclePath):
         equations, before = self.equations, self.equations.pins(cycle)
         nudged, same_mesh = anchored(equations, moved(cycle, change, share))
         after = equations.pins(nudged)
-        if not (same_mesh and equations.packing.switches and before.size == after.size):
+        may_move = equations.packing.switches or equations.system.moving
+        if not (same_mesh and may_move and before.size == after.size):
             return nudged
         shifts = carried_along(before, after - before, cycle.edges)
         return nudged.on(cycle.edges + shifts) if abs(shifts).max() < 1e-3 else nudged

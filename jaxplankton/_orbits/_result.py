@@ -201,8 +201,16 @@ def turns_for(system: System, cycle: Cycle) -> int:
     with jax.ensure_compile_time_eval():
         lags = [concrete(lag) for lag in system.lags()]
     known, log_period = [float(lag) for lag in lags if lag is not None], concrete(cycle.log_period)
-    if log_period is None or len(known) < len(lags):
-        return _HIDDEN_TURNS if lags else 0
+    if (
+        log_period is None
+        or len(known) < len(lags)
+        or (system.moving and is_traced((system, cycle)))
+    ):
+        return _HIDDEN_TURNS if lags or system.moving else 0
+    if system.moving:
+        with on_host():
+            spanned = Collocation(system).longest_lag(jax.tree.map(np.asarray, cycle))
+        known.append(np.nan_to_num(spanned) * math.exp(log_period))
     return max((math.floor(1.25 * lag / math.exp(log_period)) + 1 for lag in known), default=0)
 
 

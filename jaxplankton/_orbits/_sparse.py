@@ -6,7 +6,7 @@ function serves every mesh and every parameter, and the cost of a solve grows li
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +17,28 @@ from .._backend import in_tiles, quick_jit
 from .._core import AnyArray
 from .._system import ChainSizes, Family, Packed, Packing, System, has_period, is_signed
 from . import _mesh as mesh
+from ._behind import Behind, Line, look_back
 from ._cycle import Calendar, Cycle, Forcing, carried_along, is_zero
 from ._equations import (
     NodeInputs,
     count_pools,
     equations_at,
+    forcing_phases,
     inputs_of,
     lag_stencil,
     lag_vector,
+    maturing_flags,
     pieces_from,
     pins_from,
     spatial_decay,
+    tempos_at,
 )
 from ._linear import Linearised, Mask, factorise
+from ._sparse_behind import Motion, through_moving
 from ._timetable import calendar_of, forcing_of, is_plain, with_laps
 
 _CHUNK = 256
+_MOST_TURNS = 64  # periods that a delay that moves may span
 _DEEP = 10.0  # the ratio of peak to trough from which a state is held as a logarithm
 
 
@@ -76,12 +82,37 @@ def _gaps(
     return jax.vmap(lambda point: at(point, None).gaps)(points)
 
 
+@partial(jax.jit, static_argnums=0)
+def _tempos(
+    packing: Packing, shared: PyTree, batch: tuple[Array, Array | None, Array | None]
+) -> Array:
+    """At each node, with their slopes in the states, in each direction and in the phase first."""
+    vector, directions, logged = shared
+
+    def table(states: Array, phase: Array | None, piece: Array | None) -> Array:
+        def at(x: Array) -> tuple[Array, Array]:
+            system = packing.unpack(vector + (x[states.size : -1, None] * directions).sum(0))
+            later = None if phase is None else phase + x[-1]
+            return (tempos_at(system, logged, x[: states.size], later, piece),) * 2
+
+        slopes, found = jax.jacfwd(at, has_aux=True)(jnp.pad(states, (0, len(directions) + 1)))
+        return jnp.concatenate([slopes, found[..., None]], -1)
+
+    return jax.vmap(table)(*batch)
+
+
+@lru_cache(maxsize=256)
+def maturing_of(packing: Packing) -> tuple[bool, ...]:
+    return packing.abstractly(maturing_flags)
+
+
 class Columns(NamedTuple):
     """Derivatives of the equations, then the equations. Compiled code joins them into one array."""
 
     by_values: np.ndarray
     by_lagged: np.ndarray
     by_entering: np.ndarray
+    by_behind: np.ndarray
     by_parameters: np.ndarray
     by_phase: np.ndarray
     by_leak: np.ndarray
@@ -90,7 +121,7 @@ class Columns(NamedTuple):
 
     def map(self, fn: AnyArray) -> "Columns":
         """`fn` of each, with an axis for its own columns last."""
-        return Columns(*map(fn, self[:4]), *(fn(x[..., None])[..., 0] for x in self[4:]))
+        return Columns(*map(fn, self[:5]), *(fn(x[..., None])[..., 0] for x in self[5:]))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -102,15 +133,23 @@ def _blocks(
 
     def table(point: NodeInputs, piece: Array) -> Array:
         def equations(varied: tuple) -> PyTree:
-            values, lagged, entering, moves, later, leak = varied
+            values, lagged, entering, behind, moves, later, leak = varied
             system = packing.unpack(vector + (moves[:, None] * directions).sum(0))
-            moved = point._replace(values=values, lagged=lagged, entering=entering)
+            moved = point._replace(values=values, lagged=lagged, entering=entering, behind=behind)
             moved = moved if point.phase is None else moved._replace(phase=point.phase + later)
             found = equations_at(system, system.chains(sizes), logged, leak, moved, piece)
             rows = jnp.append(found.defect, found.excess)
             return rows, (jnp.append(found.mass, 0.0), rows)
 
-        still = point.values, point.lagged, point.entering, jnp.zeros(len(directions)), 0.0, leak
+        still = (
+            point.values,
+            point.lagged,
+            point.entering,
+            point.behind,
+            jnp.zeros(len(directions)),
+            0.0,
+            leak,
+        )
         columns = jax.tree.leaves(jax.jacfwd(equations, has_aux=True)(still))
         return jnp.hstack([x.reshape(point.values.size + 1, -1) for x in columns])
 
@@ -199,8 +238,29 @@ class Collocation(Family):
         """Of the first mode."""
         return np.asarray(_spatial_decay(self.packing, self._vector(cycle)))
 
+    def _line(
+        self, cycle: Cycle, pieces: np.ndarray | None = None
+    ) -> tuple[Line, np.ndarray] | tuple[None, None]:
+        """Of the delays that move, as long as they need; and the slopes of their tempos."""
+        if not (maturing := maturing_of(self.packing)):
+            return None, None
+        tempos = partial(_tempos, self.packing, (self._vector(cycle), self._moves, cycle.logged))
+        table = in_tiles(tempos, (cycle.states, forcing_phases(cycle), pieces), _CHUNK)
+        firsts = table[:, :, 0, -1]
+        with np.errstate(all="ignore"):
+            longest = np.where(maturing, 1 / (mesh.quadrature(cycle.edges) @ firsts), firsts.max(0))
+            turns = np.clip(np.nan_to_num(longest.max() / cycle.period), 0, _MOST_TURNS)
+        return Line(maturing, np.tile(table[..., -1], (int(turns + 2.01), 1, 1))), table[..., :-1]
+
+    def longest_lag(self, cycle: Cycle) -> float:
+        """Of those that move, in periods."""
+        if (line := self._line(cycle)[0]) is None:
+            return 0.0
+        return np.max(mesh.node_phases(cycle.edges)[:, None] - look_back(cycle, line).phases)
+
     def _points(self, cycle: Cycle) -> NodeInputs:
-        return inputs_of(cycle, lag_stencil(cycle, self.lags(cycle)))
+        line = self._line(cycle)[0]
+        return inputs_of(cycle, self.lags(cycle), line and look_back(cycle, line))
 
     def _tables(self, cycle: Cycle, points: NodeInputs, pieces: np.ndarray) -> Columns:
         """With a row for each defect, and a last one for the excess."""
@@ -208,7 +268,8 @@ class Collocation(Family):
         blocks = partial(_blocks, self.packing, self.sizes, shared)
         tables = in_tiles(blocks, (points, pieces), _CHUNK)
         widths = [
-            0 if x is None else x[0].size for x in (points.values, points.lagged, points.entering)
+            0 if x is None else x[0].size
+            for x in (points.values, points.lagged, points.entering, points.behind)
         ]
         *wide, single = np.split(tables, np.cumsum([*widths, len(self._moves)]), -1)
         return Columns(*wide, *np.moveaxis(single, -1, 0))
@@ -227,14 +288,32 @@ class Collocation(Family):
         return pieces_from(self.gaps(cycle))
 
     def pins(self, cycle: Cycle) -> np.ndarray:
-        pins = pins_from(cycle, self.gaps(cycle), self.lags(cycle))
+        pins = pins_from(cycle, self.gaps(cycle), self.lags(cycle), self._line(cycle)[0])
         return pins[pins < mesh.NO_PIN]
+
+    def _motion(self, cycle: Cycle, lags: np.ndarray, behind: Behind | None) -> Motion:
+        """As the anchors follow each parameter."""
+        phases, widths = mesh.node_phases(cycle.edges), mesh.widths(cycle.edges)
+        read = np.hstack(
+            [phases[:, None] - lags / cycle.period, *([behind.phases] if behind else [])]
+        )
+        anchors, slopes = np.zeros(0), np.zeros((len(self._moves), 1))
+        if cycle.forcing is not None and cycle.may_jump:
+            anchors, slopes = cycle.forcing.anchors, self._forcing(cycle, cycle.forcing.calendar)[1]
+
+        def along(places: np.ndarray) -> np.ndarray:
+            return np.stack([carried_along(anchors, x[1:], places) for x in slopes], -1)
+
+        stretch = (np.diff(along(cycle.edges), axis=0) / widths[:, None]).repeat(mesh.DEGREE, 0)
+        return Motion(slopes[:, 0], stretch * ~cycle.in_pulse[:, None], along(phases), along(read))
 
     def linearise(self, cycle: Cycle, pieces: np.ndarray | None = None) -> Linearised:
         times, (nodes, size), n = self._times(cycle)[:, :-1], cycle.values.shape, len(cycle.logged)
-        lags, back = times[0], lag_stencil(cycle, times[0])
-        points = inputs_of(cycle, back)
-        tables = self._tables(cycle, points, self.pieces(cycle) if pieces is None else pieces)
+        pieces = self.pieces(cycle) if pieces is None else pieces
+        line, tempo_slopes = self._line(cycle, pieces)
+        lags, behind = times[0], line and look_back(cycle, line)
+        back, points = lag_stencil(cycle, lags, behind), inputs_of(cycle, lags, behind)
+        tables = self._tables(cycle, points, pieces)
         excess = tables.map(lambda x: mesh.quadrature(cycle.edges)[:, None] * x[:, -1])
 
         step = cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE)[:, None]
@@ -242,33 +321,63 @@ class Collocation(Family):
         scale, is_pool = cycle.local_scale, np.arange(size) >= n
         units = 1 / ((tables.mass[:, :-1] / step + is_pool) * scale)
         table = tables.map(lambda x: x[:, :-1] * units[..., None])
-        by_lag = table.by_lagged.reshape(nodes, size, lags.size, n)
+        by_lag = table.by_lagged.reshape(nodes, size, back.width.shape[1], n)
         node, single = np.arange(nodes), np.ones((nodes, 1))
         neighbours, slopes = mesh.numbers_of(node // mesh.DEGREE), mesh.SLOPES[node % mesh.DEGREE]
         parts = [_scatter(table.by_values, node[:, None], single)]
         parts += [_scatter(table.mass[..., None] * np.eye(size), neighbours, slopes / step)]
         parts += [_scatter(table.by_entering, neighbours[:, :1], single)]
         weights = back.weights()
-        for i in range(lags.size):
+        for i in range(by_lag.shape[2]):
             parts += [_scatter(by_lag[:, :, i], back.numbers[:, i], weights[:, i])]
-        rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
 
         # What the defects gain as each delay shortens, and as the node's interval does.
-        sooner = (by_lag * back.apply(cycle.states, 1)[:, None]).sum(-1) / cycle.period
+        trends = back.apply(cycle.states, 1)[:, None]
+        sooner = (by_lag * trends).sum(-1)[..., : lags.size] / cycle.period
         timed = ~(cycle.in_pulse[:, None] & ~is_pool)
         briefer = table.mass * points.slopes * timed
         by_parameters = table.by_parameters - sooner @ times[1:].T
-        total = excess.by_parameters.sum(0)
-        calendar = cycle.forcing.calendar if cycle.forcing and cycle.may_jump else None
-        for k, (shift, *moves) in enumerate(self._forcing(cycle, calendar)[1] if calendar else ()):
-            stretch, own, behind = _motion(cycle, np.array(moves), lags)
-            by_parameters[..., k] += table.by_phase * (cycle.laps * (own + shift))[:, None]
-            by_parameters[..., k] += cycle.period * (sooner * (own[:, None] - behind)[:, None]).sum(
-                -1
-            )
-            by_parameters[..., k] -= briefer * stretch[:, None]
-            total[k] += excess.value @ stretch
+        total, motion = excess.by_parameters.sum(0), self._motion(cycle, lags, behind)
+        if cycle.may_jump:
+            shift, stretch, own, moves = motion
+            by_parameters += table.by_phase[..., None] * (cycle.laps * (own + shift))[:, None]
+            by_parameters += cycle.period * sooner @ (own[:, None] - moves[:, : lags.size])
+            by_parameters -= briefer[..., None] * stretch[:, None]
+            total += excess.value @ stretch + excess.by_phase @ (cycle.laps * (own + shift))
         border = np.dstack([sooner @ lags - briefer, table.by_leak, by_parameters])
+        excess_row = np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total])
+        if line is not None and behind is not None and tempo_slopes is not None:
+            own = slice(lags.size, None)
+            of_excess = excess.by_lagged.reshape(nodes, 1, -1, n)[:, :, own]
+            reads = np.hstack([by_lag[:, :, own], of_excess]) * trends[:, :, own]
+            by_behind = np.hstack([table.by_behind, excess.by_behind[:, None]])
+            motion = motion._replace(behind=motion.behind[:, own])
+            added = through_moving(
+                cycle, line, behind, motion, tempo_slopes, reads.sum(-1), by_behind
+            )
+            (node, row), column = (
+                np.divmod(added.row, size + 1),
+                added.col - line.tempos.shape[0] * size,
+            )
+            inner, last = column < 0, row == size
+            place = np.where(inner, column % (nodes * size), column + nodes * size)
+            np.add.at(excess_row, place[last], added.data[last])
+            for i, block in enumerate(np.moveaxis(of_excess, 2, 0), lags.size):
+                _, place, entries = _scatter(
+                    np.pad(block, ((0, 0), (0, size - 1), (0, 0))),
+                    back.numbers[:, i],
+                    weights[:, i],
+                )
+                np.add.at(excess_row, place % (nodes * size), entries)
+            np.add.at(
+                border,
+                tuple(x[~inner & ~last] for x in (node, row, column)),
+                added.data[~inner & ~last],
+            )
+            parts += [
+                [x[inner & ~last] for x in (node * size + row, column + nodes * size, added.data)]
+            ]
+        rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
         hinders = (table.by_values > 0).any(0) & ~np.eye(size, dtype=bool)
         hinders[:, :n] |= (by_lag > 0).any((0, 2))
         return Linearised(
@@ -276,7 +385,7 @@ class Collocation(Family):
             *(rows, columns, entries),
             border.reshape(nodes * size, -1),
             excess.value.sum(),
-            np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total]),
+            excess_row,
             scale,
             units * timed,
             is_zero(cycle, with_pools=True),
@@ -317,12 +426,3 @@ class Collocation(Family):
             kept = loss * cycle.period < 1e-6 * plain.states[:, state]
             logged[state] = (kept | cycle.in_pulse).all()
         return cycle if (logged == cycle.logged).all() else cycle.relogged(logged)
-
-
-def _motion(cycle: Cycle, moves: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, ...]:
-    """As the anchors make these moves: the relative stretch of each node's interval, how the node
-    moves, and how the mesh does where the node looks back to."""
-    along = partial(carried_along, cast(Forcing, cycle.forcing).anchors, moves)
-    phases, widths = mesh.node_phases(cycle.edges), mesh.widths(cycle.edges)
-    stretch = (np.diff(along(cycle.edges)) / widths).repeat(mesh.DEGREE) * ~cycle.in_pulse
-    return stretch, along(phases), along(phases[:, None] - lags / cycle.period)

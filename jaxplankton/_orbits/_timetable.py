@@ -19,7 +19,6 @@ from ._cycle import Calendar, Cycle, Forcing, carried_along
 from ._equations import lag_vector
 
 _PULSE, _ANCHOR, _SOFT, _SPARE = range(4)
-_FEW_STOPS = 64  # beyond which the echoes of a bend are left to the mesh to find
 _MOST_STOPS, _MOST_PULSES = 1500, 256  # in a cycle
 
 
@@ -70,14 +69,14 @@ def _pins(system: System, calendar: Calendar) -> _Pins:
     pulses = jnp.hstack([jnp.zeros(0), *(x.first / period + np.arange(n) / n for x, n in pairs)])
     found = stops.phases < NEVER
     own = jnp.where(stops.jumps, _ANCHOR, jnp.where(found, _SOFT, _SPARE))
-    echoed = jnp.where(stops.jumps | (found & (calendar.stops <= _FEW_STOPS)), _SOFT, _SPARE)
+    echoed = jnp.where(stops.jumps | (found & (not calendar.is_crowded)), _SOFT, _SPARE)
     stops, none = jnp.where(found, stops.phases, 0), jnp.zeros(1)
     kinds = [
         (pulses, none, _PULSE),
         (stops, none, own),
         (pulses, lags, _ANCHOR),
         (pulses, jnp.append(twice, thrice), _SOFT),
-        (stops, jnp.append(lags, twice if calendar.stops <= _FEW_STOPS else none[:0]), echoed),
+        (stops, jnp.append(lags, none[:0] if calendar.is_crowded else twice), echoed),
     ]
     phases = jnp.hstack([(times + shifts[:, None]).ravel() for times, shifts, _ in kinds])
     ranks = jnp.hstack([jnp.broadcast_to(r, (s.size, t.size)).ravel() for t, s, r in kinds])

@@ -104,7 +104,7 @@ def _solve(
     if goal.invading:
         cycle = as_trace(cycle, np.array(goal.invading))
     follow = ~passage.stumbled & (mode is not None)
-    frame = Frame(cycle, mode, kinks_of(goal, system, cycle)[0], follow)
+    frame = Frame(cycle, mode, kinks_of(goal, system, cycle), follow)
     guess = pack_unknowns(goal, frame, cycle, mode)[0]
     solve = partial(newton, partial(residual, goal), jacobian=partial(jacobian, goal), max_steps=10)
     scale = _step_scale(goal, frame)
@@ -127,7 +127,7 @@ def _follow(
     def attempt(passage: Passage[_Carried], share: Scalar) -> Landing[_Carried]:
         here, polishes = blend(start, system, share), passage.solution.polishes
         found, mode, same = _solve(goal, here, passage)
-        pins = kinks_of(goal, here, found)[1]
+        pins = kinks_of(goal, here, found).pins
         fits = found.errors.max() <= 2 * cycle.errors.max()
         aligned = mesh.misalignment(found.edges, pins) < ALIGNED
         settled = (aligned & (fits | (polishes > 0))) | (polishes >= _MOST_POLISHES)
@@ -159,8 +159,7 @@ def _must_stay_zero(goal: Goal, cycle: Cycle, system: System) -> Array:
 
 
 def _with_derivatives(goal: Goal, system: System, cycle: Cycle, mode: Cycle | None) -> Cycle:
-    pieces = kinks_of(goal, lax.stop_gradient(system), cycle)[0]
-    frame = Frame(cycle, mode, pieces, jnp.array(True))
+    frame = Frame(cycle, mode, kinks_of(goal, lax.stop_gradient(system), cycle), jnp.array(True))
     goal, root = goal._replace(every_pin=True), pack_unknowns(goal, frame, cycle, mode)[0]
     if cycle.laps or goal.invading:
         system = without_derivatives_that_move(partial(_must_stay_zero, goal, cycle), system)

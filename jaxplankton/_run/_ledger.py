@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._core import Flag, Number, Scalar, quotient, select, with_value
+from .._core import Flag, Number, Scalar, quotient, scaled, select, with_value
 from .._system import Development
 from ._clock import row_of, with_row
 
@@ -77,10 +77,6 @@ class Ledger(NamedTuple):
 
 def _summed(terms: Sequence[PyTree], weights: Sequence[Number]) -> PyTree:
     return jax.tree.map(lambda *xs: reduce(operator.add, map(operator.mul, xs, weights)), *terms)
-
-
-def scaled(tree: PyTree, factor: Number) -> PyTree:
-    return _summed([tree], [factor])
 
 
 def mean_of_stages(values: Sequence[PyTree]) -> PyTree:

@@ -14,13 +14,23 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import any_member_lately, depends_on_argument, timing_of
-from .._core import Flag, Scalar, Status, all_finite, all_of, first_failure, quotient, select
+from .._core import (
+    Flag,
+    Scalar,
+    Status,
+    all_finite,
+    all_of,
+    first_failure,
+    quotient,
+    scaled,
+    select,
+)
 from .._solve import Cubic
 from .._system import NEVER, Components, Development, History, System, some_state
 from ._breaks import echoes_after
 from ._clock import with_row
 from ._flow import Flow
-from ._ledger import Ledger, Row, mean_between, row_from, scaled
+from ._ledger import Ledger, Row, mean_between, row_from
 from ._lookout import Lookout, gap_of, look_out
 from ._loop import AbstractStepper, Standing, Step, run
 from ._stops import Gap, Watch, finder_for

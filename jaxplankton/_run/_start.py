@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import quick_jit
-from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats
+from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats, scaled
 from .._solve import root_between, with_slope
 from .._system import (
     MOST_STOPS,
@@ -28,7 +28,6 @@ from .._system import (
 )
 from ._filling import filled_pools, integral_over_past
 from ._flow import Flow, Variables
-from ._ledger import scaled
 from ._plan import Plan
 from ._recording import is_at_rest, record
 from ._timings import timings_of

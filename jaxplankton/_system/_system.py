@@ -24,6 +24,7 @@ from .._core import (
     index_of,
     is_traced,
     require,
+    scaled,
     stamp_of,
 )
 from .._model import (
@@ -186,7 +187,7 @@ class System(Named):
     def survivors(self, carried: Sequence[Tree], tempos: Sequence[Tempo]) -> list[Tree]:
         """What leaves each delay, where this has always entered it at this tempo."""
         return [
-            g if tempo is None else jax.tree.map(partial(jnp.multiply, tempo.survival), g)
+            g if tempo is None else scaled(g, tempo.survival)
             for g, tempo in zip(carried, self.by_kernel(tempos), strict=True)
         ]
 
