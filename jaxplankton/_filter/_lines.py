@@ -5,6 +5,7 @@ delay (Voelker and others 2019). A gamma delay is its chain of pools.
 """
 
 import operator
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from .._system import Chain
 
 # Of a step. At this mean a delay of zero still has its derivative.
 _SHORTEST = 1e-7
-_UNROLLED = 32
+_UNROLLED, _TINY = 32, 1e-300
 _TAYLOR_TERMS, _TAYLOR_RADIUS, _MOST_SQUARINGS = 12, 0.5, 48
 
 Nodes = Float[Array, "quantities nodes"]
@@ -32,6 +33,16 @@ def product(a: Array, b: Array) -> Array:
     if len(b) > _UNROLLED:
         return a @ b
     return reduce(operator.add, (a[:, k, None] * b[k] for k in range(len(b))))
+
+
+def safe_log(value: Array) -> Array:
+    return jnp.log(jnp.maximum(value, _TINY))
+
+
+def by_row(fn: Callable[[Array], Array], rows: Array, chosen: Sequence[bool]) -> Array:
+    if not any(chosen):
+        return rows
+    return jnp.stack([fn(x) if is_chosen else x for x, is_chosen in zip(rows, chosen, strict=True)])
 
 
 class Line(NamedTuple):

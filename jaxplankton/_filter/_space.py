@@ -1,29 +1,31 @@
 """The state of a noisy system with its past as one vector, and one step of that vector.
 
 The vector holds the states, then the departure of each drifting value, then the nodes of each
-delay. What is positive is held as its logarithm, so that no correction can make it negative.
+delay: sharp, pooled, and last those that move. What is positive is held as its logarithm, so that no correction can make it negative.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._backend import inputs_read
 from .._core import Scalar, select
-from .._run import Gap, drift_within
+from .._run import Gap, drift_within, tempos_within
 from .._solve import small_product
 from .._system import (
     AbstractKernel,
     Chain,
     ChainSizes,
     Components,
+    Delayed,
     States,
     System,
     as_vector,
@@ -31,9 +33,9 @@ from .._system import (
     of_numbers,
     shaking,
 )
-from ._lines import Line, Nodes, Passage, Signal
+from ._belts import AbstractBelt, belts_of
+from ._lines import Line, Nodes, Passage, Signal, by_row, safe_log
 
-_TINY = 1e-300
 _SCARCEST = 1e-9  # of a conserved total, for the state that makes it up
 
 Vector = Float[Array, " size"]
@@ -55,6 +57,8 @@ class Form:
     # those have pools that are held as logarithms.
     carried: tuple[tuple[int, ...], ...]
     logged_pools: tuple[tuple[bool, ...], ...]
+    # For each delay that moves, which of its quantities it holds as logarithms.
+    logged_moving: tuple[tuple[bool, ...], ...] = ()
 
     def at_order(self, order: int) -> "Form":
         return dataclasses.replace(self, order=order)
@@ -66,7 +70,9 @@ class Form:
     @property
     def nodes(self) -> list[int]:
         """Of each line."""
-        return [self.order] * (len(self.carried) - len(self.chains)) + list(map(sum, self.sizes))
+        moving = len(self.logged_moving)
+        sharp = len(self.carried) - len(self.chains) - moving
+        return [*[self.order] * sharp, *map(sum, self.sizes), *[self.order] * moving]
 
     @property
     def present(self) -> int:
@@ -97,40 +103,38 @@ def form_of(
     y, conserves = tuple(typical), system.balance is not None
     logarithmic = tuple(bool(x) and i != system.balance for i, x in enumerate(logarithmic))
     now = system.form.split(typical)
-    past = [now] * len(system.sharp), jax.eval_shape(system.sources, now)
+    past = [now] * len(system.sharp), jax.eval_shape(partial(_taken_in, system), now)
     flags = inputs_read(lambda x: system.rates(0.0, now, system.seen(*x)), past)
     lagged, averaged = jax.tree.map(lambda flag, x: np.full(x.shape, flag), flags, past)
     read = [np.hstack(jax.tree.leaves(x)) | conserves for x in (*lagged, *averaged)]
     factors = np.exp(np.random.default_rng(0).uniform(-7, 7, (256, len(y))))
     signs = np.where(np.array(known["signed"]) & (np.arange(256) % 2 > 0)[:, None], -1, 1)
-    sources = _sources(system, signs * factors * np.abs(typical)) if system.pooled else []
+    sources = _sources(system, signs * factors * np.abs(typical)) if past[1] else []
     # A state that is not held as a logarithm may be zero, and so may what depends on it.
     settled = all(x or i == system.balance for i, x in enumerate(logarithmic))
     positive = [np.zeros(len(y), bool)] * len(lagged)
     positive += [np.array((np.asarray(x) > 0).all(0) & settled) for x in sources]
+    logged = [tuple(x[kept].tolist()) for x, kept in zip(positive, read, strict=True)]
+    constant = len(system.constant)
     return Form(
         logarithmic=logarithmic,
         order=0,
         chains=chains,
         carried=tuple(tuple(np.flatnonzero(x).tolist()) for x in read),
-        logged_pools=tuple(tuple(x[kept].tolist()) for x, kept in zip(positive, read, strict=True)),
+        logged_pools=(*logged[:constant], *((False,) * len(x) for x in logged[constant:])),
+        logged_moving=tuple(logged[constant:]),
         **known,
     )
 
 
+def _taken_in(system: System, y: Components) -> list[Delayed]:
+    """What enters each chain, and then each delay that moves."""
+    return [*system.sources(y), *(system.quantity(kernel.of, y) for kernel in system.moving)]
+
+
 @jax.jit
 def _sources(system: System, ys: Float[Array, "probes states"]) -> list[Array]:
-    return jax.vmap(lambda y: list(map(as_vector, system.sources(system.form.split(y)))))(ys)
-
-
-def _log(value: Array) -> Array:
-    return jnp.log(jnp.maximum(value, _TINY))
-
-
-def _by_row(fn: Callable[[Array], Array], rows: Array, chosen: Sequence[bool]) -> Array:
-    if not any(chosen):
-        return rows
-    return jnp.stack([fn(x) if is_chosen else x for x, is_chosen in zip(rows, chosen, strict=True)])
+    return jax.vmap(lambda y: list(map(as_vector, _taken_in(system, system.form.split(y)))))(ys)
 
 
 class Parts(NamedTuple):
@@ -150,6 +154,7 @@ class StateSpace(eqx.Module):
     return_time: Scalar  # of a drifting value to its centre
     lines: list[Line]
     contents: list[Array]  # for each chain, the matter in a pool of value 1
+    belts: list[AbstractBelt]
 
     @classmethod
     def of(
@@ -161,7 +166,9 @@ class StateSpace(eqx.Module):
         scales: Array,
         paces: Array,
         return_time: Scalar,
+        visited: tuple[Float[Array, " times"], Float[Array, "times states"]] | None = None,
     ) -> "StateSpace":
+        """`visited` has states that a run is likely to pass, and is needed if a lag moves."""
         units = [
             Chain.realising(jnp.ones(()), x.shape, n)
             for x, n in zip(system.pooled, form.sizes, strict=True)
@@ -170,7 +177,9 @@ class StateSpace(eqx.Module):
         lines = [Line.sharp(x.mean, form.order) for x in system.sharp]
         lines += [Line.pooled(*x) for x in pooled]
         contents = [mean * unit.contents(jnp.ones_like(unit.rate)) for mean, unit in pooled]
-        return cls(system, form, measures, levels, scales, paces, return_time, lines, contents)
+        belts = belts_of(system, form.order, form.logged_moving, visited)
+        numbers = levels, scales, paces, return_time
+        return cls(system, form, measures, *numbers, lines, contents, belts)
 
     # The vector and its parts.
 
@@ -179,14 +188,16 @@ class StateSpace(eqx.Module):
         shapes = [(len(x), n) for x, n in zip(form.carried, form.nodes, strict=True)]
         present, *flat = jnp.split(u, np.cumsum([form.present, *map(math.prod, shapes)])[:-1])
         each = zip(flat, shapes, self.form.logged_pools, strict=True)
-        return Parts(tuple(present), [_by_row(jnp.exp, x.reshape(n), logs) for x, n, logs in each])
+        return Parts(tuple(present), [by_row(jnp.exp, x.reshape(n), logs) for x, n, logs in each])
 
     def vector(self, parts: Parts) -> Vector:
         each = zip(parts.nodes, self.form.logged_pools, strict=True)
-        return jnp.hstack([*parts.present, *(_by_row(_log, *x).ravel() for x in each)])
+        return jnp.hstack([*parts.present, *(by_row(safe_log, *x).ravel() for x in each)])
 
     def held(self, y: Sequence[Array]) -> tuple[Array, ...]:
-        return tuple(_log(x) if log else x for x, log in zip(y, self.form.logarithmic, strict=True))
+        return tuple(
+            safe_log(x) if log else x for x, log in zip(y, self.form.logarithmic, strict=True)
+        )
 
     def states(self, held: Sequence[Array]) -> Components:
         pairs = zip(held, self.form.logarithmic, strict=False)
@@ -231,8 +242,8 @@ class StateSpace(eqx.Module):
         if not as_logarithms:
             return jnp.exp(shifts) * jnp.stack([*y, *further])
         each = zip(present, y, self.form.logarithmic, strict=False)
-        logs = (held if log else _log(x) for held, x, log in each)
-        return shifts + jnp.stack([*logs, *map(_log, further)])
+        logs = (held if log else safe_log(x) for held, x, log in each)
+        return shifts + jnp.stack([*logs, *map(safe_log, further)])
 
     # A conserved total.
 
@@ -251,9 +262,12 @@ class StateSpace(eqx.Module):
             return kernel.mean * jnp.sum(carried(small_product(nodes, shapes)) * weights / 2, 1)
 
         in_pools = (
-            jnp.sum(x * size, 1) for x, size in zip(parts.nodes[lags:], self.contents, strict=True)
+            jnp.sum(x * size, 1) for x, size in zip(parts.nodes[lags:], self.contents, strict=False)
         )
-        in_transit = system.in_order(map(in_lag, system.sharp, parts.nodes), in_pools)
+        in_belts = (
+            x.contents(n) for x, n in zip(self.belts, parts.nodes[len(self.lines) :], strict=True)
+        )
+        in_transit = system.in_order(map(in_lag, system.sharp, parts.nodes), in_pools, in_belts)
         others = jnp.stack(self.states(parts.present)) * (np.arange(system.size) != balance)
         rest = (system.total - system.total_in(others, in_transit)) / system.shares()[0][balance]
         return parts._replace(
@@ -270,9 +284,10 @@ class StateSpace(eqx.Module):
 
     # The step.
 
-    def _inputs(self, present: Sequence[Scalar]) -> list[Signal]:
+    def inputs(self, present: Sequence[Scalar]) -> list[Signal]:
+        """Of each line, and then of each belt."""
         system = self._system_at(present)
-        sources = list(map(numbers_in, system.sources(self._whole(present))))
+        sources = list(map(numbers_in, _taken_in(system, self._whole(present))))
         each = zip([*[present] * len(system.sharp), *sources], self.form.carried, strict=True)
         return [jnp.array([values[i] for i in carried], float) for values, carried in each]
 
@@ -294,7 +309,7 @@ class StateSpace(eqx.Module):
         lags, count = len(system.sharp), system.size
         lagged = [self._whole(self._spread_out(i, x, count)) for i, x in enumerate(outputs[:lags])]
         averaged = []
-        for i, like in enumerate(system.sources(now := system.form.gather(y)), lags):
+        for i, like in enumerate(_taken_in(system, now := system.form.gather(y)), lags):
             averaged.append(of_numbers(like, self._spread_out(i, outputs[i], as_vector(like).size)))
         rates = numbers_in(drift_within(system, gap, t, now, lagged, averaged))
         own = {i: self.levels[i] * kick for i, kick in zip(form.noisy, kicks, strict=False)}
@@ -318,24 +333,39 @@ class StateSpace(eqx.Module):
         """RK4, with each noise as a forcing that is linear in time. The spread that this leaves
         in a linear system is then as accurate as the path."""
         start, nodes = self.balanced(self.parts(u))
-        mean, slope = kicks / jnp.sqrt(length)
-        inputs, slopes = [self._inputs(start)], []
-        outputs = list(map(Line.output, self.lines, nodes, inputs[0]))
+        (mean, slope), count = kicks / jnp.sqrt(length), len(self.lines)
+        first, nodes = (start, nodes[count:]), nodes[:count]
+        inputs, slopes = [], []
 
-        def moved(reach: Scalar, rates: Sequence[Scalar]) -> tuple[Scalar, ...]:
-            return tuple(x + reach * k for x, k in zip(start, rates, strict=True))
+        def moved(reach: Scalar, rates: PyTree) -> PyTree:
+            return jax.tree.map(lambda x, k: x + reach * k, first, rates)
 
         def by_line(inputs: list[list[Signal]]) -> list[list[Signal]]:
             return list(map(list, zip(*inputs, strict=True)))
 
         for share in (0, 0.5, 0.5, 1):
-            stage = moved(share * length, slopes[-1]) if slopes else start
+            (stage, loads), time = (
+                moved(share * length, slopes[-1]) if slopes else first,
+                t + share * length,
+            )
+            inputs.append(self.inputs(stage))
             if slopes:
-                inputs.append(self._inputs(stage))
                 outputs = list(map(Passage.output, passages, nodes, by_line(inputs)))
+            else:
+                outputs = list(map(Line.output, self.lines, nodes, inputs[0]))
+            tempos = (
+                tempos_within(self._system_at(stage), gap, time, self._whole(stage))
+                if loads
+                else []
+            )
+            outputs += [x.output(*rest) for x, *rest in zip(self.belts, loads, tempos, strict=True)]
+            each = zip(self.belts, loads, tempos, inputs[-1][count:], strict=True)
             forcing = mean + 3**0.5 * (2 * share - 1) * slope
-            slopes.append(self._rates(t + share * length, stage, outputs, forcing, gap))
-        end = moved(length / 6, [a + 2 * (b + c) + d for a, b, c, d in zip(*slopes, strict=True)])
-        inputs[-1] = self._inputs(end)
+            rates = self._rates(time, stage, outputs, forcing, gap)
+            slopes.append((rates, [x.change(*rest) for x, *rest in each]))
+        end, loads = moved(
+            length / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes)
+        )
+        inputs[-1] = self.inputs(end)
         nodes = list(map(Passage.nodes, passages, nodes, by_line(inputs)))
-        return self.vector(self.balanced(Parts(end, nodes)))
+        return self.vector(self.balanced(Parts(end, [*nodes, *loads])))

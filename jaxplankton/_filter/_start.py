@@ -1,17 +1,18 @@
 """What is known of the state and its past before the first sample."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._core import Scalar
+from .._core import Scalar, Status, first_failure
 from .._run import Plan, begin
 from .._solve import small_product
-from .._system import History, States, as_vector, numbers_in
+from .._system import History, Maturing, States, Tempo, as_vector, numbers_in, overrun_in_history
 from ._kalman import Belief
 from ._space import Parts, StateSpace, Vector
 
@@ -28,8 +29,9 @@ class Vagueness(NamedTuple):
 
 def _from_history(
     space: StateSpace, history: History, t0: Scalar, t1: Scalar
-) -> tuple[Vector, Int[Array, ""]]:
-    form = space.form
+) -> tuple[Vector, tuple[list[Scalar], Int[Array, ""]]]:
+    """With the time that each line and belt spans, and the status."""
+    form, system = space.form, space.system
     plan = Plan(chains=form.sizes, brief_chains=False, history_steps=512)
     flow, start = begin(space.system, history, t0, t1, 0.0, plan)
     ages, weights = np.polynomial.legendre.leggauss(1 if flow.constant_past else _HISTORY_NODES)
@@ -42,28 +44,47 @@ def _from_history(
         return small_product(past(-lag * (1 + ages) / 2), projection)
 
     pools = [as_vector(x, 1).T for x in start.variables.pools]
-    each = zip([*map(coefficients, flow.lags), *pools], form.carried, strict=True)
+    each = zip([*map(coefficients, flow.lags), *pools], form.carried, strict=False)
     nodes = [x[np.array(carried, int)] for x, carried in each]
     present = *space.held(numbers_in(flow.past(0.0))), *jnp.zeros(len(form.drifting))
-    return space.vector(Parts(present, nodes)), start.status
+
+    def entering(k: int, t: Scalar) -> tuple[Array, Tempo]:
+        y = flow.past(t)
+        inflows = space.inputs((*space.held(numbers_in(y)), *present[system.size :]))
+        return inflows[len(nodes) + k], system.tempos(t0 + t, y)[k]
+
+    filled = [belt.filled(partial(entering, k)) for k, belt in enumerate(space.belts)]
+    spans, status = [span for _, span in filled], start.status
+    ages = [
+        x if isinstance(k, Maturing) else system.tempos(t0, flow.past(0.0))[i].delay
+        for i, (k, x) in enumerate(zip(system.moving, spans, strict=True))
+    ]
+    if ages and (overrun := overrun_in_history(system, history, t0, plan.layout, ages)) is not None:
+        status = first_failure((~overrun.found, Status.INVALID_HISTORY), after=status)
+    vector = space.vector(Parts(present, [*nodes, *(x for x, _ in filled)]))
+    return vector, ([*(x.mean for x in space.lines), *spans], status)
 
 
-def _swings(space: StateSpace, vague: Vagueness, slopes: Float[Array, "size states"]) -> Array:
+def _swings(
+    space: StateSpace, vague: Vagueness, slopes: Float[Array, "size states"], spans: list[Scalar]
+) -> Array:
     """Columns of a root of the covariance: a shift of the past, and each further term of it."""
     form, count = space.form, space.system.size
     shifts, terms = [jnp.zeros(form.present)], [jnp.zeros(form.present)]
-    for i, (line, carried, nodes) in enumerate(
-        zip(space.lines, form.carried, form.nodes, strict=True)
-    ):
+    first = form.present
+    for i, (span, carried, nodes) in enumerate(zip(spans, form.carried, form.nodes, strict=True)):
         # Roughly the Legendre coefficients of a sine over the delay.
-        degrees, turn = np.maximum(np.arange(nodes), 1), vague.omega * line.mean
+        degrees, turn = np.maximum(np.arange(nodes), 1), vague.omega * span
         sizes = 2 * (turn / (2 * degrees + turn)) ** degrees
         shifts.append(jnp.full(len(carried) * nodes, sizes[0]))
+        swing = jnp.zeros(len(carried))
         if i < len(space.system.sharp):
             swing = jnp.asarray(vague.swing)[np.array(carried, int)]
-            terms.append((swing[:, None] * sizes * (np.arange(nodes) > 0)).ravel())
-        else:
-            terms.append(jnp.zeros(len(carried) * nodes))
+        elif i >= len(space.lines):  # as much as the states would move its mean
+            means = slopes[first + nodes * np.arange(len(carried))]
+            swing = jnp.sqrt(jnp.sum((means * vague.swing) ** 2, 1) + 1e-300)
+        terms.append((swing[:, None] * sizes * (np.arange(nodes) > 0)).ravel())
+        first += len(carried) * nodes
     wander = jnp.pad(
         space.paces * jnp.sqrt(space.return_time / 2), (count, form.size - form.present)
     )
@@ -80,13 +101,13 @@ def first_belief(
 ) -> tuple[Belief, Int[Array, ""]]:
     """`history_for` makes a history of constants, such as those in `centre`. Also the status."""
 
-    def shifted(shifts: States) -> tuple[Vector, tuple[Vector, Array]]:
+    def shifted(shifts: States) -> tuple[Vector, PyTree]:
         constants = jnp.where(
             np.array(space.form.logarithmic), centre * jnp.exp(shifts), centre + shifts
         )
         found = _from_history(space, history_for(constants), *span)
         return found[0], found
 
-    slopes, (mean, status) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(centre))
-    root = jnp.hstack([slopes * vague.level, _swings(space, vague, slopes)])
+    slopes, (mean, (spans, status)) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros_like(centre))
+    root = jnp.hstack([slopes * vague.level, _swings(space, vague, slopes, spans)])
     return Belief(mean, small_product(root, root.T)), status

@@ -60,7 +60,7 @@ class FilterObjective(Objective):
         """By default at an order that suits the delays as given, at the pace of the data."""
         parts = [NoisyExperiment.of(*x, errors) for x in zip(experiments, noises, strict=True)]
         if order is None:
-            turns = (x.omega * float(lag) for x in parts for lag in x.experiment.system.lags())
+            turns = (x.omega * float(lag) for x in parts for lag in x.lags())
             wanted = min(2 + 0.7 * max(turns, default=0), _HIGHEST_FIRST_ORDER)
             order = next(x for x in ORDERS if x >= wanted)
         parts = [part.at_order(order) for part in parts]

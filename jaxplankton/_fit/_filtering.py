@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from ._shooting import Shooting, first_history
 from ._starts import data_rate, sample_spacing
 
 PAGE = 256
-_FEWEST_EVENTS = 512
+_FEWEST_EVENTS, _VISITS = 512, 256
 # Of a logarithm, before any sample: for a measured state, and for one whose start is fitted.
 _VAGUE, _NEAR_FITTED = 1.0, 0.5
 
@@ -58,11 +58,20 @@ class Filtering(eqx.Module):
     span: tuple[Float[ArrayLike, ""], Float[ArrayLike, ""]]
     return_time: Float[ArrayLike, ""]
     spacing: Float[ArrayLike, ""]
+    visited: tuple[AnyArray, AnyArray] | None  # times and measured states, if a lag moves
 
     def space(self, inputs: Inputs) -> StateSpace:
         system = self.shooting.system.at(self.shooting.names, inputs.parameters)
         numbers = inputs.levels, inputs.scales, inputs.paces, self.return_time
-        return StateSpace.of(system, self.form, self.shooting.measures, *map(jnp.asarray, numbers))
+        visited = self.visited and (self.visited[0], self._likely_states(inputs))
+        given = system, self.form, self.shooting.measures
+        return StateSpace.of(*given, *map(jnp.asarray, numbers), visited)
+
+    def _likely_states(self, inputs: Inputs) -> Float[Array, "times states"]:
+        ys = jnp.asarray(cast(tuple, self.visited)[1])
+        return jnp.where(
+            jnp.isnan(ys), inputs.centre, jnp.nan_to_num(ys) / inputs.scales[: ys.shape[1]]
+        )
 
     def start(self, inputs: Inputs) -> tuple[Belief, Int[Array, ""]]:
         space, (t0, t1) = self.space(inputs), map(jnp.asarray, self.span)
@@ -132,6 +141,12 @@ class NoisyExperiment:
     def at_order(self, order: int) -> "NoisyExperiment":
         return dataclasses.replace(self, form=self.form.at_order(order))
 
+    def lags(self) -> list[Scalar]:
+        """Those that move as they are at a typical state."""
+        system, t0 = self.experiment.system, self.experiment.knots[0]
+        tempos = system.tempos(t0, system.form.split(self.noises.typical))
+        return [*system.lags(), *(x.delay for x in tempos)]
+
     def through(self, series: Series) -> "NoisyExperiment":
         """With other samples. The history holds for them only if they begin at the same time."""
         own = self.experiment
@@ -200,9 +215,13 @@ class NoisyExperiment:
     def filtering(self) -> Filtering:
         span = self.experiment.series.ts[0], self.experiment.series.ts[-1]
         times = np.float64(self.return_time), np.float64(self.spacing)
-        return Filtering(
-            self.experiment.shooting, self.form, self.errors, self._vagueness(), span, *times
-        )
+        visited = None
+        if self.experiment.system.shifting:
+            ts = np.linspace(*span, _VISITS)
+            levels = (self.experiment.level(state, ts) for state in self.experiment.states)
+            visited = ts, np.column_stack([np.nan * ts if x is None else x for x in levels])
+        given = self.experiment.shooting, self.form, self.errors, self._vagueness(), span
+        return Filtering(*given, *times, visited)
 
     @functools.cached_property
     def samples(self) -> Measurements:

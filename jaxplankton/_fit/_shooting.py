@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._backend import for_accelerator, isolated, lean_jit, map_in_turn
-from .._core import AnyArray, Scalar, Status
+from .._core import AnyArray, Scalar, Status, Tree, select
 from .._run import FixedStep, Plan, trajectory
 from .._system import History, Span, System
 from ._measures import Measures, measured
@@ -101,22 +101,48 @@ def first_history(shooting: Shooting, system: System, start: Array) -> History:
     return _without_balance(system, entries)
 
 
-def _reach(system: System) -> Scalar:
-    """How far back the system looks."""
-    return jnp.array([1e-9, *(kernel.reach() for kernel in system.kernels)]).max()
+class _Ages(NamedTuple):
+    """Those at which the past is tabled. They are even, unless a delay moves: the table must then
+    reach back as far as that could, and thins out beyond the `usual` delay."""
+
+    spacing: Scalar
+    usual: Scalar | None
+
+    @classmethod
+    def suiting(cls, system: System, starts: Array, ts: Array) -> "_Ages":
+        reach = jnp.array([1e-9, *(kernel.reach() for kernel in system.constant)]).max()
+        if not system.moving:
+            return cls(reach / (_PAST_SAMPLES - 1) if system.kernels else jnp.ones(()), None)
+        span, tempos = (
+            ts.max() - ts.min(),
+            jax.vmap(system.tempos)(ts[:, 0], jax.vmap(system.form.split)(starts)),
+        )
+        usual = jnp.clip(
+            jnp.max(jnp.array([jnp.median(x.delay) for x in tempos])), 1e-3 * span, span
+        )
+        usual = lax.stop_gradient(jnp.maximum(usual, reach))
+        return cls(jnp.arcsinh(16 + span / usual) / (2 * _PAST_SAMPLES - 1), usual)
+
+    def all(self) -> Float[Array, " samples"]:
+        if self.usual is None:
+            return self.spacing * np.arange(_PAST_SAMPLES)
+        return self.usual * jnp.sinh(self.spacing * np.arange(2 * _PAST_SAMPLES))
+
+    def position(self, age: Array) -> Array:
+        return (age if self.usual is None else jnp.arcsinh(age / self.usual)) / self.spacing
 
 
 def _cubic(table: Float[Array, "samples ..."], position: Array) -> Array:
-    """Interpolation through the four nearest of evenly spaced samples; constant beyond the last."""
-    position = jnp.where(position < _PAST_SAMPLES - 1 + 1e-6, position, _PAST_SAMPLES - 1)
-    first = jnp.clip(jnp.floor(position).astype(jnp.int32) - 1, 0, _PAST_SAMPLES - 4)
+    """Interpolation through the four nearest samples; constant beyond the last."""
+    position = jnp.where(position < len(table) - 1 + 1e-6, position, len(table) - 1)
+    first = jnp.clip(jnp.floor(position).astype(jnp.int32) - 1, 0, len(table) - 4)
     a, b, c, d = lax.dynamic_slice_in_dim(table, first, 4, allow_negative_indices=False)
     s = position - first
     return a + s * (b - a + (s - 1) / 2 * (c - 2 * b + a + (s - 2) / 3 * (d - 3 * (c - b) - a)))
 
 
-def _recalled(table: Array, knot: Array, spacing: Array, t: Array) -> Array:
-    return _cubic(table, (knot - t) / spacing)
+def _recalled(table: Array, knot: Array, spacing: _Ages, t: Array) -> Array:
+    return _cubic(table, spacing.position(knot - t))
 
 
 def _segments(
@@ -125,12 +151,12 @@ def _segments(
     """The state is carried on as a table of the recent past, youngest first."""
     remembers = bool(system.kernels)
 
-    def frozen_unless(exact: ArrayLike, value: Array) -> Array:
-        return jnp.where(exact, value, lax.stop_gradient(value))
+    def frozen_unless(exact: ArrayLike, value: Tree) -> Tree:
+        return select(exact, value, lax.stop_gradient(value))
 
-    spacing = _reach(system) / (_PAST_SAMPLES - 1) if remembers else jnp.ones(())
+    spacing = _Ages.suiting(system, starts, jnp.asarray(member.ts))
     spacing = frozen_unless(member.link == Link.EXACT, spacing)
-    ages = spacing * np.arange(_PAST_SAMPLES if remembers else 1)
+    ages = spacing.all()[: None if remembers else 1]
     first = first_history(shooting, system, starts[0])
 
     def from_given(t: Array) -> Array:

@@ -137,10 +137,11 @@ def speeds(cycle: Cycle, phases: AnyArray) -> AnyArray:
     return slopes / mesh.widths(cycle.edges)[:, None]
 
 
-def _solved(cycle: Cycle, line: Line, phases: AnyArray, lean: AnyArray, held: AnyArray) -> tuple:
-    """The phases, the stencil and the losses, each on the polynomials of the interval that `lean`
-    chooses. Where a phase is `held`, it is not solved for."""
-    xp, stencil = namespace(cycle, line.tempos), mesh.stencil(cycle.edges, phases, lean)
+def _solved(cycle: Cycle, line: Line, phases: AnyArray, sought: AnyArray, held: AnyArray) -> tuple:
+    """The phases, the stencil and the losses, each on the polynomials of the interval that holds
+    `sought`. Where a phase is `held`, it is not solved for."""
+    xp, lean = namespace(cycle, line.tempos), None if sought is None else _frozen(sought - phases)
+    stencil = mesh.stencil(cycle.edges, phases, lean)
     intervals, fractions, losses = interval_of(stencil), [], []
     for k, is_maturing in enumerate(line.maturing):
         interval, x = intervals[:, k], stencil.fraction[:, k]
@@ -187,8 +188,8 @@ def look_back(cycle: Cycle, line: Line) -> Behind:
     side, beyond = xp.sign(before - jumps), phases[_LAST] - jumps
     crosses = (side * beyond < 2 * mesh.CLEAR) & (abs(beyond) < abs(before - jumps))
     own = by_node(crosses) & np.tile(_IS_LAST, cycle.intervals)[:, None]
-    lean = _frozen(xp.where(own, by_node(side * mesh.CLEAR - beyond), -mesh.CLEAR))
-    phases = _solved(cycle, line, phases, lean, nowhere)[0]
+    sought = xp.where(own, by_node(jumps + side * mesh.CLEAR), phases - mesh.CLEAR)
+    phases = _solved(cycle, line, phases, sought, nowhere)[0]
 
     # An echo takes its bearings from the end of the interval before it.
     is_echo, widths = echo_intervals(cycle)[:, None], mesh.widths(cycle.edges)[:, None]
@@ -206,8 +207,8 @@ def look_back(cycle: Cycle, line: Line) -> Behind:
     leverage = shares * by_node(first / (speed * widths))
     lapse = xp.where(by_node(is_echo[:, 0]), (leverage * by_node(jumps - reached)).sum(1), 1)
     phases = xp.where(at_jump, by_node(jumps), phases)
-    lean = xp.where(at_jump, sides * mesh.CLEAR, lean)
-    return Behind(*_solved(cycle, line, phases, lean, at_jump), at_jump, leverage, lapse)
+    sought = xp.where(at_jump, phases + sides * mesh.CLEAR, sought)
+    return Behind(*_solved(cycle, line, phases, sought, at_jump), at_jump, leverage, lapse)
 
 
 def _echoes(cycle: Cycle, line: Line, kinks: AnyArray) -> AnyArray:

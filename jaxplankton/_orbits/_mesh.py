@@ -197,12 +197,15 @@ def with_echoes(kinks: AnyArray, lags: AnyArray) -> AnyArray:
     return xp.sort(xp.where(apart, pins, NO_PIN))
 
 
+def _close_thin_intervals(pins: AnyArray) -> AnyArray:
+    return is_thin(namespace(pins).append(0.0, pins)) & (pins < NO_PIN)
+
+
 def misalignment(edges: AnyArray, pins: AnyArray) -> AnyArray:
     """How far the worst pin is from an edge. Two that bound a thin interval need one each."""
     xp, distance = namespace(edges, pins), abs(pins[:, None] - edges).min(1)
-    thin = (is_thin(xp.append(0.0, pins)) & (pins < NO_PIN)).sum()
     worst = xp.where(pins < NO_PIN, distance, 0).max(initial=0.0)
-    return xp.where(thin == is_thin(edges).sum(), worst, 1.0)
+    return xp.where(_close_thin_intervals(pins).sum() == is_thin(edges).sum(), worst, 1.0)
 
 
 def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -> AnyArray:
@@ -211,13 +214,14 @@ def place_edges(edges: AnyArray, claims: AnyArray, pins: AnyArray, count: int) -
     # In shares, the edges of an even mesh are the whole numbers. Each pin takes the nearest one
     # that leaves room for the other pins, and the edges between two pins are spaced evenly.
     claims = xp.where(is_thin(edges), 0, claims)
-    shares = xp.append(0.0, xp.cumsum(claims)) * (count / claims.sum())
     pins = xp.append(pins[: count - 1], NO_PIN)
     used, rank = pins < NO_PIN, np.arange(1, len(pins) + 1)
+    thin = xp.cumsum(_close_thin_intervals(pins))  # which take an edge, but no share
+    shares = xp.append(0.0, xp.cumsum(claims)) * ((count - thin[-1]) / claims.sum())
     wanted, beyond = xp.interp(pins, edges, shares), count + rank - used.sum() - 1
-    spare = xp.clip(xp.round(wanted) - rank, 0, count - 1 - used.sum())
+    spare = xp.clip(xp.round(wanted) + thin - rank, 0, count - 1 - used.sum())
     given = xp.where(used, xp.maximum.accumulate(spare) + rank, beyond)
-    wanted = xp.where(used, wanted, beyond)
+    wanted = xp.where(used, wanted, beyond - thin)
     bent = xp.interp(np.arange(1.0, count), xp.append(0.0, given), xp.append(0.0, wanted))
     pin = xp.minimum(xp.searchsorted(given, np.arange(1.0, count)), len(pins) - 1)
     inner = xp.where(given[pin] == np.arange(1, count), pins[pin], xp.interp(bent, shares, edges))

@@ -18,7 +18,7 @@ from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
 from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._fixed_step import FixedStep
-from ._flow import Variables, drift_within
+from ._flow import Variables, drift_within, tempos_within
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking
 from ._jumps import JUMP_IN_STATE, crosses_jump, jumps_along, unless_jump
 from ._ledger import Ledger

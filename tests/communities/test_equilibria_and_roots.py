@@ -133,10 +133,11 @@ def test_size_classes():
 @slow
 @pytest.mark.optimised
 def test_the_chlorophyll_maximum_and_the_onset_of_its_oscillation():
-    algae = jpk.simulate(Column(), None, [0, 3000])["P"][-1]
+    run = jpk.simulate(Column(), None, [0, 3000])
+    algae = run["P"][-1]
     assert algae.max() == pytest.approx(0.0629737, abs=1e-7) and 3 * (algae.argmax() + 0.5) == 85.5
     point = runpy.run_path(str(EXAMPLES / "chlorophyll_maximum.py"))["onset"](100)
-    assert jpk.spectrum(Column(), point).roots[0] == pytest.approx(-0.0008122, abs=1e-7)
+    assert jpk.spectrum(Column(), run.ys[-1]).roots[0] == pytest.approx(-0.0008122, abs=1e-7)
 
     def rates(y):
         return jnp.hstack(point.model.rhs(0, (y[:100], y[100:]), ()))

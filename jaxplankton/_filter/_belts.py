@@ -1,0 +1,124 @@
+"""Each delay that moves, as Legendre coefficients along a belt. RK4 steps them with the states.
+
+The belt of a `Maturation` is its development, and runs at that rate. The belt of a lag is a fixed
+stretch of the past, which is read wherever the lag points.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import Scalar
+from .._system import Development, Lag, Maturing, System, Tempo
+from ._lines import Line, Nodes, Signal, by_row, product, safe_log
+
+_ROOM = 1.5  # times the longest lag that the data suggest
+_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+# From a time of the history, or before it, to what enters the delay and its tempo.
+_History = Callable[[Scalar], tuple[Signal, Tempo]]
+
+
+class AbstractBelt(eqx.Module):
+    order: int = eqx.field(static=True)
+    logged: tuple[bool, ...] = eqx.field(static=True)  # the quantities that are held so
+
+    @abc.abstractmethod
+    def change(self, nodes: Nodes, tempo: Tempo, inflow: Signal) -> Nodes: ...
+
+    @abc.abstractmethod
+    def output(self, nodes: Nodes, tempo: Tempo) -> Signal: ...
+
+    @abc.abstractmethod
+    def along(self, history: _History) -> tuple[Float[Array, "places quantities"], Scalar]:
+        """What the history has left at each of `_PLACES`, and the time that the belt spans."""
+
+    def filled(self, history: _History) -> tuple[Nodes, Scalar]:
+        values, span = self.along(history)
+        projection = self._shapes() * _WEIGHTS[:, None] * (np.arange(self.order) + 0.5)
+        return self._held(values.T) @ projection, span
+
+    def contents(self, nodes: Nodes) -> Signal:
+        """Of a belt of development."""
+        return jnp.sum(self._true(product(nodes, jnp.asarray(self._shapes().T))) * _WEIGHTS / 2, 1)
+
+    def _shapes(self) -> Float[np.ndarray, "places nodes"]:
+        return np.polynomial.legendre.legvander(_PLACES, self.order - 1)
+
+    def _held(self, values: Array) -> Array:
+        return by_row(safe_log, values, self.logged)
+
+    def _true(self, held: Array) -> Array:
+        return by_row(jnp.exp, held, self.logged)
+
+    def _running(self, nodes: Nodes, entering: Signal) -> Nodes:
+        """Their change, at one length of the belt in a unit of time."""
+        rates = jnp.asarray(Line.sharp(jnp.ones(()), self.order).rates)
+        return product(jnp.hstack([nodes, self._held(entering)[:, None]]), rates.T)
+
+
+class _OfDevelopment(AbstractBelt):
+    """Holds the juveniles for each unit of development."""
+
+    def change(self, nodes: Nodes, tempo: Tempo, inflow: Signal) -> Nodes:
+        assert isinstance(tempo, Development)
+        dying = by_row(lambda x: jnp.eye(1, x.size)[0], nodes, self.logged)
+        return tempo.rate * self._running(nodes, inflow / tempo.rate) - tempo.mortality * dying
+
+    def output(self, nodes: Nodes, tempo: Tempo) -> Signal:
+        assert isinstance(tempo, Development)
+        return self._true(nodes.sum(1)) * jnp.where(tempo.rate > 0, tempo.rate, jnp.nan)
+
+    def along(self, history: _History) -> tuple[Float[Array, "places quantities"], Scalar]:
+        def slopes(age: Scalar) -> Array:
+            """Of the age and the losses, in the development."""
+            rate, mortality = history(-age)[1]  # pyright: ignore[reportAssignmentType]
+            return jnp.stack([1 / rate, mortality / rate])
+
+        def further(at: Array, stride: Scalar) -> tuple[Array, Array]:
+            return (at + stride * slopes(at[0] + stride / 2 * slopes(at[0])[0]),) * 2
+
+        found = lax.scan(further, jnp.zeros(2), np.diff((1 + _PLACES) / 2, prepend=0))[1]
+        inflows, tempos = jax.vmap(history)(-found[:, 0])
+        return inflows * (jnp.exp(-found[:, 1]) / tempos[0])[:, None], found[-1, 0]
+
+
+class _OfTime(AbstractBelt):
+    span: Scalar
+
+    def change(self, nodes: Nodes, tempo: Tempo, inflow: Signal) -> Nodes:
+        return self._running(nodes, inflow) / self.span
+
+    def output(self, nodes: Nodes, tempo: Tempo) -> Signal:
+        assert isinstance(tempo, Lag)
+        x = 2 * tempo.delay / self.span - 1
+        shapes = [1 + 0 * x, x]
+        for k in range(1, self.order - 1):
+            shapes.append(((2 * k + 1) * x * shapes[k] - k * shapes[k - 1]) / (k + 1))
+        on_belt = jnp.where(jnp.abs(x) <= 1, 1, jnp.nan)
+        return self._true(jnp.sum(nodes * jnp.stack(shapes), 1)) * on_belt
+
+    def along(self, history: _History) -> tuple[Float[Array, "places quantities"], Scalar]:
+        return jax.vmap(history)(-self.span * (1 + _PLACES) / 2)[0], self.span
+
+
+def belts_of(
+    system: System,
+    order: int,
+    logged: Sequence[tuple[bool, ...]],
+    visited: tuple[Float[Array, " times"], Float[Array, "times states"]] | None,
+) -> list[AbstractBelt]:
+    def belt(k: int) -> AbstractBelt:
+        if isinstance(system.moving[k], Maturing):
+            return _OfDevelopment(order, logged[k])
+        assert visited is not None
+        lags = jax.vmap(lambda t, y: system.tempos(t, system.form.split(y))[k].delay)(*visited)
+        return _OfTime(order, logged[k], _ROOM * lags.max())
+
+    return list(map(belt, range(len(system.moving))))
