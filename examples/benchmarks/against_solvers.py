@@ -43,6 +43,30 @@ class Blowflies(jpk.Model):
         return (self.p * parents * jnp.exp(-parents) - self.d * y[0],)
 
 
+class Maturing(jpk.Model):
+    """Grazers that develop in proportion to their food."""
+
+    m: float = 2.0
+    K: float = 0.8
+    states = ("x", "y")
+
+    def delays(self):
+        food = lambda y: jpk.holling2(y[0], 1, 0.25)  # noqa: E731
+        return (jpk.Maturation(lambda t, y: food(y) / self.m, lambda y: 0.48 * food(y) * y[1], 0.03),)
+
+    def rhs(self, t, y, past):
+        x, z = y
+        return 1.2 * x * (1 - x / self.K) - jpk.holling2(x, 0.8, 0.25) * z, past[0] - 0.2 * z
+
+
+def maturing_equations(m, K):
+    """With the delay as a third state, and the ratio of rates cancelled by hand."""
+    x, z, X, Z = y(0), y(1), y(0, t - y(2)), y(1, t - y(2))
+    food, former = x / (0.25 + x), X / (0.25 + X)
+    matured = 0.48 * food * Z * symengine.exp(-0.03 * y(2))
+    return [1.2 * x * (1 - x / K) - 0.8 * food * z, matured - 0.2 * z, 1 - food / former]
+
+
 def lke_equations(tau, K):
     x, z, X, Z = y(0), y(1), y(0, t - tau), y(1, t - tau)
     least = lambda a, b: (a + b - abs(a - b)) / 2  # noqa: E731
@@ -78,20 +102,21 @@ class Work(NamedTuple):
         return np.stack([result[f"{s}_final"].values.ravel() for s in self.model.states], 1)
 
 
-def compiled_jitcdde(equations, work):
+def compiled_jitcdde(equations, work, further=lambda values: ()):
+    """`further` gives the start of any states that the peer alone needs."""
     symbols = symengine.symbols("first second")
-    longest = max(values.max() for name, values in work.grid.items() if "tau" in name)
+    longest = max((x.max() for name, x in work.grid.items() if "tau" in name), default=40)
     solver = jitcdde(equations(*symbols), control_pars=symbols, max_delay=longest, verbose=False)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         solver.compile_C(simplify=False)
 
     def final(values, rtol):
         solver.purge_past()
-        solver.constant_past(work.history)
+        solver.constant_past((*work.history, *further(values)))
         solver.set_parameters(*values)
         solver.set_integration_parameters(rtol=rtol, atol=1e-14, first_step=1e-2, min_step=1e-14)
         solver.adjust_diff(1e-8)
-        return solver.integrate(work.t1)
+        return solver.integrate(work.t1)[: len(work.history)]
 
     return final
 
@@ -200,6 +225,13 @@ def gamma_chain(count):
     ]
 
 
+def maturation(count):
+    grid = {"m": np.linspace(1, 3, 64), "K": np.linspace(0.5, 1.1, 64)}
+    work = Work(Maturing(), grid, (0.3, 0.3), 500)
+    final = compiled_jitcdde(maturing_equations, work, lambda values: [values[0] * 0.55 / 0.3])
+    return compare("Maturation", "JiTCDDE", work, looping_peer(final, work, count), 10)
+
+
 def run(quick):
     warnings.simplefilter("ignore")
     count, models = 4 if quick else 200, jpk.models
@@ -221,4 +253,4 @@ def run(quick):
         rows.append(compare(name, "JiTCDDE", work, looping_peer(final, work, count), target))
         if equations is lke_equations:
             rows.append(one_trajectory(final, work))
-    return rows if quick else rows + gamma_chain(count // 4)
+    return rows if quick else [*rows, maturation(count), *gamma_chain(count // 4)]
