@@ -52,7 +52,9 @@ class Maturing(jpk.Model):
 
     def delays(self):
         food = lambda y: jpk.holling2(y[0], 1, 0.25)  # noqa: E731
-        return (jpk.Maturation(lambda t, y: food(y) / self.m, lambda y: 0.48 * food(y) * y[1], 0.03),)
+        return (
+            jpk.Maturation(lambda t, y: food(y) / self.m, lambda y: 0.48 * food(y) * y[1], 0.03),
+        )
 
     def rhs(self, t, y, past):
         x, z = y

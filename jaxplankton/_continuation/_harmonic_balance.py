@@ -44,7 +44,7 @@ _Sampled = Float[Array, "phases places _n"]
 
 
 def _convolve(transform: Callable[[Array], Array], omega: Array, samples: _Sampled) -> _Sampled:
-    """`transform` is given the harmonics along a last axis, and may differ from sample to sample."""
+    """`transform` is given the harmonics along a last axis, and may differ by sample."""
     harmonics = np.arange(3)
     waves = np.exp(-1j * harmonics * _PHASES[:, None]) / _PHASES.size
     sizes = jnp.sum(samples[..., None] * waves[:, None, None], 0)

@@ -1,7 +1,8 @@
 """The state of a noisy system with its past as one vector, and one step of that vector.
 
 The vector holds the states, then the departure of each drifting value, then the nodes of each
-delay: sharp, pooled, and last those that move. What is positive is held as its logarithm, so that no correction can make it negative.
+delay: sharp, pooled, and last those that move. What is positive is held as its logarithm, so that
+no correction can make it negative.
 """
 
 import dataclasses

@@ -246,15 +246,25 @@ def _new(pins: AnyArray, known: AnyArray) -> AnyArray:
     return pins[pins < mesh.NO_PIN] if xp is np else pins[: known.size + 64]
 
 
-def jump_echoes(cycle: Cycle, line: Line) -> AnyArray:
+def _jump_echoes(cycle: Cycle, line: Line) -> AnyArray:
     if cycle.forcing is None or not cycle.may_jump:
         return np.zeros(0)
     return _echoes(cycle, line, cycle.forcing.anchors)
 
 
+def crowded_echoes(cycle: Cycle, line: Line) -> AnyArray:
+    """The phases of those that share an edge with the forcing, and zero for the others. What parts
+    the two meets a corner."""
+    assert cycle.forcing is not None
+    xp = namespace(cycle, line.tempos)
+    echoes, others = _jump_echoes(cycle, line), xp.append(cycle.forcing.pins, np.arange(2.0))
+    shared = (abs(echoes[:, None] - others).min(1) <= _SAME_KINK) & (echoes < mesh.NO_PIN)
+    return xp.where(shared, echoes, 0)
+
+
 def with_moving_echoes(cycle: Cycle, line: Line, pins: AnyArray, lags: AnyArray) -> AnyArray:
     """The `pins`, and those that follow from them. `lags` are the constant ones, in phase."""
-    xp, jumps = namespace(cycle, line.tempos, pins), _new(jump_echoes(cycle, line), pins)
+    xp, jumps = namespace(cycle, line.tempos, pins), _new(_jump_echoes(cycle, line), pins)
     is_crowded = cycle.forcing is not None and cycle.forcing.calendar.is_crowded
     found = xp.hstack([pins, jumps, xp.where(jumps < mesh.NO_PIN, jumps + mesh.THIN, mesh.NO_PIN)])
     latest = xp.append(pins, jumps)

@@ -121,6 +121,7 @@ def _flow(
         masses.append(jnp.repeat(chain.drain_times, inflow.size))
     averaged, feeds = through(chains, sources, pools)
     gains = [as_vector(x, 1).ravel() for x in jax.tree.map(jnp.subtract, feeds, pools)]
+    gains, masses = [*gains, 0 * flat], [*masses, jnp.zeros_like(flat)]  # any tallies
     past = system.seen(list(map(form.split, old)), [*averaged, *leaving])
     growth = form.stack(system.rates(_time(system, point.phase), form.split(y), past))
     return growth, gains, jnp.concatenate(masses), inflows, contents

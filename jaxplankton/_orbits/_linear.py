@@ -34,6 +34,7 @@ class Linearised:
     by_decay: Float[np.ndarray, "nodes variables"]  # the defect of a unit rate of loss
     is_zero: Mask  # throughout the cycle
     hinders: Bool[np.ndarray, "variables variables"]  # as `reads`, where more means less growth
+    is_tally: Mask
 
     @property
     def variables(self) -> int:
@@ -49,7 +50,7 @@ class Linearised:
     @cached_property
     def absent(self) -> Mask:
         """The variables that are zero, and stay so whatever the others and the parameters do."""
-        absent = self.is_zero
+        absent = self.is_zero & ~self.is_tally
         if absent.any():
             pushed = np.column_stack([self.defect, self.border]).any(1)
             absent = absent & ~pushed.reshape(-1, self.variables).any(0)
@@ -76,7 +77,7 @@ class Linearised:
         )
         excess_row = self.excess_row[np.append(unknowns, np.ones(self.border.shape[1], bool))]
         by_node = self.scale[:, kept], self.by_decay[:, kept]
-        by_variable = self.is_zero[kept], self.hinders[np.ix_(kept, kept)]
+        by_variable = self.is_zero[kept], self.hinders[np.ix_(kept, kept)], self.is_tally[kept]
         matrix = rows, columns, self.entries[inside], self.border[unknowns]
         return Linearised(
             self.defect[unknowns], *matrix, self.excess, excess_row, *by_node, *by_variable
@@ -124,3 +125,12 @@ def factorise(matrix: Any) -> SuperLU | None:
         return splu(matrix, diag_pivot_thresh=0.1) if np.isfinite(matrix.data).all() else None
     except RuntimeError:
         return None
+
+
+def scatter(blocks: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Rows, columns and entries of blocks[node] times the weights of that node's stencil."""
+    size, (row, column) = blocks.shape[1], np.nonzero(blocks.any(0))
+    entries = blocks[:, row, column, None] * weights[:, None]
+    rows = (size * np.arange(len(blocks))[:, None] + row)[..., None]
+    columns = size * numbers[:, None] + column[:, None]
+    return [np.broadcast_to(x, entries.shape).ravel() for x in (rows, columns, entries)]

@@ -157,7 +157,7 @@ def _newton(
 
 
 def _without_absent(change: Cycle, linear: Linearised) -> Cycle:
-    return change._replace(values=change.values * ~linear.absent)
+    return change._replace(values=change.values * ~(linear.absent | linear.is_tally))
 
 
 def solve_aligned(

@@ -42,6 +42,8 @@ def _pace_of_changes(equations: Collocation, cycle: Cycle) -> np.ndarray:
     which an absent species declines."""
     n, table = len(cycle.logged), equations.tables(cycle)
     now, lagged = (-x[mesh.DEGREE // 2 :: mesh.DEGREE] for x in (table.by_values, table.by_lagged))
+    kept = slice(now.shape[1] - equations.tallies)
+    now = now[:, kept, kept]
     then = lagged.reshape(*lagged.shape[:2], -1, n).sum(2)[:, :n]
     if now.shape[1] > n:  # The pools pass on what enters them.
         then = then - now[:, :n, n:] @ np.linalg.solve(now[:, n:, n:], now[:, n:, :n])

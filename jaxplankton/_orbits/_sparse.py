@@ -1,173 +1,44 @@
-"""The collocation equations on the host, with their sparse Jacobian.
-
-Only the model's equations and derivatives at a fixed number of nodes are compiled. So one small
-function serves every mesh and every parameter, and the cost of a solve grows like the mesh.
-"""
+"""The collocation equations on the host, with their sparse Jacobian, so that the cost of a solve
+grows like the mesh."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float
 
-from .._backend import in_tiles, quick_jit
-from .._core import AnyArray
-from .._system import ChainSizes, Family, Packed, Packing, System, has_period, is_signed
+from .._backend import in_tiles
+from .._system import Family, Packed, System, has_period, is_signed
 from . import _mesh as mesh
 from ._behind import Behind, Line, look_back
 from ._cycle import Calendar, Cycle, Forcing, carried_along, is_zero
 from ._equations import (
     NodeInputs,
-    count_pools,
-    equations_at,
     forcing_phases,
     inputs_of,
     lag_stencil,
-    lag_vector,
-    maturing_flags,
     pieces_from,
     pins_from,
-    spatial_decay,
-    tempos_at,
 )
-from ._linear import Linearised, Mask, factorise
+from ._linear import Linearised, Mask, factorise, scatter
 from ._sparse_behind import Motion, through_moving
+from ._tables import (
+    Columns,
+    equations_table,
+    first_decay,
+    forcing_table,
+    gaps_table,
+    maturing_of,
+    pools_of,
+    tempos_table,
+    times_table,
+)
 from ._timetable import calendar_of, forcing_of, is_plain, with_laps
 
 _CHUNK = 256
 _MOST_TURNS = 64  # periods that a delay that moves may span
 _DEEP = 10.0  # the ratio of peak to trough from which a state is held as a logarithm
-
-
-@partial(jax.jit, static_argnums=0)
-def _times(packing: Packing, vector: Array, directions: Array) -> Array:
-    """A row of the lags and the forcing's period, then a row of their slopes for each direction."""
-
-    def times(vector: Array) -> Array:
-        system = packing.unpack(vector)
-        return jnp.append(lag_vector(system), 1.0 if system.period is None else system.period)
-
-    return jnp.vstack([times(vector), *(jax.jvp(times, (vector,), (x,))[1] for x in directions)])
-
-
-@quick_jit(0)
-def _forcing(
-    packing: Packing, calendar: Calendar, vector: AnyArray, near: AnyArray, directions: AnyArray
-) -> tuple[Forcing, Float[Array, "directions 1+anchors"]]:
-    """With the slopes of its shift and its anchors."""
-
-    def moving(vector: Array) -> tuple[Array, Forcing]:
-        forcing = forcing_of(packing.unpack(vector), calendar, near)
-        return jnp.append(forcing.shift, forcing.anchors), forcing
-
-    along = partial(jax.jvp, moving, (vector,), has_aux=True)
-    slopes, forcing = jax.vmap(lambda x: along((x,))[1:], out_axes=(0, None))(directions)
-    return forcing, slopes
-
-
-@quick_jit(0)
-def _spatial_decay(packing: Packing, vector: AnyArray) -> Array:
-    return spatial_decay(packing.unpack(vector), 1)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _gaps(
-    packing: Packing, sizes: ChainSizes, vector: Array, logged: Array, points: NodeInputs
-) -> Array:
-    system = packing.unpack(vector)
-    at = partial(equations_at, system, system.chains(sizes), logged, jnp.zeros(()))
-    return jax.vmap(lambda point: at(point, None).gaps)(points)
-
-
-@partial(jax.jit, static_argnums=0)
-def _tempos(
-    packing: Packing, shared: PyTree, batch: tuple[Array, Array | None, Array | None]
-) -> Array:
-    """At each node, with their slopes in the states, in each direction and in the phase first."""
-    vector, directions, logged = shared
-
-    def table(states: Array, phase: Array | None, piece: Array | None) -> Array:
-        def at(x: Array) -> tuple[Array, Array]:
-            system = packing.unpack(vector + (x[states.size : -1, None] * directions).sum(0))
-            later = None if phase is None else phase + x[-1]
-            return (tempos_at(system, logged, x[: states.size], later, piece),) * 2
-
-        slopes, found = jax.jacfwd(at, has_aux=True)(jnp.pad(states, (0, len(directions) + 1)))
-        return jnp.concatenate([slopes, found[..., None]], -1)
-
-    return jax.vmap(table)(*batch)
-
-
-@lru_cache(maxsize=256)
-def maturing_of(packing: Packing) -> tuple[bool, ...]:
-    return packing.abstractly(maturing_flags)
-
-
-class Columns(NamedTuple):
-    """Derivatives of the equations, then the equations. Compiled code joins them into one array."""
-
-    by_values: np.ndarray
-    by_lagged: np.ndarray
-    by_entering: np.ndarray
-    by_behind: np.ndarray
-    by_parameters: np.ndarray
-    by_phase: np.ndarray
-    by_leak: np.ndarray
-    mass: np.ndarray  # the derivative in the slopes
-    value: np.ndarray
-
-    def map(self, fn: AnyArray) -> "Columns":
-        """`fn` of each, with an axis for its own columns last."""
-        return Columns(*map(fn, self[:5]), *(fn(x[..., None])[..., 0] for x in self[5:]))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _blocks(
-    packing: Packing, sizes: ChainSizes, shared: PyTree, batch: tuple[NodeInputs, Array]
-) -> Array:
-    """For each node a table, with rows for the defects and the excess, and the `Columns`."""
-    vector, directions, logged, leak = shared
-
-    def table(point: NodeInputs, piece: Array) -> Array:
-        def equations(varied: tuple) -> PyTree:
-            values, lagged, entering, behind, moves, later, leak = varied
-            system = packing.unpack(vector + (moves[:, None] * directions).sum(0))
-            moved = point._replace(values=values, lagged=lagged, entering=entering, behind=behind)
-            moved = moved if point.phase is None else moved._replace(phase=point.phase + later)
-            found = equations_at(system, system.chains(sizes), logged, leak, moved, piece)
-            rows = jnp.append(found.defect, found.excess)
-            return rows, (jnp.append(found.mass, 0.0), rows)
-
-        still = (
-            point.values,
-            point.lagged,
-            point.entering,
-            point.behind,
-            jnp.zeros(len(directions)),
-            0.0,
-            leak,
-        )
-        columns = jax.tree.leaves(jax.jacfwd(equations, has_aux=True)(still))
-        return jnp.hstack([x.reshape(point.values.size + 1, -1) for x in columns])
-
-    return jax.vmap(table)(*batch)
-
-
-@lru_cache(maxsize=256)
-def _count_pools(packing: Packing, sizes: ChainSizes) -> int:
-    return packing.abstractly(lambda system: count_pools(system, sizes))
-
-
-def _scatter(blocks: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-    """Rows, columns and entries of blocks[node] times the weights of that node's stencil."""
-    size, (row, column) = blocks.shape[1], np.nonzero(blocks.any(0))
-    entries = blocks[:, row, column, None] * weights[:, None]
-    rows = (size * np.arange(len(blocks))[:, None] + row)[..., None]
-    columns = size * numbers[:, None] + column[:, None]
-    return [np.broadcast_to(x, entries.shape).ravel() for x in (rows, columns, entries)]
 
 
 class Collocation(Family):
@@ -191,6 +62,11 @@ class Collocation(Family):
     def name(self) -> str:
         return self.names[0]
 
+    @property
+    def tallies(self) -> int:
+        """The last variables; see `_sparse_behind.py`."""
+        return 2 * sum(maturing_of(self.packing))
+
     @cached_property
     def signed(self) -> Mask:
         """The states that may be negative, and so cannot be absent."""
@@ -213,7 +89,7 @@ class Collocation(Family):
         return self.vector(self._values(cycle))
 
     def _times(self, cycle: Cycle) -> np.ndarray:
-        return np.asarray(_times(self.packing, self._vector(cycle), self._moves))
+        return np.asarray(times_table(self.packing, self._vector(cycle), self._moves))
 
     def lags(self, cycle: Cycle) -> np.ndarray:
         return self._times(cycle)[0, :-1]
@@ -227,7 +103,7 @@ class Collocation(Family):
         near = np.float64(cycle.shift)
         if is_plain(calendar):
             return forcing_of(self.system, calendar, near), np.zeros((len(self._moves), 1))
-        found = _forcing(self.packing, calendar, self._vector(cycle), near, self._moves)
+        found = forcing_table(self.packing, calendar, self._vector(cycle), near, self._moves)
         return jax.tree.map(np.asarray, found)
 
     def forcing(self, cycle: Cycle) -> Forcing:
@@ -236,7 +112,7 @@ class Collocation(Family):
 
     def spatial_decay(self, cycle: Cycle) -> Float[np.ndarray, " states"]:
         """Of the first mode."""
-        return np.asarray(_spatial_decay(self.packing, self._vector(cycle)))
+        return np.asarray(first_decay(self.packing, self._vector(cycle)))
 
     def _line(
         self, cycle: Cycle, pieces: np.ndarray | None = None
@@ -244,7 +120,9 @@ class Collocation(Family):
         """Of the delays that move, as long as they need; and the slopes of their tempos."""
         if not (maturing := maturing_of(self.packing)):
             return None, None
-        tempos = partial(_tempos, self.packing, (self._vector(cycle), self._moves, cycle.logged))
+        tempos = partial(
+            tempos_table, self.packing, (self._vector(cycle), self._moves, cycle.logged)
+        )
         table = in_tiles(tempos, (cycle.states, forcing_phases(cycle), pieces), _CHUNK)
         firsts = table[:, :, 0, -1]
         with np.errstate(all="ignore"):
@@ -265,7 +143,7 @@ class Collocation(Family):
     def _tables(self, cycle: Cycle, points: NodeInputs, pieces: np.ndarray) -> Columns:
         """With a row for each defect, and a last one for the excess."""
         shared = (self._vector(cycle), self._moves, cycle.logged, np.float64(cycle.leak))
-        blocks = partial(_blocks, self.packing, self.sizes, shared)
+        blocks = partial(equations_table, self.packing, self.sizes, shared)
         tables = in_tiles(blocks, (points, pieces), _CHUNK)
         widths = [
             0 if x is None else x[0].size
@@ -281,7 +159,7 @@ class Collocation(Family):
     def gaps(self, cycle: Cycle) -> np.ndarray:
         if not self.packing.switches:
             return np.zeros((len(cycle.values), 0))
-        gaps = partial(_gaps, self.packing, self.sizes, self._vector(cycle), cycle.logged)
+        gaps = partial(gaps_table, self.packing, self.sizes, self._vector(cycle), cycle.logged)
         return in_tiles(gaps, self._points(cycle), _CHUNK)
 
     def pieces(self, cycle: Cycle) -> np.ndarray:
@@ -324,16 +202,16 @@ class Collocation(Family):
         by_lag = table.by_lagged.reshape(nodes, size, back.width.shape[1], n)
         node, single = np.arange(nodes), np.ones((nodes, 1))
         neighbours, slopes = mesh.numbers_of(node // mesh.DEGREE), mesh.SLOPES[node % mesh.DEGREE]
-        parts = [_scatter(table.by_values, node[:, None], single)]
-        parts += [_scatter(table.mass[..., None] * np.eye(size), neighbours, slopes / step)]
-        parts += [_scatter(table.by_entering, neighbours[:, :1], single)]
+        parts = [scatter(table.by_values, node[:, None], single)]
+        parts += [scatter(table.mass[..., None] * np.eye(size), neighbours, slopes / step)]
+        parts += [scatter(table.by_entering, neighbours[:, :1], single)]
         weights = back.weights()
         for i in range(by_lag.shape[2]):
-            parts += [_scatter(by_lag[:, :, i], back.numbers[:, i], weights[:, i])]
+            parts += [scatter(by_lag[:, :, i], back.numbers[:, i], weights[:, i])]
 
         # What the defects gain as each delay shortens, and as the node's interval does.
-        trends = back.apply(cycle.states, 1)[:, None]
-        sooner = (by_lag * trends).sum(-1)[..., : lags.size] / cycle.period
+        sooner = (by_lag * back.apply(cycle.states, 1)[:, None]).sum(-1) / cycle.period
+        sooner = sooner[..., : lags.size]
         timed = ~(cycle.in_pulse[:, None] & ~is_pool)
         briefer = table.mass * points.slopes * timed
         by_parameters = table.by_parameters - sooner @ times[1:].T
@@ -347,36 +225,11 @@ class Collocation(Family):
         border = np.dstack([sooner @ lags - briefer, table.by_leak, by_parameters])
         excess_row = np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total])
         if line is not None and behind is not None and tempo_slopes is not None:
-            own = slice(lags.size, None)
-            of_excess = excess.by_lagged.reshape(nodes, 1, -1, n)[:, :, own]
-            reads = np.hstack([by_lag[:, :, own], of_excess]) * trends[:, :, own]
-            by_behind = np.hstack([table.by_behind, excess.by_behind[:, None]])
-            motion = motion._replace(behind=motion.behind[:, own])
-            added = through_moving(
-                cycle, line, behind, motion, tempo_slopes, reads.sum(-1), by_behind
+            both = Columns(
+                *(np.concatenate([x, y[:, None]], 1) for x, y in zip(table, excess, strict=True))
             )
-            (node, row), column = (
-                np.divmod(added.row, size + 1),
-                added.col - line.tempos.shape[0] * size,
-            )
-            inner, last = column < 0, row == size
-            place = np.where(inner, column % (nodes * size), column + nodes * size)
-            np.add.at(excess_row, place[last], added.data[last])
-            for i, block in enumerate(np.moveaxis(of_excess, 2, 0), lags.size):
-                _, place, entries = _scatter(
-                    np.pad(block, ((0, 0), (0, size - 1), (0, 0))),
-                    back.numbers[:, i],
-                    weights[:, i],
-                )
-                np.add.at(excess_row, place % (nodes * size), entries)
-            np.add.at(
-                border,
-                tuple(x[~inner & ~last] for x in (node, row, column)),
-                added.data[~inner & ~last],
-            )
-            parts += [
-                [x[inner & ~last] for x in (node * size + row, column + nodes * size, added.data)]
-            ]
+            entries, beside, below = through_moving(cycle, line, behind, motion, tempo_slopes, both)
+            parts, border, excess_row = [*parts, entries], border + beside, excess_row + below
         rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
         hinders = (table.by_values > 0).any(0) & ~np.eye(size, dtype=bool)
         hinders[:, :n] |= (by_lag > 0).any((0, 2))
@@ -390,14 +243,17 @@ class Collocation(Family):
             units * timed,
             is_zero(cycle, with_pools=True),
             hinders,
+            np.arange(size) >= size - self.tallies,
         )
 
     def with_pools(self, cycle: Cycle) -> Cycle:
         """The cycle with the pools that its states feed. Their equations are linear."""
-        count = _count_pools(self.packing, self.sizes)
+        count = pools_of(self.packing, self.sizes) + self.tallies
         if not count:
             return cycle
         cycle = cycle._replace(values=np.pad(cycle.states, ((0, 0), (0, count)), constant_values=0))
+        if count == self.tallies:
+            return cycle
         values, is_pool = cycle.values.copy(), np.arange(cycle.values.shape[1]) >= len(cycle.logged)
         linear = self.linearise(cycle).only(is_pool)
         factors = factorise(linear.matrix())

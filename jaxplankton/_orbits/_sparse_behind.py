@@ -1,5 +1,10 @@
-"""What the delays that move add to the sparse Jacobian: each node's delay follows the states that
-lie within it."""
+"""What the delays that move add to the sparse Jacobian.
+
+The delay of a `Maturation` follows all the states within it, which would fill the matrix. So the
+changes of its summed rate and mortality are variables, the *tallies*, and a change within the delay
+is a difference of two values. A tally restarts in each period, and so has no multiplier. In a cycle
+tallies come after the pools, and are zero.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +15,8 @@ from scipy import sparse
 from . import _mesh as mesh
 from ._behind import Behind, Line, Sum, interval_of
 from ._cycle import Cycle
+from ._linear import scatter
+from ._tables import Columns
 
 
 class Motion(NamedTuple):
@@ -21,23 +28,25 @@ class Motion(NamedTuple):
     behind: Float[np.ndarray, "nodes delays parameters"]  # where the node looks back to
 
 
-def _windows(
-    cycle: Cycle, intervals: np.ndarray, fractions: np.ndarray, turns: int
-) -> sparse.csr_array:
-    """The weights of a line's nodes in the integral in time from each of these places to its node."""
-    nodes, first = np.arange(len(cycle.values)), -turns * cycle.intervals
-    counts = np.maximum(nodes // mesh.DEGREE - intervals + 1, 1)
-    rows, starts = nodes.repeat(counts), np.cumsum(counts) - counts
-    crossed = np.arange(rows.size) - starts[rows] + intervals[rows]
-    weights = np.tile(mesh.WEIGHTS, (rows.size, 1))
-    weights[starts + counts - 1] = mesh.inner_basis(mesh.FRACTIONS[1 + nodes % mesh.DEGREE], -1)
-    weights[starts] -= mesh.inner_basis(fractions, -1)
-    weights *= cycle.period * mesh.widths(cycle.edges)[crossed % cycle.intervals, None]
-    columns = np.clip(mesh.numbers_of(crossed - first)[:, 1:], 0, (turns + 1) * nodes.size - 1)
-    pointers = mesh.DEGREE * np.append(0, np.cumsum(counts))
-    return sparse.csr_array(
-        (weights.ravel(), columns.ravel(), pointers), (nodes.size, (turns + 1) * nodes.size)
-    )
+def _within_delay(cycle: Cycle, back: mesh.Stencil, k: int, turns: int) -> sparse.csr_array:
+    """The weights of a tally along the line in its gain from where delay k reads to each node."""
+    nodes, numbers = np.arange(len(cycle.values)), back.numbers[:, k]
+    ends = -1 - nodes.size * np.arange(turns)
+    columns = np.column_stack([nodes, numbers, np.tile(ends, (nodes.size, 1))]) + turns * nodes.size
+    read = back.weights()[:, k]
+    read[:, 0] *= numbers[:, 1] % nodes.size > 0
+    weights = np.column_stack([np.ones(nodes.size), -read, numbers[:, -1:] <= ends])
+    places = nodes.repeat(columns.shape[1]), np.maximum(columns, 0).ravel()
+    return sparse.csr_array((weights.ravel(), places), (nodes.size, (turns + 1) * nodes.size))
+
+
+def _slopes_of_tally(cycle: Cycle, turns: int) -> sparse.csr_array:
+    """Across each interval, from its values along the line."""
+    nodes = np.arange(len(cycle.values))
+    numbers = mesh.numbers_of(nodes // mesh.DEGREE)
+    weights = mesh.SLOPES[nodes % mesh.DEGREE] * (numbers >= 0)
+    places = nodes.repeat(numbers.shape[1]), numbers.ravel() + turns * nodes.size
+    return sparse.csr_array((weights.ravel(), places), (nodes.size, (turns + 1) * nodes.size))
 
 
 def _by_row(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -47,7 +56,7 @@ def _by_row(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((factors[node, row], places), (factors.size, len(factors))) @ matrix
 
 
-def through_moving(
+def _through_places(
     cycle: Cycle,
     line: Line,
     behind: Behind,
@@ -63,7 +72,7 @@ def through_moving(
     """
     (nodes, size), count, period = cycle.values.shape, len(cycle.logged), cycle.period
     turns, now = len(line.tempos) // nodes - 1, mesh.node_phases(cycle.edges)
-    length, none = len(line.tempos), np.zeros_like(motion.own)
+    length = len(line.tempos)
 
     def in_border(log_period: np.ndarray | float, parameters: np.ndarray) -> sparse.csr_array:
         columns = np.pad(parameters, ((0, 0), (2, 0)))
@@ -72,28 +81,34 @@ def through_moving(
             [sparse.csr_array((len(columns), length * size)), sparse.csr_array(columns)], "csr"
         )
 
-    def along_line(values: np.ndarray) -> np.ndarray:
-        return np.tile(values, (turns + 1, 1))
-
-    def change_of(k: int, part: int) -> sparse.csr_array:
-        """Of this part of a tempo, along the line."""
-        by_states, by_parameters, by_phase = np.split(tempo_slopes[:, k, part], [count, -1], 1)
-        moves = along_line(by_parameters + by_phase * cycle.laps * (motion.own + motion.shift))
-        node, state = np.nonzero(entries := along_line(by_states))
-        border = in_border(0, moves)
-        return border + sparse.csr_array(
-            (entries[node, state], (node, node * size + state)), border.shape
+    def variable(number: int) -> sparse.csr_array:
+        """Along the line."""
+        places = np.arange(length), size * np.arange(length) + number
+        return sparse.csr_array(
+            (np.ones(length), places), (length, length * size + 2 + motion.shift.size)
         )
 
-    def change_of_sum(
-        k: int, part: int, windows: sparse.csr_array
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Between places that keep their fractions; and the slope in phase at the older one."""
-        values, (_, fraction, width) = line.tempos[:, k, part], behind.stencil
-        timing = in_border(values, values[:, None] * along_line(motion.stretch))
-        slope = Sum(cycle, values).slope(interval_of(behind.stencil)[:, k], fraction[:, k])
-        return windows @ (change_of(k, part) + timing), slope / width[:, k]
+    def change_of(k: int, part: int) -> sparse.csr_array:
+        """Of this part of a tempo."""
+        by_states, by_parameters, by_phase = np.split(tempo_slopes[:, k, part], [count, -1], 1)
+        border = in_border(0, by_parameters + by_phase * cycle.laps * (motion.own + motion.shift))
+        node, state = np.nonzero(by_states)
+        places = node, (length - nodes + node) * size + state
+        return border + sparse.csr_array((by_states[node, state], places), border.shape)
 
+    def tallied(k: int, part: int) -> tuple[sparse.csr_array, np.ndarray]:
+        """Adds the tally's equation. Returns the change of the sum between places that keep their
+        fractions, and its slope in the phase of the older one."""
+        number, values, back = next(tallies), line.tempos[:, k, part], behind.stencil
+        timing = in_border(values[:nodes], values[:nodes, None] * motion.stretch)
+        fed = _by_row(spans[:, None], change_of(k, part) + timing)
+        own = np.tile(np.arange(size + 1) == number, (nodes, 1)) * 1.0
+        parts.append(_by_row(own, _slopes_of_tally(cycle, turns) @ variable(number) - fed))
+        slope = Sum(cycle, values).slope(interval_of(back)[:, k], back.fraction[:, k])
+        return _within_delay(cycle, back, k, turns) @ variable(number), slope / back.width[:, k]
+
+    tallies = iter(range(size - 2 * sum(line.maturing), size))
+    spans = period * mesh.widths(cycle.edges).repeat(mesh.DEGREE)
     parts, previous = [], np.arange(nodes) // mesh.DEGREE * mesh.DEGREE - 1
     by_then, by_delay, by_losses = np.split(by_behind[..., :-1], 3, -1)
     for k, is_maturing in enumerate(line.maturing):
@@ -101,21 +116,52 @@ def through_moving(
         # `slid` is how far the place that is read moves against the mesh.
         by_slid = by_phase_read[..., k] + cycle.laps * by_then[..., k] - period * by_delay[..., k]
         if is_maturing:
-            places = interval_of(behind.stencil)[:, k], behind.stencil.fraction[:, k]
-            windows = _windows(cycle, *places, turns)
-            (growth, rate), (deaths, mortality) = (change_of_sum(k, i, windows) for i in (0, 1))
+            (growth, rate), (deaths, mortality) = tallied(k, 0), tallied(k, 1)
             slid = _by_row(1 / rate[:, None], growth)
             by_slid -= by_losses[..., k] * mortality[:, None]
             parts.append(_by_row(by_losses[..., k], deaths))
         else:
-            slid = in_border(lags, apart) - change_of(k, 0)[-nodes:] / period
+            slid = in_border(lags, apart) - change_of(k, 0) / period
         parts.append(_by_row(by_slid * ~behind.at_jump[:, k, None], slid))
         parts.append(_by_row(-by_behind[..., -1] * behind.leverage[:, k, None], slid[previous]))
         parts.append(_by_row(by_delay[..., k], period * in_border(lags, apart)))
         parts.append(
             _by_row(
                 by_then[..., k],
-                in_border(0, none + cycle.laps * (motion.behind[:, k] + motion.shift)),
+                in_border(0, cycle.laps * (motion.behind[:, k] + motion.shift)),
             )
         )
     return sum(parts[1:], parts[0]).tocoo()
+
+
+def through_moving(
+    cycle: Cycle,
+    line: Line,
+    behind: Behind,
+    motion: Motion,
+    tempo_slopes: np.ndarray,
+    table: Columns,
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """What is added to the entries, the border and the excess row of a `Linearised`. The `table`
+    has the excess as its last row."""
+    (nodes, size), own, back = cycle.values.shape, slice(-len(line.maturing), None), behind.stencil
+    by_read = table.by_lagged.reshape(nodes, size + 1, -1, len(cycle.logged))[:, :, own]
+    by_phase = (by_read * back.apply(cycle.states, 1)[:, None]).sum(-1)
+    motion = motion._replace(behind=motion.behind[:, own])
+    found = _through_places(cycle, line, behind, motion, tempo_slopes, by_phase, table.by_behind)
+    node, row = np.divmod(found.row, size + 1)
+    column, data = found.col - len(line.tempos) * size, found.data  # negative within the line
+    is_inner, is_excess, unknowns = column < 0, row == size, nodes * size
+
+    border = np.zeros((nodes, size, 2 + motion.shift.size))
+    beside = ~is_inner & ~is_excess
+    np.add.at(border, (node[beside], row[beside], column[beside]), data[beside])
+    excess = np.zeros(unknowns + border.shape[2])
+    places = np.where(is_inner, column % unknowns, column + unknowns)
+    np.add.at(excess, places[is_excess], data[is_excess])
+    for k, weights in enumerate(np.moveaxis(back.weights(), 1, 0)):
+        blocks = np.pad(by_read[:, -1:, k], ((0, 0), (0, size - 1), (0, 0)))
+        _, places, entries = scatter(blocks, back.numbers[:, k], weights)
+        np.add.at(excess, places % unknowns, entries)
+    inside = is_inner & ~is_excess
+    return [x[inside] for x in (node * size + row, column + unknowns, data)], border, excess

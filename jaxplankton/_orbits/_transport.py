@@ -23,6 +23,7 @@ from .._core import (
 from .._solve import Landing, Passage, Strides, blend, carry, implicit, newton
 from .._system import System, is_signed
 from . import _mesh as mesh
+from ._behind import Line, crowded_echoes
 from ._cycle import ABSENT_SIZE, Cycle, Forcing, is_near, is_zero, turned_negative
 from ._dense import (
     DenseEquations,
@@ -147,9 +148,12 @@ def _follow(
 
 
 def _must_stay_zero(goal: Goal, cycle: Cycle, system: System) -> Array:
-    """For there to be a derivative: the forcing's `slips`, and any inflow of an invader."""
+    """For there to be a derivative: `slips`, `crowded_echoes`, and any inflow of an invader."""
     system, invading = goal.system_at(system, cycle), np.array(goal.invading)
     parts = [] if cycle.forcing is None else [slips(system, cycle.forcing)]
+    if system.moving and cycle.may_jump:
+        line = DenseEquations(goal.sizes, system, cycle, None).line()
+        parts.append(crowded_echoes(cycle, cast(Line, line)))
     if goal.invading:
         defect = (
             DenseEquations(goal.sizes, system, without(cycle, invading), None).on_cycle().defect

@@ -104,10 +104,11 @@ def _impossible_delay(system: System, t0: float, found: Examination) -> str:
             )
     if not system.maturing:
         return f"A lag of {system.name} turns negative {where}, so it would read the future."
+    where = where if found.t else "at the start, or in the history"
+    lag = ", or a lag negative," * bool(system.shifting)
     return (
-        f"A rate of development of {system.name} is not positive {where if found.t else 'at or before the start'}. "
-        "It may be as small as need be, so where development stops, use "
-        "jnp.maximum(rate, 1e-12)."
+        f"A rate of development of {system.name} is not positive{lag} {where}. It may be as small "
+        "as need be, so where development stops, use jnp.maximum(rate, 1e-12)."
     )
 
 

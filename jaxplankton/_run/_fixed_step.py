@@ -24,7 +24,7 @@ class FixedStep(AbstractMethod):
     def set_up(
         self, system: System, history: History, t0: ArrayLike, t1: ArrayLike, plan: Plan
     ) -> tuple[RK4, Start]:
-        """The stepper ends at the first whole step beyond `t1`, or if its mesh is not regular at `t1`."""
+        """The stepper ends at `t1`, or on a regular mesh at the first whole step beyond."""
         flow, start = begin(system, history, t0, t1, self.dt, plan)
         dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
         mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1

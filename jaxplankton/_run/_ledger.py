@@ -7,14 +7,14 @@ counted from a cursor, never from the start of the run, so they keep their digit
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._core import Flag, Number, Scalar, quotient, scaled, select, with_value
 from .._system import Development
@@ -27,10 +27,10 @@ _SLIVER = 1e-9  # of a whole step. No cursor rests in a shorter row.
 _REPAID = 0.02  # of a step's development, at most
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
-# For each quantity, the three coefficients of a quadratic in the share of its row's development.
-_Density = PyTree[Float[Array, "3 *entries"]]
 # What is born; and if the delay is to be reported, time, which passes through in the same way.
 Flows = tuple[PyTree, Scalar | None]
+# For each unit of development: the coefficients of a quadratic in the share of a row's.
+Density = tuple[Flows, Flows, Flows]
 
 
 class Row(NamedTuple):
@@ -39,8 +39,7 @@ class Row(NamedTuple):
     development: Scalar
     rate: Scalar  # its mean
     losses: Scalar  # the mortality, summed from the start of the run to the end of the row
-    births: _Density  # for each unit of development, of those who are alive at its end
-    time: _Density | None
+    density: Density  # of those who are alive at its end
 
 
 class Ledger(NamedTuple):
@@ -75,12 +74,12 @@ class Ledger(NamedTuple):
         return Ledger(ring, last, self.offset, owed, 0 * owed, 0 * owed)
 
 
-def _summed(terms: Sequence[PyTree], weights: Sequence[Number]) -> PyTree:
+def weighted_sum(terms: Sequence[PyTree], weights: Sequence[Number]) -> PyTree:
     return jax.tree.map(lambda *xs: reduce(operator.add, map(operator.mul, xs, weights)), *terms)
 
 
 def mean_of_stages(values: Sequence[PyTree]) -> PyTree:
-    return _summed(values[:4], _WEIGHTS)
+    return weighted_sum(values[:4], _WEIGHTS)
 
 
 def gained(rates: Sequence[Scalar], length: Scalar) -> Scalar:
@@ -97,20 +96,23 @@ def row_from(
     rates, mortality = zip(*tempos, strict=True)
     rate, losses = mean_of_stages(rates), [gained(mortality[:i], length) for i in range(5)]
 
-    def density(*flows: Array) -> Array:
+    def each(flows: Flows, i: int) -> Flows:
         # Where development all but stops within the step, no quadratic could follow the ends.
-        first, last = (quotient(flows[i], jnp.maximum(rates[i], rate / 3)) for i in (0, 4))
-        bend = 3 * (first + last - 2 * quotient(mean_of_stages(flows), rate))
-        return jnp.stack([first, last - first - bend, bend])
+        return jax.tree.map(lambda x: quotient(x, jnp.maximum(rates[i], rate / 3)), flows)
 
-    alive = (scaled(g, jnp.exp(x - losses[4])) for g, x in zip(births, losses, strict=True))
-    time = density(*[jnp.ones_like(rate)] * 5) if timed else None
-    return Row(length * rate, rate, losses[4], jax.tree.map(density, *alive), time)
+    time = jnp.ones_like(rate) if timed else None
+    # In a row of a vast age, rounding alone could make the difference overflow.
+    alive = (jnp.exp(jnp.minimum(x - losses[4], 50)) for x in losses)
+    flows = [(scaled(*pair), time) for pair in zip(births, alive, strict=True)]
+    mean = jax.tree.map(lambda x: quotient(x, rate), mean_of_stages(flows))
+    first, last = each(flows[0], 0), each(flows[4], 4)
+    bend = weighted_sum((first, last, mean), (3, 3, -6))
+    slope = weighted_sum((last, first, bend), (1, -1, -1))
+    return Row(length * rate, rate, losses[4], (first, slope, bend))
 
 
-def mean_between(density: _Density, low: Number, high: Number) -> PyTree:
-    middle, square = (low + high) / 2, (low * (low + high) + high * high) / 3
-    return jax.tree.map(lambda x: x[0] + middle * x[1] + square * x[2], density)
+def mean_between(density: Density, low: Number, high: Number) -> Flows:
+    return weighted_sum(density, (1, (low + high) / 2, (low * (low + high) + high * high) / 3))
 
 
 class Window(NamedTuple):
@@ -125,30 +127,31 @@ class Window(NamedTuple):
     dt: Scalar
 
     @classmethod
-    def at(
-        cls, ledger: Ledger, cursor: Array, taken: Array, echoes: Sequence[Scalar], dt: Scalar
-    ) -> "Window":
-        """`echoes` are those at the end of each row."""
-        found = [
-            jax.tree.map(partial(row_of, number=cursor + i), ledger.ring) for i in range(WINDOW)
-        ]
+    def at(cls, ledger: Ledger, cursor: Array, taken: Array, times: Array, dt: Scalar) -> "Window":
+        """`times` is the ring of the clock."""
+        numbers = [cursor + i for i in range(WINDOW)]
+        found = [jax.tree.map(partial(row_of, number=x), ledger.ring) for x in numbers]
+        echoes = [row_of(times, x)[3] for x in numbers]
         usable, closes = [jnp.array(True)], [x > 0 for x in echoes]
         for i, (row, following) in enumerate(itertools.pairwise(found)):
-            stored = cursor + i + 1 < taken
             abrupt = (row.rate > _ABRUPT * following.rate) | (following.rate > _ABRUPT * row.rate)
-            closes[i] |= stored & abrupt
+            closes[i] |= (stored := numbers[i + 1] < taken) & abrupt
             usable.append(usable[i] & stored & ~closes[i])
-        rows = [select(ok, row, found[0]) for ok, row in zip(usable, found, strict=True)]
-        rows = [
-            x._replace(births=scaled(x.births, jnp.exp(x.losses - ledger.losses))) for x in rows
-        ]
-        sizes = (jnp.where(ok, x.development, 0) for ok, x in zip(usable, rows, strict=True))
+
+        def alive_now(row: Row) -> Row:
+            survival = jnp.exp(row.losses - ledger.losses)
+            return row._replace(density=tuple((scaled(g, survival), t) for g, t in row.density))
+
+        def where_usable(values: Iterable[Array]) -> list[Array]:
+            return [jnp.where(ok, x, 0) for ok, x in zip(usable, values, strict=True)]
+
+        rows = [alive_now(select(ok, row, found[0])) for ok, row in zip(usable, found, strict=True)]
+        sizes = where_usable(x.development for x in rows)
         ends = list(itertools.accumulate(sizes, initial=-ledger.offset))[1:]
         is_hard = reduce(operator.or_, map(operator.and_, usable, closes))
-        left = reduce(
-            operator.add, (jnp.where(*pair, 0) for pair in zip(usable, echoes, strict=True))
+        return cls(
+            rows, usable, ends, ledger.offset, is_hard, reduce(jnp.add, where_usable(echoes)), dt
         )
-        return cls(rows, usable, ends, ledger.offset, is_hard, left, dt)
 
     @property
     def edge(self) -> Scalar:
@@ -166,6 +169,8 @@ class Window(NamedTuple):
 
     def _has_passed(self, i: int, place: Scalar) -> Flag:
         """Whether this place belongs to a later row than the i-th."""
+        if i + 1 == WINDOW:
+            return jnp.array(False)
         return self.usable[i + 1] & (self.ends[i] <= place + self._sliver(i))
 
     def _start(self, i: int) -> Scalar:
@@ -180,23 +185,19 @@ class Window(NamedTuple):
             chosen = select(self._has_passed(i, place), picked(i + 1), chosen)
         row, start, sliver = chosen
         share = _share(place - start, row.development, sliver)
-        return mean_between((row.births, row.time), share, share)
+        return mean_between(row.density, share, share)
 
     def mean_up_to(self, place: Scalar) -> Flows:
         means, weights, low = [], [], jnp.zeros_like(place)
         for i, row in enumerate(self.rows):
-            high = place
-            if i + 1 < WINDOW:
-                high = jnp.where(self._has_passed(i, place), self.ends[i], place)
-            shares = (
-                _share(x - self._start(i), row.development, self._sliver(i)) for x in (low, high)
+            high = jnp.where(self._has_passed(i, place), self.ends[i], place)
+            share = partial(_share, whole=row.development, sliver=self._sliver(i))
+            means.append(
+                mean_between(row.density, *(share(x - self._start(i)) for x in (low, high)))
             )
-            means.append(mean_between((row.births, row.time), *shares))
-            weights.append(
-                jnp.where(place > 0, quotient(high - low, jnp.where(place > 0, place, 1)), i == 0)
-            )
+            weights.append(quotient(*select(place > 0, (high - low, place), (float(i == 0), 1.0))))
             low = high
-        return _summed(means, weights)
+        return weighted_sum(means, weights)
 
     def moved(self, gain: Scalar, owed: Scalar, at_edge: Flag, length: Scalar) -> Scalar:
         """How far the cursor goes in a step that brings this gain in development."""
@@ -209,8 +210,7 @@ class Window(NamedTuple):
         """The rows that are passed, and the offset in the next."""
         count, start = jnp.int32(0), -self.offset
         for i in range(WINDOW):
-            passed = at_edge & self.usable[i]
-            passed |= i + 1 < WINDOW and self._has_passed(i, place)
+            passed = (at_edge & self.usable[i]) | self._has_passed(i, place)
             count, start = count + passed, jnp.where(passed, self.ends[i], start)
         return count, jnp.where(at_edge, 0, place - start)
 
@@ -221,14 +221,25 @@ def _share(part: Scalar, whole: Scalar, sliver: Scalar) -> Scalar:
     return jnp.where(jnp.abs(share - 0.5) <= 1, share, share > 0)
 
 
-class Passing:
-    """One step's way through a window. `flows` is called for each stage in turn, and its end."""
+class Passed(NamedTuple):
+    ledger: Ledger
+    rows: Int[Array, ""]  # that the cursor has left behind
+    echoes: Scalar  # of any kink that it has met
+    is_possible: Flag
 
-    def __init__(self, window: Window, ledger: Ledger) -> None:
+
+class Passing:
+    """One step's way through a window. `flows` is called for each of its stages, and its end."""
+
+    def __init__(self, ledger: Ledger, window: Window) -> None:
         self.window, self.ledger = window, ledger
         self.births, self.tempos, self._passed = [], [], []
         self.length, self.at_edge = jnp.zeros_like(ledger.owed), jnp.array(False)
         self._place = self.length
+
+    def take(self, length: Scalar, is_limit: Flag) -> None:
+        """After the first stage: the step's length, and whether this window has set it."""
+        self.length, self.at_edge = length, is_limit & self.window.is_hard
 
     def flows(self, births: PyTree, tempo: Development) -> Flows:
         """What matures at this stage."""
@@ -243,7 +254,7 @@ class Passing:
             )
             stretch = quotient(*select(gain > 0, (self._place, gain), (1.0, 1.0)))
             whole = scaled(window.mean_up_to(self._place), rate * stretch)
-            passed = _summed([whole, *self._passed], (6, -1, -2, -2))
+            passed = weighted_sum([whole, *self._passed], (6, -1, -2, -2))
         else:
             place = self._place if stage == 4 else gained(rates, length)
             passed = scaled(window.density_at(place), tempo.rate)
@@ -252,15 +263,12 @@ class Passing:
         self._passed.append(passed)
         return scaled(passed[0], jnp.exp(-gained(mortality, length))), passed[1]
 
-    def is_possible(self) -> Flag:
-        rates = [x.rate for x in self.tempos]
-        return ~((rates[0] <= 0) | (rates[4] <= 0) | (mean_of_stages(rates) <= 0))
-
-    def finished(self) -> tuple[Ledger, Int[Array, ""], Scalar]:
-        """With the rows that the cursor has passed, and the echoes of any kink that it has met."""
-        window, ledger = self.window, self.ledger
-        row = row_from(self.births, self.tempos, self.length, timed=ledger.last.time is not None)
-        at_edge = self.at_edge | ((self._place >= window.edge) & (self._place > 0))
-        count, offset = window.cursor_at(self._place, at_edge)
-        owed = ledger.owed + (row.development - self._place)
-        return ledger.after(row, offset, owed), count, jnp.where(at_edge, window.echoes, 0)
+    def finished(self, running: Flag) -> Passed:
+        window, ledger, place = self.window, self.ledger, self._place
+        row = row_from(self.births, self.tempos, self.length, timed=self._passed[0][1] is not None)
+        at_edge = self.at_edge | ((place >= window.edge) & (place > 0))
+        rows, offset = window.cursor_at(place, at_edge)
+        owed = ledger.owed + (row.development - place)
+        ledger = ledger.after(row, jnp.where(running, offset, ledger.offset), owed)
+        stalls = (self.tempos[0].rate <= 0) | (self.tempos[4].rate <= 0) | (row.rate <= 0)
+        return Passed(ledger, running * rows, jnp.where(at_edge, window.echoes, 0), ~stalls)

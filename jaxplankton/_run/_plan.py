@@ -19,6 +19,7 @@ _AT_A_POINT = Layout()
 # Assumed where tracing hides the true value. A run that needs more is flagged.
 _HIDDEN_REACH = 4000
 _HIDDEN_STEPS = 2**20
+_MOST_IN_A_TILE = 2**27  # rows, times lanes and states. Each is four numbers.
 
 
 class Limits(NamedTuple):
@@ -73,8 +74,13 @@ def ring_rows(system: System, lags: int, reach: float, layout: Layout) -> int:
 
 
 def checked_rows(system: System, rows: int, layout: Layout) -> int:
-    numbers = 4 * rows * system.size * math.prod(layout.shape)
-    check_memory(numbers, "The stored past", "Use a larger dt or a shorter delay.")
+    # Delays that move have ledgers too, and a copy of the recorded history.
+    numbers = 4 * rows * (system.size * math.prod(layout.shape) + 12 * len(system.moving))
+    remedy = "Use a larger dt or a shorter delay."
+    remedy += " A slow rate of development, in the history too, is a long delay." * bool(
+        system.maturing
+    )
+    check_memory(numbers, "The stored past", remedy)
     return rows
 
 
@@ -110,11 +116,8 @@ def plan_for(
     reach = min(steps, _HIDDEN_REACH if longest is None or dt is None else longest / dt)
     if system.moving:
         # The ring also holds the history, and the steps that are cut short.
-        is_known = longest is not None and dt is not None
-        reach = max(
-            2 * (longest / dt if is_known else 0) + 64,
-            _HIDDEN_REACH * (max_delay is None or not is_known),
-        )  # pyright: ignore
+        needed = 0 if longest is None or dt is None else 2 * longest / dt + 64
+        reach = needed if max_delay is not None and needed else max(needed, _HIDDEN_REACH)
     has_ring = lags or system.moving
     return Plan(
         steps=steps,
@@ -139,12 +142,19 @@ def for_these_lags(plan: Plan, system: System, dt: float | None) -> Plan:
     return dataclasses.replace(plan, short_delays=not long)
 
 
-def mended_for(status: int, plan: Plan, system: System) -> Plan | None:
-    """The plan for another try at a run that ended so; None if no other would help."""
+def mended_for(status: int, plan: Plan, system: System, lanes: int = 1) -> Plan | None:
+    """The plan for another try at a run that ended so; None if no other would help, or a batch of
+    so many would need too much memory."""
     if status == NEEDS_FLOOR:
         return dataclasses.replace(plan, floor=True)
     # Stops have filled the ring, or a delay has grown; but not beyond a limit that was given.
     if status == Status.DELAY_TOO_LONG and not (system.moving and plan.max_delay < math.inf):
+        if (
+            system.moving
+            and lanes > 1
+            and 8 * plan.rows * lanes * (system.size + 2) > _MOST_IN_A_TILE
+        ):
+            return None
         return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
     return None
 

@@ -176,9 +176,11 @@ def _with_older(count: _Count, row: Row, number: Array, idle: Flag) -> _Count:
     is_last = ~idle & (development >= 1)
     offset = jnp.where(is_last, development - 1, 0)
     low = quotient(offset, jnp.where(is_last, row.development, 1))
-    births, time = scaled(mean_between((row.births, row.time), low, 1), row.development - offset)
+    births, time = scaled(mean_between(row.density, low, 1), row.development - offset)
     stage = jax.tree.map(jnp.add, count.stage, Stage(scaled(births, jnp.exp(-count.losses)), time))
-    entry = row._replace(losses=-count.losses, time=None if count.ring.time is None else row.time)
+    is_timed = count.ring.density[0][1] is not None
+    density = row.density if is_timed else tuple((g, None) for g, _ in row.density)
+    entry = row._replace(losses=-count.losses, density=density)
     ring = jax.tree.map(partial(with_row, number=number), count.ring, entry)
     place = select(is_last, (number, offset), (count.cursor, count.offset))
     return _Count(ring, development, count.losses + row.losses, stage, *place)
@@ -195,8 +197,8 @@ def record(flow: Flow, dt: Scalar) -> Recording:
     lookout = None if finder is None else look_out(finder, flow.t0[None], -flow.t0)
 
     def count(births: PyTree) -> _Count:
-        density, column = jax.tree.map(lambda g: blank((rows, 3, *g.shape)), births), blank(rows)
-        ring = Row(column, column, column, density, blank((rows, 3)) if plan.cohorts else None)
+        born, column = jax.tree.map(lambda g: blank((rows, *g.shape)), births), blank(rows)
+        ring = Row(column, column, column, ((born, column if plan.cohorts else None),) * 3)
         return _Count(ring, zero, zero, Stage(scaled(births, 0), zero), jnp.int32(rows - 1), zero)
 
     first = Recording(

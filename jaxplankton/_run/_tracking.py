@@ -9,11 +9,10 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
@@ -29,12 +28,13 @@ from .._core import (
     select,
     with_value,
 )
-from .._solve import Cubic, with_slope
+from .._solve import Cubic
 from .._system import NEVER, Components, Development, Lag, Maturing, Tempo, overrun_in_history
 from ._breaks import echoes_after
 from ._clock import Clock, Echoes, oldest_step, row_of
 from ._flow import Variables, tempos_within
-from ._ledger import WINDOW, Passing, Window
+from ._kinks import Kink, next_kink
+from ._ledger import WINDOW, Passing, Window, weighted_sum
 from ._loop import Step
 from ._pulses import acting
 from ._recording import Recording, Stage
@@ -42,16 +42,7 @@ from ._rk4 import RK4, Memory, RK4State, gap_in
 from ._runge_kutta import first_node, runge_kutta, total_slope
 
 _MOST_CUTS = 64  # steps that the delays cut short, for each one that they do not
-_NEAR = 0.01  # of a step. A lag that is further past a kink than this has jumped over it.
 _TIE = 1e-6
-
-
-class _Kink(NamedTuple):
-    """The next one that a lag meets."""
-
-    length: Scalar  # of the step that ends there
-    passes: Float[Array, " lags"]  # 1 or -1 for that lag, as it moves forwards or back
-    echoes: Scalar
 
 
 class Tracking(RK4):
@@ -168,7 +159,9 @@ class Tracking(RK4):
         flow, system, y = self.flow, self.flow.system, variables.y
         tempos = self._tempos(state.clock, t, y)
         lags, constant = self._lags(tempos), len(flow.lags)
-        old = [self._look_back(state, k1, t, i, x, length, 0 * t)(y) for i, x in enumerate(lags)]
+        # A negative lag is flagged, and meanwhile must leave the state finite for the report.
+        usable = enumerate(with_value(x, jnp.maximum(x, 0)) for x in lags)
+        old = [self._look_back(state, k1, t, i, x, length, 0 * t)(y) for i, x in usable]
         shifted, maturing, outputs, rates = iter(old[constant:]), iter(passings), [], []
         for kernel, tempo in zip(system.moving, tempos, strict=True):
             if isinstance(tempo, Lag):
@@ -179,134 +172,81 @@ class Tracking(RK4):
             outputs.append(matured)
             if variables.stages:
                 present = variables.stages[len(rates)].juveniles
-                net = jax.tree.map(
-                    lambda g, w, x, m=tempo.mortality: g - w - m * x, births, matured, present
-                )
+                net = weighted_sum((births, matured, present), (1, -1, -tempo.mortality))
                 rates.append(Stage(net, 1 - caught_up))
         gap = gap_in(state.clock, "rates")
         change = flow.field(flow.t0 + t, variables, old[:constant], gap, outputs)
         return change._replace(stages=tuple(rates)), lags
 
-    def _next_kink(self, state: RK4State, k1: Variables, length: Scalar) -> _Kink:
-        """Of the lags, within a step of this length. The states are extrapolated to find it."""
-        clock, passed = state.clock, _echoes(state).passed
-        predicted = self._predictor(state, k1)
-
-        def places(ahead: Scalar) -> Float[Array, " lags"]:
-            lags = self._lags(self._tempos(clock, clock.t + ahead, predicted(ahead)))
-            return ahead - jnp.array(lags)
-
-        def end_of(epoch: Scalar) -> tuple[Scalar, Scalar]:
-            """Its time from now, and the echoes of the kink there; none if it has not ended."""
-            start, size, own, echoes = row_of(
-                clock.ring, self.mesh.step_at(clock, state.taken, NEVER + 0 * epoch, epoch)
-            )
-            return start - clock.t + size, jnp.where(
-                (own == epoch) & (epoch < clock.epoch()), echoes, 0
-            )
-
-        (later, earlier), echoes = jax.vmap(jax.vmap(end_of))(jnp.stack([passed, passed - 1]))
-        before, after = lax.stop_gradient(jax.vmap(places)(jnp.stack([0 * length, length])))
-        sense = jnp.where((echoes[0] > 0) & (after > later), 1, -1).astype(length.dtype)
-        kink, echoes = select(sense > 0, (later, echoes[0]), (earlier, echoes[1]))
-        jumped = sense * (before - kink) > _NEAR * self.dt
-        meets = (
-            (echoes > 0) & (sense * (after - kink) > 0) & (jumped | (sense * (after - before) > 0))
-        )
-        shares = jnp.where(
-            jumped, -1, (kink - before) / jnp.where(after == before, 1, after - before)
-        )
-        chosen = meets & (np.arange(meets.size) == jnp.where(meets, shares, 2).argmin())
-        ahead = lax.stop_gradient(length * jnp.clip(jnp.where(chosen, shares, 0).sum(), 0, 1))
-        miss = with_slope(lambda x: jnp.where(chosen & ~jumped, places(x) - kink, 0).sum())
-        for _ in range(3):
-            value, slope = miss(ahead)
-            ahead -= value / jnp.where(slope == 0, 1, slope)
-            ahead = with_value(ahead, jnp.clip(ahead, 0, length))
-        return _Kink(jnp.where(meets.any(), ahead, NEVER), chosen * sense, (chosen * echoes).sum())
-
-    def _longest_steps(
+    def _limits(
         self, state: RK4State, k1: Variables, passings: Sequence[Passing], length: Scalar
-    ) -> tuple[list[Scalar], _Kink | None]:
-        """That each `Maturation` allows, and then the lags."""
+    ) -> tuple[list[Scalar], Kink | None]:
+        """The longest step that each `Maturation` allows, and then that the lags do."""
         clock, variables = state.clock, self.variables(state)
-        change = (
-            jnp.ones_like(clock.t),
-            total_slope(self.flow.decay(variables).y, variables.y, k1.y),
-        )
-        tempos, slopes = jax.jvp(partial(self._tempos, clock), (clock.t, variables.y), change)
-        rates = [
-            (x.rate, dx.rate)
-            for x, dx in zip(tempos, slopes, strict=True)
-            if isinstance(x, Development)
-        ]
+        slope = total_slope(self.flow.decay(variables).y, variables.y, k1.y)
+        at, along = (clock.t, variables.y), (jnp.ones_like(clock.t), slope)
+        pairs = zip(*jax.jvp(partial(self._tempos, clock), at, along), strict=True)
+        rates = [(x.rate, change.rate) for x, change in pairs if isinstance(x, Development)]
         limits = [x.window.longest_step(*rate) for x, rate in zip(passings, rates, strict=True)]
         if not _echoes(state).passed.size:
             return limits, None
-        kink = self._next_kink(state, k1, length)
+        predicted = self._predictor(state, k1)
+
+        def lags(ahead: Scalar) -> Float[Array, " lags"]:
+            return jnp.array(self._lags(self._tempos(clock, clock.t + ahead, predicted(ahead))))
+
+        kink = next_kink(self.mesh, clock, state.taken, lags, length)
         return [*limits, kink.length], kink
 
     def _stepped(self, state: RK4State, ticked: Clock, running: Flag) -> tuple[RK4State, Step]:
         taken, _, clock, memory = state
         echoes, node, length = _echoes(state), memory.node, ticked.t - clock.t
-        passings = []
-        for ledger, cursor in zip(memory.ledgers, echoes.cursors, strict=True):
-            kinks = [row_of(clock.ring, cursor + i)[3] for i in range(WINDOW)]
-            passings.append(Passing(Window.at(ledger, cursor, taken, kinks, self.dt), ledger))
+        pairs = zip(memory.ledgers, echoes.cursors, strict=True)
+        passings = [
+            Passing(x, Window.at(x, cursor, taken, clock.ring, self.dt)) for x, cursor in pairs
+        ]
+        # The field at the last step's end is the limit from the left.
         k1, first_lags = self._field(state, node.field, passings, length, clock.t, node.variables)
-
-        limits, kink = self._longest_steps(state, k1, passings, length)
-        least, cuts = length * (1 + _TIE), []
-        for limit in limits:  # One that ties with the node comes first, and keeps its derivative.
-            cut = running & (limit <= least)
-            least, cuts = jnp.where(cut, limit, least), [*(x & ~cut for x in cuts), cut]
+        limits, kink = self._limits(state, k1, passings, length)
+        length, cuts = _shortest(length, limits, running)
         is_cut = reduce(jnp.logical_or, cuts)
-        length = jnp.where(is_cut, with_value(least, jnp.minimum(least, length)), length)
         ticked = _cut_short(clock, ticked, is_cut, length)
         for passing, cut in zip(passings, cuts, strict=False):
-            passing.length, passing.at_edge = length, cut & passing.window.is_hard
-
-        times, lags = (clock.t + length / 2, ticked.t), []
+            passing.take(length, cut)
+        times, last_lags = (clock.t + length / 2, ticked.t), []
 
         def field(stage: int, variables: Variables) -> Variables:
-            change, lags[:] = self._field(state, k1, passings, length, times[stage], variables)
+            change, last_lags[:] = self._field(state, k1, passings, length, times[stage], variables)
             return change
 
         decay = self.flow.decay(node.variables)
         node, cubics = runge_kutta(field, decay, node._replace(field=k1), length)
-        finished = [x.finished() for x in passings]
-        met = [self._echoes_at_stop(clock, ticked), *(x[2] - 1 for x in finished)]
-        passed = echoes.passed
+
+        ends = [x.finished(running) for x in passings]
+        met, passed = (
+            [self._echoes_at_stop(clock, ticked), *(x.echoes - 1 for x in ends)],
+            echoes.passed,
+        )
         if kink is not None:
             met, passed = [*met, cuts[-1] * kink.echoes - 1], passed + cuts[-1] * kink.passes
         fresh = lax.stop_gradient(running * reduce(jnp.maximum, met))
-        cursors = tuple(x + running * y[1] for x, y in zip(echoes.cursors, finished, strict=True))
-        cramped = (cut & (x + WINDOW > taken) for cut, x in zip(cuts, echoes.cursors, strict=False))
         places = lax.stop_gradient(clock.t - jnp.array(first_lags, length.dtype))
-        possible = all_of(
-            [
-                *(x.is_possible() for x in passings),
-                *(~(x < -self._rounding) for x in (*first_lags, *lags)),
-            ]
-        )
+        in_past = [~(x < -self._rounding) for x in (*first_lags, *last_lags)]
+        fault = self._fault(state, places, all_of([*in_past, *(x.is_possible for x in ends)]))
+        cramped = (cut & (x + WINDOW > taken) for cut, x in zip(cuts, echoes.cursors, strict=False))
         echoes = Echoes(
             count=echoes.count + (fresh > 0),
             passed=lax.stop_gradient(passed),
             oldest=jnp.where(running, jnp.minimum(echoes.oldest, places), echoes.oldest),
-            cursors=cursors,
+            cursors=tuple(x + end.rows for x, end in zip(echoes.cursors, ends, strict=True)),
             cuts=echoes.cuts + is_cut,
             cramped=echoes.cramped + reduce(jnp.logical_or, cramped, False),
-            status=jnp.where(running, self._fault(state, places, possible), echoes.status),
+            status=jnp.where(running, fault, echoes.status),
         )
         ticked = ticked._replace(last=(clock.t, length, clock.epoch(), fresh), echoes=echoes)
-        ledgers = (
-            select(
-                running, new[0]._replace(ring=None), old._replace(ring=None, last=new[0].last)
-            )._replace(ring=old.ring)
-            for new, old in zip(finished, memory.ledgers, strict=True)
-        )
-        state = state._replace(memory=memory._replace(ledgers=tuple(ledgers)))
+        state = state._replace(memory=memory._replace(ledgers=tuple(x.ledger for x in ends)))
         state, step = self._closed(state, ticked, node, cubics, length)
+        # The curvature from before a kink is no guide after it.
         trusted = jnp.where(fresh > 0, 0, state.clock.trusted_length)
         return state._replace(clock=state.clock._replace(trusted_length=trusted)), step
 
@@ -328,10 +268,8 @@ class Tracking(RK4):
         kept = [*(x >= oldest for x in echoes.cursors), *(self._within_record(places) >= earliest)]
         if plan.max_delay < math.inf:
             ends = (row_of(clock.ring, x)[:2].sum() for x in echoes.cursors)
-            kept += [
-                ~(clock.t - x > plan.max_delay * (1 + 1e-12) + self._rounding)
-                for x in (*ends, *places)
-            ]
+            limit = plan.max_delay * (1 + 1e-12) + self._rounding
+            kept += [~(clock.t - x > limit) for x in (*ends, *places)]
         uncut = state.taken - plan.rows - echoes.cuts
         return first_failure(
             (possible, Status.INVALID_DELAY),
@@ -342,6 +280,17 @@ class Tracking(RK4):
 
 def _echoes(state: RK4State) -> Echoes:
     return cast(Echoes, state.clock.echoes)
+
+
+def _shortest(length: Scalar, limits: Sequence[Scalar], running: Flag) -> tuple[Scalar, list[Flag]]:
+    """And for each limit, whether it is that. One that ties with the node comes first, since the
+    step that follows would lose its derivative."""
+    least, cuts = length * (1 + _TIE), []
+    for limit in limits:
+        cut = running & (limit <= least)
+        least, cuts = jnp.where(cut, limit, least), [*(x & ~cut for x in cuts), cut]
+    shorter = with_value(least, jnp.minimum(least, length))
+    return jnp.where(reduce(jnp.logical_or, cuts), shorter, length), cuts
 
 
 def _cut_short(clock: Clock, ticked: Clock, is_cut: Flag, length: Scalar) -> Clock:

@@ -103,7 +103,7 @@ class Trials:
         # Sizes are rounded up and the times padded, so that other values seldom compile again.
         plan = plan_for(self.system, self.span, dt, self.limits)
         chains = tuple(x._replace(links=max(power_of_two(x.links), 4)) for x in plan.chains)
-        rows = max(1024 if plan.layout.points else 2**15 if self.system.moving else 4096, self.rows)
+        rows = self.rows or (1024 if plan.layout.points else 2**15 if self.system.moving else 4096)
         floor = plan.floor and (dt is None or self.floor)
         plan = dataclasses.replace(plan, chains=chains, examined=True, floor=floor).unbounded(rows)
         count = self.ts.size + PROBES.size

@@ -15,7 +15,7 @@ from ._faces import Faces
 from ._roots import survey
 from ._search import Enumeration, FoundState, Search
 from ._spectrum import count_unstable, linearised
-from ._steady import has_delays
+from ._steady import has_delays, outputs_at
 
 Kind = Literal["stable", "uninvadable"] | None
 
@@ -101,5 +101,8 @@ def equilibria(model: Model, *, only: Kind = None) -> Equilibria:
     if is_traced(system):
         return Equilibria((equilibrium(model, member.y) for member in found), search.is_thorough)
     names, ok = system.states, jax.device_put(np.array(0))
-    members = (Equilibrium(y, ok, x, names, packing.switches) for y, x in jax.device_put(found))
+    members = (
+        Equilibrium(y, ok, x, names, packing.switches, outputs_at(system, y))
+        for y, x in jax.device_put(found)
+    )
     return Equilibria(members, search.is_thorough)

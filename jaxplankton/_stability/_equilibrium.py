@@ -22,6 +22,7 @@ from .._core import (
     assignments,
     by_name,
     cut_gradient_unless,
+    entry_names,
     failed_unless,
     is_traced,
     place_of,
@@ -41,7 +42,15 @@ from .._system import (
 )
 from ._relaxing import Aids, relaxed, restrained
 from ._scrutiny import scrutinise
-from ._steady import SMALLEST_STATE, has_delays, state_box, steady, steady_residual, within_bounds
+from ._steady import (
+    SMALLEST_STATE,
+    has_delays,
+    outputs_at,
+    state_box,
+    steady,
+    steady_residual,
+    within_bounds,
+)
 
 # How far, in e-folds, each start lies from the guess. The first is plain Newton.
 _SPREADS = np.array([0.0, 0.0, 0.0, 0.1, 0.1, 0.4, 0.4, 1.0, 1.0, 2.5])
@@ -68,6 +77,7 @@ StateLike = NumbersLike | Mapping[str, ArrayLike] | _HasState
 class Equilibrium(Result, eqx.Module):
     """A steady state `y`, also by name as `equilibrium["x"]`. It is NaN unless `status` is 0.
 
+    `derived` has the delay and the juveniles of any delay that moves, by name too.
     Its DataFrame has one row, or one for each member of a batch.
     """
 
@@ -76,6 +86,7 @@ class Equilibrium(Result, eqx.Module):
     _piece: Bool[Array, " switches"]
     states: tuple[str, ...] = eqx.field(static=True)
     _switches: Switches = eqx.field(static=True)
+    derived: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def limitation(self) -> dict[str, str]:
@@ -83,17 +94,25 @@ class Equilibrium(Result, eqx.Module):
         return limitation_of(self._switches, self._piece)
 
     def __getitem__(self, name: str) -> Array:
-        return self.y[..., place_of(name, self.states)]
+        if name in self.derived:
+            return self.derived[name]
+        return self.y[..., place_of(name, [*self.states, *self.derived])]
 
     def _row(self) -> dict[str, Any]:
-        return by_name(self.states, self.y) | limit_columns(self.limitation)
+        return self._numbers() | limit_columns(self.limitation)
+
+    def _numbers(self) -> dict[str, Any]:
+        numbers = by_name(self.states, self.y)
+        for name, values in self.derived.items():
+            numbers |= by_name(entry_names(name, values.shape), values.reshape(-1))
+        return numbers
 
     def _table(self) -> Rows:
         return [member._row() for member in self._members()]
 
     def _text(self) -> str:
         limits = self.limitation if len(self.limitation) <= _MOST_LIMITS_SHOWN else {}
-        return f"Equilibrium({assignments(by_name(self.states, self.y) | limit_columns(limits))})"
+        return f"Equilibrium({assignments(self._numbers() | limit_columns(limits))})"
 
 
 def _relaxed(system: System, guess: States, scale: States, number: Array) -> States:
@@ -217,4 +236,6 @@ def equilibrium(model: Model, guess: StateLike) -> Equilibrium:
     system = lower_autonomous(model, "equilibrium")
     y, piece, status = solve_equilibrium(system, as_state(system, guess))
     raise_on_failure(status, "Finding an equilibrium", system)
-    return Equilibrium(y, status, piece, system.states, packing_of(system).switches)
+    return Equilibrium(
+        y, status, piece, system.states, packing_of(system).switches, outputs_at(system, y)
+    )

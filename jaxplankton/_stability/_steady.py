@@ -7,8 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Flag, all_of
-from .._system import Blur, Inflows, Piece, States, System, Tempo, on_piece
+from .._core import Flag, all_of, scaled
+from .._system import (
+    Blur,
+    Delayed,
+    Development,
+    Inflows,
+    MovingKernel,
+    Piece,
+    States,
+    System,
+    Tempo,
+    on_piece,
+)
 
 # An absent species is evaluated at this density. That gives ratios such as min(1, P/x) x their
 # limit, and breaks ties such as min(a x, b x) as the first invader would.
@@ -92,6 +103,22 @@ def state_box(system: System) -> tuple[States, States]:
 def has_delays(system: System, y: States) -> Flag:
     """Whether those that move are possible ones at this state."""
     return all_of(x.is_possible for x in system.tempos(0.0, system.form.split(with_trace(y))))
+
+
+def outputs_at(system: System, y: States) -> dict[str, Array]:
+    """Of the delays that move."""
+    return _outputs_at(system, y) if system.moving else {}
+
+
+@jax.jit
+def _outputs_at(system: System, y: States) -> dict[str, Array]:
+    def of_one(kernel: MovingKernel, tempo: Tempo) -> tuple[Array, Delayed | None]:
+        if not isinstance(tempo, Development):
+            return tempo.delay, None
+        juveniles = scaled(system.quantity(kernel.of, system.form.split(y)), tempo.dwell)
+        return jnp.where(tempo.has_stopped, jnp.inf, tempo.delay), juveniles
+
+    return system.outputs(map(of_one, system.moving, system.tempos(0.0, system.form.split(y))))
 
 
 def within_bounds(system: System, y: States, scale: ArrayLike) -> Flag:

@@ -96,7 +96,7 @@ class Work:
         stiff = (status == Status.TOO_MANY_STEPS) & found.is_stiff
         regrown = (status == Status.OK) & (found.depths == Depth.REGROWN).any(1)
         for ending in np.unique(status):
-            if (mended := mended_for(ending, plan, self.system)) is not None:
+            if (mended := mended_for(ending, plan, self.system, self.program.lanes)) is not None:
                 yield status == ending, self._with(mended)
         if self.settings.solver is None and stiff.any():
             yield stiff, self._with(changed(floor=True), solver=stiff_solver())

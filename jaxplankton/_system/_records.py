@@ -133,8 +133,8 @@ def check_history(
     found = jax.device_get(overrun_in_history(system, history, np.asarray(t0, float), layout, ages))
     if found is not None and found.found and system.maturing:
         raise InputError(
-            f"A driver or the history is measured from {found.first:g} to {found.last:g}, but those "
-            f"who mature at t = {t0:g} began to develop at {found.read_at:g}. Extend the record, or "
+            f"A driver or the history is measured from {found.first:g} to {found.last:g}, but "
+            f"those who mature at t = {t0:g} need it at {found.read_at:g}. Extend the record, or "
             f"hold it level before its start, as in driver(jnp.maximum(t, {found.first:g}))."
         )
     if found is not None and found.found:

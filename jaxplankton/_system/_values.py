@@ -1,4 +1,4 @@
-"""A model's states and parameters by name. `System` adds its equations."""
+"""A model's states and parameters by name. `System` adds its delays and equations."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence

@@ -92,8 +92,8 @@ def _sizes(memory: Memory) -> Memory:
     )
 
     def of_births(blank: Ledger, ledger: Ledger) -> Ledger:
-        births = jax.tree.map(lambda x: jnp.abs(x).at[:, 1:].set(0), ledger.ring.births)
-        return blank._replace(ring=blank.ring._replace(births=births))
+        density = jax.tree.map(jnp.abs, ledger.ring.density[0]), *blank.ring.density[1:]
+        return blank._replace(ring=blank.ring._replace(density=density))
 
     ledgers = tuple(map(of_births, zeros.ledgers, memory.ledgers))
     return zeros._replace(node=zeros.node._replace(variables=variables), ring=ring, ledgers=ledgers)

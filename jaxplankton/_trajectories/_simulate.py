@@ -1,5 +1,6 @@
 """`simulate`: check the call, pick a solver from the model, and wrap the result."""
 
+import contextlib
 import dataclasses
 import itertools
 from functools import partial
@@ -16,6 +17,7 @@ from .._backend import concrete, concrete_tree, is_eager, isolated, on_host
 from .._core import (
     AnyArray,
     InputError,
+    JaxplanktonError,
     NumbersLike,
     Status,
     as_floats,
@@ -177,6 +179,8 @@ def simulate(
     step = None if known_dt is None else float(known_dt)
     plan = for_these_lags(plan_for(system, span, step, limits), system, step)
     plan = with_room_for_stops(plan, system, past, plan.steps or 0)
+    if system.moving and max_delay is None and step is not None:
+        plan = _with_room_for_known_values(plan, (system, past, times, noise), limits, step)
     run = _traced(system, past, times, method, plan)
     jumps = crosses_jump(system, past, (times[0], times[-1]), method, plan)
     run = run._replace(values=unless_jump(jumps, run.values, (system, past, times, noise)))
@@ -226,6 +230,19 @@ def _step_for_known_values(
         trials = Trials(system, history, np.asarray(ts), limits, noise)
         found = for_path(trials, rtol) if noise is None else noisy_run(trials, None, rtol)
         return cast(float, found.dt)
+
+
+def _with_room_for_known_values(
+    plan: Plan, given: tuple[System, History, AnyArray, Noise | None], limits: Limits, dt: float
+) -> Plan:
+    """Under `grad` a trial shows how much past the delays that move need."""
+    if (known := concrete_tree(given)) is None:
+        return plan
+    system, history, ts, noise = known
+    trials = Trials(system, history, np.asarray(ts), limits, noise, rows=plan.rows)
+    with on_host(), contextlib.suppress(JaxplanktonError):  # The run itself will flag it.
+        trials.with_step(dt)
+    return dataclasses.replace(plan, rows=trials.rows)
 
 
 def _check_order(ts: np.ndarray | None) -> None:
