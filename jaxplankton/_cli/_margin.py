@@ -68,11 +68,13 @@ def no_threshold(names: Sequence[str]) -> str:
 def _diagram(model: Model, name: str, reach: float, span: float) -> Diagram:
     system = System(model)
     value, (least, most) = system.value_of(name), system.domain(name)
-    low, high = sorted((value / reach, value * reach)) if value else (-reach, reach)
-    y = some_state(system, np.dtype(float))
-    if depends_on_argument(lambda x: system.at([name], [x]).means(0.0, y)):
-        # A delay of many cycles has countless Hopf points, and the series could not show it.
+    varied, y = partial(system.at, [name]), some_state(system, np.dtype(float))
+    # A delay of many cycles has countless Hopf points, and the series could not show it.
+    if depends_on_argument(lambda x: [kernel.mean for kernel in varied([x]).constant]):
         least, most = max(least, 0), min(most, max(_REACHES[0] * value, span / 10))
+    elif depends_on_argument(lambda x: [tempo.delay for tempo in varied([x]).tempos(0.0, y)]):
+        reach = _REACHES[0]
+    low, high = sorted((value / reach, value * reach)) if value else (-reach, reach)
     return bifurcations(model, name, (max(low, least), min(high, most)))
 
 

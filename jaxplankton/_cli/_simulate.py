@@ -8,7 +8,7 @@ import numpy as np
 import jaxplankton as jpk  # whose `plot` is loaded only if a figure is drawn
 
 from .._core import InputError, require
-from .._system import System
+from .._system import System, lower
 from .._trajectories import Solution, simulate
 from ._loading import check_state, given, load_history, load_model
 from ._output import EVERY_FORMAT, Canvas, Output, Report, labelled, model_data
@@ -21,7 +21,8 @@ _MOST_PANELS = 6
 
 def run(arguments: Namespace, output: Output) -> Report:
     model = load_model(arguments)
-    check_state(model, arguments.state, *System(model).cohorts)
+    system = lower(model)
+    check_state(model, arguments.state, *system.cohorts, *system.output_names)
     require(arguments.t0 < arguments.t1, "--t1 must be later than --t0.")
     require(arguments.samples > 1, "--samples must be at least 2.")
     history = load_history(model, arguments.history)

@@ -115,7 +115,7 @@ class Times(Assignments):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         # A header such as "time (t=0)" is no assignment.
-        if not values.partition("=")[0].isidentifier() or "=" not in values:
+        if not re.match(r"[^\W\d]\w*(\[\d+\])?=", values):
             setattr(namespace, self.dest, names(values))
             return
         if not isinstance(getattr(namespace, self.dest), dict):

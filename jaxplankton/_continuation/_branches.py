@@ -58,6 +58,8 @@ def end_of(locus: Locus, path: Walk) -> tuple[str, Node | None]:
     """Why a path ended, in the words of the results, and the tip if that was on a face."""
     node = path.nodes[-1]
     if path.reason == "stalled":
+        if not locus.has_delays(node.u + 1e-6 * node.tangent):
+            return "impossible_delay", None
         # The equations may degenerate at the very end of a range.
         values, window = node.u[locus.free :], locus.window
         room = np.minimum(values - window.lower, window.upper - values) / node.scale[locus.free :]

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from .._backend import in_tiles, quick_jit
 from .._core import AnyArray
 from .._solve import ImplicitCurve, Node, Vector, is_large, newton, solve_scaled, split_jacobian
-from .._stability import Linearisation, Steady, linearise, steady
+from .._stability import Linearisation, Steady, has_delays, linearise, steady
 from .._system import Packing, System
 from ._conditions import Conditions, Setting, defining_equations, with_unknown
 from ._point import DETAILS, Point
@@ -106,6 +106,8 @@ class Locus(ImplicitCurve):
         if not (converged and np.isfinite(result).all()):
             return None
         u, tangent = result[: 2 * guess.size].reshape(2, -1)
+        if not self.has_delays(u):
+            return None
         margins, slopes = result[2 * guess.size : -2].reshape(2, -1)
         memory, floor = origin.data
         memory = memory * np.exp(-_FORGETTING * min(origin.length(u - origin.u), 0.1))
@@ -137,6 +139,13 @@ class Locus(ImplicitCurve):
         least = [gap[n + i] if name == "hopf" else -np.inf for i, name in enumerate(self.extras)]
         lower = np.concatenate([lower, least, window.lower])
         return lower, np.concatenate([upper, [np.inf] * len(least), window.upper])
+
+    def has_delays(self, u: Vector) -> bool:
+        """Whether those that move are possible ones."""
+        window = self.window
+        return not window.system.moving or bool(
+            has_delays(window.at(u[self.free :]), u[: window.size])
+        )
 
     def stop(self, node: Node) -> str | None:
         window = self.window

@@ -65,6 +65,7 @@ from ._conditions import (
 )
 
 DETAILS = ("", "persistence", "nonsmooth fold", "pitchfork")
+_FEW_SURVIVORS = 1e-9
 _ALIKE = 0.95  # the cosine between two critical vectors
 _STRIDES = Strides(shortest=1e-6, most=2000, first=0.0)
 
@@ -200,7 +201,11 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
     longest = np.where(np.arange(point._scale.size) < free, 0.35, 1.0)
 
     def phases(u: PointVector, system: System) -> Array:
-        return jnp.outer(u[n:free], system.at(names, u[free:]).means(0.0, system.form.split(u[:n])))
+        """NaN for a delay that so few survive that it plays no part."""
+        system, y = system.at(names, u[free:]), system.form.split(u[:n])
+        tempos = system.by_kernel(system.tempos(0.0, y))
+        idle = jnp.array([x is not None and x.survival < _FEW_SURVIVORS for x in tempos], bool)
+        return jnp.outer(u[n:free], jnp.where(idle, jnp.nan, system.means(0.0, y)))
 
     def shape_at(u: PointVector, system: System) -> Array | None:
         vector = critical_vector(point._conditions, partial(system.at, names), u, point._setting)
@@ -219,7 +224,7 @@ def _follow(system: System, point: Point) -> tuple[PointVector, Flag]:
         root = solve(guess, args, max_steps=steps, contraction=contraction)
         sign = jnp.sign(determinant(root.jacobian))
         near = jnp.all(jnp.abs(root.x - u) <= longest * (jnp.abs(u) + point._scale))
-        in_phase = jnp.all(jnp.abs(phases(root.x, after) - phases(u, before)) < 1)
+        in_phase = ~jnp.any(jnp.abs(phases(root.x, after) - phases(u, before)) >= 1)
         logs = jnp.log(root.x / u)
         growth = jnp.where(first | ~(jnp.abs(logs) < 1), 0, logs / stride)
         same = root.converged & near & in_phase & (first | (sign == orientation))

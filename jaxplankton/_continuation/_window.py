@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import InputError, require
 from .._stability import Faces
-from .._system import Family, System
+from .._system import Family, System, check_total
 from ._conditions import Setting
 
 
@@ -46,6 +46,7 @@ def workable_range(system: System, name: str, lo: float, hi: float) -> tuple[flo
         if not np.isfinite(end):
             return end
         at_end = means(end)
+        check_total(system.with_values({name: end + inward}))
         require(~(at_end < 0), f"A delay of {system.name} is negative at {name} = {end:g}.")
         is_delay = ((at_end == 0) & (means(end + inward) != 0)).any()
         excluded = system.excludes_zero(name) and end == 0

@@ -82,9 +82,11 @@ class _OfDevelopment(AbstractBelt):
             return jnp.stack([1 / rate, mortality / rate])
 
         def further(at: Array, stride: Scalar) -> tuple[Array, Array]:
-            return (at + stride * slopes(at[0] + stride / 2 * slopes(at[0])[0]),) * 2
+            at = at + stride * slopes(at[0] + stride / 2 * slopes(at[0])[0])
+            return at, at
 
-        found = lax.scan(further, jnp.zeros(2), np.diff((1 + _PLACES) / 2, prepend=0))[1]
+        strides = jnp.asarray(np.diff((1 + _PLACES) / 2, prepend=0))
+        found = lax.scan(further, jnp.zeros(2), strides)[1]
         inflows, tempos = jax.vmap(history)(-found[:, 0])
         return inflows * (jnp.exp(-found[:, 1]) / tempos[0])[:, None], found[-1, 0]
 

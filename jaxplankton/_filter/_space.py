@@ -52,10 +52,10 @@ class Form:
     signed: tuple[bool, ...]  # those whose noise is additive
     noisy: tuple[int, ...]
     drifting: tuple[tuple[str, bool], ...]  # each name, and whether it drifts by factors
-    order: int  # of a sharp delay
+    order: int  # the Legendre terms of a sharp delay, or of one that moves
     chains: ChainSizes
-    # For each line, the sharp ones first: which states or quantities it carries, and which of
-    # those have pools that are held as logarithms.
+    # For each line, the sharp ones first, and then each belt: which states or quantities it
+    # carries, and which of those have pools that are held as logarithms.
     carried: tuple[tuple[int, ...], ...]
     logged_pools: tuple[tuple[bool, ...], ...]
     # For each delay that moves, which of its quantities it holds as logarithms.
@@ -70,7 +70,7 @@ class Form:
 
     @property
     def nodes(self) -> list[int]:
-        """Of each line."""
+        """Of each line and belt."""
         moving = len(self.logged_moving)
         sharp = len(self.carried) - len(self.chains) - moving
         return [*[self.order] * sharp, *map(sum, self.sizes), *[self.order] * moving]
@@ -359,11 +359,11 @@ class StateSpace(eqx.Module):
                 if loads
                 else []
             )
-            outputs += [x.output(*rest) for x, *rest in zip(self.belts, loads, tempos, strict=True)]
-            each = zip(self.belts, loads, tempos, inputs[-1][count:], strict=True)
+            belts = list(zip(self.belts, loads, tempos, inputs[-1][count:], strict=True))
+            outputs += [x.output(load, tempo) for x, load, tempo, _ in belts]
             forcing = mean + 3**0.5 * (2 * share - 1) * slope
             rates = self._rates(time, stage, outputs, forcing, gap)
-            slopes.append((rates, [x.change(*rest) for x, *rest in each]))
+            slopes.append((rates, [x.change(load, tempo, g) for x, load, tempo, g in belts]))
         end, loads = moved(
             length / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes)
         )

@@ -55,11 +55,12 @@ def _from_history(
 
     filled = [belt.filled(partial(entering, k)) for k, belt in enumerate(space.belts)]
     spans, status = [span for _, span in filled], start.status
-    ages = [
+    reaches = [
         x if isinstance(k, Maturing) else system.tempos(t0, flow.past(0.0))[i].delay
         for i, (k, x) in enumerate(zip(system.moving, spans, strict=True))
     ]
-    if ages and (overrun := overrun_in_history(system, history, t0, plan.layout, ages)) is not None:
+    overrun = overrun_in_history(system, history, t0, plan.layout, reaches) if reaches else None
+    if overrun is not None:
         status = first_failure((~overrun.found, Status.INVALID_HISTORY), after=status)
     vector = space.vector(Parts(present, [*nodes, *(x for x, _ in filled)]))
     return vector, ([*(x.mean for x in space.lines), *spans], status)

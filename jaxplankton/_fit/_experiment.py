@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from .._backend import cores, for_accelerator, in_threads, into_tiles
 from .._core import AnyArray, Status, Tree, power_of_two
 from .._data import Series
 from .._run import Limits, Plan, plan_for, with_room_for_stops
-from .._system import History, System, as_history
+from .._system import History, Layout, System, as_history, check_history
 from ._measures import Measures
 from ._shooting import TILE, Link, Member, Shooting, Shots, pull_back_tile, shoot_tile
 
@@ -120,18 +120,29 @@ class Experiment:
 
     @functools.cached_property
     def shooting(self) -> Shooting:
-        guide = (self.series.ts, self._guide()) if self.knots.size > 1 else None
-        history, from_function = self.given
-        static = self.names, self.positive[: self.system.size], from_function
-        return Shooting(self.system, history, guide, self.measures, *static)
+        # A state that makes up a total is shifted at a knot, where the others are scaled.
+        logs = tuple(self.positive[i] and i != self.system.balance for i in range(self.system.size))
+        guide, (history, from_function) = None, self.given
+        if self.knots.size > 1:
+            levels = self.levels(self.series.ts)
+            guide = self.series.ts, np.nan_to_num(np.log(levels, out=levels, where=logs))
+        return Shooting(self.system, history, guide, self.measures, self.names, logs, from_function)
 
-    def _guide(self) -> Float[np.ndarray, "times states"]:
-        columns = [self.level(state, self.series.ts) for state in self.states]
-        pairs, none = zip(columns, self.positive, strict=False), np.zeros(len(self.series))
-        return np.column_stack([none if x is None else np.log(x) if log else x for x, log in pairs])
+    def levels(self, ts: AnyArray, columns: Iterable[str] | None = None) -> np.ndarray:
+        """The data of each state, or of these columns, along a last axis. NaN without any."""
+        names = list(self.states if columns is None else columns)
+        found = np.full((*np.shape(ts), len(names)), np.nan)
+        for i, name in enumerate(names):
+            level = measured_level(self.series, name, self.positive[self.columns.index(name)], ts)
+            found[..., i] = np.nan if level is None else level
+        return found
 
-    def level(self, state: str, ts: AnyArray) -> np.ndarray | None:
-        return measured_level(self.series, state, self.positive[self.columns.index(state)], ts)
+    def check_past(self, system: System, delays: Sequence[float]) -> None:
+        """Refuse a driver that does not reach back as far as these delays that move."""
+        history = self.given.history or as_history(system, np.ones(system.size))
+        check_history(
+            system, history, self.knots[0], Layout(), list(jax.device_put(np.array(delays)))
+        )
 
     @functools.cached_property
     def _base_plan(self) -> Plan:
@@ -153,7 +164,8 @@ class Experiment:
     def plan_with_room(self, system: System, dt: float) -> Plan:
         """For compiled code, which cannot grow its ring: room for delays well beyond these."""
         longest = max((float(kernel.mean) for kernel in system.constant), default=0.0)
-        plan = plan_for(system, self.span, dt, Limits(max(8 * longest, self.span / 8)))
+        reach = self.span if system.moving else self.span / 8
+        plan = plan_for(system, self.span, dt, Limits(max(8 * longest, reach)))
         history = self.given.history or as_history(system, np.zeros(system.size))
         plan = with_room_for_stops(plan, system, history, self.span / dt)
         return dataclasses.replace(self.plan, rows=plan.rows)
@@ -234,11 +246,9 @@ class Experiment:
         np.add.at(laid_out, (np.arange(len(values))[:, None], table.segment, table.column), weights)
         steps = power_of_two(np.ptp(table.ts, axis=1).max() / np.min(options.dt) + 2)
         plan = dataclasses.replace(self.plan, steps=max(steps, _FEWEST_STEPS))
-        ys, of_inputs = in_shared_tiles(
-            lambda tile, count: pull_back_tile(self.shooting, *tile, count, plan),
-            (members, laid_out * scales[:, None, None]),
-            np.arange(len(values)),
-        )
+        weighted = members, laid_out * scales[:, None, None]
+        ys, _, of_inputs = self._launch(pull_back_tile, weighted, plan, options.expendable)
+        assert of_inputs is not None
         of_slots = np.hstack([of_inputs, np.where(laid_out != 0, laid_out * ys, 0).sum((1, 2))])
         gradient, free = np.zeros_like(values), self.source != NOT_FREE
         gradient[:, self.source[free]] = of_slots[:, free]
@@ -250,15 +260,15 @@ class Experiment:
         """Predictions for a batch of the unknowns' values, at the series' times by default."""
         table, slots, batch = table or self.timetable, self.slots(values), len(values)
         count, members = len(self.columns), self._members(slots, options, table)
-        scales = slots[:, None, -count:]
+        scales, spare = slots[:, None, -count:], options.expendable
         if not slopes:
-            ys, status, _ = self._launch(members, None, options.expendable)
+            ys, status, _ = self._launch(shoot_tile, (members, None), self.plan, spare)
             return Runs(scales * ys[:, table.segment, table.column], status, None)
         directions, taken = self.directions(options.link == Link.EXACT)
         chunks = len(directions)
         repeated = Member(*(np.repeat(x, chunks, 0) for x in members))
         along = np.tile(directions, (batch, 1, 1))
-        ys, status, tangents = self._launch(repeated, along, options.expendable)
+        ys, status, tangents = self._launch(shoot_tile, (repeated, along), self.plan, spare)
         ys = ys[::chunks, table.segment, table.column]
         assert tangents is not None
         tangents = np.reshape(tangents, (batch, -1, *np.shape(tangents)[2:]))
@@ -273,16 +283,21 @@ class Experiment:
                 jacobian[:, :, state, unknown] = ys[:, :, state]
         return Runs(scales * ys, status[::chunks], jacobian)
 
-    def _launch(self, members: Member, directions: np.ndarray | None, expendable: int) -> Shots:
+    def _launch(
+        self, work: Callable[..., Shots], batch: tuple[Member, PyTree], plan: Plan, expendable: int
+    ) -> Shots:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
-        plan, rows = self.plan, np.arange(np.size(members.dt))
-        results = _in_tiles(self.shooting, (members, directions), rows, plan)
+
+        def in_tiles(rows: np.ndarray, plan: Plan) -> Shots:
+            return in_shared_tiles(lambda tile, n: work(self.shooting, *tile, n, plan), batch, rows)
+
+        results = in_tiles(np.arange(np.size(batch[0].dt)), plan)
         while plan.rows < _MOST_ROWS:
             rows = np.flatnonzero(results.status == Status.DELAY_TOO_LONG)
             if rows.size <= expendable:
                 break
             plan = dataclasses.replace(plan, rows=16 * plan.rows)
-            again = _in_tiles(self.shooting, (members, directions), rows, plan)
+            again = in_tiles(rows, plan)
             for result, new in zip(*map(jax.tree.leaves, (results, again)), strict=True):
                 result[rows] = new
         return results
@@ -298,12 +313,6 @@ def measured_level(series: Series, state: str, positive: bool, ts: AnyArray) -> 
     warped = np.log(values[usable]) if positive else values[usable]
     level = np.interp(ts, times, np.bincount(group, warped) / np.bincount(group))
     return np.exp(level) if positive else level
-
-
-def _in_tiles(shooting: Shooting, batch: PyTree, rows: np.ndarray, plan: Plan) -> Shots:
-    return in_shared_tiles(
-        lambda tile, count: shoot_tile(shooting, *tile, count, plan), batch, rows
-    )
 
 
 def in_shared_tiles(run: Callable[[PyTree, int], Tree], batch: PyTree, rows: np.ndarray) -> Tree:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple, cast
@@ -65,7 +66,7 @@ class Filtering(eqx.Module):
         numbers = inputs.levels, inputs.scales, inputs.paces, self.return_time
         visited = self.visited and (self.visited[0], self._likely_states(inputs))
         given = system, self.form, self.shooting.measures
-        return StateSpace.of(*given, *map(jnp.asarray, numbers), visited)
+        return StateSpace.of(*given, *map(jnp.asarray, numbers), visited=visited)
 
     def _likely_states(self, inputs: Inputs) -> Float[Array, "times states"]:
         ys = jnp.asarray(cast(tuple, self.visited)[1])
@@ -124,6 +125,7 @@ class NoisyExperiment:
     return_time: float
     spacing: float
     omega: float
+    horizon: float = -math.inf  # the latest time that is asked for, if a lag moves
 
     @classmethod
     def of(cls, experiment: Experiment, noises: Noises, errors: ErrorModel) -> "NoisyExperiment":
@@ -140,6 +142,11 @@ class NoisyExperiment:
 
     def at_order(self, order: int) -> "NoisyExperiment":
         return dataclasses.replace(self, form=self.form.at_order(order))
+
+    def reaching(self, t: float) -> "NoisyExperiment":
+        """With room for the lags up to this time."""
+        is_beyond = self.experiment.system.shifting and t > self.experiment.series.ts[-1]
+        return dataclasses.replace(self, horizon=t) if is_beyond else self
 
     def lags(self) -> list[Scalar]:
         """Those that move as they are at a typical state."""
@@ -160,9 +167,7 @@ class NoisyExperiment:
 
     @functools.cached_property
     def _first_measured(self) -> Float[np.ndarray, " states"]:
-        experiment = self.experiment
-        levels = [experiment.level(state, experiment.knots[0]) for state in experiment.states]
-        return np.array([np.nan if x is None else x for x in levels])
+        return self.experiment.levels(self.experiment.knots[0])
 
     @property
     def unknowns(self) -> Int[np.ndarray, " used"]:
@@ -217,9 +222,8 @@ class NoisyExperiment:
         times = np.float64(self.return_time), np.float64(self.spacing)
         visited = None
         if self.experiment.system.shifting:
-            ts = np.linspace(*span, _VISITS)
-            levels = (self.experiment.level(state, ts) for state in self.experiment.states)
-            visited = ts, np.column_stack([np.nan * ts if x is None else x for x in levels])
+            ts = np.linspace(span[0], max(span[1], self.horizon), _VISITS)
+            visited = ts, self.experiment.levels(ts)
         given = self.experiment.shooting, self.form, self.errors, self._vagueness(), span
         return Filtering(*given, *times, visited)
 

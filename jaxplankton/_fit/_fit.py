@@ -98,9 +98,9 @@ def fit(
         model: Holds the fixed values, and a first guess at the free ones. Several series may each
             have their own, for another driver or treatment.
         series: A `Series` whose names are states or `measures`, or a list or dict of them.
-        free: The parameters to fit; by default those in `bounds`, or else all that are not zero.
-            `"scale.x"` fits the factor from the state x to its measurement. An entry is named
-            as `"K[0,1]"`; the name of an array or of a network frees all of it.
+        free: The parameters to fit; by default those in `bounds`, or else all single numbers that
+            are not zero. `"scale.x"` fits the factor from the state x to its measurement. An entry
+            is named as `"K[0,1]"`; the name of an array or of a network frees all of it.
         bounds: `{name: (low, high)}`, with `"history.x"` for a starting value. Without any, a
             value keeps its sign and stays within a factor of 1000 of the guesses. For an array,
             here and in `priors`, each number may be an array of its shape.
@@ -173,7 +173,7 @@ def fit(
     _check_options(schedule, seed, noise, penalty)
 
     builder = Builder(free, [x for x in separate if x not in levels], kind, filtered=filtered)
-    histories = for_each_history(history, list(by_label))
+    histories = for_each_history(history, list(by_label), has_vectors=bool(system.form.vectors))
     experiments = [
         builder.experiment(
             label, own, data, past, segments, scales or {}, checked_measures(own, measures)

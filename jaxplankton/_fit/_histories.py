@@ -14,7 +14,8 @@ _steady_total = jax.jit(System.steady_total)
 
 
 def fitted_history(experiment: Experiment, values: np.ndarray) -> dict[str, Any]:
-    """By entry. If it is constant, a state that makes up a conserved total has its value too."""
+    """By entry. A state that makes up a conserved total has its value too, if that follows from a
+    past at rest."""
     system, (given, from_function) = experiment.system_at(values), experiment.given
     start = experiment.split(experiment.slots(values)).starts[0]
     history: dict[str, Any] = dict(zip(system.states, start.tolist(), strict=True))
@@ -23,7 +24,7 @@ def fitted_history(experiment: Experiment, values: np.ndarray) -> dict[str, Any]
     if system.balance is None:
         return history
     name, total = system.states[system.balance], float(system.total)
-    if given is not None:
+    if given is not None or system.counted:
         return {state: entry for state, entry in history.items() if state != name}
 
     def excess(balance: float) -> float:

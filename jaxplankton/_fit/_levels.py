@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from .._backend import depends_on_argument
 from .._core import index_of, require
-from .._system import System, is_signed, noise_levels, noisy_states
+from .._system import Lag, System, is_signed, noise_levels, noisy_states, some_state
 from ._experiment import NOT_FREE, Experiment
 from ._naming import stems
 from ._scatter import ErrorModel
@@ -54,7 +54,10 @@ def _check_drifting(experiment: Experiment, name: str) -> None:
     else:
 
         def delays(value: Any) -> list[Any]:
-            return [(x.mean, x.shape) for x in system.at([name], [value]).constant]
+            varied = system.at([name], [value])
+            tempos = varied.tempos(0.0, some_state(system, np.dtype(float)))
+            lags = [x.delay for x in tempos if isinstance(x, Lag)]
+            return [*lags, *((x.mean, x.shape) for x in varied.constant)]
 
         require(not depends_on_argument(delays), f"{name} sets a delay, and delays cannot drift.")
 
@@ -130,7 +133,7 @@ class LevelBuilder:
         source = np.full(fixed.size, NOT_FREE)
 
         def shared(name: str, value: float) -> int:
-            return self._number(name + tag * (name in self.separate), value)
+            return self._number(name + tag * any(x in self.separate for x in stems(name)), value)
 
         # The first guesses share the change between samples among the two kinds of noise.
         levels = (

@@ -103,7 +103,7 @@ class NoisyFit(Fit):
     def _course(self, ts: np.ndarray, u: np.ndarray) -> Course:
         part = self._part("prediction")
         check_times(part.experiment.system, part.experiment.knots[0], ts.max())
-        return course(part, self._unknowns.values(u), ts, self.dt)
+        return course(part.reaching(ts.max()), self._unknowns.values(u), ts, self.dt)
 
     def _course_and_slopes(
         self, ts: np.ndarray
@@ -185,11 +185,12 @@ class NoisyFit(Fit):
         given = Series(given.ts, values, censored=censored)
         times, places = np.unique(ts, return_inverse=True)
         draws = np.vstack([self._plausible, np.tile(self._values, (_DRAWS_FOR_MEDIAN, 1))])
-        paths = futures(part.through(given), draws, times, self.dt)
+        paths = futures(part.through(given).reaching(times[-1]), draws, times, self.dt)
         if (lost := np.isnan(paths).any(1).mean(1)).max() > (allowed := (1 - level) / 2):
+            lag = " or outgrow their past" * bool(part.experiment.system.shifting)
             raise JaxplanktonError(
-                f"{lost.max():.0%} of the runs of the fitted model blow up, so the forecast has no "
-                f"limits from t = {times[np.argmax(lost > allowed)]:g} on."
+                f"{lost.max():.0%} of the runs of the fitted model blow up{lag}, so the forecast "
+                f"has no limits from t = {times[np.argmax(lost > allowed)]:g} on."
             )
         # Other values fit worse, and mostly to one side: they set the limits, but not the median.
         doubted, best = np.split(paths, [PATHS * len(self._plausible)], -1)

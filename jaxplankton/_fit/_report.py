@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import InputError
 from .._run import JUMP_IN_STATE, jumps_along
 from ._experiment import Experiment
 from ._filtered import FilterObjective
@@ -15,6 +16,7 @@ from ._uncertainty import Uncertainty
 _NEAR_BOUND = 1e-3
 _COARSE_STEP = 0.05
 _SAME_LOSS = 2.0
+_ROOM = 1.5  # times the first delay, that a driver should reach back
 
 
 def flags(uncertainty: Uncertainty) -> dict[str, list[str]]:
@@ -50,6 +52,20 @@ def memory_warning(uncertainty: Uncertainty) -> str | None:
         "estimates may be biased and their intervals too narrow, and a stable system may look as "
         "if it oscillates. Fit with process_noise=True."
     )
+
+
+def _nears_record(uncertainty: Uncertainty, number: int, experiment: Experiment) -> bool:
+    objective, u = uncertainty.objective, uncertainty.u
+    if not (experiment.system.maturing and experiment.system.reads_time()):
+        return False
+    system = experiment.system_at(objective.unknowns.values(u))
+    start = objective.states_at_samples(number, u, float(uncertainty.options.dt))[0]
+    tempos = system.tempos(experiment.knots[0], system.form.split(start))
+    try:
+        experiment.check_past(system, [_ROOM * float(x.delay) for x in tempos])
+    except InputError:
+        return True
+    return False
 
 
 def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: float) -> list[str]:
@@ -102,6 +118,14 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
         system = experiment.system_at(objective.unknowns.values(uncertainty.u))
         return jumps_along(system, experiment.series.ts, states)
 
+    if any(
+        itertools.starmap(partial(_nears_record, uncertainty), enumerate(objective.experiments))
+    ):
+        messages.append(
+            "Those who mature at the start were born near the beginning of a driver's record, so "
+            "longer delays could not be tried. Extend the record, or hold it level before its "
+            "start, as in driver(jnp.maximum(t, first))."
+        )
     if any(itertools.starmap(crosses_jump, enumerate(objective.experiments))):
         messages.append(
             f"The optimum and its intervals rest on wrong slopes, since {JUMP_IN_STATE}."

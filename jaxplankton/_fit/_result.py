@@ -123,7 +123,7 @@ class Fit:
         return columns
 
     def _tagged(self, state: str, experiment: Experiment) -> str:
-        return f"{state}[{experiment.label}]" if len(self._shown) > 1 else state
+        return state + experiment.tag if len(self._shown) > 1 else state
 
     @property
     def rmse(self) -> float:
@@ -295,8 +295,10 @@ class Fit:
     def _index(self, name: str) -> int:
         experiment = self._objective.experiments[self._shown[0]]
         name = canonical(name, experiment.system)
-        own = f"{name}[{experiment.label}]"
-        return self._unknowns.index(own if len(self._shown) == 1 and own in self.values else name)
+        # The tag of a numbered series would turn an array into one of its entries.
+        own, is_array = name + experiment.tag, len(expanded([name], experiment.system)) > 1
+        is_own = len(self._shown) == 1 and own in self.values and not is_array
+        return self._unknowns.index(own if is_own else name)
 
     def _with_value(self, vector: Array, name: str, value: ArrayLike) -> Array:
         """Of one unknown, or of all those in an array."""

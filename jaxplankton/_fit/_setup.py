@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import InputError, Number, abridged, index_of, parse_entry, require, unknown_name
 from .._data import Series
-from .._system import System, as_history, check_times, default_start, field_of, lower
+from .._system import Driver, System, as_history, check_times, default_start, field_of, lower
 from .._trajectories import simulate
 from ._experiment import NOT_FREE, Experiment, GivenFunctions
 from ._measures import Measures
@@ -46,7 +46,7 @@ def for_each_system(model: Any, labels: list[str]) -> list[System]:
     return list(map(lower, models))
 
 
-def for_each_history(history: Any, labels: list[str]) -> list[Any]:
+def for_each_history(history: Any, labels: list[str], *, has_vectors: bool = False) -> list[Any]:
     """Several series take one history for all, or a list or dict with one for each."""
     if labels == [""]:
         return [history]
@@ -57,6 +57,11 @@ def for_each_history(history: Any, labels: list[str]) -> list[Any]:
         for item in history
     )
     if nested:
+        require(
+            not has_vectors or all(x is None or isinstance(x, Mapping) for x in history),
+            "These arrays could be for each vector or for each series. Give the history as a dict "
+            "by state, or as a list of such dicts.",
+        )
         require(len(history) == len(labels), f"Give a history for each of {len(labels)} series.")
     return list(history) if nested else [history] * len(labels)
 
@@ -65,6 +70,12 @@ def check_free(system: System, free: Sequence[str], columns: Sequence[str]) -> N
     others = [f"history.{state}" for state in _unbalanced(system)]
     others += [f"scale.{name}" for name in columns]
     entries = system.entries
+    for field in dict.fromkeys(map(field_of, filter(is_weight, free))):
+        require(
+            not isinstance(getattr(system.model, field, None), Driver),
+            f"{field} is a Driver, whose samples are data. To fit them, hold them in an array "
+            "field, and read that with jnp.interp.",
+        )
     for name in (x for x in free if x not in others and entries.find(x) is None):
         if parse_entry(name)[0] in system.arrays:
             entries.place(name)
@@ -233,6 +244,9 @@ class Builder:
         lowest = [low for low, _ in system.state_bounds()] + [0.0] * len(measures)
         positive = tuple(map(stays_positive, columns, [*usual, *[np.nan] * len(measures)], lowest))
         slots = np.array(fixed), np.array(source)
-        return Experiment(
+        made = Experiment(
             label, system, series, given, names, knots, positive, *slots, measures=measures
         )
+        if system.maturing:
+            made.check_past(system, [1e-6 * made.span] * len(system.moving))
+        return made

@@ -70,14 +70,16 @@ class Member(NamedTuple):
 class Shots(NamedTuple):
     ys: Float[AnyArray, "*batch segments width columns"]
     status: Int[AnyArray, "*batch"]
-    slopes: Float[AnyArray, "*batch directions segments width columns"] | None
+    slopes: Float[AnyArray, "..."] | None  # of `ys` by direction, or of their sum by input
 
 
-def _without_balance(system: System, entries: Iterable[Any], *, is_smooth: bool = False) -> History:
+def _as_given(system: System, entries: Iterable[Any]) -> tuple[Any, ...]:
     """From an entry for each of the states as they are held."""
-    if system.form.is_joined:
-        entries = (Span.whole(x, system.size) for x in entries)
-    history = History(tuple(entries), is_smooth=is_smooth)
+    return tuple(Span.whole(x, system.size) if system.form.is_joined else x for x in entries)
+
+
+def _without_balance(system: System, entries: Iterable[Any]) -> History:
+    history = History(_as_given(system, entries))
     return history.with_entries(system, {} if system.balance is None else {system.balance: None})
 
 
@@ -113,14 +115,15 @@ class _Ages(NamedTuple):
         reach = jnp.array([1e-9, *(kernel.reach() for kernel in system.constant)]).max()
         if not system.moving:
             return cls(reach / (_PAST_SAMPLES - 1) if system.kernels else jnp.ones(()), None)
+        if (balance := system.balance) is not None:  # which has no start of its own
+            half = system.total / system.shares()[0][balance] / 2
+            starts = jnp.where(np.arange(system.size) == balance, half, starts)
         span, tempos = (
-            ts.max() - ts.min(),
+            jnp.ptp(ts),
             jax.vmap(system.tempos)(ts[:, 0], jax.vmap(system.form.split)(starts)),
         )
-        usual = jnp.clip(
-            jnp.max(jnp.array([jnp.median(x.delay) for x in tempos])), 1e-3 * span, span
-        )
-        usual = lax.stop_gradient(jnp.maximum(usual, reach))
+        usual = jnp.max(jnp.array([jnp.median(x.delay) for x in tempos]))
+        usual = lax.stop_gradient(jnp.maximum(jnp.clip(usual, 1e-3 * span, span), reach))
         return cls(jnp.arcsinh(16 + span / usual) / (2 * _PAST_SAMPLES - 1), usual)
 
     def all(self) -> Float[Array, " samples"]:
@@ -149,7 +152,7 @@ def _segments(
     shooting: Shooting, system: System, starts: Array, member: Member, plan: Plan
 ) -> tuple[Array, Array]:
     """The state is carried on as a table of the recent past, youngest first."""
-    remembers = bool(system.kernels)
+    remembers, balances = bool(system.kernels), np.arange(system.size) == system.balance
 
     def frozen_unless(exact: ArrayLike, value: Tree) -> Tree:
         return select(exact, value, lax.stop_gradient(value))
@@ -160,7 +163,7 @@ def _segments(
     first = first_history(shooting, system, starts[0])
 
     def from_given(t: Array) -> Array:
-        return shooting.warp(system.form.stack(first.components(system, t, None, missing=1.0)))
+        return shooting.warp(system.form.stack(first.components(system, t, None, missing=0.0)))
 
     def from_data(knot: Array) -> Array:
         assert shooting.guide is not None
@@ -170,14 +173,17 @@ def _segments(
         start, ts, restart = row
         knot, end = ts[0], ts[-1]
         shape = jnp.where(member.link == Link.DATA, from_data(knot), past)
-        past = jnp.where(restart, shape - shape[0] + shooting.warp(start), past)
+        moved = shape - shape[0] + shooting.warp(start)
+        past = jnp.where(restart, jnp.where(balances, shape, moved), past)
         values = (x.T for x in system.form.split(shooting.unwarp(past).T))
         entries = [Partial(_recalled, x, knot, spacing) if remembers else x[0] for x in values]
         wanted = jnp.concatenate([ts, jnp.where(end - ages > knot, end - ages, knot)])
-        history = _without_balance(system, entries, is_smooth=True)
+        history = History(_as_given(system, entries), is_smooth=True, gives_way=True)
         ys, status = trajectory(system, history, wanted, FixedStep(member.dt), plan)
         recent = shooting.warp(ys[ts.size :])
         if remembers:
+            if balances.any():  # The run has shifted that state's past, to make up the total.
+                past += jnp.where(balances, ys[0] - past[0], 0)
             older = jax.vmap(lambda t: _recalled(past, knot, spacing, t))(end - ages)
             recent = jnp.where((end - ages >= knot)[:, None], recent, older)
         return frozen_unless(member.link == Link.EXACT, recent), (ys[: ts.size], status)
@@ -246,14 +252,14 @@ def shoot_tile(
 @lean_jit()
 def pull_back_tile(
     shooting: Shooting, members: Member, weights: ArrayLike, count: int, plan: Plan
-) -> tuple[Array, Float[Array, "members inputs"]]:
+) -> Shots:
     """`shoot`, and the gradient of its sum with these weights. The plan must bound the steps."""
 
-    def one(shooting: Shooting, row: tuple[Member, Array]) -> tuple[Array, Array]:
-        def run(inputs: Array) -> Array:
-            return shoot(shooting, row[0]._replace(inputs=inputs), plan)[0]
+    def one(shooting: Shooting, row: tuple[Member, Array]) -> Shots:
+        def run(inputs: Array) -> tuple[Array, Array]:
+            return shoot(shooting, row[0]._replace(inputs=inputs), plan)
 
-        ys, pull_back = jax.vjp(run, jnp.asarray(row[0].inputs))
-        return ys, pull_back(row[1])[0]
+        ys, pull_back, status = jax.vjp(run, jnp.asarray(row[0].inputs), has_aux=True)
+        return Shots(ys, status, pull_back(row[1])[0])
 
     return map_in_turn(one, (shooting,), (members, weights), count)

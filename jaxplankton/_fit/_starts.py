@@ -30,9 +30,8 @@ def data_rate(experiment: Experiment) -> float:
     """Roughly the angular frequency of the data: from the lag at which they half forget."""
     ts = experiment.series.ts
     grid = np.linspace(ts[0], ts[-1], min(2 * ts.size, 4096))
-    levels = [experiment.level(name, grid) for name in experiment.columns]
-    pairs = zip(levels, experiment.positive, strict=True)
-    columns = np.array([np.log(x) if positive else x for x, positive in pairs if x is not None])
+    pairs = zip(experiment.levels(grid, experiment.columns).T, experiment.positive, strict=True)
+    columns = np.array([np.log(x) if log else x for x, log in pairs if not np.isnan(x[0])])
     columns -= columns.mean(1, keepdims=True)
     power = np.abs(np.fft.rfft(columns, 2 * grid.size)) ** 2
     memory = np.fft.irfft(power).sum(0)[: grid.size]
@@ -119,15 +118,10 @@ class Guess:
 
     def _states_and_scales(self, unmeasured: np.ndarray, scales: np.ndarray) -> np.ndarray:
         experiment = self.experiment
-        levels = (experiment.level(name, experiment.knots) for name in experiment.measures)
-        values = np.reshape(
-            [np.nan * experiment.knots if x is None else x for x in levels],
-            (-1, experiment.knots.size),
-        )
-        starts = unmeasured * self._measured_share(values.T, unmeasured)[:, None] ** self._shown
-        for i, state in enumerate(experiment.states):
-            if (level := experiment.level(state, experiment.knots)) is not None:
-                starts[:, i] = level / scales[i]
+        values = experiment.levels(experiment.knots, experiment.measures)
+        starts = unmeasured * self._measured_share(values, unmeasured)[:, None] ** self._shown
+        levels = experiment.levels(experiment.knots)
+        starts = np.where(np.isnan(levels), starts, levels / scales[: unmeasured.size])
         return np.append(np.where(np.isfinite(self._given), self._given, starts), scales)
 
     def can_be_negative(self, index: int) -> bool:

@@ -44,8 +44,7 @@ def _floats(stored: Any) -> np.ndarray:
 
 
 def _levels(experiment: Experiment) -> np.ndarray:
-    levels = [experiment.level(state, experiment.series.ts[0]) for state in experiment.states]
-    return np.array([1.0 if level is None else level for level in levels])
+    return np.nan_to_num(experiment.levels(experiment.series.ts[0]), nan=1.0)
 
 
 def _sizes(experiment: Experiment) -> np.ndarray:
@@ -203,7 +202,10 @@ def _experiment(
     described = stored.get("measures", {})
     experiment.measures = rebuild_measures(described, measures, system, _sizes(experiment))
     now, then = _fingerprint(experiment), _floats(stored["fingerprint"])
-    rounding = 1e-12 * np.nanmax(np.abs(then), initial=0)
+    # A delay that moves may be vast at a probe, and is then no measure of the rates' rounding.
+    rounding = 1e-12 * np.nanmax(
+        np.abs(then[: 3 * system.size if system.moving else None]), initial=0
+    )
     require(
         same_numbers(now, then, 1e-8, rounding)
         and (

@@ -57,6 +57,9 @@ class Conserved(NamedTuple):
 
     `weights` maps state names to their share. `in_transit[i]` is the share of the matter inside
     delay i: a number, or one per delayed quantity. The state `balance` makes up the total.
+
+    Of the delays that move, only a `Maturation` may have a share. If its juveniles die, `rhs` must
+    return their matter to a state.
     """
 
     total: Number

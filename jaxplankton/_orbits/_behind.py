@@ -112,7 +112,7 @@ def interval_of(stencil: mesh.Stencil) -> AnyArray:
     return stencil.numbers[..., 1] // mesh.DEGREE
 
 
-def _at_anchor(cycle: Cycle) -> AnyArray:
+def at_anchor(cycle: Cycle) -> AnyArray:
     assert cycle.forcing is not None
     return (abs(cycle.edges[:-1, None] - cycle.forcing.anchors) < mesh.CLEAR).any(1)
 
@@ -120,7 +120,7 @@ def _at_anchor(cycle: Cycle) -> AnyArray:
 def echo_intervals(cycle: Cycle) -> AnyArray:
     if not cycle.may_jump:
         return np.zeros(cycle.intervals, bool)
-    return mesh.is_thin(cycle.edges) & ~_at_anchor(cycle)
+    return mesh.is_thin(cycle.edges) & ~at_anchor(cycle)
 
 
 def nearest_edges(edges: AnyArray, among: AnyArray, phases: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -137,7 +137,9 @@ def speeds(cycle: Cycle, phases: AnyArray) -> AnyArray:
     return slopes / mesh.widths(cycle.edges)[:, None]
 
 
-def _solved(cycle: Cycle, line: Line, phases: AnyArray, sought: AnyArray, held: AnyArray) -> tuple:
+def _solved(
+    cycle: Cycle, line: Line, phases: AnyArray, sought: AnyArray | None, held: AnyArray
+) -> tuple[AnyArray, mesh.Stencil, AnyArray]:
     """The phases, the stencil and the losses, each on the polynomials of the interval that holds
     `sought`. Where a phase is `held`, it is not solved for."""
     xp, lean = namespace(cycle, line.tempos), None if sought is None else _frozen(sought - phases)
@@ -182,7 +184,7 @@ def look_back(cycle: Cycle, line: Line) -> Behind:
 
     # A node on an edge that looks just across a jump belongs to the side of its neighbour.
     index, turns = nearest_edges(
-        cycle.edges, mesh.is_thin(cycle.edges) | _at_anchor(cycle), phases[_LAST]
+        cycle.edges, mesh.is_thin(cycle.edges) | at_anchor(cycle), phases[_LAST]
     )
     jumps, before = xp.asarray(cycle.edges)[index] + turns, phases[mesh.DEGREE - 2 :: mesh.DEGREE]
     side, beyond = xp.sign(before - jumps), phases[_LAST] - jumps
@@ -231,7 +233,7 @@ def _echoes(cycle: Cycle, line: Line, kinks: AnyArray) -> AnyArray:
     # The sine changes its sign from one period to the next, as if it jumped at the origin.
     gaps, restarts = xp.hstack(columns), np.arange(cycle.intervals) == 0
     if cycle.may_jump:
-        restarts = restarts | _at_anchor(cycle)
+        restarts = restarts | at_anchor(cycle)
         before = xp.repeat(xp.roll(gaps[_LAST], 1, 0), mesh.DEGREE, 0)
         gaps = xp.where(xp.repeat(echo_intervals(cycle), mesh.DEGREE)[:, None], before, gaps)
     return mesh.sign_changes(cycle.edges, gaps, restarts)

@@ -105,8 +105,8 @@ class Cycle(NamedTuple):
         return self.forcing is not None and self.forcing.anchors.size > 0
 
     @property
-    def in_pulse(self) -> AnyArray:
-        """For each node."""
+    def is_thin(self) -> AnyArray:
+        """For each node, whether it lies in a pulse or in the echo of a jump."""
         if not self.may_jump:
             return np.zeros(len(self.values), bool)
         return mesh.is_thin(self.edges).repeat(mesh.DEGREE)
@@ -151,7 +151,7 @@ class Cycle(NamedTuple):
 
     @property
     def errors(self) -> AnyArray:
-        return mesh.interval_errors(self.values, self.scale) * ~self.in_pulse[:: mesh.DEGREE]
+        return mesh.interval_errors(self.values, self.scale) * ~self.is_thin[:: mesh.DEGREE]
 
     def without_pools(self) -> "Cycle":
         return self._replace(values=self.states)

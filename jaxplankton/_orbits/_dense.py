@@ -33,7 +33,6 @@ from ._equations import (
     maturing_flags,
     pieces_from,
     pins_from,
-    spatial_decay,
     tempos_at,
 )
 from ._invasion import size_weights
@@ -153,7 +152,9 @@ class DenseEquations:
         cycle, nodes = self.cycle, len(self.cycle.values)
         numbers, read = np.arange(-_TURNS * nodes, nodes), read or partial(mesh.take, cycle.values)
         again = jax.tree.map(lambda x: x[numbers % nodes], (forcing_phases(cycle), self.pieces))
-        return Line(self._maturing, self._tempos(read(numbers)[:, : len(cycle.logged)], *again))
+        return Line(
+            self._maturing, self._tempos(read(jnp.asarray(numbers))[:, : len(cycle.logged)], *again)
+        )
 
     def behind(self, read: Callable[[Array], Array] | None = None) -> Behind | None:
         line = self.line(read)
@@ -333,7 +334,7 @@ def residual(goal: Goal, x: Array, args: tuple[System, Frame]) -> Array:
     if mode is not None and frame.mode is not None:
         if not linear:
             equations = DenseEquations(goal.sizes, system, cycle, frame.pieces)
-            decay = spatial_decay(system, goal.spatial_mode) * ~cycle.in_pulse[:, None]
+            decay = system.spatial_decay(goal.spatial_mode) * ~cycle.is_thin[:, None]
             linear = [
                 equations.turned_defect(mode.values, goal.factor_of(mode)) + decay * mode.values
             ]

@@ -13,7 +13,6 @@ from .._system import System
 from . import _mesh as mesh
 from ._cycle import ABSENT_SIZE, Cycle, is_zero
 from ._dense import DenseEquations, Goal, kinks_of, matrix_of
-from ._equations import spatial_decay
 from ._floquet import MODES, Floquet, sort_out, with_total_at_one
 from ._monodromy import LEADING
 from ._transport import check_size
@@ -67,7 +66,7 @@ def _monodromy(
     matrix = matrix_of(jax.linearize(defect, jnp.zeros(held + size))[1], held + size)
 
     def with_decay(rates: Array) -> Array:
-        added = units * jnp.pad(rates, (0, values.shape[1] - rates.size)) * ~cycle.in_pulse[:, None]
+        added = units * jnp.pad(rates, (0, values.shape[1] - rates.size)) * ~cycle.is_thin[:, None]
         fresh = -jnp.linalg.solve(matrix[:, held:] + jnp.diag(added.ravel()), matrix[:, :held])
         return jnp.concatenate([jnp.eye(held), fresh])[-held:]
 
@@ -87,7 +86,7 @@ def traced_floquet(goal: Goal, turns: int, in_space: bool, system: System, cycle
     values = with_total_at_one(_eigenvalues(monodromy(jnp.zeros(system.size))), system, cycle)
     found = sort_out(values, slides=not cycle.laps, conserves=system.recovery is not None)
     if in_space and system.diffusivities is not None:
-        each = lax.map(lambda x: _eigenvalues(monodromy(spatial_decay(system, x))), MODES)
+        each = lax.map(lambda x: _eigenvalues(monodromy(system.spatial_decay(x))), MODES)
         found = found._replace(spatial=dict(zip(MODES.tolist(), each, strict=True)))
     spoilt = jnp.where((equations.back.numbers >= -reach).all(), 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * spoilt, found)

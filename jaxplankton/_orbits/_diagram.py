@@ -19,7 +19,7 @@ from .._backend import on_host
 from .._continuation import Diagram, Interval, sample_values, workable_range
 from .._core import JaxplanktonError, JaxplanktonWarning, warn
 from .._stability import equilibria
-from .._system import Averaged, System, default_history
+from .._system import Averaged, System, default_start
 from .._trajectories import simulate
 from ._branch import Half, OrbitBranch, assemble, from_birth, from_cycle
 from ._cycle import Cycle, is_positive, is_zero
@@ -171,12 +171,8 @@ def _steady_guesses(system: System) -> list[np.ndarray]:
 def _typical(system: System, found: list[np.ndarray]) -> np.ndarray:
     """A state with every species present."""
     sizes = np.max(np.abs([np.zeros(system.size), *found]), 0) / 2
-    default = default_history(system)
-    given = [None] * system.size if default is None else default.at(system, 0.0, None)
-    spare = 0.1 * (sizes.max() or 1)
-    return np.array(
-        [float(x) if x else size or spare for x, size in zip(given, sizes, strict=True)]
-    )
+    given, spare = np.nan_to_num(default_start(system)), 0.1 * (sizes.max() or 1)
+    return np.where(given != 0, given, np.where(sizes != 0, sizes, spare))
 
 
 @on_host()

@@ -30,7 +30,7 @@ from .._system import (
     through,
 )
 from . import _mesh as mesh
-from ._behind import Behind, Line, echo_intervals, with_moving_echoes
+from ._behind import Behind, Line, at_anchor, echo_intervals, with_moving_echoes
 from ._cycle import Cycle, unlog
 
 
@@ -183,7 +183,7 @@ def forcing_phases(cycle: Cycle) -> AnyArray:
     if cycle.forcing is None:
         return None
     last = np.arange(len(cycle.values)) % mesh.DEGREE == mesh.DEGREE - 1
-    inset = mesh.CLEAR * cycle.may_jump * (last & ~cycle.in_pulse)
+    inset = mesh.CLEAR * cycle.may_jump * (last & ~cycle.is_thin)
     return (mesh.node_phases(cycle.edges) - inset + cycle.shift) * cycle.laps % 1
 
 
@@ -206,9 +206,9 @@ def inputs_of(
     if cycle.forcing is None or not cycle.forcing.calendar.pulses:
         return inputs
     pulsed = (
-        cycle.in_pulse
+        cycle.is_thin
         if behind is None
-        else cycle.in_pulse & ~echo_intervals(cycle).repeat(mesh.DEGREE)
+        else cycle.is_thin & ~echo_intervals(cycle).repeat(mesh.DEGREE)
     )
     haste = pulsed / (cycle.period * mesh.widths(cycle.edges).repeat(mesh.DEGREE))
     return inputs._replace(
@@ -231,15 +231,7 @@ def pins_from(cycle: Cycle, gaps: AnyArray, lags: AnyArray, line: Line | None = 
         return xp.zeros(0) if forcing is None else forcing.pins
     if forcing is None or not cycle.may_jump:
         return mesh.with_echoes(mesh.sign_changes(cycle.edges, gaps), lags / cycle.period)
-    after_jump = (abs(cycle.edges[:-1, None] - forcing.anchors) < mesh.CLEAR).any(1)
-    own = mesh.with_echoes(mesh.sign_changes(cycle.edges, gaps, after_jump), lags / cycle.period)
+    crossings = mesh.sign_changes(cycle.edges, gaps, at_anchor(cycle))
+    own = mesh.with_echoes(crossings, lags / cycle.period)
     apart = abs(own[:, None] - xp.append(forcing.pins, np.arange(2.0))).min(1) > 100 * mesh.CLEAR
     return xp.sort(xp.append(forcing.pins, xp.where(apart, own, mesh.NO_PIN)))
-
-
-def spatial_decay(system: System, mode: int | Array) -> Float[Array, " states"]:
-    """The rate at which diffusion evens out this cosine mode of each state."""
-    spread = system.diffusivities
-    if spread is None:
-        return jnp.zeros(system.size)
-    return jnp.hstack(spread, float) * (np.pi * mode / system.length) ** 2

@@ -131,7 +131,7 @@ def _in_space(equations: Collocation, cycle: Cycle, linear: Linearised) -> dict[
     present = ~absent_of(equations, linear)  # An invader grows fastest where it is uniform.
     if not present.any():
         return {}
-    slopes = -table.by_values[~cycle.in_pulse]
+    slopes = -table.by_values[~cycle.is_thin]
     # No change grows faster than under the largest rates of the whole cycle.
     bound = np.where(np.eye(count, dtype=bool), slopes.max(0), abs(slopes).max(0))
     bound[:, : decay.size] += abs(table.by_lagged).max(0).reshape(count, -1, decay.size).sum(1)
@@ -139,7 +139,7 @@ def _in_space(equations: Collocation, cycle: Cycle, linear: Linearised) -> dict[
     def examine(mode: int) -> None:
         found[mode] = by_size(multipliers_of(linear.with_decay(mode**2 * decay).only(present), 4))
 
-    is_bounded = not (cycle.in_pulse.any() or equations.system.moving)
+    is_bounded = not (cycle.is_thin.any() or equations.system.moving)
     for mode in MODES.tolist():
         damped = bound - np.diag(np.pad(mode**2 * decay, (0, count - decay.size)))
         if is_bounded and np.linalg.eigvals(damped).real.max() < 0:
@@ -183,7 +183,7 @@ def with_firm_verdict(equations: Collocation, cycle: Cycle) -> tuple[Cycle, bool
     """
     coarse = floquet(equations, cycle, in_space=False)
     for _ in range(4):
-        middles = (cycle.edges[:-1] + mesh.widths(cycle.edges) / 2)[~cycle.in_pulse[:: mesh.DEGREE]]
+        middles = (cycle.edges[:-1] + mesh.widths(cycle.edges) / 2)[~cycle.is_thin[:: mesh.DEGREE]]
         halved = np.sort(np.append(cycle.edges, middles))
         finer = solve_aligned(equations, cycle.on(halved), patient=True)
         fine = floquet(equations, finer.cycle, finer.linear, in_space=False)

@@ -173,6 +173,7 @@ def orbit(
     The period and the states have derivatives in every parameter. Under `jit` and `vmap` the
     guess's cycle is followed to the new parameters on a mesh of its size, and a member that fails
     has NaN values and a nonzero `.status`. A constant solution is a success only under a forcing.
+    Under any transform, a delay that moves may span at most 3 periods.
 
     A forced model needs the hook `forcing_period`, and its cycles take a whole number of those.
 

@@ -92,7 +92,7 @@ def vector_of(cycle: Cycle, frame: Cycle) -> Vector:
 def across_plane(guess: Cycle, normal: Vector, offset: float = 0.0) -> Condition:
     """That `normal @ (u - guess) = offset`, on the mesh of the guess."""
     target, count = vector_of(guess, guess), guess.states.size
-    weights = normal[:count].reshape(guess.states.shape) * ~guess.in_pulse[:, None]
+    weights = normal[:count].reshape(guess.states.shape) * ~guess.is_thin[:, None]
     normal = np.append(weights, normal[count:])
 
     def condition(cycle: Cycle) -> tuple[np.ndarray, float]:
@@ -132,7 +132,7 @@ class CyclePath(ImplicitCurve):
 
     def node(self, sample: SolvedCycle, steps: int = 0) -> Node:
         frame, (sizes, spans) = sample.frame, self.scales(sample.cycle)
-        by_node = np.where(frame.in_pulse[:, None], np.inf, sizes * frame.states.size**0.5)
+        by_node = np.where(frame.is_thin[:, None], np.inf, sizes * frame.states.size**0.5)
         scale = np.hstack([by_node.ravel(), _PERIOD_SCALE, spans])
         u, tangent = (vector_of(x, frame) for x in (sample.cycle, sample.tangent))
         return Node(u, tangent, scale, steps, data=sample)

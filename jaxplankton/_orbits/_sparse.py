@@ -183,7 +183,7 @@ class Collocation(Family):
             return np.stack([carried_along(anchors, x[1:], places) for x in slopes], -1)
 
         stretch = (np.diff(along(cycle.edges), axis=0) / widths[:, None]).repeat(mesh.DEGREE, 0)
-        return Motion(slopes[:, 0], stretch * ~cycle.in_pulse[:, None], along(phases), along(read))
+        return Motion(slopes[:, 0], stretch * ~cycle.is_thin[:, None], along(phases), along(read))
 
     def linearise(self, cycle: Cycle, pieces: np.ndarray | None = None) -> Linearised:
         times, (nodes, size), n = self._times(cycle)[:, :-1], cycle.values.shape, len(cycle.logged)
@@ -212,7 +212,7 @@ class Collocation(Family):
         # What the defects gain as each delay shortens, and as the node's interval does.
         sooner = (by_lag * back.apply(cycle.states, 1)[:, None]).sum(-1) / cycle.period
         sooner = sooner[..., : lags.size]
-        timed = ~(cycle.in_pulse[:, None] & ~is_pool)
+        timed = ~(cycle.is_thin[:, None] & ~is_pool)
         briefer = table.mass * points.slopes * timed
         by_parameters = table.by_parameters - sooner @ times[1:].T
         total, motion = excess.by_parameters.sum(0), self._motion(cycle, lags, behind)
@@ -267,8 +267,8 @@ class Collocation(Family):
         least = plain.states.min(0)
         logged = (least > 0) & (plain.states.max(0) >= deep * least)
         logs = plain.relogged(logged.copy())
-        if cycle.in_pulse.any() and (logged & ~cycle.logged).any():  # which may empty a state
-            logged &= np.isfinite(self.tables(logs).value[cycle.in_pulse, : logged.size]).all(0)
+        if cycle.is_thin.any() and (logged & ~cycle.logged).any():  # which may empty a state
+            logged &= np.isfinite(self.tables(logs).value[cycle.is_thin, : logged.size]).all(0)
             logs = plain.relogged(logged.copy())
         for state in np.flatnonzero(logged & ~cycle.logged):
             points = self._points(plain)
@@ -280,5 +280,5 @@ class Collocation(Family):
             # With no slope, the defect is what the state loses when it is all but gone.
             loss = self._tables(plain, near_zero, self.pieces(plain)).value[:, state]
             kept = loss * cycle.period < 1e-6 * plain.states[:, state]
-            logged[state] = (kept | cycle.in_pulse).all()
+            logged[state] = (kept | cycle.is_thin).all()
         return cycle if (logged == cycle.logged).all() else cycle.relogged(logged)

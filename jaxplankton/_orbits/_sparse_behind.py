@@ -77,9 +77,8 @@ def _through_places(
     def in_border(log_period: np.ndarray | float, parameters: np.ndarray) -> sparse.csr_array:
         columns = np.pad(parameters, ((0, 0), (2, 0)))
         columns[:, 0] = log_period
-        return sparse.hstack(
-            [sparse.csr_array((len(columns), length * size)), sparse.csr_array(columns)], "csr"
-        )
+        blocks = sparse.csr_array((len(columns), length * size)), sparse.csr_array(columns)
+        return sparse.csr_array(sparse.hstack(blocks))
 
     def variable(number: int) -> sparse.csr_array:
         """Along the line."""

@@ -21,7 +21,6 @@ from ._equations import (
     equations_at,
     lag_vector,
     maturing_flags,
-    spatial_decay,
     tempos_at,
 )
 from ._timetable import forcing_of
@@ -55,7 +54,7 @@ def forcing_table(
 
 @quick_jit(0)
 def first_decay(packing: Packing, vector: AnyArray) -> Array:
-    return spatial_decay(packing.unpack(vector), 1)
+    return packing.unpack(vector).spatial_decay()
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -78,7 +77,8 @@ def tempos_table(
         def at(x: Array) -> tuple[Array, Array]:
             system = packing.unpack(vector + (x[states.size : -1, None] * directions).sum(0))
             later = None if phase is None else phase + x[-1]
-            return (tempos_at(system, logged, x[: states.size], later, piece),) * 2
+            tempos = tempos_at(system, logged, x[: states.size], later, piece)
+            return tempos, tempos
 
         slopes, found = jax.jacfwd(at, has_aux=True)(jnp.pad(states, (0, len(directions) + 1)))
         return jnp.concatenate([slopes, found[..., None]], -1)

@@ -29,6 +29,7 @@ from ._period import check_period, keeps_period, misfits, stops_of_period, strob
 from ._plan import (
     CLEAR_OF_STEP,
     MAX_STEPS,
+    RING_GROWTH,
     Limits,
     Plan,
     check_steps,
@@ -36,6 +37,7 @@ from ._plan import (
     for_these_lags,
     mended_for,
     plan_for,
+    ring_numbers,
     ring_rows,
     with_room_for_stops,
 )

@@ -1,4 +1,4 @@
-"""Where the steps of RK4 lie. That depends on the stops and the constant delays alone."""
+"""Where the steps of RK4 lie. Delays that move may cut them short, as `_tracking.py` does."""
 
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ def with_row(ring: Array, row: Array, number: Int[Array, ""]) -> Array:
 class Echoes(NamedTuple):
     """Where the delays that move stand among the kinks of the past. Counts are real numbers."""
 
-    count: Scalar  # of the kinks since the start
+    kinks: Scalar  # since the start
     passed: Float[Array, " lags"]  # how many of them each lag has passed
     oldest: Float[Array, " lags"]  # the earliest time that it has read
     cursors: tuple[Int[Array, ""], ...]  # the row that each Maturation has reached
@@ -60,7 +60,7 @@ class Clock(NamedTuple):
         move, every kink counts.
         """
         if self.echoes is not None:
-            return self.echoes.count if lag is None else self.echoes.passed[lag]
+            return self.echoes.kinks if lag is None else self.echoes.passed[lag]
         if "pulses" not in self.watches:
             return None
         return self.watches["pulses"][0 if lag is None else 1 + lag].sum().astype(self.t.dtype)

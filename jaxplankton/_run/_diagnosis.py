@@ -132,6 +132,11 @@ def raise_for(trials: Trials, trial: Trial, *, fixed_step: bool) -> None:
             f"{cause or 'the solution grows without bound, or rhs stops being a number there'}."
         )
     stopped = f"The solver ran out of steps at t = {found.t:.4g}"
+    if system.maturing:
+        raise JaxplanktonError(
+            f"{stopped}: development takes far less time than a step, and cuts each one short. "
+            "Pass a dt below the shortest delay."
+        )
     if (rate := fastest_decay(system, found.t[None], found.y[None])) * found.last_step > 1:
         raise Stiff(
             f"{stopped}, where the model is stiff: a state relaxes at a rate of {rate:.3g}. Leave "

@@ -33,6 +33,7 @@ def next_kink(
     length: Scalar,
 ) -> Kink:
     """Within a step of this length. `lags` predicts them at any time after its start."""
+    kinks_so_far, passed = cast(Echoes, clock.echoes)[:2]
 
     def places(ahead: Scalar) -> _ByLag:
         return ahead - lags(ahead)
@@ -41,10 +42,9 @@ def next_kink(
         """Its time from now, and the echoes of the kink there; none if it has not ended."""
         last = mesh.step_at(clock, taken, jnp.full_like(epoch, NEVER), epoch)
         start, size, own, echoes = row_of(clock.ring, last)
-        has_ended = (own == epoch) & (epoch < clock.epoch())
+        has_ended = (own == epoch) & (epoch < kinks_so_far)
         return start - clock.t + size, jnp.where(has_ended, echoes, 0)
 
-    passed = cast(Echoes, clock.echoes).passed
     (later, earlier), echoes = jax.vmap(jax.vmap(end_of))(jnp.stack([passed, passed - 1]))
     before, after = lax.stop_gradient(jax.vmap(places)(jnp.stack([0 * length, length])))
     sense = jnp.where((echoes[0] > 0) & (after > later), 1, -1).astype(length.dtype)

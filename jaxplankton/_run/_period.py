@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend import concrete_tree, quick_jit
 from .._core import AnyArray, Flag, InputError, Scalar, all_of, as_floats, is_traced, require
-from .._system import NEVER, Listed, System, check_times, has_period, some_state
+from .._system import NEVER, Listed, System, at_some_state, check_times, has_period
 from ._timings import finder_in_rates, rates_timing
 
 # Shares of a period. The search for stops begins where there is unlikely to be one.
@@ -30,13 +30,10 @@ class Stops(NamedTuple):
 
 def _rates(system: System, phases: Array) -> Float[Array, "phases rates"]:
     """With any tempos."""
-    y = some_state(system, phases.dtype)
-    past = system.carried(tuple(0.9 * x for x in y))
+    timed = at_some_state(system, phases.dtype)
 
     def at(phase: Scalar) -> Array:
-        return jnp.hstack(
-            jax.tree.leaves(system.timed(phase * cast(Array, system.period), y, past))
-        )
+        return jnp.hstack(jax.tree.leaves(timed(phase * cast(Array, system.period))))
 
     return jax.vmap(at)(phases)
 

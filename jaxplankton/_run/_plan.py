@@ -19,7 +19,7 @@ _AT_A_POINT = Layout()
 # Assumed where tracing hides the true value. A run that needs more is flagged.
 _HIDDEN_REACH = 4000
 _HIDDEN_STEPS = 2**20
-_MOST_IN_A_TILE = 2**27  # rows, times lanes and states. Each is four numbers.
+RING_GROWTH = 8  # from one try to the next
 
 
 class Limits(NamedTuple):
@@ -73,14 +73,17 @@ def ring_rows(system: System, lags: int, reach: float, layout: Layout) -> int:
     )
 
 
-def checked_rows(system: System, rows: int, layout: Layout) -> int:
+def ring_numbers(system: System, rows: int, layout: Layout) -> int:
     # Delays that move have ledgers too, and a copy of the recorded history.
-    numbers = 4 * rows * (system.size * math.prod(layout.shape) + 12 * len(system.moving))
+    return 4 * rows * (system.size * math.prod(layout.shape) + 12 * len(system.moving))
+
+
+def checked_rows(system: System, rows: int, layout: Layout) -> int:
     remedy = "Use a larger dt or a shorter delay."
     remedy += " A slow rate of development, in the history too, is a long delay." * bool(
         system.maturing
     )
-    check_memory(numbers, "The stored past", remedy)
+    check_memory(ring_numbers(system, rows, layout), "The stored past", remedy)
     return rows
 
 
@@ -142,20 +145,14 @@ def for_these_lags(plan: Plan, system: System, dt: float | None) -> Plan:
     return dataclasses.replace(plan, short_delays=not long)
 
 
-def mended_for(status: int, plan: Plan, system: System, lanes: int = 1) -> Plan | None:
-    """The plan for another try at a run that ended so; None if no other would help, or a batch of
-    so many would need too much memory."""
+def mended_for(status: int, plan: Plan, system: System) -> Plan | None:
+    """The plan for another try at a run that ended so; None if no other would help."""
     if status == NEEDS_FLOOR:
         return dataclasses.replace(plan, floor=True)
     # Stops have filled the ring, or a delay has grown; but not beyond a limit that was given.
     if status == Status.DELAY_TOO_LONG and not (system.moving and plan.max_delay < math.inf):
-        if (
-            system.moving
-            and lanes > 1
-            and 8 * plan.rows * lanes * (system.size + 2) > _MOST_IN_A_TILE
-        ):
-            return None
-        return dataclasses.replace(plan, rows=checked_rows(system, 8 * plan.rows, plan.layout))
+        rows = checked_rows(system, RING_GROWTH * plan.rows, plan.layout)
+        return dataclasses.replace(plan, rows=rows)
     return None
 
 

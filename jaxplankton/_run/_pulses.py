@@ -32,7 +32,7 @@ class PulseLookout(AbstractLookout[Counts]):
     def of(cls, system: System, t0: Scalar, t1: Scalar, shifts: Array) -> "PulseLookout":
         schedules = [type(x)(*(a.astype(t0.dtype) for a in x)) for x in system.schedules]
         passed = jnp.array([x.count_before(t0 - _blur(t0, t1)) for x in schedules])
-        spacing = lax.stop_gradient((t1 - t0) / (count_pulses(system, t0, t1) + 1))
+        spacing = lax.stop_gradient((t1 - t0) / (count_pulses(system.schedules, t0, t1) + 1))
         spacing = jnp.where(t1 > t0, spacing, NEVER)
         return cls(shifts, jnp.tile(passed, (shifts.size, 1)), spacing, schedules, (t0, t1))
 

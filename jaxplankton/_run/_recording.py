@@ -4,7 +4,7 @@ It is recorded backwards from the start, for as long as any delay needs it.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -85,8 +85,8 @@ def _growth(system: System, t: Scalar, y: Components) -> list[Development]:
 
 def _backwards(system: System, history: History, u: Scalar, y: Components) -> PyTree:
     """All that may switch in the past, at the time -u."""
-    is_plain = history.is_smooth or history.is_constant(system)
-    return None if is_plain else history.parts(system, -u, None), _growth(system, -u, y)
+    parts = None if history.is_plain(system) else history.parts(system, -u, None)
+    return parts, _growth(system, -u, y)
 
 
 def is_at_rest(flow: Flow) -> bool:
@@ -155,7 +155,7 @@ class _Recorder(AbstractStepper[Recording]):
         for kernel, count, tempos in zip(flow.system.maturing, state.counts, growth, strict=True):
             births = jax.vmap(partial(flow.system.quantity, kernel.of))(ys)
             stages = [jax.tree.map(lambda x, i=i: x[i], (births, tempos)) for i in (0, 1, 1, 2, 2)]
-            row = row_from(*zip(*stages, strict=True), length, timed=True)
+            row = row_from([x[0] for x in stages], [x[1] for x in stages], length, timed=True)
             idle, possible = ~running | (count.development >= 1), ~(tempos.rate <= 0).any()
             checks = (possible, Status.INVALID_DELAY), (all_finite(row), Status.INVALID_HISTORY)
             status = first_failure(*((ok | idle, fault) for ok, fault in checks), after=status)
@@ -177,7 +177,8 @@ def _with_older(count: _Count, row: Row, number: Array, idle: Flag) -> _Count:
     offset = jnp.where(is_last, development - 1, 0)
     low = quotient(offset, jnp.where(is_last, row.development, 1))
     births, time = scaled(mean_between(row.density, low, 1), row.development - offset)
-    stage = jax.tree.map(jnp.add, count.stage, Stage(scaled(births, jnp.exp(-count.losses)), time))
+    alive = Stage(scaled(births, jnp.exp(-count.losses)), cast(Scalar, time))
+    stage = jax.tree.map(jnp.add, count.stage, alive)
     is_timed = count.ring.density[0][1] is not None
     density = row.density if is_timed else tuple((g, None) for g, _ in row.density)
     entry = row._replace(losses=-count.losses, density=density)
@@ -198,7 +199,8 @@ def record(flow: Flow, dt: Scalar) -> Recording:
 
     def count(births: PyTree) -> _Count:
         born, column = jax.tree.map(lambda g: blank((rows, *g.shape)), births), blank(rows)
-        ring = Row(column, column, column, ((born, column if plan.cohorts else None),) * 3)
+        flows = born, column if plan.cohorts else None
+        ring = Row(column, column, column, (flows, flows, flows))
         return _Count(ring, zero, zero, Stage(scaled(births, 0), zero), jnp.int32(rows - 1), zero)
 
     first = Recording(

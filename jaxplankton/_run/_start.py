@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import quick_jit
-from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats, scaled
+from .._core import Flag, Scalar, Status, all_finite, first_failure, map_floats
 from .._solve import root_between, with_slope
 from .._system import (
     MOST_STOPS,
@@ -51,8 +52,7 @@ def _juveniles(flow: Flow, dt: Scalar) -> list[Delayed]:
         return [
             next(found) if isinstance(x, Maturing) else system.quantity(x.of, y) for x in moving
         ]
-    pairs = zip(system.moving, system.tempos(flow.t0, y), strict=True)
-    return [scaled(system.quantity(kernel.of, y), tempo.dwell) for kernel, tempo in pairs]
+    return system.held_at_rest(y, system.tempos(flow.t0, y))
 
 
 def _total(flow: Flow, dt: Scalar) -> Float[Array, "*space"]:
@@ -73,7 +73,8 @@ def _balanced(flow: Flow, dt: Scalar) -> tuple[Flow, Flag | bool, Scalar | None]
     what total it held."""
     if (index := flow.system.balance) is None:
         return flow, True, None
-    wanted, left_out = flow.system.total, any(x is None for x in flow.given(0.0))
+    system, wanted = flow.system, flow.system.total
+    left_out = flow.history.gives_way or any(x is None for x in flow.given(0.0))
 
     def total(balance: Array) -> Array:
         return _total(dataclasses.replace(flow, balance=balance), dt)
@@ -87,13 +88,19 @@ def _balanced(flow: Flow, dt: Scalar) -> tuple[Flow, Flag | bool, Scalar | None]
         return (found - wanted).astype(balance.dtype)
 
     zero = jnp.zeros(flow.plan.layout.shape, flow.plan.dtype)
-    given = mean(total(zero))
-    balance = root_between(with_slope(excess), zero, -np.inf, np.inf, rising=True, steps=6)
+    given, guess, steps = mean(total(zero)), zero, 6
+    if system.counted and left_out:  # The total may be far from linear in a state that is food.
+        most = wanted / system.shares()[0][index] - system.form.stack(flow.past(0.0))[index]
+        guess, steps = lax.stop_gradient(zero + most.astype(zero.dtype)), 10
+    balance = root_between(with_slope(excess), guess, -np.inf, np.inf, rising=True, steps=steps)
     flow = dataclasses.replace(flow, balance=balance)
     tolerance = max(_TOTAL_TOLERANCE, 16 * jnp.finfo(zero.dtype).eps) * jnp.abs(wanted)
     agrees = jnp.abs(given - wanted) <= tolerance
     start = flow.system.form.stack(flow.past(0.0))[index]
-    return flow, jnp.all(start >= -tolerance) if left_out else agrees, given
+    is_made_up = jnp.all(start >= -tolerance)
+    if system.counted and left_out:
+        is_made_up &= jnp.all(jnp.abs(excess(balance)) <= tolerance)
+    return flow, is_made_up if left_out else agrees, given
 
 
 def begin(
@@ -115,13 +122,14 @@ def begin(
         overrun_in_rates(system, t0, t1),
         overrun_in_history(system, history, t0, layout),
     )
+    few_pulses = not system.pulses or ~(count_pulses(system.schedules, t0, t1) > MOST_STOPS)
     status = first_failure(
         (system.in_domain(), Status.INVALID_PARAMETER),
         (system.fits_chains(plan.chains), Status.SHAPE_TOO_LARGE),
         (all_finite(y) & consistent, Status.INVALID_HISTORY),
         (in_history is None or ~in_history.found, Status.INVALID_HISTORY),
         (all_finite((t0, t1)) & (in_rates is None or ~in_rates.found), Status.INVALID_TIMES),
-        (not system.pulses or ~(count_pulses(system, t0, t1) > MOST_STOPS), Status.INVALID_TIMES),
+        (few_pulses, Status.INVALID_TIMES),
     )
     held = as_held(y) if plan.floor else layout.hold(y)
     return flow, Start(Variables(held, tuple(pools), tuple(cohorts)), status, given_total)

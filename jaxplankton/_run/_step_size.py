@@ -18,7 +18,7 @@ from jaxtyping import ArrayLike
 from .._core import (
     AnyArray,
     Flag,
-    InputError,
+    JaxplanktonError,
     Scalar,
     Status,
     Tree,
@@ -243,7 +243,7 @@ def for_statistics(members: Sequence[Trials], rtol: float) -> float:
         try:
             judge = partial(_judge_statistics, trials, rtol)
             choice = choose_step(judge, first, shortest, _Halvings())
-        except InputError:
+        except JaxplanktonError:
             continue  # the sweep will flag this member
         if choice.excess > 1:
             most = _MOST_FOR_STATISTICS

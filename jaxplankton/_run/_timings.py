@@ -42,7 +42,7 @@ def timings_of(system: System, history: History, layout: Layout) -> Timings:
     in_rates, listed = rates_timing(system), [x for x in system.schedules if isinstance(x, Listed)]
     count, most = len(system.pulses), sum(x.times.size for x in listed)
     pulses = Timing((Kind.JUMP,) * count, recurs=len(listed) < count, most_stops=most)
-    if history.is_smooth or history.is_constant(system):
+    if history.is_plain(system):
         return Timings(in_rates, Timing(), pulses)
     given = partial(history_at, history, system, layout.positions(system))
     return Timings(in_rates, timing_of(given, None), pulses)

@@ -173,7 +173,7 @@ class Tracking(RK4):
             if variables.stages:
                 present = variables.stages[len(rates)].juveniles
                 net = weighted_sum((births, matured, present), (1, -1, -tempo.mortality))
-                rates.append(Stage(net, 1 - caught_up))
+                rates.append(Stage(net, 1 - cast(Scalar, caught_up)))
         gap = gap_in(state.clock, "rates")
         change = flow.field(flow.t0 + t, variables, old[:constant], gap, outputs)
         return change._replace(stages=tuple(rates)), lags
@@ -235,7 +235,7 @@ class Tracking(RK4):
         fault = self._fault(state, places, all_of([*in_past, *(x.is_possible for x in ends)]))
         cramped = (cut & (x + WINDOW > taken) for cut, x in zip(cuts, echoes.cursors, strict=False))
         echoes = Echoes(
-            count=echoes.count + (fresh > 0),
+            kinks=echoes.kinks + (fresh > 0),
             passed=lax.stop_gradient(passed),
             oldest=jnp.where(running, jnp.minimum(echoes.oldest, places), echoes.oldest),
             cursors=tuple(x + end.rows for x, end in zip(echoes.cursors, ends, strict=True)),
@@ -251,10 +251,9 @@ class Tracking(RK4):
         return state._replace(clock=state.clock._replace(trusted_length=trusted)), step
 
     def _echoes_at_stop(self, before: Clock, after: Clock) -> Scalar:
-        echoes, gaps = jnp.zeros_like(before.t), (gap_in(x, "rates") for x in (before, after))
-        if "rates" in before.watches:
-            reached = next(gaps).stop != next(gaps).stop
-            echoes += reached * echoes_after(self.flow.timings.rates)
+        echoes, old, new = jnp.zeros_like(before.t), gap_in(before, "rates"), gap_in(after, "rates")
+        if old is not None and new is not None:
+            echoes += (old.stop != new.stop) * echoes_after(self.flow.timings.rates)
         if "pulses" in before.watches:
             pulsed = acting(before.watches["pulses"], after.watches["pulses"]).any()
             echoes = jnp.where(pulsed, echoes_after(None), echoes)

@@ -164,7 +164,9 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
 
 
 def unless_sunk(status: AnyArray, depths: Int[AnyArray, "states *members"]) -> AnyArray:
-    """For a run without the floor. A blow-up may come of a state that has underflowed to zero."""
+    """For a run without the floor. A state that has underflowed to zero may cause a blow-up, or
+    stop development."""
     xp, doubtful = namespace(status), (status == Status.OK) | (status == Status.BLEW_UP)
+    doubtful |= status == Status.INVALID_DELAY
     sunk = xp.any(depths >= Depth.SUNK, 0)
     return xp.where(doubtful & sunk, NEEDS_FLOOR, status)

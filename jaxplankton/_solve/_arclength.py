@@ -214,7 +214,6 @@ def follow(
     start: Node,
     *,
     max_step: float,
-    first_step: float | None = None,
     min_step: float = 1e-9,
     max_angle: float = 0.25,
     max_nodes: int = 5000,
@@ -225,7 +224,7 @@ def follow(
     A step is halved if the corrector fails, moves far, or turns the tangent by over `max_angle`.
     """
     nodes, events = [start], []
-    origin, home, length = start, home or start, first_step or max_step / 4
+    origin, home, length = start, home or start, max_step / 4
     before = curve.tests(origin)
     while len(nodes) < max_nodes:
         node, side = _step(curve, origin, length)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core import Flag, Scalar
+from .._core import Flag
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FIRST, _SPLIT_AT_ONCE, _MOST = 64, 32, 2048  # panels
 
-_Integrand = Callable[[Scalar], Float[Array, " entries"]]
+_Integrand = Callable[[Float[Array, " nodes"]], Float[Array, "nodes entries"]]
 
 
 class Rule(NamedTuple):
@@ -42,7 +42,7 @@ def adapted_rule(fn: _Integrand, rtol: float) -> Rule:
     def measured(starts: Array, widths: Array) -> _Panels:
         halves = jnp.hstack([starts, starts + widths / 2, starts])
         nodes, weights = _gauss(halves, jnp.hstack([widths / 2, widths / 2, widths]))
-        sums = jnp.sum(weights[..., None] * jax.vmap(jax.vmap(fn))(nodes), 1)
+        sums = jnp.sum(weights[..., None] * fn(nodes.ravel()).reshape(*nodes.shape, -1), 1)
         left, right, whole = jnp.split(sums, 3)
         return _Panels(starts, widths, whole, jnp.abs(left + right - whole))
 

@@ -42,11 +42,11 @@ class Linearisation(NamedTuple):
 
     form: Form
     now: AnyArray  # df/dy
-    delayed: AnyArray  # df/dw_i dg_i/dy, for each delay
+    delayed: AnyArray  # df/dw_i dg_i/dy, for each kernel. A Maturation has two.
     means: AnyArray
     shapes: AnyArray
     diffusion: AnyArray  # each state's rate of decay in mode 1
-    total: AnyArray  # d(conserved total)/dy: of the states, then of each delay's inflow
+    total: AnyArray  # d(conserved total)/dy: of the states, then of each kernel's inflow
     recovery: AnyArray  # the root that the total divides out is minus this; see `System.recovery`
     mode: AnyArray
 
@@ -123,17 +123,16 @@ def linearise(system: System, y: States, piece: Piece) -> Linearisation:
     if system.balance is not None:
         weights, shares = system.shares()
         total = jnp.stack([weights, *(shares[i] @ x.entering for i, x in terms)])
-    spread, recovery = system.diffusivities, jnp.zeros(())
+    recovery = jnp.zeros(())
     if system.counted:
         recovery = cast(Development, tempos[system.counted[0]]).mortality
-    diffusion = jnp.zeros(n) if spread is None else jnp.hstack(spread, float)
     return Linearisation(
-        Form(tuple(map(type, kernels)), system.balance, spread is not None),
+        Form(tuple(map(type, kernels)), system.balance, system.diffusivities is not None),
         now=without_trace(now),
         delayed=without_trace(jnp.array(delayed, float).reshape(len(kernels), n, n)),
         means=jnp.array([kernel.mean for kernel in kernels], float),
         shapes=jnp.array([kernel.shape for kernel in kernels], float),
-        diffusion=diffusion * (jnp.pi / system.length) ** 2,
+        diffusion=system.spatial_decay(),
         total=without_trace(total),
         recovery=recovery,
         mode=jnp.zeros(()),
@@ -151,7 +150,7 @@ def matrix_with(linear: Linearisation, s: Array, weights: Iterable[Array]) -> In
 
 
 def characteristic_matrix(linear: Linearisation, s: ArrayLike) -> Inexact[Array, "n n"]:
-    """Delta(s). In mode 0 the row of a conserved total divides the root at zero out of it."""
+    """Delta(s). In mode 0 the row of a conserved total divides its own root out of it."""
     s = jnp.asarray(s)
     matrix = matrix_with(linear, s, transforms(linear, s))
     if (balance := linear.form.balance) is None:

@@ -95,8 +95,7 @@ def equilibria(model: Model, *, only: Kind = None) -> Equilibria:
     if sum(faces.is_degenerate(vector, *member) for member in found) > 8:
         raise JaxplanktonError(faces.not_isolated)
     warn_if_incomplete(search, system.name, only)
-    if system.moving:
-        found = [member for member in found if has_delays(known, member.y)]
+    found = [member for member in found if not system.moving or has_delays(known, member.y)]
     found = [member for member in found if is_of_kind(only, faces, vector, member)]
     if is_traced(system):
         return Equilibria((equilibrium(model, member.y) for member in found), search.is_thorough)

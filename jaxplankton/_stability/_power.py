@@ -3,12 +3,16 @@
 With G the effect of each noise on the rates, they answer it as Delta(i omega)^-1 G.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core import (
     JaxplanktonError,
@@ -31,7 +35,7 @@ from .._core import (
     require,
     show_value,
 )
-from .._solve import adapted_rule, implicit, solve_small
+from .._solve import adapted_rule, for_each, implicit, is_large, solve_small
 from .._system import (
     Levels,
     Model,
@@ -105,7 +109,8 @@ def _sources(system: System, y: States, levels: Levels) -> _Sources:
 
 
 def _density(omega: Scalar, linear: Linearisation, sources: _Sources) -> States:
-    response = solve_small(characteristic_matrix(linear, 1j * omega), sources)
+    solve = jnp.linalg.solve if is_large(len(sources)) else solve_small
+    response = solve(characteristic_matrix(linear, 1j * omega), sources)
     return jnp.sum(response.real**2 + response.imag**2, 1) / np.pi
 
 
@@ -138,8 +143,14 @@ def _fluctuations(system: System, found: Spectrum, levels: Levels, omegas: Array
     def stretched(x: Scalar, parts: tuple[Linearisation, _Sources]) -> States:
         return _density(middle * x / (1 - x), *parts) * middle / (1 - x) ** 2
 
-    rule = adapted_rule(lambda x: stretched(x, frozen), _RTOL)
-    values = jax.vmap(stretched, (0, None))(rule.nodes, parts)
+    def at_each(fn: Callable[[Any], Array], rows: PyTree) -> Array:
+        return for_each(jax.checkpoint(fn) if is_large(system.size) else fn, rows, system.size)
+
+    rule = adapted_rule(partial(at_each, lambda x: stretched(x, frozen)), _RTOL)
+    at_zero = stretched(jnp.zeros(()), parts)  # where the spare nodes lie
+    values = at_each(
+        lambda x: lax.cond(x > 0, lambda: stretched(x, parts), lambda: at_zero), rule.nodes
+    )
     status = first_failure((rule.converged, Status.ROOTS_UNRESOLVED), after=status)
 
     # The rule's nodes crowd on every peak, so the highest of them has the summit beside it.
@@ -154,8 +165,8 @@ def _fluctuations(system: System, found: Spectrum, levels: Levels, omegas: Array
         summit = _period(state, middle * ends / (1 - ends), *cut_gradient_unless(peaked, parts))
         return jnp.where(peaked, summit, jnp.inf)
 
-    periods = jax.vmap(period)(jnp.arange(system.size), ends, peaked)
-    numbers = jax.vmap(lambda x: _density(x, *parts))(omegas), rule.weights @ values, periods
+    periods = at_each(lambda x: period(*x), (jnp.arange(system.size), ends, peaked))
+    numbers = at_each(lambda x: _density(x, *parts), omegas), rule.weights @ values, periods
     numbers = failed_unless(status == Status.OK, numbers, (system, levels))
     return PowerSpectrum(system.model, omegas, *numbers, found.y, status, system.states)
 
@@ -175,7 +186,8 @@ def power_spectrum(
     system, wanted = lower_autonomous(model, "power_spectrum"), as_floats(omegas, "omegas")
     require(wanted.ndim <= 1, f"omegas must be a list of frequencies, not shape {wanted.shape}.")
     require(is_traced(wanted) or np.isfinite(wanted).all(), "omegas must be finite.")
-    check_memory(8 * wanted.size * system.size**2, "The spectrum", "Ask for fewer frequencies.")
+    each = system.size if is_large(system.size) else 8 * system.size**2
+    check_memory(wanted.size * each, "The spectrum", "Ask for fewer frequencies.")
     levels, roots = noise_levels(system, process_noise), spectrum(model, guess, n=1)
     result = _fluctuations(system, roots, levels, wanted.reshape(-1))
     if not is_traced(result) and result.status == Status.ROOTS_UNRESOLVED:

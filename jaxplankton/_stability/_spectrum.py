@@ -238,7 +238,7 @@ def spectrum(
     """The `n` rightmost characteristic roots at the equilibrium nearest `guess`.
 
     Their derivatives are total: the equilibrium moves with the parameters. The argument principle
-    confirms that none is missing. A conserved total's root at zero is left out.
+    confirms that none is missing. The root that a conserved total adds is left out.
 
     For a diffusive model, `mode=k` takes cos(k pi x / length) alone, and None every mode that can
     matter, up to `max_modes` of them (512, or 16 under `jit` and `vmap`).

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Flag, all_of, scaled
+from .._core import Flag, all_of
 from .._system import (
     Blur,
     Delayed,
     Development,
     Inflows,
-    MovingKernel,
     Piece,
     States,
     System,
@@ -33,7 +32,7 @@ class Steady(NamedTuple):
     """`residual` is zero at an equilibrium; a conserved total replaces its balance equation."""
 
     residual: States
-    gaps: Float[Array, " switches"]  # second argument less first
+    gaps: Float[Array, " switches"]  # of each comparison within a minimum
     sizes: Float[Array, " switches"]  # of the arguments, to judge a gap by
 
     def margins(self, piece: Bool[Array, " switches"]) -> Float[Array, " switches"]:
@@ -112,13 +111,14 @@ def outputs_at(system: System, y: States) -> dict[str, Array]:
 
 @jax.jit
 def _outputs_at(system: System, y: States) -> dict[str, Array]:
-    def of_one(kernel: MovingKernel, tempo: Tempo) -> tuple[Array, Delayed | None]:
+    def of_one(tempo: Tempo, held: Delayed) -> tuple[Array, Delayed | None]:
         if not isinstance(tempo, Development):
-            return tempo.delay, None
-        juveniles = scaled(system.quantity(kernel.of, system.form.split(y)), tempo.dwell)
-        return jnp.where(tempo.has_stopped, jnp.inf, tempo.delay), juveniles
+            return without_trace(tempo.delay), None
+        return jnp.where(tempo.has_stopped, jnp.inf, tempo.delay), jax.tree.map(without_trace, held)
 
-    return system.outputs(map(of_one, system.moving, system.tempos(0.0, system.form.split(y))))
+    now = system.form.split(with_trace(y))
+    tempos = system.tempos(0.0, now)
+    return system.outputs(map(of_one, tempos, system.held_at_rest(now, tempos)))
 
 
 def within_bounds(system: System, y: States, scale: ArrayLike) -> Flag:

@@ -19,6 +19,7 @@ from .._system import (
     System,
     describe,
     has_period,
+    is_signed,
     same_numbers,
     spread_fingerprint,
 )
@@ -121,6 +122,8 @@ def open_checkpoint(
     folder: FilePath, system: System, grid: Grid, settings: dict, t1: float, **numbers: list[float]
 ) -> Checkpoint:
     exact = {"model": _without_modules(describe(system.model)), "grid": grid.digest(), **settings}
+    if settings.get("noise") and any(signed := is_signed(system)):  # Their noise is additive.
+        exact["signed"] = list(map(bool, signed))
     values = grid.parameters(grid.spread(SPREAD_PROBES))
     equations = spread_fingerprint(system, (0, t1), 1.0, values)
     if has_period(system):  # Regimes depend on it. Fits do not, so the fingerprint leaves it out.

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from .._backend import Tile, is_long, run_tiles
+from .._backend import Tile, into_tiles, is_long, run_tiles
 from .._core import InputError, Status, has_64_bits, map_floats, warn
 from .._run import (
+    RING_GROWTH,
     ROUGH_ABOVE,
     Depth,
     Plan,
@@ -23,6 +24,7 @@ from .._run import (
     is_scarce,
     mended_for,
     positivity_of,
+    ring_numbers,
     stiff_solver,
     unless_sunk,
     warn_of_troughs,
@@ -37,6 +39,7 @@ from ._tile import Program, Summary, run_tile
 PER_STATE = {"min": "low", "max": "high", "mean": "integral", "final": "final"}
 OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
+_MOST_IN_A_GROWN_TILE = 2**27  # numbers in the rings of a second try
 # It must be compiled, and few sweeps have a member that needs it.
 _Signs = Callable[[], Positivity]
 
@@ -84,7 +87,10 @@ class Work:
 
     def _with(self, plan: Plan, **changes: Any) -> "Work":
         settings = self.settings._replace(**changes)
-        program = dataclasses.replace(self.program, plan=plan)
+        lanes, numbers = self.program.lanes, ring_numbers(self.system, plan.rows, plan.layout)
+        while plan.rows > self.program.plan.rows and lanes * numbers > _MOST_IN_A_GROWN_TILE:
+            lanes //= 2
+        program = dataclasses.replace(self.program, plan=plan, lanes=lanes)
         return dataclasses.replace(self, settings=settings, program=program)
 
     def _second_tries(self, found: Summary) -> Iterator[tuple[np.ndarray, "Work"]]:
@@ -95,8 +101,11 @@ class Work:
         status = found.status if plan.floor else unless_sunk(found.status, found.depths.T)
         stiff = (status == Status.TOO_MANY_STEPS) & found.is_stiff
         regrown = (status == Status.OK) & (found.depths == Depth.REGROWN).any(1)
+        grown = ring_numbers(self.system, RING_GROWTH * plan.rows, plan.layout)
         for ending in np.unique(status):
-            if (mended := mended_for(ending, plan, self.system, self.program.lanes)) is not None:
+            if ending == Status.DELAY_TOO_LONG and grown > _MOST_IN_A_GROWN_TILE:
+                continue
+            if (mended := mended_for(ending, plan, self.system)) is not None:
                 yield status == ending, self._with(mended)
         if self.settings.solver is None and stiff.any():
             yield stiff, self._with(changed(floor=True), solver=stiff_solver())
@@ -111,11 +120,22 @@ class Work:
         long = settings.solver is not None or is_long(steps, numbers)
         found = run_tiles(run_tile, self._shared, tiles, long=long)
         for members, work in list(self._second_tries(found)):
-            wanted = members.reshape(-1, lanes).max(1)
-            again = work._summary(list(itertools.compress(tiles, wanted)))
+            chosen, places = _holding(members, tiles, work.program.lanes)
+            again = work._summary(chosen)
             for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
-                old[members] = new[members[wanted.repeat(lanes)]]
+                old[members] = new[places]
         return found
+
+
+def _holding(members: np.ndarray, tiles: list[Tile], lanes: int) -> tuple[list[Tile], np.ndarray]:
+    """Tiles of this width that hold the marked members, and their places in those."""
+    width = members.size // len(tiles)
+    if lanes == width:
+        wanted = members.reshape(-1, width).max(1)
+        return list(itertools.compress(tiles, wanted)), members[wanted.repeat(width)]
+    values = {k: np.concatenate([np.broadcast_to(x[k], width) for x in tiles]) for k in tiles[0]}
+    rows = into_tiles(np.flatnonzero(members), lanes)
+    return [{k: x[row] for k, x in values.items()} for row in rows], np.arange(members.sum())
 
 
 def _as_columns(
@@ -164,6 +184,13 @@ def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings)
     status, rough = columns["status"], columns.pop("rough")
     if np.isin(status, (Status.INVALID_HISTORY, Status.INVALID_PARAMETER)).all():
         raise InputError(f"No member of the sweep could start: {Status(status[0]).message}.")
+    if (status == Status.INVALID_DELAY).all():
+        raise InputError(f"In every member of the sweep {Status.INVALID_DELAY.message}.")
+    if outgrown := int((status == Status.DELAY_TOO_LONG).sum()):
+        warn(
+            f"In {outgrown} of {status.size} members a delay outgrew the largest past that is "
+            "stored, so they hold NaN. Use a larger dt."
+        )
     if outside := int((status == Status.OUT_OF_BOUNDS).sum()):
         warn(
             f"In {outside} of {status.size} members a state that should stay positive fell below "

@@ -10,8 +10,16 @@ import numpy as np
 from jaxtyping import Int
 
 from .._backend import Kind, into_tiles
-from .._run import CLEAR_OF_STEP, Plan, opening_steps, ring_rows, timings_of, with_room_for_stops
-from .._system import ChainSize, History, Layout, System
+from .._run import (
+    CLEAR_OF_STEP,
+    Plan,
+    opening_steps,
+    ring_numbers,
+    ring_rows,
+    timings_of,
+    with_room_for_stops,
+)
+from .._system import ChainSize, History, Layout, System, first_delay
 from ._grid import Grid, Timescales, have_stops, timescales
 from ._schedule import Execution
 from ._settings import Settings
@@ -98,13 +106,12 @@ def groups(
 
 
 def _usual_delay(system: System, history: History, grid: Grid) -> float:
-    system, history = grid.member(system, history, grid.size // 2)
-    tempos = system.tempos(0.0, history.components(system, 0.0, None, missing=1.0))
-    return float(np.nan_to_num(np.max([x.delay for x in tempos])))
+    return float(np.nan_to_num(first_delay(*grid.member(system, history, grid.size // 2))))
 
 
 def _bytes(system: System, plan: Plan) -> int:
     """Roughly what one member holds: the rings, and working arrays."""
     pools = sum(links + sides for links, sides in plan.chains)
-    numbers = system.size * (6 * plan.rows + 64 * (1 + pools))
-    return np.dtype(plan.dtype).itemsize * numbers * math.prod(plan.layout.shape)
+    working = 64 * system.size * (1 + pools) * math.prod(plan.layout.shape)
+    rings = 3 * ring_numbers(system, plan.rows, plan.layout) // 2
+    return np.dtype(plan.dtype).itemsize * (rings + working)

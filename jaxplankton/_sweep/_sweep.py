@@ -109,14 +109,15 @@ def sweep(
     """Run the model from 0 to `t1` for every member of a grid, and summarise each run.
 
     The result has `x_min`, `x_max` and `x_mean` for each state `x`, and `period`, `regime` and
-    `status`. A member that fails has NaN values and a nonzero status.
+    `status`. A member that fails has NaN values and a nonzero status. The statistics of a vector
+    `P` have the further axis `P_entry`.
 
     Args:
         grid: a dict of values, whose product is swept, or a DataFrame with a member in each row.
             A state's name, or `"history.x"`, ranges over that state's constant history.
         transient: statistics start here. The default is half of `t1`.
         dt: the fixed step, shortened to divide `t1`. Left out, a few members choose it, and a
-            model with no discrete delay goes to diffrax.
+            model with gamma delays or none goes to diffrax, unless there is process noise.
         stats: any of "min", "max", "mean", "final", "period" and "regime". The default is all but
             "final", and fewer run faster.
         section: where a cycle's loops are counted: `{"x": level}`, `{"x": "mean"}`, or `"x"` for

@@ -1,7 +1,8 @@
 """One tile of a sweep, from parameter values to statistics."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from operator import itemgetter
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ from .._run import (
     Standing,
     Start,
     Statistics,
+    Step,
     Strobe,
     Totals,
     Variables,
@@ -111,6 +113,49 @@ def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -
     return Plane(program.form.split(weights), None if program.at_maxima else level)
 
 
+def _unplaced(initial: Variables, program: Program) -> Plane:
+    """With no weights the height is never below zero, so nothing crosses this."""
+    weights = program.plan.layout.at_first_point(jax.tree.map(jnp.zeros_like, initial.y))
+    return Plane(weights, None if program.at_maxima else jnp.zeros((), initial.y[0].dtype))
+
+
+_Cycles = tuple[Totals, Recent, Plane | Strobe]
+
+
+class _OwnCycles(AbstractObserver[_Cycles]):
+    """For members whose clocks drift apart. Each keeps the totals of all stretches, and places its
+    section when its own clock says so."""
+
+    stepper: AbstractStepper
+    stretches: Statistics
+    times: Times
+    program: Program
+    strobe: Strobe | None
+
+    def _crossings(self, section: Plane | Strobe) -> RecentCrossings:
+        return RecentCrossings(section, self.program.crossings, self.program.plan.layout)
+
+    def init(self, variables: Variables) -> _Cycles:
+        section = self.strobe or _unplaced(variables, self.program)
+        return self.stretches.init(variables), self._crossings(section).init(variables), section
+
+    def update(self, record: _Cycles, step: Step) -> _Cycles:
+        totals, recent, section = record
+        recent = self._crossings(section).update(recent, step)
+        return self.stretches.update(totals, step), recent, section
+
+    def review(self, record: _Cycles, state: Any, kept: Step) -> _Cycles:
+        totals, recent, section = record
+        recent, edges = self._crossings(section).review(recent, state, kept), self.times.edges
+        if self.strobe is None:
+            by_stretch = totals, edges[:-1], edges[1:]
+            first, second = (jax.tree.map(itemgetter(i), by_stretch) for i in (0, 1))
+            own, start, end = select(self.times.level_after == 0, first, second)
+            placed = _section(own, end - start, self.times, self.program)
+            section = select(self.stepper.time(state) >= end, placed, section)
+        return totals, recent, section
+
+
 def _record_cycles(
     stepper: AbstractStepper,
     standing: Standing,
@@ -125,34 +170,30 @@ def _record_cycles(
     Members that are `in_step` begin a stretch together, and so need only one set of totals.
     """
     edges, initial = times.edges, stepper.variables(standing.state)
-    zero = jnp.zeros((), edges.dtype)
-    columns = jnp.expand_dims(edges, range(1, 1 + initial.y[0].ndim))
-    local = Statistics(
-        _OF_A_STRETCH, *((edges[0], edges[-1]) if in_step else (columns[:-1], columns[1:]))
-    )
-
     chunk, layout = program.steps_between_crossings, program.plan.layout
+    if not in_step:
+        columns = jnp.expand_dims(edges, range(1, 1 + initial.y[0].ndim))
+        each = Statistics(_OF_A_STRETCH, columns[:-1], columns[1:])
+        cycles = _OwnCycles(stepper, each, times, program, strobe)
+        standing = Standing(standing.state, (*standing.records, cycles.init(initial)))
+        state, (*records, own) = run(stepper, standing, edges[-1], (*watchers, cycles), chunk=chunk)
+        return Standing(state, tuple(records)), own[0], own[1]
+    local = Statistics(_OF_A_STRETCH, edges[0], edges[-1])
 
     def stretch(carried: PyTree, number: Array) -> tuple[PyTree, Totals]:
-        (state, records), so_far, recent, section = carried
+        (state, records), recent, section = carried
         observers = *watchers, local, RecentCrossings(section, program.crossings, layout)
-        standing, until = Standing(state, (*records, so_far, recent)), edges[number + 1]
+        standing, until = Standing(state, (*records, blank, recent)), edges[number + 1]
         state, (*records, totals, recent) = run(stepper, standing, until, observers, chunk=chunk)
-        own = totals if in_step else jax.tree.map(lambda x: x[number], totals)
         if strobe is None:
-            placed = _section(own, until - edges[number], times, program)
+            placed = _section(totals, until - edges[number], times, program)
             section = select(number == times.level_after, placed, section)
-        so_far = local.init(initial) if in_step else totals
-        return (Standing(state, tuple(records)), so_far, recent, section), own
+        return (Standing(state, tuple(records)), recent, section), totals
 
-    # With no weights the height is never below zero, so nothing crosses this.
-    unplaced = Plane(
-        layout.at_first_point(jax.tree.map(jnp.zeros_like, initial.y)),
-        None if program.at_maxima else zero,
-    )
+    blank, unplaced = local.init(initial), _unplaced(initial, program)
     recent = RecentCrossings(unplaced, program.crossings, layout).init(initial)
-    start = standing, local.init(initial), recent, strobe or unplaced
-    (standing, _, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
+    start = standing, recent, strobe or unplaced
+    (standing, recent, _), stretches = lax.scan(stretch, start, jnp.arange(edges.size - 1))
     return standing, stretches, recent
 
 

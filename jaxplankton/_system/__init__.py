@@ -1,7 +1,7 @@
 """The lowering: all that the analyses know of a model.
 
-Only this package reads a model's hooks, or knows its kinds of delay. A verb calls `lower` once,
-and everything else works on the `System` that it returns.
+A verb calls `lower` once, and then works on the `System` that it returns. No analysis reads a
+model's hooks or its kernels as the user wrote them.
 """
 
 from .._model import Cohort, Driver, HistoryLike, Model, as_pytree, decayed_fraction, field_of
@@ -18,22 +18,30 @@ from ._components import (
 )
 from ._description import describe, rebuild_model
 from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
-from ._history import History, Span, as_history, default_history, default_start, filled
+from ._history import History, Span, as_history, default_history, default_start, filled, first_delay
 from ._kernels import AbstractKernel, EvenKernel, SharpKernel, SurvivorKernel
 from ._layout import Layout
-from ._lower import explained, has_period, known_values, lower, lower_autonomous, lower_repeating
-from ._moving import Development, Lag, Maturing, MovingKernel, Shifting, Tempo
+from ._lower import (
+    check_total,
+    explained,
+    has_period,
+    known_values,
+    lower,
+    lower_autonomous,
+    lower_repeating,
+)
+from ._moving import Development, Lag, Maturing, MovingKernel, Tempo
 from ._noise import Levels, NoiseLike, held_levels, is_signed, noise_levels, noisy_states, shaking
 from ._packing import Family, Packed, Packing, pack, packing_of
 from ._records import (
+    at_some_state,
     check_history,
     check_times,
-    count_pulses,
     overrun_in_history,
     overrun_in_rates,
     some_state,
 )
-from ._schedules import MOST_STOPS, NEVER, Listed, Regular, Schedule
+from ._schedules import MOST_STOPS, NEVER, Listed, Regular, Schedule, count_pulses
 from ._switches import Blur, Piece, Switches, limit_columns, limitation_of, list_switches, on_piece
 from ._system import Inflows, States, System
 from ._values import value_in

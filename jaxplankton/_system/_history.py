@@ -13,7 +13,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import expose_closure
-from .._core import InputError, Stamp, abridged, as_floats, index_of, parse_entry, require, stamp_of
+from .._core import (
+    InputError,
+    Scalar,
+    Stamp,
+    abridged,
+    as_floats,
+    index_of,
+    parse_entry,
+    require,
+    stamp_of,
+)
 from .._model import Driver, HistoryLike, as_pytree
 from ._components import Components, as_vector
 from ._system import System
@@ -78,6 +88,8 @@ class History(eqx.Module):
     given: Any
     stamp: int = eqx.field(static=True, default=0)  # of all else that its functions read
     is_smooth: bool = eqx.field(static=True, default=False)  # so that no switch is looked for
+    # The state that makes up a total is shifted to do so, as if it had been left out.
+    gives_way: bool = eqx.field(static=True, default=False)
 
     def _entries(self, system: System) -> Any:
         # The default is read late, since it may depend on parameters that are varied.
@@ -86,6 +98,10 @@ class History(eqx.Module):
 
     def is_constant(self, system: System) -> bool:
         return not _functions(self._entries(system))
+
+    def is_plain(self, system: System) -> bool:
+        """Whether it is known to have no switch, and no record that could run out."""
+        return self.is_smooth or self.is_constant(system)
 
     def varies(self, system: System) -> list[bool]:
         """For each state, whether a function gives it."""
@@ -117,7 +133,7 @@ class History(eqx.Module):
             )
         for state, value in values.items():
             entries = _replaced(entries, state, value)
-        return History(entries, self.stamp, self.is_smooth)
+        return History(entries, self.stamp, self.is_smooth, self.gives_way)
 
     def with_closures_exposed(self, points: int | None) -> "History":
         """The same, with any traced values that its functions close over as leaves."""
@@ -171,8 +187,15 @@ def default_history(system: System) -> History | None:
 def default_start(system: System) -> np.ndarray:
     """The model's own state at time 0, with NaN where it has none."""
     default = default_history(system)
-    given = [None] * system.size if default is None else default.at(system, 0.0, None)
-    return np.array([np.nan if x is None else x for x in given])
+    if default is None or any(map(_takes_position, _functions(default._entries(system)))):
+        return np.full(system.size, np.nan)
+    return np.array([np.nan if x is None else x for x in default.at(system, 0.0, None)])
+
+
+def first_delay(system: System, history: History) -> Scalar:
+    """The longest of those that move, if all stayed as it is at time 0."""
+    tempos = system.tempos(0.0, history.components(system, 0.0, None, missing=1.0))
+    return jnp.max(jnp.array([x.delay for x in tempos]))
 
 
 def as_history(system: System, history: HistoryLike | History | None) -> History:

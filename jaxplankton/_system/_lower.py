@@ -9,7 +9,6 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._backend import concrete, concrete_tree, quick_jit
 from .._core import (
@@ -23,7 +22,7 @@ from .._core import (
 )
 from .._model import Conserved, Delay, Model
 from ._kernels import AbstractKernel
-from ._moving import Development, Maturing
+from ._moving import Maturing
 from ._packing import Packing, packing_of
 from ._system import System
 
@@ -112,29 +111,22 @@ def lower(model: Model) -> System:
             require(value >= 0, f"A diffusivity of {system.name} is negative.")
     if system.pulses and (known := concrete_tree(system)) is not None:
         _check_pulses(known)
+    check_total(system)
+    return system
+
+
+_returns_the_dead = quick_jit()(System.returns_the_dead)
+
+
+def check_total(system: System) -> None:
     if system.moving and system.counted and (known := concrete_tree(system)) is not None:
         require(
             _returns_the_dead(known),
             f"The equations of {system.name} lose matter from its conserved total. Juveniles that "
             "die must return to a state. They are the total less all else, so add a term such as "
-            "mortality * (total - N - P - Z).",
+            "mortality * (total - N - P - Z). For that, all that is in transit must share one "
+            "mortality.",
         )
-    return system
-
-
-@quick_jit()
-def _returns_the_dead(system: System) -> Flag:
-    """As far as some probes show. Juveniles are known to `rhs` only by what the total lacks."""
-
-    def at(y: Array) -> Flag:
-        tempos = system.tempos(0.0, system.form.split(y))
-        own = tempos[system.counted[0]]
-        gains = system.shares()[0] * system.steady_field(y)
-        surplus = cast(Development, own).mortality * (system.steady_total(y) - system.total)
-        return (surplus != 0) & (jnp.abs(gains.sum() + surplus) > 1e-4 * jnp.abs(gains).sum())
-
-    probes = system.total * 10 ** np.random.default_rng(0).uniform(-2, 0, (8, system.size))
-    return ~jax.vmap(at)(probes).any()
 
 
 @quick_jit()

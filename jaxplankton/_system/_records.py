@@ -16,7 +16,7 @@ from ._components import Components
 from ._history import History
 from ._layout import Layout
 from ._moving import Development
-from ._schedules import MOST_STOPS
+from ._schedules import MOST_STOPS, count_pulses
 from ._system import System
 
 # Of a stretch of time. The ends would do, were every driver read at t less a lag.
@@ -34,6 +34,13 @@ def some_state(system: System, dtype: np.dtype) -> Components:
     """One at which no term of a model is likely to vanish."""
     values = 0.37 + 0.11 * np.sqrt(np.arange(system.size) + 2)
     return tuple(jnp.asarray(x, dtype) for x in system.form.split(values))
+
+
+def at_some_state(system: System, dtype: np.dtype) -> Callable[[Scalar], PyTree]:
+    """All that may depend on time, as a function of time alone."""
+    y = some_state(system, dtype)
+    past = system.carried(tuple(0.9 * x for x in y))
+    return lambda t: system.timed(t, y, past)
 
 
 def overrun(fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar) -> Overrun | None:
@@ -67,14 +74,7 @@ def overrun(fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar) -> Overr
 
 @jax.jit
 def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> Overrun | None:
-    y = some_state(system, t0.dtype)
-    past = system.carried(tuple(0.9 * x for x in y))
-    return overrun(lambda t: system.timed(t, y, past), t0, t1)
-
-
-def count_pulses(system: System, t0: Scalar, t1: Scalar) -> Scalar:
-    counts = (x.count_before(t1) - x.count_before(t0) for x in system.schedules)
-    return sum((x.astype(t0.dtype) for x in counts), jnp.zeros_like(t0))
+    return overrun(at_some_state(system, t0.dtype), t0, t1)
 
 
 def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
@@ -83,7 +83,7 @@ def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
         return
     with on_host():
         if known.pulses:
-            count = count_pulses(known, *(jnp.asarray(t, float) for t in (t0, t1)))
+            count = count_pulses(known.schedules, *(jnp.asarray(t, float) for t in (t0, t1)))
             require(count <= MOST_STOPS, f"The run has more pulses than the limit of {MOST_STOPS}.")
         found = jax.device_get(
             overrun_in_rates(known, np.asarray(t0, float), np.asarray(t1, float))
@@ -104,8 +104,7 @@ def overrun_in_history(
 
     `ages` says how far back from `t0` each delay that moves has read, once a run has shown that.
     """
-    is_plain = history.is_constant(system) or history.is_smooth
-    if is_plain and not (ages and system.maturing):
+    if history.is_plain(system) and not (ages and system.maturing):
         return None
     ages = ages or [0 * t0] * len(system.moving)
     sharp, pooled = ([kernel.reach() for kernel in x] for x in (system.sharp, system.pooled))

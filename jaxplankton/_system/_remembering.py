@@ -122,6 +122,13 @@ class Remembering(Named):
                     named[key] = as_vector(x, axis) if isinstance(x, tuple) else x
         return named
 
+    @property
+    def output_names(self) -> list[str]:
+        zero = jnp.zeros(())
+        return list(
+            self.outputs((zero, zero if isinstance(x, Maturing) else None) for x in self.moving)
+        )
+
     def survivors(self, carried: Sequence[Tree], tempos: Sequence[Tempo]) -> list[Tree]:
         """What leaves each delay, where this has always entered it at this tempo."""
         return [

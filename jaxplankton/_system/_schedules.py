@@ -1,5 +1,6 @@
 """When a pulse comes. Its occurrences are numbered from zero."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -43,6 +44,11 @@ class Listed(NamedTuple):
 
 
 Schedule = Regular | Listed
+
+
+def count_pulses(schedules: Iterable[Schedule], t0: Scalar, t1: Scalar) -> Scalar:
+    counts = (x.count_before(t1) - x.count_before(t0) for x in schedules)
+    return sum((x.astype(t0.dtype) for x in counts), jnp.zeros_like(t0))
 
 
 def schedule_of(pulse: Pulse) -> Schedule:

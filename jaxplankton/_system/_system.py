@@ -22,6 +22,7 @@ from .._core import (
     all_of,
     index_of,
     is_traced,
+    scaled,
     stamp_of,
 )
 from .._model import (
@@ -44,7 +45,7 @@ from ._components import (
     call_on,
     shaped_like,
 )
-from ._moving import Maturing, Tempo
+from ._moving import Development, Maturing, Tempo
 from ._remembering import Remembering, with_formulas_mended
 from ._schedules import Regular, Schedule, schedule_of
 from ._switches import Switches, list_switches
@@ -92,6 +93,7 @@ class System(Remembering):
         for kernel in self.constant:
             checks += [jnp.isfinite(kernel.mean), kernel.mean >= 0, kernel.shape > 0]
         checks += [*(x.is_valid() for x in self.schedules), self.pulses_keep_total()]
+        checks += [self.returns_the_dead()]
         return all_of([*checks, *(jnp.all(x >= 0) for x in self.diffusivities or ())])
 
     # The equations.
@@ -106,6 +108,11 @@ class System(Remembering):
     def carried(self, y: Components) -> list[Delayed]:
         """The quantities g_i(y) that enter the delays."""
         return [self.quantity(kernel.of, y) for kernel in self.kernels]
+
+    def held_at_rest(self, y: Components, tempos: Iterable[Tempo]) -> list[Delayed]:
+        """What each delay that moves holds, if the state and its tempo have always been these."""
+        pairs = zip(self.moving, tempos, strict=True)
+        return [scaled(self.quantity(kernel.of, y), tempo.dwell) for kernel, tempo in pairs]
 
     def rates(self, t: ArrayLike, y: Components, past: Sequence[Delayed]) -> Components:
         """f, from and to the states as they are held."""
@@ -209,6 +216,12 @@ class System(Remembering):
     def length(self) -> Number:
         return self.model.domain_length()
 
+    def spatial_decay(self, mode: int | Array = 1) -> States:
+        """The rate at which diffusion evens out this cosine mode of each state."""
+        if (spread := self.diffusivities) is None:
+            return jnp.zeros(self.size)
+        return jnp.hstack(spread, float) * (np.pi * mode / self.length) ** 2
+
     # A conserved total.
 
     @property
@@ -242,7 +255,7 @@ class System(Remembering):
         if self.balance is None or not self.pulses:
             return True
         weights, kept, form = self.shares()[0], [], self.form
-        probes = self.total * 10 ** np.random.default_rng(0).uniform(-3, 0, (8, self.size))
+        probes = self._probes_of_total(3)
         for i in range(len(self.pulses)):
             after = jax.vmap(lambda y, i=i: form.stack(self.jump(i, form.split(y))))(probes)
             allowed = 100 * jnp.finfo(after.dtype).eps * (jnp.abs(weights * probes).sum(1))
@@ -258,10 +271,29 @@ class System(Remembering):
         times = self.in_order((x.mean for x in self.sharp), (x.mean for x in self.pooled), dwells)
         return self.total_in(y, [time * g for time, g in zip(times, inflows, strict=True)])
 
-    def steady_total(self, y: States, t: ArrayLike = 0.0) -> Scalar:
+    def steady_total(self, y: States) -> Scalar:
         """The total after the state has stood at `y` for ever."""
-        tempos = self.tempos(t, self.form.split(y))
-        return self.total_at_rest(y, self.inflows(y), (x.dwell for x in tempos))
+        inflows, tempos = self.intake(y)
+        return self.total_at_rest(y, inflows, (x.dwell for x in tempos))
+
+    def returns_the_dead(self) -> Flag | bool:
+        """As far as some probes show. `rhs` knows juveniles only by what the total lacks, so all
+        that is in transit must die at one rate."""
+        if not self.counted:
+            return True
+
+        def at(y: States) -> Flag:
+            tempos = self.tempos(0.0, self.form.split(y))
+            deaths = jnp.array([cast(Development, tempos[i]).mortality for i in self.counted])
+            gains = self.shares()[0] * self.steady_field(y)
+            leak = gains.sum() + deaths[0] * (self.steady_total(y) - self.total)
+            return (deaths != 0).any() & (jnp.abs(leak) > 1e-4 * jnp.abs(gains).sum())
+
+        return ~jax.vmap(at)(self._probes_of_total(2)).any()
+
+    def _probes_of_total(self, decades: int) -> Float[Array, "probes states"]:
+        shares = 10 ** np.random.default_rng(0).uniform(-decades, 0, (8, self.size))
+        return jnp.asarray(self.total * shares)
 
     @property
     def counted(self) -> list[int]:

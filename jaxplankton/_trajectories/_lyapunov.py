@@ -44,7 +44,7 @@ from .._run import (
     run,
     unless_sunk,
 )
-from .._system import History, HistoryLike, Model, System, as_history, lower
+from .._system import History, HistoryLike, Maturing, Model, System, as_history, first_delay, lower
 from ._long_run import LongRun, long_run
 
 _MOST_EXPONENTS = 64
@@ -163,8 +163,16 @@ class _Growth(NamedTuple):
     depths: tuple[Array, ...]
 
 
-def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
-    """Times from the end of the transient on, and the logarithmic growth up to each."""
+def _counted_losses(system: System, memory: Memory, like: Scalar) -> Scalar:
+    if not system.counted:
+        return jnp.zeros_like(like)
+    earlier = system.moving[: system.counted[0]]
+    return memory.ledgers[sum(isinstance(x, Maturing) for x in earlier)].losses
+
+
+def _growth(job: LongRun, count: int) -> tuple[Array, Array, Scalar, Int[Array, ""]]:
+    """Times from the end of the transient on, the logarithmic growth up to each, and the mean
+    mortality of any juveniles that a conserved total counts."""
     job = job._replace(plan=dataclasses.replace(job.plan, linear_tangents=True))
     plain, (variables, status, _) = job.set_up()
     stepper, first_state, dt = _WithTangents(plain), plain.init(variables), job.dt
@@ -200,20 +208,21 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         depths = watch.review(growth.depths, state, None)
         return _Growth(_Perturbed(state, tangents), growth.total + grown, steps, depths)
 
-    def segment(growth: _Growth, end: Scalar) -> tuple[_Growth, tuple[Scalar, Array]]:
+    def segment(growth: _Growth, end: Scalar) -> tuple[_Growth, tuple[Array, ...]]:
         def goes_on(growth: _Growth) -> Flag:
             healthy = (status == Status.OK) & all_finite(growth.total)
             return healthy & stepper.is_running(growth.perturbed, jnp.minimum(end, plain.end))
 
         growth = lax.while_loop(goes_on, partial(block, end), growth)
-        return growth, (stepper.time(growth.perturbed), growth.total)
+        losses = _counted_losses(job.system, growth.perturbed.state.memory, dt)
+        return growth, (stepper.time(growth.perturbed), growth.total, losses)
 
     first = jnp.maximum(job.transient, 3 * unperturbed)
     ends = first + (job.t1 - first) * np.linspace(0, 1, _SEGMENTS + 1)
     start = _Growth(
         _Perturbed(first_state, seeds), jnp.zeros(count), jnp.ones(()), watch.init(variables)
     )
-    last, (ts, totals) = lax.scan(segment, start, ends)
+    last, (ts, totals, losses) = lax.scan(segment, start, ends)
     own = plain.status(last.perturbed.state)
     status = first_failure(
         (own == Status.OK, own),
@@ -222,12 +231,12 @@ def _growth(job: LongRun, count: int) -> tuple[Array, Array, Int[Array, ""]]:
         after=status,
     )
     status = status if job.plan.floor else unless_sunk(status, job.system.form.stack(last.depths))
-    return ts, totals - totals[0], status
+    return ts, totals - totals[0], (losses[-1] - losses[0]) / (ts[-1] - ts[0]), status
 
 
 def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]:
-    conserves = (recovery := job.system.recovery) is not None
-    ts, totals, status = _growth(job, n + conserves)
+    conserves = job.system.balance is not None
+    ts, totals, recovery, status = _growth(job, n + conserves)
     # A fitted slope is free of the swing within a loop, which a plain average keeps in its ends.
     centred = ts - ts.mean()
     exponents = centred @ totals / (centred @ centred)
@@ -239,8 +248,7 @@ def _exponents(job: LongRun, n: int) -> tuple[tuple[Array, ...], Int[Array, ""]]
     # A conserved total adds an exponent of zero, which no change at a fixed total excites. The
     # period depends on the total, so in a finite run it and the phase's err in opposite ways.
     # Where juveniles die, that exponent is minus their mortality.
-    surplus = exponents + (recovery if conserves else 0)
-    rank = jnp.argsort(jnp.argsort(jnp.abs(surplus)))
+    rank = jnp.argsort(jnp.argsort(jnp.abs(exponents + recovery)))
     structural = conserves & (rank == 0)
     bias = jnp.sum(jnp.where(structural & (recovery == 0), exponents, 0))
     exponents += jnp.where((rank == 1) & (jnp.abs(exponents + bias) < jnp.abs(bias)), bias, 0)
@@ -253,8 +261,7 @@ def _step_for_memory(system: System, history: History, extra: int) -> ArrayLike:
     and are fast however smooth the run is."""
     if extra <= 0:
         return math.inf
-    tempos = system.tempos(0.0, history.components(system, 0.0, None, 1.0)) if system.moving else []
-    lag = jnp.max(jnp.array([0.0, *system.lags(), *(x.delay for x in tempos)]))
+    lag = jnp.max(jnp.array([first_delay(system, history) if system.moving else 0, *system.lags()]))
     drains = jnp.array([jnp.inf, *(kernel.mean / kernel.shape for kernel in system.pooled)])
     # The k-th root of a lag turns at about pi k / lag. Pools that are faster come after them all.
     of_lag = lag / (4 * (math.pi * extra + 3))

@@ -96,17 +96,17 @@ def simulate(
 ) -> Solution:
     """Solve the model from `ts[0]`, and report it at `ts`.
 
-    Discrete delays, space and any call with `dt` use fixed-step RK4. Other models, and any call
-    with `solver`, use diffrax. An eager call estimates its error and raises on failure. Under
+    `Discrete`, `Maturation`, space and any call with `dt` use fixed-step RK4. Other models, and any
+    call with `solver`, use diffrax. An eager call estimates its error and raises on failure. Under
     `jit`, `vmap` or `grad`, a failed run has NaN values and a nonzero `.status`.
 
     Args:
         history: a sequence, a dict by state name, a function of t (of t and x in space), or None
             for the model's default.
         dt: the fixed step. Left out, it is chosen to meet `rtol`, which needs known values: under
-            `jit` and `vmap`, a model with a discrete delay must be given one.
-        max_delay: the longest discrete delay, where tracing hides it. The default holds about
-            4000 steps.
+            `jit` and `vmap`, a model that needs RK4 must be given one.
+        max_delay: the longest delay but a gamma one, where tracing hides it. The default holds
+            about 4000 steps. A delay that moves beyond it fails the run.
         points: solve in space, on this many evenly spaced points that include both ends.
         solver: a diffrax solver. The default is `Tsit5`, from which an eager call turns to
             `Kvaerno5` if the model proves stiff.
@@ -271,10 +271,9 @@ def _outputs(
     system: System, ts: AnyArray, ys: Components, stages: list[Stage | None]
 ) -> dict[str, Array]:
     """Of the delays that move."""
-    lags = _tempos(system, ts, ys) if system.shifting else stages
+    lags = _tempos(system, ts, ys) if system.shifting else []
     found = [
-        (lag.delay, None) if x is None else (x.delay, x.juveniles)
-        for x, lag in zip(stages, lags, strict=True)
+        (lags[i].delay, None) if x is None else (x.delay, x.juveniles) for i, x in enumerate(stages)
     ]
     return system.outputs(found, axis=1)
 

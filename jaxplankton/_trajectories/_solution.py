@@ -10,11 +10,14 @@ from .._system import Model
 
 
 class Solution(Result, eqx.Module):
-    """A trajectory. `solution["x"]` is one state, entry, vector or derived output.
+    """A trajectory. `solution["x"]` is one state, entry, vector or derived output: a cohort, or the
+    `"delay"` and `"juveniles"` of a delay that moves.
 
     `pools[i]` is the matter in transit inside gamma delay i, with axes (time, pool) and, where
-    the delay carries several quantities, one for those; it is None for a discrete delay. `dt` is
-    the step, None under diffrax. `error` is the estimated relative error, None where none was made.
+    the delay carries several quantities, one for those. A `Maturation` has one pool, and a
+    discrete delay None. `dt` is the step, None under diffrax. `error` is the estimated relative
+    error, None where none was made.
+
     Its DataFrame has a row for each time (and point), and a column for each state and output.
     """
 
