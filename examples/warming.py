@@ -54,9 +54,9 @@ class Daphnia(jpk.Model):
         )
 
 
-def main():
+def main(side=32):
     model = Daphnia()
-    hopf = next(x for x in jpk.bifurcations(model, "K", (0.05, 2)).points if x.kind == "hopf")
+    hopf = next(x for x in jpk.bifurcations(model, "K", (0.05, 1)).points if x.kind == "hopf")
     slopes = jax.grad(jpk.threshold)(model, hopf)
     # A degree multiplies each rate by the tenth root of its Q10.
     parts = {x: getattr(slopes, x) * getattr(model, x) * np.log(model.q10[x]) / 10 for x in RATES}
@@ -66,10 +66,13 @@ def main():
     for name, part in parts.items():
         print(f"  {part:+.5f} is through {name}")
 
-    ranges = {"temperature": (5, 28), "K": (0.3, 0.7)}
+    ranges = {"temperature": (3, 23), "K": (0.45, 0.75)}
     border = jpk.curve(model, hopf, ranges)
-    grid = {name: np.linspace(*ends, 48) for name, ends in ranges.items()}
-    regimes = jpk.sweep(model, grid, history=hopf.y * 1.05, t1=30_000, dt=0.5)
+    for turn in border.values["temperature"][border.turns["K"]]:
+        print(f"Below {turn:.1f} °C warming puts cycles off, and above it brings them on.")
+
+    grid = {name: np.linspace(*ends, side) for name, ends in ranges.items()}
+    regimes = jpk.sweep(model, grid, history=hopf.y * 1.05, t1=20_000, dt=0.25)
     jpk.plot.curve(border, "temperature", ax=jpk.plot.sweep(regimes))
     plt.savefig("warming.png")
     return slopes.temperature, parts, border, regimes

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._continuation import (
     Curve,
@@ -14,9 +14,12 @@ from .._continuation import (
     diagram_of_equilibria,
 )
 from .._core import InputError, check_count, require
-from .._orbits import End, OrbitPoint, curve_of_cycles, diagram_of_cycles, finished
 from .._stability import Kind, StateLike, check_kind
 from .._system import Model, System, has_period, known_values, lower_autonomous, lower_repeating
+
+# Cycles need the steppers too, which take a tenth of a first diagram to import.
+if TYPE_CHECKING:
+    from .._orbits import End, OrbitPoint
 
 
 def bifurcations(
@@ -54,6 +57,8 @@ def bifurcations(
     check_count("max_modes", max_modes, 1, 10_000)
     check_step(max_step)
     if has_period(system):
+        from .._orbits import diagram_of_cycles, finished
+
         unasked = only is None and guess is None
         require(unasked, "only= and guess= choose among equilibria, and a forced model has none.")
         found = diagram_of_cycles(system, parameter, given, searches, max_step)
@@ -68,7 +73,7 @@ def bifurcations(
 
 def curve(
     model: Model,
-    point: Point | OrbitPoint | End,
+    point: "Point | OrbitPoint | End",
     bounds: Mapping[str, tuple[float, float]],
     *,
     max_step: float = 0.01,
@@ -87,6 +92,8 @@ def curve(
     `max_step` is the longest step as a share of the ranges, `max_nodes` limits each direction,
     and `max_modes` the spatial modes examined at an equilibrium.
     """
+    from .._orbits import End, OrbitPoint, curve_of_cycles
+
     if isinstance(point, End) and point.point is None:
         raise InputError(
             f"Of the ends of a branch, only a diverging period is followed, not {point}. "

@@ -3,6 +3,14 @@
 A method (`FixedStep`, `Adaptive`) and a `Plan` set up a stepper, and `run` advances it.
 """
 
+from ._adaptive import (
+    Solver,
+    adaptive_method,
+    controls_its_error,
+    has_stiff_pools,
+    stiff_solver,
+    suits_diffrax,
+)
 from ._clock import Clock
 from ._crossings import (
     AbstractSurface,
@@ -16,7 +24,6 @@ from ._crossings import (
 )
 from ._cruise import Opening, opening_steps
 from ._diagnosis import Stiff, is_held_back, raise_for, rounding_message, stiffness, warn_of_troughs
-from ._diffrax import Adaptive, has_stiff_pools, stiff_solver, suits_diffrax
 from ._fixed_step import FixedStep
 from ._flow import Variables, drift_within, tempos_within
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking

@@ -23,7 +23,7 @@ from ._flow import Flow, Variables
 from ._implicit import Flat, has_counted_stages, implicit_stages
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._loop import JUMPS, Step
-from ._plan import Limits, Plan
+from ._plan import Plan
 from ._pulses import Counts, PulseLookout, acting
 from ._runge_kutta import total_slope
 from ._start import Start, begin
@@ -32,39 +32,11 @@ from ._troughs import floor_of, is_deep, positivity
 
 # The absolute tolerance as a share of rtol and each starting value.
 _ABSOLUTE_SHARE = 1e-8
-# An explicit solver needs about one step for each time that the fastest pool drains.
-_EXPLICIT_LIMIT = 3e5
 
 _FIRST_STEP = 0.01  # as in `diffeqsolve`; from a far shorter one, implicit solvers can stall
 
 # From the mean slopes over a third, two thirds and all of a step, to a cubic's coefficients.
 _THROUGH_THIRDS = np.array([[9, -4.5, 1], [-22.5, 18, -4.5], [13.5, -13.5, 4.5]])
-
-
-def has_stiff_pools(means: np.ndarray, shapes: np.ndarray, span: float) -> bool:
-    """Such pools are for RK4, which treats their drain exactly."""
-    # Side pools drain some hundred times faster than links.
-    drains = span * shapes * np.where(shapes % 1 == 0, 1, 100)
-    return bool(((means > 0) & (drains > _EXPLICIT_LIMIT * means)).any())
-
-
-def suits_diffrax(
-    system: System, dt: object, solver: object, limits: Limits, *, noisy: bool
-) -> bool:
-    """Whether the call leaves the solver open or names one, and the system needs no RK4."""
-    if solver is None and dt is not None:
-        return False
-    needs_rk4 = (
-        noisy
-        or bool(system.lags(limits.cohorts) or system.moving)
-        or limits.layout.points is not None
-    )
-    if solver is not None and needs_rk4:
-        raise InputError(
-            "solver= is for ODEs and gamma delays without process noise. Others use the "
-            "fixed-step scan."
-        )
-    return not needs_rk4
 
 
 def _largest(errors: PyTree[Array]) -> Scalar:
@@ -322,10 +294,6 @@ class Diffrax(AbstractIntegrator[_State]):
         # Shorter than RK4's, since a whole run may be a few dozen steps.
         most = self.max_steps if self.finder is None else with_idle_steps(self.max_steps)
         return Chunking(max(samples // 8, 32), self.flow.plan.steps and most, loose=True)
-
-
-def stiff_solver() -> diffrax.AbstractSolver:
-    return diffrax.Kvaerno5()
 
 
 def _hashable(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:

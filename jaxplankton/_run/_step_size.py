@@ -31,9 +31,8 @@ from .._core import (
 from .._solve import repeat_while
 from .._system import History, System
 from ._diagnosis import fastest_decay, fastest_rate, raise_for, stiffness, warn_of
-from ._diffrax import Adaptive
 from ._fixed_step import FixedStep
-from ._integrator import Chunking
+from ._integrator import AbstractMethod, Chunking
 from ._plan import CLEAR_OF_STEP, Plan
 from ._samples import Sampled
 from ._statistics import Statistics
@@ -164,7 +163,7 @@ def for_path(trials: Trials, rtol: float | None) -> Checked:
     return _until_runs_agree(trials, trials.with_step, _ladder(trials.span, budget), rtol, _OF_STEP)
 
 
-def tolerance_for_path(trials: Trials, method_for: Callable[[float], Adaptive]) -> Checked:
+def tolerance_for_path(trials: Trials, method_for: Callable[[float], AbstractMethod]) -> Checked:
     """Tighten diffrax's tolerance until two runs agree."""
     single = jax.dtypes.canonicalize_dtype(float) == np.float32
     rtol, ends = (1e-3, (1e-5, 1e-6)) if single else (DEFAULT_RTOL, (1e-8, 1e-12))

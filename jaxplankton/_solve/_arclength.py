@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # which loads `optimize` only when it is used
 from jaxtyping import Float
-from scipy.optimize import brentq
 
 from .._core import AnyArray
 from ._cubic import hermite
@@ -122,7 +122,7 @@ def locate(curve: ImplicitCurve, a: Node, b: Node, test: Callable[[Node], float]
         return seen[fraction][1]
 
     if seen[0.0][1] * seen[1.0][1] < 0:
-        brentq(value, 0.0, 1.0, xtol=1e-13, maxiter=60, disp=False)
+        scipy.optimize.brentq(value, 0.0, 1.0, xtol=1e-13, maxiter=60, disp=False)
     return min(seen.values(), key=lambda entry: abs(entry[1]))[0]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +22,17 @@ from .._core import (
 )
 from .._run import (
     AbstractMethod,
-    Adaptive,
     FixedStep,
     Limits,
     Noise,
     Plan,
+    Solver,
     Trials,
+    adaptive_method,
     check_period,
     check_steps,
     check_window,
+    controls_its_error,
     for_noise,
     for_statistics,
     has_stiff_pools,
@@ -60,7 +61,7 @@ class Options(NamedTuple):
     dt: float | None
     section: SectionLike | None
     points: int | None
-    solver: diffrax.AbstractSolver | None
+    solver: Solver | None
     rtol: float | None
     atol: float | None
     dtype: DTypeLike | None
@@ -90,7 +91,7 @@ class Settings(NamedTuple):
     points: int | None
     dtype: str
     tolerances: tuple[float, float | None] | None  # diffrax's rtol and atol
-    solver: diffrax.AbstractSolver | None
+    solver: Solver | None
     noise: Noise | None
 
     def described(self) -> dict[str, Any]:
@@ -101,7 +102,9 @@ class Settings(NamedTuple):
     def method(self) -> AbstractMethod:
         if self.tolerances is None:
             return FixedStep(as_floats(self.dt), self.noise)
-        return Adaptive(self.solver, _ADAPTIVE_STEPS, *jax.tree.map(as_floats, self.tolerances))
+        return adaptive_method(
+            self.solver, _ADAPTIVE_STEPS, *jax.tree.map(as_floats, self.tolerances)
+        )
 
     def times(self) -> Times:
         """With a section, the end of the transient is watched to place it, and the window is
@@ -188,7 +191,7 @@ def make_settings(system: System, history: History, grid: Grid, options: Options
         adaptive = not has_stiff_pools(scales.means, scales.shapes, t1)
     if adaptive:
         require(
-            solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver),
+            solver is None or controls_its_error(solver),
             "A sweep's solver must be an adaptive diffrax solver. For fixed steps, pass dt alone.",
         )
         dt, tolerances = None, (float(rtol or _DIFFRAX_RTOL[dtype]), atol and float(atol))

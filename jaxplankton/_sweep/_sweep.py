@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import FilePath, check_count, check_memory, index_of, is_traced, require
+from .._run import Solver
 from .._system import (
     History,
     HistoryLike,
@@ -94,7 +94,7 @@ def sweep(
     stats: Sequence[str] | None = None,
     section: SectionLike | None = None,
     points: int | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: Solver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     dtype: DTypeLike | None = None,
@@ -161,7 +161,7 @@ def orbit_diagram(
     transient: float | None = None,
     dt: float | None = None,
     points: int | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: Solver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     dtype: DTypeLike | None = None,

@@ -6,7 +6,6 @@ import itertools
 from functools import partial
 from typing import Any, cast
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -31,16 +30,17 @@ from .._core import (
 )
 from .._run import (
     AbstractMethod,
-    Adaptive,
     Checked,
     FixedStep,
     Limits,
     Noise,
     Plan,
     Sampled,
+    Solver,
     Stage,
     Stiff,
     Trials,
+    adaptive_method,
     check_given_step,
     checked,
     crosses_jump,
@@ -85,7 +85,7 @@ def simulate(
     dt: ArrayLike | None = None,
     max_delay: float | None = None,
     points: int | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: Solver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_shape: float | None = None,
@@ -139,11 +139,13 @@ def simulate(
     adaptive = adaptive and (solver is not None or not _is_stiff(system, span or 0.0))
     eager = is_eager((system, past, times, dt, noise))
 
-    def method_for(solver: diffrax.AbstractSolver | None, tolerance: float) -> Adaptive:
+    def method_for(solver: Solver | None, tolerance: float) -> AbstractMethod:
         numbers = jax.tree.map(as_floats, (tolerance, atol, dt))
-        return Adaptive(solver, max_steps or (_EAGER_STEPS if eager else _TRACED_STEPS), *numbers)
+        return adaptive_method(
+            solver, max_steps or (_EAGER_STEPS if eager else _TRACED_STEPS), *numbers
+        )
 
-    def adaptively(trials: Trials, solver: diffrax.AbstractSolver | None) -> Checked:
+    def adaptively(trials: Trials, solver: Solver | None) -> Checked:
         if dt is None and rtol is None and atol is None:
             return tolerance_for_path(trials, partial(method_for, solver))
         return checked(

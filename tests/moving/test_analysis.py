@@ -1,5 +1,7 @@
 """Equilibria, roots and cycles where delays move."""
 
+import runpy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from scipy.optimize import brentq, fsolve
 
 import jaxplankton as jpk
 from tests.moving_models import Closed, Maturing, TwoLags, Wintering, by_roots
+from tests.reference import ROOT
 
 slow = pytest.mark.slow
 REST, DELAY = [0.22439881210073956, 0.5119959745934693], 4.228175788094344
@@ -196,3 +199,18 @@ def test_exponents_hold_at_the_total_when_the_mortality_is_a_function():
     leading = jpk.spectrum(model, (0.1, 0.25, 0.1)).roots[0].real
     found = jpk.lyapunov(model, {"P": 0.25, "Z": 0.1}, t1=4000, transient=500, dt=0.2)
     assert leading < -0.005 and found.exponents[0] == pytest.approx(float(leading), abs=3e-4)
+
+
+@slow
+def test_the_example_of_warming(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    slope, parts, border, regimes = runpy.run_path(ROOT / "examples" / "warming.py")["main"](side=3)
+
+    def by_hand(temperature):
+        b, c, pace, d = np.array([1.6, 2, 3, 2]) ** (temperature / 10 - 1.5) * [1.2, 0.8, 0.25, 0.1]
+        return onset(Maturing(b=b, c=c, d=d, mu=0.3 * d, m=1 / pace))
+
+    right = (by_hand(15.001) - by_hand(14.999)) / 0.002
+    np.testing.assert_allclose([slope, sum(parts.values())], right, rtol=1e-5)
+    assert border.values["temperature"][border.turns["K"]] == pytest.approx([8.2], abs=0.1)
+    assert list(regimes.regime.sel(K=0.6, method="nearest")) == ["period-1", "steady", "period-1"]
