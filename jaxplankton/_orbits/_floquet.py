@@ -214,9 +214,8 @@ def critical_mode(
     """The change of the states that a period multiplies by `factor`, which is a multiplier."""
     linear = equations.linearise(cycle)
     present = ~absent_of(equations, linear)
-    if (
-        factors := factorise(critical_matrix(equations, cycle, linear, factor, spatial_mode))
-    ) is None:
+    matrix = critical_matrix(equations, cycle, linear, factor, spatial_mode)
+    if (factors := factorise(matrix)) is None:
         raise Failure(Status.SINGULAR)
     mode = np.random.default_rng(0).standard_normal(cycle.values.shape) * (1 + 0 * factor)
     for _ in range(2):

@@ -215,8 +215,9 @@ class Collocation(Family):
         timed = ~(cycle.is_thin[:, None] & ~is_pool)
         briefer = table.mass * points.slopes * timed
         by_parameters = table.by_parameters - sooner @ times[1:].T
-        total, motion = excess.by_parameters.sum(0), self._motion(cycle, lags, behind)
-        if cycle.may_jump:
+        total = excess.by_parameters.sum(0)
+        motion = self._motion(cycle, lags, behind) if cycle.may_jump or behind else None
+        if motion and cycle.may_jump:
             shift, stretch, own, moves = motion
             by_parameters += table.by_phase[..., None] * (cycle.laps * (own + shift))[:, None]
             by_parameters += cycle.period * sooner @ (own[:, None] - moves[:, : lags.size])
@@ -224,7 +225,7 @@ class Collocation(Family):
             total += excess.value @ stretch + excess.by_phase @ (cycle.laps * (own + shift))
         border = np.dstack([sooner @ lags - briefer, table.by_leak, by_parameters])
         excess_row = np.hstack([excess.by_values.ravel(), 0.0, excess.by_leak.sum(), total])
-        if line is not None and behind is not None and tempo_slopes is not None:
+        if line and behind and motion and tempo_slopes is not None:
             both = Columns(
                 *(np.concatenate([x, y[:, None]], 1) for x, y in zip(table, excess, strict=True))
             )

@@ -19,9 +19,14 @@ from ._characteristic import Linearisation, Rates
 INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
 _MOST_COMPILED, _MOST_SHIFTS = 4096, 6
 
-# For each delay, the equations that it enters.
+# For each kernel, the equations that it enters.
 Entered = Sequence[Sequence[int]]
 _Values = Complex[AnyArray, " roots"]
+
+
+def _kron(a: AnyArray, b: AnyArray) -> AnyArray:
+    """NumPy's own takes a tenth of a diagram's time."""
+    return (a[:, None, :, None] * b[:, None]).reshape(len(a) * len(b), a.shape[1] * b.shape[1])
 
 
 def generator(
@@ -35,7 +40,7 @@ def generator(
 ) -> AnyArray:
     """Each delayed term becomes its kernel's filter, of `nodes[i]` nodes. On the host, with NumPy,
     that size can follow the values."""
-    n, corner, kron = len(linear.now), linear.instant(xp), scipy.sparse.kron if sparse else xp.kron
+    n, corner, kron = len(linear.now), linear.instant(xp), scipy.sparse.kron if sparse else _kron
     sizes = [n, *(len(entered) * count for entered, count in zip(rows, nodes, strict=True))]
     require(
         xp is np or sum(sizes) <= _MOST_COMPILED,
@@ -57,7 +62,9 @@ def generator(
     table = [
         [blocks[i, j] if (i, j) in blocks else blank((a, b)) for j, b in places] for i, a in places
     ]
-    return scipy.sparse.block_array(table, format="csc") if sparse else xp.block(table)
+    if sparse:
+        return scipy.sparse.block_array(table, format="csc")
+    return xp.concatenate([xp.concatenate(row, 1) for row in table])
 
 
 def nearest_eigenvalues(

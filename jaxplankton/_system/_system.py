@@ -298,7 +298,8 @@ class System(Remembering):
     @property
     def counted(self) -> list[int]:
         """Among the delays that move, those whose contents are part of the total."""
-        shares = getattr(self.model.conserved(), "in_transit", ())
+        if not len(shares := getattr(self.model.conserved(), "in_transit", ())):
+            return []
         pairs = zip(self.by_kernel(itertools.count()), shares, strict=False)
         return [i for i, x in pairs if i is not None and (is_traced(x) or np.asarray(x).any())]
 
