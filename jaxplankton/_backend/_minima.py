@@ -15,6 +15,14 @@ from ._marks import label_of
 
 # Takes two arrays, or one whose rows are compared.
 Smallest = Callable[..., Array]
+_OF_A_MINIMUM = (
+    "jit",
+    "min",
+    "reduce_min",
+    "broadcast_in_dim",
+    "transpose",
+    "convert_element_type",
+)
 
 
 def _downstream(jaxpr: core.Jaxpr, sources: Iterable[Any]) -> set[Any]:
@@ -31,8 +39,26 @@ def makes_arrays(fn: Callable[..., PyTree], *scalars: PyTree) -> bool:
     return any(x.aval.size > 1 for x in _downstream(jaxpr, jaxpr.invars))
 
 
+def _rearranges(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name == "broadcast_in_dim":
+        kept, rank = eqn.params["broadcast_dimensions"], len(eqn.params["shape"])
+        return tuple(kept) != tuple(range(rank - len(kept), rank))
+    return eqn.primitive.name == "transpose" or eqn.params.get("axes", (0,)) != (0,)
+
+
+def _is_muddled(eqn: core.JaxprEqn) -> bool:
+    """Whether it is a marked minimum whose arguments a `vmap` has given axes of their own, so that
+    they no longer say what is compared with what."""
+    inner = list(nested_equations([eqn])) if label_of(eqn) else []
+    return all(x.primitive.name in _OF_A_MINIMUM for x in inner) and any(map(_rearranges, inner))
+
+
+def _keeps_its_mark(eqn: core.JaxprEqn) -> bool:
+    return bool(label_of(eqn)) and not _is_muddled(eqn)
+
+
 def has_minima(closed: core.ClosedJaxpr) -> bool:
-    unmarked = (eqn for eqn in closed.eqns if not label_of(eqn))
+    unmarked = (eqn for eqn in closed.eqns if not _keeps_its_mark(eqn))
     return any(eqn.primitive.name in ("min", "reduce_min") for eqn in nested_equations(unmarked))
 
 
@@ -47,7 +73,9 @@ def with_minima(
     def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
         name = eqn.primitive.name
         moves = [bool(reached.intersection(variables([x]))) for x in eqn.invars]
-        if not any(moves) or label_of(eqn):
+        if _keeps_its_mark(eqn) or not (
+            any(moves) or any(map(_is_muddled, nested_equations([eqn])))
+        ):
             return bind(eqn, inputs)
         if name == "jit" and has_minima(eqn.params["jaxpr"]):
             return with_minima(eqn.params["jaxpr"], inputs, moves, smallest)

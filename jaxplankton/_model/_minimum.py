@@ -18,14 +18,12 @@ class Minimum(NamedTuple):
 
     name: str | None
     labels: tuple[str, ...]
+    of_rows: bool  # as the user gave them
 
 
 def _smallest(*arguments: Array) -> Array:
     first, *others = arguments
-    if not others and len(first) > _MOST_IN_TURN:
-        return first.min(0)
-    # Pairs fuse with the work around them, and the time at which one switches can be found.
-    return reduce(jnp.minimum, arguments if others else tuple(first))
+    return reduce(jnp.minimum, arguments) if others else first.min(0)
 
 
 def minimum(
@@ -61,4 +59,7 @@ def minimum(
     )
     if count == 1:
         return arguments[0][0]
-    return marked(_smallest, Minimum(name, tuple(map(str, labels))))(*arguments)
+    if b is None and count <= _MOST_IN_TURN:
+        # Pairs fuse with the work around them, and the time at which one switches can be found.
+        arguments = tuple(arguments[0])
+    return marked(_smallest, Minimum(name, tuple(map(str, labels)), b is None))(*arguments)

@@ -16,6 +16,7 @@ from ._carrying import Landing, Passage, Strides, blend, carry
 from ._cubic import Cubic, hermite
 from ._determinants import determinant, determinants, log_determinant, null_vectors
 from ._matrices import (
+    balancing,
     for_each,
     is_large,
     perron_root,

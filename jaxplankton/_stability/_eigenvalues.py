@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._backend import quick_jit
 from .._core import AnyArray, require
+from .._solve import balancing
 from ._characteristic import Linearisation, Rates
 
 INSTANT = 1e-7  # a delay this short, against the fastest rate, is taken as none when seeding
@@ -108,12 +109,19 @@ def _marker(linear: Linearisation, xp: ModuleType) -> AnyArray:
 def undelayed_matrix(linear: Linearisation) -> Float[Array, "n n"]:
     """For a system without delays. A conserved total's root at zero is moved to the `_marker`."""
     matrix = linear.instant()
-    if (balance := linear.form.balance) is None:
-        return matrix
-    own, weights = np.arange(len(matrix)) == balance, linear.total[0]
-    held = matrix - jnp.outer(matrix[:, balance], weights / weights[balance])
-    held = jnp.where(own[:, None], own * jax.lax.stop_gradient(_marker(linear, jnp)), held)
-    return jnp.where(linear.mode == 0, held, matrix)
+    if (balance := linear.form.balance) is not None:
+        own, weights = np.arange(len(matrix)) == balance, linear.total[0]
+        held = matrix - jnp.outer(matrix[:, balance], weights / weights[balance])
+        held = jnp.where(own[:, None], own * jax.lax.stop_gradient(_marker(linear, jnp)), held)
+        matrix = jnp.where(linear.mode == 0, held, matrix)
+    return matrix * balancing(matrix)
+
+
+@quick_jit(heavy=True)
+def balanced(linear: Linearisation) -> Linearisation:
+    """With the same roots, in the units that suit eigenvalues. Its `total` is no longer valid."""
+    factors = balancing(jnp.abs(linear.now) + jnp.abs(linear.delayed).sum(0))
+    return linear._replace(now=linear.now * factors, delayed=linear.delayed * factors)
 
 
 def undelayed_roots(linear: Linearisation, found: AnyArray, xp: ModuleType) -> AnyArray:
@@ -121,7 +129,7 @@ def undelayed_roots(linear: Linearisation, found: AnyArray, xp: ModuleType) -> A
     return xp.where(found.real < 0.75 * _marker(linear, xp), -np.inf, found)
 
 
-@quick_jit()
+@quick_jit(heavy=True)
 def _moving_matrix(linear: Linearisation, change: Linearisation | None) -> list[Array]:
     if change is None:
         return [undelayed_matrix(linear)]

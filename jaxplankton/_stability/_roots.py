@@ -18,6 +18,7 @@ from ._characteristic import Linearisation, Rates, characteristic, characteristi
 from ._eigenvalues import (
     INSTANT,
     Entered,
+    balanced,
     generator,
     nearest_eigenvalues,
     undelayed_matrix,
@@ -192,7 +193,8 @@ def traced_roots(
         found = undelayed_roots(linear, eigenvalues(undelayed_matrix(linear)), jnp)
         roots = _counted(jnp, found, jnp.zeros_like(found), rates)
         return roots, roots.right_of(rates.neutral), ~jnp.isnan(found).any()
-    matrix = generator(jnp, linear, rows, [nodes] * len(rows), rates.fast)
+    even = balanced(linear) if is_large(len(linear.now)) else linear
+    matrix = generator(jnp, even, rows, [nodes] * len(rows), rates.fast)
     found = eigenvalues(lax.stop_gradient(matrix))
     if is_large(len(linear.now)):
         found = found[
@@ -254,13 +256,14 @@ def find_roots(
     rows = [np.flatnonzero(term.any(axis=1)).tolist() for term in linear.delayed]
     least, extra, large, wanted = 4 * n + 4, np.zeros(0), is_large(len(linear.now)), n + _SPARE
     chunk, dense_rows = (_CHUNK // 8, _FIRST_DENSE) if large else (_CHUNK, np.inf)
+    even = jax.tree.map(np.asarray, balanced(linear)) if large else linear
     while True:
         nodes = _node_counts(linear, rates.fast, reach, least)
         size = len(linear.now) + np.dot(list(map(len, rows)), nodes)
         if is_whole := size <= max(dense_rows, 8 * wanted):
-            found = np.linalg.eigvals(generator(np, linear, rows, nodes, rates.fast)) + 0j
+            found = np.linalg.eigvals(generator(np, even, rows, nodes, rates.fast)) + 0j
         else:
-            found = nearest_eigenvalues(linear, rows, nodes, rates, reach, wanted)
+            found = nearest_eigenvalues(even, rows, nodes, rates, reach, wanted)
         chosen = _rightmost(found, 2 * wanted, rates) if large else found[found.imag >= 0]
         seeds = np.concatenate([_seeds(np, linear, chosen), extra])
         polished = in_tiles(partial(polish, linear, change, rates), seeds + 0j, chunk)

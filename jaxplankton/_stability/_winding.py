@@ -22,7 +22,7 @@ from ._characteristic import (
     rates_of,
     transforms,
 )
-from ._eigenvalues import undelayed_matrix, undelayed_roots
+from ._eigenvalues import balanced, undelayed_matrix, undelayed_roots
 
 UNKNOWN = -1
 
@@ -39,6 +39,7 @@ def leftmost_line(linear: Linearisation, xp: ModuleType = jnp) -> AnyArray:
 
 def _reach_in_large(linear: Linearisation, line: Array, lowest: Scalar, top: Scalar) -> Scalar:
     """Above it, a bound on the gain of every loop through the delays is below a half."""
+    linear = balanced(linear)
 
     def gain(frequency: Array) -> Array:
         s = line + 1j * frequency
@@ -141,7 +142,7 @@ def _count_in_large(linear: Linearisation, line: Array, omega: Array, known: Arr
     def turn_beyond(roots: Array) -> Array:
         return jnp.arctan2(line - roots.real, end - roots.imag)
 
-    s = line + 1j * end
+    s, linear = line + 1j * end, balanced(linear)
     loops = eigenvalues(
         jnp.linalg.solve(*(matrix_with(linear, s, x) for x in ([], transforms(linear, s))))
     )

@@ -127,7 +127,7 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool =
     known = [*system.parameters, *filter(system.has, map(str, grid.keys()))]
     places = itertools.product((_HISTORY, ""), enumerate(system.states if over_history else ()))
     starts = {prefix + x: index for prefix, (index, x) in places if prefix + x not in known}
-    axes, has_seeds = {}, False
+    axes, targets, has_seeds = {}, set(), False
     for label, values in grid.items():
         name = str(label)
         is_seed = name == SEED and name not in known and name not in starts
@@ -136,7 +136,9 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool =
             if over_history and name.removeprefix(_HISTORY) in system.form.vectors:
                 index_of(name.removeprefix(_HISTORY), system.states)
             entries.place(name, starts)
-        require(name not in axes, f"The grid names {name!r} twice.")
+        target = starts.get(name, entries.find(name) or name)
+        require(target not in targets, f"The grid names {name!r} twice.")
+        targets.add(target)
         axes[name] = _as_axis(name, values)
         if name in known:
             system.check_values(name, axes[name])

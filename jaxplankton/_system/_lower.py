@@ -76,7 +76,9 @@ def explained(function: str, given: str) -> Generator[None]:
             "jnp.where in place of `if`, and jpk.minimum in place of `min`."
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(f"{function} failed on {given}: {error}") from error
+        hint = " Fields hold real numbers, so keep indices in a tuple under eqx.field(static=True)."
+        hint *= "must have integer" in str(error)
+        raise InputError(f"{function} failed on {given}: {error}{hint}") from error
 
 
 # Wrapped in jit only so that the check is traced once for each kind of model.

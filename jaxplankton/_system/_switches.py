@@ -55,7 +55,7 @@ def list_switches(fn: Callable[[], PyTree], *, by_entry: bool = False) -> Switch
     found: list[Switch] = []
 
     def record(call: Minimum, *arguments: Array) -> Array:
-        values, whole = _compared(arguments), len(arguments) == 2 and not by_entry
+        values, whole = _compared(arguments), len(arguments) == 2 and not (by_entry or call.of_rows)
         for entry in entry_names(call.name or "", values.shape[1:]):
             number = 1 + sum(x.argument == 1 for x in found)
             key = f"minimum {number}" if not call.name else call.name if whole else entry

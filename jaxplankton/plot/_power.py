@@ -12,6 +12,7 @@ from .._fit import Fit
 from .._stability import PowerSpectrum
 from .._system import System, is_signed
 from . import _style
+from ._time_series import grouped, looks_of
 
 _MOST_FREQUENCIES, _POOLED = 2000, 4
 
@@ -46,11 +47,20 @@ def power_spectrum(
     series = data.series if isinstance(data, Fit) else data
     ax, order = _style.axes(ax), np.argsort(np.asarray(result.omegas))
     omegas = np.asarray(result.omegas)[order]
-    for name in _style.chosen(states, known, "state"):
-        i = known.index(name)
-        relative, colour = not signed[i] and result.y[i] > 0, _style.line_style(i)["color"]
+    looks = {}
+    for entry, group in grouped(_style.chosen(states, known, "state")).items():
+        look = {"color": _style.line_style(known.index(group[0]))["color"]}
+        looks |= zip(group, looks_of(group, _style.plain(entry), look), strict=True)
+    for name, look in looks.items():
+        i, colour = known.index(name), look["color"]
+        relative = not signed[i] and result.y[i] > 0
         density = np.asarray(result[name] / (result.y[i] ** 2 if relative else 1))[order]
-        ax.plot(omegas, density, color=colour, label=_style.plain("log " * int(relative) + name))
+        ax.plot(
+            omegas,
+            density,
+            color=colour,
+            label=look["label"] and "log " * int(relative) + look["label"],
+        )
         if series is None or name not in series.values:
             continue
         usable = series[name] > 0 if relative else np.isfinite(series[name])

@@ -63,11 +63,11 @@ def time_series(
         known = [*result.states, *getattr(result, "derived", ())]
         names = _style.chosen(result.states if states is None else states, known, "state")
     ax, units = _style.axes(ax), _style.units_of(result)
-    groups, drawn = _grouped(names), len(ax.lines)
+    groups, drawn = grouped(names), len(ax.lines)
     title, entries = _style.shared_labels(list(groups), units, getattr(result, "labels", None))
     for number, (group, entry) in enumerate(zip(groups.values(), entries, strict=True)):
         look = _style.line_style(len(ax.lines) if len(groups) == len(names) else drawn + number)
-        for name, own in zip(group, _looks(group, entry, look), strict=True):
+        for name, own in zip(group, looks_of(group, entry, look), strict=True):
             line = own | normalize_kwargs(style, Line2D)
             if isinstance(result, Series):
                 draw_samples(ax, result, name, **{"linewidth": 0.5, **line})
@@ -82,7 +82,7 @@ def time_series(
     return ax
 
 
-def _grouped(names: list[str]) -> dict[str, list[str]]:
+def grouped(names: list[str]) -> dict[str, list[str]]:
     """Each alone, but for the many entries of a vector."""
     groups = {}
     for array, some in itertools.groupby(names, lambda name: parse_entry(name)[0]):
@@ -91,7 +91,7 @@ def _grouped(names: list[str]) -> dict[str, list[str]]:
     return groups
 
 
-def _looks(names: list[str], entry: str, look: dict[str, Any]) -> list[dict[str, Any]]:
+def looks_of(names: list[str], entry: str, look: dict[str, Any]) -> list[dict[str, Any]]:
     """The entries of a vector go from pale to dark in one colour, and the legend shows the ends."""
     if len(names) == 1:
         return [look | {"label": entry}]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import nnls
+from scipy.special import lambertw
 
 import jaxplankton as jpk
 from jaxplankton._system import limitation_of, list_switches, on_piece
@@ -202,3 +203,61 @@ def test_a_conserved_total_among_many_states_has_no_root():
     )(2.0)
     np.testing.assert_allclose([roots[0], slopes[0]], [2 * first, first], atol=1e-12)
     assert jpk.spectrum(Loop(), {"x": 0.4}).roots[0] == pytest.approx(2 * first)
+
+
+class Mapped(jpk.Model):
+    """Each species settles at the least entry of its row."""
+
+    S: jax.Array
+    how: str = "rows"
+
+    @property
+    def states(self):
+        return (jpk.Vector("P", len(self.S)),)
+
+    def rhs(self, t, y, past):
+        room = self.S - y[0][:, None]
+        if self.how == "rows":
+            return (y[0] * jax.vmap(jpk.minimum)(room),)
+        # The first argument has the species along its second axis.
+        return (y[0] * jax.vmap(jpk.minimum, (1, 0))(room.T[:2], room[:, 2]).min(1),)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 3), (2, 17)], ids=str)
+def test_a_minimum_under_vmap_compares_the_right_values(shape):
+    S = np.random.default_rng(1).uniform(1, 3, shape)
+    for how in ("rows", "pairs")[: 1 + (shape == (3, 3))]:
+        np.testing.assert_allclose(jpk.equilibrium(Mapped(S, how), 1.01 * S.min(1)).y, S.min(1))
+
+
+class Sinking(jpk.Model):
+    """A chain whose eigenvalues are known, and are lost to rounding unless it is scaled."""
+
+    n: int = 80
+
+    @property
+    def states(self):
+        return (jpk.Vector("x", self.n),)
+
+    def rhs(self, t, y, past):
+        x, lagged = y[0] - 1, sum(old[0] - 1 for old in past)
+        return (2 * jnp.append(0, x[:-1]) + 0.1 * jnp.append(x[1:], 0) - 1.1 * x - 0.8 * lagged,)
+
+    def eigenvalues(self):
+        return -1.1 + 2 * 0.2**0.5 * np.cos(np.arange(1, self.n + 1) * np.pi / (self.n + 1))
+
+
+class SinkingLate(Sinking):
+    def delays(self):
+        return (jpk.Discrete(3.0),)
+
+
+@slow
+def test_roots_of_a_chain_that_carries_matter_along():
+    found = jpk.spectrum(Sinking(), np.ones(80))
+    np.testing.assert_allclose(found.roots, Sinking().eigenvalues()[:6], rtol=1e-9)
+    model = SinkingLate(n=30)
+    right = model.eigenvalues() + lambertw(-2.4 * np.exp(-3 * model.eigenvalues())) / 3
+    found = jpk.spectrum(model, np.ones(30))
+    np.testing.assert_allclose(found.roots, right[np.argsort(-right.real)][:6], rtol=1e-9)
+    assert found.unstable == 2 * (right.real > 0).sum() > 0
