@@ -23,6 +23,7 @@ from ._unknowns import Unknowns
 
 ORDERS = (4, 6, 8, 12, 16, 24, 32, 48)
 _HIGHEST_FIRST_ORDER = 12
+_HIGHEST_FOR_BELTS = 24  # Their cost grows with the fifth power of the order.
 MOST_SIZE = 200  # of the filter's vector
 _DIFFERENCE = 1e-6
 
@@ -76,9 +77,14 @@ class FilterObjective(Objective):
     def longest_step(self) -> float:
         return min(part.spacing for part in self.parts) / 2
 
+    @property
+    def has_belts(self) -> bool:
+        return any(part.form.logged_moving for part in self.parts)
+
     def finer(self) -> "FilterObjective | None":
         """At the next order, if that differs and is within the limits."""
-        if self.order == ORDERS[-1] or not any(part.form.has_order for part in self.parts):
+        highest = _HIGHEST_FOR_BELTS if self.has_belts else ORDERS[-1]
+        if self.order >= highest or not any(part.form.has_order for part in self.parts):
             return None
         parts = [part.at_order(ORDERS[ORDERS.index(self.order) + 1]) for part in self.parts]
         fits = max(part.form.size for part in parts) <= MOST_SIZE

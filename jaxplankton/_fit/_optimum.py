@@ -65,8 +65,13 @@ def refine_past(
     """Raise the order in which a filter holds the past, until the fit no longer depends on it."""
     while (finer := objective.finer()) is not None:
         options = RunOptions(optimum.dt)
-        objective.order_error = objective.error_against(finer, optimum.u, options, options)
+        # A belt is stepped explicitly, so its step must shrink with the square of the order.
+        shorter = RunOptions(optimum.dt / 4) if objective.has_belts else options
+        objective.order_error = objective.error_against(finer, optimum.u, options, shorter)
         if objective.order_error <= objective.step_tolerance or finer.finer() is None:
+            break
+        held_back = keep_step and objective.has_belts
+        if held_back and finer.step_error(optimum.u, options) > objective.order_error:
             break
         objective, optimum = finer, refine(finer, optimum.as_finalist(), keep_step)
     return objective, optimum

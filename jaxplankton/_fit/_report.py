@@ -107,9 +107,11 @@ def warnings_of(uncertainty: Uncertainty, left_out: dict[str, int], step_error: 
     objective, dt = uncertainty.objective, float(uncertainty.options.dt)
     if isinstance(objective, FilterObjective):
         if objective.order_error > _COARSE_STEP / 2:
+            cause = "A delay spans too many cycles"
+            cause += ", swings too sharply, or needs a smaller dt" * objective.has_belts
             messages.append(
                 f"{objective.order} terms do not resolve the past: more move the predictions by "
-                f"{objective.order_error:.2g} of their spread. A delay spans too many cycles."
+                f"{objective.order_error:.2g} of their spread. {cause}."
             )
         messages += filter(None, [memory_warning(uncertainty)])
 

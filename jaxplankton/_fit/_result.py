@@ -322,7 +322,7 @@ class Fit:
         """A confidence interval for a fitted value, or for any function of the model.
 
         `result.interval(lambda m: jpk.threshold(m, hopf))` is one for a bifurcation threshold.
-        `"curvature"` is instant, and right when the value is well determined. `"profile"` follows
+        `"curvature"` is quick, and right when the value is well determined. `"profile"` follows
         the likelihood, and respects bounds. `"bootstrap"` fits resampled data, `replicates` times;
         with process noise it simulates them. The default is the curvature, or with process noise
         the profile.

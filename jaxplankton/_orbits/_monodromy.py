@@ -41,7 +41,7 @@ class _Monodromy:
 
 def multipliers_of(linear: Linearised, wanted: int = LEADING + 2) -> Complex[np.ndarray, " _some"]:
     """The leading ones, with all that lie outside the unit circle."""
-    if not linear.variables:
+    if linear.is_tally.all():
         return np.zeros(0, complex)
     monodromy = _Monodromy(linear)
     size, count = monodromy.size, wanted

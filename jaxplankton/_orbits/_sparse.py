@@ -232,8 +232,9 @@ class Collocation(Family):
             entries, beside, below = through_moving(cycle, line, behind, motion, tempo_slopes, both)
             parts, border, excess_row = [*parts, entries], border + beside, excess_row + below
         rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
-        hinders = (table.by_values > 0).any(0) & ~np.eye(size, dtype=bool)
-        hinders[:, :n] |= (by_lag > 0).any((0, 2))
+        onward = slice(None) if behind is None else behind.lapse == 1  # An echo goes back in time.
+        hinders = (table.by_values[onward] > 0).any(0) & ~np.eye(size, dtype=bool)
+        hinders[:, :n] |= (by_lag[onward] > 0).any((0, 2))
         return Linearised(
             table.value.ravel(),
             *(rows, columns, entries),

@@ -150,6 +150,21 @@ def test_a_forced_cycle_with_jumps_of_the_rate_and_a_pulse():
     assert found.exponents[0] == pytest.approx(np.log(abs(cycle.multipliers[0])) / 12, abs=1e-4)
 
 
+class Harvested(Wintering):
+    def rate(self, t, y):
+        return Maturing.rate(self, t, y) * (1 + 0.3 * jnp.cos(2 * jnp.pi * t / 12))
+
+
+@slow
+def test_an_invasion_is_seen_across_the_echo_of_a_pulse():
+    """Over constant algae the adults' equation is linear, and a run shows its growth."""
+    model = Harvested(K=0.2)
+    (invasion,) = jpk.bifurcations(model, "K", (0.2, 0.4), searches=2, max_step=0.1).points
+    K = float(invasion.value)
+    run = by_roots(Harvested(K=K), lambda t: (K, 1e-12), 72)
+    assert invasion.invaders == ("y",) and run(72)[1] == pytest.approx(run(60)[1], 1e-6, abs=0)
+
+
 class Dormant(Maturing):
     """With a second species that would develop only on far more food."""
 
