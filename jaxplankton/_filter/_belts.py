@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 
 from .._core import Scalar
 from .._system import Development, Lag, Maturing, System, Tempo
-from ._lines import Line, Nodes, Signal, by_row, product, safe_log
+from ._lines import Legendre, Line, Nodes, Signal, by_row, product, safe_log
 
 _ROOM = 1.5  # times the longest lag that the data suggest
-_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_PLACES = 48
 
 # From a time of the history, or before it, to what enters the delay and its tempo.
 _History = Callable[[Scalar], tuple[Signal, Tempo]]
@@ -37,19 +37,20 @@ class AbstractBelt(eqx.Module):
 
     @abc.abstractmethod
     def along(self, history: _History) -> tuple[Float[Array, "places quantities"], Scalar]:
-        """What the history has left at each of `_PLACES`, and the time that the belt spans."""
+        """What the history has left at the places of the `rule`, and the time that they span."""
 
     def filled(self, history: _History) -> tuple[Nodes, Scalar]:
         values, span = self.along(history)
-        projection = self._shapes() * _WEIGHTS[:, None] * (np.arange(self.order) + 0.5)
-        return self._held(values.T) @ projection, span
+        return self._held(values.T) @ self.rule.to_nodes, span
 
     def contents(self, nodes: Nodes) -> Signal:
         """Of a belt of development."""
-        return jnp.sum(self._true(product(nodes, jnp.asarray(self._shapes().T))) * _WEIGHTS / 2, 1)
+        _, weights, shapes = self.rule
+        return jnp.sum(self._true(product(nodes, jnp.asarray(shapes))) * weights, 1)
 
-    def _shapes(self) -> Float[np.ndarray, "places nodes"]:
-        return np.polynomial.legendre.legvander(_PLACES, self.order - 1)
+    @property
+    def rule(self) -> Legendre:
+        return Legendre.at(_PLACES, self.order)
 
     def _held(self, values: Array) -> Array:
         return by_row(safe_log, values, self.logged)
@@ -85,7 +86,7 @@ class _OfDevelopment(AbstractBelt):
             at = at + stride * slopes(at[0] + stride / 2 * slopes(at[0])[0])
             return at, at
 
-        strides = jnp.asarray(np.diff((1 + _PLACES) / 2, prepend=0))
+        strides = jnp.asarray(np.diff(self.rule.shares, prepend=0))
         found = lax.scan(further, jnp.zeros(2), strides)[1]
         inflows, tempos = jax.vmap(history)(-found[:, 0])
         return inflows * (jnp.exp(-found[:, 1]) / tempos[0])[:, None], found[-1, 0]
@@ -107,7 +108,7 @@ class _OfTime(AbstractBelt):
         return self._true(jnp.sum(nodes * jnp.stack(shapes), 1)) * on_belt
 
     def along(self, history: _History) -> tuple[Float[Array, "places quantities"], Scalar]:
-        return jax.vmap(history)(-self.span * (1 + _PLACES) / 2)[0], self.span
+        return jax.vmap(history)(-self.span * self.rule.shares)[0], self.span
 
 
 def belts_of(

@@ -45,6 +45,25 @@ def by_row(fn: Callable[[Array], Array], rows: Array, chosen: Sequence[bool]) ->
     return jnp.stack([fn(x) if is_chosen else x for x, is_chosen in zip(rows, chosen, strict=True)])
 
 
+class Legendre(NamedTuple):
+    """Between coefficients along a delay and the values at Gauss's points of it."""
+
+    shares: Float[np.ndarray, " places"]  # of the delay, at which those lie
+    weights: Float[np.ndarray, " places"]  # of a mean
+    to_values: Float[np.ndarray, "nodes places"]
+
+    @classmethod
+    def at(cls, places: int, order: int) -> "Legendre":
+        x, weights = np.polynomial.legendre.leggauss(places)
+        return cls((1 + x) / 2, weights / 2, np.polynomial.legendre.legvander(x, order - 1).T)
+
+    @property
+    def to_nodes(self) -> Float[np.ndarray, "places nodes"]:
+        degrees = np.arange(len(self.to_values))
+        sizes = (2 * degrees + 1) * (degrees < self.shares.size)
+        return self.to_values.T * self.weights[:, None] * sizes
+
+
 class Line(NamedTuple):
     """mean * nodes' = rates @ (nodes, input), and the output is outflow @ (nodes, input)."""
 

@@ -35,7 +35,7 @@ from .._system import (
     shaking,
 )
 from ._belts import AbstractBelt, belts_of
-from ._lines import Line, Nodes, Passage, Signal, by_row, safe_log
+from ._lines import Legendre, Line, Nodes, Passage, Signal, by_row, safe_log
 
 _SCARCEST = 1e-9  # of a conserved total, for the state that makes it up
 
@@ -253,14 +253,13 @@ class StateSpace(eqx.Module):
         if (balance := self.system.balance) is None:
             return parts
         system, lags = self._system_at(parts.present), len(self.system.sharp)
-        ages, weights = np.polynomial.legendre.leggauss(self.form.order + 2)
-        shapes = np.polynomial.legendre.legvander(ages, self.form.order - 1).T
+        _, weights, shapes = Legendre.at(self.form.order + 2, self.form.order)
 
         def in_lag(kernel: AbstractKernel, nodes: Nodes) -> Signal:
             carried = jax.vmap(
                 lambda x: as_vector(system.quantity(kernel.of, self._whole(x))), 1, 1
             )
-            return kernel.mean * jnp.sum(carried(small_product(nodes, shapes)) * weights / 2, 1)
+            return kernel.mean * jnp.sum(carried(small_product(nodes, shapes)) * weights, 1)
 
         in_pools = (
             jnp.sum(x * size, 1) for x, size in zip(parts.nodes[lags:], self.contents, strict=False)

@@ -14,6 +14,7 @@ from .._run import Plan, begin
 from .._solve import small_product
 from .._system import History, Maturing, States, Tempo, as_vector, numbers_in, overrun_in_history
 from ._kalman import Belief
+from ._lines import Legendre
 from ._space import Parts, StateSpace, Vector
 
 _HISTORY_NODES = 64
@@ -34,14 +35,11 @@ def _from_history(
     form, system = space.form, space.system
     plan = Plan(chains=form.sizes, brief_chains=False, history_steps=512)
     flow, start = begin(space.system, history, t0, t1, 0.0, plan)
-    ages, weights = np.polynomial.legendre.leggauss(1 if flow.constant_past else _HISTORY_NODES)
-    degrees = np.arange(form.order)
-    projection = np.polynomial.legendre.legvander(ages, form.order - 1) * (degrees + 0.5)
-    projection *= weights[:, None] * (degrees < ages.size)
+    rule = Legendre.at(1 if flow.constant_past else _HISTORY_NODES, form.order)
 
     def coefficients(lag: Scalar) -> Array:
         past = jax.vmap(lambda t: jnp.stack(space.held(numbers_in(flow.past(t)))), out_axes=1)
-        return small_product(past(-lag * (1 + ages) / 2), projection)
+        return small_product(past(-lag * rule.shares), rule.to_nodes)
 
     pools = [as_vector(x, 1).T for x in start.variables.pools]
     each = zip([*map(coefficients, flow.lags), *pools], form.carried, strict=False)

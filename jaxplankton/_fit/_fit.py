@@ -20,7 +20,7 @@ from .._core import (
     warn,
 )
 from .._data import Series
-from .._system import Model, NoiseLike, System
+from .._system import Model, NoiseLike, System, lower
 from . import _store
 from ._bounds import make_levels, make_unknowns
 from ._filtered import FilterObjective
@@ -45,7 +45,7 @@ from ._search import (
 from ._setup import (
     Builder,
     for_each_history,
-    for_each_system,
+    for_each_model,
     labelled_series,
     shape_parameters,
 )
@@ -145,7 +145,7 @@ def fit(
     )
     check_positive(dt=dt)
     by_label = labelled_series(series)
-    systems = for_each_system(model, list(by_label))
+    systems = list(map(lower, for_each_model(model, list(by_label))))
     steps_needed = max(np.ptp(data.ts) for data in by_label.values()) / (dt or math.inf)
     require(
         steps_needed <= MOST_STEPS,

@@ -31,8 +31,9 @@ from ._experiment import Experiment, RunOptions
 from ._functions import as_target, change_of_scale, log_likelihood_function
 from ._histories import fitted_history
 from ._naming import Values, canonical, expanded
-from ._record import Record, log_rmse
+from ._record import Record
 from ._uncertainty import Band, Uncertainty, coordinate
+from ._validation import log_rmse
 
 Interval = tuple[float, float]
 _METHODS = ("curvature", "profile", "bootstrap")

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import InputError, Number, abridged, index_of, parse_entry, require, unknown_name
 from .._data import Series
-from .._system import Driver, System, as_history, check_times, default_start, field_of, lower
+from .._system import Driver, System, as_history, check_times, default_start, field_of
 from .._trajectories import simulate
 from ._experiment import NOT_FREE, Experiment, GivenFunctions
 from ._measures import Measures
@@ -37,13 +37,13 @@ def labelled_series(series: Any) -> dict[str, Series]:
     return labelled
 
 
-def for_each_system(model: Any, labels: list[str]) -> list[System]:
+def for_each_model(model: Any, labels: list[str]) -> list[Any]:
     if isinstance(model, Mapping) and set(map(str, model)) == set(labels):
         by_label = {str(label): item for label, item in model.items()}
         model = [by_label[label] for label in labels]
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model] * len(labels)
     require(len(models) == len(labels), f"Give one model, or one for each of {len(labels)} series.")
-    return list(map(lower, models))
+    return models
 
 
 def for_each_history(history: Any, labels: list[str], *, has_vectors: bool = False) -> list[Any]:

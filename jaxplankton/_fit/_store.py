@@ -29,7 +29,7 @@ from ._objective import Objective
 from ._optimum import Optimum
 from ._record import Record
 from ._scatter import error_model
-from ._setup import for_each_history, given_history
+from ._setup import for_each_history, for_each_model, given_history
 from ._trajectory import TrajectoryObjective
 from ._unknowns import Unknown, Unknowns
 
@@ -253,10 +253,9 @@ def _record(content: dict[str, Any], model: Any, history: Any, measures: Any) ->
     entries, parts = content["unknowns"], content["experiments"]
     items = [Unknown(*(entry[field] for field in Unknown._fields)) for entry in entries]
     labels = [part["label"] for part in parts]
-    if isinstance(model, dict):
+    if isinstance(model, dict):  # which here may leave some series out
         model = [{str(key): x for key, x in model.items()}.get(label) for label in labels]
-    models = model if isinstance(model, list | tuple) else [model] * len(parts)
-    each = zip(parts, models, for_each_history(history, labels), strict=True)
+    each = zip(parts, for_each_model(model, labels), for_each_history(history, labels), strict=True)
     experiments = [_experiment(*x, measures, len(items)) for x in each]
     objective = _objective(content, experiments, Unknowns(items))
     u = _floats([entry["coordinate"] for entry in entries])

@@ -187,11 +187,15 @@ def sign_changes(edges: AnyArray, gaps: AnyArray, after_jump: AnyArray = None) -
     return xp.where(xp.arange(len(phases)) < changes.sum(), phases, NO_PIN)
 
 
+def sums_of_two(lags: AnyArray) -> AnyArray:
+    """None of many lags, whose pairs would crowd the mesh."""
+    return (lags[:, None] + lags)[np.triu_indices(len(lags) if len(lags) <= 2 else 0)]
+
+
 def with_echoes(kinks: AnyArray, lags: AnyArray) -> AnyArray:
     """Each kink, and the gentler ones that follow by a delay or two: sorted, each only once."""
     xp = namespace(kinks, lags)
-    twice = (lags[:, None] + lags)[np.triu_indices(len(lags) if len(lags) <= 2 else 0)]
-    shifted = (kinks[:, None] + xp.concatenate([np.zeros(1), lags, twice])) % 1
+    shifted = (kinks[:, None] + xp.concatenate([np.zeros(1), lags, sums_of_two(lags)])) % 1
     pins = xp.sort(xp.where(kinks[:, None] < NO_PIN, shifted, NO_PIN).ravel())
     apart = (xp.diff(xp.append(0.0, pins)) > SAME_PHASE) & (pins < 1 - SAME_PHASE)
     return xp.sort(xp.where(apart, pins, NO_PIN))

@@ -63,7 +63,7 @@ def with_laps(calendar: Calendar, laps: int) -> Calendar:
 def _pins(system: System, calendar: Calendar) -> _Pins:
     period = cast(Array, system.period)
     lags, stops = lag_vector(system) / period, stops_of_period(system, calendar.stops)
-    twice = (lags[:, None] + lags)[np.triu_indices(lags.size if lags.size <= 2 else 0)]
+    twice = mesh.sums_of_two(lags)
     thrice = (twice[:, None] + lags).ravel()
     pairs = zip(cast(list[Regular], system.schedules), calendar.pulses, strict=True)
     pulses = jnp.hstack([jnp.zeros(0), *(x.first / period + np.arange(n) / n for x, n in pairs)])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.optimize import nnls
 from scipy.special import lambertw
 
@@ -261,3 +262,17 @@ def test_roots_of_a_chain_that_carries_matter_along():
     found = jpk.spectrum(model, np.ones(30))
     np.testing.assert_allclose(found.roots, right[np.argsort(-right.real)][:6], rtol=1e-9)
     assert found.unstable == 2 * (right.real > 0).sum() > 0
+
+
+@slow
+def test_fluctuations_of_a_large_system():
+    n = 20
+    matrix = 2 * np.eye(n, k=-1) + 0.1 * np.eye(n, k=1) - 2.5 * np.eye(n)
+
+    class Damped(Sinking):
+        def rhs(self, t, y, past):
+            return (matrix @ (y[0] - 1),)
+
+    found = jpk.power_spectrum(Damped(n=n), np.ones(n), [1.0], process_noise=0.1)
+    right = np.diag(solve_continuous_lyapunov(matrix, -0.01 * np.eye(n)))
+    np.testing.assert_allclose(found.variance, right, rtol=1e-7)

@@ -150,6 +150,9 @@ class Counted(jpk.Model):
 
 
 MISTAKES = {
+    r"names 'growth\[-1\]' twice": lambda: jpk.sweep(
+        Patches(), {"growth[1]": [1], "growth[-1]": [2]}, history={"P": 0.3}, t1=1
+    ),
     r"shape \(3, 3\). Name one": lambda: jpk.sweep(THREE, {"K": [1]}, t1=1),
     r"'K\[0,3\]' is not one of the entries": lambda: jpk.bifurcations(THREE, "K[0,3]", (0, 1)),
     r"'N' is an array. Name one entry": lambda: jpk.poincare(THREE, None, "N", t1=1),

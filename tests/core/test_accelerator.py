@@ -13,6 +13,7 @@ from jaxplankton._backend import _devices, _platform, eigenvalues, on_host
 from jaxplankton._fit import _experiment
 from tests.communities.community_models import Patches
 from tests.compiling import afresh, as_for_an_accelerator
+from tests.moving_models import Maturing
 from tests.user_models import LinearDelay, MackeyGlass
 
 LKE, NPZ, CHAOTIC = jpk.models.DelayedLKE(), jpk.models.ClosedNPZ(shape=2), MackeyGlass(tau=2.0)
@@ -60,6 +61,11 @@ SWEEPS = {
         Patches(),
         {"tau": [0.2, 2]},
         {"t1": 9, "dt": 0.1, "history": {"P": 0.3}, "stats": NUMBERS},
+    ),
+    "maturing": (
+        Maturing(),
+        {"m": [0.3, 2]},
+        {"t1": 20, "dt": 0.1, "history": [0.3, 0.3], "stats": NUMBERS},
     ),
     "diffrax": (Logistic(), {"r": [0.4, 2.0]}, {"t1": 9, "history": [0.1], "stats": NUMBERS}),
     "switches": (
