@@ -11,12 +11,12 @@ from ._arclength import (
     passes_through,
     spans,
 )
+from ._balancing import balancing
 from ._bracketing import repeat_while, root_between, secant_fraction, with_slope
 from ._carrying import Landing, Passage, Strides, blend, carry
 from ._cubic import Cubic, hermite
 from ._determinants import determinant, determinants, log_determinant, null_vectors
 from ._matrices import (
-    balancing,
     for_each,
     is_large,
     perron_root,

@@ -5,13 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from .._core import AnyArray, Scalar, Tree
-
-_STRIDES = np.array([4, 1, 0.25, 0.03])
 
 
 def is_large(size: int) -> bool:
@@ -41,35 +38,6 @@ def perron_root(matrix: Float[Array, "n n"], squarings: int) -> Scalar:
         return small_product(power, power), exponent * jnp.log(norm)
 
     return jnp.exp(jnp.sum(lax.scan(square, matrix, 0.5 ** jnp.arange(squarings + 1))[1]))
-
-
-def balancing(sizes: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The factors of the diagonal similarity that gives a matrix of these sizes the least norm.
-
-    Where a flow carries matter along a chain, rounding alone moves the eigenvalues by as much as
-    their size, until it is so scaled. LAPACK's own balancing sees nothing amiss in such a chain.
-    """
-    sizes, eye = lax.stop_gradient(jnp.abs(sizes)), jnp.eye(len(sizes))
-    sizes /= sizes.max() + 1e-300
-    links = jnp.where((sizes > 0) & (eye == 0), jnp.log(sizes), -jnp.inf)
-
-    def squares(logs: Array) -> Array:
-        return jnp.exp(2 * (links + logs - logs[:, None]))
-
-    def improved(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """By Newton's method, since the norm is convex in the logarithms."""
-        logs, _, count = state
-        now = squares(logs)
-        rows, columns = now.sum(1), now.sum(0)
-        bend = eye * ((rows + columns) * (1 + 1e-10) + 1e-30) - now - now.T
-        tries = logs + _STRIDES[:, None] * jnp.linalg.solve(bend, (rows - columns) / 2)
-        norms = jnp.nan_to_num(lax.map(lambda x: squares(x).sum(), tries), nan=jnp.inf)
-        gain = (rows.sum() - norms.min()) / (rows.sum() + (eye * sizes**2).sum())
-        return jnp.where(gain > 0, tries[norms.argmin()], logs), gain, count + 1
-
-    start = jnp.zeros(len(sizes)), jnp.ones(()), jnp.zeros(())
-    logs = lax.while_loop(lambda x: (x[1] > 1e-4) & (x[2] < 30), improved, start)[0]
-    return jnp.exp(jnp.clip(logs - logs[:, None], -300, 300))
 
 
 def solve_scaled(matrix: Array, vector: Array, scale: ArrayLike = 1.0) -> Array:

@@ -120,7 +120,7 @@ def undelayed_matrix(linear: Linearisation) -> Float[Array, "n n"]:
 @quick_jit(heavy=True)
 def balanced(linear: Linearisation) -> Linearisation:
     """With the same roots, in the units that suit eigenvalues. Its `total` is no longer valid."""
-    factors = balancing(jnp.abs(linear.now) + jnp.abs(linear.delayed).sum(0))
+    factors = balancing(linear.instant() + 0.618 * linear.delayed.sum(0))  # so that none cancels
     return linear._replace(now=linear.now * factors, delayed=linear.delayed * factors)
 
 
