@@ -17,7 +17,6 @@ from ._filtered import FilterObjective, nudged
 from ._filtering import NoisyExperiment
 from ._functions import change_of_scale, filter_likelihood_function, values_and_slopes
 from ._histories import fitted_history
-from ._naming import Values
 from ._record import Record
 from ._result import Fit, check_level
 from ._simulation import PATHS, futures
@@ -53,7 +52,7 @@ class NoisyFit(Fit):
         own.split(fixed).starts[0, part.is_open] = smoothed[0, part.is_open]
         own.split(source).starts[:] = NOT_FREE
         settled = dataclasses.replace(own, fixed=fixed, source=source)
-        return Values(fitted_history(settled, self._values))
+        return self._by_name(fitted_history(settled, self._values))
 
     def _noise_numbers(self) -> dict[str, int]:
         """Of the unknown that is the noise level of each column."""

@@ -62,7 +62,10 @@ class Fit:
         self._shown = list(range(len(record.objective.experiments)))
         self._values = self._unknowns.values(record.optimum.u)
         pairs = zip(self._unknowns.items, self._values.tolist(), strict=True)
-        self.values = Values({item.name: value for item, value in pairs if item.is_reported})
+        self._by_name = Values if any(x.has_entries for x in self._objective.experiments) else dict
+        self.values: dict[str, Any] = self._by_name(
+            (x.name, value) for x, value in pairs if x.is_reported
+        )
         self.forecast_rmse = record.forecast_rmse
         self.errors = record.objective.errors.name
         self.drifting: tuple[str, ...] = ()
@@ -103,7 +106,7 @@ class Fit:
     @property
     def history(self) -> dict[str, Any]:
         """The past of each state at the first time of the series, in the form `simulate` takes."""
-        return Values(fitted_history(self._experiment("history"), self._values))
+        return self._by_name(fitted_history(self._experiment("history"), self._values))
 
     @property
     def series(self) -> Series:

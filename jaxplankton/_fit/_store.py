@@ -112,12 +112,7 @@ def _describe_experiment(experiment: Experiment, drifting: Sequence[str]) -> dic
 
 
 def _version(objective: Objective) -> int:
-    def is_new(experiment: Experiment) -> bool:
-        system = experiment.system
-        has_entries = any(name not in system.parameters for name in experiment.names)
-        return has_entries or bool(experiment.measures or system.form.vectors)
-
-    if any(map(is_new, objective.experiments)):
+    if any(x.has_entries or x.measures for x in objective.experiments):
         return VERSION
     return NOISY_VERSION if isinstance(objective, FilterObjective) else PLAIN_VERSION
 

@@ -61,6 +61,7 @@ def test_an_array_and_a_weighted_sum_are_fitted_and_saved(tmp_path):
     right = least_squares()
     np.testing.assert_allclose([*result.values["r"], result.model.ratio], right, rtol=1e-4)
     np.testing.assert_allclose(result.predict()["chl"], predicted(right[:2], right[2])[1], 1e-4)
+    np.testing.assert_array_equal(jax.jit(lambda x: x)(result.values)["r"], result.values["r"])
     result.save(path := tmp_path / "fit.json")
     stored = json.loads(path.read_text())
     ends = {x["name"]: (x["low"], x["high"]) for x in stored["unknowns"]}

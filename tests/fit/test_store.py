@@ -52,6 +52,12 @@ def test_a_driver_must_cover_the_series(forced):
         jpk.fit(Tank(jpk.Driver([0, 8], [2, 1])), forced.series)
 
 
+def test_values_and_history_are_plain_dicts():
+    """Programs pass them through `jit`, and map over them together with dicts of their own."""
+    result = jpk.load_fit(VERSION_1)
+    assert type(result.values) is dict and type(result.history) is dict
+
+
 def test_a_file_of_version_1_opens():
     """Simulated from RosenzweigMacArthur's defaults with tau = 2, and 5% noise."""
     result = jpk.load_fit(VERSION_1)
