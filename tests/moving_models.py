@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 import jaxplankton as jpk
 
+HOPF_K, HOPF_OMEGA = 0.7521123118515446, 0.23495769661064092  # of `Maturing`
+
 
 class Maturing(jpk.Model):
     """`maturing` of the reference values. With `fed=0` the delay is `m`, whatever the food."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import models
 from .._core import InputError, parse_entry, place_of, require, unknown_name
-from .._system import Model, System, field_of, lower
+from .._system import Model, System, field_of, lower, named_history
 
 BUILT_IN: dict[str, type[Model]] = {name: getattr(models, name) for name in models.__all__}
 _TRUTHS = {"true": True, "false": False}
@@ -125,10 +125,7 @@ def load_history(model: Model, given: Mapping[str, float], swept: Any = ()) -> A
         return None
     if default is None or callable(default):
         return dict(given)
-    if not isinstance(default, Mapping):
-        values = default if isinstance(default, list | tuple) else np.ravel(np.asarray(default))
-        names = system.states if len(values) == system.size else system.form.places
-        default = dict(zip(names, values, strict=True))
+    default = named_history(system, default)
     # A vector that is given whole replaces the default's entries of it.
     return {**{k: x for k, x in default.items() if parse_entry(k)[0] not in given}, **given}
 

@@ -1,13 +1,14 @@
 """The sizes and code paths of a run, which must be fixed before it is compiled."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
 import jax
 
 from .._backend import Kind, concrete, steps_in_a_block
-from .._core import Status, check_memory, power_of_two, require
+from .._core import Status, check_memory, is_traced, power_of_two, require
 from .._system import ChainSizes, History, Layout, System
 from ._breaks import count_breaks, extra_steps
 from ._timings import timings_of
@@ -30,6 +31,11 @@ class Limits(NamedTuple):
     max_steps: int | None = None
     layout: Layout = _AT_A_POINT
     cohorts: bool = False
+
+    def check_lags(self, system: System) -> None:
+        if (max_delay := self.max_delay) is not None:
+            for lag in itertools.filterfalse(is_traced, system.lags(self.cohorts)):
+                require(lag <= max_delay, f"The delay {lag:g} is longer than {max_delay = :g}.")
 
 
 @jax.tree_util.register_static

@@ -68,7 +68,8 @@ class Checkpoint:
                     f"The checkpoint in {self.folder} needs a newer jaxplankton."
                 )
             exact, numbers = wanted["exact"], wanted["numbers"]
-            differing = [key for key in exact if stored["exact"].get(key) != exact[key]]
+            before = stored["exact"]
+            differing = [key for key in exact | before if before.get(key) != exact.get(key)]
             same = partial(same_numbers, rtol=1e-9, atol=1e-300)
             differing = differing or [
                 x for x in numbers if not same(stored["numbers"][x], numbers[x])
@@ -123,7 +124,7 @@ def open_checkpoint(
 ) -> Checkpoint:
     exact = {"model": _without_modules(describe(system.model)), "grid": grid.digest(), **settings}
     if settings.get("noise") and any(signed := is_signed(system)):  # Their noise is additive.
-        exact["signed"] = list(map(bool, signed))
+        exact["state_bounds"] = list(map(bool, signed))
     values = grid.parameters(grid.spread(SPREAD_PROBES))
     equations = spread_fingerprint(system, (0, t1), 1.0, values)
     if has_period(system):  # Regimes depend on it. Fits do not, so the fingerprint leaves it out.

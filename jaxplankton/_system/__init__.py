@@ -18,7 +18,16 @@ from ._components import (
 )
 from ._description import describe, rebuild_model
 from ._fingerprint import SPREAD_PROBES, Probes, fingerprint, same_numbers, spread_fingerprint
-from ._history import History, Span, as_history, default_history, default_start, filled, first_delay
+from ._history import (
+    History,
+    Span,
+    as_history,
+    default_history,
+    default_start,
+    filled,
+    first_delay,
+    named_history,
+)
 from ._kernels import AbstractKernel, EvenKernel, SharpKernel, SurvivorKernel
 from ._layout import Layout
 from ._lower import (

@@ -253,24 +253,30 @@ def _by_name(system: System, values: Mapping[str, Any]) -> tuple[Any, ...]:
     return entries
 
 
-def _by_state(system: System, values: Any) -> tuple[Any, ...]:
+def named_history(system: System, values: Any) -> Mapping[str, Any]:
+    """By state or by entry, from a series, or from values in the order of either."""
     form, states = system.form, system.states
     if isinstance(values, _Measured):
-        values = {name: values.driver(name) for name in values.values if name in states}
-    if not isinstance(values, Mapping):
-        is_array = not isinstance(values, list | tuple)
-        values = [values] if is_array and np.ndim(values) == 0 else values
-        if len(values) == len(states) and is_array and form.is_joined:
-            return (Span.whole(values, len(states)),)
-        if len(values) not in (len(states), len(form.declared)):
-            raise InputError(
-                f"The history has {len(values)} values, but {system.name} has the "
-                f"{len(form.declared)} states ({abridged(form.places)})."
-            )
-        names = form.places if len(values) == len(form.declared) else states
-        values = dict(zip(names, values, strict=True))
+        return {name: values.driver(name) for name in values.values if name in states}
+    if isinstance(values, Mapping):
+        return values
+    values = values if isinstance(values, list | tuple) or np.ndim(values) else [values]
+    if len(values) not in (len(states), len(form.declared)):
+        raise InputError(
+            f"The history has {len(values)} values, but {system.name} has the "
+            f"{len(form.declared)} states ({abridged(form.places)})."
+        )
+    names = form.places if len(values) == len(form.declared) else states
+    return dict(zip(names, values, strict=True))
+
+
+def _by_state(system: System, values: Any) -> tuple[Any, ...]:
+    states = system.states
+    is_array = not isinstance(values, _Measured | Mapping | list | tuple)
+    if is_array and system.form.is_joined and np.shape(values)[:1] == (len(states),):
+        return (Span.whole(values, len(states)),)
     entries, first = [], 0
-    for entry in _by_name(system, values):
+    for entry in _by_name(system, named_history(system, values)):
         for state in range(first, first + _width(entry)) if _source(entry) is None else ():
             require(
                 state == system.balance,

@@ -105,8 +105,7 @@ class LongRun(NamedTuple):
         else:
             found = awaited(_in_turn(fn, self, *args))
         status = found[1]
-        beyond_given = status == Status.DELAY_TOO_LONG and self.plan.max_delay < math.inf
-        if not beyond_given and (plan := mended_for(int(status), self.plan, self.system)):
+        if plan := mended_for(int(status), self.plan, self.system):
             return self._replace(plan=plan)._known(fn, args, doing)
         if status in (Status.BLEW_UP, Status.INVALID_HISTORY, Status.INVALID_DELAY):
             trials = Trials(self.system, self.history, np.array([0, self.t1]), Limits())
@@ -137,6 +136,7 @@ def long_run(
 ) -> LongRun:
     """Check a call, choose any step that is left out, and plan the run."""
     past = as_history(system, history).with_closures_exposed(None)
+    limits.check_lags(system)
     t1, transient = _as_time(t1, "t1"), _as_time(transient, "transient")
     if not is_traced((t1, transient)):
         check_window(float(transient), float(t1))

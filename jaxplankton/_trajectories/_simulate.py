@@ -130,9 +130,7 @@ def simulate(
     _check_order(known_ts)
     check_positive(dt=known_dt, rtol=rtol)
     require(atol is None or atol >= 0, f"atol must be nonnegative, not {atol}.")
-    if max_delay is not None:
-        for lag in itertools.filterfalse(is_traced, system.lags(cohorts=True)):
-            require(lag <= max_delay, f"The delay {lag:g} is longer than {max_delay = :g}.")
+    limits.check_lags(system)
     check_memory(times.size * system.size * (points or 1), "The output", "Ask for fewer times.")
     noise = Noise.checked(system, process_noise, seed)
     adaptive = suits_diffrax(system, dt, solver, limits, noisy=noise is not None)

@@ -30,3 +30,10 @@ def test_entries_are_set_varied_and_written(command, tmp_path, monkeypatch):
     assert outcome.status == 0, outcome.err
     found = pd.read_csv("a.csv")[["P[0]_final", "P[1]_final"]]
     np.testing.assert_allclose(found, np.exp([[-3, -1], [-3, -2]]) * [1, 5], rtol=1e-6)
+
+
+def test_an_entry_has_times_of_its_own(command, tmp_path):
+    (tmp_path / "a.csv").write_text("early,small,late,large\n0,1,5,3\n1,2,6,4\n")
+    options = "--column P[0]=small P[1]=large --time P[0]=early P[1]=late"
+    (series,) = command(f"read a.csv {options} --json").json["series"]
+    assert series["t"] == [0, 1, 5, 6] and series["values"]["P[1]"] == [None, None, 3, 4]

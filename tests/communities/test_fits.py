@@ -94,6 +94,25 @@ def test_any_other_measure_is_asked_for_again(tmp_path):
     assert jpk.load_fit(path, measures=measures).aic == result.aic
 
 
+def test_each_series_has_its_own_drift_of_an_array():
+    options = OPTIONS | {"history": {"P": START}, "starts": 1, "steps": 2, "process_noise": 1e-3}
+    both = {"a": SERIES, "b": SERIES}
+    with pytest.warns(jpk.JaxplanktonWarning, match="no such noise"):
+        result = jpk.fit(Growing(RATES), both, drifting=["r[0]"], separate=["drift.r"], **options)
+    assert {"drift.r[0][a]", "drift.r[0][b]"} <= set(result.values)
+
+
+def test_what_could_be_misread_is_refused():
+    with pytest.raises(jpk.JaxplanktonError, match="for each vector or for each series"):
+        jpk.fit(Growing(RATES), [SERIES, SERIES], **OPTIONS)
+
+    class Driven(Growing):
+        light: jpk.Driver = eqx.field(default_factory=lambda: jpk.Driver(TS, 1 + TS))
+
+    with pytest.raises(jpk.JaxplanktonError, match="light is a Driver"):
+        jpk.fit(Driven(RATES), SERIES, **OPTIONS | {"free": ["light"]})
+
+
 @pytest.mark.optimised
 def test_a_learned_response_has_the_threshold_of_the_true_one(tmp_path):
     example = runpy.run_path(str(EXAMPLES / "learned_response.py"))

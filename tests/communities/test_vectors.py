@@ -10,7 +10,7 @@ import scipy.linalg
 
 import jaxplankton as jpk
 from jaxplankton._system import lower
-from tests.communities.community_models import THREE, Column, NamedPatches, Patches, Sizes
+from tests.communities.community_models import THREE, Column, NamedPatches, Patches, Ring, Sizes
 
 TS = np.linspace(0, 12, 7)
 RATES = np.array([[-1.0, 0.5, 0], [0.2, -0.6, 0.3], [0, 0.4, -0.2]])
@@ -189,3 +189,22 @@ def test_a_network_passes_through_jit_and_grad():
         jax.jit(jax.grad(lambda model: model.net(jnp.ones(1))[0]))(Learned(net)).net.layers[1].bias
     )
     assert slope == 1 and slope.dtype == np.float64
+
+
+@pytest.mark.slow
+def test_a_branch_of_cycles_of_a_vector_may_be_cut_short():
+    model = Ring(n=2, tau=1.5)
+    (hopf,) = (x for x in jpk.bifurcations(model, "tau", (1.5, 1.6)).points if x.kind == "hopf")
+    with pytest.warns(jpk.JaxplanktonWarning, match="max_orbits"):
+        branch = jpk.orbit_branch(model, hopf, "tau", (1.5, 3), max_orbits=3)
+    assert len(branch) == 3 and branch[0].period == pytest.approx(2 * np.pi, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_search_passes_over_a_default_history_in_space():
+    class Profiled(Ring):
+        def default_history(self):
+            return lambda t, x: (1 + 0 * x,)
+
+    found = jpk.equilibria(Profiled(n=2, left=0.0, right=0.0))
+    assert sorted(tuple(np.round(x["x"], 9)) for x in found) == [(0, 0), (0, 1), (1, 0), (1, 1)]

@@ -9,12 +9,11 @@ import pytest
 from scipy.optimize import brentq, fsolve
 
 import jaxplankton as jpk
-from tests.moving_models import Closed, Maturing, TwoLags, Wintering, by_roots
+from tests.moving_models import HOPF_K, HOPF_OMEGA, Closed, Maturing, TwoLags, Wintering, by_roots
 from tests.reference import ROOT
 
 slow = pytest.mark.slow
 REST, DELAY = [0.22439881210073956, 0.5119959745934693], 4.228175788094344
-HOPF_K, HOPF_OMEGA = 0.7521123118515446, 0.23495769661064092
 
 
 def linearised(model, s):

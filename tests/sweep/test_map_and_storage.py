@@ -85,6 +85,19 @@ def test_the_checkpoint_of_another_sweep_is_refused(tmp_path, changes, cause):
         run(checkpoint=tmp_path, **changes)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "second"), [(-jnp.inf, 0.0), (0.0, -jnp.inf)])
+def test_a_noisy_checkpoint_knows_which_states_may_be_negative(tmp_path, first, second):
+    def bounded(low):
+        bounds = {LinearDelay.states[0]: (low, jnp.inf)}
+        return type("LinearDelay", (LinearDelay,), {"state_bounds": lambda self: bounds})()
+
+    options = {"t1": 0.5, "stats": ["final"], "process_noise": 0.01, "checkpoint": tmp_path}
+    run(bounded(first), **options)
+    with pytest.raises(jpk.JaxplanktonError, match="differs in its state_bounds"):
+        run(bounded(second), **options)
+
+
 def test_a_folder_in_use_is_left_alone(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(jpk.JaxplanktonError, match="other files"):
