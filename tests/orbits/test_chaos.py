@@ -14,9 +14,10 @@ ON_CIRCLE = (1.0, 0.0, 0.0, 0.0)
 
 def test_mackey_glass_spectrum():
     model = MackeyGlass(beta=0.2, gamma=0.1, tau=17)
-    found = jpk.lyapunov(model, (0.5,), t1=50000, transient=1000, n=5)
-    np.testing.assert_allclose(found.exponents[:3], [0.0056, 0, -0.0394], atol=5e-4)
-    np.testing.assert_allclose(found.exponents[3:], [-0.0552, -0.0694], rtol=0.07)
+    # So long that rounding, which sends the run another way on each processor, hardly matters.
+    found = jpk.lyapunov(model, (0.5,), t1=1e6, transient=1000, n=5)
+    by_jitcdde = [0.00515, 0, -0.0388, -0.05264, -0.06956]  # over 6e5 units of time, to 1e-4
+    np.testing.assert_allclose(found.exponents, by_jitcdde, atol=4e-4)
     assert (found.errors < 5e-4).all()
     np.testing.assert_allclose(found.running[-1], found.exponents, atol=5e-4)
     assert list(found.to_dataframe()) == ["exponent", "error"]
