@@ -19,7 +19,7 @@ import symengine
 from harness import Row, timed
 from jitcdde import jitcdde, t, y
 from scipy.integrate import solve_ivp
-from workloads import GRID, HISTORY
+from workloads import DEVELOPMENT, GRID, HISTORY, Maturing
 
 import jaxplankton as jpk
 
@@ -41,24 +41,6 @@ class Blowflies(jpk.Model):
     def rhs(self, t, y, past):
         (parents,) = past[0]
         return (self.p * parents * jnp.exp(-parents) - self.d * y[0],)
-
-
-class Maturing(jpk.Model):
-    """Grazers that develop in proportion to their food."""
-
-    m: float = 2.0
-    K: float = 0.8
-    states = ("x", "y")
-
-    def delays(self):
-        food = lambda y: jpk.holling2(y[0], 1, 0.25)  # noqa: E731
-        return (
-            jpk.Maturation(lambda t, y: food(y) / self.m, lambda y: 0.48 * food(y) * y[1], 0.03),
-        )
-
-    def rhs(self, t, y, past):
-        x, z = y
-        return 1.2 * x * (1 - x / self.K) - jpk.holling2(x, 0.8, 0.25) * z, past[0] - 0.2 * z
 
 
 def maturing_equations(m, K):
@@ -228,8 +210,7 @@ def gamma_chain(count):
 
 
 def maturation(count):
-    grid = {"m": np.linspace(1, 3, 64), "K": np.linspace(0.5, 1.1, 64)}
-    work = Work(Maturing(), grid, (0.3, 0.3), 500)
+    work = Work(Maturing(), DEVELOPMENT, (0.3, 0.3), 500)
     final = compiled_jitcdde(maturing_equations, work, lambda values: [values[0] * 0.55 / 0.3])
     return compare("Maturation", "JiTCDDE", work, looping_peer(final, work, count), 10)
 

@@ -24,7 +24,18 @@ from gpu_programs import BYTES_A_SECOND, FLOPS, Cost, Program, absent_a100, regi
 from harness import timed
 from rich.console import Console
 from rich.table import Table
-from workloads import CHAINS, GRID, MEMBERS, STEPS, batched_runs, fit, reference_sweep, thresholds
+from workloads import (
+    CHAINS,
+    DEVELOPMENT,
+    GRID,
+    MEMBERS,
+    STEPS,
+    Maturing,
+    batched_runs,
+    fit,
+    reference_sweep,
+    thresholds,
+)
 
 import jaxplankton as jpk
 from jaxplankton._backend import _devices
@@ -103,6 +114,7 @@ WORKS = {
     "chain_diffrax": (chains(), of_sweep, None),
     "stiff": (chains(solver=diffrax.Kvaerno5()), of_sweep, None),
     "switching": (sweep_of(model=Lit()), of_sweep, None),
+    "maturation": (sweep_of(DEVELOPMENT, model=Maturing()), of_sweep, None),
     "vmap": (batched_runs, of_batch, (4, 17)),
     "thresholds": (thresholds, of_batch, None),
     "fit": (partial(fit, dt=0.25), of_fit, None),

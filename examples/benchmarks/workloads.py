@@ -13,7 +13,26 @@ GRID = {"tau": np.linspace(1, 30, 16), "K": np.linspace(0.3, 1.3, 256)}
 MEMBERS, STEPS = 16 * 256, 5000
 OWN_DELAYS = pd.DataFrame({"tau": np.linspace(1, 30, MEMBERS), "K": np.tile(GRID["K"], 16)})
 CHAINS = {"tau": np.linspace(1, 8, 32), "N_T": np.linspace(0.8, 1.3, 64)}
+DEVELOPMENT = {"m": np.linspace(1, 3, 64), "K": np.linspace(0.5, 1.1, 64)}
 LKE = jpk.models.DelayedLKE()
+
+
+class Maturing(jpk.Model):
+    """Grazers that develop in proportion to their food."""
+
+    m: float = 2.0
+    K: float = 0.8
+    states = ("x", "y")
+
+    def delays(self):
+        food = lambda y: jpk.holling2(y[0], 1, 0.25)  # noqa: E731
+        return (
+            jpk.Maturation(lambda t, y: food(y) / self.m, lambda y: 0.48 * food(y) * y[1], 0.03),
+        )
+
+    def rhs(self, t, y, past):
+        x, z = y
+        return 1.2 * x * (1 - x / self.K) - jpk.holling2(x, 0.8, 0.25) * z, past[0] - 0.2 * z
 
 
 def reference_sweep(grid=GRID, model=LKE, **changes):
