@@ -136,11 +136,12 @@ def long_run(
 ) -> LongRun:
     """Check a call, choose any step that is left out, and plan the run."""
     past = as_history(system, history).with_closures_exposed(None)
-    limits.check_lags(system)
     t1, transient = _as_time(t1, "t1"), _as_time(transient, "transient")
     if not is_traced((t1, transient)):
         check_window(float(transient), float(t1))
         check_times(system, 0.0, float(t1))
+    if eager := is_eager((system, past, t1, transient)):
+        limits.check_lags(system)
 
     def plan_with(dt: Scalar | None, rows: int) -> Plan:
         span, step = (None if x is None else float(x) for x in map(concrete, (t1, dt)))
@@ -154,7 +155,6 @@ def long_run(
     if dt is not None:
         step, resolved = _as_time(dt, "dt"), np.True_
     else:
-        eager = is_eager((system, past, t1, transient))
         pilot = plan_with(None, _PILOT_ROWS if eager else 0)
         if eager:  # A run of so few steps costs less than the work for short delays would.
             pilot = for_these_lags(pilot, system, float(t1) / _CHEAP_STEPS)

@@ -141,6 +141,7 @@ def test_bad_input():
         (lambda: jpk.poincare(model, ON_CIRCLE, {"X": 1}, **times), "Did you mean 'x'"),
         (lambda: jpk.poincare(model, ON_CIRCLE, 3, **times), "A section is"),
         (lambda: jpk.poincare(model, ON_CIRCLE, "x", direction=2, **times), "direction"),
+        (lambda: jpk.lyapunov(LinearDelay(), [1], max_delay=0.5, **times), "longer than max_delay"),
     ]:
         with pytest.raises(jpk.JaxplanktonError, match=message):
             call()
