@@ -39,17 +39,6 @@ class _Monodromy:
         return np.concatenate([past[self._kept], fresh])
 
 
-def _by_arnoldi(monodromy: _Monodromy, count: int) -> Complex[np.ndarray, " _some"]:
-    size = monodromy.size
-    start = np.random.default_rng(0).standard_normal(size)
-    # ARPACK's tolerance is relative down to eigenvalues of 4e-11. In this unit it stops at the
-    # rounding of the largest, and does not restart to refine multipliers that are mere noise.
-    unit = 2**17 * np.clip(abs(monodromy(start)).max(), 1e-280, 1)
-    operator = LinearOperator((size, size), lambda x: monodromy(x) / unit, dtype=float)  # pyright: ignore
-    options = {"v0": start, "ncv": max(3 * count, 20), "tol": 1e-9, "maxiter": 30}
-    return unit * eigs(operator, count, return_eigenvectors=False, **options)  # pyright: ignore
-
-
 def multipliers_of(linear: Linearised, wanted: int = LEADING + 2) -> Complex[np.ndarray, " _some"]:
     """The leading ones, with all that lie outside the unit circle."""
     if linear.is_tally.all():
@@ -57,8 +46,10 @@ def multipliers_of(linear: Linearised, wanted: int = LEADING + 2) -> Complex[np.
     monodromy = _Monodromy(linear)
     size, count = monodromy.size, wanted
     while size > max(_DENSE_UP_TO, 4 * count):
+        operator = LinearOperator((size, size), monodromy, dtype=float)  # pyright: ignore
+        start = np.random.default_rng(0).standard_normal(size)
         try:
-            found = _by_arnoldi(monodromy, count)
+            found = eigs(operator, count, v0=start, ncv=max(3 * count, 20), tol=1e-9, maxiter=30)[0]  # pyright: ignore
         except ArpackError:
             break
         if abs(found).min() < 0.9:

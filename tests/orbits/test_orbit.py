@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 import jaxplankton as jpk
 from tests.orbits.cycle_models import Rider, Ring, first_hopf, run
@@ -210,3 +211,25 @@ def test_a_trough_of_thirty_decades_behind_a_gamma_delay():
     assert found.minima[0] < 1e-30 * found.maxima[0]
     np.testing.assert_allclose(found.minima, solution.ys[30000:].min(0), rtol=1e-3)
     assert found.trivial_error < 1e-6
+
+
+@pytest.mark.slow
+def test_tiny_multipliers_of_a_weak_delay_are_not_mixed_with_false_ones():
+    class Echoing(jpk.Model):
+        states = ("x", "y", "z")
+
+        def state_bounds(self):
+            return dict.fromkeys(self.states, (-np.inf, np.inf))
+
+        def delays(self):
+            return (jpk.Discrete(5.0),)
+
+        def rhs(self, t, state, past):
+            x, y, z = state
+            growth = 1 - x**2 - y**2
+            return growth * x - y, growth * y + x, -8 * z - 1e-7 * past[0][2]
+
+    run = jpk.simulate(Echoing(), (1.0, 0, 0), np.linspace(0, 60, 900))
+    roots = -8 + lambertw(-5e-7 * np.exp(40), np.arange(-5, 5)) / 5
+    right = np.sort(np.exp(2 * np.pi * np.append([0, -2], roots.real)))[::-1]
+    np.testing.assert_allclose(abs(jpk.orbit(Echoing(), run, points=480).multipliers), right, 1e-6)
