@@ -18,6 +18,7 @@ def test_segments_of_one_solution_join_up_without_bias():
     np.testing.assert_array_equal(result.knots, TS[::12])
 
 
+@pytest.mark.slow
 def test_a_cycle_that_slips_in_phase(tmp_path):
     # Every twelve days the clock of the true cycle jumps ahead.
     slips = np.cumsum([0, 0.5, 0.4, 0.6, 0.5, 0.6]).repeat(24)

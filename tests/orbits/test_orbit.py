@@ -52,6 +52,7 @@ def test_exact_cycle_in_any_units(unit):
     assert "stable" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_period_of_the_simulation_returns_to_the_orbit():
     model = MackeyGlass(tau=1.5)
     found = jpk.orbit(model, run(model, (0.5,), 300))
@@ -83,6 +84,7 @@ def test_unstable_cycle_from_chaos_with_a_verdict_on_any_mesh():
     assert not jpk.orbit(model.replace(tau=1.8), run(model.replace(tau=1.8), (0.5,), 600)).stable
 
 
+@pytest.mark.slow
 def test_delay_longer_than_the_period():
     """A cycle of period T at delay tau solves the equations at tau + 2 T as well."""
     model = MackeyGlass(tau=0.6)

@@ -64,6 +64,7 @@ def test_delays_from_zero(tile_size):
     assert_like_single_runs(result, model, [0.5], 30, 10, 1e-6)
 
 
+@pytest.mark.slow
 def test_order_four_off_the_grid():
     taus, steps = [0.9371, 1.2345], [0.1, 0.05, 0.025]
     exact = [exact_linear(10, tau) for tau in taus]
@@ -145,6 +146,7 @@ def test_forcing(dt):
     assert_like_single_runs(result, model, [1], 60, 30, 1e-5)
 
 
+@pytest.mark.slow
 def test_listed_samples_in_single_precision():
     rng = np.random.default_rng(1)
     samples = pd.DataFrame({"tau": rng.uniform(1, 9, 70), "K": rng.uniform(0.4, 0.7, 70)})
