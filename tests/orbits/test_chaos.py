@@ -18,7 +18,7 @@ def test_mackey_glass_spectrum():
     found = jpk.lyapunov(model, (0.5,), t1=1e6, transient=1000, n=5)
     by_jitcdde = [0.00515, 0, -0.0388, -0.05264, -0.06956]  # over 6e5 units of time, to 1e-4
     np.testing.assert_allclose(found.exponents, by_jitcdde, atol=4e-4)
-    assert (found.errors < 5e-4).all()
+    assert (found.errors < 2e-4).all()
     np.testing.assert_allclose(found.running[-1], found.exponents, atol=5e-4)
     assert list(found.to_dataframe()) == ["exponent", "error"]
 
