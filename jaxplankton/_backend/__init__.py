@@ -3,9 +3,9 @@
 Nothing experimental is imported until it is needed, and each use rests on an `assumption`.
 """
 
+from ._accelerator import QuickerOnCpu, across_tile, suits_accelerator
 from ._batching import (
     any_member,
-    any_member_lately,
     depends_on_argument,
     eigenvalues,
     in_tiles,
@@ -14,21 +14,20 @@ from ._batching import (
 )
 from ._compiling import LEAN, Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
-from ._counting import counted_for, counted_while
-from ._devices import Hardware, Tile, default_lanes, default_workers, run_tiles
+from ._devices import Hardware, default_workers, in_shared_tiles, run_tiles
 from ._edges import Kind
 from ._fusion import fused
 from ._interrupts import awaited
-from ._isolation import isolated, map_in_turn
+from ._isolation import isolated, map_in_turn, map_with_tangents
 from ._jaxprs import expose_closure
 from ._lanes import across_lanes, differs_between
 from ._legs import in_legs, is_long, shown
 from ._marks import marked, replace_marked
 from ._mending import mended
 from ._minima import makes_arrays
-from ._platform import for_accelerator, steps_in_a_block
+from ._placement import placed, with_placed_methods
+from ._platform import share_accelerators
 from ._random import normal_draws
-from ._scalars import kept_whole
 from ._splitting import Split, inputs_read, split
 from ._threads import cores, in_threads, present_settings, under_settings
 from ._timing import Reading, Timed, Timing, on_sides, timing_of

@@ -11,20 +11,27 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Complex, Inexact, Int, PyTree
 
 from .._core import Flag, Scalar, Tree
-from ._marks import marked
-from ._platform import for_accelerator
-
-ONCE_A_BLOCK = "once a block"
+from ._platform import on_cpu
 
 # Batched, LAPACK waits on the thread pool that it runs in, and two such calls can deadlock.
 _eigenvalues_in_turn = sequential_vmap(jnp.linalg.eigvals)
 
 
+def _eigenvalues_by_lapack(matrix: Inexact[Array, "n n"]) -> Complex[Array, " n"]:
+    return lax.linalg.eig(
+        matrix,
+        compute_left_eigenvectors=False,
+        compute_right_eigenvectors=False,
+        implementation=lax.linalg.EigImplementation.LAPACK,
+    )[0]
+
+
 def eigenvalues(matrix: Inexact[Array, "n n"]) -> Complex[Array, " n"]:
-    """An accelerator takes a batch of them at once, and a CPU in turn."""
-    if not for_accelerator():
+    """Always on the CPU. A GPU's program sends it the whole batch, since cuSOLVER would take the
+    matrices one at a time, and each far more slowly."""
+    if on_cpu():
         return _eigenvalues_in_turn(matrix)
-    return lax.platform_dependent(matrix, cpu=_eigenvalues_in_turn, default=jnp.linalg.eigvals)
+    return lax.platform_dependent(matrix, cpu=_eigenvalues_in_turn, default=_eigenvalues_by_lapack)
 
 
 @custom_vmap
@@ -39,18 +46,6 @@ def any_member(flag: Flag) -> Flag:
 @any_member.def_vmap
 def _(size: int, batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Flag, bool]:
     return any_member(flags.any()), False
-
-
-@custom_vmap
-def any_member_lately(flag: Flag) -> Flag:
-    """`any_member`, where the answer may be as old as a block of steps. On an accelerator a fresh
-    one would have all members wait for each other at every step."""
-    return flag
-
-
-@any_member_lately.def_vmap
-def _(size: int, batched: list[bool], flags: Bool[Array, " members"]) -> tuple[Flag, bool]:
-    return any_member_lately(marked(jnp.any, ONCE_A_BLOCK)(flags)), False
 
 
 @custom_vmap
@@ -95,8 +90,7 @@ def batched_among(leaves: list[Array]) -> list[bool]:
 
 def into_tiles(members: Int[np.ndarray, " members"], lanes: int) -> Int[np.ndarray, "tiles lanes"]:
     """In rows of one length, so that one compilation serves all. The last member fills the last."""
-    places = np.arange(members.size + -members.size % lanes)
-    return members[np.minimum(places, members.size - 1)].reshape(-1, lanes)
+    return np.append(members, members[-1:].repeat(-members.size % lanes)).reshape(-1, lanes)
 
 
 def in_tiles(fn: Callable[[Any], Tree], rows: PyTree, lanes: int) -> Tree:

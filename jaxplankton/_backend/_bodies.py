@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ._accelerator import across_threads, in_one_thread
 from ._lanes import across_lanes
-from ._platform import CPU_LANES, for_accelerator
+from ._platform import CPU_LANES
 
 Flat = Callable[..., Sequence[Array]]
 Axes = tuple[int | None, ...]
@@ -20,7 +21,7 @@ Axes = tuple[int | None, ...]
 
 def _tiles(count: int) -> Int[Array, "tiles lanes"]:
     """The members of each. The last member fills the last one."""
-    tiles = 1 if for_accelerator() else math.ceil(count / CPU_LANES)
+    tiles = math.ceil(count / CPU_LANES)
     lanes = math.ceil(count / tiles)
     lanes += -lanes % 4 * (lanes > 2)  # whole vectors
     return jnp.minimum(jnp.arange(tiles * lanes), count - 1).reshape(tiles, lanes)
@@ -52,10 +53,10 @@ class Body(NamedTuple):
         shapes, sizes = jax.eval_shape(self.member, *self.of_one(args)), self._sizes(args)
         return [jax.core.ShapedArray((*sizes, *x.shape), x.dtype) for x in shapes]
 
-    def whole(self, *args: Array) -> Sequence[Array]:
-        """Nested batches are taken as one, a tile at a time."""
+    def whole(self, *args: Array, accelerated: bool = False) -> Sequence[Array]:
+        """Nested batches are taken as one: on a CPU a tile at a time, and otherwise at once."""
         if not self.batches:
-            return self.member(*args)
+            return in_one_thread(partial(self.member, *args)) if accelerated else self.member(*args)
         sizes, levels = self._sizes(args), list(map(self._levels, range(len(args))))
         if not (count := math.prod(sizes)):
             return [jnp.zeros(x.shape, x.dtype) for x in self.results(args)]
@@ -69,11 +70,14 @@ class Body(NamedTuple):
         def given(fn: Flat, row: list[Array | None]) -> Sequence[Array]:
             return fn(*eqx.combine(row, shared))
 
-        def tile(members: Array) -> Sequence[Array]:
-            fn = partial(given, self.for_batches or self.member)
-            return across_lanes(fn, picked(members), members.size)
+        in_batch = partial(given, self.for_batches or self.member)
 
-        if self.in_turn and not for_accelerator():
+        def tile(members: Array) -> Sequence[Array]:
+            return across_lanes(in_batch, picked(members), members.size)
+
+        if accelerated:
+            found = across_threads(in_batch, picked(jnp.arange(count)), count)
+        elif self.in_turn:
             found = lax.map(lambda member: given(self.member, picked(member)), jnp.arange(count))
         else:
             found = [lax.collapse(x, 0, 2)[:count] for x in lax.map(tile, _tiles(count))]

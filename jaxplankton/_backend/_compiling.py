@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._core import FilePath, is_traced
-from ._interrupts import awaited
-from ._platform import on_cpu
+from ._interrupts import awaited, stop_if_cancelled, times_given_up
+from ._platform import on_accelerator, on_cpu
 from ._tracing import assumption, is_eager, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,6 +32,7 @@ LEAN = {
 # In a third of the time, for code whose calls cost more than its arithmetic.
 UNOPTIMISED = LEAN | {"xla_backend_optimization_level": 0}
 _alone = threading.Lock()
+_accelerator = threading.Lock()
 COMPILING = threading.RLock()  # one thread compiles, while the others wait for its program
 
 
@@ -115,19 +116,25 @@ def _must_run_alone(lowered: jax.stages.Lowered) -> bool:
         batch = math.prod(shape[:-2])
         return batch > 1 and batch * max(shape[-2:]) ** 3 > 10_000
 
-    if not on_cpu():
-        return False
     return not _sees_libraries() or any(map(is_large_batch, _library_inputs(lowered)))
 
 
 def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Callable[..., Any]:
     """A function that any thread may call, and that waits for its results."""
-    turn = _alone if _must_run_alone(lowered) else nullcontext()
+    accelerated = on_accelerator()
+    # On an accelerator, a program that was queued behind another would hold its scratch memory.
+    turn = _accelerator if accelerated else _alone if _must_run_alone(lowered) else nullcontext()
     program = lowered.compile(cpu_options(**options))
 
     def call(*args: PyTree) -> PyTree:
-        with turn:
-            return awaited(program(*args))
+        while True:
+            with turn:
+                stop_if_cancelled()
+                before = times_given_up()
+                results = awaited(program(*args))
+            # Work that is given up ends all cancellable kernels, those of other calls too.
+            if not accelerated or times_given_up() == before:
+                return results
 
     return call
 

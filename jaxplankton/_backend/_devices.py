@@ -1,6 +1,6 @@
 """Sizing tiles for the back end, and running them on one device or several."""
 
-import itertools
+import enum
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -13,63 +13,92 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
-from ._blocks import in_blocks
-from ._compiling import COMPILING, LEAN, UNOPTIMISED, compiled
+from ._accelerator import QuickerOnCpu, pays_for_fit
+from ._batching import into_tiles
+from ._compiling import COMPILING, LEAN, compiled
 from ._fusion import fused
-from ._interrupts import stop_if_cancelled
 from ._isolation import map_in_turn
+from ._jaxprs import has_loop
 from ._legs import in_legs
-from ._platform import CPU_LANES, for_accelerator, on_cpu
-from ._threads import cores
+from ._platform import (
+    CPU_LANES,
+    FEWEST_FOR_GPU,
+    devices_for,
+    has_accelerator,
+    may_choose,
+    memory_of,
+    on_accelerator,
+    suited_to,
+)
+from ._threads import cores, in_threads
 
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
-_ACCELERATOR_LANES = 2**17
-_ACCELERATOR_BYTES = 4 * 2**30  # assumed where the device does not say
+# A large tile keeps a GPU's threads evenly busy, and a few tiles let the host work meanwhile.
+_FULL_GPU = 2**16
+_LARGEST_GPU_TILE = 2**18
+_MOST_STEPS_IN_A_TILE = 2e10  # of all its members, which is about a second's work
+_ROWS_IN_TURN = 16  # in one call on a CPU
 _FOR_TILES = LEAN | {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 
-# By name, a value for each member, or one that they all share.
-Tile = dict[str, np.ndarray]
 _Flat = tuple[Any, tuple[Any, ...]]  # a tree, as its structure and its leaves
 
 
 class Hardware(NamedTuple):
-    """The devices of one process, as plain data that a cluster's worker can send."""
+    """The devices for a batch in one process, as plain data that a cluster's worker can send."""
 
     platform: str
     memory: int  # of one device, in bytes
     devices: int = 1
+    has_choice: bool = True  # a batch may run on the CPU instead
 
     @classmethod
     def here(cls) -> "Hardware":
-        first = jax.local_devices()[0]
-        memory = (first.memory_stats() or {}).get("bytes_limit", _ACCELERATOR_BYTES)
-        imitated = on_cpu() and for_accelerator()
-        return cls("accelerator" if imitated else first.platform, memory, jax.local_device_count())
+        devices = devices_for(large_batch=True)
+        platform = "gpu" if has_accelerator() else "cpu"
+        return cls(platform, memory_of(devices[0]), len(devices), may_choose())
 
+    @property
+    def is_accelerator(self) -> bool:
+        return self.platform != "cpu"
 
-def default_lanes(members: int, bytes_per_member: int, hardware: Hardware) -> int:
-    if hardware.platform == "cpu":
-        fitting = 2**26 // bytes_per_member
-        return min(CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
-    fitting = power_of_two(hardware.memory / 4 / bytes_per_member + 1) // 2 or 1
-    return min(_ACCELERATOR_LANES, fitting, power_of_two(members / hardware.devices))
+    def without_accelerator(self) -> "Hardware":
+        return Hardware("cpu", 0) if self.is_accelerator and self.has_choice else self
+
+    def for_batch(self, members: float) -> "Hardware":
+        """Where so many run soonest."""
+        return self if members >= FEWEST_FOR_GPU else self.without_accelerator()
+
+    def lanes(self, members: int, bytes_per_member: int, steps: float | None = None) -> int:
+        """The members in a tile. Runs of so many `steps` go to a kernel, which needs memory only
+        for the members that are under way."""
+        if not self.is_accelerator:
+            fitting = 2**26 // bytes_per_member
+            return min(CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
+        share = math.ceil(members / self.devices)
+        lanes = min(power_of_two(share), _LARGEST_GPU_TILE)
+        while lanes > _FULL_GPU and (
+            -share % lanes > share / 4 or lanes * (steps or 0) > _MOST_STEPS_IN_A_TILE
+        ):
+            lanes //= 2
+        if steps is not None:
+            return lanes
+        return min(lanes, power_of_two(self.memory / 4 / bytes_per_member + 1) // 2 or 1)
 
 
 def default_workers() -> int:
-    """Threads that hand out tiles. Two keep an accelerator fed."""
-    return math.ceil(cores() / jax.local_device_count()) if on_cpu() else 2
+    """Threads that hand out tiles. It takes two to keep an accelerator fed."""
+    return max(math.ceil(cores() / len(devices_for(large_batch=False))), 1 + has_accelerator())
 
 
 def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...]) -> Any:
     """`fn`, jitted for (the shared arrays, a stack of tiles, how many of those are in use)."""
 
-    def on_device(arrays: PyTree, tiles: Tile, count: Int[Array, ""]) -> PyTree:
+    def on_device(arrays: PyTree, tiles: PyTree, count: Int[Array, ""]) -> PyTree:
         shared = jax.tree.unflatten(static[0], eqx.combine(arrays, list(static[1])))
         if len(jax.tree.leaves(tiles)[0]) > 1:
             return map_in_turn(fn, shared, tiles, count)
         whole = partial(fn, *shared, jax.tree.map(lambda x: x[0], tiles))
-        # A CPU that stands in for an accelerator gets the very same program.
-        found = in_blocks(whole) if for_accelerator() else fused(whole)()
+        found = whole() if on_accelerator() else fused(whole)()
         return jax.tree.map(lambda x: x[None], found)
 
     split, mesh = PartitionSpec("tiles"), Mesh(np.array(devices), ("tiles",))
@@ -78,44 +107,113 @@ def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...])
     return jax.jit(on_device if len(devices) == 1 else spread)
 
 
+class _Instead(enum.Enum):
+    IN_LEGS = enum.auto()
+    ON_CPU = enum.auto()
+
+
 @lru_cache(maxsize=64)
-def _program(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...], shapes: _Flat) -> Any:
-    """The same, compiled."""
+def _program(
+    fn: Callable[..., Any],
+    static: _Flat,
+    devices: tuple[Any, ...],
+    shapes: _Flat,
+    long: bool,
+    *_: object,
+) -> Callable[..., Any] | _Instead:
+    """The same, compiled; or why it is not."""
     examples = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
-    return compiled(for_a_round(fn, static, devices).lower(*examples), _options())
-
-
-def _options() -> dict[str, Any]:
-    # Where a CPU stands in for an accelerator, that is for a test, and compiling is most of it.
-    return UNOPTIMISED if for_accelerator() else _FOR_TILES
+    if long and not on_accelerator():
+        return _Instead.IN_LEGS
+    try:
+        traced = for_a_round(fn, static, devices).trace(*examples)
+    except QuickerOnCpu:
+        return _Instead.ON_CPU
+    # A generated kernel has no loop of XLA's, and stops at Ctrl-C by itself.
+    if long and has_loop(traced.jaxpr.eqns):
+        return _Instead.IN_LEGS
+    return compiled(traced.lower(), _FOR_TILES)
 
 
 def run_tiles(
-    fn: Callable[..., Tree], shared: PyTree, tiles: list[Tile], *, long: bool = False
+    fn: Callable[..., Tree],
+    shared: PyTree,
+    tiles: list[PyTree],
+    *,
+    accelerated: bool,
+    long: bool = False,
+    wanted: Callable[[Tree], Tree] = lambda x: x,
 ) -> Tree:
-    """`fn(*shared, tile)` for each tile, joined along the members. `long` ones go in legs."""
-    devices, each = tuple(jax.local_devices()), jax.tree.map
-    if long and len(devices) == 1:
-        found = (in_legs(fn, *shared, tile, options=_options()) for tile in tiles)
-        return each(lambda *parts: np.concatenate(parts), *found)
+    """`fn(*shared, tile)` for each tile, joined along the members. `long` ones can be interrupted.
+
+    `accelerated` tiles go to the accelerator if this process has one, which may raise
+    `QuickerOnCpu`. Only what is `wanted` of a result is copied back.
+    """
+    each = jax.tree.map
+    devices = devices_for(large_batch=accelerated)
     leaves, structure = jax.tree.flatten(shared)
     static = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
     arrays = arrays if len(devices) == 1 else each(np.asarray, arrays)
-    size = len(devices) if len(devices) > 1 or for_accelerator() else _TILES_IN_A_CALL
-    rounds = []
-    for first in range(0, len(tiles), size):
-        some = tiles[first : first + size]
-        stacked = each(lambda *xs: np.stack(xs), *some, *some[-1:] * (size - len(some)))
-        rounds.append((stacked, np.int32(len(some))))
-    leaves, structure = jax.tree.flatten((arrays, *rounds[0]))
-    shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
-    with COMPILING:
-        program = _program(fn, static, devices, shapes)
 
-    def results(stacked: Tile, count: np.int32) -> Tree:
-        stop_if_cancelled()
-        found = each(np.asarray, program(arrays, stacked, count))
+    def in_one_call(program: Callable[..., Any], stacked: PyTree, count: np.int32) -> Tree:
+        found = wanted(program(arrays, stacked, count))
+        # `device_get` starts all copies before it waits, but on a CPU it only costs time.
+        found = jax.device_get(found) if on_accelerator() else each(np.asarray, found)
         return each(lambda x: x[:count].reshape(count * x.shape[1], *x.shape[2:]), found)
 
-    return each(lambda *parts: np.concatenate(parts), *itertools.starmap(results, rounds))
+    with suited_to(large_batch=accelerated):
+        size = len(devices) if len(devices) > 1 or on_accelerator() else _TILES_IN_A_CALL
+        rounds = [
+            _stacked(tiles[first : first + size], size) for first in range(0, len(tiles), size)
+        ]
+        leaves, structure = jax.tree.flatten((arrays, *rounds[0]))
+        shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
+        with COMPILING:
+            settings = on_accelerator(), may_choose()
+            program = _program(fn, static, devices, shapes, long and len(devices) == 1, *settings)
+        if program is _Instead.ON_CPU:
+            raise QuickerOnCpu
+        if program is _Instead.IN_LEGS:
+            parts = [wanted(in_legs(fn, *shared, tile, options=_FOR_TILES)) for tile in tiles]
+        else:
+            parts = [in_one_call(program, *x) for x in rounds]
+    return parts[0] if len(parts) == 1 else each(lambda *xs: np.concatenate(xs), *parts)
+
+
+def in_shared_tiles(
+    run: Callable[[PyTree, int], Tree],
+    batch: PyTree,
+    rows: np.ndarray,
+    numbers: int,
+    directions: int = 1,
+) -> Tree:
+    """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores, or all at
+    once on an accelerator. It calls `map_in_turn`, or `map_with_tangents` in so many `directions`,
+    for runs whose step advances so many `numbers`."""
+    hardware = Hardware.here()
+    accelerated = hardware.is_accelerator and pays_for_fit(rows.size * directions, numbers)
+    if accelerated:
+        # Powers of four, since a search thins its rows out, and each size is compiled.
+        workers = 1
+        size = min(power_of_two(math.sqrt(max(rows.size, 256))) ** 2, _FULL_GPU)
+    else:
+        workers = cores()
+        size = _ROWS_IN_TURN
+    parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * size)), rows.size))
+
+    def work(number: int) -> Tree:
+        count = parts[number].size
+        (padded,) = into_tiles(parts[number], size)
+        found = run(jax.tree.map(lambda x: x[padded], batch), count)
+        return jax.tree.map(lambda x: np.asarray(x)[:count], found)
+
+    with suited_to(large_batch=accelerated):
+        done = dict(in_threads(work, range(len(parts)), workers))
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *(done[i] for i in range(len(parts))))
+
+
+def _stacked(tiles: list[PyTree], size: int) -> tuple[PyTree, np.int32]:
+    """Filled up with the last, and how many are in use."""
+    filled = tiles + tiles[-1:] * (size - len(tiles))
+    return jax.tree.map(lambda *xs: np.stack(xs), *filled), np.int32(len(tiles))

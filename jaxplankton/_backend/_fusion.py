@@ -20,7 +20,7 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core import Tree, is_traced
-from ._blocks import in_blocks
+from ._accelerator import in_one_thread
 from ._compiling import Function
 from ._jaxprs import (
     CALLS,
@@ -33,12 +33,11 @@ from ._jaxprs import (
     interpret,
     nested_equations,
     pruned,
-    replay,
     stretches,
     variables,
     with_bodies,
 )
-from ._platform import for_accelerator, on_cpu
+from ._platform import on_accelerator
 from ._streamline import streamlined, tagged
 from ._tracing import assumption
 
@@ -160,27 +159,22 @@ def _can_fuse() -> bool:
     return "xla_cpu_small_call" in lowered.as_text() and float(lowered.compile()(0.0)) == 5.625
 
 
-def _for_accelerator(fn: Callable[[], Tree]) -> Tree:
-    blocked = jax.jit(lambda: in_blocks(fn))
-    if not (on_cpu() and _can_fuse()):
-        return blocked()
-    # A CPU that stands in for one would repeat a whole block for each of its results.
-    on_a_cpu = partial(replay, blocked, _with_loops_streamlined)
-    return lax.platform_dependent(cpu=on_a_cpu, default=blocked)
+def fused_for_cpu(fn: Callable[[], Tree]) -> Tree:
+    """`fn()`, with each loop of plain operations compiled as one unit. Setting JAXPLANKTON_FUSE=0
+    turns that off."""
+    if os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
+        return _fused_call(fn)
+    return fn()
 
 
 def fused(fn: Function) -> Function:
-    """`fn`, with each loop of plain operations compiled as one unit; on an accelerator, in blocks.
+    """`fn`, with its loops compiled whole for the default device.
 
     Use it inside `jit`, around the derivative and the `vmap` rather than within them; `isolated`
-    sees to that. Setting JAXPLANKTON_FUSE=0 turns it off.
+    sees to that.
     """
 
     def wrapped(*args: PyTree) -> PyTree:
-        if for_accelerator():
-            return _for_accelerator(lambda: fn(*args))
-        if os.environ.get("JAXPLANKTON_FUSE") != "0" and _can_fuse():
-            return _fused_call(lambda: fn(*args))
-        return fn(*args)
+        return (in_one_thread if on_accelerator() else fused_for_cpu)(lambda: fn(*args))
 
     return cast(Function, wrapped)

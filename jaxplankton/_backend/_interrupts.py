@@ -1,6 +1,6 @@
 """Giving up work at Ctrl-C.
 
-Compiled code cannot be stopped, and neither can the compiler. The caller gets its KeyboardInterrupt
+XLA's code cannot be stopped, and neither can its compiler. The caller gets its KeyboardInterrupt
 at once, and what is under way ends by itself. The process must not be torn down around it.
 """
 
@@ -12,6 +12,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 
 import jax
 
@@ -20,6 +21,8 @@ from .._core import Tree
 _LONGEST_WAIT, _BRIEF_WAIT, _PAUSE = 120.0, 0.5, 0.05  # in seconds
 _left_running = threading.Event()
 _this_thread = threading.local()
+_times_given_up = 0
+_listeners: list[Callable[[int], None]] = []
 
 
 class Cancelled(BaseException):
@@ -36,8 +39,21 @@ def stop_if_cancelled() -> None:
         raise Cancelled
 
 
+def times_given_up() -> int:
+    return _times_given_up
+
+
+def when_given_up(listener: Callable[[int], None]) -> None:
+    """It is told each new count. This is how generated kernels come to stop."""
+    _listeners.append(listener)
+
+
 def leave_running() -> None:
     """Note that work has been given up, but may go on for a while."""
+    global _times_given_up
+    _times_given_up += 1
+    for listener in _listeners:
+        listener(_times_given_up)
     if not _left_running.is_set():
         _left_running.set()
         atexit.register(_Exit().prepare)  # after JAX's own, so that it is called before those

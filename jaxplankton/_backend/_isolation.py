@@ -20,14 +20,15 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._core import Tree
 from ._bodies import Axes, Body, Flat
-from ._fusion import fused
+from ._fusion import fused, fused_for_cpu
 from ._jaxprs import nested_equations
 from ._mending import steep
-from ._platform import for_accelerator
+from ._placement import in_full_precision
+from ._platform import cpu_stands_in, on_accelerator
 from ._tracing import assumption
 
 # Up to this many inputs, a forward pass for each beats one reverse pass with its checkpoints.
@@ -140,6 +141,16 @@ def _transpose(cotangents: Sequence[Any], *args: Any, body: Body) -> list[Array 
     return results
 
 
+def _for_accelerator(*args: Array, body: Body) -> Sequence[Array]:
+    return body.whole(*args, accelerated=True)
+
+
+def _for_cpu(*args: Array, body: Body) -> Sequence[Array]:
+    if cpu_stands_in():
+        return _for_accelerator(*args, body=body)
+    return fused_for_cpu(partial(body.whole, *args))
+
+
 @cache
 def _primitive() -> core.Primitive:
     call = core.Primitive("isolated")
@@ -148,7 +159,9 @@ def _primitive() -> core.Primitive:
     call.def_abstract_eval(lambda *avals, body: body.results(avals))
     ad.primitive_jvps[call], ad.primitive_transposes[call] = _jvp, _transpose
     batching.fancy_primitive_batchers[call] = _batch
-    mlir.register_lowering(call, mlir.lower_fun(lambda *args, body: fused(body.whole)(*args)))
+    # Only now is the device known, since the user's `jit` follows its arguments.
+    mlir.register_lowering(call, mlir.lower_fun(_for_accelerator))
+    mlir.register_lowering(call, mlir.lower_fun(_for_cpu), platform="cpu")
     return call
 
 
@@ -176,7 +189,9 @@ def isolated(
     leaves, structure = jax.tree.flatten(arrays)
 
     def on_leaves(fn: Callable[..., Tree]) -> Callable[..., Tree]:
-        return jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
+        once = jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
+        # It is called again as the program is lowered, when the user's call has returned.
+        return lambda *xs: in_full_precision(once, *xs)
 
     def flat(fn: Callable[..., Tree]) -> Flat:
         return lambda *leaves: jax.tree.leaves(fn(*leaves))
@@ -195,7 +210,7 @@ def map_in_turn(
     This is for members whose loops share no steps. A CPU takes them in turn, so that each loop
     is fused and stops in its own time. An accelerator takes all at once.
     """
-    if for_accelerator():
+    if on_accelerator():
         return jax.vmap(partial(isolated, fn, *shared))(rows)
     once = jax.jit(partial(fused(fn), *shared))
 
@@ -206,3 +221,26 @@ def map_in_turn(
         return number + 1, lax.cond(jnp.less(number, count), once, blank, row)
 
     return lax.scan(visit, jnp.zeros((), int), rows)[1]
+
+
+def map_with_tangents(
+    fn: Callable[..., tuple[Tree, Array]],
+    shared: tuple[Any, ...],
+    rows: PyTree,
+    directions: Float[ArrayLike, "rows directions inputs"],
+    count: Int[ArrayLike, ""],
+) -> tuple[Tree, Float[Array, "rows directions ..."]]:
+    """`map_in_turn` of `fn(*shared, row, direction)`, which gives a value and its derivative.
+
+    On a CPU the directions of a row share the work on its value. On an accelerator each has a
+    thread of its own.
+    """
+    if on_accelerator():
+        along_each = jax.vmap(partial(isolated, fn, *shared), (None, 0))
+        values, slopes = jax.vmap(along_each)(rows, directions)
+        return jax.tree.map(lambda x: x[:, 0], values), slopes
+
+    def along_all(row: tuple[PyTree, Array]) -> tuple[Tree, Array]:
+        return jax.vmap(partial(fn, *shared, row[0]), out_axes=(None, 0))(row[1])
+
+    return map_in_turn(along_all, (), (rows, directions), count)

@@ -20,11 +20,18 @@ from jax.extend import core
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree
-from ._jaxprs import ELEMENTWISE, bind, called_jaxpr, interpret, is_whole_row, parts_of_loop, replay
-from ._marks import marked
-from ._platform import for_accelerator
+from ._batching import into_tiles
+from ._jaxprs import (
+    ELEMENTWISE,
+    bind,
+    called_jaxpr,
+    interpret,
+    is_whole_row,
+    nested_equations,
+    parts_of_loop,
+)
+from ._platform import CPU_LANES, devices_for, memory_of
 from ._reach import Each, Flags, Reach, flags_of, traced_for_one
-from ._scalars import with_scalar_steps
 from ._tracing import assumption
 
 # Their parameters only name axes, which a further one at the end leaves as they are.
@@ -35,8 +42,8 @@ _ALONG_AXES = frozenset(
     """.split()  # noqa: SIM905
 )
 _OF_ONE_SHAPE = ("add_any", "clamp", "select_n")  # they take no scalar beside an array
-FEW_ENTRIES = 8
-ROWS_BY_LANE = "rows by lane"
+_FEW_ENTRIES = 8
+_SHARE_OF_MEMORY = 8  # one part in so many is for what a loop carries, which XLA may copy
 
 
 def _wrapped(arrays: Sequence[Array], flags: Sequence[bool]) -> list[Any]:
@@ -59,21 +66,22 @@ def _rows_by_lane(array: Array, rows: Int[Array, " lanes"]) -> Array:
         return array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     entries, shape = math.prod(array.shape[1:-1]), (1, *array.shape[1:])
-    if entries > FEW_ENTRIES:
+    if entries > _FEW_ENTRIES:
         return taken(_places(array.shape, rows))
-    first = _places(array.shape, rows, rows.shape)
-    if not for_accelerator():  # worked out for all lanes at once, where a gather takes them in turn
-        first = lax.optimization_barrier(first)
+    # Worked out for all lanes at once, where a gather would take them in turn.
+    first = lax.optimization_barrier(_places(array.shape, rows, rows.shape))
     return jnp.stack([taken(first + i * rows.size) for i in range(entries)]).reshape(shape)
 
 
-def _with_rows_by_lane(array: Array, new: Array, rows: Int[Array, " lanes"]) -> Array:
-    if for_accelerator():
-        flat = array.ravel().at[_places(array.shape, rows)]
-        promises: Any = {"unique_indices": True, "wrap_negative_indices": False}
-        return flat.set(new, mode="promise_in_bounds", **promises).reshape(array.shape)
+def _scattered(array: Array, new: Array, rows: Int[Array, " lanes"]) -> Array:
+    flat = array.ravel().at[_places(array.shape, rows)]
+    promises: Any = {"unique_indices": True, "wrap_negative_indices": False}
+    return flat.set(new, mode="promise_in_bounds", **promises).reshape(array.shape)
 
-    # A scatter would keep the loop around it from being fused.
+
+def _written_in_turn(array: Array, new: Array, rows: Int[Array, " lanes"]) -> Array:
+    """The same for a CPU, where a scatter would keep the loop around it from being fused."""
+
     def write(lane: Array, array: Array) -> Array:
         at_lane = partial(lax.dynamic_index_in_dim, index=lane, allow_negative_indices=False)
         own, row = at_lane(new, axis=new.ndim - 1), at_lane(rows)
@@ -86,8 +94,10 @@ def _with_rows_by_lane(array: Array, new: Array, rows: Int[Array, " lanes"]) -> 
 class _Batcher:
     """A rule for `interpret`."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes, self.reach = lanes, Reach()
+    def __init__(self, lanes: int, scatters: bool) -> None:
+        self.lanes = lanes
+        self.reach = Reach()
+        self._with_rows = _scattered if scatters else _written_in_turn
 
     def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         """With lanes, and broadcast to this shape for each member."""
@@ -165,7 +175,7 @@ class _Batcher:
         if not (is_whole_row(eqn) and isinstance(array, Each)):
             return None
         rows = jnp.clip(self.spread(place[0]), 0, len(array.lanes) - 1)
-        return [marked(_rows_by_lane, ROWS_BY_LANE)(array.lanes, rows)]
+        return [_rows_by_lane(array.lanes, rows)]
 
     def write(self, eqn: core.JaxprEqn, inputs: list[Any], _: Flags) -> list[Array] | None:
         (array, new), place = map(self.spread, inputs[:2]), inputs[2:]
@@ -173,7 +183,7 @@ class _Batcher:
             return bind(eqn, [array, new, *place, jnp.zeros_like(place[0])])
         if not is_whole_row(eqn):
             return None
-        return [_with_rows_by_lane(array, new, jnp.clip(self.spread(place[0]), 0, len(array) - 1))]
+        return [self._with_rows(array, new, jnp.clip(self.spread(place[0]), 0, len(array) - 1))]
 
     def scan(self, eqn: core.JaxprEqn, inputs: list[Any], varying: Flags) -> list[Array]:
         constants, carry, rows = parts_of_loop(eqn, inputs)
@@ -229,12 +239,31 @@ _RULES: dict[str, Callable[..., list[Array] | None]] = {
 }
 
 
-def _across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
-    if for_accelerator():
-        fn = partial(lambda plain, x: replay(lambda: plain(x), with_scalar_steps), fn)
-    (closed, shapes), batcher = traced_for_one(fn, members), _Batcher(lanes)
-    given: list[Any] = [Each(jnp.moveaxis(x, 0, -1)) for x in jax.tree.leaves(members)]
-    found = (jnp.moveaxis(batcher.spread(x), -1, 0) for x in interpret(closed, given, batcher))
+def _bytes_carried(closed: core.ClosedJaxpr) -> int:
+    """By the loop that carries most, which is the one with the stored past."""
+    loops = (x for x in nested_equations(closed.eqns) if x.primitive.name in ("scan", "while"))
+    carried: Any = ([x.aval for x in loop.outvars] for loop in loops)
+    return max((sum(x.size * x.dtype.itemsize for x in some) for some in carried), default=0)
+
+
+def _across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int, scatters: bool) -> Tree:
+    closed, shapes = traced_for_one(fn, members)
+    leaves = jax.tree.leaves(members)
+
+    def batch(width: int, leaves: list[Array]) -> list[Array]:
+        batcher = _Batcher(width, scatters)
+        given: list[Any] = [Each(jnp.moveaxis(x, 0, -1)) for x in leaves]
+        return [jnp.moveaxis(batcher.spread(x), -1, 0) for x in interpret(closed, given, batcher)]
+
+    # Tiles are sized for a kernel, whose memory does not grow with them. Here it does.
+    room = memory_of(devices_for(large_batch=scatters)[0]) // _SHARE_OF_MEMORY
+    parts = math.ceil(lanes / max(room // max(_bytes_carried(closed), 1), CPU_LANES))
+    if parts == 1:
+        found = batch(lanes, leaves)
+    else:
+        rows = into_tiles(np.arange(lanes), math.ceil(lanes / parts))
+        stacked = lax.map(lambda row: batch(row.size, [x[row] for x in leaves]), rows)
+        found = [lax.collapse(x, 0, 2)[:lanes] for x in stacked]
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -250,14 +279,17 @@ def _can_lay_out() -> bool:
             (0, jnp.zeros(3)),
         )[1]
 
-    lowered = jax.jit(lambda rows: _across_lanes(member, rows, 2)).lower(np.arange(2))
+    lowered = jax.jit(lambda rows: _across_lanes(member, rows, 2, False)).lower(np.arange(2))
     return "tensor<3x2xf" in lowered.as_text()
 
 
-def across_lanes(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
-    """`jax.vmap(fn)(members)`. Custom derivatives are lost, so it must come after any others."""
+def across_lanes(
+    fn: Callable[[Any], Tree], members: PyTree, lanes: int, *, scatters: bool = False
+) -> Tree:
+    """`jax.vmap(fn)(members)`. Custom derivatives are lost, so it must come after any others. An
+    accelerator needs `scatters`, where the members write to different rows."""
     if _can_lay_out():
-        return _across_lanes(fn, members, lanes)
+        return _across_lanes(fn, members, lanes, scatters)
     return jax.vmap(fn, axis_size=lanes)(members)
 
 

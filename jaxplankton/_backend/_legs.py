@@ -39,7 +39,7 @@ from ._jaxprs import (
     variables,
 )
 from ._marks import label_of, marked
-from ._platform import for_accelerator
+from ._platform import on_accelerator
 from ._threads import present_settings
 from ._tracing import assumption
 
@@ -195,7 +195,7 @@ def _in_legs(
     shapes = iter(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays)
     key = tuple(next(shapes) if eqx.is_array(x) else x for x in leaves)
     with COMPILING:
-        settings = for_accelerator(), *present_settings().values()
+        settings = on_accelerator(), *present_settings().values()
         stage, results = _route(fn, structure, key, tuple(options.items()), *settings)
     found = jax.tree.unflatten(jax.tree.structure(results), stage(arrays, report))
     return jax.tree.map(lambda x, shape: np.array(x, shape.dtype), found, results)

@@ -13,8 +13,6 @@ from jaxtyping import Array, PyTree
 
 from .._core import Tree
 from ._jaxprs import bind, evaluate, interpret, pruned, replay, variables
-from ._marks import label_of
-from ._scalars import WHOLE
 from ._tracing import assumption
 
 _MIXED = -1
@@ -29,7 +27,7 @@ class Split(NamedTuple):
 
 def _inlined(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
     """Only plain calls are opened, so that custom derivatives are kept."""
-    is_call = eqn.primitive.name == "jit" and label_of(eqn) != WHOLE
+    is_call = eqn.primitive.name == "jit"
     return interpret(eqn.params["jaxpr"], inputs, _inlined) if is_call else bind(eqn, inputs)
 
 

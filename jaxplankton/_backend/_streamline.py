@@ -8,7 +8,7 @@ repeats the work several times over. A barrier on a shared value makes XLA store
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, cast
 
 import jax
@@ -28,14 +28,11 @@ from ._jaxprs import (
     bind,
     called_jaxpr,
     interpret,
-    nested_equations,
     parts_of_loop,
     pruned,
     replay,
     variables,
 )
-from ._marks import label_of
-from ._platform import for_accelerator
 
 # A shared value is stored once repeating it would cost more operations than this. Flags are
 # dearer to store, since they must be packed into bytes.
@@ -57,7 +54,7 @@ def _key_of(value: Any) -> Hashable:
 def _quicker(eqn: core.JaxprEqn, inputs: list[Array]) -> Callable[..., Array] | None:
     """A function that takes a vector at a time, where XLA's own would not."""
     name, result = eqn.primitive.name, cast(Any, eqn.outvars[0].aval if eqn.outvars else None)
-    if name not in _ELEMENTARY or result.size < _SHORTEST_VECTOR or for_accelerator():
+    if name not in _ELEMENTARY or result.size < _SHORTEST_VECTOR:
         return None
     # XLA turns these into products and roots.
     if name == "pow" and not is_traced(inputs[1]) and np.isin(inputs[1], (-1, 0.5, 1, 2, 3)).all():
@@ -65,7 +62,7 @@ def _quicker(eqn: core.JaxprEqn, inputs: list[Array]) -> Callable[..., Array] | 
     return _ELEMENTARY[name] if all(jax.typeof(x).dtype == np.float64 for x in inputs) else None
 
 
-def _simplifier(invariants: tuple[Array, ...], nested: Rule, keep: Container[Hashable]) -> Rule:
+def _simplifier(invariants: tuple[Array, ...]) -> Rule:
     fixed = {id(x): x for x in invariants}
     seen: dict[Hashable, tuple[list[Array], list[Array]]] = {}
 
@@ -74,7 +71,7 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule, keep: Container[Has
 
     def rule(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
         name = eqn.primitive.name
-        if label_of(eqn) not in keep and (called := called_jaxpr(eqn)) is not None:
+        if (called := called_jaxpr(eqn)) is not None:
             return interpret(called, inputs, rule)
         if name == "stop_gradient":
             return inputs
@@ -87,7 +84,7 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule, keep: Container[Has
             elif not invariant and (quicker := _quicker(eqn, inputs)) is not None:
                 outputs = [replay(lambda: quicker(*inputs), rule)]
             else:
-                outputs = nested(eqn, inputs)
+                outputs = streamlined(eqn, inputs)
             # The inputs are kept, so that their ids stay theirs.
             seen[key] = (inputs, outputs)
             fixed.update({id(x): x for x in outputs if invariant})
@@ -96,20 +93,14 @@ def _simplifier(invariants: tuple[Array, ...], nested: Rule, keep: Container[Has
     return rule
 
 
-def simplified(
-    body: core.ClosedJaxpr, invariants: int, nested: Rule, keep: Container[Hashable] = ()
-) -> core.ClosedJaxpr:
+def simplified(body: core.ClosedJaxpr, invariants: int) -> core.ClosedJaxpr:
     """With repeated operations shared, products for divisions by the first so many inputs, and
-    calls inlined but for those with a label to `keep`. `nested` applies all other equations."""
+    calls inlined."""
 
     def retraced(*args: Array) -> list[Array]:
-        return interpret(body, args, _simplifier(args[:invariants], nested, keep))
+        return interpret(body, args, _simplifier(args[:invariants]))
 
     return pruned(jax.make_jaxpr(retraced)(*body.in_avals), keep_inputs=True)[0]
-
-
-def operations_in(body: core.ClosedJaxpr) -> int:
-    return sum(_cost(eqn) > 0 for eqn in nested_equations(body.eqns))
 
 
 def tagged(results: Tree, **attributes: str) -> Tree:
@@ -174,7 +165,7 @@ def _storer(body: core.ClosedJaxpr, invariants: int) -> Rule:
 
 
 def _streamlined_body(body: core.ClosedJaxpr, invariants: int) -> core.ClosedJaxpr:
-    simple = simplified(body, invariants, streamlined)
+    simple = simplified(body, invariants)
     return as_body(lambda *args: interpret(simple, args, _storer(simple, invariants)), body)
 
 

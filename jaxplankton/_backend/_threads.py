@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from ._interrupts import cancel_on, leave_running
+from ._platform import in_this_context
 
 _CONTEXTS = (
     "enable_x64",
@@ -70,7 +71,7 @@ def in_threads(
                 answers.put((tasks[number], None, error))
 
     # Unlike a pool's, these do not keep a process alive after Ctrl-C.
-    threads = [threading.Thread(target=serve, daemon=True) for _ in range(workers)]
+    threads = [threading.Thread(target=in_this_context(serve), daemon=True) for _ in range(workers)]
     numbers, answered = iter(range(len(tasks))), 0
     try:
         for thread in threads:

@@ -15,7 +15,9 @@ from ._platform import cpu_by_default
 _zero = jax.jit(lambda: 0)
 
 
-def assumption(otherwise: str) -> Callable[[Callable[[], bool]], Callable[[], bool]]:
+def assumption(
+    otherwise: str, fault: str = f"JAX {jax.__version__} has changed a part"
+) -> Callable[[Callable[[], bool]], Callable[[], bool]]:
     """Turn a trial of something that JAX does not promise into a question that is asked once.
 
     If the trial fails or raises, the answer is False, and a warning says what happens `otherwise`.
@@ -31,7 +33,7 @@ def assumption(otherwise: str) -> Callable[[Callable[[], bool]], Callable[[], bo
             except Exception as error:  # A changed internal can fail in any way.
                 passed, cause = False, f"{type(error).__name__}: {str(error)[:200]}"
             if not passed:
-                warn(f"JAX {jax.__version__} has changed a part ({cause}), so {otherwise}.")
+                warn(f"{fault} ({cause}), so {otherwise}.")
             return passed
 
         return holds

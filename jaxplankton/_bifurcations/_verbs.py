@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from .._backend import placed
 from .._continuation import (
     Curve,
     Diagram,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .._orbits import End, OrbitPoint
 
 
+@placed
 def bifurcations(
     model: Model,
     parameter: str,
@@ -71,6 +73,7 @@ def bifurcations(
     return dataclasses.replace(found, branches=branches, points=points)
 
 
+@placed
 def curve(
     model: Model,
     point: "Point | OrbitPoint | End",

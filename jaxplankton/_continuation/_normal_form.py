@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._backend import quick_jit
+from .._backend import placed, quick_jit
 from .._core import (
     InputError,
     Result,
@@ -120,6 +120,7 @@ def _normal_form(
     return NormalForm(*failed_unless(status == Status.OK, numbers, given), status, system.states)
 
 
+@placed
 def normal_form(model: Model, point: Point) -> NormalForm:
     """The normal form at a Hopf point, which is first located again for `model`.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._backend import placed
 from .._core import (
     InputError,
     Result,
@@ -39,6 +40,7 @@ class Locatable(Protocol):
         ...
 
 
+@placed
 def threshold(
     model: Model, point: Locatable, *, parameter: str | None = None, with_status: bool = False
 ) -> Any:
@@ -99,6 +101,7 @@ class Elasticities(Result, Mapping[str, float]):
         return listing(title, [f"{name:<{width}} {value:+10.4g}" for name, value in self.items()])
 
 
+@placed
 def elasticities(model: Model, point: Locatable) -> Elasticities:
     """By how many per cent the threshold moves for one per cent of each other parameter, ranked.
 

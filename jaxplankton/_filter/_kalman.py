@@ -11,9 +11,9 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend import counted_for
 from .._core import AnyArray, Flag, Scalar
 from ._lines import product
 from ._space import StateSpace, Vector
@@ -108,7 +108,7 @@ def _linearised(
     if is_linear and not space.measures:
         return at(start)
     exact = event.seen if event.censored is None else event.seen & ~event.censored
-    return at(counted_for(exact * _RELINEARISATIONS, _RELINEARISATIONS, nearer, start))
+    return at(lax.fori_loop(0, exact * _RELINEARISATIONS, nearer, start))
 
 
 def _corrected(

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import counted_for
 from .._core import Scalar
 from .._system import Chain
 
@@ -146,4 +145,4 @@ def _exponential(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return eye + product(small, rest) / (_TAYLOR_TERMS - k)
 
     power = lax.fori_loop(0, _TAYLOR_TERMS, horner, eye)
-    return counted_for(squarings.astype(int), _MOST_SQUARINGS, lambda _, x: product(x, x), power)
+    return lax.fori_loop(0, squarings.astype(int), lambda _, x: product(x, x), power)

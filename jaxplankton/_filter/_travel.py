@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import counted_for, counted_while, for_accelerator
-from .._core import AnyArray, Flag, Scalar, Tree, select, with_value
-from .._run import Counts, Finder, PulseLookout, Watch, acting, finder_in_rates, rates_timing
+from .._core import AnyArray, Flag, Scalar, Tree, with_value
+from .._run import Counts, Finder, Gap, PulseLookout, acting, finder_in_rates, rates_timing
 from .._system import NEVER
 from ._lines import Passage
 from ._space import Kicks, StateSpace, Vector
 
 # Of a step. Samples that are a little late then cost no further one.
 _SLACK = 0.2
-_STEPS_IN_A_STAGE = 4  # on an accelerator
 
 _Found = TypeVar("_Found")
 StepFunction = Callable[[Vector, Kicks], Vector]
@@ -45,19 +43,16 @@ class Pace(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """Within a leg, which runs from one event or stop to the next."""
+    """At an event or a stop. A leg runs from one of those to the next."""
 
-    t: Scalar  # at which the leg began
-    taken: Int[Array, ""]  # of its steps
-    watch: Watch | None
+    t: Scalar
+    gap: Gap | None
     counts: Counts | None  # of the pulses
     length: Scalar  # of the last steps
     passages: list[Passage]  # for that length
 
 
 def _if(condition: Flag, change: Callable[[Tree], Tree], x: Tree) -> Tree:
-    if for_accelerator():
-        return select(condition, change(x), x)
     return lax.cond(condition, change, lambda x: x, x)
 
 
@@ -73,13 +68,13 @@ class _Traveller(eqx.Module):
     ) -> tuple["_Traveller", _Position]:
         timing, dt = rates_timing(space.system), jnp.asarray(pace.dt)
         finder = finder_in_rates(space.system, timing, t0, t1, dt)
-        watch = None if finder is None else finder.watch(finder.first_gap(t0))
+        gap = None if finder is None else finder.first_gap(t0)
         shapes = eqx.filter_eval_shape(lambda: [line.across(dt) for line in space.lines])
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes)
         pulses = (
             PulseLookout.of(space.system, t0, t1, jnp.zeros(1)) if space.system.pulses else None
         )
-        start = _Position(t0, jnp.zeros((), int), watch, pulses and pulses.first, 0 * dt, blank)
+        start = _Position(t0, gap, pulses and pulses.first, 0 * dt, blank)
         return cls(space, pace, finder, pulses), start
 
     @property
@@ -89,7 +84,6 @@ class _Traveller(eqx.Module):
     def _along_leg(
         self, end: Scalar, advance: _Advance[Tree], load: Tree, at: _Position
     ) -> tuple[Tree, _Position]:
-        """A CPU goes the whole way, and an accelerator a few steps."""
         span, (dt, spacing) = end - at.t, self.pace
         fewest = jnp.maximum(jnp.round(spacing / dt), 1) if self.has_stops else 1
         count = jnp.maximum(jnp.ceil(lax.stop_gradient(span) / dt - _SLACK), fewest)
@@ -103,23 +97,22 @@ class _Traveller(eqx.Module):
         )
 
         def one_step(number: Array, load: Tree) -> Tree:
-            start, gap = at.t + (at.taken + number) * length, at.watch and at.watch.gap
-            return advance(lambda u, k: self.space.step(u, k, start, length, known[1], gap), load)
+            start = at.t + number * length
+            return advance(
+                lambda u, k: self.space.step(u, k, start, length, known[1], at.gap), load
+            )
 
-        left = jnp.where(moves, count, 0).astype(int) - at.taken
-        steps = jnp.minimum(left, _STEPS_IN_A_STAGE) if for_accelerator() else left
-        load = counted_for(steps, _STEPS_IN_A_STAGE, one_step, load)
-        place = select(steps == left, (end, 0 * steps), (at.t, at.taken + steps))
-        return load, _Position(*place, at.watch, at.counts, *known)
+        load = lax.fori_loop(0, jnp.where(moves, count, 0).astype(int), one_step, load)
+        return load, _Position(end, at.gap, at.counts, *known)
 
     def stage(
         self, end: Scalar, advance: _Advance[Tree], load: Tree, at: _Position
     ) -> tuple[Tree, _Position]:
-        """Some of the way to `end`, and across one stop at most."""
+        """To `end`, or across the first stop on the way."""
         if not self.has_stops:
             return self._along_leg(end, advance, load, at)
         finder, pulses = self.finder, self.pulses
-        times = [end, NEVER if at.watch is None else at.watch.gap.stop, NEVER]
+        times = [end, NEVER if at.gap is None else at.gap.stop, NEVER]
         if pulses is not None and at.counts is not None:
             pulse = pulses.next_stop(at.counts)
             times[2] = jnp.where(pulse + pulses.blur < end, pulse, NEVER)
@@ -127,11 +120,9 @@ class _Traveller(eqx.Module):
         # Rounding may put a stop a little before another that has just been passed.
         stop = with_value(jnp.array(times)[first], jnp.maximum(jnp.array(times)[first], at.t))
         load, at = self._along_leg(stop, advance, load, at)
-        at_switch, at_pulse = ((first == kind) & (at.taken == 0) for kind in (1, 2))
-        if finder is not None and at.watch is not None:
-            at = at._replace(
-                watch=finder.after_step(at.watch, at_switch & jnp.logical_not(at.watch.is_behind))
-            )
+        at_switch, at_pulse = first == 1, first == 2
+        if finder is not None and at.gap is not None:
+            at = at._replace(gap=finder.after_step(at.gap, at_switch))
         if pulses is not None and at.counts is not None:
             counts = pulses.after_step(at.counts, at_pulse)
             jump = partial(self.space.pulsed, acting=acting(at.counts, counts))
@@ -157,24 +148,19 @@ def journey(
     def event(i: ArrayLike) -> Events:
         return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
 
-    def onward(
-        so_far: tuple[Array, Tree, _Position, _Found],
-    ) -> tuple[Array, Tree, _Position, _Found]:
-        i, load, at, found = so_far
+    def onward(i: Array, so_far: tuple[Tree, _Position, _Found]) -> tuple[Tree, _Position, _Found]:
+        load, at, found = so_far
         end = event(i).t
         stage = partial(traveller.stage, end, advance)
-        # An accelerator has one loop for stages and visits alike, so that it need not wait.
-        if traveller.has_stops and not for_accelerator():
+        if traveller.has_stops:
             load, at = lax.while_loop(lambda x: x[1].t < end, lambda x: stage(*x), (load, at))
         else:
             load, at = stage(load, at)
-        visited, new = visit(load, event(i))
+        load, new = visit(load, event(i))
         found = jax.tree.map(lambda a, x: lax.dynamic_update_index_in_dim(a, x, i, 0), found, new)
-        arrived = ~(at.t < end) if for_accelerator() else True
-        return i + arrived, select(arrived, visited, load), at, found
+        return load, at, found
 
     shapes = visit.eval_shape(load, event(0))[1]
     blank = jax.tree.map(lambda x: jnp.zeros((rows.t.size, *x.shape), x.dtype), shapes)
-    first = jnp.zeros((), int), load, start, blank
-    _, load, _, found = counted_while(lambda x: x[0] < events.used, onward, first)
+    load, _, found = lax.fori_loop(0, events.used, onward, (load, start, blank))
     return load, found

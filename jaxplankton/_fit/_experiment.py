@@ -11,18 +11,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._backend import cores, for_accelerator, in_threads, into_tiles
-from .._core import AnyArray, Status, Tree, power_of_two
+from .._backend import in_shared_tiles
+from .._core import AnyArray, Status, power_of_two
 from .._data import Series
 from .._run import Limits, Plan, plan_for, with_room_for_stops
 from .._system import History, Layout, System, as_history, check_history
 from ._measures import Measures
-from ._shooting import TILE, Link, Member, Shooting, Shots, pull_back_tile, shoot_tile
+from ._shooting import Link, Member, Shooting, Shots, pull_back_tile, shoot_tile
 
 NOT_FREE = -1
 
 _WIDTH_STEP = 64
-_LEAST_FOR_ACCELERATOR = 128  # members in a tile, so that one compilation serves a default search
 _CHUNK = 32
 _FEWEST_STEPS = 512  # that reverse mode is compiled for
 _HISTORY_STEPS = 128  # a segment's past is only a short table
@@ -295,7 +294,11 @@ class Experiment:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
 
         def in_tiles(rows: np.ndarray, plan: Plan) -> Shots:
-            return in_shared_tiles(lambda tile, n: work(self.shooting, *tile, n, plan), batch, rows)
+            def run(tile: tuple[Member, PyTree], count: int) -> Shots:
+                return work(self.shooting, *tile, count, plan)
+
+            directions = batch[1].shape[1] if work is shoot_tile and batch[1] is not None else 1
+            return in_shared_tiles(run, batch, rows, plan.numbers(self.system), directions)
 
         results = in_tiles(np.arange(np.size(batch[0].dt)), plan)
         while plan.rows < _MOST_ROWS:
@@ -319,20 +322,3 @@ def measured_level(series: Series, state: str, positive: bool, ts: AnyArray) -> 
     warped = np.log(values[usable]) if positive else values[usable]
     level = np.interp(ts, times, np.bincount(group, warped) / np.bincount(group))
     return np.exp(level) if positive else level
-
-
-def in_shared_tiles(run: Callable[[PyTree, int], Tree], batch: PyTree, rows: np.ndarray) -> Tree:
-    """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores. An
-    accelerator gets them all at once."""
-    workers, size = cores(), TILE
-    if for_accelerator():
-        workers, size = 1, max(power_of_two(rows.size), _LEAST_FOR_ACCELERATOR)
-    parts = np.array_split(rows, min(workers * math.ceil(rows.size / (workers * size)), rows.size))
-
-    def work(number: int) -> Tree:
-        count, (padded,) = parts[number].size, into_tiles(parts[number], size)
-        found = run(jax.tree.map(lambda x: x[padded], batch), count)
-        return jax.tree.map(lambda x: np.asarray(x)[:count], found)
-
-    done = dict(in_threads(work, range(len(parts)), workers))
-    return jax.tree.map(lambda *xs: np.concatenate(xs), *(done[i] for i in range(len(parts))))

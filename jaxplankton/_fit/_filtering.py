@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import lean_jit, map_in_turn
+from .._backend import in_shared_tiles, lean_jit, map_in_turn
 from .._core import AnyArray, Scalar, Status, all_finite, first_failure, power_of_two
 from .._data import Series
 from .._filter import (
@@ -27,7 +27,7 @@ from .._filter import (
     first_belief,
     form_of,
 )
-from ._experiment import NOT_FREE, Experiment, GivenFunctions, in_shared_tiles
+from ._experiment import NOT_FREE, Experiment, GivenFunctions
 from ._levels import Noises, warped
 from ._objective import Measurements, samples_of
 from ._scatter import ErrorModel
@@ -265,5 +265,5 @@ class NoisyExperiment:
         limits = None if events.censored is None else censored[:, order]
         batch = self.inputs(values), dt, target[:, order], limits
         work = functools.partial(_filter_tile, self.filtering, events)
-        found, status = in_shared_tiles(work, batch, np.arange(len(values)))
+        found, status = in_shared_tiles(work, batch, np.arange(len(values)), self.form.size**2)
         return Innovations(*(x[:, places] for x in found)), status

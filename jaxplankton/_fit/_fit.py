@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import optax
 
+from .._backend import placed
 from .._core import (
     FilePath,
     InputError,
@@ -65,6 +66,7 @@ class _Limits(NamedTuple):
         return _Limits(*({name: x for name, x in part.items() if name in names} for part in self))
 
 
+@placed
 def fit(
     model: Model | Sequence[Model] | Mapping[Any, Model],
     series: Series | Sequence[Series] | Mapping[Any, Series],
@@ -218,6 +220,7 @@ def fit(
     return result
 
 
+@placed
 def load_fit(
     path: FilePath,
     *,

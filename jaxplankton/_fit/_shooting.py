@@ -18,13 +18,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import for_accelerator, isolated, lean_jit, map_in_turn
+from .._backend import lean_jit, map_in_turn, map_with_tangents
 from .._core import AnyArray, Scalar, Status, Tree, select
 from .._run import FixedStep, Plan, trajectory
 from .._system import History, Span, System
 from ._measures import Measures, measured
 
-TILE = 16
 _PAST_SAMPLES = 48
 _TINY = 1e-300
 
@@ -213,20 +212,22 @@ def shoot(
     return jnp.concatenate([ys, further], -1), status
 
 
-def _along(shooting: Shooting, member: Member, plan: Plan, direction: Array) -> Shots:
+def _along(shooting: Shooting, plan: Plan, member: Member, direction: Array) -> tuple[Shots, Array]:
     def from_inputs(inputs: Array) -> tuple[Array, Array]:
         return shoot(shooting, member._replace(inputs=inputs), plan)
 
     ys, slopes, status = jax.jvp(from_inputs, (jnp.asarray(member.inputs),), (direction,), True)
-    return Shots(ys, status, slopes)
+    return Shots(ys, status, None), slopes
 
 
 def push_forward(
     shooting: Shooting, member: Member, directions: Float[Array, "directions inputs"], plan: Plan
 ) -> Shots:
     """`shoot`, and its derivative along each direction."""
-    axes = Shots(*cast(Any, (None, None, 0)))
-    return jax.vmap(partial(_along, shooting, member, plan), out_axes=axes)(directions)
+    shots, slopes = jax.vmap(partial(_along, shooting, plan, member), out_axes=(None, 0))(
+        directions
+    )
+    return shots._replace(slopes=slopes)
 
 
 @lean_jit()
@@ -234,19 +235,10 @@ def shoot_tile(
     shooting: Shooting, members: Member, directions: ArrayLike | None, count: int, plan: Plan
 ) -> Shots:
     """`push_forward` for a tile of members, or `shoot` where `directions` is None."""
-
-    def one(shooting: Shooting, row: tuple[Member, Array | None]) -> Shots:
-        member, along = row
-        if along is None:
-            return Shots(*shoot(shooting, member, plan), None)
-        return push_forward(shooting, member, along, plan)
-
-    if directions is None or not for_accelerator():
-        return map_in_turn(one, (shooting,), (members, directions), count)
-    # Each direction of each member has a lane of its own.
-    each = jax.vmap(partial(isolated, _along, shooting), (None, None, 0))
-    ys, status, slopes = jax.vmap(each, (0, None, 0))(members, plan, directions)
-    return Shots(ys[:, 0], status[:, 0], slopes)
+    if directions is None:
+        return Shots(*map_in_turn(partial(shoot, plan=plan), (shooting,), members, count), None)
+    shots, slopes = map_with_tangents(_along, (shooting, plan), members, directions, count)
+    return shots._replace(slopes=slopes)
 
 
 @lean_jit()

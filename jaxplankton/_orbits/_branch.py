@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._backend import on_host
+from .._backend import on_host, placed
 from .._continuation import (
     Interval,
     Point,
@@ -235,6 +235,7 @@ def finished(branch: OrbitBranch, model: Model) -> OrbitBranch:
     return dataclasses.replace(branch, points=located)._without_derivatives(model, *numbers)
 
 
+@placed
 def orbit_branch(
     model: Model,
     start: CycleSource,

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._backend import concrete_tree, on_host
+from .._backend import concrete_tree, on_host, placed
 from .._continuation import Point
 from .._core import InputError, JaxplanktonError, Status, check_count, is_traced, require, warn
 from .._run import check_period
@@ -160,6 +160,7 @@ def _with_derivatives(
     return make_orbit(system, cycle, turns=found._turns)
 
 
+@placed
 def orbit(
     model: Model,
     guess: CycleSource,

@@ -66,7 +66,7 @@ from ._step_size import (
     longest_telling_step,
     tolerance_for_path,
 )
-from ._stops import Finder, Gap, Watch
+from ._stops import Finder, Gap
 from ._timings import finder_in_rates, rates_timing, stop_spacing, timings_of
 from ._trials import Trials
 from ._troughs import (

@@ -1,6 +1,6 @@
 """Where the steps of RK4 lie. Delays that move may cut them short, as `_tracking.py` does."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend import for_accelerator
 from .._core import Flag, Scalar, with_value
 from ._breaks import SETTLING, Nodes, path_lengths, place_nodes, pulse_paths, stop_paths
 from ._flow import Flow
@@ -101,12 +100,6 @@ class Mesh(eqx.Module):
         ring = blank((rows, len(last)))
         return Clock(zero, none, none, last, ring, zero, watches, outgrown, at_pulse)
 
-    def is_held_up(self, clock: Clock, end: Scalar) -> Flag:
-        """Whether the next step must wait for the search for a stop."""
-        reach = (clock.whole_steps + 1).astype(end.dtype) * self.nodes.dt
-        each = [x.holds_up(clock.watches[name], reach) for name, x in self.lookouts.items()]
-        return (clock.t < end) & jnp.array(each).any()
-
     def ticked(self, clock: Clock, running: Flag, end: Scalar) -> Clock:
         """After the next step. Nodes that coincide are passed one by one, in steps of no length."""
         upcoming = self.nodes.breaks.at[clock.breaks_passed]
@@ -152,11 +145,7 @@ class Mesh(eqx.Module):
             return jnp.where((later < taken) & begun, later, number), None
 
         strides = rows >> np.arange(1, rows.bit_length(), dtype=np.int32)
-        number = oldest_step(taken, rows)
-        if for_accelerator():  # where each pass of a loop would be three launches
-            number = reduce(lambda x, stride: halve(x, stride)[0], strides, number)
-        else:
-            number = lax.scan(halve, number, jnp.asarray(strides, jnp.int32))[0]
+        number = lax.scan(halve, oldest_step(taken, rows), jnp.asarray(strides, jnp.int32))[0]
         return number if epoch is None else number + (row_of(ring, number)[2] < epoch)
 
 

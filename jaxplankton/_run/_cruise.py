@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend import Split, any_member_lately, for_accelerator, most_of_members, split
+from .._backend import Split, any_member, most_of_members, split
 from .._core import AnyArray, Flag, Scalar, select
 from .._system import Components
 from ._flow import Flow, Variables
@@ -53,7 +53,7 @@ class Cruise(AbstractReadable[_State]):
     size: Int[Array, ""]  # the rows in use: so few that a write finds its row in the cache
     backs: _ByStage  # how many rows back each look goes
     fractions: _ByStage  # and where in that step it lands
-    # Idle steps cost a CPU 6%, but a chunk of a fixed length can be kept, and needs no wait.
+    # Idle steps cost a CPU 6%, but a chunk of a fixed length can be kept.
     idles: bool
 
     def time(self, state: _State) -> Scalar:
@@ -104,7 +104,7 @@ class Cruise(AbstractReadable[_State]):
         lines = self.write(state.lines, rows, state.taken)
         taken, length = state.taken + 1, dt
         if self.idles:
-            moving = any_member_lately(self.is_running(state, until))
+            moving = any_member(self.is_running(state, until))
             taken, node = state.taken + moving, select(moving, node, state.node)
             length = jnp.where(moving, dt, 0)
         step = Step(t, length, flow.plan.layout.read(cubics.y), (state.taken, cubics))
@@ -169,7 +169,7 @@ class Opening(NamedTuple):
         fractions = each(lambda reach, back: reach - back.astype(dt.dtype), reaches, backs)
         reach = -jnp.array([0, *itertools.chain(*backs)], jnp.int32).min()
         size = most_of_members(jnp.clip(reach + 1, 1, max(flow.plan.rows, 1)))
-        cruise = Cruise(flow, dt, parts, size, backs, fractions, idles=kept or for_accelerator())
+        cruise = Cruise(flow, dt, parts, size, backs, fractions, idles=kept)
         lines = self._filled(cruise, stepper.stored(opened)) if looked_up else []
         return cruise, _State(first, node, lines, cruise.read(lines, first))
 
@@ -181,10 +181,6 @@ class Opening(NamedTuple):
         def stored(number: Array) -> _ByStage:
             start = number.astype(dt.dtype)
             return cruise.rows(lambda u: self.stepper.recall(opened, (start + u) * dt))
-
-        if for_accelerator():  # all at once, since a loop of unknown length would wait
-            places = jnp.arange(rows, dtype=jnp.int32)
-            return jax.vmap(stored)(first - 1 - (first - 1 - places) % cruise.size)
 
         def fill(number: Array, lines: _ByStage) -> _ByStage:
             return cruise.write(lines, stored(number), number)

@@ -3,7 +3,6 @@
 import dataclasses
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import diffrax
@@ -15,23 +14,24 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import Kind, for_accelerator
+from .._backend import Kind
 from .._core import Flag, InputError, Scalar, all_finite, select, with_value
 from .._solve import Cubic, small_product
 from .._system import History, System
 from ._flow import Flow, Variables
-from ._implicit import Flat, has_counted_stages, implicit_stages
 from ._integrator import AbstractIntegrator, AbstractMethod, Chunking, Place, step_holding
 from ._loop import JUMPS, Step
 from ._plan import Plan
 from ._pulses import Counts, PulseLookout, acting
 from ._runge_kutta import total_slope
 from ._start import Start, begin
-from ._stops import NEVER, Finder, Gap, Watch, blind_spacing, with_idle_steps
+from ._stops import NEVER, Finder, Gap, blind_spacing
 from ._troughs import floor_of, is_deep, positivity
 
 # The absolute tolerance as a share of rtol and each starting value.
 _ABSOLUTE_SHARE = 1e-8
+
+Flat = Float[Array, " variables"]
 
 _FIRST_STEP = 0.01  # as in `diffeqsolve`; from a far shorter one, implicit solvers can stall
 
@@ -63,13 +63,9 @@ class _State(NamedTuple):
     controller: PyTree
     at_stop: Flag
     attempts: Int[Array, ""]
-    watch: Watch | None
+    gap: Gap | None
     pulses: Counts | None
     risen: Bool[Array, " variables"]  # above zero, and not only just setting out from there
-
-    @property
-    def gap(self) -> Gap | None:
-        return self.watch and self.watch.gap
 
 
 class _Attempt(NamedTuple):
@@ -106,11 +102,9 @@ class Diffrax(AbstractIntegrator[_State]):
         return diffrax.PIDController(*lax.stop_gradient((self.rtol, atol)), norm=_largest)  # pyright: ignore
 
     @property
-    def _own_step(self) -> Callable[[_State, Scalar], _Attempt] | None:
-        """Where the solver's tableau is better stepped here. It then keeps only the last slope."""
-        if for_accelerator() and has_counted_stages(self.solver):
-            return self._counted
-        return self._unrolled if type(self.solver) is diffrax.Tsit5 else None
+    def _is_unrolled(self) -> bool:
+        """Whether the solver's tableau is stepped here. It then keeps only the last slope."""
+        return type(self.solver) is diffrax.Tsit5
 
     def _prepared_solver(self, state: _State | None, length: Scalar) -> diffrax.AbstractSolver:
         """With what `diffeqsolve` would fill in, for a step of this length."""
@@ -165,18 +159,16 @@ class Diffrax(AbstractIntegrator[_State]):
             opening = term, t, self.end, flat, length, None, solver.func, solver.error_order(term)
             _, control = self._controller(None).init(*opening)
         own = solver.init(term, t, t + length, flat, None)
-        own = term.vf(t, flat, None) if self._own_step else own
+        own = term.vf(t, flat, None) if self._is_unrolled else own
         risen = (self.relative_above < jnp.inf) & ((flat > 0) | is_deep(flat))
-        watch = self.finder and gap and self.finder.watch(gap)
         counts, no = self.pulses and self.pulses.first, jnp.array(False)
-        return _State(t, length, flat, own, control, no, jnp.int32(0), watch, counts, risen)
+        return _State(t, length, flat, own, control, no, jnp.int32(0), gap, counts, risen)
 
     def advance(self, state: _State, until: Scalar) -> tuple[_State, Step]:
-        live, watch, barrier = self.is_running(state, until), state.watch, until
-        if watch is not None:
+        live, gap, barrier = self.is_running(state, until), state.gap, until
+        if gap is not None:
             # Rounding may put a stop a little before another that has just been passed.
-            stop = with_value(watch.gap.stop, jnp.maximum(watch.gap.stop, state.t))
-            live &= ~(watch.is_behind & (state.t + state.length >= stop))
+            stop = with_value(gap.stop, jnp.maximum(gap.stop, state.t))
             barrier = jnp.where(stop < until, stop, until)
         counts, at_pulse = state.pulses, jnp.array(False)
         if self.pulses is not None and counts is not None:
@@ -185,15 +177,15 @@ class Diffrax(AbstractIntegrator[_State]):
             barrier = jnp.where(at_pulse, with_value(pulse, jnp.maximum(pulse, state.t)), barrier)
         cut = state.t + state.length >= barrier
         end = jnp.where(live, jnp.where(cut, barrier, state.t + state.length), state.t)
-        attempt = (self._own_step or self._attempt)(state, end)
+        attempt = (self._unrolled if self._is_unrolled else self._attempt)(state, end)
         keep, length, control = self._judged(*lax.stop_gradient((state, end, attempt)))
         # A step that was cut short says little about how long the next may be.
         length = jnp.where(cut & keep, jnp.maximum(length, state.length), length)
         length = jnp.minimum(length, lax.stop_gradient(self.longest_step))
         keep, reached = keep & live, state.at_stop
-        if watch is not None and self.finder is not None:
-            reached = keep & cut & (watch.gap.stop < until) & ~at_pulse
-            watch = self.finder.after_step(watch, reached)
+        if gap is not None and self.finder is not None:
+            reached = keep & cut & (gap.stop < until) & ~at_pulse
+            gap = self.finder.after_step(gap, reached)
         flat = attempt.flat
         if self.pulses is not None and counts is not None:
             before, counts = counts, self.pulses.after_step(counts, keep & cut & at_pulse)
@@ -208,7 +200,7 @@ class Diffrax(AbstractIntegrator[_State]):
         flat = jnp.where(live & diverged, jnp.nan, flat)
         risen = (state.risen & ((flat > 0) | is_deep(flat))) | (flat > self.relative_above)
         following = _State(
-            t, length, flat, own, control, at_stop, state.attempts + live, watch, counts, risen
+            t, length, flat, own, control, at_stop, state.attempts + live, gap, counts, risen
         )
 
         # What a rejected attempt holds need not be finite.
@@ -247,18 +239,6 @@ class Diffrax(AbstractIntegrator[_State]):
             return self._slope(state.t, self.unflatten(state.flat), state.gap)
         return self.unflatten(state.solver)
 
-    def _counted(self, state: _State, end: Scalar) -> _Attempt:
-        """`_attempt`, where a stage that has not converged counts as an error of the step."""
-        tableau, length = cast(Any, self.solver).tableau, end - state.t
-        slope, first = partial(self._term(state.gap).vf, args=None), self._first_slope(state)
-        ks, left = implicit_stages(tableau, slope, state.t, length, state.flat, _flattened(first))
-        weights = np.array([tableau.b_sol, tableau.b_error], ks.dtype)
-        mean, error = small_product(weights, ks)
-        flat, error = state.flat + length * mean, length * (jnp.abs(error) + left)
-        dense = {"y0": state.flat, "y1": flat, "k": length * ks}
-        shape = Cubic.hermite(state.flat, ks[0], mean, ks[-1])[1:]
-        return _Attempt(flat, error, ks[-1], dense, shape)
-
     def _unrolled(self, state: _State, end: Scalar) -> _Attempt:
         """`_attempt`, for a tableau whose last stage is the solution and the next first stage.
 
@@ -292,8 +272,7 @@ class Diffrax(AbstractIntegrator[_State]):
 
     def chunking(self, samples: int) -> Chunking:
         # Shorter than RK4's, since a whole run may be a few dozen steps.
-        most = self.max_steps if self.finder is None else with_idle_steps(self.max_steps)
-        return Chunking(max(samples // 8, 32), self.flow.plan.steps and most, loose=True)
+        return Chunking(max(samples // 8, 32), self.flow.plan.steps and self.max_steps, loose=True)
 
 
 def _hashable(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:

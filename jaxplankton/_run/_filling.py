@@ -16,7 +16,7 @@ from ._flow import Flow
 from ._lookout import Lookout, gap_of, look_out
 from ._loop import AbstractStepper, Standing, Step, run
 from ._runge_kutta import Node, runge_kutta
-from ._stops import Gap, Watch, with_idle_steps
+from ._stops import Gap
 
 _Of = Callable[..., Any] | None
 _Inflow = Callable[[Delayed, Scalar, PyTree], PyTree]  # (what is carried, the time, the pools)
@@ -30,7 +30,7 @@ class _State(NamedTuple):
     passed: Int[Array, ""]
     t: Scalar
     pools: PyTree
-    watch: Watch | None
+    watch: Gap | None
 
 
 class _Filling(AbstractStepper[_State]):
@@ -74,7 +74,7 @@ def _flowed(
     lookout, most = None, steps
     if (finder := flow.finder_in_history(-times[0], -times[0] / steps)) is not None:
         lookout = look_out(finder, -flow.t0[None], flow.t0 + times[0])
-        most = with_idle_steps(16 * (steps + finder.timing.most_stops))
+        most = 16 * (steps + finder.timing.most_stops)
     first = _State(jnp.int32(0), times[0], pools, lookout and lookout.first)
     stepper, until = _Filling(flow, of, inflow, decay, times, lookout), jnp.int32(steps)
     last = run(stepper, Standing(first), until, chunk=steps, most_steps=most, loose=True).state

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from .._backend import steps_in_a_block
 from .._core import Status, all_of, first_failure
 from .._system import History, System
 from ._clock import Mesh
@@ -29,7 +28,7 @@ class FixedStep(AbstractMethod):
         dt, t1 = (jnp.asarray(x, plan.dtype) for x in (self.dt, t1))
         mesh, whole_steps = Mesh.laid_out(flow, t1, dt), jnp.floor((t1 - flow.t0) / dt) + 1
         longest = jnp.max(jnp.array([0.0, *flow.lags]))
-        spare = mesh.nodes.breaks.size + steps_in_a_block() + plan.spare_rows
+        spare = mesh.nodes.breaks.size + 1 + plan.spare_rows
         needed = jnp.minimum(longest / dt, whole_steps) + spare
         fits = (longest <= plan.max_delay * (1 + 1e-12)) & ((needed <= plan.rows) | (not flow.lags))
         checks = ((dt > 0) & (dt < jnp.inf), Status.INVALID_TIMES), (fits, Status.DELAY_TOO_LONG)

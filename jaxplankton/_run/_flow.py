@@ -12,7 +12,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._backend import Timed, Timing, any_member, for_accelerator, kept_whole
+from .._backend import Timed, Timing, any_member
 from .._core import Flag, Scalar, Tree, select, with_value, without_derivative_in
 from .._system import (
     Chain,
@@ -188,8 +188,7 @@ class Flow(eqx.Module):
         y, old = self.seen(layout.read((variables.y, list(lagged))))
         local = layout.pointwise(partial(self._reactions, t, gap, outputs))
         change = local(variables._replace(y=y), old, spreading)
-        rates = tuple(map(kept_whole, change.y)) if self.system.form.is_joined else change.y
-        return change._replace(y=layout.hold(rates))
+        return change._replace(y=layout.hold(change.y))
 
     def _reactions(
         self,
@@ -261,7 +260,7 @@ class Flow(eqx.Module):
                 variables = select(acts, self._after_pulse(index, variables), variables)
             return variables
 
-        if for_accelerator() or not self.plan.floor:
+        if not self.plan.floor:
             return change(variables)
         return lax.cond(any_member(acting.any()), change, lambda x: x, variables)
 

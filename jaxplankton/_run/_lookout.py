@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend import any_member
 from .._core import Flag, Number, Scalar
-from ._stops import NEVER, Finder, Gap, Watch
+from ._stops import NEVER, Finder, Gap
 
 _Watch = TypeVar("_Watch")
 
@@ -38,38 +38,31 @@ class AbstractLookout(eqx.Module, Generic[_Watch]):
     def timetable(self) -> PyTree:
         """All that settles the stops."""
 
-    def holds_up(self, watch: _Watch, t: Scalar) -> Flag | bool:
-        """Whether a step to `t` could reach a stop beyond which nothing is known yet."""
-        return False
-
     def longest_step(self, watch: _Watch, t: Scalar) -> Number:
         return NEVER
 
 
-class Lookout(AbstractLookout[Watch]):
-    """For the stops of a function, which must be sought."""
+class Lookout(AbstractLookout[Gap]):
+    """For the stops of a function, which must be sought. Its watch has a gap for each path."""
 
     shifts: Float[Array, " paths"]
-    first: Watch
+    first: Gap
     spacing: Scalar
     finder: Finder
 
-    def next_stop(self, watch: Watch) -> Scalar:
-        times = watch.gap.stop + self.shifts
+    def next_stop(self, watch: Gap) -> Scalar:
+        times = watch.stop + self.shifts
         return times[times.argmin()]  # `min` would share the derivative among equal ones
 
     def timetable(self) -> PyTree:
         return self.first, self.shifts, self.spacing
 
-    def holds_up(self, watch: Watch, t: Scalar) -> Flag:
-        return jnp.any(watch.is_behind & (watch.gap.stop + self.shifts <= t))
-
-    def longest_step(self, watch: Watch, t: Scalar) -> Scalar:
+    def longest_step(self, watch: Gap, t: Scalar) -> Scalar:
         """A brief gap is likely a strong pulse, and gets more steps the shorter `dt` is.
 
         They grow as its root, so the error there falls at order 2, and they stay a small share.
         """
-        finder, shifts, gaps, t = lax.stop_gradient((self.finder, self.shifts, watch.gap, t))
+        finder, shifts, gaps, t = lax.stop_gradient((self.finder, self.shifts, watch, t))
         end, blur = jnp.minimum(gaps.stop, finder.end), finder.blur
         length = end - gaps.start
         briefness = jnp.maximum(1 - 4 * length / self.spacing, 0)
@@ -77,19 +70,15 @@ class Lookout(AbstractLookout[Watch]):
         inside = (t - shifts >= gaps.start - 4 * blur) & (t - shifts < end - 4 * blur)
         return jnp.where(inside & (parts > 1), jnp.maximum(length / parts, 4 * blur), NEVER).min()
 
-    def stride(self, watch: Watch, start: Scalar, end: Scalar) -> tuple[Scalar, Flag, Flag, Watch]:
+    def stride(self, watch: Gap, start: Scalar, end: Scalar) -> tuple[Scalar, Flag, Flag, Gap]:
         """How far a step towards `end` gets; whether that is all the way, or a stop; the watch."""
-        held_up = self.holds_up(watch, end)
-        longest = jnp.where(held_up, 0, self.longest_step(watch, start))
-        ends = jnp.array([end, self.next_stop(watch), start + longest])
-        first = jnp.where(held_up, 2, ends.argmin())
+        ends = jnp.array([end, self.next_stop(watch), start + self.longest_step(watch, start)])
+        first = ends.argmin()
         return ends[first], first == 0, first == 1, self.after_step(watch, first == 1)
 
-    def after_step(self, watch: Watch, reached: Flag) -> Watch:
-        path = (watch.gap.stop + self.shifts).argmin()
+    def after_step(self, watch: Gap, reached: Flag) -> Gap:
+        path = (watch.stop + self.shifts).argmin()
         chosen = reached & (np.arange(self.shifts.size) == path)
-        if watch.ahead is not None:
-            return jax.vmap(self.finder.after_step)(watch, chosen)
 
         def updated(rows: Array, row: Array) -> Array:
             return jnp.where(jnp.expand_dims(chosen, range(1, rows.ndim)), row, rows)
@@ -97,7 +86,7 @@ class Lookout(AbstractLookout[Watch]):
         def move_on(gaps: Gap) -> Gap:
             return jax.tree.map(updated, gaps, self.finder.gap_after(gap_of(watch, path)))
 
-        return Watch(lax.cond(any_member(reached), move_on, lambda gaps: gaps, watch.gap), None)
+        return lax.cond(any_member(reached), move_on, lambda gaps: gaps, watch)
 
 
 def look_out(finder: Finder, shifts: Float[Array, " paths"], starts: Array) -> Lookout:
@@ -107,8 +96,8 @@ def look_out(finder: Finder, shifts: Float[Array, " paths"], starts: Array) -> L
     else:
         rows = jax.tree.map(lambda x: x[None], finder.first_gap(starts))
         first = jax.tree.map(lambda x: jnp.repeat(x, shifts.size, 0), rows)
-    return Lookout(shifts, jax.vmap(finder.watch)(first), finder.spacing(), finder)
+    return Lookout(shifts, first, finder.spacing(), finder)
 
 
-def gap_of(watch: Watch, path: Int[ArrayLike, ""]) -> Gap:
-    return jax.tree.map(lambda x: x[path], watch.gap)
+def gap_of(watch: Gap, path: Int[ArrayLike, ""]) -> Gap:
+    return jax.tree.map(lambda x: x[path], watch)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._backend import any_member, for_accelerator, steps_in_a_block
+from .._backend import any_member
 from .._core import Flag, Scalar, Tree, all_finite
 from .._solve import Cubic
 from ._flow import Variables
@@ -23,7 +23,6 @@ _Record = TypeVar("_Record")
 # Reverse mode keeps this many states at each level of its nested checkpoints.
 _FAN_OUT = 32
 _STEPS_KEPT = 512  # steps whose every value it keeps at once
-_STEPS_BETWEEN_WAITS = 256  # on an accelerator
 
 
 @jax.tree_util.register_static
@@ -110,15 +109,11 @@ def run(
 ) -> Standing[_State]:
     """Advance to `until`, in counted chunks of about `chunk` steps.
 
-    Only between chunks is it asked whether to go on. On an accelerator that is a wait for the host,
-    so several are taken in a row. `most_steps` bounds the run, as reverse mode needs; its memory
-    grows with the logarithm. A `loose` bound is one that the run is likely to fall far short of.
+    Only between chunks is it asked whether to go on. `most_steps` bounds the run, as reverse mode
+    needs; its memory grows with the logarithm. A `loose` bound is one that the run is likely to
+    fall far short of.
     """
     length = chunk if most_steps is None else math.ceil(most_steps / math.ceil(most_steps / chunk))
-    block, in_a_row = min(steps_in_a_block(), length), 1
-    if for_accelerator():
-        length += -length % block
-        in_a_row = math.ceil(min(_STEPS_BETWEEN_WAITS, most_steps or math.inf) / length)
 
     def one_step(standing: Standing[_State], _: None) -> tuple[Standing[_State], list[Step | None]]:
         state, step = stepper.advance(standing.state, until)
@@ -128,17 +123,12 @@ def run(
 
     def one_chunk(standing: Standing[_State]) -> Standing[_State]:
         if (left := stepper.steps_left(standing.state, until)) is None:
-            (state, records), kept = lax.scan(one_step, standing, length=length, unroll=block)
+            (state, records), kept = lax.scan(one_step, standing, length=length)
         else:
             count, kept = jnp.minimum(left, length), [None] * len(observers)
             state, records = lax.fori_loop(0, count, lambda _, x: one_step(x, None)[0], standing)
         each = zip(observers, records, cast(list[Step], kept), strict=True)
         return Standing(state, tuple(x.review(record, state, steps) for x, record, steps in each))
-
-    def one_round(standing: Standing[_State]) -> Standing[_State]:
-        if in_a_row == 1:
-            return one_chunk(standing)
-        return lax.scan(lambda x, _: (one_chunk(x), None), standing, length=in_a_row)[0]
 
     def goes_on(standing: Standing[_State]) -> Flag:
         running = stepper.is_running(standing.state, until)
@@ -147,8 +137,8 @@ def run(
         return any_member(running)
 
     if most_steps is None:
-        return lax.while_loop(goes_on, one_round, standing)
-    return _repeat(one_round, goes_on, standing, math.ceil(most_steps / length / in_a_row), loose)
+        return lax.while_loop(goes_on, one_chunk, standing)
+    return _repeat(one_chunk, goes_on, standing, math.ceil(most_steps / length), loose)
 
 
 def chunk_for_reverse_mode(most_steps: int) -> int:

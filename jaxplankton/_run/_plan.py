@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-from .._backend import Kind, concrete, steps_in_a_block
+from .._backend import Kind, concrete
 from .._core import Status, check_memory, is_traced, power_of_two, require
 from .._system import ChainSizes, History, Layout, System
 from ._breaks import count_breaks, extra_steps
@@ -74,9 +74,7 @@ class Plan:
 
 def ring_rows(system: System, lags: int, reach: float, layout: Layout) -> int:
     """A ring that holds `reach` steps, and the extra ones that the history's kinks split off."""
-    return checked_rows(
-        system, power_of_two(reach + count_breaks(lags) + steps_in_a_block() + 2), layout
-    )
+    return checked_rows(system, power_of_two(reach + count_breaks(lags) + 3), layout)
 
 
 def ring_numbers(system: System, rows: int, layout: Layout) -> int:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import any_member_lately, depends_on_argument, timing_of
+from .._backend import any_member, depends_on_argument, timing_of
 from .._core import (
     Flag,
     Scalar,
@@ -33,7 +33,7 @@ from ._flow import Flow
 from ._ledger import Ledger, Row, mean_between, row_from
 from ._lookout import Lookout, gap_of, look_out
 from ._loop import AbstractStepper, Standing, Step, run
-from ._stops import Gap, Watch, finder_for
+from ._stops import Gap, finder_for
 from ._troughs import as_held
 
 _SPARE_ROWS, _CHUNK = 16, 32
@@ -65,7 +65,7 @@ class Recording(NamedTuple):
     age: Scalar
     epoch: Scalar
     echoes: Scalar  # of the kink at that age
-    watch: Watch | None
+    watch: Gap | None
     times: Float[Array, "rows 4"]
     states: tuple[Float[Array, "rows 4 *entries"], ...]
     counts: tuple[_Count, ...]
@@ -160,7 +160,7 @@ class _Recorder(AbstractStepper[Recording]):
             checks = (possible, Status.INVALID_DELAY), (all_finite(row), Status.INVALID_HISTORY)
             status = first_failure(*((ok | idle, fault) for ok, fault in checks), after=status)
             counts.append(_with_older(count, row, number, idle | (status != Status.OK)))
-        rows, epoch = state.rows + any_member_lately(running), state.epoch - (echoes > 0)
+        rows, epoch = state.rows + any_member(running), state.epoch - (echoes > 0)
         rings = with_row(state.times, times, number), states, tuple(counts)
         return Recording(rows, old, epoch, echoes, watch, *rings, status), Step(young, length, ())
 

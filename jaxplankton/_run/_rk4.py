@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import Kind, any_member, any_member_lately, for_accelerator, steps_in_a_block
+from .._backend import Kind, any_member
 from .._core import Flag, Number, Scalar, Status, first_failure, select, with_value
 from .._solve import Cubic
 from .._system import Components
@@ -24,7 +24,7 @@ from ._loop import JUMPS, Step, chunk_for_reverse_mode
 from ._noise import Noise
 from ._pulses import PulseLookout, acting
 from ._runge_kutta import Node, first_node, map_cubics, runge_kutta, total_slope
-from ._stops import NEVER, Gap, with_idle_steps
+from ._stops import NEVER, Gap
 
 
 class Memory(NamedTuple):
@@ -122,12 +122,8 @@ class RK4(AbstractIntegrator[RK4State]):
     def stored(self, state: RK4State) -> RK4State:
         """With the last step in the ring.
 
-        On a CPU that is left to the next step, since reading before writing makes XLA copy the
-        whole ring. An accelerator holds its writes back anyway, and would copy the last step.
+        That is left to the next step, since reading before writing makes XLA copy the whole ring.
         """
-        return state if for_accelerator() else self._store(state)
-
-    def _store(self, state: RK4State) -> RK4State:
         taken, newest, clock, memory = state
         if not len(clock.ring):
             return state
@@ -144,15 +140,12 @@ class RK4(AbstractIntegrator[RK4State]):
             return dataclasses.replace(self, flow=flow, noise=None).advance(state, until)
         taken, _, clock, _ = state = self.stored(state)
         # A member cannot wait for the others short of the end: its rows would lose their places.
-        moving = any_member_lately(clock.t < until)
-        if self.mesh.lookouts and for_accelerator():
-            moving &= ~any_member(self.mesh.is_held_up(clock, self.end))
+        moving = any_member(clock.t < until)
         running = moving & (clock.t < self.end)
         if clock.echoes is not None:
             running &= clock.echoes.status == Status.OK
         state, step = self._stepped(state, self.mesh.ticked(clock, running, self.end), running)
-        state = state._replace(taken=taken + moving, newest=taken)
-        return self._store(state) if for_accelerator() else state, step
+        return state._replace(taken=taken + moving, newest=taken), step
 
     def _stepped(self, state: RK4State, ticked: Clock, running: Flag) -> tuple[RK4State, Step]:
         """To the node at which the `ticked` clock stands."""
@@ -164,7 +157,7 @@ class RK4(AbstractIntegrator[RK4State]):
             at_start = self._field_at(state, node.field, clock.t, length, self._rounding)
             return node._replace(field=at_start(node.variables))
 
-        if self._slope_may_jump or (self._pulses is not None and for_accelerator()):
+        if self._slope_may_jump:
             node = refreshed(node)
         elif clock.at_pulse is not None:
             node = lax.cond(any_member(clock.at_pulse), refreshed, lambda x: x, node)
@@ -288,15 +281,14 @@ class RK4(AbstractIntegrator[RK4State]):
         # Stops that recur are taken to come no more often than whole steps.
         paths = sum(x.shifts.size for x in self.mesh.lookouts.values())
         extra = extra_steps(self.flow.timings, len(self.flow.lags), most)
-        return with_idle_steps(8 * paths * (most + extra))
+        return 8 * paths * (most + extra)
 
     def timetable(self) -> PyTree:
         return self.mesh.nodes, [x.timetable() for x in self.mesh.lookouts.values()]
 
     def lead(self) -> Scalar | float | None:
         # All take the same number of steps, and each break that one passes sets it back by one.
-        steps = len(self.mesh.nodes.breaks) + steps_in_a_block() - 1
-        return steps * self.dt if self.mesh.is_regular else None
+        return len(self.mesh.nodes.breaks) * self.dt if self.mesh.is_regular else None
 
     def _history(self, clock: Clock, lag: int, t: Scalar) -> Components:
         # Just before the start, since the state may jump there.

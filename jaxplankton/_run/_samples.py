@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import for_accelerator, most_of_members, shown
+from .._backend import most_of_members, shown
 from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_unless, select
 from .._system import History, System
 from ._cruise import Opening
@@ -125,9 +125,8 @@ def _run_in_batch(
     stepper: AbstractIntegrator, start: Start, ts: Float[Array, " times"]
 ) -> tuple[Variables, Int[ArrayLike, ""], Flag]:
     """The samples, the stepper's own status, and whether the run stopped short."""
-    (chunk, most, _), end = stepper.chunking(ts.size), stepper.end
-    reader: Any = Samples if for_accelerator() else _SamplesInOrder
-    chunk = chunk if for_accelerator() else _CHUNK_OF_BATCH
+    most = stepper.chunking(ts.size).most_steps
+    end = stepper.end
     opening, last = None, stepper
     if isinstance(stepper, RK4):
         fits = end <= (most or jnp.inf) * stepper.dt  # the same limit as for a run on its own
@@ -136,12 +135,15 @@ def _run_in_batch(
         if stepper.noise is None and stepper.mesh.is_regular:
             opening = Opening.of(stepper, instant, status == Status.OK, whole=True)
             last = opening.stepper
-    state, records = last.run_from(start, [reader(last, ts)], Chunking(chunk))
+    state, records = last.run_from(start, [_SamplesInOrder(last, ts)], Chunking(_CHUNK_OF_BATCH))
     own = first_failure((start.status == Status.OK, start.status), after=last.status(state))
     if opening is not None:
         last, state = opening.cruise(state, kept=True)
         until = jnp.where(start.status == Status.OK, end, -jnp.inf)
-        state, records = run(last, Standing(state, records), until, [reader(last, ts)], chunk=chunk)
+        observers = [_SamplesInOrder(last, ts)]
+        state, records = run(
+            last, Standing(state, records), until, observers, chunk=_CHUNK_OF_BATCH
+        )
     return records[0], own, _stopped_short(last, state, end)
 
 

@@ -4,31 +4,22 @@ No step crosses a stop, or its echo through a delay. A stop moves with the param
 which gives the derivative in the time of a switch.
 """
 
-from typing import NamedTuple, cast
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import (
-    Kind,
-    Reading,
-    Timed,
-    Timing,
-    any_member,
-    counted_while,
-    for_accelerator,
-    on_sides,
-)
+from .._backend import Kind, Reading, Timed, Timing, any_member, on_sides
 from .._core import Flag, Number, Scalar, Tree, map_floats, select, with_value
 from .._system import MOST_STOPS, NEVER
 
 _TANGLED_LOOKS = 2048  # at a level that may turn round anywhere, over the whole search
 _BLIND_GAPS = 1024
-_TRIES_IN_A_PASS = 2  # of a search on an accelerator
 
 _Sides = Float[Array, "*rows edges"]
 _Times = Float[Array, "*rows"]
@@ -67,22 +58,6 @@ class _Search(NamedTuple):
     upwards: Flag  # whether that left its side so
     done: Flag
     bracket: _Bracket  # of the next edge
-
-
-class Watch(NamedTuple):
-    """The gap that a run is in, or a row of those.
-
-    A CPU seeks the next gap once it gets there. On an accelerator that branch would be a wait for
-    the host at every step, so each step takes a few passes of the search `ahead` instead.
-    """
-
-    gap: Gap
-    ahead: _Search | None
-
-    @property
-    def is_behind(self) -> Bool[ArrayLike, "*rows"]:
-        """The run must then idle short of its stop."""
-        return np.zeros(self.gap.stop.shape, bool) if self.ahead is None else ~self.ahead.done
 
 
 class Finder(eqx.Module):
@@ -176,14 +151,10 @@ class Finder(eqx.Module):
         return _Search(gap, edge, (levels > high)[edge], done, self._open_bracket(beyond))
 
     def _pursued(self, search: _Search) -> _Search:
-        """A CPU takes it past the next edge, and an accelerator a little further."""
-        if not for_accelerator():
-            return self._past_edge(counted_while(self._is_wide, self._narrowed, search))
-        further = search
-        for _ in range(_TRIES_IN_A_PASS):
-            further = select(self._is_wide(further), self._narrowed(further), further)
-        further = select(self._is_wide(further), further, self._past_edge(further))
-        return select(search.done, search, further)
+        """Past the next edge."""
+        # JAX hashes the two functions, which a method of a traced module does not allow.
+        narrow = lax.while_loop(partial(self._is_wide), partial(self._narrowed), search)
+        return self._past_edge(narrow)
 
     def _frozen(self) -> "Finder":
         return map_floats(lax.stop_gradient, self)
@@ -202,7 +173,8 @@ class Finder(eqx.Module):
 
     @jax.jit
     def _gap_sought(self, search: _Search) -> Gap:
-        return self._gap_found(counted_while(lambda x: ~x.done, self._frozen()._pursued, search))
+        pursued = partial(self._frozen()._pursued)
+        return self._gap_found(lax.while_loop(lambda x: ~x.done, pursued, search))
 
     def _first_search(self, start: Scalar) -> _Search:
         clear = start + self.blur
@@ -223,20 +195,13 @@ class Finder(eqx.Module):
 
         return lax.scan(pass_one, self._first_search(start), length=most)[1]
 
-    def watch(self, gap: Gap) -> Watch:
-        return Watch(gap, self._search_after(gap) if for_accelerator() else None)
+    def after_step(self, gap: Gap, reached: Flag) -> Gap:
+        """The next gap, if the step has `reached` the stop."""
 
-    def after_step(self, watch: Watch, reached: Flag) -> Watch:
-        """In the next gap, if the step has `reached` the stop."""
-        gap, ahead = watch
-        if ahead is None:
+        def moved_on(gap: Gap) -> Gap:
+            return select(reached, self.gap_after(gap), gap)
 
-            def moved_on(gap: Gap) -> Gap:
-                return select(reached, self.gap_after(gap), gap)
-
-            return Watch(lax.cond(any_member(reached), moved_on, lambda x: x, gap), None)
-        gap, ahead = select(reached, self.watch(self._gap_found(ahead)), watch)
-        return Watch(gap, self._frozen()._pursued(cast(_Search, ahead)))
+        return lax.cond(any_member(reached), moved_on, lambda x: x, gap)
 
     def spacing(self) -> Scalar:
         """The mean length of a gap."""
@@ -251,7 +216,7 @@ class Finder(eqx.Module):
             return ~last[0].done & (last[1] < MOST_STOPS)
 
         first = finder._first_search(finder.end - finder.length)
-        return finder.length / counted_while(goes_on, count_on, (first, jnp.int32(0)))[1]
+        return finder.length / lax.while_loop(goes_on, count_on, (first, jnp.int32(0)))[1]
 
 
 def finder_for(
@@ -261,11 +226,6 @@ def finder_for(
     if not timing.has(Kind.TURN if dt is None else Kind.FLANK):
         return None
     return Finder(fn, state, timing, *lax.stop_gradient((end, end - start)), dt)
-
-
-def with_idle_steps(steps: int) -> int:
-    """A bound on the steps of a run, with those that it idles while its watch is behind."""
-    return 8 * steps + _TANGLED_LOOKS if for_accelerator() else steps
 
 
 def blind_spacing(timing: Timing, span: Number) -> Number:

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._backend import steps_in_a_block
 from .._core import (
     Flag,
     Number,
@@ -262,7 +261,7 @@ class Tracking(RK4):
     def _fault(self, state: RK4State, places: Array, possible: Flag) -> Int[Array, ""]:
         """In the step that starts from this state, whose lags look back to these times."""
         plan, clock, echoes = self.flow.plan, state.clock, _echoes(state)
-        oldest = oldest_step(state.taken + plan.spare_rows + steps_in_a_block(), plan.rows)
+        oldest = oldest_step(state.taken + plan.spare_rows + 1, plan.rows)
         earliest = jnp.maximum(row_of(clock.ring, oldest)[0], -self.recording.age)
         kept = [*(x >= oldest for x in echoes.cursors), *(self._within_record(places) >= earliest)]
         if plan.max_delay < math.inf:

@@ -86,7 +86,7 @@ def held_after(held: Array, seen: Array, changed: Array) -> Array:
     return jnp.where(scaled, moved, as_held(changed))
 
 
-def is_scarce(low: np.ndarray, high: np.ndarray, lost: float = 0.66) -> np.ndarray:
+def is_scarce(low: AnyArray, high: AnyArray, lost: float = 0.66) -> AnyArray:
     """Whether a positive state gets so low that, added to its peak, it has `lost` its digits."""
     return (low >= 0) & (low < np.finfo(low.dtype).eps ** lost * high)
 

@@ -6,6 +6,7 @@ from typing import Literal, Self
 import jax
 import numpy as np
 
+from .._backend import placed
 from .._core import JaxplanktonError, Result, Rows, index_of, is_traced, listing, warn
 from .._system import Model, Packed, known_values, lower_autonomous, pack, packing_of
 from ._assembly import Assembly
@@ -76,6 +77,7 @@ def warn_if_incomplete(search: Search, name: str, only: Kind) -> None:
         )
 
 
+@placed
 def equilibria(model: Model, *, only: Kind = None) -> Equilibria:
     """Every equilibrium within the state bounds, those with absent species included.
 

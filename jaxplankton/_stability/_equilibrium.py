@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import quick_jit
+from .._backend import placed, quick_jit
 from .._core import (
     AnyArray,
     InputError,
@@ -226,6 +226,7 @@ def as_state(system: System, guess: Any) -> States:
     return y.reshape(-1)
 
 
+@placed
 def equilibrium(model: Model, guess: StateLike) -> Equilibrium:
     """The equilibrium nearest `guess`, within the model's state bounds.
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._backend import placed
 from .._core import (
     JaxplanktonError,
     NumbersLike,
@@ -171,6 +172,7 @@ def _fluctuations(system: System, found: Spectrum, levels: Levels, omegas: Array
     return PowerSpectrum(system.model, omegas, *numbers, found.y, status, system.states)
 
 
+@placed
 def power_spectrum(
     model: Model, guess: StateLike, omegas: NumbersLike, *, process_noise: NoiseLike
 ) -> PowerSpectrum:

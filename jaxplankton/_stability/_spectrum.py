@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._backend import concrete, concrete_tree, depends_on_argument, quick_jit
+from .._backend import concrete, concrete_tree, depends_on_argument, placed, quick_jit
 from .._core import (
     AnyArray,
     JaxplanktonError,
@@ -226,6 +226,7 @@ def _frozen(leaf: Array) -> AnyArray:
     return lax.stop_gradient(leaf) if known is None else known
 
 
+@placed
 def spectrum(
     model: Model,
     guess: StateLike,

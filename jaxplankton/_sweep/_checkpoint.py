@@ -105,7 +105,7 @@ class Checkpoint:
 
     def store(self, members: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         arrays: dict[str, Any] = {f"column{i}": values for i, values in enumerate(columns.values())}
-        name = f"batch-{members[0]:09d}-{members.size}.npz"
+        name = f"batch-{members.min():09d}-{members.size}.npz"
         with atomic_path(self.folder / name, overwrite=True) as path:
             arrays |= {"run": self.run, "members": members, "names": list(columns)}
             np.savez(path, format_version=FORMAT_VERSION, **arrays)

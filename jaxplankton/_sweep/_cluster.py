@@ -8,15 +8,17 @@ import pickle
 import sys
 import types
 from collections.abc import Callable, Generator, Iterable
+from importlib import metadata
 from typing import Any
 
 import equinox as eqx
 
-from .._backend import Hardware, present_settings, under_settings
+from .._backend import Hardware, placed, present_settings, share_accelerators, under_settings
 from .._core import InputError, JaxplanktonError, has_64_bits, is_users_own
 
 # What `dataclass` and equinox add to a class, and will add again on the worker.
 _GENERATED = frozenset({"__dict__", "__weakref__", "__match_args__", "__hash__", "_abc_impl"})
+_distributions = functools.cache(metadata.packages_distributions)
 
 
 def _rebuild_class(
@@ -33,6 +35,23 @@ def _fill_class(cls: type, attributes: dict[str, Any]) -> None:
         setattr(cls, name, value)
 
 
+@functools.cache
+def _is_distributed(package: str) -> bool:
+    """Whether an installer has copied it, to whatever folder. An editable project's files are in
+    no record."""
+    return any(
+        file.parts[0] in (package, f"{package}.py")
+        for name in _distributions().get(package, ())
+        for found in metadata.distributions(name=name)
+        if found.read_text("RECORD")
+        for file in found.files or ()
+    )
+
+
+def _is_sent_by_value(module: str) -> bool:
+    return is_users_own(module) and not _is_distributed(module.partition(".")[0])
+
+
 def _dumps(work: Callable[..., Any]) -> bytes:
     """Only for the user's own cluster, as Dask does with every task. Nothing of it is stored."""
     import cloudpickle
@@ -45,10 +64,14 @@ def _dumps(work: Callable[..., Any]) -> bytes:
                 name = obj.__name__ if isinstance(obj, types.ModuleType) else obj.__module__
                 by_value = cloudpickle.list_registry_pickle_by_value()
                 is_new = name in sys.modules and name not in {"__main__", *by_value}
-                if is_new and is_users_own(name):
+                if is_new and _is_sent_by_value(name):
                     registered.append(sys.modules[name])
                     cloudpickle.register_pickle_by_value(registered[-1])
-                if isinstance(obj, type) and issubclass(obj, eqx.Module) and is_users_own(name):
+                if (
+                    isinstance(obj, type)
+                    and issubclass(obj, eqx.Module)
+                    and _is_sent_by_value(name)
+                ):
                     return _reduce_class(obj)
             return super().reducer_override(obj)
 
@@ -75,18 +98,26 @@ _loads = functools.lru_cache(maxsize=8)(pickle.loads)
 
 def _run(payload: bytes, settings: dict[str, Any], tiles: Any) -> Any:
     """In the caller's precision, whatever the worker was started with."""
+    share_accelerators()
     with under_settings(settings):
         if has_64_bits() != settings.get("enable_x64", has_64_bits()):
             raise JaxplanktonError("A worker cannot use this precision. Set JAX_ENABLE_X64 there.")
-        return _loads(payload)(tiles)
+        return placed(lambda: _loads(payload)(tiles))()
+
+
+def _workers_hardware() -> Hardware:
+    share_accelerators()
+    return Hardware.here()
 
 
 def hardware_of(client: Any) -> Hardware:
-    """The least that a worker has, so that every tile fits on any. Without workers, a CPU."""
+    """The least that a worker has, so that every tile fits on any."""
     if not hasattr(client, "scheduler_info"):
         raise InputError("client= takes a dask.distributed.Client; install the `cluster` extra.")
-    found = client.run(Hardware.here).values()
-    return min(found, key=lambda x: (x.platform != "cpu", x.memory), default=Hardware("cpu", 0))
+    found = list(client.run(_workers_hardware).values())
+    # The first worker may still be in a queue. A task, unlike a wait, makes an adaptive cluster grow.
+    found = found or [client.submit(_workers_hardware, pure=False).result()]
+    return min(found, key=lambda x: (x.is_accelerator, x.memory))
 
 
 def on_cluster(

@@ -1,8 +1,8 @@
-"""From the summaries of tiles to the columns and labels of a result."""
+"""From the outcomes of tiles to the columns and labels of a result."""
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,49 +12,31 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from .._backend import Tile, into_tiles, is_long, run_tiles
+from .._backend import into_tiles, is_long, run_tiles
 from .._core import InputError, Status, has_64_bits, map_floats, warn
 from .._run import (
     RING_GROWTH,
-    ROUGH_ABOVE,
-    Depth,
     Plan,
     Positivity,
-    floor_of,
-    is_scarce,
     mended_for,
     positivity_of,
     ring_numbers,
     stiff_solver,
-    unless_sunk,
     warn_of_troughs,
 )
-from .._system import History, Layout, System, is_signed
-from ._grid import Grid
-from ._regimes import REGIME_NAMES, classify
+from .._system import History, Layout, System
+from ._grid import Grid, Tile, values_of
+from ._outcome import Outcome
+from ._regimes import REGIME_NAMES
 from ._schedule import Columns
 from ._settings import Settings
-from ._tile import Program, Summary, run_tile
+from ._tile import Program, run_tile
 
-PER_STATE = {"min": "low", "max": "high", "mean": "integral", "final": "final"}
+PER_STATE = ("min", "max", "mean", "final")
 OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
 _MOST_IN_A_GROWN_TILE = 2**27  # numbers in the rings of a second try
-# It must be compiled, and few sweeps have a member that needs it.
-_Signs = Callable[[], Positivity]
-
-
-def _is_rough(found: Columns, signs: _Signs, regrown: np.ndarray) -> np.ndarray:
-    size = np.maximum(np.abs(found["low"]), np.abs(found["high"]))
-    # What is left of a state that has died out is no measure of the step.
-    size = np.maximum(size, 1e-9 * size.max(1, keepdims=True))
-    rough = found["roughness"] > ROUGH_ABOVE * size
-    if size.ndim == 2:
-        # A trough is judged by its own size, unless it is the end of the state.
-        returns = ((found["low"] > 0) & (found["final"] > found["low"])) | regrown
-        steep = (found["too_rough"] > 1e6 * floor_of(size.dtype)) & returns
-        rough |= steep & (steep.any() and signs().kept)
-    return rough.reshape(len(size), -1).max(1)
+_NARROW_GPU_TILE = 2**14  # for a second try of a few members, which takes no less in a narrower
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,15 +48,13 @@ class Work:
     settings: Settings
     program: Program
     typical: tuple[System, History]  # a member
+    accelerated: bool
 
     @cached_property
     def _signs(self) -> Positivity:
+        """It must be compiled, and few sweeps have a member that needs it."""
         layout = Layout(self.settings.points)
         return jax.device_get(positivity_of(*self.typical, self.settings.t1, layout))
-
-    @cached_property
-    def _signed(self) -> np.ndarray:
-        return np.array(is_signed(self.system))
 
     @cached_property
     def _shared(self) -> PyTree:
@@ -82,46 +62,73 @@ class Work:
         return *map_floats(jnp.asarray, given), self.program
 
     def __call__(self, tiles: list[Tile]) -> Columns:
-        summary = self._summary(tiles)
-        return _as_columns(summary, self.system, self.settings, lambda: self._signs, self._signed)
+        results, status, _, _, doubts = self._outcome(tiles)
+        places = self.system.form.places.items()
+        stats = self.settings.stats
+        wanted = itertools.product(places, (x for x in stats if x in PER_STATE))
+        columns = {f"{state}_{stat}": results[stat][:, i] for (state, i), stat in wanted}
+        if CROSSINGS in stats:
+            columns |= {"t": results["t"], **{x: results["states"][..., i] for x, i in places}}
+        if "period" in stats:
+            columns["period"] = results["period"].astype(float, copy=False)
+        if "regime" in stats:
+            columns["regime"] = results["regime"]
+        rough, steep, scarce, regrown = doubts
+        rough = rough | (steep.any() and (steep & self._signs.kept).any(1))
+        columns |= {"status": status, "rough": rough}
+        if self.settings.points is None:
+            columns["rounded"] = scarce & (scarce.any() and self._signs.rounded)
+            columns["regrown"] = regrown & (regrown.any() and ~self._signs.alone)
+        return columns
 
-    def _with(self, plan: Plan, **changes: Any) -> "Work":
+    def _with(self, members: np.ndarray, plan: Plan, **changes: Any) -> tuple[np.ndarray, "Work"]:
+        """The marked members, and the work for their second try."""
         settings = self.settings._replace(**changes)
         lanes, numbers = self.program.lanes, ring_numbers(self.system, plan.rows, plan.layout)
+        if members.sum() <= lanes // 4:
+            lanes = min(lanes, _NARROW_GPU_TILE)
         while plan.rows > self.program.plan.rows and lanes * numbers > _MOST_IN_A_GROWN_TILE:
             lanes //= 2
         program = dataclasses.replace(self.program, plan=plan, lanes=lanes)
-        return dataclasses.replace(self, settings=settings, program=program)
+        return members, dataclasses.replace(self, settings=settings, program=program)
 
-    def _second_tries(self, found: Summary) -> Iterator[tuple[np.ndarray, "Work"]]:
+    def _second_tries(self, found: Outcome) -> Iterator[tuple[np.ndarray, "Work"]]:
         """The members that the quickest program does not serve, and the one to try next."""
-        if not found.status.any() and found.depths.max() < Depth.SUNK:
+        fault = found.fault
+        if not (fault.any() or found.doubts.regrown.any()):
             return
         plan, changed = self.program.plan, partial(dataclasses.replace, self.program.plan)
-        status = found.status if plan.floor else unless_sunk(found.status, found.depths.T)
-        stiff = (status == Status.TOO_MANY_STEPS) & found.is_stiff
-        regrown = (status == Status.OK) & (found.depths == Depth.REGROWN).any(1)
+        stiff = (fault == Status.TOO_MANY_STEPS) & found.is_stiff
+        regrown = (fault == Status.OK) & found.doubts.regrown.any(1)
         grown = ring_numbers(self.system, RING_GROWTH * plan.rows, plan.layout)
-        for ending in np.unique(status):
+        for ending in np.unique(fault):
             if ending == Status.DELAY_TOO_LONG and grown > _MOST_IN_A_GROWN_TILE:
                 continue
             if (mended := mended_for(ending, plan, self.system)) is not None:
-                yield status == ending, self._with(mended)
+                yield self._with(fault == ending, mended)
         if self.settings.solver is None and stiff.any():
-            yield stiff, self._with(changed(floor=True), solver=stiff_solver())
+            yield self._with(stiff, changed(floor=True), solver=stiff_solver())
         if plan.dtype == "float32" and has_64_bits() and regrown.any():
-            yield regrown, self._with(changed(dtype="float64"))
+            yield self._with(regrown, changed(dtype="float64"))
 
-    def _summary(self, tiles: list[Tile]) -> Summary:
+    def _wanted(self, found: Outcome) -> Outcome:
+        """One program serves several choices of statistics."""
+        stats = ("t", "states") if CROSSINGS in self.settings.stats else self.settings.stats
+        return found._replace(results={name: found.results[name] for name in stats})
+
+    def _outcome(self, tiles: list[Tile]) -> Outcome:
         settings, lanes = self.settings, self.program.lanes
         numbers = lanes * self.program.plan.numbers(self.system)
         # An adaptive solver takes a few steps in a unit of time, and an implicit one dear ones.
         steps = settings.t1 / (settings.dt or 0.3)
         long = settings.solver is not None or is_long(steps, numbers)
-        found = run_tiles(run_tile, self._shared, tiles, long=long)
-        for members, work in list(self._second_tries(found)):
+        options = {"accelerated": self.accelerated, "long": long, "wanted": self._wanted}
+        found = run_tiles(run_tile, self._shared, tiles, **options)
+        if second_tries := list(self._second_tries(found)):
+            found = jax.tree.map(np.array, found)  # which can be written to
+        for members, work in second_tries:
             chosen, places = _holding(members, tiles, work.program.lanes)
-            again = work._summary(chosen)
+            again = work._outcome(chosen)
             for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                 old[members] = new[places]
         return found
@@ -133,65 +140,26 @@ def _holding(members: np.ndarray, tiles: list[Tile], lanes: int) -> tuple[list[T
     if lanes == width:
         wanted = members.reshape(-1, width).max(1)
         return list(itertools.compress(tiles, wanted)), members[wanted.repeat(width)]
-    values = {k: np.concatenate([np.broadcast_to(x[k], width) for x in tiles]) for k in tiles[0]}
+    given = list(map(values_of, tiles))
+    values = {k: np.concatenate([np.broadcast_to(x[k], width) for x in given]) for k in given[0]}
     rows = into_tiles(np.flatnonzero(members), lanes)
     return [{k: x[row] for k, x in values.items()} for row in rows], np.arange(members.sum())
 
 
-def _as_columns(
-    summary: Summary, system: System, settings: Settings, signs: _Signs, signed: np.ndarray
-) -> Columns:
-    found, status, cycle, depths, _ = summary
-    ok, regrown = status == Status.OK, depths == Depth.REGROWN
-    rough = _is_rough(found, signs, regrown) & (settings.dt is not None)
-    if "integral" in found:
-        mean = found["integral"] / (settings.t1 - settings.transient)
-        # Below the floor, the integral is not that of the state.
-        found["integral"] = np.where(
-            found["high"] < 1e6 * floor_of(mean.dtype), found["high"], mean
-        )
-    places = system.form.places.items()
-    wanted = itertools.product(places, filter(PER_STATE.get, settings.stats))
-    columns = {f"{state}_{stat}": found[PER_STATE[stat]][:, i] for (state, i), stat in wanted}
-    if cycle is not None:
-        crossings = cycle.crossings
-        early = ~(crossings.ts >= settings.transient)
-        for rows in jax.tree.leaves(crossings):
-            np.copyto(rows.T, np.nan, where=early.T)
-        if CROSSINGS in settings.stats:
-            ys = np.asarray(crossings.ys)
-            columns |= {"t": np.asarray(crossings.ts), **{state: ys[..., i] for state, i in places}}
-            # At a steady state, rounding makes maxima of its own.
-            moving = found["high"] - found["low"] > 1e-6 * np.abs(found["high"])
-            rough |= cycle.missed & moving.reshape(len(ok), -1).any(1)
-    for column in columns.values():
-        column[~ok] = np.nan
-    if cycle is not None and set(OF_THE_CYCLE) & set(settings.stats):
-        verdict = classify(cycle, ok, signed, settings)._asdict()
-        columns |= {name: verdict[name] for name in OF_THE_CYCLE if name in settings.stats}
-    columns |= {"status": status, "rough": rough & ok}
-    if settings.points is None:
-        scarce, regrown = (
-            ok[:, None] & is_scarce(found["low"], found["high"]),
-            ok[:, None] & regrown,
-        )
-        columns["rounded"] = scarce & (scarce.any() and signs().rounded)
-        columns["regrown"] = regrown & (regrown.any() and ~signs().alone)
-    return columns
-
-
 def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings) -> xr.Dataset:
     status, rough = columns["status"], columns.pop("rough")
-    if np.isin(status, (Status.INVALID_HISTORY, Status.INVALID_PARAMETER)).all():
-        raise InputError(f"No member of the sweep could start: {Status(status[0]).message}.")
-    if (status == Status.INVALID_DELAY).all():
-        raise InputError(f"In every member of the sweep {Status.INVALID_DELAY.message}.")
-    if outgrown := int((status == Status.DELAY_TOO_LONG).sum()):
+    faults = status[status != 0]
+    if faults.size == status.size:
+        if np.isin(faults, (Status.INVALID_HISTORY, Status.INVALID_PARAMETER)).all():
+            raise InputError(f"No member of the sweep could start: {Status(faults[0]).message}.")
+        if (faults == Status.INVALID_DELAY).all():
+            raise InputError(f"In every member of the sweep {Status.INVALID_DELAY.message}.")
+    if outgrown := int((faults == Status.DELAY_TOO_LONG).sum()):
         warn(
             f"In {outgrown} of {status.size} members a delay outgrew the largest past that is "
             "stored, so they hold NaN. Use a larger dt."
         )
-    if outside := int((status == Status.OUT_OF_BOUNDS).sum()):
+    if outside := int((faults == Status.OUT_OF_BOUNDS).sum()):
         warn(
             f"In {outside} of {status.size} members a state that should stay positive fell below "
             "zero, so they hold NaN. simulate one of them for the cause."
@@ -201,10 +169,11 @@ def as_dataset(columns: Columns, system: System, grid: Grid, settings: Settings)
             f"The step is too coarse for {rough.sum()} of {rough.size} members: their solution "
             "bends sharply within one. Use a smaller dt."
         )
-    troughs = (columns.pop(name, np.zeros((1, 0))).any(0) for name in ("rounded", "regrown"))
-    warn_of_troughs(system, *troughs)
+    troughs = [columns.pop(name, np.zeros((1, 0))) for name in ("rounded", "regrown")]
+    if any(x.any() for x in troughs):
+        warn_of_troughs(system, *(x.any(0) for x in troughs))
     if "regime" in columns:
-        columns["regime"] = REGIME_NAMES[columns["regime"]]
+        columns["regime"] = REGIME_NAMES.take(columns["regime"])
     suffixes, vectors = ("", *(f"_{stat}" for stat in PER_STATE)), system.form.vectors
     measures = {state + suffix: state for state in system.form.places for suffix in suffixes}
 

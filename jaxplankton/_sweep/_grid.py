@@ -3,40 +3,55 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
 
-from .._backend import Tile, depends_on_argument, fused, into_tiles
 from .._core import (
     AnyArray,
-    Flag,
     InputError,
     NumbersLike,
-    Scalar,
     as_floats,
     index_of,
     is_traced,
     require,
     unit_of,
 )
-from .._run import MOST_SEED, stop_spacing
+from .._run import MOST_SEED
 from .._system import History, System
 
 MAX_MEMBERS = 10**8
 SEED = "seed"
 _HISTORY = "history."
+_LEAST_NUMBERED_AXIS = 256  # For narrower tiles, as a CPU has, the values cost less to send.
 
 GridLike = Mapping[str, NumbersLike] | pd.DataFrame
+# By name, a value for each member, or one that they all share.
+Values = dict[str, AnyArray]
+
+
+class NumberedTile(NamedTuple):
+    """Members of a product of axes, whose values the device works out from their numbers."""
+
+    members: Int[AnyArray, " lanes"]
+    axes: dict[str, AnyArray]  # padded, so that other grids need no other program
+    sizes: dict[str, Int[AnyArray, ""]]
+    strides: dict[str, Int[AnyArray, ""]]
+
+
+Tile = Values | NumberedTile
+
+
+def values_of(tile: Tile) -> Values:
+    if not isinstance(tile, NumberedTile):
+        return tile
+    members, axes, sizes, strides = tile
+    return {name: axis[members // strides[name] % sizes[name]] for name, axis in axes.items()}
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,45 @@ class Grid:
         count = len(self.axes)
         places = [members] * count if self.listed else np.unravel_index(members, self.shape)
         return {name: axis[i] for (name, axis), i in zip(self.axes.items(), places, strict=True)}
+
+    @property
+    def _strides(self) -> dict[str, int]:
+        """In a product, from a member to the one with the next value of each axis."""
+        return {name: math.prod(self.shape[i + 1 :]) for i, name in enumerate(self.axes)}
+
+    def tiles(self, members: Int[np.ndarray, "tiles lanes"], shared: frozenset[str]) -> list[Tile]:
+        """The `shared` axes have one value in each tile."""
+        room = members.shape[1] // 4
+        if self.listed or shared or room < _LEAST_NUMBERED_AXIS or max(self.shape) > room:
+            values = self.values(members)
+            return [
+                {name: x[i, 0, ...] if name in shared else x[i] for name, x in values.items()}
+                for i in range(len(members))
+            ]
+        axes = {name: np.pad(x, (0, room - x.size)) for name, x in self.axes.items()}
+        sizes = {name: np.int32(x.size) for name, x in self.axes.items()}
+        strides = {name: np.int32(x) for name, x in self._strides.items()}
+        return [NumberedTile(row.astype(np.int32), axes, sizes, strides) for row in members]
+
+    def factored(
+        self, names: frozenset[str]
+    ) -> tuple[Int[np.ndarray, " a"], Int[np.ndarray, " b"]]:
+        """Two lists of members, whose sums in pairs are all the members. The first runs through
+        these axes, and the second through the others."""
+        if self.listed:
+            everyone, one = np.arange(self.size), np.zeros(1, int)
+            return (everyone, one) if names else (one, everyone)
+
+        def along(some: Iterable[str]) -> np.ndarray:
+            members = np.zeros(1, int)
+            for name in some:
+                steps = self._strides[name] * np.arange(self.axes[name].size)
+                members = np.add.outer(members, steps).ravel()
+            return members
+
+        return along(x for x in self.axes if x in names), along(
+            x for x in self.axes if x not in names
+        )
 
     def parameters(self, members: Int[np.ndarray, "..."]) -> dict[str, Float[np.ndarray, "..."]]:
         others = [*self.states, *[SEED] * self.has_seeds]
@@ -152,57 +206,3 @@ def as_grid(system: System, grid: GridLike, *, over_history: bool, noisy: bool =
         f"The grid has {result.size:.3g} members, above the limit of {MAX_MEMBERS:.0e}. Split it.",
     )
     return result
-
-
-_BLOCK = 4096
-
-
-class Timescales(NamedTuple):
-    """Of every member."""
-
-    lags: Float[np.ndarray, "members lags"]
-    means: Float[np.ndarray, "members gammas"]
-    shapes: Float[np.ndarray, "members gammas"]
-    periods: Float[np.ndarray, "members forcings"]  # of a forcing that repeats, if there is one
-    axes: frozenset[str]  # those that set the discrete delays, or the times of pulses
-
-
-@eqx.filter_jit
-def _timescales(system: System, values: Tile) -> tuple[list[Array], frozenset[str]]:
-    def one(values: Tile) -> list[Array]:
-        member = system.with_values(values)
-        parts = member.lags(), [x.mean for x in member.pooled], [x.shape for x in member.pooled]
-        period = [] if member.period is None else [member.period]
-        return [jnp.array(part, float) for part in (*parts, period)]
-
-    def sets_a_time(name: str) -> bool:
-        member = partial(system.at, [name])
-        return depends_on_argument(lambda x: (member([x]).lags(), member([x]).schedules))
-
-    return jax.vmap(one, axis_size=_BLOCK)(values), frozenset(filter(sets_a_time, values))
-
-
-def timescales(system: System, grid: Grid) -> Timescales:
-    tiles = into_tiles(np.arange(grid.size), _BLOCK)
-    blocks = [_timescales(system, grid.parameters(members)) for members in tiles]
-    parts = zip(*(arrays for arrays, _ in blocks), strict=True)
-    lags, means, shapes, periods = (np.concatenate(part)[: grid.size] for part in parts)
-    for values in (lags, means):
-        valid = (values >= 0) & np.isfinite(values)
-        require(valid, "The grid makes a delay negative or not finite.")
-    require(shapes > 0, "The grid makes a gamma shape zero or negative.")
-    return Timescales(lags, means, shapes, periods, blocks[0][1])
-
-
-@jax.jit
-def _have_stops(system: System, values: Tile, t1: Scalar, dt: Scalar) -> Bool[Array, " members"]:
-    def one(values: Tile) -> Flag:
-        return stop_spacing(system.with_values(values), 0 * t1, t1, dt) < 0.75 * t1
-
-    return fused(jax.vmap(one, axis_size=_BLOCK))(values)
-
-
-def have_stops(system: System, grid: Grid, t1: float, dt: float) -> Bool[np.ndarray, " members"]:
-    tiles = into_tiles(np.arange(grid.size), _BLOCK)
-    blocks = [_have_stops(system, grid.parameters(members), t1, dt) for members in tiles]
-    return np.concatenate(blocks)[: grid.size]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._backend import Kind, into_tiles
+from .._backend import Hardware, Kind, into_tiles
 from .._run import (
     CLEAR_OF_STEP,
     Plan,
@@ -20,10 +20,11 @@ from .._run import (
     with_room_for_stops,
 )
 from .._system import ChainSize, History, Layout, System, first_delay
-from ._grid import Grid, Timescales, have_stops, timescales
+from ._grid import Grid
 from ._schedule import Execution
 from ._settings import Settings
 from ._tile import SHORT_CHUNK, Program
+from ._timescales import Timescales, have_stops, timescales
 
 # Tiles that share their delays read whole rows of the past, which is worth this much padding.
 _PADDING_ALLOWED = 1.3
@@ -33,19 +34,20 @@ class Group(NamedTuple):
     program: Program
     tiles: Int[np.ndarray, "tiles lanes"]
     shared: frozenset[str]
+    hardware: Hardware
 
 
 def _tiled(
-    members: np.ndarray, scales: Timescales, grid: Grid, lanes: int
+    rows: np.ndarray, scales: Timescales, grid: Grid, lanes: int
 ) -> tuple[np.ndarray, frozenset[str]]:
     """Neighbours in a tile have like delays, and where it wastes little, the very same."""
-    values = grid.values(members)
+    values = grid.values(scales.first[rows])
     keys = [values[name] for name in sorted(scales.axes)]
-    longest = scales.lags[members].max(1, initial=0)
-    order = np.lexsort([*scales.means[members].T, *keys, longest])
-    members = members[order]
+    longest = scales.lags[rows].max(1, initial=0)
+    order = np.lexsort([*scales.means[rows].T, *keys, longest])
+    members = scales.members(rows[order])
     changes = np.any([np.diff(key[order]) != 0 for key in keys], 0) if keys else np.zeros(0, bool)
-    cuts = np.flatnonzero(changes) + 1
+    cuts = (np.flatnonzero(changes) + 1) * scales.others.size
     sizes = np.diff(cuts, prepend=0, append=members.size)
     if np.ceil(sizes / lanes).sum() > _PADDING_ALLOWED * np.ceil(members.size / lanes):
         return into_tiles(members, lanes), frozenset()
@@ -57,7 +59,10 @@ def groups(
 ) -> Iterator[Group]:
     """Awkward members (a delay within one step, a pool that drains at once) get tiles and a
     program of their own, so that they hold up no others."""
-    scales, dt, t1 = timescales(system, grid), settings.dt or 0.0, settings.t1
+    dt, t1 = settings.dt or 0.0, settings.t1
+    timings = timings_of(system, history, Layout(settings.points))
+    # Any parameter may set the time of a switch.
+    scales = timescales(system, grid, for_each_member=timings.rates.has(Kind.FLANK))
     instant = (scales.lags == 0).all(0)
     short = (scales.lags[:, ~instant] < dt * CLEAR_OF_STEP).max(1, initial=False)
     longest = scales.lags.max(1, initial=0)
@@ -65,16 +70,15 @@ def groups(
     # Whole steps must be all that is left by the time that recording starts.
     cruises = ~short & (opening * dt <= settings.times().edges[0]) & (dt > 0)
     cruises &= settings.noise is None and not system.moving
-    timings = timings_of(system, history, Layout(settings.points))
     cruises &= not (timings.history.has(Kind.FLANK) or system.pulses)
     if cruises.any() and timings.rates.has(Kind.FLANK):
-        cruises &= ~have_stops(system, grid, t1, dt)
+        cruises &= ~have_stops(system, grid, scales.first, t1, dt)
     brief = (scales.means / scales.shapes <= dt).any(1)
     for cruising, draining in itertools.product((True, False), (False, True)):
-        (members,) = np.nonzero((cruises == cruising) & (brief == draining))
-        if not members.size:
+        (chosen,) = np.nonzero((cruises == cruising) & (brief == draining))
+        if not chosen.size:
             continue
-        lags, layout, rows = scales.lags[members], Layout(settings.points), 0
+        lags, layout, rows = scales.lags[chosen], Layout(settings.points), 0
         if lags.size:
             # Members wait for each other at the end of the opening, a row for each break at most.
             spare = 2 * len(lags.T) ** 3 + 8
@@ -84,9 +88,9 @@ def groups(
             rows = max(rows, ring_rows(system, 0, np.clip(3 * reach, 200, 4000), layout))
         plan = Plan(
             rows=rows,
-            chains=tuple(map(ChainSize.serving, scales.shapes[members].T)),
+            chains=tuple(map(ChainSize.serving, scales.shapes[chosen].T)),
             layout=layout,
-            short_delays=bool(instant.any() or short[members].any()),
+            short_delays=bool(instant.any() or short[chosen].any()),
             brief_chains=draining,
             dtype=settings.dtype,
             watches=not cruising,
@@ -95,14 +99,16 @@ def groups(
         )
         if not cruising:
             plan = with_room_for_stops(plan, system, history, t1 / (dt or t1))
-        lanes = execution.lanes(members.size, _bytes(system, plan))
+        members = chosen.size * scales.others.size
+        hardware = execution.hardware.for_batch(members)
+        lanes = execution.tile_size or hardware.lanes(members, _bytes(system, plan), settings.steps)
         program = settings.program(system, grid, plan, lanes)
         # An adaptive solver may pass a whole period in one step.
-        if program.stroboscopic and not 0 < SHORT_CHUNK * dt < scales.periods[members].min():
+        if program.stroboscopic and not 0 < SHORT_CHUNK * dt < scales.periods[chosen].min():
             program = dataclasses.replace(program, steps_between_crossings=1)
         if cruising:
             program = dataclasses.replace(program, instant=tuple(instant.tolist()))
-        yield Group(program, *_tiled(members, scales, grid, lanes))
+        yield Group(program, *_tiled(chosen, scales, grid, lanes), hardware)
 
 
 def _usual_delay(system: System, history: History, grid: Grid) -> float:
@@ -110,7 +116,7 @@ def _usual_delay(system: System, history: History, grid: Grid) -> float:
 
 
 def _bytes(system: System, plan: Plan) -> int:
-    """Roughly what one member holds: the rings, and working arrays."""
+    """Roughly what one member holds in XLA's loops: the rings, and working arrays."""
     pools = sum(links + sides for links, sides in plan.chains)
     working = 64 * system.size * (1 + pools) * math.prod(plan.layout.shape)
     rings = 3 * ring_numbers(system, plan.rows, plan.layout) // 2

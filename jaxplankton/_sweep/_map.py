@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._backend import Tile, into_tiles, run_tiles
+from .._backend import Hardware, into_tiles, placed, run_tiles, suits_accelerator
 from .._core import (
     FilePath,
     InputError,
@@ -26,7 +26,7 @@ from .._core import (
 )
 from .._system import Model, System, lower
 from ._checkpoint import open_checkpoint
-from ._grid import Grid, GridLike, as_grid
+from ._grid import Grid, GridLike, Tile, Values, as_grid, values_of
 from ._schedule import Batch, Columns, Execution, gather, into_batches
 from ._storage import provenance
 
@@ -48,7 +48,7 @@ def _as_arrays(result: object, xp: ModuleType) -> dict[str, Any]:
     return {name: xp.asarray(value) for name, value in result.items()}
 
 
-def _of_member(fn: _Function, _: Stamp, system: System, values: Tile) -> Columns:
+def _of_member(fn: _Function, _: Stamp, system: System, values: Values) -> Columns:
     return _as_arrays(fn(system.with_values(values).model), jnp)
 
 
@@ -57,7 +57,7 @@ _traced = eqx.filter_jit(_of_member)
 
 
 def _map_tile(fn: _Function, stamp: Stamp, system: System, tile: Tile) -> Columns:
-    return jax.vmap(partial(_of_member, fn, stamp, system))(tile)
+    return jax.vmap(partial(_of_member, fn, stamp, system))(values_of(tile))
 
 
 def _one_by_one(fn: _Function, model: Model, blank: Columns, tiles: list[Tile]) -> Columns:
@@ -65,7 +65,7 @@ def _one_by_one(fn: _Function, model: Model, blank: Columns, tiles: list[Tile]) 
     rows = []
     for tile in tiles:
         try:
-            member = model.replace(**{name: x[0] for name, x in tile.items()})
+            member = model.replace(**{name: x[0] for name, x in values_of(tile).items()})
             rows.append(_as_arrays(fn(member), np) | {_FAILED: False})
         except JaxplanktonError:
             rows.append(blank | {_FAILED: True})
@@ -95,6 +95,7 @@ def _as_numbers(columns: Columns) -> list[float]:
     return np.concatenate([np.zeros(0, complex), *numeric]).view(float).tolist()
 
 
+@placed
 def sweep_map(
     fn: _Function,
     model: Model,
@@ -122,10 +123,18 @@ def sweep_map(
     require(not traced, "sweep_map cannot run under jit or grad. Use jax.vmap there.")
     try:
         shapes = eqx.filter_eval_shape(_traced, fn, stamp, system, first)
-        lanes = execution.lanes(members.size, _BYTES_PER_MEMBER, power_of_two(members.size / 2))
-        work = partial(run_tiles, _map_tile, (fn, stamp, system))
+        hardware = execution.hardware.for_batch(members.size)
+        if hardware.is_accelerator and not suits_accelerator(
+            lambda: _traced(fn, stamp, system, first)
+        ):
+            hardware = hardware.without_accelerator()
+        lanes = hardware.lanes(members.size, _BYTES_PER_MEMBER)
+        lanes = execution.tile_size or min(lanes, power_of_two(members.size / 2))
+        shared = fn, stamp, system
+        work = partial(run_tiles, _map_tile, shared, accelerated=hardware.is_accelerator)
     except (*_NEEDS_VALUES, TypeError):
         shapes = _blank(fn, model, members)
+        hardware = Hardware("cpu", 0)
         work, lanes = partial(_one_by_one, fn, model, shapes), 1
     for name, shape in shapes.items():
         check_memory(members.size * shape.size, f"The result {name!r}", "Split the grid.")
@@ -137,7 +146,8 @@ def sweep_map(
         numbers = _as_numbers({name: x[: probes.size] for name, x in found.items()})
         exact = {"results": sorted(found)}
         store = open_checkpoint(checkpoint, system, members, exact, 1.0, function=numbers)
-    columns = gather(into_batches(work, tiles, execution, 16 * lanes), members, execution, store)
+    batches = into_batches(work, tiles, execution, hardware, 16 * lanes)
+    columns = gather(batches, members, execution, store)
     if failed := int(columns.pop(_FAILED, np.zeros(0)).sum()):
         warn(f"The function failed for {failed} of {members.size} members, which hold NaN.")
 

@@ -40,13 +40,15 @@ from .._run import (
     suits_diffrax,
 )
 from .._system import History, Layout, NoiseLike, System, check_times, has_period
-from ._grid import Grid, timescales
+from ._grid import Grid
 from ._tile import Program, Times
+from ._timescales import timescales
 
 _DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _CHOSEN_STEP_RTOL = 1e-4
 _PILOTS = 12
 _ADAPTIVE_STEPS = 2**20
+_STEPS_OF_AN_ADAPTIVE_RUN = 1e5  # a guess at its cost in fixed steps, to size the batches
 
 SectionLike = str | Mapping[str, float | str]
 
@@ -94,6 +96,10 @@ class Settings(NamedTuple):
     solver: Solver | None
     noise: Noise | None
 
+    @property
+    def steps(self) -> float:
+        return self.t1 / self.dt if self.dt else _STEPS_OF_AN_ADAPTIVE_RUN
+
     def described(self) -> dict[str, Any]:
         noise = self.noise and jax.tree.map(np.ndarray.tolist, self.noise._asdict())
         solver = self.solver and type(self.solver).__name__
@@ -136,6 +142,7 @@ class Settings(NamedTuple):
             ),
             crossings=self.passes,
             section_state=None if state is None else index_of(state, system.states),
+            names_regimes="regime" in self.stats or "period" in self.stats,
             at_maxima=level == "maxima",
             has_seeds=grid.has_seeds,
             stroboscopic=self.section.is_stroboscopic,

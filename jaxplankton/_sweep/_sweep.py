@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jax.typing import ArrayLike, DTypeLike
 
+from .._backend import QuickerOnCpu, placed
 from .._core import FilePath, check_count, check_memory, index_of, is_traced, require
 from .._run import Solver
 from .._system import (
@@ -28,13 +29,12 @@ from ._columns import CROSSINGS, OF_THE_CYCLE, PER_STATE, Work, as_dataset
 from ._grid import Grid, GridLike, as_grid
 from ._grouping import groups
 from ._regimes import PASSES_KEPT
-from ._schedule import Execution, gather, into_batches
+from ._schedule import Batch, Execution, gather, into_batches
 from ._settings import Options, SectionLike, make_settings
 from ._storage import provenance
 
 STATS = (*PER_STATE, *OF_THE_CYCLE)
 _STEPS_PER_BATCH = 3e7
-_STEPS_OF_AN_ADAPTIVE_RUN = 1e5  # a guess at its cost in fixed steps, to size the batches
 _MOST_CROSSINGS = 4096
 
 
@@ -68,21 +68,31 @@ def _summarise(
     check_memory(members.size * largest, "Each result", "Split the grid.")
     if how.checkpoint is not None and options.dt is None and options.rtol is None:
         options = options._replace(dt=stored_step(how.checkpoint))
-    settings, batches = make_settings(system, past, members, options), []
+    settings = make_settings(system, past, members, options)
     typical = members.member(system, past, members.size // 2)
-    steps = settings.t1 / settings.dt if settings.dt else _STEPS_OF_AN_ADAPTIVE_RUN
-    for program, tiles, shared in groups(system, past, members, settings, how):
-        work = Work(system, past, settings, program, typical)
-        batches += into_batches(work, tiles, how, _STEPS_PER_BATCH / steps, shared)
+
+    def batches(how: Execution) -> list[Batch]:
+        found = []
+        for program, tiles, shared, hardware in groups(system, past, members, settings, how):
+            work = Work(system, past, settings, program, typical, hardware.is_accelerator)
+            most_members = _STEPS_PER_BATCH / settings.steps
+            found += into_batches(work, tiles, how, hardware, most_members, shared)
+        return found
+
+    planned = batches(how)
     store, described = None, settings.described()
     if (folder := how.checkpoint) is not None:
         numbers = _history_numbers(*members.member(system, past, 0), settings.points)
         store = open_checkpoint(folder, system, members, described, settings.t1, history=numbers)
-    columns = gather(batches, members, how, store)
+    try:
+        columns = gather(planned, members, how, store)
+    except QuickerOnCpu:
+        columns = gather(batches(how.without_accelerator()), members, how, store)
     attributes = provenance(system, described | {"history": describe(past.spelt_out())})
     return as_dataset(columns, system, members, settings).assign_attrs(attributes)
 
 
+@placed
 def sweep(
     model: Model,
     grid: GridLike,
@@ -150,6 +160,7 @@ def sweep(
     return _summarise(model, grid, history, options, execution)
 
 
+@placed
 def orbit_diagram(
     model: Model,
     grid: GridLike,

@@ -1,4 +1,4 @@
-"""One tile of a sweep, from parameter values to statistics."""
+"""One tile of a sweep, from parameter values to its members' outcomes."""
 
 import dataclasses
 from operator import itemgetter
@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._backend import Tile, across_lanes, differs_between, for_accelerator
-from .._core import AnyArray, Scalar, Status, all_finite, first_failure, select
+from .._backend import across_tile, differs_between
+from .._core import Scalar, Status, all_finite, first_failure, select
 from .._run import (
     RK4,
     AbstractIntegrator,
     AbstractMethod,
     AbstractObserver,
     AbstractStepper,
-    Crossings,
     Depths,
     FixedStep,
     Opening,
@@ -39,13 +38,14 @@ from .._run import (
     run,
     stream_of,
 )
-from .._system import Arrangement, History, System
-from ._grid import SEED, member_of
+from .._system import Arrangement, History, System, is_signed
+from ._grid import SEED, Tile, Values, member_of, values_of
+from ._outcome import Criteria, Outcome, Summary, outcome_of
+from ._regimes import CycleEvidence
 
 # Crossings of the section are filed after each chunk, so a cycle must take more steps than this.
 SHORT_CHUNK = 8
-_CHUNK, _LONG_CHUNK = 16, 128
-_OPENING_BEFORE_CYCLES = 4  # with 8 steps in its kernel, an A100 would spill a register
+_CHUNK = 16
 _OF_A_STRETCH = ("low", "high", "rise", "integral")
 
 
@@ -70,31 +70,12 @@ class Program:
     statistics: tuple[str, ...]
     crossings: int  # how many are kept
     section_state: int | None  # None for the liveliest
+    names_regimes: bool  # from the crossings, which are otherwise the result
     at_maxima: bool
     has_seeds: bool
     stroboscopic: bool
     steps_between_crossings: int = SHORT_CHUNK  # at the least
     instant: tuple[bool, ...] | None = None  # given where the tile may cruise: the zero lags
-
-
-class CycleEvidence(NamedTuple):
-    """What regimes are told from. The stretches are the end of the transient, and the four
-    quarters of the window."""
-
-    initial: Float[AnyArray, "members states *space"]
-    low: Float[AnyArray, "members states stretches *space"]
-    high: Float[AnyArray, "members states stretches *space"]
-    crossings: Crossings
-    missed: Bool[AnyArray, " members"]
-    forcing_period: Float[AnyArray, " members"] | None
-
-
-class Summary(NamedTuple):
-    statistics: dict[str, Float[AnyArray, "members states *space"]]  # with "final" among them
-    status: Int[AnyArray, " members"]
-    cycle: CycleEvidence | None
-    depths: Int[AnyArray, "members states"]
-    is_stiff: Bool[AnyArray, " members"]  # where an adaptive solver has ended
 
 
 def _section(totals: Totals, duration: Scalar, times: Times, program: Program) -> Plane:
@@ -208,18 +189,15 @@ def _run_member(
     plan, initial, t1 = program.plan, start.variables, times.edges[-1]
     stack = program.form.stack
     stepper, state, lead = integrator, integrator.init(initial), integrator.lead() if apart else 0.0
-    # Only with the floor does it matter how soon a state is seen to have sunk.
-    chunk = _LONG_CHUNK if for_accelerator() and not plan.floor else _CHUNK
     if program.instant is not None:
         opening = Opening.of(cast(RK4, integrator), program.instant, whole=False)
-        own = _OPENING_BEFORE_CYCLES if for_accelerator() and program.crossings else chunk
-        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=own).state
+        opened = run(opening.stepper, Standing(state), opening.stepper.end, chunk=_CHUNK).state
         stepper, state = opening.cruise(opened)
     names = tuple(x for x in program.statistics if not (program.crossings and x in _OF_A_STRETCH))
     depths, window = Depths(stepper), Statistics(names, times.transient, t1)
     standing = Standing(state, (depths.init(initial),))
     if lead is not None:
-        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=chunk)
+        standing = run(stepper, standing, times.edges[0] - lead, [depths], chunk=_CHUNK)
     standing = Standing(standing.state, (*standing.records, window.init(initial)))
     true, cycle, found = as_true if plan.floor else lambda x: x, None, {}
     if program.crossings:
@@ -240,7 +218,7 @@ def _run_member(
         crossings, first = crossings._replace(ys=true(crossings.ys)), true(_seen(initial, program))
         cycle = CycleEvidence(first, true(low), true(high), crossings, recent.missed, period)
     else:
-        standing = run(stepper, standing, t1, [depths, window], chunk=chunk)
+        standing = run(stepper, standing, t1, [depths, window], chunk=_CHUNK)
 
     state, (depth, totals) = standing
     last = stepper.variables(state)
@@ -269,7 +247,7 @@ def run_tile(
     times: Times,
     program: Program,
     tile: Tile,
-) -> Summary:
+) -> Outcome:
     """A value without lanes is shared by the tile."""
     plan = program.plan
     times = jax.tree.map(lambda x: x.astype(plan.dtype), times)
@@ -278,10 +256,12 @@ def run_tile(
         dt = jnp.asarray(method.dt, plan.dtype)
         transient, edges = (jnp.round(x / dt) * dt for x in (times.transient, times.edges))
         times = times._replace(transient=transient, edges=edges)
-    t1, varied = times.edges[-1], {name: x for name, x in tile.items() if x.ndim}
+    t1 = times.edges[-1]
+    given = values_of(tile)
+    varied = {name: x for name, x in given.items() if x.ndim}
 
-    def set_up(values: Tile) -> tuple[AbstractIntegrator, Start]:
-        own, values = method, tile | values
+    def set_up(values: Values) -> tuple[AbstractIntegrator, Start]:
+        own, values = method, given | values
         if program.has_seeds:
             own = eqx.tree_at(lambda x: x.noise.stream, method, stream_of(values.pop(SEED)))
         member = member_of(system, history, values, dict(program.states))
@@ -292,13 +272,23 @@ def run_tile(
     may_part = program.instant is None and isinstance(method, FixedStep)
     apart = may_part and differs_between(lambda x: set_up(x)[0].timetable(), varied)
 
-    def member(values: Tile) -> Summary:
-        summary = _run_member(*set_up(values), times, program, apart)
-        if not isinstance(method, FixedStep) or method.noise is None:
-            return summary
-        low, high = summary.statistics["low"], summary.statistics["high"]
-        inside = ~method.noise.turned_negative(system, low, high).any()
-        status = first_failure((inside, Status.OUT_OF_BOUNDS), after=summary.status)
-        return summary._replace(status=status)
+    fixed = isinstance(method, FixedStep)
+    criteria = Criteria(
+        times.transient,
+        t1,
+        signed=jnp.array(is_signed(system)),
+        tolerances=None if fixed else (cast(Any, method).rtol, cast(Any, method).atol),
+        has_floor=plan.floor,
+        names_regimes=program.names_regimes,
+    )
 
-    return across_lanes(member, varied, program.lanes)
+    def member(values: Values) -> Outcome:
+        summary = _run_member(*set_up(values), times, program, apart)
+        if fixed and method.noise is not None:
+            low, high = summary.statistics["low"], summary.statistics["high"]
+            inside = ~method.noise.turned_negative(system, low, high).any()
+            status = first_failure((inside, Status.OUT_OF_BOUNDS), after=summary.status)
+            summary = summary._replace(status=status)
+        return outcome_of(summary, criteria)
+
+    return across_tile(member, varied, program.lanes, plan.numbers(system))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._backend import concrete
+from .._backend import concrete, placed
 from .._core import (
     Flag,
     JaxplanktonError,
@@ -268,6 +268,7 @@ def _step_for_memory(system: System, history: History, extra: int) -> ArrayLike:
     return jnp.where(lag > 0, of_lag, jnp.where(drains > 0, drains, jnp.inf).min() / 4)
 
 
+@placed
 def lyapunov(
     model: Model,
     history: HistoryLike | None,

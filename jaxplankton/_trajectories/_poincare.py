@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._backend import is_eager
+from .._backend import is_eager, placed
 from .._core import (
     InputError,
     Result,
@@ -136,6 +136,7 @@ def _crossings(
     return (found, jnp.where(status == Status.OK, record.number, 0)), status
 
 
+@placed
 def poincare(
     model: Model,
     history: HistoryLike | None,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._backend import concrete, concrete_tree, is_eager, isolated, on_host
+from .._backend import concrete, concrete_tree, is_eager, isolated, on_host, placed
 from .._core import (
     AnyArray,
     InputError,
@@ -77,6 +77,7 @@ _TRACED_RTOL = 1e-10
 _EAGER_STEPS, _TRACED_STEPS = 2**22, 2**20
 
 
+@placed
 def simulate(
     model: Model,
     history: HistoryLike | None,
