@@ -196,7 +196,7 @@ def in_shared_tiles(
     if accelerated:
         # Powers of four, since a search thins its rows out, and each size is compiled.
         workers = 1
-        size = min(power_of_two(math.sqrt(max(rows.size, 256))) ** 2, _FULL_GPU)
+        size = min(power_of_two(math.sqrt(max(rows.size, _ROWS_IN_TURN))) ** 2, _FULL_GPU)
     else:
         workers = cores()
         size = _ROWS_IN_TURN

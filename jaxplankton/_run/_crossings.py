@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._backend import any_member
 from .._core import Flag, Scalar, Stamp, Tree
 from .._solve import Cubic, root_between, secant_fraction, with_slope
 from .._system import Components, Layout, System, as_pytree, as_vector
@@ -138,10 +139,17 @@ class RecentCrossings(AbstractObserver[Recent]):
         before = self.surface.at_start(step, record.height)
         height = _blend(step.length > 0, self.surface.along(step)(1.0), before)
         crossed, step = (before < 0) & ~(height < 0), step._replace(may_jump=None)
-        held, count = _blend(crossed, step, record.held), crossed.astype(height.dtype)
-        return record._replace(height=height, held=held, waiting=record.waiting + count)
+
+        def noted(held: Step, waiting: Scalar) -> tuple[Step, Scalar]:
+            return _blend(crossed, step, held), waiting + crossed.astype(height.dtype)
+
+        held, waiting = lax.cond(any_member(crossed), noted, lambda *x: x, record.held, record.waiting)
+        return record._replace(height=height, held=held, waiting=waiting)
 
     def review(self, record: Recent, state: Any, kept: Step) -> Recent:
+        return lax.cond(any_member(record.waiting > 0), partial(self._filed), lambda x: x, record)
+
+    def _filed(self, record: Recent) -> Recent:
         ring, spare, missed, height, step, waiting = record
         u = self.surface.crossing_in(step, iterations=3)
         slope = with_slope(self.surface.along(step))(u)[1] / step.length

@@ -32,6 +32,7 @@ _ByStage = list[list[Any]]
 
 class _State(NamedTuple):
     taken: Int[Array, ""]  # shared by the batch, so that its rings are written a row at a time
+    row: Int[Array, ""]  # that the next step writes; counted, since a remainder is dear
     node: Node
     lines: _ByStage  # rings of the digested past
     lagged: _ByStage  # what the next step needs of them
@@ -76,13 +77,13 @@ class Cruise(AbstractReadable[_State]):
         pairs = zip(self.field.digests, self.fractions, strict=True)
         return [[digest(state_at(u)) for u in fractions] for digest, fractions in pairs]
 
-    def write(self, lines: _ByStage, rows: _ByStage, number: Array) -> _ByStage:
-        place = {"index": number % self.size, "axis": 0, "allow_negative_indices": False}
+    def write(self, lines: _ByStage, rows: _ByStage, row: Array) -> _ByStage:
+        place = {"index": row, "axis": 0, "allow_negative_indices": False}
         return jax.tree.map(partial(lax.dynamic_update_index_in_dim, **place), lines, rows)
 
-    def read(self, lines: _ByStage, number: Array) -> _ByStage:
+    def read(self, lines: _ByStage, present: Array) -> _ByStage:
         def look(back: Array, rings: list[Array]) -> list[Array]:
-            row = number % self.size + back
+            row = present + back
             row += jnp.where(row < 0, self.size, 0)
             return [
                 lax.dynamic_index_in_dim(x, row, 0, False, allow_negative_indices=False)
@@ -101,14 +102,16 @@ class Cruise(AbstractReadable[_State]):
         node, cubics = runge_kutta(field, flow.decay(state.node.variables), state.node, dt)
         rows = self.rows(lambda u: map_cubics(lambda x: x.at(u * dt, u), cubics.y))
         # Writing comes before reading, or XLA would copy the rings.
-        lines = self.write(state.lines, rows, state.taken)
+        lines = self.write(state.lines, rows, state.row)
         taken, length = state.taken + 1, dt
         if self.idles:
             moving = any_member(self.is_running(state, until))
             taken, node = state.taken + moving, select(moving, node, state.node)
             length = jnp.where(moving, dt, 0)
         step = Step(t, length, flow.plan.layout.read(cubics.y), (state.taken, cubics))
-        return _State(taken, node, lines, self.read(lines, taken)), step
+        row = state.row + (taken - state.taken)
+        row = jnp.where(row < self.size, row, 0)
+        return _State(taken, row, node, lines, self.read(lines, row)), step
 
     def place(self, t: Scalar) -> Place:
         since = (t - self.flow.t0).astype(self.dt.dtype)
@@ -171,7 +174,8 @@ class Opening(NamedTuple):
         size = most_of_members(jnp.clip(reach + 1, 1, max(flow.plan.rows, 1)))
         cruise = Cruise(flow, dt, parts, size, backs, fractions, idles=kept)
         lines = self._filled(cruise, stepper.stored(opened)) if looked_up else []
-        return cruise, _State(first, node, lines, cruise.read(lines, first))
+        row = first % size
+        return cruise, _State(first, row, node, lines, cruise.read(lines, row))
 
     def _filled(self, cruise: Cruise, opened: RK4State) -> _ByStage:
         """The rings of the cruise, from the past that RK4 has stored."""
@@ -183,7 +187,7 @@ class Opening(NamedTuple):
             return cruise.rows(lambda u: self.stepper.recall(opened, (start + u) * dt))
 
         def fill(number: Array, lines: _ByStage) -> _ByStage:
-            return cruise.write(lines, stored(number), number)
+            return cruise.write(lines, stored(number), number % cruise.size)
 
         shapes = stored.eval_shape(first)
         blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)

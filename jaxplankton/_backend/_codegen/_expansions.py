@@ -28,7 +28,9 @@ _LONGEST_SORT = 256
 _MOST_JACOBI_SWEEPS = 30
 # Primitives of equinox, lineax and this package, whose own implementations can be traced.
 _TRACEABLE = frozenset(
-    "isolated linear_solve maybe_set select_if_vmap unvmap_all unvmap_any unvmap_max".split()  # noqa: SIM905
+    """
+    isolated linear_solve maybe_set select_if_vmap unvmap_all unvmap_any unvmap_max vprim
+    """.split()  # noqa: SIM905
 )
 
 
@@ -109,6 +111,16 @@ def _lu(matrix: _Matrix) -> tuple[_Matrix, Int[Array, " pivots"], Int[Array, " r
 
     count = min(matrix.shape)
     return _for_each(count, eliminate, (matrix, jnp.zeros(count, jnp.int32), rows))
+
+
+def _permutation(pivots: Int[Array, " pivots"], *, permutation_size: int) -> Int[Array, " rows"]:
+    """The order of the rows after the exchanges that LAPACK's pivots list."""
+    rows = jnp.arange(permutation_size, dtype=jnp.int32)
+
+    def exchange(k: ArrayLike, order: Array) -> Array:
+        return jnp.where(rows == k, order[pivots[k]], jnp.where(rows == pivots[k], order[k], order))
+
+    return _for_each(pivots.size, exchange, rows)
 
 
 def _triangular_solve(
@@ -209,10 +221,10 @@ def _eigh(matrix: _Matrix, *, lower: bool, **_: Any) -> tuple[_Matrix, Float[Arr
     return vectors[:, order], values[order]
 
 
-def _for_stacks(of_matrices: _Expansion) -> _Expansion:
+def _for_stacks(of_one: _Expansion, rank: int = 2) -> _Expansion:
     def of_stacks(*arrays: Array, **params: Any) -> Any:
-        fn = partial(of_matrices, **params)
-        for _ in arrays[0].shape[:-2]:
+        fn = partial(of_one, **params)
+        for _ in arrays[0].shape[:-rank]:
             fn = jax.vmap(fn)
         return fn(*arrays)
 
@@ -226,6 +238,7 @@ _EXPANSIONS: dict[str, _Expansion] = {
     "cumsum": partial(_cumulative, lax.add),
     "eigh": _for_stacks(_eigh),
     "lu": _for_stacks(_lu),
+    "lu_pivots_to_permutation": _for_stacks(_permutation, rank=1),
     "qr": _for_stacks(_qr),
     "sort": _sort,
     "threefry2x32": _threefry,

@@ -23,8 +23,8 @@ _LARGEST_SHORT_ARRAY = 64
 # Once derivatives are taken, and for one member, these return their inputs.
 _IDENTITIES = frozenset(
     """
-    copy name nonbatchable nondifferentiable nondifferentiable_backward optimization_barrier
-    stop_gradient
+    copy name nonbatchable nondifferentiable nondifferentiable_backward nontraceable
+    optimization_barrier stop_gradient
     """.split()  # noqa: SIM905
 )
 

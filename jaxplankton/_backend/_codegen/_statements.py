@@ -87,7 +87,7 @@ class Statements:
         self.array_work = 0  # statements that loops over entries have run
         self._open = [self.root]
         self._numbers = itertools.count()
-        self._count = 0
+        self.count = 0
 
     @property
     def depth(self) -> int:
@@ -99,10 +99,10 @@ class Statements:
     def add(self, line: str | Block) -> None:
         block = self._open[-1]
         block.lines.append(line)
-        self._count += 1
+        self.count += 1
         if block.repeats > 1:
             self.array_work += block.repeats
-        if self._count > _MOST_STATEMENTS:
+        if self.count > _MOST_STATEMENTS:
             raise TooWide("the length of the program")
 
     def recalled(self, key: Hashable) -> Operand | None:
@@ -144,11 +144,8 @@ class Statements:
     def counted_loop(self, count: int, *, over_entries: bool) -> Generator[Operand]:
         """Yields the counter. The loop goes over entries of arrays, or is one of the program's."""
         name = self.name("i")
-        head = f"for (i32 {name} = 0; {name} < {count}; {name}++)"
-        if over_entries:
-            block = self.block(head, repeats=count)
-        else:
-            block = self.block(f'_Pragma("unroll 1") {head}', is_loop=True)
+        head = f'_Pragma("unroll 1") for (i32 {name} = 0; {name} < {count}; {name}++)'
+        block = self.block(head, repeats=count) if over_entries else self.block(head, is_loop=True)
         with self.inside(block):
             yield Operand(name, INDEX, block.depth)
         self.add(block)

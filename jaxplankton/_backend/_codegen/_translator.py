@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from ._arrays import AbstractArray, Buffer, Deferred, EntryAt, Registers, Stored, indices, places
 from ._formulas import applied
 from ._indexing import VIEWS, entries_of, updates_of
@@ -125,7 +127,8 @@ class Translator:
     def _updated(self, op: Operation) -> AbstractArray:
         first, *others = op.inputs
         (array,) = self._read([first])
-        if isinstance(array, Stored) or any(is_long(x.shape) for x in op.inputs):
+        is_ours = isinstance(array, Stored) and array.buffer in self.owned
+        if is_ours or any(is_long(x.shape) for x in op.inputs):
             target = self._writable(first)
         else:
             target = self.storage.registers(first, array.entries())
@@ -150,10 +153,14 @@ class Translator:
         return {x for x in indexed_inputs(op) if x.size > _MOST_CHOICES}
 
     def _invariants(self, values: list[Value], in_memory: set[Value]) -> list[AbstractArray]:
-        pairs = zip(values, self._read(values), strict=True)
-        return [
-            self._copy(x) if v in in_memory and isinstance(x, Registers) else x for v, x in pairs
-        ]
+        def invariant(value: Value, array: AbstractArray) -> AbstractArray:
+            if value not in in_memory and not is_long(value.shape):
+                return self.storage.registers(value, array.entries())
+            if isinstance(array, Registers):
+                array = self._live[value] = self._copy(array)  # which frees its registers
+            return array
+
+        return list(map(invariant, values, self._read(values)))
 
     def _carried(self, values: list[Value], in_memory: set[Value]) -> list[Place]:
         """A place for each, with its first value."""
@@ -202,13 +209,14 @@ class Translator:
         carried = self._carried(first, in_memory)
         of_condition = self._invariants(of_condition, in_memory)
         of_body = self._invariants(of_body, in_memory)
+        passes = code.variable(np.dtype(np.uint32), "0").text
         loop = code.block('_Pragma("unroll 1") while (true)', is_loop=True)
         with code.inside(loop), self._narrow(body):
             present = self._present(carried)
             (goes_on,) = Translator(self.storage, condition).called(of_condition + present)
             code.add(f"if (!{goes_on.at(()).text}) break;")
             if _steps_in(body) > 1:
-                code.add("if (cancellation.is_requested()) return;")
+                code.add(f"if (is_cancelled(++{passes}, cancellations, count_at_launch)) return;")
             self.storage.assign(carried, self._body(body, carried).called(of_body + present))
         code.add(loop)
         return self._present(carried)

@@ -15,7 +15,7 @@ typedef double f64;
 #ifdef __CUDACC_RTC__
 
 #define INLINE __device__ __forceinline__
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS_PER_BLOCK)
+#define KERNEL extern "C" __global__ __launch_bounds__(LAUNCH_BOUNDS)
 
 #else
 
@@ -26,7 +26,7 @@ typedef double f64;
 
 // The host sets these for one thread after another.
 struct Axis { u32 x; };
-static thread_local Axis gridDim, blockIdx, threadIdx;
+static thread_local Axis blockIdx, threadIdx;
 
 // Newton's method from above on log erfc, which is concave; near zero, from below on erf.
 static f64 erfinv(f64 y) {
@@ -109,10 +109,7 @@ template <class T> INLINE i32 clamped(T index, i32 last) {
   return is_within(index, last) ? (i32)index : index < 0 ? 0 : last;
 }
 
-// Set by the host at Ctrl-C. A read crosses the bus, so it is made once in many passes.
-struct Cancellation {
-  const volatile i32 *count;
-  i32 at_launch;
-  u32 passes;
-  INLINE bool is_requested() { return ++passes % 256 == 0 && *count != at_launch; }
-};
+// The host changes the count at Ctrl-C. A read crosses the bus, so it is made once in many passes.
+INLINE bool is_cancelled(u32 passes, const volatile i32 *count, i32 count_at_launch) {
+  return passes % 256 == 0 && *count != count_at_launch;
+}

@@ -13,7 +13,7 @@ import jax
 from ._toolchain import AbstractToolchain, LoadedKernel
 
 _OPTIONS = ("-O1", "-w", "-shared", "-fPIC", "-fno-strict-aliasing", "-xc++", "-")
-_RESIDENT_BLOCKS = 2  # few, so that each thread takes several members, as on a GPU
+_RESIDENT_BLOCKS = 2  # few, so that a batch takes several waves, as on a GPU
 
 
 def _output_of(command: list[str], text: str = "") -> str:

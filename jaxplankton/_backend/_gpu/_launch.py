@@ -27,7 +27,9 @@ from ._host import HostToolchain
 from ._toolchain import AbstractToolchain, LoadedKernel
 
 _TARGET = "jaxplankton_kernel"
-_MOST_SCRATCH_BYTES = 3 * 2**30  # of a launch
+# Scratch memory is kept to this, unless that would leave too few threads to occupy a large GPU.
+_AMPLE_SCRATCH_BYTES = 13 * 2**28
+_AMPLE_THREADS = 2**15
 # By the first bytes of their digests. A program of XLA may name one for as long as it lives.
 _kernels: dict[int, LoadedKernel] = {}
 
@@ -35,8 +37,10 @@ _kernels: dict[int, LoadedKernel] = {}
 def _execute(toolchain: AbstractToolchain, call: ForeignCall) -> None:
     given = call.attributes
     cancellations = toolchain.cancellations(heeded=bool(given["cancellable"]))
-    words = [*call.addresses, given["members"], *cancellations]
-    _kernels[given["kernel"]].launch(call.stream, given["blocks"], words)
+    launch = _kernels[given["kernel"]].launch
+    members = given["members"]
+    for first in range(0, members, given["blocks"] * THREADS_PER_BLOCK):
+        launch(call.stream, given["blocks"], [*call.addresses, first, members, *cancellations])
 
 
 @cache
@@ -62,7 +66,7 @@ def _number_of(source: str) -> int:
 
 
 def blocks_for(members: int, most: int) -> int:
-    """So many that all threads take the same number of members, and finish together."""
+    """Of each wave, so that the waves are few and equal."""
     needed = math.ceil(members / THREADS_PER_BLOCK)
     return math.ceil(needed / math.ceil(needed / max(most, 1)))
 
@@ -90,7 +94,8 @@ def in_kernel(
 
     number = _number_of(source.text)
     block_bytes = max(source.scratch_bytes, 4) * THREADS_PER_BLOCK
-    room = min(_MOST_SCRATCH_BYTES, memory_of(_toolchain().device) // 4)
+    room = max(_AMPLE_SCRATCH_BYTES, _AMPLE_THREADS * source.scratch_bytes)
+    room = min(room, memory_of(_toolchain().device) // 4)
     blocks = blocks_for(members, min(_kernels[number].resident_blocks, room // block_bytes))
     results: list[Any] = [
         jax.ShapeDtypeStruct((members, *x.shape), x.dtype) for x in live.out_avals
