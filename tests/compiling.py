@@ -1,12 +1,12 @@
 """Tests that change how programs are built must not meet, or leave, a compiled one."""
 
 import contextlib
+import os
 
 import jax
 import pytest
 
 from jaxplankton._backend import (
-    _blocks,
     _compiling,
     _devices,
     _fusion,
@@ -18,9 +18,10 @@ from jaxplankton._backend import (
     _splitting,
     _timing,
 )
+from jaxplankton._backend._gpu import _launch
+from jaxplankton._backend._platform import devices_of
 
 ASSUMPTIONS = (
-    _blocks._can_block,
     _compiling._can_reset_cache,
     _compiling._sees_libraries,
     _fusion._can_fuse,
@@ -49,8 +50,23 @@ def afresh():
         forget()
 
 
+def on_the_cpu():
+    return jax.default_device(devices_of("cpu")[0])
+
+
 @contextlib.contextmanager
-def as_for_an_accelerator():
-    with afresh() as patch:
-        patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
-        yield patch
+def on_the_accelerator():
+    """On the GPU, or else on the CPU that stands in for one. Yields a list that gets the source of
+    each kernel that is generated."""
+    sources, generate = [], _launch.kernel_source
+
+    def noted(*arguments):
+        sources.append(generate(*arguments))
+        return sources[-1]
+
+    gpus = devices_of("cuda")
+    with afresh() as patch, jax.default_device(gpus[0] if gpus else None):
+        patch.setitem(os.environ, "JAXPLANKTON_LAYOUT", "accelerator")
+        assert _launch.can_launch()
+        patch.setattr(_launch, "kernel_source", noted)
+        yield sources

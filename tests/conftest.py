@@ -7,12 +7,27 @@ import pytest
 from hypothesis import settings
 
 import jaxplankton as jpk
+from jaxplankton._backend import share_accelerators
+from tests.compiling import on_the_cpu
 
+share_accelerators()  # between the workers, and the processes that tests start
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 # Tracing makes millions of lasting objects, which the default threshold has scanned over and over.
 gc.set_threshold(100_000)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("needs a GPU")
+
+
+@pytest.fixture
+def cpu():
+    """For a test of the CPU's own program, where there may be a GPU."""
+    with on_the_cpu():
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

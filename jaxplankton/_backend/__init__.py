@@ -26,7 +26,7 @@ from ._marks import marked, replace_marked
 from ._mending import mended
 from ._minima import makes_arrays
 from ._placement import placed, with_placed_methods
-from ._platform import share_accelerators
+from ._platform import share_accelerators, suited_to
 from ._random import normal_draws
 from ._splitting import Split, inputs_read, split
 from ._threads import cores, in_threads, present_settings, under_settings

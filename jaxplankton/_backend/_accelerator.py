@@ -31,7 +31,7 @@ def _generated(
 ) -> tuple[Tree | None, Callable[[Any], Tree]]:
     """`vmap(fn)(members)` by a kernel, or None; and `fn` in a form that is quick to trace again."""
     from ._codegen import TooWide, Untranslatable
-    from ._gpu import can_launch, in_kernel
+    from ._gpu import ToolchainError, can_launch, in_kernel
 
     closed, shapes = traced_for_one(fn, members)
     as_result = partial(jax.tree.unflatten, jax.tree.structure(shapes))
@@ -51,6 +51,8 @@ def _generated(
                 f"This batch is slowed many times by {cause}, which a GPU kernel cannot hold. "
                 "Write the model without it for the GPU's full speed."
             )
+    except ToolchainError as error:
+        warn(f"This batch is slowed many times, since its GPU kernel could not be built: {error}")
     return None, replayed
 
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -53,11 +53,9 @@ def placed(fn: Function) -> Function:
 def with_placed_methods(cls: _Class) -> _Class:
     """The class of a result whose public methods compute."""
     for name, member in list(vars(cls).items()):
-        if name.startswith("_") and name not in ("__call__", "__getitem__", "_text", "_table"):
+        if name.startswith("_") and name not in ("__getitem__", "__repr__", "_text", "_table"):
             continue
-        if isinstance(member, cached_property):
-            member.func = placed(member.func)
-        elif isinstance(member, property) and member.fget is not None:
+        if isinstance(member, property) and member.fget is not None:
             setattr(cls, name, member.getter(placed(member.fget)))
         elif inspect.isfunction(member):
             setattr(cls, name, placed(member))

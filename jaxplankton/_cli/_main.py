@@ -54,6 +54,7 @@ def _run(arguments: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         _configure_jax(cache=not arguments.no_cache)
+        from .._backend import placed
         from .._core import JaxplanktonWarning
         from ._output import Output
 
@@ -62,17 +63,18 @@ def _run(arguments: Namespace) -> None:
         output = Output(arguments, command.FORMATS)
         # Whatever a user's model prints must stay out of the JSON.
         with contextlib.redirect_stdout(sys.stderr):
-            report = command.run(arguments, output)
+            report = placed(command.run)(arguments, output)
         output.deliver(report)
 
 
 def _configure_jax(*, cache: bool) -> None:
     import jax
 
-    from .._backend import enable_compilation_cache
+    from .._backend import enable_compilation_cache, share_accelerators
     from .._precision import prefer_64_bits
 
     prefer_64_bits()
+    share_accelerators()
     if not (cache and _is_writable(enable_compilation_cache())):
         jax.config.update("jax_enable_compilation_cache", False)
 

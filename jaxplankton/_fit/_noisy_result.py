@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._backend import with_placed_methods
 from .._core import JaxplanktonError, Scalar, index_of, require
 from .._data import Series
 from .._system import Model, check_times
@@ -26,6 +27,7 @@ from ._uncertainty import Band
 _DRAWS_FOR_MEDIAN = 4
 
 
+@with_placed_methods
 class NoisyFit(Fit):
     """A `Fit` whose path is smoothed, and whose residuals are the filter's innovations."""
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._backend import with_placed_methods
 from .._core import (
     AnyArray,
     FilePath,
@@ -40,6 +41,7 @@ _METHODS = ("curvature", "profile", "bootstrap")
 _MOST_REPLICATES = 10_000
 
 
+@with_placed_methods
 class Fit:
     """What `fit` found. With several series, `result[label]` is the view of one of them.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._backend import suited_to
 from .._core import (
     AnyArray,
     InputError,
@@ -53,7 +54,8 @@ def with_functions_fixed(tree: Tree) -> Tree:
 def as_field(value: Any) -> Any:
     if isinstance(value, str):
         return _Choice(value)
-    with jax.ensure_compile_time_eval():
+    # On the CPU, where most calls read them.
+    with jax.ensure_compile_time_eval(), suited_to(large_batch=False):
         if is_numeric(value):
             return jnp.asarray(value, dtype=float)
         # A network has 32 bits if it was made before this package was imported.

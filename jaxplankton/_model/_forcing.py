@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import concrete, marked
+from .._backend import concrete, marked, placed
 from .._core import InputError, NumbersLike, Scalar, as_floats, require, unknown_name
 
 _Interpolation = Literal["linear", "step"]
@@ -48,6 +48,7 @@ class Driver(eqx.Module):
     interpolation: str = eqx.field(static=True)
     period: Scalar | None = eqx.field(metadata={"optional": True})  # in a stored file
 
+    @placed
     def __init__(
         self,
         ts: NumbersLike,

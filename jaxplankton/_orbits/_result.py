@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from .._backend import concrete, on_host
+from .._backend import concrete, on_host, with_placed_methods
 from .._core import (
     AnyArray,
     Flag,
@@ -37,6 +37,7 @@ _SAMPLES_PER_NODE = 4
 _HIDDEN_TURNS = 2
 
 
+@with_placed_methods
 class Orbit(Result, eqx.Module):
     """A periodic solution of `model`. It is NaN unless `status` is 0.
 

@@ -143,7 +143,9 @@ class RecentCrossings(AbstractObserver[Recent]):
         def noted(held: Step, waiting: Scalar) -> tuple[Step, Scalar]:
             return _blend(crossed, step, held), waiting + crossed.astype(height.dtype)
 
-        held, waiting = lax.cond(any_member(crossed), noted, lambda *x: x, record.held, record.waiting)
+        held, waiting = lax.cond(
+            any_member(crossed), noted, lambda *x: x, record.held, record.waiting
+        )
         return record._replace(height=height, held=held, waiting=waiting)
 
     def review(self, record: Recent, state: Any, kept: Step) -> Recent:

@@ -127,6 +127,7 @@ def _run_in_batch(
     """The samples, the stepper's own status, and whether the run stopped short."""
     most = stepper.chunking(ts.size).most_steps
     end = stepper.end
+    reader: Any = _SamplesInOrder
     opening, last = None, stepper
     if isinstance(stepper, RK4):
         fits = end <= (most or jnp.inf) * stepper.dt  # the same limit as for a run on its own
@@ -135,12 +136,12 @@ def _run_in_batch(
         if stepper.noise is None and stepper.mesh.is_regular:
             opening = Opening.of(stepper, instant, status == Status.OK, whole=True)
             last = opening.stepper
-    state, records = last.run_from(start, [_SamplesInOrder(last, ts)], Chunking(_CHUNK_OF_BATCH))
+    state, records = last.run_from(start, [reader(last, ts)], Chunking(_CHUNK_OF_BATCH))
     own = first_failure((start.status == Status.OK, start.status), after=last.status(state))
     if opening is not None:
         last, state = opening.cruise(state, kept=True)
         until = jnp.where(start.status == Status.OK, end, -jnp.inf)
-        observers = [_SamplesInOrder(last, ts)]
+        observers = [reader(last, ts)]
         state, records = run(
             last, Standing(state, records), until, observers, chunk=_CHUNK_OF_BATCH
         )

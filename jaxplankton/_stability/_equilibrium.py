@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._backend import placed, quick_jit
+from .._backend import placed, quick_jit, with_placed_methods
 from .._core import (
     AnyArray,
     InputError,
@@ -74,6 +74,7 @@ class _HasState(Protocol):
 StateLike = NumbersLike | Mapping[str, ArrayLike] | _HasState
 
 
+@with_placed_methods
 class Equilibrium(Result, eqx.Module):
     """A steady state `y`, also by name as `equilibrium["x"]`. It is NaN unless `status` is 0.
 

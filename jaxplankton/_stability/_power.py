@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import placed
+from .._backend import placed, with_placed_methods
 from .._core import (
     JaxplanktonError,
     NumbersLike,
@@ -59,6 +59,7 @@ _RTOL = 1e-8
 _Sources = Float[Array, "states noises"]
 
 
+@with_placed_methods
 class PowerSpectrum(Result, eqx.Module):
     """Small fluctuations of each state about the equilibrium `y`, in the states' own units.
 

@@ -11,7 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from .._backend import concrete, concrete_tree, depends_on_argument, placed, quick_jit
+from .._backend import (
+    concrete,
+    concrete_tree,
+    depends_on_argument,
+    placed,
+    quick_jit,
+    with_placed_methods,
+)
 from .._core import (
     AnyArray,
     JaxplanktonError,
@@ -49,6 +56,7 @@ class _Found(NamedTuple):
     status: AnyArray
 
 
+@with_placed_methods
 class Spectrum(Result, eqx.Module):
     """The `roots` at the equilibrium `y`: rightmost first, one of each conjugate pair.
 

@@ -115,7 +115,7 @@ def hardware_of(client: Any) -> Hardware:
     if not hasattr(client, "scheduler_info"):
         raise InputError("client= takes a dask.distributed.Client; install the `cluster` extra.")
     found = list(client.run(_workers_hardware).values())
-    # The first worker may still be in a queue. A task, unlike a wait, makes an adaptive cluster grow.
+    # No worker may have arrived yet. A task, unlike a wait, makes an adaptive cluster grow.
     found = found or [client.submit(_workers_hardware, pure=False).result()]
     return min(found, key=lambda x: (x.is_accelerator, x.memory))
 

@@ -51,7 +51,7 @@ class _Passes(NamedTuple):
 
     times: Float[Array, " passes"]
     features: Float[Array, "passes features"]  # what must come back, each on its own scale
-    count: _Count
+    number: _Count
 
     def time(self, age: _Count) -> Scalar:
         return lax.dynamic_index_in_dim(self.times, self.times.size - 1 - age, keepdims=False)
@@ -95,7 +95,7 @@ def _passes(
 
 
 def _returns(passes: _Passes, loops: _Count) -> _Returns:
-    pairs = passes.count - loops
+    pairs = passes.number - loops
     most_pairs = most_of_members(pairs)
     nothing = jnp.zeros_like(passes.features[0])
 
@@ -127,7 +127,7 @@ def _returns(passes: _Passes, loops: _Count) -> _Returns:
 def _change_of_stride(passes: _Passes) -> Scalar:
     """Between the largest steps from pass to pass in the earlier half and in the later."""
     steps = jnp.diff(passes.features, axis=0)
-    is_late = (jnp.arange(len(steps))[::-1] < passes.count // 2)[:, None]
+    is_late = (jnp.arange(len(steps))[::-1] < passes.number // 2)[:, None]
     return jnp.abs(_largest(jnp.where(is_late, steps, 0)) - _largest(jnp.where(is_late, 0, steps)))
 
 
@@ -150,7 +150,7 @@ def _cycle(passes: _Passes, is_wanted: Flag, forcing: Scalar | None, t1: Scalar)
     change_of_stride = None if forcing is None else _change_of_stride(passes)
 
     def is_open(trial: _Trial) -> Flag:
-        return persists & (trial.found == 0) & (passes.count >= 2 * trial.loops)
+        return persists & (trial.found == 0) & (passes.number >= 2 * trial.loops)
 
     def tried(trial: _Trial) -> _Trial:
         loops = trial.loops
@@ -160,7 +160,7 @@ def _cycle(passes: _Passes, is_wanted: Flag, forcing: Scalar | None, t1: Scalar)
         # A cycle approached from alternate sides must not pass for a longer one.
         repeats = jnp.maximum(motion, late) <= jnp.minimum(_RETURN, 0.02 * trial.nearest)
         # Few returns may look orderly by chance.
-        is_ample = passes.count >= 4 * loops
+        is_ample = passes.number >= 4 * loops
         creeping = drift > 0.8 * path
         if change_of_stride is not None:
             # Near a resonance the passes creep round a torus, which keeps its size.
@@ -187,7 +187,7 @@ def _cycle(passes: _Passes, is_wanted: Flag, forcing: Scalar | None, t1: Scalar)
     periodic = jnp.where(laps <= LONGEST_CYCLE, len(REGIMES) + laps - 1, IRREGULAR).astype(
         jnp.int32
     )
-    is_irregular = persists & ~is_converging & (passes.count >= _PASSES_FOR_IRREGULAR)
+    is_irregular = persists & ~is_converging & (passes.number >= _PASSES_FOR_IRREGULAR)
     otherwise = jnp.where(is_irregular, IRREGULAR, NOT_SETTLED)
     return Verdict(jnp.where(loops > 0, periodic, otherwise), jnp.where(loops > 0, period, jnp.nan))
 

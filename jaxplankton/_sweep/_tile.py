@@ -273,6 +273,7 @@ def run_tile(
     apart = may_part and differs_between(lambda x: set_up(x)[0].timetable(), varied)
 
     fixed = isinstance(method, FixedStep)
+    noise = method.noise if isinstance(method, FixedStep) else None
     criteria = Criteria(
         times.transient,
         t1,
@@ -284,9 +285,9 @@ def run_tile(
 
     def member(values: Values) -> Outcome:
         summary = _run_member(*set_up(values), times, program, apart)
-        if fixed and method.noise is not None:
+        if noise is not None:
             low, high = summary.statistics["low"], summary.statistics["high"]
-            inside = ~method.noise.turned_negative(system, low, high).any()
+            inside = ~noise.turned_negative(system, low, high).any()
             status = first_failure((inside, Status.OUT_OF_BOUNDS), after=summary.status)
             summary = summary._replace(status=status)
         return outcome_of(summary, criteria)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._backend import is_eager, placed
+from .._backend import is_eager, placed, with_placed_methods
 from .._core import (
     InputError,
     Result,
@@ -53,6 +53,7 @@ _CHUNK = 32
 _SectionLike = str | Mapping[str, ArrayLike] | Callable[[States], ArrayLike]
 
 
+@with_placed_methods
 class Section(Result, eqx.Module):
     """The times `ts` and states `ys` of the crossings; `section["x"]` is one state.
 

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._backend import with_placed_methods
 from .._core import Number, Result, Rows, Status, abridged, entry_names, place_of
 from .._system import Model
 
 
+@with_placed_methods
 class Solution(Result, eqx.Module):
     """A trajectory. `solution["x"]` is one state, entry, vector or derived output: a cohort, or the
     `"delay"` and `"juveniles"` of a delay that moves.

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.text import Text
 
+from .._backend import placed
 from .._core import InputError, place_of, unit_of
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -120,7 +121,7 @@ def view(draw: _View) -> _View:
         _fit_label(ax.yaxis.label, height)
         return ax
 
-    return cast(_View, fitted)
+    return cast(_View, placed(fitted))
 
 
 def legend(ax: Axes, title: str | None = None) -> None:

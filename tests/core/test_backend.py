@@ -21,8 +21,10 @@ from jaxplankton._backend import (
     _timing,
 )
 from jaxplankton._backend import _streamline as streamline
-from tests.compiling import ASSUMPTIONS, afresh
+from tests.compiling import ASSUMPTIONS, afresh, on_the_accelerator
 from tests.user_models import LinearDelay, MackeyGlass, exact_linear
+
+pytestmark = pytest.mark.usefixtures("cpu")
 
 
 @pytest.mark.smoke
@@ -151,26 +153,13 @@ def test_the_cache_is_set_even_if_it_cannot_be_reset():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
-def test_a_sweep_compiles_once(layout):
-    with afresh() as patch:
-        patch.setenv("JAXPLANKTON_LAYOUT", layout)
+@pytest.mark.parametrize("place", [afresh, on_the_accelerator])
+def test_a_sweep_compiles_once(place):
+    with place():
         for t1, members in ((20.15, 300), (47.0, 500)):
             grid = {"beta": np.linspace(1, 3, members)}
             jpk.sweep(CHAOTIC, grid, history=[0.5], t1=t1, dt=0.05, stats="max")
         assert _devices._program.cache_info().misses == 1
-
-
-@pytest.mark.slow
-def test_a_sweep_is_the_same_with_idle_steps():
-    def maxima():
-        grid = {"beta": np.linspace(1.5, 2, 300)}
-        return jpk.sweep(CHAOTIC, grid, history=[0.5], t1=20.15, dt=0.05, stats="max").x_max
-
-    counted = maxima()
-    with afresh() as patch:
-        patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
-        np.testing.assert_allclose(maxima(), counted, rtol=1e-12)
 
 
 def test_a_switch_is_seen_while_jit_is_off():

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxplankton._backend import across_lanes, any_member, differs_between, fused, split
+from jaxplankton._backend import _lanes, across_lanes, any_member, differs_between, fused, split
 from jaxplankton._backend._elementary import log, power
 
+pytestmark = pytest.mark.usefixtures("cpu")
 RANDOM = np.random.default_rng(0)
 
 
@@ -32,14 +33,23 @@ def tangle(member):
     return ring, kept, halvings, ring[np.array([3, 0])], ring[lag, lag % 3], 7.0
 
 
-@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
-def test_lanes_give_each_member_its_own_result(layout, monkeypatch):
-    monkeypatch.setenv("JAXPLANKTON_LAYOUT", layout)
+@pytest.mark.parametrize("scatters", [False, True])
+def test_lanes_give_each_member_its_own_result(scatters):
     members = RANDOM.uniform(0.2, 3, 12), np.arange(12) % 7
-    found = jax.jit(fused(lambda x: across_lanes(tangle, x, 12)))(members)
+    found = jax.jit(fused(lambda x: across_lanes(tangle, x, 12, scatters=scatters)))(members)
     right = jax.jit(lambda x: lax.map(tangle, x))(members)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-14, strict=True)
+
+
+def test_a_batch_too_large_for_the_memory_is_taken_in_parts(monkeypatch):
+    def member(x):
+        return lax.fori_loop(0, 3, lambda i, ring: ring.at[i + 1].set(ring[i] + x), jnp.zeros(32))
+
+    monkeypatch.setattr(_lanes, "memory_of", lambda _: 0)
+    program, x = jax.jit(lambda x: across_lanes(member, x, 301)), np.arange(301.0)
+    assert "32x101xf64" in program.lower(x).as_text()
+    np.testing.assert_array_equal(program(x)[:, 3], 3 * x)
 
 
 def test_what_a_loop_keeps_in_common_is_seen():

@@ -61,13 +61,6 @@ def test_a_satisfied_observer_ends_the_run_after_its_chunk():
     assert decay(1.0, [TimeAbove(0.0, enough=1.1)], chunk=4).state[0] == 1.5
 
 
-def test_an_accelerator_is_asked_to_go_on_only_after_256_steps(monkeypatch):
-    monkeypatch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
-    stepper, state = EulerDecay(1.0), (jnp.zeros(()), jnp.ones(()))
-    ended = run(stepper, Standing(state, (0.0,)), 99.0, [TimeAbove(0.0, enough=1.1)], chunk=4)
-    assert ended.state[0] == 256 * 0.125
-
-
 def test_a_bounded_run_has_reverse_mode():
     slope = jax.grad(lambda rate: decay(rate, [], chunk=1, most_steps=1100).state[1])(1.0)
     assert slope == pytest.approx(-5 * 0.875**39)

@@ -1,9 +1,12 @@
+import contextlib
+import importlib.util
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +15,7 @@ import xarray as xr
 
 import jaxplankton as jpk
 from jaxplankton._backend import _devices
-from jaxplankton._sweep import _schedule
+from tests.compiling import on_the_cpu
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
 
@@ -28,7 +31,11 @@ jpk.save_sweep(result, sys.argv[2])
 
 def launch(folder, devices, **environment):
     arguments = [sys.executable, "-c", SCRIPT, str(devices), folder / "out.nc", folder / "work"]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), **environment}
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        **environment,
+    }
     return subprocess.Popen(arguments, cwd=ROOT, env=environment)
 
 
@@ -58,16 +65,32 @@ def test_a_killed_process_resumes(tmp_path, local):
     xr.testing.assert_identical(jpk.load_sweep(tmp_path / "out.nc"), local)
 
 
+@pytest.mark.slow
+def test_kernels_on_several_devices_give_the_same(tmp_path, local):
+    stand_ins = {"JAXPLANKTON_LAYOUT": "accelerator", "XDG_CACHE_HOME": str(tmp_path)}
+    assert launch(tmp_path, 2, JAX_COMPILATION_CACHE_DIR="", **stand_ins).wait(300) == 0
+    assert len(list(tmp_path.glob("jaxplankton/cubins/*"))) == 2  # the trial's, and the sweep's
+    xr.testing.assert_allclose(jpk.load_sweep(tmp_path / "out.nc"), local, rtol=1e-9)
+
+
 def test_tiles_follow_an_accelerators_memory():
     def lanes(gigabytes, members=10**7):
-        gpu = _devices.Hardware("gpu", gigabytes * 2**30)
-        return _devices.default_lanes(members, 2**16, gpu)
+        return _devices.Hardware("gpu", gigabytes * 2**30).lanes(members, 2**16)
 
     assert (lanes(4), lanes(16), lanes(16, members=1000)) == (2**14, 2**16, 1024)
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
+@pytest.mark.parametrize(
+    ("members", "steps", "lanes"),
+    [(3000, 1e3, 2**12), (2**20, 1e3, 2**18), (2**17 + 1, 1e3, 2**16), (2**20, 1e7, 2**16)],
+    ids=["one tile", "the largest", "little padding", "long runs"],
+)
+def test_tiles_for_a_kernel_follow_the_work_and_not_the_memory(members, steps, lanes):
+    assert _devices.Hardware("gpu", 2**30).lanes(members, 2**16, steps) == lanes
+
+
+@contextlib.contextmanager
+def cluster_of(workers, folder):
     distributed = pytest.importorskip("distributed")
     options = {
         "host": "127.0.0.1",
@@ -75,11 +98,17 @@ def client(tmp_path_factory):
         "worker_dashboard_address": "127.0.0.1:0",
     }
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    options["local_directory"] = tmp_path_factory.mktemp("dask")
+    options["local_directory"] = folder
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with cluster_of(2, tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 
@@ -133,9 +162,43 @@ def test_workers_compute_in_the_callers_precision(client):
 
 @pytest.mark.slow
 def test_tiles_are_sized_for_the_workers_devices(client, monkeypatch):
-    sizes, lanes = [], _schedule.default_lanes
-    monkeypatch.setattr(_schedule, "default_lanes", lambda *x: sizes.append(x[2]) or lanes(*x))
+    sizes, lanes = [], _devices.Hardware.lanes
+    monkeypatch.setattr(_devices.Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
     large, small = _devices.Hardware("gpu", 2**34), _devices.Hardware("gpu", 2**30)
     monkeypatch.setattr(client, "run", lambda _: {"one": large, "other": small})
-    jpk.sweep_map(lambda m: {"x": m.n}, MackeyGlass(), {"n": [1.0, 2.0]}, client=client)
+    jpk.sweep_map(lambda m: {"x": m.n}, MackeyGlass(), {"n": np.arange(1, 2000)}, client=client)
     assert sizes == [small]
+
+
+@pytest.mark.slow
+def test_a_sweep_waits_for_the_first_worker_and_runs_on_its_accelerator(
+    tmp_path, monkeypatch, local
+):
+    sizes, lanes = [], _devices.Hardware.lanes
+    monkeypatch.setattr(_devices.Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+    monkeypatch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
+    grid = {"tau": np.linspace(0.5, 1.2, 5), "beta": np.tile(np.linspace(1.5, 2.5, 150), 2)}
+    with cluster_of(0, tmp_path) as client, on_the_cpu():
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=1000)
+        found = jpk.sweep(MackeyGlass(), grid, history=[0.5], t1=600, dt=0.02, client=client)
+        shares = client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE")
+    assert [x.platform for x in sizes] == ["gpu"] and list(shares.values()) == ["false"]
+    xr.testing.assert_allclose(found.isel(beta=slice(150)), local, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_package_in_a_plain_folder_is_not_sent_as_the_users_own(tmp_path):
+    """As after `pip install --target`."""
+    (tmp_path / "cloudpickle").symlink_to(
+        Path(importlib.util.find_spec("cloudpickle").origin).parent
+    )
+    script = f"""
+import pickle, sys
+sys.path.insert(0, {str(tmp_path)!r})
+from jaxplankton._sweep._cluster import _dumps
+from tests.user_models import MackeyGlass
+sent = pickle.loads(_dumps(MackeyGlass(tau=0.7)))
+assert sent.tau == 0.7 and type(sent) is not MackeyGlass
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

@@ -53,7 +53,12 @@ def _cumulative(
             totals.append(combine(totals[-1], row))
         totals = jnp.stack(totals)
     else:
-        _, later = lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])
+
+        def step(total: Array, row: Array) -> tuple[Array, Array]:
+            total = combine(total, row)
+            return total, total
+
+        _, later = lax.scan(step, rows[0], rows[1:])
         totals = jnp.concatenate([rows[:1], later])
     totals = jnp.moveaxis(totals, 0, axis)
     return jnp.flip(totals, axis) if reverse else totals
@@ -223,7 +228,7 @@ def _eigh(matrix: _Matrix, *, lower: bool, **_: Any) -> tuple[_Matrix, Float[Arr
 
 def _for_stacks(of_one: _Expansion, rank: int = 2) -> _Expansion:
     def of_stacks(*arrays: Array, **params: Any) -> Any:
-        fn = partial(of_one, **params)
+        fn: _Expansion = partial(of_one, **params)
         for _ in arrays[0].shape[:-rank]:
             fn = jax.vmap(fn)
         return fn(*arrays)

@@ -91,7 +91,7 @@ def kernel_source(closed: core.ClosedJaxpr, varies: Sequence[bool]) -> KernelSou
     unaliased = {x for x, kind in types.items() if "*" in kind and "volatile" not in kind}
     text = _TEMPLATE.format(
         threads=THREADS_PER_BLOCK,
-        bounds="THREADS_PER_BLOCK" + ", 1" * (code.count > _LONG_PROGRAM),
+        bounds="THREADS_PER_BLOCK" + ", 1" * (code.work.statements > _LONG_PROGRAM),
         prelude=resources.files(__package__ or "").joinpath("prelude.cuh").read_text(),
         parameters=", ".join(
             f"{t} {'__restrict__ ' * (x in unaliased)}{x}" for x, t in types.items()

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._program import TooWide, Untranslatable
+from ._program import Untranslatable
+from ._work import Work
 
 BOOL = np.dtype(bool)
 INDEX = np.dtype(np.int32)
 
 _TYPES = {np.dtype(f"{kind}{size}"): f"{kind}{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)}
 _TYPES |= {BOOL: "bool", np.dtype("f4"): "f32", np.dtype("f8"): "f64"}
-_MOST_STATEMENTS = 50_000  # Beyond this the compiler takes longer than XLA would.
 
 
 def type_of(dtype: Any) -> str:
@@ -84,10 +84,9 @@ class Statements:
 
     def __init__(self) -> None:
         self.root = Block("", depth=0)
-        self.array_work = 0  # statements that loops over entries have run
+        self.work = Work()
         self._open = [self.root]
         self._numbers = itertools.count()
-        self.count = 0
 
     @property
     def depth(self) -> int:
@@ -99,11 +98,7 @@ class Statements:
     def add(self, line: str | Block) -> None:
         block = self._open[-1]
         block.lines.append(line)
-        self.count += 1
-        if block.repeats > 1:
-            self.array_work += block.repeats
-        if self.count > _MOST_STATEMENTS:
-            raise TooWide("the length of the program")
+        self.work.add(block.repeats)
 
     def recalled(self, key: Hashable) -> Operand | None:
         for block in reversed(self._open):
@@ -143,7 +138,7 @@ class Statements:
     @contextmanager
     def counted_loop(self, count: int, *, over_entries: bool) -> Generator[Operand]:
         """Yields the counter. The loop goes over entries of arrays, or is one of the program's."""
-        name = self.name("i")
+        name = self.name("k")
         head = f'_Pragma("unroll 1") for (i32 {name} = 0; {name} < {count}; {name}++)'
         block = self.block(head, repeats=count) if over_entries else self.block(head, is_loop=True)
         with self.inside(block):

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ._arrays import AbstractArray, Buffer, Deferred, EntryAt, Registers, Stored, indices, places
 from ._formulas import applied
 from ._indexing import VIEWS, entries_of, updates_of
-from ._program import Function, Operation, TooWide, Value, is_long, parts
+from ._program import Function, Operation, Value, is_long, parts
 from ._scheduling import ADD_TO_SLICE, UPDATES, indexed_inputs
 from ._statements import Operand, Position
 from ._storage import Place, Storage
@@ -21,19 +20,13 @@ _MOST_CHOICES = 8  # entries that stay in registers although they are indexed at
 _DEEPEST_NESTING = 16
 # They read the entries of their inputs several times.
 _REREADING = frozenset({"cond", "dot_general", "gather", "scan", "while"})
-# Statements in loops over entries, for each step. A matrix of some 25 species takes as many.
-_MOST_ARRAY_WORK = 10_000
-_PASSES_OF_A_WHILE = 16  # a guess
 
 
-def _steps_in(function: Function) -> int:
-    """Roughly how many passes its innermost loops take in all; one if it has no loop."""
-
-    def steps(op: Operation) -> int:
-        passes = {"scan": op.params.get("length"), "while": _PASSES_OF_A_WHILE}.get(op.name) or 1
-        return passes * max(map(_steps_in, op.functions))
-
-    return max((steps(op) for op in function.operations if op.functions), default=1)
+def _has_loop(function: Function) -> bool:
+    return any(
+        op.name in ("scan", "while") or any(map(_has_loop, op.functions))
+        for op in function.operations
+    )
 
 
 class Translator:
@@ -145,7 +138,7 @@ class Translator:
         if not op.functions:
             return update
         pair = [Registers(self.code, (), x.dtype, [x]) for x in (old, update)]
-        return Translator(self.storage, *op.functions).called(pair)[0].at(())
+        return Translator(self.storage, op.functions[0]).called(pair)[0].at(())
 
     # Loops and branches.
 
@@ -191,16 +184,6 @@ class Translator:
             self.storage, function, (x.buffer for x in carried if isinstance(x, Stored))
         )
 
-    @contextmanager
-    def _narrow(self, body: Function) -> Generator[None]:
-        """Refuse a loop in whose steps one thread would work through wide arrays."""
-        outer_work = self.code.array_work
-        self.code.array_work = 0
-        yield
-        if self.code.array_work > _MOST_ARRAY_WORK * _steps_in(body):
-            raise TooWide("the width of the state")
-        self.code.array_work = outer_work
-
     def _while(self, op: Operation) -> list[AbstractArray]:
         code = self.code
         condition, body = op.functions
@@ -211,11 +194,11 @@ class Translator:
         of_body = self._invariants(of_body, in_memory)
         passes = code.variable(np.dtype(np.uint32), "0").text
         loop = code.block('_Pragma("unroll 1") while (true)', is_loop=True)
-        with code.inside(loop), self._narrow(body):
+        with code.inside(loop), code.work.of_loop(None):
             present = self._present(carried)
             (goes_on,) = Translator(self.storage, condition).called(of_condition + present)
             code.add(f"if (!{goes_on.at(()).text}) break;")
-            if _steps_in(body) > 1:
+            if _has_loop(body):
                 code.add(f"if (is_cancelled(++{passes}, cancellations, count_at_launch)) return;")
             self.storage.assign(carried, self._body(body, carried).called(of_body + present))
         code.add(loop)
@@ -234,7 +217,7 @@ class Translator:
         self.owned.update(x.buffer for x in stacks)
         if not length:
             return [*self._present(carried), *stacks]
-        with code.counted_loop(length, over_entries=False) as counter, self._narrow(body):
+        with code.counted_loop(length, over_entries=False) as counter, code.work.of_loop(length):
             row = code.linear(length - 1, (counter, -1)) if op.params["reverse"] else counter
             given = [*constants, *self._present(carried), *(self._row(x, row) for x in tables)]
             results = self._body(body, carried).called(given)

@@ -7,11 +7,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from .._codegen import THREADS_PER_BLOCK
-from ._toolchain import AbstractToolchain, LoadedKernel
-
-
-class CudaError(RuntimeError):
-    """A call of the driver or of NVRTC has failed."""
+from ._toolchain import AbstractToolchain, LoadedKernel, ToolchainError
 
 
 def _library(name: str) -> Any:
@@ -22,7 +18,7 @@ def _checked(function: Any, *arguments: Any) -> Any:
     """The results of a call, which the bindings return after its status."""
     status, *results = function(*arguments)
     if status:
-        raise CudaError(f"{function.__name__} gave {status.name}")
+        raise ToolchainError(f"{function.__name__} gave {status.name}")
     return results[0] if len(results) == 1 else results
 
 
@@ -36,13 +32,15 @@ def cubin_of(source: str, architecture: str) -> Cubin:
     driver that is older than NVRTC."""
     nvrtc = _library("nvrtc")
     options = [f"--gpu-architecture={architecture}".encode(), b"-w", b"--ptxas-options=-v"]
+    if _checked(nvrtc.nvrtcVersion) >= [12, 9]:
+        options.append(b"--no-cache")  # A hit in the driver's own would leave the log empty.
     program = _checked(nvrtc.nvrtcCreateProgram, source.encode(), b"run.cu", 0, [], [])
     try:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
         log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize, program))
         _checked(nvrtc.nvrtcGetProgramLog, program, log)
         if status:
-            raise CudaError(f"NVRTC gave {status.name}: {log[:1000].decode(errors='replace')}")
+            raise ToolchainError(f"NVRTC gave {status.name}: {log[:1000].decode(errors='replace')}")
         machine_code = bytearray(_checked(nvrtc.nvrtcGetCUBINSize, program))
         _checked(nvrtc.nvrtcGetCUBIN, program, machine_code)
     finally:
@@ -59,7 +57,7 @@ class CudaToolchain(AbstractToolchain):
         self._driver = driver = _library("driver")
         self.device = devices[0]
         if len({x.compute_capability for x in devices}) > 1:
-            raise CudaError("the GPUs differ; choose some with CUDA_VISIBLE_DEVICES")
+            raise ToolchainError("the GPUs differ; choose some with CUDA_VISIBLE_DEVICES")
         self._architecture = "sm_" + self.device.compute_capability.replace(".", "")
         version = _checked(_library("nvrtc").nvrtcVersion)
         self.identity = f"NVRTC {version} {self._architecture}"

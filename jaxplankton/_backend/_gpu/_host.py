@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from ._toolchain import AbstractToolchain, LoadedKernel
+from ._toolchain import AbstractToolchain, LoadedKernel, ToolchainError
 
 _OPTIONS = ("-O1", "-w", "-shared", "-fPIC", "-fno-strict-aliasing", "-xc++", "-")
 _RESIDENT_BLOCKS = 2  # few, so that a batch takes several waves, as on a GPU
@@ -19,7 +19,7 @@ _RESIDENT_BLOCKS = 2  # few, so that a batch takes several waves, as on a GPU
 def _output_of(command: list[str], text: str = "") -> str:
     done = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
     if done.returncode:
-        raise RuntimeError(f"{command[0]} failed: {done.stderr[:1000]}")
+        raise ToolchainError(f"{command[0]} failed: {done.stderr[:1000]}")
     return done.stdout
 
 

@@ -75,7 +75,7 @@ def in_kernel(
     closed: core.ClosedJaxpr, own: Sequence[Array], members: int, *, cancellable: bool = False
 ) -> list[Array]:
     """The results of the function of one member, for a row of each of its `own` inputs. Raises
-    `Untranslatable`.
+    `Untranslatable` or `ToolchainError`.
 
     At Ctrl-C a `cancellable` kernel ends early and leaves rubbish. Only a program that is called
     through `compiled` may hold one, since that discards the rubbish.

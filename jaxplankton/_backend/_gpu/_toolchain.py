@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 from .._interrupts import times_given_up, when_given_up
 
 
+class ToolchainError(RuntimeError):
+    """A compiler or the driver has failed."""
+
+
 class LoadedKernel(NamedTuple):
     launch: Callable[[int, int, Sequence[int]], None]  # (the stream, the blocks, the parameters)
     resident_blocks: int  # that the device runs at once
