@@ -103,6 +103,12 @@ def serve():
         print(timed(call(line.strip()), 0).first, flush=True)
 
 
+def checked_out(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def start(source):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     return subprocess.Popen(
@@ -114,7 +120,7 @@ def start(source):
     )
 
 
-def compare(name, sides):
+def compare(name, sides, slowest=SLOWEST):
     def once():
         for side in sides:
             print(name, file=side.stdin, flush=True)
@@ -129,7 +135,7 @@ def compare(name, sides):
         f"quartiles {low:.2f} to {high:.2f}; {np.median(rounds, 0)[0]:.3g} s; "
         f"first call {first[0]:.1f} against {first[1]:.1f} s"
     )
-    return Row(name, f"{ratio:.2f} x", f"at most {SLOWEST}", ratio <= SLOWEST, detail)
+    return Row(name, f"{ratio:.2f} x", f"at most {slowest}", ratio <= slowest, detail)
 
 
 def compare_cold(name, sources):
@@ -154,8 +160,7 @@ def main():
         parser.error(f"unknown work: {', '.join(sorted(unknown))}")
     pin()  # the two sides inherit it
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        checked_out(arguments.commit, folder)
         if arguments.cold:
             show([compare_cold(name, (ROOT, folder)) for name in arguments.names or COLD])
             return

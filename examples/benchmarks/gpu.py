@@ -1,180 +1,172 @@
-"""What a GPU is given: launches, waits, traffic and registers, compiled for an A100.
+"""Batches on a GPU, against hand-written CUDA, an earlier commit and the same machine's cores.
 
 python examples/benchmarks/gpu.py [name ...]
 
-It needs the extra `gpu-benchmark`, but no GPU. Where there is one, each work is timed as well.
+With a GPU it needs the extra `gpu`. JAXPLANKTON_BASELINES names the folder of lke_sweep.cu, which
+needs nvcc, and of the prototype, one_launch.py. Without a GPU it needs the extra `nvrtc`, and
+measures what it can.
 """
 
 import argparse
+import functools
+import json
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
-from functools import partial
-from unittest import mock
+import time
+from pathlib import Path
 
-os.environ["JAXPLANKTON_LAYOUT"] = "accelerator"
-if shutil.which("nvidia-smi") is None:
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# This process only starts others, so it leaves the GPU to them.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+os.environ["JAX_PLATFORMS"] = "cpu"
 
-import diffrax
-import jax
-import jax.numpy as jnp
-import numpy as np
-from gpu_programs import BYTES_A_SECOND, FLOPS, Cost, Program, absent_a100, registers
-from harness import timed
-from rich.console import Console
-from rich.table import Table
-from workloads import (
-    CHAINS,
-    DEVELOPMENT,
-    GRID,
-    MEMBERS,
-    STEPS,
-    Maturing,
-    batched_runs,
-    fit,
-    reference_sweep,
-    thresholds,
-)
+import against_commit
+from gpu_works import IN_KERNELS, WORKS
+from harness import Row, show, timed
+from workloads import reference_sweep
 
-import jaxplankton as jpk
-from jaxplankton._backend import _devices
-from jaxplankton._fit import _experiment, _filtering
-from jaxplankton._sweep import _columns
-
-STEPS_BETWEEN_WAITS, SECONDS_A_LAUNCH = 256, 4e-6
+BEFORE_KERNELS = "6e56245"  # the commit that the prototype was written for
+BASELINES = Path(ENVIRONMENT.get("JAXPLANKTON_BASELINES", "absent")).resolve()
+ENVIRONMENT["JAXPLANKTON_BASELINES"] = str(BASELINES)
+ON_CPU = {"JAX_PLATFORMS": "cpu"}
+STANDING_IN = ON_CPU | {"JAXPLANKTON_LAYOUT": "accelerator"}
+BATCHES = (*IN_KERNELS, "stiff_64k")
+TOO_LONG_FOR_A_CPU = ("sweep_1m", "stiff_64k")
+ON_CPU_AGAINST_COMMIT = ("sweep", "own_delays", "chain_diffrax", "vmap", "trajectory", "fit")
 
 
-class Caught(Exception):
-    """Holds a jitted function and its arguments, in place of a run."""
-
-
-def of_sweep(work):
-    def catch(fn, static, devices, shapes):
-        arguments = jax.tree.unflatten(shapes[0], [jax.ShapeDtypeStruct(*x) for x in shapes[1]])
-        raise Caught(_devices.for_a_round(fn, static, devices[:1]), arguments)
-
-    def whole(fn, shared, tiles, long):
-        """In legs the loops are the same, with the host in place of the outermost."""
-        return _devices.run_tiles(fn, shared, tiles)
-
-    with mock.patch.object(_columns, "run_tiles", whole):
-        return caught(work, mock.patch.object(_devices, "_program", catch))
-
-
-def of_fit(work, module=_experiment, name="shoot_tile"):
-    def catch(*arguments):
-        raise Caught(jax.jit(compiled), arguments)
-
-    compiled = getattr(module, name)
-    return caught(work, mock.patch.object(module, name, catch))
-
-
-def of_filter(work):
-    return of_fit(work, _filtering, "_filter_tile")
-
-
-def of_batch(work):
-    return work.func, work.args
-
-
-def caught(work, patch):
-    try:
-        with patch:
-            work()
-    except Caught as found:
-        return found.args
-    raise RuntimeError("The work compiled nothing.")
-
-
-class Lit(jpk.models.DelayedLKE):
-    """Its rates halve for a third of every month."""
-
-    def rhs(self, t, y, past):
-        return [jnp.where(t % 30 < 10, 0.5, 1.0) * x for x in super().rhs(t, y, past)]
-
-
-def sweep_of(grid=GRID, **changes):
-    return lambda: partial(reference_sweep, grid, **changes)
-
-
-def chains(**options):
-    model = jpk.models.ClosedNPZ(shape=2)
-    return lambda: partial(jpk.sweep, model, CHAINS, t1=200, stats=("min", "max"), **options)
-
-
-# By name: what sets the work up, how to get at its program, and if the run is known beforehand,
-# the rounds of 256 steps that it spends in each loop.
-WORKS = {
-    "sweep": (sweep_of(), of_sweep, (3, 14, 4)),
-    "regimes": (sweep_of(stats=None), of_sweep, (3, 10, 8)),
-    "large_tile": (sweep_of(tile_size=2**17), of_sweep, (3, 14, 4)),
-    "short_delays": (sweep_of(GRID | {"tau": np.linspace(0.01, 0.09, 16)}), of_sweep, (16, 5)),
-    "chain_fixed": (chains(dt=0.2), of_sweep, None),
-    "chain_diffrax": (chains(), of_sweep, None),
-    "stiff": (chains(solver=diffrax.Kvaerno5()), of_sweep, None),
-    "switching": (sweep_of(model=Lit()), of_sweep, None),
-    "maturation": (sweep_of(DEVELOPMENT, model=Maturing()), of_sweep, None),
-    "vmap": (batched_runs, of_batch, (4, 17)),
-    "thresholds": (thresholds, of_batch, None),
-    "fit": (partial(fit, dt=0.25), of_fit, None),
-    "noisy_fit": (partial(fit, dt=0.25, process_noise=True), of_filter, None),
-}
-
-
-def inspected(name):
-    set_up, program_of, rounds = WORKS[name]
-    work, place = set_up(), jax.sharding.SingleDeviceSharding(absent_a100())
-    fn, arguments = program_of(work)
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place),
-        jax.eval_shape(lambda x: x, arguments),
-    )
+def output_of(*arguments, **settings):
+    """Of a Python process with empty caches."""
     with tempfile.TemporaryDirectory() as folder:
-        program = Program(fn.lower(*shapes).compile({"xla_dump_to": folder}).as_text())
-        most, spilt = registers(folder)
-    costs, whole = list(map(program.cost, program.open_loops())), None
-    # Thresholds take no steps, so their loops are counted by the pass.
-    steps = 1 if name == "thresholds" else STEPS_BETWEEN_WAITS
-    if rounds:
-        whole = Cost()
-        for cost, count in zip(costs, rounds, strict=True):
-            whole = whole.plus(cost, count)
-    members = 2**17 if name == "large_tile" else MEMBERS
-    seconds = whole and max(whole.bytes / BYTES_A_SECOND, whole.flops / FLOPS)
-    row = [
-        name,
-        ", ".join(f"{x.launches / steps:.3g}" for x in costs),
-        ", ".join(f"{x.waits:g}" for x in costs) + (f" in {steps} steps" if steps > 1 else ""),
-        f"{most}, {spilt}",
-        f"{whole.launches / STEPS:.2f}" if whole else "",
-        f"{whole.bytes / STEPS / members:.0f}" if whole else "",
-        f"{1e3 * seconds:.2g}; {1e3 * whole.launches * SECONDS_A_LAUNCH:.0f}" if whole else "",
-    ]
-    on_gpu = jax.default_backend() == "gpu"
-    return [*row, f"{1e3 * timed(work).best:.3g}" if on_gpu else "no GPU"]
+        environment = ENVIRONMENT | {"XDG_CACHE_HOME": folder, **settings}
+        command = [sys.executable, *map(str, arguments)]
+        return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
+@functools.cache
+def measured(name, *how, **settings):
+    print(f"Running {name}", *how, *settings.values(), file=sys.stderr)
+    script = Path(__file__).resolve().with_name("gpu_works.py")
+    return json.loads(output_of(script, name, *how, **settings).splitlines()[-1])
+
+
+def at_most(work, value, limit, unit="x", detail=""):
+    return Row(work, f"{value:.2f} {unit}", f"at most {limit}", value <= limit, detail)
+
+
+def not_measured(work, limit, reason):
+    return Row(work, "not measured", f"at most {limit}", None, reason)
+
+
+def ratio(work, ours, theirs, limit):
+    detail = f"{ours['later']:.3g} against {theirs['later']:.3g} s"
+    if "sum" in ours and "sum" in theirs:
+        detail += f"; the sums differ by {abs(ours['sum'] / theirs['sum'] - 1):.0e}"
+    return at_most(work, ours["later"] / theirs["later"], limit, detail=detail)
+
+
+def hand_written():
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder, "lke_sweep")
+        build = ["nvcc", "-O3", "-arch=native", BASELINES / "lke_sweep.cu", "-o", program]
+        subprocess.run(build, check=True)
+        seconds = subprocess.check_output([program, str(2**16)], text=True).split()[1]
+    return {"later": float(seconds)}
+
+
+def demo(**settings):
+    began = time.perf_counter()
+    output_of("-m", "jaxplankton", "demo", **settings)
+    return {"later": time.perf_counter() - began}
+
+
+def with_a_gpu(names, earlier):
+    """`earlier()` is the folder of the earlier commit."""
+    if "sweep_1m" in names:
+        works = "sweep_1m against lke_sweep.cu", "the same, on the device alone"
+        if shutil.which("nvcc") and (BASELINES / "lke_sweep.cu").exists():
+            peer = hand_written()
+            yield ratio(works[0], measured("sweep_1m"), peer, 1.5)
+            yield ratio(works[1], measured("sweep_1m", "--device"), peer, 1.0)
+        else:
+            yield not_measured(works[0], 1.5, "needs nvcc and JAXPLANKTON_BASELINES")
+        yield at_most("sweep_1m, peak memory", measured("sweep_1m")["peak"] / 2**30, 4, "GiB")
+    for name in filter(names.__contains__, BATCHES):
+        limit = 4 if name.startswith("sweep") else 8
+        yield at_most(f"{name}, first call", measured(name)["first"], limit, "s")
+    if "regimes_128k" in names:
+        pair = measured("regimes_128k"), measured("sweep_128k")
+        yield ratio("regimes_128k against sweep_128k", *pair, 2.5)
+    for name in filter(names.__contains__, IN_KERNELS):
+        if (BASELINES / "one_launch.py").exists():
+            prototype = measured(name, "--prototype", PYTHONPATH=earlier())
+            yield ratio(f"{name} against the prototype", measured(name), prototype, 1)
+    if "species_16k" in names:
+        pair = measured("species_16k"), measured("species_16k", PYTHONPATH=earlier())
+        yield ratio(f"species_16k against {BEFORE_KERNELS}", *pair, 1)
+    for name in (x for x in WORKS if x in names and x not in TOO_LONG_FOR_A_CPU):
+        yield ratio(f"{name} against the CPU", measured(name), measured(name, **ON_CPU), 1.2)
+    if "demo" in names:
+        yield ratio("the demo against the CPU", demo(), demo(**ON_CPU), 1.2)
+
+
+def without_a_gpu(names):
+    for work, limit in (
+        ("sweep_1m against lke_sweep.cu", 1.5),
+        ("the same, on the device alone", 1.0),
+        ("sweep_1m, peak memory", "4 GiB"),
+        ("first calls", "4 s; 8 s"),
+        ("regimes_128k against sweep_128k", 2.5),
+        ("batches against the prototype", 1),
+        (f"species_16k against {BEFORE_KERNELS}", 1),
+        ("any call, and the demo, against the CPU", 1.2),
+    ):
+        yield not_measured(work, limit, "needs a GPU")
+    for name in filter(names.__contains__, ("sweep_1m", "sweep_128k", "regimes_128k")):
+        seconds = measured(name, "--host", **STANDING_IN)["later"]
+        yield Row(f"{name}, the host alone", f"{1e3 * seconds:.0f} ms", "", None, "without copies")
+    for name in (x for x in BATCHES if x in names and x not in ("sweep_128k", "sweep_1m")):
+        found = measured(name, "--kernel", **STANDING_IN)
+        is_reference = name == "sweep_4k"
+        yield Row(
+            f"{name}, its kernel for an H100",
+            f"{found['registers']} registers, {found['spilt']} bytes spilt",
+            "no spills" * is_reference,
+            found["spilt"] == 0 if is_reference else None,
+            f"{found['first']:.1f} s to trace, generate and compile",
+        )
+
+
+def on_the_cpu(earlier):
+    works = reference_sweep, functools.partial(reference_sweep, stats=None)
+    rounds = [[timed(work, 1).best for work in works] for _ in range(8)]
+    plain, default = ({"later": min(x)} for x in zip(*rounds, strict=True))
+    yield ratio("CPU: default statistics against minima and maxima", default, plain, 1.4)
+    with against_commit.start(against_commit.ROOT) as now, against_commit.start(earlier) as then:
+        for name in ON_CPU_AGAINST_COMMIT:
+            row = against_commit.compare(name, (now, then), slowest=1.05)
+            yield row._replace(work=f"CPU: {name} against {BEFORE_KERNELS}")
 
 
 def main():
+    choices = (*WORKS, "demo", "cpu")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(WORKS)}")
-    names = parser.parse_args().names or list(WORKS)
-    if unknown := set(names) - set(WORKS):
+    parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(choices)}")
+    names = parser.parse_args().names or choices
+    if unknown := set(names) - set(choices):
         parser.error(f"unknown work: {', '.join(sorted(unknown))}")
-    table = Table(
-        "Work",
-        "Launches a step, by loop",
-        "Waits, by loop",
-        "Registers, bytes spilt",
-        "Launches a step, whole run",
-        "Bytes a member and step",
-        "Estimated ms: roofline; launches",
-        "Measured ms",
-        show_lines=True,
-    )
-    for name in names:
-        table.add_row(*inspected(name))
-    Console(markup=False).print(table)
+    has_gpu = output_of("-c", "import jax; print(jax.default_backend())").split()[-1] == "gpu"
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = functools.cache(lambda: against_commit.checked_out(BEFORE_KERNELS, folder))
+        rows = []
+        try:
+            for row in with_a_gpu(names, earlier) if has_gpu else without_a_gpu(names):
+                rows.append(row)
+            rows += on_the_cpu(earlier()) if "cpu" in names else ()
+        finally:  # What has been measured is shown even if a later work fails.
+            show(rows)
 
 
 if __name__ == "__main__":

@@ -214,13 +214,17 @@ def map_in_turn(
         return jax.vmap(partial(isolated, fn, *shared))(rows)
     once = jax.jit(partial(fused(fn), *shared))
 
-    def blank(row: PyTree) -> Tree:
-        return jax.tree.map(jnp.zeros_like, once.eval_shape(row))
+    def row_at(number: ArrayLike) -> PyTree:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, number, keepdims=False), rows)
 
-    def visit(number: Array, row: PyTree) -> tuple[Array, Tree]:
-        return number + 1, lax.cond(jnp.less(number, count), once, blank, row)
+    def visit(number: Array, results: Tree) -> Tree:
+        write = partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return jax.tree.map(write, results, once(row_at(number)))
 
-    return lax.scan(visit, jnp.zeros((), int), rows)[1]
+    size = len(jax.tree.leaves(rows)[0])
+    shapes = once.eval_shape(row_at(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, count, visit, blank)
 
 
 def map_with_tangents(

@@ -6,6 +6,7 @@ import functools
 import operator
 import os
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -76,7 +77,11 @@ def test_an_interrupt_on_the_way_into_the_handler_is_an_error_too():
     handler = _ffi._Handler(lambda _: None, has_streams=False)
     call = functools.partial(_ffi._Function(_ffi._ForEachThread(handler)), ctypes.addressof(frame))
     # No Python runs between the signal and the second call, as when it comes during XLA's work.
-    replies = list(map(operator.call, [call, _thread.interrupt_main, call, call]))
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        replies = list(map(operator.call, [call, _thread.interrupt_main, call, call]))
+    finally:
+        signal.signal(signal.SIGINT, former)
     assert replies == [None, None, 7, None] and b"KeyboardInterrupt" in messages[0]
 
 

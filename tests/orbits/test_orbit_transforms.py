@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from tests.compiling import as_for_an_accelerator
+from tests.compiling import on_the_accelerator
 from tests.orbits.cycle_models import Ring, run
 from tests.user_models import MackeyGlass
 
@@ -99,7 +99,7 @@ def test_gradient_in_a_whole_gamma_shape_and_a_conserved_total():
 
 @pytest.mark.slow
 def test_an_accelerator_gets_the_same_period_with_no_help_from_the_host(ring):
-    with as_for_an_accelerator():
+    with on_the_accelerator():
         traced = jax.jit(lambda model: jpk.orbit(model, ring).period).trace(Ring())
         assert traced.lower().compile()(Ring()) == pytest.approx(float(ring.period), rel=1e-8)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -1,0 +1,248 @@
+"""The works that gpu.py times, each in a process of its own. Another commit can run them too.
+
+python examples/benchmarks/gpu_works.py NAME [--prototype | --device | --host | --kernel]
+"""
+
+import contextlib
+import json
+import os
+import re
+import statistics
+import sys
+import time
+import warnings
+from functools import partial
+from unittest import mock
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import workloads
+from harness import timed
+from workloads import GRID, HISTORY, LKE, batched, reference_sweep
+
+import jaxplankton as jpk
+
+
+class Switching(jpk.models.DelayedLKE):
+    """Its rates halve for a third of every month."""
+
+    def rhs(self, t, y, past):
+        return [jnp.where(t % 30 < 10, 0.5, 1.0) * x for x in super().rhs(t, y, past)]
+
+
+class Competition(jpk.Model):
+    A: jax.Array
+    r: float = 1.0
+    tau: float = 0.5
+    states = (jpk.Vector("N", 40),)
+
+    def delays(self):
+        return (jpk.Discrete(self.tau),)
+
+    def rhs(self, t, y, past):
+        return (y[0] * (self.r - self.A @ past[0][0]),)
+
+
+def sweep(members, **options):
+    grid = {"tau": GRID["tau"], "K": np.linspace(0.3, 1.3, members // 16)}
+    return lambda: partial(reference_sweep, grid, **options)
+
+
+def own_delays():
+    members = pd.DataFrame({"tau": np.linspace(1, 30, 2**17), "K": np.tile(GRID["K"], 512)})
+    return partial(reference_sweep, members)
+
+
+def maturation():
+    grid = {"m": np.linspace(1, 3, 256), "K": np.linspace(0.5, 1.1, 256)}
+    return partial(reference_sweep, grid, model=workloads.Maturing())
+
+
+def chains(**options):
+    grid = {"tau": np.linspace(1, 8, 256), "N_T": np.linspace(0.8, 1.3, 256)}
+    options |= {"t1": 200, "stats": ("min", "max"), "progress": False}
+    return lambda: partial(jpk.sweep, jpk.models.ClosedNPZ(shape=2), grid, **options)
+
+
+def species():
+    model = Competition(np.eye(40) + np.random.default_rng(0).uniform(0, 0.02, (40, 40)))
+    options = {"history": {"N": 0.1}, "t1": 200, "dt": 0.1, "stats": "max", "progress": False}
+    return partial(jpk.sweep, model, {"r": np.linspace(0.5, 1, 2**14)}, **options)
+
+
+def gradients():
+    def final(tau, K):
+        model = LKE.replace(tau=tau, K=K)
+        return jpk.simulate(model, HISTORY, [0, 500], dt=0.1, max_delay=30).ys[-1, 1]
+
+    members = map(np.ravel, np.meshgrid(*GRID.values(), indexing="ij"))
+    return batched(jax.grad(final, (0, 1)), *members)
+
+
+def spectra():
+    def rightmost(model):
+        return {"root": jpk.spectrum(model, HISTORY).roots[0].real}
+
+    grid = {"tau": np.linspace(1, 10, 32), "K": np.linspace(0.6, 0.75, 32)}
+    return partial(jpk.sweep_map, rightmost, LKE, grid, progress=False)
+
+
+# Each sets up, and returns the call that is timed. The prototype can run those of the first table.
+IN_KERNELS = {
+    "sweep_4k": sweep(2**12),
+    "sweep_128k": sweep(2**17),
+    "sweep_1m": sweep(2**20),
+    "regimes_128k": sweep(2**17, stats=None),
+    "own_delays_128k": own_delays,
+    "noisy_64k": sweep(2**16, process_noise=0.05),
+    "switching_16k": sweep(2**14, model=Switching()),
+    "maturation_64k": maturation,
+    "diffrax_64k": chains(),
+    "vmap_4k": workloads.batched_runs,
+    "gradients_4k": gradients,
+}
+WORKS = IN_KERNELS | {
+    "stiff_64k": chains(solver=diffrax.Kvaerno5()),
+    "species_16k": species,
+    "thresholds_10k": workloads.thresholds,
+    "spectra_1k": spectra,
+    "simulate": lambda: partial(jpk.simulate, LKE, HISTORY, np.linspace(0, 500, 101)),
+    "fit": partial(workloads.fit, progress=False),
+    "noisy_fit": partial(workloads.fit, process_noise=True, progress=False),
+}
+
+
+def checksum(result):
+    """Of a sweep's last maxima, or else of the first array."""
+    if hasattr(result, "data_vars"):
+        return float(result[[x for x in result if x.endswith(("_max", "root"))][-1]].sum())
+    if hasattr(result, "rmse"):
+        return result.rmse
+    return float(np.nansum(jax.tree.leaves(getattr(result, "ys", result))[0]))
+
+
+def whole_calls(work):
+    first = timed(work, 0)
+    later = [timed(work, 0).first]
+    later += [timed(work, 0).first for _ in range(6 if later[0] < 1 else 0)]
+    memory = jax.local_devices()[0].memory_stats() or {}
+    return {
+        "first": first.first,
+        "later": statistics.median(later),
+        "sum": checksum(first.result),
+        "peak": memory.get("peak_bytes_in_use"),
+    }
+
+
+def around_programs(wrap):
+    from jaxplankton._backend import _devices
+
+    compiled = _devices.compiled
+    return mock.patch.object(_devices, "compiled", lambda *x: wrap(compiled(*x)))
+
+
+def on_the_device(work):
+    """The seconds within a sweep's compiled programs, with their inputs' way there."""
+    seconds = []
+
+    def timing(program):
+        def call(*arguments):
+            run = timed(partial(program, *arguments), 0)
+            seconds.append(run.first)
+            return run.result
+
+        return call
+
+    def total():
+        seconds.clear()
+        work(workers=1)
+        return sum(seconds)
+
+    with around_programs(timing):
+        return {"later": statistics.median([total() for _ in range(6)][1:])}
+
+
+@contextlib.contextmanager
+def without_kernels():
+    """Where the CPU stands in: only a tile's first member is run, and only once. All get its
+    results."""
+    from jaxplankton._backend._gpu import _launch
+
+    assert _launch.can_launch()
+    loaded = _launch._toolchain().loaded
+
+    def one_member(machine_code):
+        kernel = loaded(machine_code)
+
+        def launch(stream, blocks, words):
+            *addresses, first, _, count, value = words
+            if first == 0:
+                kernel.launch(stream, 1, [*addresses, 0, 1, count, value])
+
+        return kernel._replace(launch=launch)
+
+    def replaying(program):
+        kept = []
+
+        def call(*arguments):
+            if not kept:
+                kept.append(jax.tree.map(spread, program(*arguments)))
+            return kept[0]
+
+        return call
+
+    def spread(x):
+        return np.repeat(np.asarray(x)[:, :1], x.shape[1], 1)
+
+    with mock.patch.object(_launch._toolchain(), "loaded", one_member), around_programs(replaying):
+        yield
+
+
+def on_the_host(work):
+    with without_kernels():
+        return whole_calls(work)
+
+
+def kernel_of(work):
+    """What NVRTC makes of it for an H100, and the seconds until a GPU could launch it."""
+    from jaxplankton._backend._gpu import _cuda, _launch
+
+    class Generated(Exception):
+        pass
+
+    def generated(source):
+        raise Generated(source)
+
+    assert _launch.can_launch()
+    began = time.perf_counter()
+    with mock.patch.object(_launch, "_number_of", generated):
+        try:
+            work()
+        except Generated as found:
+            log = _cuda.cubin_of(found.args[0], "sm_90").log
+            seconds = time.perf_counter() - began
+            registers, spilt = (re.findall(rf"(\d+) {x}", log)[0] for x in ("reg", "bytes spill"))
+            return {"first": seconds, "registers": int(registers), "spilt": int(spilt)}
+    raise RuntimeError("The work has no kernel.")
+
+
+def with_the_prototype(work):
+    sys.path.append(os.environ["JAXPLANKTON_BASELINES"])
+    __import__("one_launch").install()
+    return whole_calls(work)
+
+
+MEASURES = {
+    "--prototype": with_the_prototype,
+    "--device": on_the_device,
+    "--host": on_the_host,
+    "--kernel": kernel_of,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    name, *how = sys.argv[1:]
+    print(json.dumps((MEASURES[how[0]] if how else whole_calls)(WORKS[name]())))
