@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import any_member
-from .._core import Flag, Scalar, Stamp, Tree
+from .._core import Flag, Scalar, Stamp, Tree, with_value
 from .._solve import Cubic, root_between, secant_fraction, with_slope
 from .._system import Components, Layout, System, as_pytree, as_vector
 from ._flow import Variables
@@ -86,6 +86,13 @@ class Strobe(AbstractSurface):
 
     def at_start(self, step: Step, last: Array) -> Array:
         return self.along(step)(0.0)
+
+    def crossing_in(self, step: Step, iterations: int) -> Array:
+        """In closed form. At the very end of a late step, rounding would throw Newton's method out
+        of its bracket."""
+        wait = -self.along(step)(0.0) * self.period
+        u = wait / jnp.where(step.length > 0, step.length, 1)
+        return with_value(u, jnp.clip(u, 0, 1))
 
 
 class Crossings(NamedTuple):

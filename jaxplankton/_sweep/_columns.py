@@ -74,11 +74,12 @@ class Work:
         if "regime" in stats:
             columns["regime"] = results["regime"]
         rough, steep, scarce, regrown = doubts
-        rough = rough | (steep.any() and (steep & self._signs.kept).any(1))
+        if steep.any():
+            rough = rough | (steep & self._signs.kept).any(1)
         columns |= {"status": status, "rough": rough}
         if self.settings.points is None:
-            columns["rounded"] = scarce & (scarce.any() and self._signs.rounded)
-            columns["regrown"] = regrown & (regrown.any() and ~self._signs.alone)
+            columns["rounded"] = scarce & self._signs.rounded if scarce.any() else scarce
+            columns["regrown"] = regrown & ~self._signs.alone if regrown.any() else regrown
         return columns
 
     def _with(self, members: np.ndarray, plan: Plan, **changes: Any) -> tuple[np.ndarray, "Work"]:

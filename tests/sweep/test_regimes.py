@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxplankton as jpk
+from tests.forced_models import Seasonal
 from tests.reference import CASES, assert_matches, case_named, field_name, model_of
 from tests.user_models import LinearDelay, MackeyGlass
 
@@ -120,3 +121,10 @@ def test_solver_noise_does_not_hide_an_extinction():
 def test_chaos_does_not_force_a_tiny_step():
     result = jpk.sweep(MackeyGlass(), {"tau": [2.0]}, history=[0.5], t1=5000)
     assert result.regime == "irregular" and 0.005 < json.loads(result.settings)["dt"] < 0.2
+
+
+@pytest.mark.slow
+def test_a_forced_run_is_sampled_at_whole_periods_that_fall_on_its_steps():
+    grid = {"eps": np.linspace(0, 0.9, 8)}
+    result = jpk.orbit_diagram(Seasonal(), grid, history=[0.3, 0.3], t1=1200, dt=0.1, crossings=40)
+    np.testing.assert_allclose(result.t, np.tile(12.0 * np.arange(61, 101), (8, 1)), rtol=1e-12)
