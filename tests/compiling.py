@@ -1,6 +1,7 @@
 """Tests that change how programs are built must not meet, or leave, a compiled one."""
 
 import contextlib
+import importlib.util
 import os
 
 import jax
@@ -18,7 +19,8 @@ from jaxplankton._backend import (
     _splitting,
     _timing,
 )
-from jaxplankton._backend._gpu import _launch
+from jaxplankton._backend._codegen import Untranslatable
+from jaxplankton._backend._gpu import _cuda, _launch
 from jaxplankton._backend._platform import devices_of
 
 ASSUMPTIONS = (
@@ -55,13 +57,20 @@ def on_the_cpu():
 
 
 @contextlib.contextmanager
-def on_the_accelerator():
+def on_the_accelerator(*, may_refuse=False):
     """On the GPU, or else on the CPU that stands in for one. Yields a list that gets the source of
-    each kernel that is generated."""
+    each kernel that is generated. NVRTC compiles each too, if it is installed."""
     sources, generate = [], _launch.kernel_source
 
     def noted(*arguments):
-        sources.append(generate(*arguments))
+        try:
+            sources.append(generate(*arguments))
+        except Untranslatable as cause:
+            if may_refuse:
+                raise
+            pytest.fail(f"No kernel was generated, because of {cause}.")
+        if not gpus and importlib.util.find_spec("cuda"):
+            assert _cuda.cubin_of(sources[-1].text, "sm_80").machine_code
         return sources[-1]
 
     gpus = devices_of("cuda")

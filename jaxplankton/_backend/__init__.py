@@ -3,7 +3,7 @@
 Nothing experimental is imported until it is needed, and each use rests on an `assumption`.
 """
 
-from ._accelerator import QuickerOnCpu, across_tile, suits_accelerator
+from ._accelerator import QuickerOnCpu, across_tile
 from ._batching import (
     any_member,
     depends_on_argument,
@@ -14,9 +14,10 @@ from ._batching import (
 )
 from ._compiling import LEAN, Function, lean_jit, quick_jit
 from ._compiling import enable_compilation_cache as enable_compilation_cache
-from ._devices import Hardware, default_workers, in_shared_tiles, run_tiles
+from ._devices import in_shared_tiles, run_tiles
 from ._edges import Kind
 from ._fusion import fused
+from ._hardware import Hardware, default_workers, lanes_for_some
 from ._interrupts import awaited
 from ._isolation import isolated, map_in_turn, map_with_tangents
 from ._jaxprs import expose_closure

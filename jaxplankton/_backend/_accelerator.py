@@ -10,16 +10,11 @@ import jax
 from jaxtyping import PyTree
 
 from .._core import Tree, warn
-from ._jaxprs import bind, has_loop, interpret, nested_equations
+from ._hardware import FEWEST_FOR_KERNEL, FEWEST_NUMBERS_FOR_LOOPS
+from ._jaxprs import bind, has_loop, interpret
 from ._lanes import across_lanes
-from ._platform import FEWEST_FOR_GPU, may_choose, on_accelerator
+from ._platform import may_choose, on_accelerator
 from ._reach import traced_for_one
-
-# Through XLA's loops, an H100 took 0.5 of the time of 16 cores for a step of 655,000 numbers.
-_FEWEST_NUMBERS_FOR_LOOPS = 2**18
-# More than for a sweep, since a fit then compiles for both devices, and its calls are brief.
-_FEWEST_RUNS_OF_A_FIT = 4 * FEWEST_FOR_GPU
-_MOST_NUMBERS_IN_A_THREAD = 24
 
 
 class QuickerOnCpu(Exception):
@@ -31,7 +26,7 @@ def _generated(
 ) -> tuple[Tree | None, Callable[[Any], Tree]]:
     """`vmap(fn)(members)` by a kernel, or None; and `fn` in a form that is quick to trace again."""
     from ._codegen import TooWide, Untranslatable
-    from ._gpu import ToolchainError, can_launch, in_kernel
+    from ._gpu import can_launch, in_kernel
 
     closed, shapes = traced_for_one(fn, members)
     as_result = partial(jax.tree.unflatten, jax.tree.structure(shapes))
@@ -46,32 +41,14 @@ def _generated(
     except TooWide:
         pass  # XLA spreads a wide step over threads, which suits it.
     except Untranslatable as cause:
-        if lanes >= FEWEST_FOR_GPU:
+        if lanes >= FEWEST_FOR_KERNEL:
             warn(
                 f"This batch is slowed many times by {cause}, which a GPU kernel cannot hold. "
                 "Write the model without it for the GPU's full speed."
             )
-    except ToolchainError as error:
-        warn(f"This batch is slowed many times, since its GPU kernel could not be built: {error}")
+    except Exception as error:  # of the compiler, the driver, or a JAX that has changed
+        warn(f"This batch is slowed many times, since its GPU kernel could not be built: {error!r}")
     return None, replayed
-
-
-def suits_accelerator(fn: Callable[[], PyTree]) -> bool:
-    """Not a function that finds the eigenvalues of general matrices, which is a CPU's work."""
-    names = {eqn.primitive.name for eqn in nested_equations(jax.make_jaxpr(fn)().eqns)}
-    return names.isdisjoint({"eig", "hessenberg", "schur"})
-
-
-def pays_for_fit(runs: int, numbers: int) -> bool:
-    """Whether so many runs, whose step advances so many numbers, should leave the CPU."""
-    from ._gpu import can_launch
-
-    if not may_choose():
-        return True
-    is_narrow = numbers <= _MOST_NUMBERS_IN_A_THREAD
-    return runs * numbers >= _FEWEST_NUMBERS_FOR_LOOPS or (
-        runs >= _FEWEST_RUNS_OF_A_FIT and is_narrow and can_launch()
-    )
 
 
 def across_threads(fn: Callable[[Any], Tree], members: PyTree, lanes: int) -> Tree:
@@ -93,6 +70,6 @@ def across_tile(fn: Callable[[Any], Tree], members: PyTree, lanes: int, numbers:
     found, fn = _generated(fn, members, lanes, cancellable=True)
     if found is not None:
         return found
-    if may_choose() and lanes * numbers < _FEWEST_NUMBERS_FOR_LOOPS:
+    if may_choose() and lanes * numbers < FEWEST_NUMBERS_FOR_LOOPS:
         raise QuickerOnCpu
     return across_lanes(fn, members, lanes, scatters=True)

@@ -1,10 +1,10 @@
-"""Sizing tiles for the back end, and running them on one device or several."""
+"""Running tiles, on one device or several."""
 
 import enum
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,81 +13,27 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import Tree, power_of_two
-from ._accelerator import QuickerOnCpu, pays_for_fit
+from ._accelerator import QuickerOnCpu
 from ._batching import into_tiles
 from ._compiling import COMPILING, LEAN, compiled
 from ._fusion import fused
+from ._hardware import FULL_GPU, Hardware
 from ._isolation import map_in_turn
 from ._jaxprs import has_loop
 from ._legs import in_legs
 from ._platform import (
-    CPU_LANES,
-    FEWEST_FOR_GPU,
     devices_for,
-    has_accelerator,
     may_choose,
-    memory_of,
     on_accelerator,
     suited_to,
 )
 from ._threads import cores, in_threads
 
 _TILES_IN_A_CALL = 8  # on a CPU, where each call must fetch its working memory anew
-# A large tile keeps a GPU's threads evenly busy, and a few tiles let the host work meanwhile.
-_FULL_GPU = 2**16
-_LARGEST_GPU_TILE = 2**18
-_MOST_STEPS_IN_A_TILE = 2e10  # of all its members, which is about a second's work
 _ROWS_IN_TURN = 16  # in one call on a CPU
 _FOR_TILES = LEAN | {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 
 _Flat = tuple[Any, tuple[Any, ...]]  # a tree, as its structure and its leaves
-
-
-class Hardware(NamedTuple):
-    """The devices for a batch in one process, as plain data that a cluster's worker can send."""
-
-    platform: str
-    memory: int  # of one device, in bytes
-    devices: int = 1
-    has_choice: bool = True  # a batch may run on the CPU instead
-
-    @classmethod
-    def here(cls) -> "Hardware":
-        devices = devices_for(large_batch=True)
-        platform = "gpu" if has_accelerator() else "cpu"
-        return cls(platform, memory_of(devices[0]), len(devices), may_choose())
-
-    @property
-    def is_accelerator(self) -> bool:
-        return self.platform != "cpu"
-
-    def without_accelerator(self) -> "Hardware":
-        return Hardware("cpu", 0) if self.is_accelerator and self.has_choice else self
-
-    def for_batch(self, members: float) -> "Hardware":
-        """Where so many run soonest."""
-        return self if members >= FEWEST_FOR_GPU else self.without_accelerator()
-
-    def lanes(self, members: int, bytes_per_member: int, steps: float | None = None) -> int:
-        """The members in a tile. Runs of so many `steps` go to a kernel, which needs memory only
-        for the members that are under way."""
-        if not self.is_accelerator:
-            fitting = 2**26 // bytes_per_member
-            return min(CPU_LANES, power_of_two(fitting + 1) // 2 or 1)
-        share = math.ceil(members / self.devices)
-        lanes = min(power_of_two(share), _LARGEST_GPU_TILE)
-        while lanes > _FULL_GPU and (
-            -share % lanes > share / 4 or lanes * (steps or 0) > _MOST_STEPS_IN_A_TILE
-        ):
-            lanes //= 2
-        if steps is not None:
-            return lanes
-        return min(lanes, power_of_two(self.memory / 4 / bytes_per_member + 1) // 2 or 1)
-
-
-def default_workers() -> int:
-    """Threads that hand out tiles. It takes two to keep an accelerator fed."""
-    return max(math.ceil(cores() / len(devices_for(large_batch=False))), 1 + has_accelerator())
 
 
 def for_a_round(fn: Callable[..., Any], static: _Flat, devices: tuple[Any, ...]) -> Any:
@@ -140,21 +86,22 @@ def run_tiles(
     shared: PyTree,
     tiles: list[PyTree],
     *,
-    accelerated: bool,
+    hardware: Hardware,
     long: bool = False,
     wanted: Callable[[Tree], Tree] = lambda x: x,
 ) -> Tree:
     """`fn(*shared, tile)` for each tile, joined along the members. `long` ones can be interrupted.
 
-    `accelerated` tiles go to the accelerator if this process has one, which may raise
+    Tiles for an accelerator go to that of this process if it has one, which may raise
     `QuickerOnCpu`. Only what is `wanted` of a result is copied back.
     """
+    accelerated = hardware.is_accelerator
     each = jax.tree.map
     devices = devices_for(large_batch=accelerated)
     leaves, structure = jax.tree.flatten(shared)
     static = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
-    arrays = arrays if len(devices) == 1 else each(np.asarray, arrays)
+    arrays = each(np.asarray, arrays) if accelerated or len(devices) > 1 else arrays
 
     def in_one_call(program: Callable[..., Any], stacked: PyTree, count: np.int32) -> Tree:
         found = wanted(program(arrays, stacked, count))
@@ -191,12 +138,11 @@ def in_shared_tiles(
     """`run(tile, rows in use)` for these rows of the batch, spread evenly over the cores, or all at
     once on an accelerator. It calls `map_in_turn`, or `map_with_tangents` in so many `directions`,
     for runs whose step advances so many `numbers`."""
-    hardware = Hardware.here()
-    accelerated = hardware.is_accelerator and pays_for_fit(rows.size * directions, numbers)
+    accelerated = Hardware.here().for_fit(rows.size * directions, numbers).is_accelerator
     if accelerated:
         # Powers of four, since a search thins its rows out, and each size is compiled.
         workers = 1
-        size = min(power_of_two(math.sqrt(max(rows.size, _ROWS_IN_TURN))) ** 2, _FULL_GPU)
+        size = min(power_of_two(math.sqrt(max(rows.size, _ROWS_IN_TURN))) ** 2, FULL_GPU)
     else:
         workers = cores()
         size = _ROWS_IN_TURN

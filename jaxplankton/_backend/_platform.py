@@ -17,8 +17,6 @@ import jax
 from .._core import unknown_name
 
 CPU_LANES = 128  # enough to fill the vector units, and few enough for the past to stay in cache
-# An H100 takes as long for one member as for 4096, and 16 cores take that long for about this many.
-FEWEST_FOR_GPU = 1024
 _ASSUMED_MEMORY = 4 * 2**30  # where a device does not say
 _LAYOUTS = ("cpu", "accelerator")
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from ._interrupts import cancel_on, leave_running
-from ._platform import in_this_context
+from ._platform import has_accelerator, in_this_context
 
 _CONTEXTS = (
     "enable_x64",
@@ -55,7 +55,9 @@ def in_threads(
     work: Callable[[_Task], _Answer], tasks: Sequence[_Task], workers: int
 ) -> Generator[tuple[_Task, _Answer]]:
     """Each task with its answer, as they finish. Closing the generator gives up the others."""
-    if (workers := min(workers, len(tasks))) <= 1:
+    workers = min(workers, len(tasks))
+    # A launch may block. The caller's thread must stay free for Ctrl-C, which ends the kernel.
+    if workers <= 1 and not has_accelerator():
         yield from ((task, work(task)) for task in tasks)
         return
     settings, cancelled, waiting = present_settings(), threading.Event(), SimpleQueue()

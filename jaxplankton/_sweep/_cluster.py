@@ -117,7 +117,7 @@ def hardware_of(client: Any) -> Hardware:
     found = list(client.run(_workers_hardware).values())
     # No worker may have arrived yet. A task, unlike a wait, makes an adaptive cluster grow.
     found = found or [client.submit(_workers_hardware, pure=False).result()]
-    return min(found, key=lambda x: (x.is_accelerator, x.memory))
+    return Hardware.least_of(found)
 
 
 def on_cluster(

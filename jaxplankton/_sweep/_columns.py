@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from .._backend import into_tiles, is_long, run_tiles
+from .._backend import Hardware, into_tiles, is_long, lanes_for_some, run_tiles
 from .._core import InputError, Status, has_64_bits, map_floats, warn
 from .._run import (
     RING_GROWTH,
@@ -36,7 +36,6 @@ PER_STATE = ("min", "max", "mean", "final")
 OF_THE_CYCLE = ("period", "regime")
 CROSSINGS = "crossings"
 _MOST_IN_A_GROWN_TILE = 2**27  # numbers in the rings of a second try
-_NARROW_GPU_TILE = 2**14  # for a second try of a few members, which takes no less in a narrower
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class Work:
     settings: Settings
     program: Program
     typical: tuple[System, History]  # a member
-    accelerated: bool
+    hardware: Hardware
 
     @cached_property
     def _signs(self) -> Positivity:
@@ -85,9 +84,8 @@ class Work:
     def _with(self, members: np.ndarray, plan: Plan, **changes: Any) -> tuple[np.ndarray, "Work"]:
         """The marked members, and the work for their second try."""
         settings = self.settings._replace(**changes)
-        lanes, numbers = self.program.lanes, ring_numbers(self.system, plan.rows, plan.layout)
-        if members.sum() <= lanes // 4:
-            lanes = min(lanes, _NARROW_GPU_TILE)
+        lanes = lanes_for_some(int(members.sum()), self.program.lanes)
+        numbers = ring_numbers(self.system, plan.rows, plan.layout)
         while plan.rows > self.program.plan.rows and lanes * numbers > _MOST_IN_A_GROWN_TILE:
             lanes //= 2
         program = dataclasses.replace(self.program, plan=plan, lanes=lanes)
@@ -123,7 +121,7 @@ class Work:
         # An adaptive solver takes a few steps in a unit of time, and an implicit one dear ones.
         steps = settings.t1 / (settings.dt or 0.3)
         long = settings.solver is not None or is_long(steps, numbers)
-        options = {"accelerated": self.accelerated, "long": long, "wanted": self._wanted}
+        options = {"hardware": self.hardware, "long": long, "wanted": self._wanted}
         found = run_tiles(run_tile, self._shared, tiles, **options)
         if second_tries := list(self._second_tries(found)):
             found = jax.tree.map(np.array, found)  # which can be written to

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._backend import Hardware, into_tiles, placed, run_tiles, suits_accelerator
+from .._backend import Hardware, into_tiles, placed, run_tiles
 from .._core import (
     FilePath,
     InputError,
@@ -124,17 +124,14 @@ def sweep_map(
     try:
         shapes = eqx.filter_eval_shape(_traced, fn, stamp, system, first)
         hardware = execution.hardware.for_batch(members.size)
-        if hardware.is_accelerator and not suits_accelerator(
-            lambda: _traced(fn, stamp, system, first)
-        ):
-            hardware = hardware.without_accelerator()
+        hardware = hardware.for_function(lambda: _traced(fn, stamp, system, first))
         lanes = hardware.lanes(members.size, _BYTES_PER_MEMBER)
         lanes = execution.tile_size or min(lanes, power_of_two(members.size / 2))
         shared = fn, stamp, system
-        work = partial(run_tiles, _map_tile, shared, accelerated=hardware.is_accelerator)
+        work = partial(run_tiles, _map_tile, shared, hardware=hardware)
     except (*_NEEDS_VALUES, TypeError):
         shapes = _blank(fn, model, members)
-        hardware = Hardware("cpu", 0)
+        hardware = Hardware()
         work, lanes = partial(_one_by_one, fn, model, shapes), 1
     for name, shape in shapes.items():
         check_memory(members.size * shape.size, f"The result {name!r}", "Split the grid.")

@@ -74,7 +74,7 @@ def _summarise(
     def batches(how: Execution) -> list[Batch]:
         found = []
         for program, tiles, shared, hardware in groups(system, past, members, settings, how):
-            work = Work(system, past, settings, program, typical, hardware.is_accelerator)
+            work = Work(system, past, settings, program, typical, hardware)
             most_members = _STEPS_PER_BATCH / settings.steps
             found += into_batches(work, tiles, how, hardware, most_members, shared)
         return found

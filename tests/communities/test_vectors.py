@@ -106,7 +106,7 @@ def operations(model):
 
 
 @pytest.mark.slow
-def test_the_program_does_not_grow_with_a_vector():
+def test_the_program_does_not_grow_with_a_vector(cpu):
     assert operations(Column(n=100)) == operations(Column(n=20))
 
 

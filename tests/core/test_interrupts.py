@@ -40,7 +40,7 @@ def in_short_legs(patch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
-def test_legs_change_no_result(monkeypatch, name):
+def test_legs_change_no_result(cpu, monkeypatch, name):
     whole, before = np.asarray(CALLS[name]()), sum(_legs._route.cache_info()[:2])
     in_short_legs(monkeypatch)
     np.testing.assert_allclose(CALLS[name](), whole, rtol=1e-9, equal_nan=False)
@@ -107,6 +107,12 @@ if moment == "compiling":
     jax.monitoring.register_scalar_listener(
         lambda event, *_, **__: at("backend" in event and _legs._route.cache_info().currsize)
     )
+elif moment == "kernel":
+    from jaxplankton._backend._gpu import _launch
+    assert _launch.can_launch()
+    number_of = _launch._number_of
+    timer.interval = 3  # by when it has been launched
+    _launch._number_of = lambda source: (number_of(source), at(True))[0]
 else:
     check = _legs.stop_if_cancelled
     _legs.stop_if_cancelled = lambda: (at(next(calls) > 12), check())
@@ -114,7 +120,7 @@ try:
     if verb == "simulate":
         jpk.simulate(jpk.models.DelayedLKE(), None, [0, 9e6], dt=0.01)
     else:
-        grid = {"K": jax.numpy.linspace(0.3, 1, 512)}
+        grid = {"K": jax.numpy.linspace(0.3, 1, 2048 if moment == "kernel" else 512)}
         jpk.sweep(jpk.models.DelayedLKE(), grid, t1=9e6, dt=0.01, workers=2)
 except KeyboardInterrupt:
     if ending == "raised":
@@ -132,12 +138,15 @@ except KeyboardInterrupt:
         "simulate running caught",
         "sweep compiling raised",
         "sweep running caught",
+        "sweep kernel caught",
+        "sweep kernel raised",
     ],
 )
 def test_an_interrupt_ends_hours_of_work_cleanly(case):
     plain = {
         k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR")
     }
+    plain["JAXPLANKTON_LAYOUT"] = "accelerator" if "kernel" in case else "cpu"
     line = [sys.executable, "-c", SCRIPT, *case.split()]
     done = subprocess.run(line, capture_output=True, text=True, env=plain, timeout=90)
     assert done.returncode == (0 if "caught" in case else -signal.SIGINT), done.stderr

@@ -209,6 +209,13 @@ class Builder:
         body, count = self.body(), self.like((), np.int32) % 4
         return lax.fori_loop(0, count, lambda i, x: body(x, i)[0], self.carried())
 
+    def loops_under_vmap(self):
+        def loop(count, x):
+            return lax.fori_loop(0, count % 4, lambda i, x: body([x], i)[0][0], x)
+
+        body, rows = self.body(), self.like((2, *self.choice(SHAPES[:7])), np.float64)
+        return [jax.vmap(loop)(self.like((2,), np.int32), rows)]
+
     def branch(self):
         branches = [partial(lambda body, x: body(x)[0], self.body()) for _ in range(2)]
         return lax.switch(self.like((), np.int32) % 4, [*branches, lambda x: x], self.carried())
@@ -216,7 +223,7 @@ class Builder:
     def extend(self, operations):
         kinds = [self.arithmetic, self.arithmetic, self.selection, self.conversion, self.product]
         kinds += [self.rearrangement, self.reduction, self.reading, self.writing, self.writing]
-        kinds += [self.scan, self.loop, self.branch] * (self.depth > 0)
+        kinds += [self.scan, self.loop, self.loops_under_vmap, self.branch] * (self.depth > 0)
         for _ in range(operations):
             self.pool += [_tamed(x) for x in self.choice(kinds)() if x.size <= 200]
 

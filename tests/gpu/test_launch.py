@@ -146,7 +146,7 @@ class Special(LinearDelay):
 
 @pytest.mark.slow
 def test_a_large_sweep_names_the_operation_that_slows_it():
-    with on_the_accelerator() as sources:
+    with on_the_accelerator(may_refuse=True) as sources:
         check_a_sweep(Special())
         with pytest.warns(jpk.JaxplanktonWarning, match="slowed many times by bessel_i0e"):
             check_a_sweep(Special(), members=1024)

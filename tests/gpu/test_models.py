@@ -184,7 +184,7 @@ def test_a_wide_state_takes_xlas_loops_and_says_nothing():
     def sweep():
         return jpk.sweep(jpk.models.Scheffer(), {"tau": [0.5, 2]}, points=65, **SHORT | {"t1": 3})
 
-    with on_the_accelerator() as sources:
+    with on_the_accelerator(may_refuse=True) as sources:
         found = sweep()
     with on_the_cpu():
         assert_same(found.to_dataarray().values, sweep().to_dataarray().values)
@@ -295,6 +295,6 @@ def test_a_filter_is_the_same(model, is_wide):
         fitted = jpk.fit(model, series, errors="normal", starts=1, **options)
 
     right = fitted.to_dict()["log_likelihood"]
-    with on_the_accelerator() as sources:
+    with on_the_accelerator(may_refuse=is_wide) as sources:
         assert_same(jax.jit(fitted.log_likelihood)(fitted.values), right)
     assert bool(sources) != is_wide

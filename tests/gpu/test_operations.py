@@ -25,7 +25,7 @@ INTEGERS = [np.int8, np.uint16, np.int32, np.uint32, np.int64, np.uint64]
 
 @pytest.fixture(scope="module", autouse=True)
 def _accelerator():
-    with on_the_accelerator():
+    with on_the_accelerator(may_refuse=True):
         yield
 
 
@@ -53,7 +53,7 @@ def check_a_random_program(seed):
     try:
         assert_equal(found, by_xla(program, *members))
     except AssertionError:
-        # Compiled whole, XLA gets about one program in 200 wrong, such as that of seed 393.
+        # Compiled whole, XLA gets about one program in 200 wrong, in an update of a slice.
         assert_equal(found, by_single_operations(program, *members))
 
 
@@ -95,7 +95,15 @@ def of_reals(x, y):
     """
     found = [getattr(lax, name)(x) for name in names.split()]
     found += [lax.lgamma(jnp.abs(x) + 3)]  # XLA's own is rough near its zeros.
-    found += [jnp.round(x), x**-2, lax.pow(x, y), lax.atan2(x, y), lax.nextafter(x, y)]
+    found += [jnp.log2(x), jnp.polyval(jnp.array([2, 3, 5], x.dtype), jnp.tanh(x))]
+    found += [
+        jax.grad(jnp.tanh)(jnp.clip(x, -1, 1)),
+        jnp.round(x),
+        x**-2,
+        lax.pow(x, y),
+        lax.atan2(x, y),
+        lax.nextafter(x, y),
+    ]
     found += [
         jnp.searchsorted(x[None], y, side, method="compare_all") for side in ("left", "right")
     ]
@@ -120,7 +128,8 @@ def test_real_numbers_at_their_edges(dtype, rtol):
 def test_the_edges_of_every_formula_are_tested():
     traces = jax.make_jaxpr(of_reals)(1.0, 1.0), jax.make_jaxpr(of_integers)(1, 1)
     used = {eqn.primitive.name for x in traces for eqn in nested_equations(x.eqns)}
-    assert ENTRYWISE - used == {"round_to_even", "eq_to"}  # a form of `round`; one that JAX hides
+    # A form of `round`, and three that only some versions of JAX show in a trace.
+    assert ENTRYWISE - used <= {"round_to_even", "lt_to", "le_to", "log2"}
 
 
 def test_random_bits_are_jaxs_own():
@@ -193,6 +202,7 @@ def test_a_long_axis_stays_a_loop():
     ("fn", "cause"),
     [
         (jax.scipy.special.digamma, "digamma"),
+        (lambda x: jax.random.normal(jax.random.key(1)) * x, "random"),
         (lambda x: jnp.exp(1j * x).real, "complex"),
         (lambda x: (jax.debug.print("{}", x), x)[1], "debug"),
         (lambda x: lax.fori_loop(0, 99, lambda _, a: a @ a, jnp.full((30, 30), x)), "width"),

@@ -12,7 +12,7 @@ import pytest
 from jax import lax
 
 import jaxplankton as jpk
-from jaxplankton._backend import Hardware, _accelerator, _devices, _platform, eigenvalues
+from jaxplankton._backend import Hardware, _accelerator, _devices, _hardware, _platform, eigenvalues
 from jaxplankton._backend._gpu import _launch
 from tests.compiling import afresh, on_the_accelerator, on_the_cpu
 from tests.gpu.test_launch import Special, check_a_sweep
@@ -31,7 +31,7 @@ def with_an_accelerator():
 
     with afresh() as patch:
         patch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
-        for module in (_accelerator, _devices):
+        for module in (_accelerator, _devices, _hardware):
             patch.setattr(module, "may_choose", lambda: not _platform._users_devices())
         assert _launch.can_launch()
         jax.monitoring.register_event_duration_secs_listener(listener)
@@ -128,7 +128,7 @@ def test_no_product_is_left_to_the_default_precision(tmp_path):
         return jpk.simulate(Competition(COMPETITION, r), {"N": 0.1}, [0, 5], dt=0.1).ys[-1].sum()
 
     options = {"history": {"N": 0.1}, "t1": 5, "dt": 0.1, "stats": "final", "dtype": "float32"}
-    with on_the_accelerator():
+    with on_the_accelerator(may_refuse=True):
         texts = [jax.jit(jax.vmap(f)).lower(np.ones(4)).as_text() for f in (final, jax.grad(final))]
         jax.config.update("jax_dump_ir_to", str(tmp_path))
         try:
@@ -184,7 +184,7 @@ def test_an_unknown_layout_is_refused(monkeypatch):
 
 
 def test_only_the_backend_asks_which_device_it_is_on():
-    asks = r"on_accelerator|on_cpu\(|default_backend|\.platform\b|jax\.(local_)?devices"
+    asks = r"(on|is|has)_accelerator|on_cpu\(|default_backend|\.platform\b|jax\.(local_)?devices"
     files = (ROOT / "jaxplankton").rglob("*.py")
     asking = {x.relative_to(ROOT).parts[1] for x in files if re.search(asks, x.read_text())}
     assert asking == {"_backend"}

@@ -155,7 +155,7 @@ def test_new_values_do_not_compile_again():
 
 
 @pytest.mark.slow
-def test_fusing_changes_no_result(monkeypatch):
+def test_fusing_changes_no_result(cpu, monkeypatch):
     def output(model):
         return jpk.simulate(model, [0.5], np.linspace(0, 20, 9), dt=0.05).ys.sum()
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import jaxplankton as jpk
-from jaxplankton._backend import _devices
+from jaxplankton._backend import Hardware
 from tests.compiling import on_the_cpu
 from tests.reference import ROOT
 from tests.user_models import MackeyGlass
@@ -75,7 +75,7 @@ def test_kernels_on_several_devices_give_the_same(tmp_path, local):
 
 def test_tiles_follow_an_accelerators_memory():
     def lanes(gigabytes, members=10**7):
-        return _devices.Hardware("gpu", gigabytes * 2**30).lanes(members, 2**16)
+        return Hardware("gpu", gigabytes * 2**30).lanes(members, 2**16)
 
     assert (lanes(4), lanes(16), lanes(16, members=1000)) == (2**14, 2**16, 1024)
 
@@ -86,7 +86,7 @@ def test_tiles_follow_an_accelerators_memory():
     ids=["one tile", "the largest", "little padding", "long runs"],
 )
 def test_tiles_for_a_kernel_follow_the_work_and_not_the_memory(members, steps, lanes):
-    assert _devices.Hardware("gpu", 2**30).lanes(members, 2**16, steps) == lanes
+    assert Hardware("gpu", 2**30).lanes(members, 2**16, steps) == lanes
 
 
 @contextlib.contextmanager
@@ -123,7 +123,13 @@ def test_a_cluster_survives_a_killed_worker(client, tmp_path):
             return (super().rhs(t, y, past)[0] - self.harvest * y[0] * (self.style == "linear"),)
 
     grid = {"tau": [0.6, 1.0], "harvest": np.linspace(0, 0.2, 1500)}
-    options = {"history": [0.5], "t1": 600, "dt": 0.02, "stats": ("max", "period")}
+    options = {
+        "history": [0.5],
+        "t1": 600,
+        "dt": 0.02,
+        "stats": ("max", "period"),
+        "tile_size": 128,
+    }
     victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 
     def kill_midway():
@@ -162,9 +168,9 @@ def test_workers_compute_in_the_callers_precision(client):
 
 @pytest.mark.slow
 def test_tiles_are_sized_for_the_workers_devices(client, monkeypatch):
-    sizes, lanes = [], _devices.Hardware.lanes
-    monkeypatch.setattr(_devices.Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
-    large, small = _devices.Hardware("gpu", 2**34), _devices.Hardware("gpu", 2**30)
+    sizes, lanes = [], Hardware.lanes
+    monkeypatch.setattr(Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
+    large, small = Hardware("gpu", 2**34), Hardware("gpu", 2**30)
     monkeypatch.setattr(client, "run", lambda _: {"one": large, "other": small})
     jpk.sweep_map(lambda m: {"x": m.n}, MackeyGlass(), {"n": np.arange(1, 2000)}, client=client)
     assert sizes == [small]
@@ -174,8 +180,8 @@ def test_tiles_are_sized_for_the_workers_devices(client, monkeypatch):
 def test_a_sweep_waits_for_the_first_worker_and_runs_on_its_accelerator(
     tmp_path, monkeypatch, local
 ):
-    sizes, lanes = [], _devices.Hardware.lanes
-    monkeypatch.setattr(_devices.Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
+    sizes, lanes = [], Hardware.lanes
+    monkeypatch.setattr(Hardware, "lanes", lambda *x: sizes.append(x[0]) or lanes(*x))
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
     monkeypatch.setenv("JAXPLANKTON_LAYOUT", "accelerator")
     grid = {"tau": np.linspace(0.5, 1.2, 5), "beta": np.tile(np.linspace(1.5, 2.5, 150), 2)}

@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from ..._core import Tree
+from .._jaxprs import bind, interpret
 
 _Matrix = Float[Array, "rows columns"]
 _Expansion = Callable[..., Any]
@@ -226,6 +227,39 @@ def _eigh(matrix: _Matrix, *, lower: bool, **_: Any) -> tuple[_Matrix, Float[Arr
     return vectors[:, order], values[order]
 
 
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    """Horner's rule. The constant term comes first."""
+    *lower, total = jnp.broadcast_arrays(x, *coefficients)[1:]
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total
+
+
+def _while_any(
+    *inputs: Array,
+    cond_jaxpr: core.ClosedJaxpr,
+    body_jaxpr: core.ClosedJaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Array]:
+    """A loop under `vmap`, with a condition for each row. An ended row keeps its values."""
+    of_condition = inputs[:cond_nconsts]
+    of_body = inputs[cond_nconsts:][:body_nconsts]
+
+    def goes_on(carried: list[Array]) -> Array:
+        return interpret(cond_jaxpr, [*of_condition, *carried], bind)[0]
+
+    def body(carried: list[Array]) -> list[Array]:
+        rows = goes_on(carried)
+        pairs = zip(interpret(body_jaxpr, [*of_body, *carried], bind), carried, strict=True)
+        return [
+            jnp.where(jnp.expand_dims(rows, range(rows.ndim, x.ndim)), x, old) for x, old in pairs
+        ]
+
+    start = list(inputs[cond_nconsts + body_nconsts :])
+    return lax.while_loop(lambda x: goes_on(x).any(), body, start)
+
+
 def _for_stacks(of_one: _Expansion, rank: int = 2) -> _Expansion:
     def of_stacks(*arrays: Array, **params: Any) -> Any:
         fn: _Expansion = partial(of_one, **params)
@@ -242,8 +276,11 @@ _EXPANSIONS: dict[str, _Expansion] = {
     "cumprod": partial(_cumulative, lax.mul),
     "cumsum": partial(_cumulative, lax.add),
     "eigh": _for_stacks(_eigh),
+    "fmuladd": lambda a, b, c: a * b + c,
     "lu": _for_stacks(_lu),
     "lu_pivots_to_permutation": _for_stacks(_permutation, rank=1),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
     "qr": _for_stacks(_qr),
     "sort": _sort,
     "threefry2x32": _threefry,
@@ -257,6 +294,10 @@ def expansion_of(eqn: core.JaxprEqn) -> _Expansion | None:
     params = eqn.params
     if name in _TRACEABLE:
         return eqn.primitive.impl
+    if name == "call_hi_primitive":  # such as `searchsorted`, which JAX itself expands later
+        return eqn.primitive.to_lojax
+    if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+        return _while_any
     if name not in _EXPANSIONS:
         return None
     first = cast(Any, eqn.invars[0].aval)

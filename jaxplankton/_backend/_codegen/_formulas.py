@@ -25,7 +25,6 @@ _BITS = {
     "and": "{} & {}",
     "or": "{} | {}",
     "xor": "{} ^ {}",
-    "eq_to": "{} == {}",
     "lt_to": "{} < {}",
     "le_to": "{} <= {}",
 }
@@ -55,7 +54,7 @@ _OF_REALS = {
         name: f"{name}<F>({{}})"
         for name in """
         acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma log
-        log1p sin sinh sqrt tan tanh
+        log1p log2 sin sinh sqrt tan tanh
         """.split()  # noqa: SIM905
     },
     "add": "{} + {}",
@@ -76,7 +75,6 @@ _OF_REALS = {
     "is_finite": "isfinite({})",
     "round": "round<F>({})",
     "round_to_even": "rint<F>({})",
-    "eq_to": "total_order({}) == total_order({})",
     "lt_to": "total_order({}) < total_order({})",
     "le_to": "total_order({}) <= total_order({})",
 }

@@ -24,7 +24,7 @@ _LARGEST_SHORT_ARRAY = 64
 _IDENTITIES = frozenset(
     """
     copy name nonbatchable nondifferentiable nondifferentiable_backward nontraceable
-    optimization_barrier stop_gradient
+    optimization_barrier pvary reshard sharding_constraint stage stop_gradient
     """.split()  # noqa: SIM905
 )
 
@@ -114,7 +114,7 @@ def _append(eqn: core.JaxprEqn, inputs: list[Value], operations: list[Operation]
         return inputs
     if (called := called_jaxpr(eqn)) is not None:
         return _inline(called, inputs, operations)
-    if name == "custom_vjp_call":
+    if name in ("custom_vjp_call", "eval_jaxpr"):
         return _inline(params["call_jaxpr"], inputs, operations)
     if name == "custom_linear_solve":
         counts = params["const_lengths"]

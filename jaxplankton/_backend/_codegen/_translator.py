@@ -120,6 +120,8 @@ class Translator:
     def _updated(self, op: Operation) -> AbstractArray:
         first, *others = op.inputs
         (array,) = self._read([first])
+        if is_long(first.shape):
+            self.code.work.note_update()
         is_ours = isinstance(array, Stored) and array.buffer in self.owned
         if is_ours or any(is_long(x.shape) for x in op.inputs):
             target = self._writable(first)

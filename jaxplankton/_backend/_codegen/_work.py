@@ -9,7 +9,7 @@ from ._program import TooWide
 _MOST_STATEMENTS = 50_000  # that are written. Beyond this the compiler takes longer than XLA would.
 _MOST_ON_ARRAYS = 10_000  # that a step runs in loops over entries, as a matrix of 25 species does
 _BRIEF = 1_000_000  # that a whole loop runs, in about the time of a thousand steps
-# A loop around the steps may do this many times their work on its arrays, such as the samples.
+# A loop around others may do this many times their work on its arrays, such as the samples.
 _OVERHEAD = 8
 _PASSES_OF_A_WHILE = 4  # a guess, as for a search within a step
 
@@ -23,6 +23,12 @@ class Work:
         # In a pass of the innermost loop of the program that is open:
         self._on_arrays = 0
         self._in_inner_loops = 0
+        self._deepest_update = 0
+
+    def note_update(self) -> None:
+        """Of a long array, as a step makes of the stored past. A loop around the steps may do
+        any work, such as on the whole past."""
+        self._deepest_update = max(self._deepest_update, self._depth)
 
     def add(self, repeats: int) -> None:
         """A statement, which loops over entries run so many times."""
@@ -39,14 +45,18 @@ class Work:
         outer_in_loops = self._in_inner_loops
         written_before = self.statements
         self._on_arrays = self._in_inner_loops = 0
+        outer_update = self._deepest_update
+        self._deepest_update = 0
         self._depth += 1
         yield
+        is_around_steps = self._deepest_update > self._depth
+        self._deepest_update = max(self._deepest_update, outer_update)
         self._depth -= 1
         of_a_pass = self.statements - written_before + self._on_arrays + self._in_inner_loops
         total = of_a_pass * (_PASSES_OF_A_WHILE if passes is None else passes)
         is_brief = self._depth == 0 and passes is not None and total <= _BRIEF
         is_wide = self._on_arrays > max(_MOST_ON_ARRAYS, _OVERHEAD * self._in_inner_loops)
-        if is_wide and not is_brief:
+        if is_wide and not (is_brief or is_around_steps):
             raise TooWide("the width of the state")
         self._on_arrays = outer_on_arrays
         self._in_inner_loops = outer_in_loops + total
