@@ -7,6 +7,7 @@ from ._accelerator import QuickerOnCpu, across_tile
 from ._batching import (
     any_member,
     depends_on_argument,
+    eigenpairs,
     eigenvalues,
     in_tiles,
     into_tiles,

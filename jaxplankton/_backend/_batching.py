@@ -1,6 +1,7 @@
 """Batches: what varies within one, and the layouts in which a processor takes them best."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,15 +16,21 @@ from ._platform import on_cpu
 
 # Batched, LAPACK waits on the thread pool that it runs in, and two such calls can deadlock.
 _eigenvalues_in_turn = sequential_vmap(jnp.linalg.eigvals)
+_by_lapack = partial(
+    lax.linalg.eig,
+    compute_left_eigenvectors=False,
+    implementation=lax.linalg.EigImplementation.LAPACK,
+)
 
 
 def _eigenvalues_by_lapack(matrix: Inexact[Array, "n n"]) -> Complex[Array, " n"]:
-    return lax.linalg.eig(
-        matrix,
-        compute_left_eigenvectors=False,
-        compute_right_eigenvectors=False,
-        implementation=lax.linalg.EigImplementation.LAPACK,
-    )[0]
+    return _by_lapack(matrix, compute_right_eigenvectors=False)[0]
+
+
+def eigenpairs(matrix: Inexact[Array, "n n"]) -> tuple[Complex[Array, " n"], Complex[Array, "n n"]]:
+    """The eigenvalues and the right eigenvectors. Like `eigenvalues`, always on the CPU."""
+    values, vectors = _by_lapack(matrix)
+    return values, vectors
 
 
 def eigenvalues(matrix: Inexact[Array, "n n"]) -> Complex[Array, " n"]:

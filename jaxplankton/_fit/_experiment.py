@@ -273,7 +273,9 @@ class Experiment:
         chunks = len(directions)
         repeated = Member(*(np.repeat(x, chunks, 0) for x in members))
         along = np.tile(directions, (batch, 1, 1))
-        ys, status, tangents = self._launch(shoot_tile, (repeated, along), self.plan, spare)
+        ys, status, tangents = self._launch(
+            shoot_tile, (repeated, along), self.plan, spare, along.shape[1]
+        )
         ys = ys[::chunks, table.segment, table.column]
         assert tangents is not None
         tangents = np.reshape(tangents, (batch, -1, *np.shape(tangents)[2:]))
@@ -289,7 +291,12 @@ class Experiment:
         return Runs(scales * ys, status[::chunks], jacobian)
 
     def _launch(
-        self, work: Callable[..., Shots], batch: tuple[Member, PyTree], plan: Plan, expendable: int
+        self,
+        work: Callable[..., Shots],
+        batch: tuple[Member, PyTree],
+        plan: Plan,
+        expendable: int,
+        directions: int = 1,
     ) -> Shots:
         """Members whose delay outgrows the ring run again with a larger one, which is slower."""
 
@@ -297,7 +304,6 @@ class Experiment:
             def run(tile: tuple[Member, PyTree], count: int) -> Shots:
                 return work(self.shooting, *tile, count, plan)
 
-            directions = batch[1].shape[1] if work is shoot_tile and batch[1] is not None else 1
             return in_shared_tiles(run, batch, rows, plan.numbers(self.system), directions)
 
         results = in_tiles(np.arange(np.size(batch[0].dt)), plan)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from .._backend import eigenpairs
 from .._system import System
 from . import _mesh as mesh
 from ._cycle import ABSENT_SIZE, Cycle, is_zero
@@ -27,7 +28,7 @@ def _leading(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
     if size > _SUBSPACE:
         start = np.random.default_rng(0).standard_normal((size, _SUBSPACE))
         space = lax.fori_loop(0, _SWEEPS, lambda _, q: jnp.linalg.qr(matrix @ q)[0], start)
-    values, vectors = jnp.linalg.eig(space.T @ matrix @ space)
+    values, vectors = eigenpairs(space.T @ matrix @ space)
     order = jnp.lexsort((-values.imag, -jnp.abs(values)))[: LEADING + 2]
     return values[order], space @ vectors[:, order]
 

@@ -221,7 +221,7 @@ def _eigh(matrix: _Matrix, *, lower: bool, **_: Any) -> tuple[_Matrix, Float[Arr
         return state[0] + 1, lax.scan(rotate, state[1], pairs)[0]
 
     start = jnp.int32(0), (matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-    _, (table, vectors) = lax.while_loop(goes_on, sweep, start)
+    table, vectors = lax.while_loop(goes_on, sweep, start)[1]
     values = jnp.where(jnp.isfinite(negligible), jnp.diag(table), jnp.nan)
     order = jnp.argsort(values)
     return vectors[:, order], values[order]
