@@ -210,7 +210,7 @@ def kernel_of(work):
     """What NVRTC makes of it for an H100, and the seconds until a GPU could launch it."""
     from jaxplankton._backend._gpu import _cuda, _launch
 
-    class Generated(Exception):
+    class Generated(BaseException):  # which no fallback catches
         pass
 
     def generated(source):
