@@ -9,6 +9,7 @@ import sys
 import types
 from collections.abc import Callable, Generator, Iterable
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -36,20 +37,22 @@ def _fill_class(cls: type, attributes: dict[str, Any]) -> None:
 
 
 @functools.cache
-def _is_distributed(package: str) -> bool:
-    """Whether an installer has copied it, to whatever folder. An editable project's files are in
-    no record."""
+def _is_distributed(module: str, file: str) -> bool:
+    """Whether an installer has put it there, in whatever folder. An editable project's files are in
+    no record, and neither is a file that only shares its name with an installed one."""
+    path = Path(file).resolve()
     return any(
-        file.parts[0] in (package, f"{package}.py")
-        for name in _distributions().get(package, ())
+        recorded.name == path.name and Path(str(recorded.locate())).resolve() == path
+        for name in _distributions().get(module.partition(".")[0], ())
         for found in metadata.distributions(name=name)
         if found.read_text("RECORD")
-        for file in found.files or ()
+        for recorded in found.files or ()
     )
 
 
 def _is_sent_by_value(module: str) -> bool:
-    return is_users_own(module) and not _is_distributed(module.partition(".")[0])
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return is_users_own(module) and not (file and _is_distributed(module, file))
 
 
 def _dumps(work: Callable[..., Any]) -> bytes:

@@ -114,9 +114,9 @@ class Grid:
                 members = np.add.outer(members, steps).ravel()
             return members
 
-        return along(x for x in self.axes if x in names), along(
-            x for x in self.axes if x not in names
-        )
+        chosen = [x for x in self.axes if x in names]
+        others = [x for x in self.axes if x not in names]
+        return along(chosen), along(others)
 
     def parameters(self, members: Int[np.ndarray, "..."]) -> dict[str, Float[np.ndarray, "..."]]:
         others = [*self.states, *[SEED] * self.has_seeds]

@@ -199,6 +199,7 @@ def test_a_package_in_a_plain_folder_is_not_sent_as_the_users_own(tmp_path):
     (tmp_path / "cloudpickle").symlink_to(
         Path(importlib.util.find_spec("cloudpickle").origin).parent
     )
+    (tmp_path / "hypothesis.py").write_text("def own(): pass")  # named like an installed package
     script = f"""
 import pickle, sys
 sys.path.insert(0, {str(tmp_path)!r})
@@ -206,5 +207,7 @@ from jaxplankton._sweep._cluster import _dumps
 from tests.user_models import MackeyGlass
 sent = pickle.loads(_dumps(MackeyGlass(tau=0.7)))
 assert sent.tau == 0.7 and type(sent) is not MackeyGlass
+import hypothesis
+assert pickle.loads(_dumps(hypothesis.own)) is not hypothesis.own
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

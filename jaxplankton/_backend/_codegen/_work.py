@@ -23,11 +23,11 @@ class Work:
         # In a pass of the innermost loop of the program that is open:
         self._on_arrays = 0
         self._in_inner_loops = 0
-        self._deepest_update = 0
+        self._deepest_update = 0  # the depth of the innermost loop that makes one
 
     def note_update(self) -> None:
-        """Of a long array, as a step makes of the stored past. A loop around the steps may do
-        any work, such as on the whole past."""
+        """Of part of a long array, such as the stored past. That marks a loop of steps, and a loop
+        around such a loop may work on the whole past."""
         self._deepest_update = max(self._deepest_update, self._depth)
 
     def add(self, repeats: int) -> None:

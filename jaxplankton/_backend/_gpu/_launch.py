@@ -131,7 +131,7 @@ def _route_works() -> bool:
 
     firsts = np.arange(3 * THREADS_PER_BLOCK + 1, dtype=np.float32)
     closed = jax.make_jaxpr(member)(firsts[0])
-    batch = jax.jit(lambda x: in_kernel(closed, [x], firsts.size, cancellable=True))
+    batch = jax.jit(lambda x: in_kernel(closed, [x], firsts.size))
     (found,) = batch(jax.device_put(firsts, _toolchain().device))
     return np.array_equal(found, firsts[:, None] + [9600, 9569])
 
