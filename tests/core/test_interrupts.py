@@ -96,14 +96,22 @@ from jaxplankton._backend import _legs
 verb, moment, ending = sys.argv[1:]
 signal.signal(signal.SIGINT, signal.default_int_handler)
 atexit.register(print, "tidied up")
-timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
+new_timer = lambda: threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
+timer = new_timer()
 calls = iter(range(10**9))
 
 def at(now):
     if now and timer.ident is None:
         timer.start()
 
+def wait_for_a_longer_one(event, *_, **__):
+    global timer
+    if "backend" in event and timer.is_alive():
+        timer.cancel()
+        timer = new_timer()
+
 if moment == "compiling":
+    jax.monitoring.register_event_duration_secs_listener(wait_for_a_longer_one)
     jax.monitoring.register_scalar_listener(
         lambda event, *_, **__: at("backend" in event and _legs._route.cache_info().currsize)
     )
