@@ -1,7 +1,7 @@
 """Which processor does the work.
 
-A GPU is quick at a large batch and at nothing else: one of its threads takes a step some thirty
-times more slowly than a CPU, and each small operation costs it a compilation and a launch. So a
+A GPU is quick at a large batch and at nothing else: one of its threads takes a step far
+more slowly than a CPU, and each small operation costs it a compilation and a launch. So a
 call runs on the CPU, and hands its large batches to the GPU, unless the user has placed it.
 """
 
@@ -50,7 +50,7 @@ def on_accelerator() -> bool:
 
 @cache
 def devices_of(platform: str) -> tuple[Any, ...]:
-    """None if JAX lacks that back end, or JAX_PLATFORMS leaves it out."""
+    """Empty if JAX lacks that back end, or JAX_PLATFORMS leaves it out."""
     try:
         return tuple(jax.local_devices(backend=platform))
     except RuntimeError:

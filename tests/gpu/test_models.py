@@ -180,6 +180,18 @@ def test_a_stiff_solver_meets_its_tolerance():
     np.testing.assert_allclose(found.x_final, np.cos(9), atol=1e-5)
 
 
+def test_a_stiff_solver_meets_its_tolerance_all_along_a_run():
+    ts = np.linspace(0, 9, 19)
+
+    def solved(model):
+        return jpk.simulate(model, [1.0], ts, solver=diffrax.Kvaerno5(), rtol=1e-9, atol=1e-9)
+
+    with on_the_accelerator() as sources:
+        run = jax.jit(solved)(Relaxing())
+    assert sources
+    np.testing.assert_allclose(run["x"], np.cos(ts), atol=1e-5)
+
+
 def test_a_wide_state_takes_xlas_loops_and_says_nothing():
     def sweep():
         return jpk.sweep(jpk.models.Scheffer(), {"tau": [0.5, 2]}, points=65, **SHORT | {"t1": 3})
@@ -256,13 +268,36 @@ def thresholds(n):
     return jax.value_and_grad(lambda n: jpk.threshold(MackeyGlass(n=n), point))(n)
 
 
-@pytest.mark.parametrize(
-    "fn", [path, thresholds, lambda tau: jpk.spectrum(LinearDelay(tau=tau), [0.0]).roots[0]]
-)
-def test_a_program_for_cuda_has_nothing_of_the_cpus(fn):
-    traced = jax.jit(jax.vmap(fn)).trace(np.ones(5))
+def rightmost_root(tau):
+    return jpk.spectrum(LinearDelay(tau=tau), [0.0]).roots[0]
+
+
+def in_space(model):
+    return jpk.simulate(model, None, [0, 5], dt=0.1, points=9).ys
+
+
+def assert_suits_cuda(traced):
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "xla_cpu" not in text and "inlineable" not in text
+
+
+@pytest.mark.parametrize(
+    ("fn", "argument"),
+    [
+        (jax.vmap(path), DELAYS[1:]),
+        (jax.vmap(thresholds), np.linspace(9, 11, 5)),
+        (jax.vmap(rightmost_root), DELAYS),
+        (in_space, jpk.models.Scheffer()),
+    ],
+    ids=["batch", "thresholds", "roots", "space"],
+)
+def test_a_program_for_cuda_is_the_same_and_has_nothing_of_the_cpus(fn, argument):
+    with on_the_cpu():
+        right = jax.jit(fn)(argument)
+    assert_suits_cuda(jax.jit(fn).trace(argument))
+    with on_the_accelerator():
+        traced = jax.jit(fn).trace(argument)
+        assert_same(traced.lower().compile()(argument), right)
 
 
 def test_a_fit_is_the_same_and_has_all_its_starts_in_one_kernel():
@@ -275,6 +310,7 @@ def test_a_fit_is_the_same_and_has_all_its_starts_in_one_kernel():
         sizes, into_tiles = [], _devices.into_tiles
         patch.setattr(_devices, "into_tiles", lambda *x: sizes.append(x[0].size) or into_tiles(*x))
         found = jpk.fit(MackeyGlass(tau=0.5), series, **options)
+    assert_suits_cuda(jax.jit(jax.grad(lambda tau: found.log_likelihood({"tau": tau}))).trace(0.6))
     assert sources and max(sizes) >= 24
     assert found.values == pytest.approx(right.values, rel=1e-5)
 

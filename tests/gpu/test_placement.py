@@ -7,12 +7,21 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
 import jaxplankton as jpk
-from jaxplankton._backend import Hardware, _accelerator, _devices, _hardware, _platform, eigenvalues
+from jaxplankton._backend import (
+    Hardware,
+    _accelerator,
+    _devices,
+    _hardware,
+    _platform,
+    eigenvalues,
+    on_host,
+)
 from jaxplankton._backend._gpu import _launch
 from tests.compiling import afresh, on_the_accelerator, on_the_cpu
 from tests.gpu.test_launch import Special, check_a_sweep
@@ -101,6 +110,14 @@ def test_a_fit_leaves_the_cpu_only_with_thousands_of_runs():
     with with_an_accelerator():
         assert tiles(97, 9) == tiles(600, 9, numbers=40) == {(16, False)}
         assert tiles(600, 9) == {(1024, True)}
+
+
+def test_work_on_the_host_goes_to_the_cpu():
+    with afresh() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        assert _platform.on_accelerator()
+        with on_host():
+            assert not _platform.on_accelerator() and jnp.zeros(1).device.platform == "cpu"
 
 
 def test_a_gpus_program_leaves_eigenvalues_to_lapack():

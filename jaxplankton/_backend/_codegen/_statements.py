@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._program import Untranslatable
-from ._work import Work
+from ._work import WorkEstimate
 
 BOOL = np.dtype(bool)
 INDEX = np.dtype(np.int32)
@@ -84,7 +84,7 @@ class Statements:
 
     def __init__(self) -> None:
         self.root = Block("", depth=0)
-        self.work = Work()
+        self.work = WorkEstimate()
         self._open = [self.root]
         self._numbers = itertools.count()
 

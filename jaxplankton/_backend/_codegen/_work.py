@@ -14,7 +14,7 @@ _OVERHEAD = 8
 _PASSES_OF_A_WHILE = 4  # a guess, as for a search within a step
 
 
-class Work:
+class WorkEstimate:
     """Counts the statements as they are written. Raises `TooWide`."""
 
     def __init__(self) -> None:
