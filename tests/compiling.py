@@ -15,7 +15,7 @@ from jaxplankton._backend._codegen import UntranslatableError
 from jaxplankton._backend._cpu import _fusion
 from jaxplankton._backend._execution import _interruptible, _primitive, _tiles
 from jaxplankton._backend._gpu import _cuda, _launch
-from jaxplankton._backend._jaxpr import _marks
+from jaxplankton._backend._jaxpr import _digest, _marks
 from jaxplankton._backend._model_analysis import (
     _cancellation,
     _event_structure,
@@ -31,6 +31,7 @@ COMPATIBILITY_CHECKS = (
     _primitive._can_define_primitive,
     _lanes._can_batch_last_axis,
     _interruptible._can_find_time_loops,
+    _digest._can_compare_programs,
     _marks._can_find_marks,
     _cancellation._can_rewrite_formulas,
     _partial_evaluation._can_partially_evaluate,

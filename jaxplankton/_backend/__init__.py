@@ -44,13 +44,16 @@ from ._execution import (
     run_tiles,
 )
 from ._jaxpr import (
+    ProgramDigest,
     concrete_tree,
     concrete_value,
     expose_closure,
     is_eager,
     mark_calls,
     on_host,
+    program_digest,
     replace_marked_calls,
+    value_digest,
 )
 from ._model_analysis import (
     EventKind,
@@ -77,6 +80,7 @@ from ._runtime import (
     map_in_threads,
     methods_on_suitable_device,
     on_suitable_device,
+    record_definition,
     use_jax_settings,
     wait_until_ready,
 )

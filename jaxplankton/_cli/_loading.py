@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import models
 from .._core import InputError, index_or_slice_of, parse_entry, require, unknown_name_error
-from .._system import Model, System, containing_field, lower, named_history
+from .._system import Model, System, containing_field, declared_fields, lower, named_history
 from ._option_types import SpacedValues
 
 BUILT_IN_MODELS: dict[str, type[Model]] = {name: getattr(models, name) for name in models.__all__}
@@ -43,7 +43,7 @@ def load_model(arguments: Namespace) -> Model:
     """Find the model that is named, apply --preset and --set to it, and check that it is valid."""
     class_or_instance = _find_model(arguments.model)
     cls = class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
-    fields = {field.name: field for field in dataclasses.fields(class_or_instance)}
+    fields = {field.name: field for field in declared_fields(class_or_instance)}
     parsed = {name: _parse_value(name, text, fields) for name, text in arguments.set.items()}
     # A part of a field, such as K[0], can be set only once the model exists.
     whole_fields = {name: value for name, value in parsed.items() if containing_field(name) == name}

@@ -193,7 +193,7 @@ def homotopy_start_system(
             f"switches differ. Locate it again with `{source}`."
         )
     for name in names:
-        system.float_value(name)  # This raises if there is no such parameter.
+        system.value(name)  # This raises if there is no such parameter.
     return system.with_values_from(point_system)
 
 

@@ -65,7 +65,6 @@ from ._results import (
     index_of,
     index_or_slice_of,
 )
-from ._stamps import Stamp, is_user_module, names_used_by_code, stamp_of
 from ._status import Status as Status
 from ._status import first_failure, raise_on_failure
 

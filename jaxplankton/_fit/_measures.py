@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import AnyArray, InputError, Scalar, Stamp, require, stamp_of
-from .._system import Model, States, System, explaining_errors, fingerprints_match
+from .._backend import ProgramDigest
+from .._core import AnyArray, InputError, Scalar, require
+from .._system import Model, States, System, explaining_errors, fingerprints_match, function_digest
 
 MeasureLike = Callable[[Model, Any], ArrayLike]
 _PROBES = 24
@@ -25,11 +26,11 @@ _PROBES = 24
 class _FunctionMeasure(eqx.Module):
     """A measure that calls the user's `fn(model, y)`.
 
-    `stamp` is a digest of what `fn` reads besides its arguments, so that a change compiles anew.
+    `digest` identifies the program of `fn`, so that a change in what it reads compiles anew.
     """
 
     fn: MeasureLike = eqx.field(static=True)
-    stamp: Stamp
+    digest: ProgramDigest
 
     def __call__(self, system: System, y: States) -> Scalar:
         of_state = partial(self.fn, system.model)
@@ -61,14 +62,14 @@ def as_measures(system: System, functions: Mapping[str, MeasureLike] | None) -> 
         is_state = name in system.states or name in system.arrangement.state_indices
         require(not is_state, f"{name!r} is a state of {system.name}. Call the measure otherwise.")
 
-        def trace() -> Any:
-            unstamped = _FunctionMeasure(fn, Stamp())
-            return jax.eval_shape(partial(unstamped, system), np.ones(system.size))
+        def evaluate(system: System, y: States) -> Scalar:
+            return _FunctionMeasure(fn, ProgramDigest())(system, y)
 
+        y = np.ones(system.size)
         with explaining_errors(f"The measure {name!r}", "a model and its state"):
-            is_number = getattr(trace(), "shape", None) == ()
+            is_number = getattr(jax.eval_shape(evaluate, system, y), "shape", None) == ()
         require(is_number, f"The measure {name!r} must return one number.")
-        return _FunctionMeasure(fn, stamp_of(fn, trace))
+        return _FunctionMeasure(fn, function_digest(fn, evaluate, system, y))
 
     # Sorted, as a dict is once it has passed through `jit`.
     return {name: as_measure(name, fn) for name, fn in sorted((functions or {}).items())}

@@ -19,10 +19,17 @@ from ._delays import (
 from ._delays import Discrete as Discrete
 from ._delays import Gamma as Gamma
 from ._delays import Maturation as Maturation
-from ._derived import get_derivation
+from ._derivation import get_derivation
+from ._derived import (
+    other_arguments,
+    recomputed_fields,
+    refresh_derived_fields,
+    restore_derivation,
+    with_derivation_of,
+)
 from ._domains import check_value, domain_bounds, is_in_domain
 from ._entries import Entries, containing_field
-from ._fields import StaticFunction, with_static_functions
+from ._fields import StaticFunction, declared_fields, with_static_functions
 from ._forcing import Driver as Driver
 from ._forcing import DriverLookup
 from ._minimum import MinimumCall
@@ -30,7 +37,6 @@ from ._minimum import minimum as minimum
 from ._model import HistoryLike, Past
 from ._model import Model as Model
 from ._parameters import (
-    link_derived_fields,
     scalar_parameters,
     with_value_vector,
     with_values,

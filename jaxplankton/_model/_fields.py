@@ -16,6 +16,9 @@ import numpy as np
 from .._backend import default_device_for
 from .._core import Tree, is_traced
 
+# The static field in which a model with a constructor of its own holds its `Derivation`.
+DERIVATION_FIELD = "_derivation"
+
 
 @jax.tree_util.register_static
 class _StaticText(str):
@@ -31,6 +34,11 @@ class StaticFunction:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.func(*args, **kwargs)
+
+
+def declared_fields(module: Any) -> list[dataclasses.Field]:
+    """List the fields that the user has declared, of a module or of its class."""
+    return [field for field in dataclasses.fields(module) if field.name != DERIVATION_FIELD]
 
 
 def dynamic_fields(module: eqx.Module) -> list[dataclasses.Field]:

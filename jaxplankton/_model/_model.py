@@ -6,6 +6,7 @@ the hooks for the analyses.
 
 import dataclasses
 import inspect
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -16,13 +17,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend import concrete_value
-from .._core import InputError, Number, Scalar, names_used_by_code, unknown_name_error
+from .._core import InputError, Number, Scalar, unknown_name_error
+from ._constructor import bind_arguments, has_own_constructor
 from ._declarations import Cohort, Conserved
 from ._delays import Delay
-from ._derived import find_derivation
+from ._derivation import find_derivation
+from ._derived import refresh_derived_fields
 from ._domains import ParameterDomain, check_domains, check_value
 from ._entries import containing_field
-from ._fields import as_field, dynamic_fields, is_numeric
+from ._fields import DERIVATION_FIELD, as_field, declared_fields, dynamic_fields, is_numeric
 from ._parameters import with_values
 from ._pulses import Pulse
 from ._states import StateVector, Vector, check_states
@@ -201,12 +204,12 @@ class Model(eqx.Module):
         Returns:
             The copy. Fields that the constructor works out from others follow them.
         """
-        fields = [field.name for field in dataclasses.fields(self)]
+        fields = [field.name for field in declared_fields(self)]
         for name in values:
             if containing_field(name) not in fields:
                 raise unknown_name_error(f"parameter of {type(self).__name__}", name, fields)
 
-        changed = with_values(self, values)
+        changed = with_values(refresh_derived_fields(self), values)
         for cls in reversed(type(self).__mro__):
             if "__check_init__" in vars(cls):
                 vars(cls)["__check_init__"](changed)
@@ -216,7 +219,7 @@ class Model(eqx.Module):
         """Declare as static those of a subclass's fields that are structure, and not parameters."""
         super().__init_subclass__(**kwargs)
         states_getter = getattr(inspect.getattr_static(cls, "states", None), "fget", None)
-        read_by_states = names_used_by_code(states_getter.__code__) if states_getter else ()
+        read_by_states = _names_used_by_code(states_getter.__code__) if states_getter else ()
 
         for name, annotation in inspect.get_annotations(cls).items():
             default = vars(cls).get(name, dataclasses.MISSING)
@@ -230,6 +233,11 @@ class Model(eqx.Module):
                 # A dataclass would take the inherited method of that name for the default.
                 setattr(cls, name, eqx.field())
 
+        if has_own_constructor(cls) and not hasattr(cls, DERIVATION_FIELD):
+            cls.__annotations__ = inspect.get_annotations(cls) | {DERIVATION_FIELD: Any}
+            field = eqx.field(static=True, init=False, repr=False, default=None)
+            setattr(cls, DERIVATION_FIELD, field)
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Refuse a misspelt keyword with a suggestion, before `__init__` raises a `TypeError`."""
         accepted = list(inspect.signature(cls.__init__).parameters.values())[1:] if kwargs else []
@@ -238,7 +246,12 @@ class Model(eqx.Module):
             for name in kwargs:
                 if name not in names:
                     raise unknown_name_error(f"parameter of {cls.__name__}", name, names)
-        return super().__new__(cls)
+
+        model = super().__new__(cls)
+        if hasattr(cls, DERIVATION_FIELD):
+            # `__check_init__` turns the arguments into the derivation.
+            vars(model)[DERIVATION_FIELD] = _Arguments(bind_arguments(cls, args, kwargs))
+        return model
 
     def __check_init__(self) -> None:
         """Convert the fields and check them. Equinox calls this after any subclass's `__init__`."""
@@ -249,9 +262,10 @@ class Model(eqx.Module):
             _check_field(self, field, value)
         check_states(type(self).__name__, getattr(self, "states", None))
 
-        # The derived fields are found once for each class, from its first instance.
-        if "_derivation" not in vars(type(self)):
-            type(self)._derivation = find_derivation(self)  # pyright: ignore
+        arguments = vars(self).get(DERIVATION_FIELD)
+        if isinstance(arguments, _Arguments):
+            vars(self)[DERIVATION_FIELD] = None
+            vars(self)[DERIVATION_FIELD] = find_derivation(self, arguments.by_name)
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -259,9 +273,22 @@ class Model(eqx.Module):
             known = concrete_value(value) if is_scalar else None
             return eqx.tree_pformat(value) if known is None else f"{known:.6g}"
 
-        names = (field.name for field in dataclasses.fields(self))
+        names = (field.name for field in declared_fields(self))
         arguments = ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({arguments})"
+
+
+@dataclasses.dataclass
+class _Arguments:
+    """The arguments of a model that is under construction."""
+
+    by_name: dict[str, Any]
+
+
+def _names_used_by_code(code: types.CodeType) -> frozenset[str]:
+    """The names of the attributes and globals that this code uses, or any code nested within it."""
+    nested = (_names_used_by_code(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return frozenset(code.co_names).union(*nested)
 
 
 def _check_field(model: Model, field: dataclasses.Field, value: Any) -> None:

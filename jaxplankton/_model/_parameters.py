@@ -1,12 +1,11 @@
 """Giving a model new values of its parameters, inside compiled code as well as outside.
 
 No value is checked against its domain here, since it may be traced. Derived fields follow the
-fields that they are worked out from, in their values and in their derivatives.
+fields that they are worked out from.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,15 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._core import (
-    InputError,
-    as_floats,
-    attach_nan_derivative,
-    is_traced,
-    require,
-    straight_through,
-)
-from ._derived import derived_values, get_derivation
+from .._core import as_floats, is_traced, require
+from ._derivation import with_fields_set
+from ._derived import follow_changes
 from ._entries import Entries, containing_field
 from ._fields import as_field, dynamic_fields, is_numeric
 
@@ -79,17 +72,12 @@ def _is_traced_float(value: Any) -> bool:
 
 def _with_fields(model: _SomeModel, values: Mapping[str, Any]) -> _SomeModel:
     """Copy a model with new values of whole fields, and update the fields derived from them."""
-    changed = copy.copy(model)
     dynamic = {field.name for field in dynamic_fields(model)}
-
-    def assign(values: Mapping[str, Any]) -> None:
-        for name, value in values.items():
-            is_ready = name not in dynamic or _is_traced_float(value)
-            object.__setattr__(changed, name, value if is_ready else as_field(value))
-
-    assign(values)
-    assign(derived_values(changed, get_derivation(model), values))
-    return changed
+    converted = {
+        name: value if name not in dynamic or _is_traced_float(value) else as_field(value)
+        for name, value in values.items()
+    }
+    return follow_changes(model, with_fields_set(model, converted), values.keys())
 
 
 def _fields_holding_entries(model: Model, names: Sequence[str], values: Any) -> dict[str, Any]:
@@ -100,32 +88,3 @@ def _fields_holding_entries(model: Model, names: Sequence[str], values: Any) -> 
             values = values.astype(float)
         changed = Entries(model).with_values(names, values)
     return {name: getattr(changed, name) for name in map(containing_field, names)}
-
-
-def link_derived_fields(model: _SomeModel) -> _SomeModel:
-    """Make the derivatives of a traced model's derived fields flow to their sources.
-
-    Where a whole model is differentiated, a derived field is a leaf of its own, and its sources
-    would get a derivative of zero. So it is worked out again, and takes the derivatives of the
-    result. One that has been given another value than the constructor's stays independent.
-    """
-    derivation = get_derivation(model)
-    sources = {name: getattr(model, name) for name in derivation.sources}
-    traced_sources = {name: value for name, value in sources.items() if is_traced(value)}
-    if not (derivation.fields and traced_sources):
-        return model
-
-    stored = {name: getattr(model, name) for name in derivation.fields}
-    stored = {name: value for name, value in stored.items() if eqx.is_inexact_array(value)}
-    try:
-        recomputed = derived_values(model, derivation, traced_sources)
-    except InputError:
-        # The constructor cannot be traced. The derivative in a source is then NaN, and not zero.
-        return with_values(model, attach_nan_derivative(stored, traced_sources))
-
-    def link(old: Array, new: Array) -> Array:
-        is_unchanged = jnp.isclose(new, old, rtol=100 * jnp.finfo(old.dtype).eps, atol=0)
-        return jnp.where(is_unchanged, straight_through(new, old), old).astype(old.dtype)
-
-    linked = {name: link(value, recomputed.get(name, value)) for name, value in stored.items()}
-    return with_values(model, linked)

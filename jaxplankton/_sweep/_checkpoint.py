@@ -2,8 +2,14 @@
 
 The folder holds a manifest in JSON, which identifies the sweep, and one `batch-*.npz` for each
 batch. Each file is written atomically. The keys in both are part of the stored format.
+
+The manifest knows the equations by the digest of their traced program. That is exact, but can be
+compared only under the same versions of JAX and of this library. Where it cannot, the equations are
+compared by their values at some probes, and `_recomputation` checks some of the stored results.
 """
 
+import functools
+import hashlib
 import io
 import json
 import uuid
@@ -13,10 +19,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path
+from .._backend import ProgramDigest, value_digest
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path, has_64_bits
 from .._system import (
     SPREAD_PROBES,
     System,
@@ -46,19 +54,29 @@ _READ_ERRORS = (
 class SweepCheckpoint:
     """A checkpoint folder, which is created, or else checked to be that of the same sweep.
 
-    The sweep is identified by two dicts of JSON values. `exact` must equal what is stored, and
-    `numbers` must match it to rounding.
+    The sweep is identified by two dicts of JSON values, and by the digests of its `programs`.
+    `exact` must equal what is stored, and `numbers` must match it to rounding.
 
     Attributes:
         folder: the folder.
         run_id: a random name that the manifest and each batch hold, so that a batch from another
             sweep is ignored.
+        is_same_program: whether the stored batches are known to come from this very program.
     """
 
-    def __init__(self, folder: FilePath, exact: dict[str, Any], numbers: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        folder: FilePath,
+        exact: dict[str, Any],
+        numbers: dict[str, Any],
+        programs: dict[str, ProgramDigest],
+    ) -> None:
         self.folder = Path(folder).expanduser()
         # The round trip turns tuples into lists, as they are in a stored manifest.
         identity = json.loads(json.dumps({"exact": exact, "numbers": numbers}))
+        if all(digest.is_portable for digest in programs.values()):
+            hashes = {name: digest.hash for name, digest in programs.items()}
+            identity["program"] = {"libraries": _libraries_digest(), **hashes}
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -67,9 +85,10 @@ class SweepCheckpoint:
             ) from error
 
         if (self.folder / _MANIFEST).exists():
-            self.run_id = self._check_manifest(identity["exact"], identity["numbers"])
+            self.run_id, self.is_same_program = self._check_manifest(identity)
         else:
             self.run_id = self._write_manifest(identity)
+            self.is_same_program = True
 
     def _write_manifest(self, identity: dict[str, Any]) -> str:
         """Start a new checkpoint, and return its `run_id`."""
@@ -81,8 +100,11 @@ class SweepCheckpoint:
             path.write_text(json.dumps(header | identity))
         return run_id
 
-    def _check_manifest(self, exact: dict[str, Any], numbers: dict[str, Any]) -> str:
-        """Return the stored `run_id`, or raise if the manifest is that of another sweep."""
+    def _check_manifest(self, identity: dict[str, Any]) -> tuple[str, bool]:
+        """Return `run_id` and `is_same_program`, or raise if the manifest is another sweep's."""
+        exact = identity["exact"]
+        numbers = identity["numbers"]
+        program = identity.get("program")
         try:
             stored = json.loads((self.folder / _MANIFEST).read_text())
             if stored["format_version"] > FORMAT_VERSION:
@@ -101,6 +123,12 @@ class SweepCheckpoint:
                         stored["numbers"][key], values, rtol=1e-9, atol=1e-300
                     )
                 ]
+            stored_program = stored.get("program")
+            are_comparable = bool(
+                program and stored_program and program["libraries"] == stored_program["libraries"]
+            )
+            if program and are_comparable and not differing:
+                differing = [key for key in program if program[key] != stored_program.get(key)]
             run_id = stored["run"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
@@ -109,11 +137,14 @@ class SweepCheckpoint:
             ) from error
 
         if differing:
-            raise InputError(
-                f"The checkpoint in {self.folder} is from another sweep: it differs in its "
-                f"{', '.join(differing)}. Give a new folder, or delete this one."
-            )
-        return run_id
+            raise self.mismatch_error(differing)
+        return run_id, are_comparable
+
+    def mismatch_error(self, differing: list[str]) -> InputError:
+        return InputError(
+            f"The checkpoint in {self.folder} is from another sweep: it differs in its "
+            f"{', '.join(differing)}. Give a new folder, or delete this one."
+        )
 
     def read_batches(self) -> Iterator[tuple[np.ndarray, ResultColumns]]:
         """Yield the members and the columns of each stored batch. A damaged one is passed over."""
@@ -141,6 +172,18 @@ class SweepCheckpoint:
             np.savez(path, format_version=FORMAT_VERSION, **arrays)
 
 
+def _libraries_digest() -> str:
+    """Identify all that the trace of a model depends on, besides the user's own code."""
+    return value_digest((jax.__version__, eqx.__version__, has_64_bits(), _source_digest())).hash
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    """Hash this library's source, which can change where its version number does not."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
 def stored_step(folder: FilePath) -> float | None:
     """Return the step size of the sweep in this folder, or None if there is none.
 
@@ -159,14 +202,17 @@ def open_checkpoint(
     grid: SweepGrid,
     settings: dict[str, Any],
     t1: float,
+    programs: dict[str, ProgramDigest],
     **numbers: list[float],
 ) -> SweepCheckpoint:
     """Open or create the checkpoint of a sweep.
 
     The sweep is identified by its model, its grid and its `settings`, by the values of its
-    equations at some probes between 0 and `t1`, and by any further `numbers`.
+    equations at some probes between 0 and `t1`, and by any further `numbers`. `programs` has the
+    digests of its other functions, by the names that an error is to give them.
     """
     model = _without_module_names(describe(system.model))
+    model.pop("arguments", None)  # Those of its constructor count as part of its equations.
     exact = {"model": model, "grid": grid.digest(), **settings}
     if settings.get("noise"):
         signed = may_be_negative(system)
@@ -178,7 +224,8 @@ def open_checkpoint(
     if has_period(system):  # Regimes depend on it. Fits do not, so the fingerprint leaves it out.
         period_of = jax.vmap(lambda x: system.with_values(x).period, axis_size=SPREAD_PROBES)
         equations = np.append(equations, np.asarray(period_of(probes)))
-    return SweepCheckpoint(folder, exact, {"equations": equations.tolist(), **numbers})
+    programs = {"equations": value_digest(system.digest), **programs}
+    return SweepCheckpoint(folder, exact, {"equations": equations.tolist(), **numbers}, programs)
 
 
 def _without_module_names(description: Any) -> Any:

@@ -15,23 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._backend import Hardware, on_suitable_device, run_tiles, split_into_tiles
+from .._backend import Hardware, ProgramDigest, on_suitable_device, run_tiles, split_into_tiles
 from .._core import (
     FilePath,
     InputError,
     JaxplanktonError,
-    Stamp,
     check_memory,
     is_traced,
     next_power_of_two,
     require,
-    stamp_of,
     warn,
 )
-from .._system import Model, System, lower
-from ._checkpoint import SweepCheckpoint, open_checkpoint
+from .._system import Model, System, function_digest, lower
+from ._checkpoint import open_checkpoint
 from ._grid import AxisValues, GridLike, ResultColumns, SweepGrid, Tile, as_grid, tile_values
-from ._schedule import ExecutionOptions, TileBatch, run_batches, split_into_batches
+from ._schedule import ExecutionOptions, run_batches, split_into_batches
 from ._storage import provenance
 
 _ModelFunction = Callable[[Any], Mapping[str, Any]]
@@ -49,7 +47,6 @@ _FAILED_COLUMN = "_failed"
 _BYTES_PER_MEMBER = 2**18  # a guess, since the function may do anything; tile_size overrides it
 _MAX_TILES_PER_BATCH = 16
 _SHAPE_PROBES = 16  # the members that are tried, until one shows the shapes of the results
-_IDENTITY_PROBES = 4  # the members by whose results a checkpoint knows the function
 
 
 class _MapPlan(NamedTuple):
@@ -60,12 +57,14 @@ class _MapPlan(NamedTuple):
         shapes: for each result, something that has the shape of one member's.
         hardware: where the tiles run.
         lanes: the number of members in a tile.
+        further_columns: the names of the columns that are no results.
     """
 
     compute: Callable[[list[Tile]], ResultColumns]
     shapes: Mapping[str, Any]
     hardware: Hardware
     lanes: int
+    further_columns: tuple[str, ...] = ()
 
 
 def _as_arrays(result: object, xp: ModuleType) -> dict[str, Any]:
@@ -78,9 +77,9 @@ def _as_arrays(result: object, xp: ModuleType) -> dict[str, Any]:
 
 
 def _apply_to_member(
-    fn: _ModelFunction, stamp: Stamp, system: System, values: AxisValues
+    fn: _ModelFunction, digest: ProgramDigest, system: System, values: AxisValues
 ) -> ResultColumns:
-    """Trace `fn` for one member. The `stamp` of what it reads is only for the compilation's key."""
+    """Trace `fn` for one member. The `digest` of its program is only for the compilation's key."""
     return _as_arrays(fn(system.with_values(values).model), jnp)
 
 
@@ -88,21 +87,27 @@ def _apply_to_member(
 _apply_to_member_jitted = eqx.filter_jit(_apply_to_member)
 
 
-def _apply_to_tile(fn: _ModelFunction, stamp: Stamp, system: System, tile: Tile) -> ResultColumns:
-    return jax.vmap(partial(_apply_to_member, fn, stamp, system))(tile_values(tile))
+def _apply_to_tile(
+    fn: _ModelFunction, digest: ProgramDigest, system: System, tile: Tile
+) -> ResultColumns:
+    return jax.vmap(partial(_apply_to_member, fn, digest, system))(tile_values(tile))
 
 
 def _plan_compiled(
-    fn: _ModelFunction, stamp: Stamp, system: System, grid: SweepGrid, execution: ExecutionOptions
+    fn: _ModelFunction,
+    digest: ProgramDigest,
+    system: System,
+    grid: SweepGrid,
+    execution: ExecutionOptions,
 ) -> _MapPlan:
     """Plan compiled tiles, or raise one of `_TRACING_ERRORS`."""
-    arguments = (fn, stamp, system, grid.values(np.array(0)))
+    arguments = (fn, digest, system, grid.values(np.array(0)))
     shapes = eqx.filter_eval_shape(_apply_to_member_jitted, *arguments)
     hardware = execution.hardware.for_batch(grid.size)
     hardware = hardware.for_function(lambda: _apply_to_member_jitted(*arguments))
     lanes = min(hardware.lanes(grid.size, _BYTES_PER_MEMBER), next_power_of_two(grid.size / 2))
     return _MapPlan(
-        compute=partial(run_tiles, _apply_to_tile, (fn, stamp, system), hardware=hardware),
+        compute=partial(run_tiles, _apply_to_tile, (fn, digest, system), hardware=hardware),
         shapes=shapes,
         hardware=hardware,
         lanes=execution.tile_size or lanes,
@@ -151,23 +156,13 @@ def _failed_result(fn: _ModelFunction, model: Model, grid: SweepGrid) -> ResultC
 def _plan_on_host(fn: _ModelFunction, model: Model, grid: SweepGrid) -> _MapPlan:
     failed_result = _failed_result(fn, model, grid)
     compute = partial(_apply_on_host, fn, model, failed_result)
-    return _MapPlan(compute=compute, shapes=failed_result, hardware=Hardware(), lanes=1)
-
-
-def _open_map_checkpoint(
-    folder: FilePath, system: System, grid: SweepGrid, plan: _MapPlan
-) -> SweepCheckpoint:
-    """Open a checkpoint, which knows the function by what it returns for a few members."""
-    probes = np.unique(grid.spread_members(_IDENTITY_PROBES))
-    results = TileBatch(plan.compute, split_into_tiles(probes, plan.lanes)).run(grid)
-    names = sorted(results)
-    numeric = [
-        results[name][: probes.size].astype(complex).ravel()
-        for name in names
-        if results[name].dtype.kind != "U"
-    ]
-    numbers = np.concatenate([np.zeros(0, complex), *numeric]).view(float).tolist()
-    return open_checkpoint(folder, system, grid, {"results": names}, t1=1.0, function=numbers)
+    return _MapPlan(
+        compute=compute,
+        shapes=failed_result,
+        hardware=Hardware(),
+        lanes=1,
+        further_columns=(_FAILED_COLUMN,),
+    )
 
 
 @on_suitable_device
@@ -234,21 +229,23 @@ def sweep_map(
     members = as_grid(system, grid, over_history=False)
 
     first = members.values(np.array(0))
-    stamp = stamp_of(
-        fn, lambda: eqx.filter_eval_shape(_apply_to_member, fn, Stamp(), system, first)
-    )
-    is_under_transform = stamp.reads_tracer or is_traced(system)
+    trace_member = partial(_apply_to_member, fn, ProgramDigest())
+    digest = function_digest(fn, trace_member, system, first, with_derivatives=False)
+    is_under_transform = digest.reads_tracer or is_traced(system)
     require(not is_under_transform, "sweep_map cannot run under jit or grad. Use jax.vmap there.")
 
     try:
-        plan = _plan_compiled(fn, stamp, system, members, execution)
+        plan = _plan_compiled(fn, digest, system, members, execution)
     except _TRACING_ERRORS:
         plan = _plan_on_host(fn, model, members)
     for name, shape in plan.shapes.items():
         check_memory(members.size * shape.size, f"The result {name!r}", "Split the grid.")
 
     tiles = split_into_tiles(np.arange(members.size), plan.lanes)
-    store = None if checkpoint is None else _open_map_checkpoint(checkpoint, system, members, plan)
+    store = None
+    if checkpoint is not None:
+        settings = {"results": sorted([*plan.shapes, *plan.further_columns])}
+        store = open_checkpoint(checkpoint, system, members, settings, 1.0, {"function": digest})
     max_members = _MAX_TILES_PER_BATCH * plan.lanes
     batches = split_into_batches(plan.compute, tiles, execution, plan.hardware, max_members)
     columns = run_batches(batches, members, execution, store)

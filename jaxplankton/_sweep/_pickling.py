@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import io
 import sys
+import sysconfig
 import types
 from collections.abc import Callable
 from importlib import metadata
@@ -16,14 +17,16 @@ from typing import Any
 
 import equinox as eqx
 
-from .._core import is_user_module
-
 # What `dataclass` and equinox add to a class, and will add again on the worker.
 _GENERATED_ATTRIBUTES = frozenset(
     {"__dict__", "__weakref__", "__match_args__", "__hash__", "_abc_impl"}
 )
 _GENERATED_PREFIXES = ("__dataclass", "__abstract")
 
+_LIBRARY_FOLDERS = [
+    Path(__file__).parents[1],
+    *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")),
+]
 _packages_distributions = functools.cache(metadata.packages_distributions)
 
 
@@ -62,8 +65,21 @@ def pickle_with_user_code(fn: Callable[..., Any]) -> bytes:
 
 
 def _is_sent_by_value(module: str) -> bool:
-    file = getattr(sys.modules.get(module), "__file__", None)
-    return is_user_module(module) and not (file and _is_installed(module, file))
+    """Whether a module is the user's: neither this library, nor Python's, nor an installed package.
+
+    The main script counts as the user's, and so does a module that is not in `sys.modules`.
+    """
+    if module == "__main__" or module not in sys.modules:
+        return True
+    file = getattr(sys.modules[module], "__file__", None)
+    return file is not None and not (_is_in_library_folder(file) or _is_installed(module, file))
+
+
+@functools.cache
+def _is_in_library_folder(file: str) -> bool:
+    path = Path(file)
+    in_packages = {"site-packages", "dist-packages"} & set(path.parts)
+    return bool(in_packages) or any(map(path.is_relative_to, _LIBRARY_FOLDERS))
 
 
 @functools.cache

@@ -3,17 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable, Generator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from .._backend import Hardware, default_workers, map_in_threads
 from .._core import FilePath, InputError, check_count, progress_bar
 from ._checkpoint import SweepCheckpoint
 from ._cluster import ClusterTask, cluster_hardware, run_on_cluster
 from ._grid import ResultColumns, SweepGrid, Tile
+from ._recomputation import differing_results, nudged, tiles_to_recompute
 
 _MAX_BATCH_MEMBERS = 8192
 _BATCHES_PER_THREAD = 8
@@ -124,8 +125,13 @@ def run_batches(
     grid: SweepGrid,
     execution: ExecutionOptions,
     checkpoint: SweepCheckpoint | None,
+    is_compared: Callable[[str, np.ndarray], bool] = lambda name, column: True,
 ) -> ResultColumns:
-    """Run the batches that the checkpoint lacks, and return all results in the grid's order."""
+    """Run the batches that the checkpoint lacks, and return all results in the grid's order.
+
+    `is_compared` picks the stored columns that must come out the same, where some of a checkpoint's
+    members are computed again.
+    """
     columns: ResultColumns = {}
     is_done = np.zeros(grid.size, bool)
 
@@ -146,6 +152,11 @@ def run_batches(
     if checkpoint is not None:
         for members, results in checkpoint.read_batches():
             insert(members, results)
+        if columns and not checkpoint.is_same_program:
+            compared = {name: x for name, x in columns.items() if is_compared(name, x)}
+            differing = _check_stored_results(batches, grid, execution, compared, is_done)
+            if differing:
+                raise checkpoint.mismatch_error([f"results ({', '.join(differing)})"])
     if columns:
         batches = [batch for batch in batches if not is_done[batch.members].all()]
 
@@ -161,6 +172,36 @@ def run_batches(
         finally:
             finished.close()  # which cancels what is under way, after an error or Ctrl-C
     return columns
+
+
+def _check_stored_results(
+    batches: list[TileBatch],
+    grid: SweepGrid,
+    execution: ExecutionOptions,
+    stored: ResultColumns,
+    is_stored: Bool[np.ndarray, " members"],
+) -> list[str]:
+    """Compute some stored tiles again, and name the results that come out differently."""
+    tiles = [
+        batch._replace(members=members[None])
+        for batch in batches
+        for members in batch.members
+        if is_stored[members].any()
+    ]
+    for tile, results in _dispatch(tiles_to_recompute(tiles), grid, execution):
+        members = tile.members.ravel()
+        rows = is_stored[members]
+
+        def recompute_nudged(share: float, tile: TileBatch = tile) -> ResultColumns:
+            nearby = tile._replace(compute=partial(nudged, tile.compute, share))
+            ((_, columns),) = _dispatch([nearby], grid, execution)
+            return columns
+
+        old = {name: values[members] for name, values in stored.items()}
+        differing = differing_results(old, results, rows, recompute_nudged)
+        if differing:
+            return differing
+    return []
 
 
 def _dispatch(

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jax.typing import ArrayLike, DTypeLike
 
-from .._backend import QuickerOnCpu, on_suitable_device
+from .._backend import QuickerOnCpu, on_suitable_device, value_digest
 from .._core import FilePath, check_count, check_memory, index_of, is_traced, require
 from .._run import Solver
 from .._system import (
@@ -65,6 +65,11 @@ def _history_fingerprint(system: System, history: History, points: int | None) -
     xs = SpatialLayout(points).positions(system)
     values = jax.vmap(lambda age: history.state_values(system, -age, xs))(ages)
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)]).tolist()
+
+
+def _is_statistic(name: str, column: np.ndarray) -> bool:
+    """Tell statistics from statuses, flags, regimes and periods, whose rules may be refined."""
+    return np.issubdtype(column.dtype, np.floating) and name != "period"
 
 
 def _check_result_size(system: System, grid: SweepGrid, arguments: SweepArguments) -> None:
@@ -125,15 +130,16 @@ def _run_sweep(
     checkpoint = None
     if folder is not None:
         fingerprint = _history_fingerprint(*grid.member(system, history, 0), settings.points)
+        programs = {"history": value_digest((history.digest, jax.tree.leaves(history)))}
         checkpoint = open_checkpoint(
-            folder, system, grid, stored_settings, settings.t1, history=fingerprint
+            folder, system, grid, stored_settings, settings.t1, programs, history=fingerprint
         )
 
     try:
-        columns = run_batches(batches, grid, execution, checkpoint)
+        columns = run_batches(batches, grid, execution, checkpoint, _is_statistic)
     except QuickerOnCpu:  # That shows only once a tile has been traced for the GPU.
         batches = _make_batches(system, history, grid, settings, execution.without_accelerator())
-        columns = run_batches(batches, grid, execution, checkpoint)
+        columns = run_batches(batches, grid, execution, checkpoint, _is_statistic)
 
     attributes = provenance(
         system, stored_settings | {"history": describe(history.entries_by_state())}

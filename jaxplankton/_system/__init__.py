@@ -11,6 +11,7 @@ Begin with `_system.py`, which states the equations, and `_lower.py`, which chec
 - Forcing: `_schedules`, `_driver_coverage`, `_averaged`, `_noise`.
 - The smooth pieces of a model with minima: `_switches`.
 - Which states stay positive: `_positivity`.
+- Whether the equations have changed: `_identity`.
 - Stored files: `_description`, `_fingerprint`.
 """
 
@@ -22,6 +23,7 @@ from .._model import (
     as_pytree,
     containing_field,
     decayed_fraction,
+    declared_fields,
 )
 from ._arrangement import (
     Components,
@@ -75,6 +77,7 @@ from ._history import (
     longest_initial_delay,
 )
 from ._history_entries import HistorySpan, named_history
+from ._identity import function_digest
 from ._lower import (
     check_total,
     explaining_errors,

@@ -7,11 +7,13 @@ their own, and are told apart by their keys:
     {"vector": ..., "size": ...}                    a `Vector`
     {"function": ...}                               a function, of which only the name is stored
 
+A model whose derived fields depend on arguments of its constructor that are no fields has those
+under the further key "arguments".
+
 No name in a file is ever imported, so opening one runs no code of its choosing. A class is sought
 among those that are already defined, or is *offered*: passed by the user to `load_fit`.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,15 +23,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import models as _built_in  # noqa: F401  (so that a stored model finds its class)
-from .._core import InputError
-from .._model import Model, StaticFunction, Vector, with_values
+from .._core import InputError, format_names, require
+from .._model import (
+    Model,
+    StaticFunction,
+    Vector,
+    declared_fields,
+    other_arguments,
+    restore_derivation,
+    with_values,
+)
 
 _ACTIVATIONS = ("elu", "gelu", "leaky_relu", "relu", "sigmoid", "silu", "softplus")
+_PLAIN_TYPES = (type(None), bool, int, float, str)
 
 
 def _optional_fields(module: Any) -> set[str]:
     """Name the fields that are left out where they are None, as they are in older files."""
-    return {field.name for field in dataclasses.fields(module) if field.metadata.get("optional")}
+    return {field.name for field in declared_fields(module) if field.metadata.get("optional")}
 
 
 def describe(value: object) -> Any:
@@ -54,11 +65,23 @@ def describe(value: object) -> Any:
 def _describe_module(module: eqx.Module) -> dict[str, Any]:
     optional = _optional_fields(module)
     fields = {}
-    for field in dataclasses.fields(module):
+    for field in declared_fields(module):
         described = describe(getattr(module, field.name))
         if described is not None or field.name not in optional:
             fields[field.name] = described
-    return {"class": type(module).__name__, "module": type(module).__module__, "fields": fields}
+    described = {
+        "class": type(module).__name__,
+        "module": type(module).__module__,
+        "fields": fields,
+    }
+
+    arguments = other_arguments(module)
+    if arguments:
+        described["arguments"] = {
+            name: value if isinstance(value, _PLAIN_TYPES) else {"function": type(value).__name__}
+            for name, value in arguments.items()
+        }
+    return described
 
 
 def rebuild_model(stored: dict[str, Any], offered: Any) -> Model:
@@ -70,14 +93,25 @@ def rebuild_model(stored: dict[str, Any], offered: Any) -> Model:
     model = _rebuild_module(stored, Model, offered)
     # Text must be wrapped as static before the model is used as a pytree.
     text = {name: value for name, value in stored["fields"].items() if isinstance(value, str)}
-    return with_values(model, text).replace()
+    model = with_values(model, text).replace()
+
+    arguments = stored.get("arguments", {})
+    missing = [name for name, value in arguments.items() if not isinstance(value, _PLAIN_TYPES)]
+    if missing:
+        require(
+            isinstance(offered, Model),
+            f"The model was made from {format_names(missing)}, which a file cannot store. Pass the "
+            "instance that was fitted, as load_fit(path, model=...).",
+        )
+        arguments = other_arguments(offered)
+    return restore_derivation(model, arguments)
 
 
 def _rebuild_module(stored: dict[str, Any], base: type, offered: Any) -> Any:
     """Rebuild an instance of a subclass of `base` field by field, without its constructor."""
     cls = _find_class(stored, base, offered)
     module = object.__new__(cls)
-    for field in dataclasses.fields(cls):
+    for field in declared_fields(cls):
         described = stored["fields"].get(field.name)
         offer = getattr(offered, field.name, None) if isinstance(offered, cls) else None
 
@@ -96,7 +130,7 @@ def _rebuild_module(stored: dict[str, Any], base: type, offered: Any) -> Any:
 def _rebuild_value(stored: Any, offered: Any, is_static: bool) -> Any:
     """Rebuild what a field holds. Numbers become an array, unless the field is static."""
     if isinstance(stored, dict):
-        if stored.keys() == {"class", "module", "fields"}:
+        if stored.keys() - {"arguments"} == {"class", "module", "fields"}:
             return _rebuild_module(stored, eqx.Module, offered)
         if stored.keys() == {"vector", "size"}:
             return Vector(stored["vector"], stored["size"])
@@ -140,7 +174,7 @@ def _find_class(stored: dict[str, Any], base: type, offered: Any) -> type:
     fields = set(stored["fields"])
 
     def has_stored_fields(cls: type) -> bool:
-        return fields | _optional_fields(cls) == {field.name for field in dataclasses.fields(cls)}
+        return fields | _optional_fields(cls) == {field.name for field in declared_fields(cls)}
 
     if offered is not None:
         cls = offered if isinstance(offered, type) else type(offered)

@@ -4,6 +4,7 @@ A user may give numbers, functions, a measured series or an orbit, by position o
 `as_history` brings them all to one pytree, whose entries `_history_entries.py` describes.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -14,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._backend import expose_closure
-from .._core import InputError, Scalar, Stamp, format_names, stamp_of
+from .._backend import ProgramDigest, expose_closure
+from .._core import InputError, Scalar, format_names
 from .._model import HistoryLike
 from ._arrangement import Components, as_vector
 from ._history_entries import (
@@ -25,12 +26,14 @@ from ._history_entries import (
     count_states,
     entries_in_order,
     evaluate_entry,
+    functions_in,
     normalise_history,
     replace_state,
     state_offsets,
     takes_position,
     unwrap_span,
 )
+from ._identity import history_digest
 from ._system import System
 
 
@@ -41,14 +44,14 @@ class History(eqx.Module):
         given: A tuple of entries in the order of the states, or one function for them all, or None
             for the model's default. The default is read only when it is needed, since it may depend
             on parameters that are varied.
-        stamp: A digest of all else that its functions read, so that a change there compiles again.
+        digest: Identifies the programs of its functions, so that a change there compiles again.
         is_smooth: Whether its maker vouches for it, so that no breakpoint is looked for.
         shifts_balance: Whether the state that makes up a conserved total is shifted to do so, as if
             it had been left out.
     """
 
     given: Any
-    stamp: int = eqx.field(static=True, default=0)
+    digest: ProgramDigest = eqx.field(static=True, default=ProgramDigest())
     is_smooth: bool = eqx.field(static=True, default=False)
     shifts_balance: bool = eqx.field(static=True, default=False)
 
@@ -59,7 +62,7 @@ class History(eqx.Module):
 
     def is_constant(self, system: System) -> bool:
         """Whether no state is given by a function."""
-        return not _functions_in(self._given_or_default(system))
+        return not functions_in(self._given_or_default(system))
 
     def is_known_smooth(self, system: System) -> bool:
         """Whether it is known to have no breakpoint, and no measured record that could run out."""
@@ -101,7 +104,10 @@ class History(eqx.Module):
         for state, value in values.items():
             entries = replace_state(entries, state, value)
         return History(
-            entries, stamp=self.stamp, is_smooth=self.is_smooth, shifts_balance=self.shifts_balance
+            entries,
+            digest=self.digest,
+            is_smooth=self.is_smooth,
+            shifts_balance=self.shifts_balance,
         )
 
     def with_closures_exposed(self, points: int | None) -> "History":
@@ -118,10 +124,10 @@ class History(eqx.Module):
             return _convert_closure(entry, xs) if callable(entry) else entry
 
         given = self.given
-        if not _functions_in(given):
+        if not functions_in(given):
             return self
         converted = tuple(map(convert, given)) if isinstance(given, tuple) else convert(given)
-        return History(converted, self.stamp)
+        return dataclasses.replace(self, given=converted)
 
     def entry_values(
         self, system: System, t: ArrayLike, xs: SpatialPositions
@@ -187,8 +193,7 @@ def as_history(system: System, history: HistoryLike | History | None) -> History
     if hasattr(owner, "_as_history"):
         history = owner._as_history()
     given = normalise_history(system, history)
-    stamps = tuple(map(_stamp_function, _functions_in(given)))
-    return History(given, stamp=hash(stamps))
+    return History(given, history_digest(given))
 
 
 def default_history(system: System) -> History | None:
@@ -204,7 +209,7 @@ def default_start(system: System) -> np.ndarray:
     default = default_history(system)
     if default is None:
         return np.full(system.size, np.nan)
-    if any(map(takes_position, _functions_in(default._given_or_default(system)))):
+    if any(map(takes_position, functions_in(default._given_or_default(system)))):
         return np.full(system.size, np.nan)
     return np.array(
         [np.nan if value is None else value for value in default.state_values(system, 0.0, None)]
@@ -215,18 +220,6 @@ def longest_initial_delay(system: System, history: History) -> Scalar:
     """Return the longest variable delay, if all stayed as the history has it at time 0."""
     y = history.components(system, 0.0, None, missing=1.0)
     return jnp.max(jnp.array([delay_law.delay for delay_law in system.delay_laws(0.0, y)]))
-
-
-def _functions_in(given: Any) -> list[Callable[..., Any]]:
-    """List the functions in the `given` of a history."""
-    entries = given if isinstance(given, tuple) else [given]
-    return list(filter(callable, map(unwrap_span, entries)))
-
-
-def _stamp_function(fn: Callable[..., Any]) -> Stamp:
-    """Digest all that a history function reads besides its arguments."""
-    xs: Any = np.zeros(2) if takes_position(fn) else None
-    return stamp_of(fn, lambda: jax.eval_shape(lambda t: call_history_function(fn, t, xs), 0.0))
 
 
 def _convert_closure(fn: Callable[..., Any], xs: np.ndarray | None) -> Callable[..., Any]:

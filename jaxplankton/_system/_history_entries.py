@@ -9,9 +9,11 @@ An *entry* of a history gives one state, or several in a row. It is one of:
   that the compiled program does not grow with its size.
 """
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -22,7 +24,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import InputError, as_floats, format_names, index_of, parse_entry, require
 from .._model import Driver, as_pytree
-from ._system import System
+
+if TYPE_CHECKING:
+    from ._system import System
 
 # The positions of the points in space, or None for a run without space.
 SpatialPositions = Float[Array, " points"] | None
@@ -51,7 +55,7 @@ class HistorySpan(eqx.Module):
     used: range = eqx.field(static=True)
 
     @classmethod
-    def whole(cls, value: Any, length: int) -> "HistorySpan":
+    def whole(cls, value: Any, length: int) -> HistorySpan:
         """Make a span that gives all the states that its value is for."""
         return cls(value, length, range(length))
 
@@ -69,6 +73,12 @@ def state_offsets(entries: tuple[Any, ...]) -> np.ndarray:
 def unwrap_span(entry: Any) -> Any:
     """Return the array, function or None that an entry holds."""
     return entry.value if isinstance(entry, HistorySpan) else entry
+
+
+def functions_in(given: Any) -> list[Callable[..., Any]]:
+    """List the functions in the `given` of a history."""
+    entries = given if isinstance(given, tuple) else [given]
+    return list(filter(callable, map(unwrap_span, entries)))
 
 
 def replace_state(entries: tuple[Any, ...], state: int, new: Any) -> tuple[Any, ...]:

@@ -39,7 +39,7 @@ def lower(model: Model) -> System:
     if not isinstance(model, Model):
         raise InputError(f"Expected an instance of a jpk.Model subclass, but got {model!r}.")
     system = System(model)
-    if system.stamp and system.stamp.reads_tracer:
+    if system.digest and system.digest.reads_tracer:
         raise InputError(
             f"A function of {system.name} reads a traced value from outside the model, which "
             "would have no derivative. Make that value a field of the model."

@@ -23,17 +23,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backend import computes_with_arrays, depends_on_argument
+from .._backend import ProgramDigest, computes_with_arrays, depends_on_argument
 from .._core import (
     Flag,
     InputError,
     Number,
     Scalar,
-    Stamp,
     all_of,
     index_of,
     is_traced,
-    stamp_of,
     tree_scale,
 )
 from .._model import (
@@ -43,7 +41,7 @@ from .._model import (
     QuantityFunction,
     as_float,
     is_in_domain,
-    link_derived_fields,
+    refresh_derived_fields,
     with_static_functions,
 )
 from ._arrangement import (
@@ -57,6 +55,7 @@ from ._arrangement import (
 )
 from ._delay_structure import DelayStructure, with_stable_formulas
 from ._delays import DelayLaw, MaturationKernel, MaturationLaw
+from ._identity import equations_digest
 from ._schedules import PulseSchedule, RegularSchedule, pulse_schedule
 from ._switches import Switches, list_switches
 
@@ -91,34 +90,18 @@ class System(DelayStructure):
     """
 
     def __post_init__(self) -> None:
-        if self.stamp is not None:
+        if self.digest is not None:
             return  # This is a copy, or JAX is rebuilding the pytree.
-        model = with_static_functions(self.model)
+        model = refresh_derived_fields(with_static_functions(self.model))
         declared = tuple(self.model.states)
         has_vectors = not all(isinstance(state, str) for state in declared)
         arrangement = shared_arrangement(declared, has_vectors)
 
-        def trace_every_hook() -> None:
-            jax.eval_shape(lambda: System(model, Stamp(), arrangement)._call_every_hook())
-
-        stamp = stamp_of(model, trace_every_hook)
+        digest = equations_digest(System(model, ProgramDigest(), arrangement))
         if not arrangement.is_joined and len(declared) > _MAX_SEPARATE_STATES:
-            arrangement = _choose_arrangement(System(model, stamp, arrangement))
+            arrangement = _choose_arrangement(System(model, digest, arrangement))
         # The dataclass is frozen, so its fields are set through its dict.
-        vars(self).update(model=link_derived_fields(model), stamp=stamp, arrangement=arrangement)
-
-    def _call_every_hook(self) -> None:
-        """Run all the user's functions, so that `stamp_of` sees what they change themselves."""
-        y = jnp.ones(self.size)
-        self.stacked_rates(0.0, y, self.inflow_vectors(y), as_written=True)
-        self.delay_laws(0.0, self.arrangement.split(y))
-        self.model.default_history()
-        self.state_bounds()
-        _ = self.balance_index
-        _ = self.cohorts
-        for index in range(len(self.pulses)):
-            self.apply_pulse(index, self.arrangement.split(y))
-        _ = self.period
+        vars(self).update(model=model, digest=digest, arrangement=arrangement)
 
     def in_domain(self) -> Flag:
         """Whether the parameters are valid: the checks of `lower`, for values that are traced."""
@@ -194,9 +177,10 @@ class System(DelayStructure):
         """Evaluate f(t, y, w), with the user's formulas rewritten against cancellation."""
         return _stable_rates(self, t, y, past)
 
-    def _rates_as_written(
+    def rates_as_written(
         self, t: ArrayLike, y: Components, past: Sequence[DelayedValue]
     ) -> Components:
+        """Evaluate f(t, y, w) by calling the user's `rhs`, and never from an earlier trace."""
         rhs = partial(self.model.rhs, cast(Array, t))
         arrangement = self.arrangement
         if arrangement.is_joined:
@@ -228,7 +212,7 @@ class System(DelayStructure):
         components = self.arrangement.split(y)
         inflow_shapes = jax.eval_shape(lambda y: self.delay_inflows(y), components)
         delayed = list(map(unflatten_like, inflow_shapes, past))
-        rates = self._rates_as_written if as_written else self.rates
+        rates = self.rates_as_written if as_written else self.rates
         return self.arrangement.stack(rates(t, components, delayed))
 
     def steady_rates(self, y: States, t: ArrayLike = 0.0) -> States:
@@ -276,12 +260,17 @@ class System(DelayStructure):
         return with_stable_formulas(as_written, y)
 
     @property
+    def declared_period(self) -> Number | None:
+        """What the model's `forcing_period` returns."""
+        return _call_unless_replaced(self.model, "forcing_period")
+
+    @property
     def period(self) -> Scalar | None:
         """The period of the forcing; None if there is no forcing, or it is not known to repeat.
 
         Where a single regular pulse is all the forcing, the model need not declare the period.
         """
-        declared = _call_unless_replaced(self.model, "forcing_period")
+        declared = self.declared_period
         if declared is not None:
             return as_float(declared) if self.is_forced() else None
         schedule = self.schedules[0] if len(self.pulses) == 1 else None
@@ -481,7 +470,7 @@ def _pulses_of(model: Model) -> tuple[Pulse, ...]:
 def _stable_rates(
     system: System, t: ArrayLike, y: Components, past: Sequence[DelayedValue]
 ) -> Components:
-    return with_stable_formulas(partial(system._rates_as_written, t), y, past)
+    return with_stable_formulas(partial(system.rates_as_written, t), y, past)
 
 
 @jax.jit  # so that it is traced once for each kind of model
@@ -490,7 +479,7 @@ def _choose_arrangement(system: System) -> StateArrangement:
     y = tuple(jnp.ones(system.size))
     try:
         is_joined = computes_with_arrays(
-            partial(system._rates_as_written, 0.0), y, system.delay_inflows(y)
+            partial(system.rates_as_written, 0.0), y, system.delay_inflows(y)
         )
     except Exception:  # `lower` will report it.
         return system.arrangement

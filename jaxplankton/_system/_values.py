@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Number, Scalar, Stamp
+from .._backend import ProgramDigest
+from .._core import Number, Scalar
 from .._model import (
     Entries,
     Model,
@@ -20,6 +21,7 @@ from .._model import (
     domain_bounds,
     get_derivation,
     scalar_parameters,
+    with_derivation_of,
     with_value_vector,
     with_values,
 )
@@ -34,13 +36,13 @@ class NamedValues:
 
     Attributes:
         model: The user's model, whose leaves are the only leaves.
-        stamp: A digest of all else that its functions read, such as globals. It is static, so a
-            change there compiles them again. `System` fills it in where it is None.
-        arrangement: How the states are held, which `System` chooses along with the stamp.
+        digest: Identifies the program of its equations, with all that they read besides those
+            leaves. It is static, so a change there compiles again. `System` fills it in.
+        arrangement: How the states are held, which `System` chooses too.
     """
 
     model: Model
-    stamp: Stamp | None = dataclasses.field(default=None, metadata=_STATIC)
+    digest: ProgramDigest | None = dataclasses.field(default=None, metadata=_STATIC)
     arrangement: StateArrangement = dataclasses.field(default=None, metadata=_STATIC)  # pyright: ignore
 
     @property
@@ -115,12 +117,12 @@ class NamedValues:
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> Self:
         """Copy the system with new values by name, unchecked. Derived fields follow them."""
-        return type(self)(with_values(self.model, values), self.stamp, self.arrangement)
+        return type(self)(with_values(self.model, values), self.digest, self.arrangement)
 
     def with_value_vector(self, names: Sequence[str], values: Iterable[ArrayLike]) -> Self:
         """Copy the system with `values[i]` for `names[i]`, unchecked. Derived fields follow."""
         model = with_value_vector(self.model, names, values)
-        return type(self)(model, self.stamp, self.arrangement)
+        return type(self)(model, self.digest, self.arrangement)
 
     def with_values_from(self, other: "NamedValues") -> Self:
         """Copy the system with `other`'s values of the fields that match in name and shape."""
@@ -133,7 +135,8 @@ class NamedValues:
         our_fields = set(map(containing_field, self.entries.arrays))
         their_fields = set(map(containing_field, other.entries.arrays))
         shared = filter(has_same_shape, our_fields & their_fields)
-        return self.with_values({name: getattr(other.model, name) for name in shared})
+        model = with_values(self.model, {name: getattr(other.model, name) for name in shared})
+        return type(self)(with_derivation_of(model, self.model), self.digest, self.arrangement)
 
     def domain(self, name: str) -> tuple[float, float]:
         """Return the two ends of a parameter's domain."""

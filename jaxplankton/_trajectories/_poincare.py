@@ -31,7 +31,6 @@ from .._core import (
     index_or_slice_of,
     is_traced,
     require,
-    stamp_of,
 )
 from .._run import (
     AbstractSurface,
@@ -48,7 +47,7 @@ from .._run import (
     status_after_underflow,
     stroboscopic_phase,
 )
-from .._system import HistoryLike, Model, States, System, lower
+from .._system import HistoryLike, Model, States, System, function_digest, lower
 from ._long_run import LongRun, plan_long_run
 
 _DEFAULT_CAPACITY = 1024  # crossings
@@ -143,17 +142,15 @@ def _as_surface(system: System, section: _PoincareSectionLike | None) -> Abstrac
 
 
 def _as_level_set(system: System, fn: Callable[[States], ArrayLike]) -> LevelSet:
-    def trace_once() -> object:
-        return jax.eval_shape(
-            lambda y: system.evaluate_quantity(fn, system.arrangement.split(y)),
-            np.ones(system.size),
-        )
+    def height(y: States) -> object:
+        return system.evaluate_quantity(fn, system.arrangement.split(y))
 
-    is_scalar = getattr(trace_once(), "shape", None) == ()
+    y = np.ones(system.size)
+    is_scalar = getattr(jax.eval_shape(height, y), "shape", None) == ()
     require(is_scalar, "A section's function must return one number.")
-    stamp = stamp_of(fn, trace_once)
-    require(not stamp.reads_tracer, 'Only a level may be traced, as in {"x": level}.')
-    return LevelSet(system, fn, stamp)
+    digest = function_digest(fn, height, y)
+    require(not digest.reads_tracer, 'Only a level may be traced, as in {"x": level}.')
+    return LevelSet(system, fn, digest)
 
 
 def _find_crossings(

@@ -116,7 +116,7 @@ def test_a_noisy_checkpoint_keeps_the_keys_of_its_format(tmp_path):
 def test_a_folder_in_use_is_left_alone(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(jpk.JaxplanktonError, match="other files"):
-        SweepCheckpoint(tmp_path, {}, {})
+        SweepCheckpoint(tmp_path, {}, {}, {})
 
 
 def test_netcdf_opens_in_plain_xarray(tmp_path):
@@ -134,10 +134,10 @@ def test_netcdf_opens_in_plain_xarray(tmp_path):
         jpk.load_sweep(path)
 
 
-def test_files_of_format_version_1_open(tmp_path, batches_run):
+def test_files_of_format_version_1_open(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    monkeypatch.setattr(SweepCheckpoint, "write_batch", lambda *_: pytest.fail("A batch is new."))
     xr.testing.assert_equal(run(checkpoint=folder), jpk.load_sweep(STORED / "sweep.nc"))
-    assert not batches_run
 
 
 def powers(model):

@@ -3,9 +3,11 @@
 - `_tracing` tells concrete values from tracers, and checks what JAX does not promise.
 - `_inspection` answers questions about the equations of a jaxpr.
 - `_interpreter` evaluates a jaxpr with other rules for its equations.
+- `_digest` identifies a function by its jaxpr and its constants.
 - `_marks` labels the calls of a function, so that they can be found in a jaxpr.
 """
 
+from ._digest import ProgramDigest, program_digest, value_digest
 from ._inspection import (
     CALL_PRIMITIVES,
     ELEMENTWISE_PRIMITIVES,

@@ -5,4 +5,5 @@ from ._compiler_options import LEAN_COMPILER_OPTIONS, CallableT, host_jit, lean_
 from ._executables import COMPILATION_LOCK, compile_executable
 from ._interrupts import cancellation_count, on_cancellation, stop_if_cancelled, wait_until_ready
 from ._placement import call_in_full_precision, methods_on_suitable_device, on_suitable_device
+from ._redefinitions import record_definition
 from ._threads import available_cores, current_jax_settings, map_in_threads, use_jax_settings

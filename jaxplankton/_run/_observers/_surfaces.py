@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._core import Scalar, Stamp, straight_through
+from ..._backend import ProgramDigest
+from ..._core import Scalar, straight_through
 from ..._solve import elementwise_value_and_slope, safeguarded_newton, secant_fraction
 from ..._system import Components, System, as_pytree
 from .._loop import Step
@@ -73,7 +74,7 @@ class LevelSet(AbstractSurface):
 
     system: System
     of: Callable[..., Any] = eqx.field(converter=as_pytree)
-    stamp: Stamp = eqx.field(static=True)  # of all else that the function reads
+    digest: ProgramDigest = eqx.field(static=True)  # so that a change in `of` compiles again
 
     def height_along(self, step: Step) -> Callable[[ArrayLike], Array]:
         return lambda u: cast(Array, self.system.evaluate_quantity(self.of, states_at(step, u)))
