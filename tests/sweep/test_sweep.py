@@ -186,7 +186,7 @@ def test_other_values_and_ragged_sizes_do_not_compile_again():
     jpk.sweep(Counted(), {"a": np.linspace(0.5, 1, 70)}, **options)
     first = len(traces)
     result = jpk.sweep(Counted(tau=1.1), {"a": np.linspace(0.5, 1, 333)}, **options)
-    assert len(traces) == first
+    assert len(traces) == first + 1  # the trace by which each call identifies its equations
     assert result.y_final[-1] == pytest.approx(exact_linear(10, 1.1), abs=1e-5)
 
 
