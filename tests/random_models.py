@@ -384,38 +384,50 @@ class Draw:
             errors.append(relative_error(jpk.threshold(self.model, point), point.value))
         return max(errors) / 1e-9
 
-    def outcomes(self, with_fit=False):
-        """Run each check that applies, and yield its name, its verdict and the error or refusal."""
+    def outcomes(self, with_all=False):
+        """Run each check that applies. `with_all` adds the fit, which takes longest."""
         checks = ["simulate", "sweep", "derivative", "poincare", "lyapunov"]
         checks += ["equilibria", "thresholds", "orbit"] if self.values.forcing == "steady" else []
-        checks += ["fit"] if with_fit else []
-        chaotic = False
-        for name in checks:
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always", jpk.JaxplanktonWarning)
-                try:
-                    error = getattr(self, name)()
-                except jpk.JaxplanktonError as refusal:
-                    yield name, "refused", str(refusal)
-                    continue
-            if error is None:
+        return verdicts(self, [*checks, "fit"] if with_all else checks)
+
+
+def verdicts(draw, checks):
+    """Run these checks of a draw, and yield the name, the verdict and the error or the refusal."""
+    chaotic = False
+    for name in checks:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", jpk.JaxplanktonWarning)
+            try:
+                error = getattr(draw, name)()
+            except jpk.JaxplanktonError as refusal:
+                yield name, "refused", str(refusal)
                 continue
-            warned = any(x.category is jpk.JaxplanktonWarning for x in said)
-            chaotic |= warned and name == "simulate"
-            warned |= chaotic and name in ("derivative", "poincare", "lyapunov", "fit")
-            yield name, "right" if error <= 10 else "warned" if warned else "wrong", error
+            except TimeoutError as cause:
+                yield name, "without a reference", str(cause)
+                continue
+        if error is None:
+            continue
+        warned = any(x.category is jpk.JaxplanktonWarning for x in said)
+        chaotic |= warned and name == "simulate"
+        warned |= chaotic and name in ("derivative", "poincare", "lyapunov", "fit")
+        yield name, "right" if error <= 10 else "warned" if warned else "wrong", error
 
 
 def relative_error(computed, expected):
     return float(np.max(np.abs((np.asarray(computed) + 1e-300) / (expected + 1e-300) - 1)))
 
 
-if __name__ == "__main__":
+def count_outcomes(make_draw):
+    """Try the range of seeds that the command line names; print each outcome, and the counts."""
     counts = collections.Counter()
     for seed in range(*map(int, sys.argv[1:])):
         if seed % SEEDS_PER_STRUCTURE == 0:
             jax.clear_caches()
-        for name, outcome, detail in Draw(seed).outcomes(with_fit=seed % 4 == 0):
+        for name, outcome, detail in make_draw(seed).outcomes(with_all=seed % 4 == 0):
             counts[name, outcome] += 1
             print(f"seed {seed}: {name} {outcome}: {detail}", flush=True)
     print(*(f"{name} {outcome}: {n}" for (name, outcome), n in sorted(counts.items())), sep="\n")
+
+
+if __name__ == "__main__":
+    count_outcomes(Draw)
