@@ -6,6 +6,7 @@ JAX and the rest of the library are imported only after the arguments have been 
 
 import contextlib
 import importlib
+import io
 import os
 import sys
 import tempfile
@@ -28,9 +29,23 @@ _EXIT_PIPE_CLOSED = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default that of this process, and return the exit status."""
     try:
-        arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
+        return _run_and_report(argv)
+    except BrokenPipeError:
+        return _EXIT_PIPE_CLOSED
+    except OSError:  # Standard error is full, so only the status can tell.
+        return _EXIT_FAILED
+    finally:
+        _discard_unwritable_output()
+
+
+def _run_and_report(argv: Sequence[str] | None) -> int:
+    help_text = io.StringIO()
+    try:
+        # argparse would pass over a failure to print.
+        with contextlib.redirect_stdout(help_text):
+            arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     except SystemExit as exit_request:
-        return int(exit_request.code or 0)
+        return _print_help(help_text.getvalue()) or int(exit_request.code or 0)
 
     try:
         _run_command(arguments)
@@ -40,13 +55,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_message(f"Interrupted.{advice}")
         if argv is None:
             # The compiler may still be at work, and would crash in Python's normal shutdown.
-            sys.stdout.flush()
+            _discard_unwritable_output()
             os._exit(_EXIT_INTERRUPTED)
         return _EXIT_INTERRUPTED
     except BrokenPipeError:
-        # Python flushes once more at exit, which would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _EXIT_PIPE_CLOSED
+        raise
     except (Exception, SystemExit) as error:
         if arguments.traceback:
             traceback.print_exc()
@@ -54,6 +67,28 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_message(f"error: {keywords_as_flags(cause, arguments.flags)}")
         return _EXIT_FAILED
     return 0
+
+
+def _print_help(text: str) -> int:
+    """Print what argparse had for standard output, if anything, and return an exit status."""
+    try:
+        for line in text.splitlines():
+            print(line, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _print_message(f"error: Standard output was not written: {error.strerror}.")
+        return _EXIT_FAILED
+    return 0
+
+
+def _discard_unwritable_output() -> None:
+    """Flush both streams, and drop what they cannot take. Python would try it again at exit."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _run_command(arguments: Namespace) -> None:
@@ -89,7 +124,9 @@ def _configure_jax(*, cache: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
 
 
-def _is_writable(folder: Path) -> bool:
+def _is_writable(folder: Path | str) -> bool:
+    if isinstance(folder, str):
+        return True  # It is the address of a bucket, which only JAX opens.
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder):

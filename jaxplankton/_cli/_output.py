@@ -132,10 +132,10 @@ class CommandOutput:
     def write_and_print(self, report: CommandReport) -> None:
         """Write every file, and then print the report.
 
-        The files come first, since a closed pipe ends the program. One that fails does not stop
-        the others or the printing, and is reported as an error at the end.
+        The files come first, since a closed pipe ends the program. A destination that fails does
+        not stop the others, and is reported as an error at the end.
         """
-        failures: dict[Path, Exception] = {}
+        failures: dict[Path | str, BaseException] = {}
         written: set[Path] = set()
         try:
             # Figures come last, since they are the slowest and the least loss at Ctrl-C.
@@ -143,18 +143,22 @@ class CommandOutput:
                 try:
                     with atomic_path(path, overwrite=self._arguments.force) as temporary:
                         self._write(report, temporary)
+                    written.add(path)
                 except Exception as error:
                     failures[path] = error
-                    continue
-                written.add(path)
-                self.announce(f"Wrote {path}")
         finally:
-            self._print(report, [str(path) for path in self.paths if path in written])
+            files = [str(path) for path in self.paths if path in written]
+            try:
+                self._print(report, files)
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                failures["Standard output"] = error
+            for file in files:
+                self.announce(f"Wrote {file}")
 
         if failures:
-            causes = [
-                f"{path} was not written: {error}".rstrip(".") for path, error in failures.items()
-            ]
+            causes = [f"{name} was not written: {_cause(x)}" for name, x in failures.items()]
             raise JaxplanktonError(f"{'. '.join(causes)}.") from next(iter(failures.values()))
 
     def _print(self, report: CommandReport, files: list[str]) -> None:
@@ -183,6 +187,11 @@ class CommandOutput:
             figure = Figure(figsize=(8, FIGURE_HEIGHT), layout="constrained")
             report.draw(figure)
             figure.savefig(path, dpi=130)
+
+
+def _cause(error: BaseException) -> str:
+    """The operating system's reason for an error if it gave one, and else the error's own text."""
+    return getattr(error.__cause__ or error, "strerror", None) or str(error).rstrip(".")
 
 
 def _is_figure(path: Path) -> bool:

@@ -1,16 +1,18 @@
 """Writing files atomically, and fitting results to the limits of JSON and netCDF."""
 
+import io
 import json
 import math
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._checksums import CHECKSUM_LENGTH, append_checksum, ends_in_checksum, verified_contents
 from ._errors import InputError, JaxplanktonError, require
 
 if TYPE_CHECKING:
@@ -18,6 +20,12 @@ if TYPE_CHECKING:
 
 # It stands in for the plain slash, which a name in netCDF cannot hold.
 _NETCDF_SLASH = "\N{DIVISION SLASH}"
+# Where an HDF5 file gives its own length, by its signature and the version of its superblock.
+_HDF5_LENGTH_OFFSETS = {
+    b"\x89HDF\r\n\x1a\n\x00": 40,
+    b"\x89HDF\r\n\x1a\n\x02": 28,
+    b"\x89HDF\r\n\x1a\n\x03": 28,
+}
 
 FilePath = str | os.PathLike[str]
 
@@ -74,12 +82,33 @@ def atomic_path(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
     except OSError as error:
         raise JaxplanktonError(f"Could not write {path}: {error.strerror or error}.") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
-    """Write a dataset as netCDF, with a division slash (U+2215) for each "/" in its names."""
-    _replace_in_names(dataset, "/", _NETCDF_SLASH).to_netcdf(path, engine="h5netcdf")
+    """Write a dataset as netCDF-4, with a division slash (U+2215) for each "/" in its names.
+
+    The file is built in memory, since HDF5 crashes the process if a write fails. A checksum follows
+    its end, where other programs do not read.
+    """
+    buffer = io.BytesIO()
+    _replace_in_names(dataset, "/", _NETCDF_SLASH).to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(append_checksum(buffer.getvalue()))
+
+
+def check_netcdf(stored: bytes, source: object) -> None:
+    """Refuse a file from `write_netcdf` that is damaged, before HDF5 can crash or hang on it.
+
+    A file without a checksum passes, since other programs and earlier releases write none. It ends
+    where its superblock says, which tells it from one whose checksum was overwritten.
+    """
+    has_checksum = ends_in_checksum(stored)
+    if offset := _HDF5_LENGTH_OFFSETS.get(stored[:9]):
+        length = int.from_bytes(stored[offset : offset + 8], "little")
+        has_checksum |= 0 < len(stored) - length <= CHECKSUM_LENGTH
+    if has_checksum and verified_contents(stored) is None:
+        raise InputError(f"{source} is damaged: its checksum is wrong. Use another copy.")
 
 
 def restore_slashes_in_names(dataset: "xr.Dataset") -> "xr.Dataset":

@@ -1,5 +1,6 @@
 """Saving sweeps as netCDF files that plain xarray opens, and loading them again."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from .._core import (
     InputError,
     JaxplanktonError,
     atomic_path,
+    check_netcdf,
     restore_slashes_in_names,
     write_netcdf,
 )
@@ -34,8 +36,9 @@ def provenance(system: System, settings: dict[str, Any]) -> dict[str, Any]:
 def save_sweep(result: xr.Dataset, path: FilePath, *, overwrite: bool = False) -> None:
     """Write the result of a sweep to a netCDF file, which plain xarray can open too.
 
-    The file appears only once it is complete. netCDF has no complex numbers, so those gain a last
-    axis `complex_part`, with their real and imaginary parts. `load_sweep` joins them again.
+    The file appears only once it is complete, and ends in a checksum that `load_sweep` verifies.
+    netCDF has no complex numbers, so those gain a last axis `complex_part`, with their real and
+    imaginary parts. `load_sweep` joins them again.
 
     Args:
         result: what `sweep`, `sweep_map` or `orbit_diagram` returned.
@@ -96,8 +99,13 @@ def load_sweep(path: FilePath) -> xr.Dataset:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
-    except (OSError, ValueError) as error:
+        stored = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    check_netcdf(stored, path)
+    try:
+        result = xr.load_dataset(io.BytesIO(stored), engine="h5netcdf", decode_timedelta=False)
+    except Exception as error:  # A damaged file without a checksum fails in many ways.
         raise InputError(f"{path} is not a netCDF file, or is damaged: {error}") from error
     if result.attrs.get("format") != _FORMAT:
         raise InputError(f"{path} is not a saved sweep. Open it with xarray.")

@@ -8,6 +8,7 @@ import pytest
 
 import jaxplankton as jpk
 from jaxplankton.datasets import _blasius
+from tests.damage import room_for
 from tests.reference import DATA, needs_data
 
 MADE_UP = b"time (days), algae (10^6 cells/ml), rotifers (animals/ml)\n0,1,NaN\n1,2,30\n"
@@ -54,6 +55,15 @@ def test_a_wrong_or_absent_download_is_refused_and_not_kept(server, tmp_path):
         jpk.datasets.blasius("C1")
     with pytest.raises(jpk.JaxplanktonError, match=r"404.*JAXPLANKTON_DATA"):
         jpk.datasets.blasius("C6")
+    assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+
+
+def test_a_download_that_does_not_fit_is_refused_and_not_kept(server, tmp_path, monkeypatch):
+    (server[0] / "C4.csv").write_bytes(MADE_UP)
+    monkeypatch.setitem(_blasius._SHA256, "C4", hashlib.sha256(MADE_UP).hexdigest())
+    monkeypatch.setattr(_blasius.pooch.get_logger(), "disabled", True)
+    with room_for(20), pytest.raises(jpk.JaxplanktonError, match="too large"):
+        jpk.datasets.blasius("C4")
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
 
 

@@ -1,9 +1,8 @@
 """A cache of machine code on disk, keyed by the digest of all that the code was made from.
 
-Each file holds a checksum and then the code.
+Each file holds the code and then a checksum.
 """
 
-import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +10,9 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from ..._core import JaxplanktonError, atomic_path
+from ..._core import JaxplanktonError, append_checksum, atomic_path, verified_contents
 
 _MAX_FILES = 512  # of about 0.1 MB each
-_CHECKSUM_BYTES = 32
 
 
 def _cache_folder() -> Path:
@@ -22,10 +20,6 @@ def _cache_folder() -> Path:
     jax_folder = jax.config.values["jax_compilation_cache_dir"]
     is_local = jax_folder and "://" not in jax_folder
     return Path(jax_folder if is_local else platformdirs.user_cache_path("jaxplankton"), "cubins")
-
-
-def _checksum(digest: str, machine_code: bytes) -> bytes:
-    return hashlib.sha256(digest.encode() + machine_code).digest()
 
 
 def _delete_oldest(folder: Path) -> None:
@@ -43,15 +37,13 @@ def load_or_build(digest: str, build: Callable[[], bytes]) -> bytes:
     """
     path = _cache_folder() / f"{digest}.bin"
     with suppress(OSError):
-        contents = path.read_bytes()
-        machine_code = contents[_CHECKSUM_BYTES:]
-        if contents[:_CHECKSUM_BYTES] == _checksum(digest, machine_code):
+        if machine_code := verified_contents(path.read_bytes(), digest):
             return machine_code
 
     machine_code = build()
     with suppress(OSError, JaxplanktonError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(path, overwrite=True) as scratch:
-            scratch.write_bytes(_checksum(digest, machine_code) + machine_code)
+            scratch.write_bytes(append_checksum(machine_code, digest))
         _delete_oldest(path.parent)
     return machine_code
