@@ -117,6 +117,7 @@ def _add_reading_options(parser: _CommandLineParser) -> None:
         metavar="VALUE",
         help="of a sum's term that is not given",
     )
+    add("--origin", metavar="DATE", help="the date of time 0, in place of the first sample's")
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether the times go across")
     add("--row-names", action=argparse.BooleanOptionalAction, help="whether rows begin with R's")
 

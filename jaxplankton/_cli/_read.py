@@ -36,6 +36,7 @@ _READING_OPTIONS = (
     "transpose",
     "row_names",
     "absent",
+    "origin",
 )
 _ROWS_SHOWN = 6
 _COLUMNS_SHOWN = 8

@@ -40,4 +40,4 @@ Add the new form to `ORDINARY` in `tests/data/test_read.py`, or to the tables of
 
 from ._read import read_series as read_series
 from ._series import Series as Series
-from ._series import to_series_time
+from ._series import time_axis_of, to_series_time

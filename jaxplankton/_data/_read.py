@@ -1,5 +1,6 @@
 """`read_series`, which checks its options and runs the stages of reading a table in order."""
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack, overload
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import InputError, require, unknown_name_error
+from .._system import SECONDS_PER_UNIT
 from ._formats import LayoutHints, open_table
 from ._selection import (
     ColumnRoles,
@@ -15,12 +17,13 @@ from ._selection import (
     align_samples,
     as_list,
     assign_roles,
+    check_replicates,
     filter_rows,
     group_rows,
 )
 from ._series import Series
-from ._tables import blank_missing_markers, normalise_entry, normalise_text
-from ._time import CellFormat
+from ._tables import blank_missing_markers, canonical_time_unit, normalise_entry, normalise_text
+from ._time import CellFormat, parse_dates
 
 ColumnKey = str | int  # a header, or a position from 0
 ColumnKeys = ColumnKey | Sequence[ColumnKey]
@@ -43,6 +46,7 @@ class _ReadSeriesOptions(TypedDict, total=False):
     transpose: bool | None
     row_names: bool | None
     absent: float | None
+    origin: Any
 
 
 class _SeriesByGroup(dict[Any, Series]):
@@ -80,6 +84,7 @@ def read_series(
     transpose: bool | None = None,
     row_names: bool | None = None,
     absent: float | None = None,
+    origin: Any = None,
 ) -> Series | dict[Any, Series]:
     """Read measurements over time from a text table, a workbook, a netCDF file or a data frame.
 
@@ -123,10 +128,12 @@ def read_series(
         absent: The value of a term of a sum that is not given, or of a name that a long table does
             not list for a sample. Pass 0 for a list of the taxa that were seen. By default the
             result is missing there.
+        origin: The date of time 0, such as `"2024-03-01"`. Dates then count from it, and not from
+            the first sample. Times that are numbers gain dates, as days unless they have a unit.
 
     Returns:
         A `Series`. With `by`, a dict of them, keyed by the entries of that column, or by tuples for
-        several columns. Their dates all count from the earliest date of any.
+        several columns. Their dates all count from the earliest date of any, or `origin`.
 
     Raises:
         JaxplanktonError: If the source cannot be read, or can be read in several ways.
@@ -155,6 +162,7 @@ def read_series(
     require(isinstance(time_format, str | None), 'time_format must be text, such as "%d%m%y".')
     require(isinstance(absent, int | float | None), "absent must be a number, such as 0.")
     where = where or {}
+    origin = None if origin is None else _parse_origin(origin)
 
     # In the long layout, `columns` names entries and not headers.
     hints = LayoutHints(
@@ -195,9 +203,28 @@ def read_series(
     if columns is not None:
         _refuse_empty_quantities(roles, samples)
     require(any(map(len, samples.values())), f"{table.source} has no row with a time.")
+    check_replicates(roles, unfiltered, groups.indices)
 
-    by_group = _make_series(roles, samples, group_columns, groups.keys)
+    by_group = _make_series(roles, samples, group_columns, groups.keys, origin)
     return by_group if group_columns else by_group[()]
+
+
+def _parse_origin(origin: Any) -> np.datetime64:
+    is_date = isinstance(origin, str | datetime.date | np.datetime64)
+    date = parse_dates([origin])[0] if is_date else np.datetime64("NaT", "us")
+    require(not np.isnat(date), f'origin must be a date such as "2024-03-31", not {origin!r}.')
+    return date
+
+
+def _dates_since(origin: np.datetime64, ts: np.ndarray, unit: str, source: str) -> np.ndarray:
+    """Return the dates of times that count from the `origin`, or refuse their unit."""
+    seconds = SECONDS_PER_UNIT.get(canonical_time_unit(unit))
+    if seconds is None:
+        raise InputError(
+            f"{source}: origin= needs times in weeks, days, hours, minutes or seconds, but these "
+            f"are in {unit!r}."
+        )
+    return origin + np.round(1e6 * seconds * ts).astype("timedelta64[us]")
 
 
 def _collect_names(option: Any) -> list[str]:
@@ -220,26 +247,33 @@ def _make_series(
     samples: Mapping[str, pd.DataFrame],
     group_columns: list[int],
     group_keys: list[Any],
+    origin: np.datetime64 | None,
 ) -> _SeriesByGroup:
     """Make a `Series` of each group's samples, with a log that says which group it is."""
     table = roles.table
     units = roles.units()
     labels = roles.labels()
+    header_unit = roles.header_unit()
     group_titles = " and ".join(map(table.title, group_columns))
 
     by_group = _SeriesByGroup()
-    for aligned in align_samples(samples):
+    for aligned in align_samples(samples, origin):
         key = group_keys[aligned.group]
         log = table.log
         if group_columns:
             log = log.copy_with_note(f"only the rows with {group_titles} {key!r}")
+        dates = aligned.dates
+        if dates is None and origin is not None:
+            units.setdefault("t", f"{header_unit.replace('yearday', 'day') or 'day'}s")
+            dates = _dates_since(origin, aligned.ts, units["t"], table.source)
         by_group[key] = Series(
             aligned.ts,
             aligned.values,
             censored=aligned.censored,
-            dates=aligned.dates,
+            dates=dates,
             units=units,
             labels=labels,
             _log=log,
+            _header_unit=header_unit,
         )
     return by_group

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from .._core import InputError, entry_names, index_or_slice_of, unknown_name_error
-from .._system import Driver
-from ._tables import ReadLog, pluralise
+from .._core import InputError, entry_names, index_or_slice_of, unknown_name_error, warn
+from .._system import SECONDS_PER_UNIT, Driver, TimeAxis, seconds_since_epoch
+from ._tables import ReadLog, canonical_time_unit, pluralise
 
 _ONE_DAY = np.timedelta64(1, "D")
+_DATE_DECIMALS = 3  # of a second: the precision to which dates fix an origin
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -38,6 +39,8 @@ class Series:
         credit: Whose measurements these are.
         labels: For any of the names, a longer name to show in plots.
         _log: The record of reading a table. Only `read_series` passes it.
+        _header_unit: The unit of time that the table's header names, as "hour" does, or "". It is
+            None for a series that no table gave.
 
     Attributes:
         ts: The times, in rising order.
@@ -74,6 +77,7 @@ class Series:
     credit: str
     labels: dict[str, str]
     _log: ReadLog | None
+    _header_unit: str | None
 
     def __init__(
         self,
@@ -86,6 +90,7 @@ class Series:
         credit: str = "",
         labels: Mapping[str, str] | None = None,
         _log: ReadLog | None = None,
+        _header_unit: str | None = None,
     ) -> None:
         ts, dates = _as_times_and_dates(ts, dates)
 
@@ -117,6 +122,7 @@ class Series:
             credit=credit,
             labels=dict(labels or {}),
             _log=_log,
+            _header_unit=_header_unit,
         )
 
     def window(self, t0: Any = None, t1: Any = None) -> "Series":
@@ -156,7 +162,8 @@ class Series:
     def driver(self, name: str, interpolation: Literal["linear", "step"] = "linear") -> Driver:
         """Turn one quantity, such as the temperature, into a function of time that forces a model.
 
-        Replicates are averaged, and missing values are dropped.
+        Replicates are averaged, and missing values are dropped. The driver keeps the origin and the
+        unit of its times, so that `fit` lines it up with samples from another table.
 
         Args:
             name: The name of the quantity.
@@ -167,7 +174,16 @@ class Series:
             A `Driver`, for a field of a model.
         """
         means = pd.Series(self[name]).groupby(self.ts).mean()
-        return Driver(means.index.to_numpy(), means.to_numpy(), interpolation)
+        if count := int(self.censored[name].sum()):
+            warn(
+                f"The driver takes a detection limit for the value of {name!r} at "
+                f"{pluralise(count, 'time')}. To choose another, pass the values to jpk.Driver."
+            )
+        axis = time_axis_of(self)
+        known_axis = axis if axis.unit or axis.is_from_table else None
+        return Driver(
+            means.index.to_numpy(), means.to_numpy(), interpolation, _time_axis=known_axis
+        )
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "times *entries"]:
         """Return a quantity's values, or those of a vector with the axes (time, entry)."""
@@ -224,9 +240,28 @@ class Series:
         return "; ".join(facts)
 
 
+def time_axis_of(series: Series) -> TimeAxis:
+    """Say what the `ts` of a series mean. Dates that do not keep pace with them give no origin."""
+    unit = canonical_time_unit(series.units.get("t") or series._header_unit or "")
+    if series.dates is None:
+        return TimeAxis(origin=None, unit=unit, is_from_table=series._header_unit is not None)
+
+    seconds = seconds_since_epoch(series.dates)
+    for possible_unit in filter(SECONDS_PER_UNIT.__contains__, (unit, "day")):
+        origins = seconds - SECONDS_PER_UNIT[possible_unit] * series.ts
+        if np.ptp(origins) < 10**-_DATE_DECIMALS:
+            origin = round(float(origins[0]), _DATE_DECIMALS)
+            return TimeAxis(origin=origin, unit=possible_unit, is_from_table=True)
+    return TimeAxis(origin=None, unit=unit, is_from_table=True)
+
+
 def to_series_time(series: Series, times: Any) -> np.ndarray:
-    """Convert numbers or dates to an array of times on a series' own axis, that of its `ts`."""
+    """Convert numbers, durations or dates to an array of times like a series' own `ts`."""
     times = np.atleast_1d(times)
+    # Without a known unit it is the day, as in the constructor.
+    unit = np.timedelta64(SECONDS_PER_UNIT.get(time_axis_of(series).unit, 86_400), "s")
+    if times.dtype.kind == "m":
+        return times / unit
     if not (times.size and _are_dates(times)):
         return times.astype(float)
     if series.dates is None:
@@ -235,7 +270,7 @@ def to_series_time(series: Series, times: Any) -> np.ndarray:
     # Each is counted from the next sample, so that rounding cannot miss one on that very date.
     dates = _as_dates(times)
     next_sample = np.minimum(np.searchsorted(series.dates, dates), len(series) - 1)
-    return series.ts[next_sample] + (dates - series.dates[next_sample]) / _ONE_DAY
+    return series.ts[next_sample] + (dates - series.dates[next_sample]) / unit
 
 
 def _are_dates(times: np.ndarray) -> bool:

@@ -2,8 +2,9 @@
 
 `_fit.fit` passes through these stages, which is also a good order in which to read the files.
 
-1. **The problem.** `_setup` pairs each series with its model as an `Experiment`. `_unknowns` and
-   `_bounds` give the estimated values their coordinates, bounds and priors.
+1. **The problem.** `_setup` pairs each series with its model as an `Experiment`, which
+   `_alignment` puts on one time axis. `_unknowns` and `_bounds` give the estimated values their
+   coordinates, bounds and priors.
 2. **The likelihood**, an `Objective` of one of two kinds. `_trajectory_objective` has observation
    error alone, and runs the model by single or multiple shooting (`_multiple_shooting`).
    `_filter_objective` has process noise too, and runs an extended Kalman filter

@@ -21,7 +21,8 @@ from .._core import (
     warn,
 )
 from .._data import Series
-from .._system import Model, NoiseLike, System, lower
+from .._system import Model, NoiseLike, System
+from ._alignment import check_units_agree, lower_on_axis_of
 from ._bounds import gamma_shape_names, make_noise_unknowns, make_unknowns
 from ._experiment import Experiment
 from ._filter_objective import FilterObjective
@@ -92,6 +93,9 @@ def fit(
     shaken by noise, pass `process_noise=True`; the likelihood is then that of an extended Kalman
     filter. The search begins from many points, but no search can promise the global optimum.
 
+    The model's time is that of the series. A driver or a history from another table is converted
+    to it, by its dates and its unit of time.
+
     It warns of values that end on a bound or that the data do not identify, and of samples that
     were left out. It works only outside `jit`, `vmap` and `grad`.
 
@@ -113,8 +117,8 @@ def fit(
         starts: How many points the search begins from: 96, or 48 with segments, or 12 with
             process noise, or 4 for a network.
         seed: The same seed gives the same fit.
-        segments: Multiple shooting: the number of segments, or the times at which the state is
-            fitted anew. Use it for long records of cycles that slip in phase.
+        segments: Multiple shooting: the number of segments, or the times or dates at which the
+            state is fitted anew. Use it for long records of cycles that slip in phase.
         errors: The distribution of observation error. `"lognormal"` is normal in the logarithm,
             and `"normal"` in the measurement itself. `"student"` is like `"lognormal"` with heavy
             tails, and resists outliers.
@@ -178,7 +182,8 @@ def fit(
 
     by_label = series_by_label(series)
     labels = list(by_label)
-    systems = [lower(item) for item in model_for_each(model, labels)]
+    check_units_agree(by_label)
+    systems = list(map(lower_on_axis_of, by_label.values(), model_for_each(model, labels)))
     _check_step_count(by_label, dt)
 
     # Names are resolved against the first model.

@@ -1,6 +1,7 @@
 """`Fit`, the result that users hold: its estimates, predictions, intervals and likelihood."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
@@ -25,6 +26,7 @@ from .._core import (
 from .._data import Series, to_series_time
 from .._system import Model, System, check_times, describe
 from .._trajectories import Solution
+from ._alignment import conversion_of_given
 from ._bootstrap import bootstrap_interval
 from ._cross_validation import log_rmse
 from ._derived_quantities import coordinate_quantity, model_quantity
@@ -320,7 +322,8 @@ class Fit:
         Args:
             ts: Times or dates, from the end of the series on.
             given: With process noise, the series from whose end the forecast sets out. By default
-                it is the fitted one.
+                it is the fitted one. It is lined up with that by its dates and its unit of time,
+                and numbers in `ts` count as its own times do.
             level: The share of measurements that should lie within the limits.
 
         Returns:
@@ -337,11 +340,18 @@ class Fit:
             f"A forecast needs a list of times from the end of the series, {end:g}, on. For "
             "earlier ones use predict, or pass a shorter series as given.",
         )
-        steps = (ts.max() - end) / self.dt
-        require(steps < _MOST_FORECAST_STEPS, f"{ts.max():g} is too far ahead to forecast.")
-        check_times(self._sole_experiment("forecast").system, series.ts[0], ts.max())
 
-        median, low, high = (self._as_solution(ts, x) for x in self._forecast(ts, series, level))
+        system = self._sole_experiment("forecast").system
+        to_model_time = conversion_of_given(series, self.series, system)
+        model_ts = to_model_time(ts)
+        if series is not self.series:
+            series = dataclasses.replace(series, ts=to_model_time(series.ts), dates=None)
+        steps = (model_ts.max() - series.ts[-1]) / self.dt
+        require(steps < _MOST_FORECAST_STEPS, f"{ts.max():g} is too far ahead to forecast.")
+        check_times(system, series.ts[0], model_ts.max())
+
+        quantiles = self._forecast(model_ts, series, level)
+        median, low, high = (self._as_solution(ts, x) for x in quantiles)
         return median, low, high
 
     def track(

@@ -14,9 +14,10 @@ from .._core import (
     require,
     unknown_name_error,
 )
-from .._data import Series
+from .._data import Series, to_series_time
 from .._system import Driver, System, as_history, check_times, containing_field, default_start
 from .._trajectories import simulate
+from ._alignment import check_time_axes, history_on_axis_of
 from ._experiment import NOT_FREE, Experiment, HistoryFunctions
 from ._measures import Measures
 from ._naming import is_weight
@@ -64,13 +65,14 @@ def history_for_each(history: Any, labels: list[str], *, has_vectors: bool = Fal
         return [by_label.get(label) for label in labels]
 
     is_list_of_histories = isinstance(history, list | tuple) and all(
-        item is None or isinstance(item, Mapping | list | tuple) or np.ndim(item)
+        item is None or isinstance(item, Mapping | Series | list | tuple) or np.ndim(item)
         for item in history
     )
     if not is_list_of_histories:
         return [history] * len(labels)
     require(
-        not has_vectors or all(item is None or isinstance(item, Mapping) for item in history),
+        not has_vectors
+        or all(item is None or isinstance(item, Mapping | Series) for item in history),
         "These arrays could be for each vector or for each series. Give the history as a dict "
         "by state, or as a list of such dicts.",
     )
@@ -163,7 +165,6 @@ def _check_series(
         len(series) <= _MOST_TIMES,
         f"The series has {len(series)} times, above the limit of {_MOST_TIMES}. Thin it out.",
     )
-    check_times(system, series.ts[0], series.ts[-1])
 
 
 def _place_knots(series: Series, segments: Any) -> np.ndarray:
@@ -183,7 +184,7 @@ def _place_knots(series: Series, segments: Any) -> np.ndarray:
         np.ndim(segments) == 1 and len(segments) < _MOST_SEGMENTS,
         f"segments must be a whole number, or under {_MOST_SEGMENTS} times at which to start anew.",
     )
-    requested = np.unique(np.asarray(segments, float))
+    requested = np.unique(to_series_time(series, segments))
     is_inside = (requested > series.ts[0]) & (requested <= series.ts[-1])
     knots = np.append(series.ts[0], requested[is_inside])
     counts, _ = np.histogram(times, np.append(knots, np.inf))
@@ -248,7 +249,10 @@ class ExperimentBuilder:
         for name in columns:
             is_unmeasured = f"scale.{name}" in self.free and name not in series.values
             require(not is_unmeasured, f"The series does not measure {name!r}, so it has no scale.")
+        history = history_on_axis_of(series, system, history)
         functions, constants = split_history(system, history, knots[0])
+        check_time_axes(series, system, functions.history)
+        check_times(system, series.ts[0], series.ts[-1])
 
         scalars = [name for name in system.parameters if name in self.free]
         entries = [

@@ -13,9 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path, require, strict_json
+from .._core import (
+    FilePath,
+    InputError,
+    JaxplanktonError,
+    atomic_path,
+    json_checksum,
+    require,
+    strict_json,
+)
 from .._data import Series
 from .._system import describe, lower, rebuild_model
+from ._alignment import history_on_axis_of
 from ._experiment import Experiment, HistoryFunctions
 from ._filter_objective import LEGENDRE_ORDERS, FilterObjective
 from ._fingerprint import describe_fingerprint, matches_fingerprint, probe_sizes
@@ -24,14 +33,20 @@ from ._measures import describe_measures, rebuild_measures
 from ._noise_parameters import NoiseSlots
 from ._objective import Objective
 from ._observation_error import error_model_named
-from ._old_formats import OLD_VERSIONS, check_old_predictions, matches_old_fingerprints, migrate
+from ._old_formats import (
+    OLD_VERSIONS,
+    check_old_predictions,
+    check_old_time_axes,
+    matches_old_fingerprints,
+    migrate,
+)
 from ._optimum import Optimum
 from ._setup import history_for_each, model_for_each, split_history
 from ._trajectory_objective import TrajectoryObjective
 from ._unknowns import Unknown, Unknowns
 
 FORMAT = "jaxplankton fit"
-VERSION = 4
+VERSION = 5
 _MOST_MEGABYTES = 200
 
 # Whether a stored experiment has the equations of the one that was rebuilt from it.
@@ -50,6 +65,7 @@ def _describe_series(series: Series) -> dict[str, Any]:
         "units": series.units,
         "credit": series.credit,
         "labels": series.labels,
+        "header_unit": series._header_unit,
     }
 
 
@@ -110,8 +126,10 @@ def save_record(record: FitRecord, path: FilePath, *, overwrite: bool) -> None:
         "experiments": [_describe_experiment(x, drifting) for x in objective.experiments],
         "process": process,
     }
+    document = json.loads(strict_json(content, infinity=str))
+    document["checksum"] = json_checksum(document)
     with atomic_path(path, overwrite=overwrite) as scratch:
-        scratch.write_text(strict_json(content, infinity=str) + "\n", encoding="utf-8")
+        scratch.write_text(json.dumps(document) + "\n", encoding="utf-8")
 
 
 # Reading. A `ValueError` here says what is wrong with a damaged file, and `load_record` reports it.
@@ -132,6 +150,7 @@ def _read_series(stored: dict[str, Any]) -> Series:
         units=stored["units"],
         credit=stored["credit"],
         labels=stored["labels"],
+        _header_unit=stored["header_unit"],
     )
 
 
@@ -140,6 +159,7 @@ def _read_experiment(
 ) -> Experiment:
     """Rebuild one experiment, with the model, history and measures that the user passed."""
     system = lower(rebuild_model(stored["model"], model))
+    series = _read_series(stored["series"])
     names = tuple(stored["parameters"])
     knots = _floats(stored["knots"])
     fixed = _floats(stored["fixed"])
@@ -152,6 +172,8 @@ def _read_experiment(
     is_function = np.isinf(fixed[len(names) : len(names) + system.size])
     with_functions = None
     if is_function.any():
+        if not stored.get("is_unaligned"):
+            history = history_on_axis_of(series, system, history)
         passed, _ = split_history(system, history, knots[0])
         with_functions = passed.history
         require(
@@ -163,7 +185,7 @@ def _read_experiment(
     experiment = Experiment(
         label=stored["label"],
         system=system,
-        series=_read_series(stored["series"]),
+        series=series,
         functions=HistoryFunctions(with_functions, tuple(is_function.tolist())),
         names=names,
         knots=knots,
@@ -292,14 +314,20 @@ def load_record(path: FilePath, model: Any, history: Any, measures: Any) -> FitR
             raise InputError(f"{path} is not a saved jaxplankton fit.")
 
         version = content["format_version"]
-        if version == VERSION:
-            return _read_record(content, model, history, measures, matches_fingerprint)
         require(
-            version in OLD_VERSIONS,
+            version <= VERSION,
             f"{path} has format version {version}; this release reads versions up to {VERSION}. "
             "Upgrade jaxplankton.",
         )
-        record = _read_record(migrate(content), model, history, measures, matches_old_fingerprints)
+        needs_checksum = version not in OLD_VERSIONS or "checksum" in content
+        if needs_checksum and content["checksum"] != json_checksum(content):
+            raise ValueError("its checksum is wrong")
+
+        if version == VERSION:
+            return _read_record(content, model, history, measures, matches_fingerprint)
+        matches = matches_fingerprint if version == 4 else matches_old_fingerprints
+        record = _read_record(migrate(content), model, history, measures, matches)
+        check_old_time_axes(record)
         check_old_predictions(content, record)
         return record
     except OSError as error:

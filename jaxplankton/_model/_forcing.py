@@ -1,10 +1,11 @@
 """`Driver`, a measured forcing that a model holds as a field.
 
 Each reading of a driver leaves a mark in the trace. By that mark `_system/_driver_coverage.py`
-finds out whether a run reads beyond the record, wherever the driver is kept.
+finds out whether a run reads beyond the record, or on two time axes, wherever a driver is kept.
 """
 
-from typing import Literal, NamedTuple
+import dataclasses
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +14,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend import concrete_value, mark_calls, on_suitable_device
-from .._core import InputError, NumbersLike, Scalar, as_floats, require, unknown_name_error
+from .._core import (
+    InputError,
+    NumbersLike,
+    Scalar,
+    as_floats,
+    is_traced,
+    require,
+    unknown_name_error,
+)
+from ._time_axis import TimeAxis, seconds_since_epoch
 
 _Interpolation = Literal["linear", "step"]
 # A last sample within this share of a period of the first one's repeat has the same phase.
@@ -25,9 +35,12 @@ class DriverLookup(NamedTuple):
 
     Attributes:
         is_stepwise: Whether each sample is held until the next, and the last one for ever.
+        time_axis: That of the driver, unless it is unknown or traced. A driver with a traced one
+            is an argument of the traced function, and is found there.
     """
 
     is_stepwise: bool
+    time_axis: TimeAxis | None = None
 
     def interpolate(self, ts: Array, values: Array, t: Array) -> Float[Array, "..."]:
         """Evaluate the series at `t`. Beyond either end, it keeps the value at that end."""
@@ -42,9 +55,7 @@ class DriverLookup(NamedTuple):
 
 # `mark_calls` caches by function, and methods bound to two equal labels would count as two
 # functions.
-_INTERPOLATORS = {
-    lookup: lookup.interpolate for lookup in (DriverLookup(False), DriverLookup(True))
-}
+_INTERPOLATORS = {stepwise: DriverLookup(stepwise).interpolate for stepwise in (False, True)}
 
 
 class Driver(eqx.Module):
@@ -53,12 +64,17 @@ class Driver(eqx.Module):
     Unless it has a period, a run may not read it before its first sample, nor, if it is linear,
     after its last. The solvers end a step at each sample.
 
+    One that is made from dates, or by `Series.driver`, knows the origin and the unit of its times.
+    `fit` converts them to those of its samples. Plain numbers are the model's own time.
+
     Args:
-        ts: The times of the samples, which must increase.
+        ts: The times of the samples, which must increase. Dates of NumPy or pandas become days
+            since the first, and durations become days.
         values: One value for each time. Samples whose value is NaN are left out.
         interpolation: `"linear"` joins the samples, and `"step"` holds each one until the next.
         period: If given, the series repeats for ever, as a climatology does, and the last sample
             leads on to the first. The samples must lie within one period.
+        _time_axis: What the times mean. Only `Series.driver` passes it.
 
     Raises:
         JaxplanktonError: If no value is measured, a sample is infinite, the times do not increase,
@@ -78,6 +94,7 @@ class Driver(eqx.Module):
     interpolation: str = eqx.field(static=True)
     # The mark "optional" leaves it out of a stored file where it is None.
     period: Scalar | None = eqx.field(metadata={"optional": True})
+    time_axis: TimeAxis | None = eqx.field(metadata={"optional": True})
 
     @on_suitable_device
     def __init__(
@@ -87,11 +104,15 @@ class Driver(eqx.Module):
         interpolation: _Interpolation = "linear",
         *,
         period: ArrayLike | None = None,
+        _time_axis: TimeAxis | None = None,
     ) -> None:
         if interpolation not in ("linear", "step"):
             raise unknown_name_error("interpolation", interpolation, ("linear", "step"))
+        if getattr(getattr(ts, "dtype", None), "kind", None) in ("M", "m"):
+            ts, _time_axis = _as_days(ts)
 
         with jax.ensure_compile_time_eval():
+            self.time_axis = jax.tree.map(jnp.asarray, _time_axis)
             ts = jnp.asarray(as_floats(ts, "ts"))
             values = jnp.asarray(as_floats(values, "values"))
             if ts.ndim != 1 or ts.shape != values.shape:
@@ -124,7 +145,8 @@ class Driver(eqx.Module):
         Returns:
             The values at those times, in the shape of `t`.
         """
-        lookup = DriverLookup(is_stepwise=self.interpolation == "step")
+        known_axis = None if is_traced(self.time_axis) else jax.tree.map(float, self.time_axis)
+        lookup = DriverLookup(is_stepwise=self.interpolation == "step", time_axis=known_axis)
         ts = self.ts
         values = self.values
         t = jnp.asarray(t)
@@ -134,7 +156,36 @@ class Driver(eqx.Module):
             ts = jnp.append(ts, repeat)
             values = jnp.append(values, values[0])
             t = ts[0] + (t - ts[0]) % self.period
-        return mark_calls(_INTERPOLATORS[lookup], lookup)(ts, values, t)
+        return mark_calls(_INTERPOLATORS[lookup.is_stepwise], lookup)(ts, values, t)
+
+
+def with_time_axis(driver: Driver, target: TimeAxis, subject: str) -> Driver:
+    """Convert a driver's times to another axis, or refuse in the name of `subject`."""
+    own = driver.time_axis
+    if own is None or own.agrees_with(target):
+        return driver
+    convert = own.conversion_to(target, subject)
+    are_dated = own.origin is not None and target.origin is not None
+    origin = jnp.asarray(target.origin) if are_dated else own.origin
+    converted = (
+        jnp.asarray(convert(np.asarray(driver.ts))),
+        None if driver.period is None else convert.scale * driver.period,
+        dataclasses.replace(own, origin=origin, unit=target.unit),
+    )
+    return eqx.tree_at(
+        lambda x: (x.ts, x.period, x.time_axis), driver, converted, is_leaf=lambda x: x is None
+    )
+
+
+def _as_days(times: Any) -> tuple[np.ndarray, TimeAxis]:
+    """Convert an array of durations to days, or one of dates to days since the first."""
+    one_day = np.timedelta64(1, "D")
+    if times.dtype.kind == "m":
+        return np.asarray(times) / one_day, TimeAxis(origin=None, unit="day", is_from_table=False)
+    dates = np.asarray(times, "datetime64[us]")  # in UTC, if they had a zone
+    require(dates.ndim == 1 and dates.size > 0, "A driver needs a list of one or more dates.")
+    origin = float(seconds_since_epoch(dates[0]))
+    return (dates - dates[0]) / one_day, TimeAxis(origin=origin, unit="day", is_from_table=True)
 
 
 def _check_period(ts: Array, values: Array, period: Array) -> None:

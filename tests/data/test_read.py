@@ -133,6 +133,44 @@ def test_units_are_kept(read):
     assert series.units == {"t": "h", "algae": "mg/l", "y": "1/ml"}
 
 
+@pytest.mark.parametrize("name", ["Biomass", "Biomass (Daphnia)"])
+@pytest.mark.parametrize("unit", ["mg/l", "mg/(l d)"])
+def test_the_unit_is_in_the_last_brackets(read, name, unit):
+    series = read(f"day,Biomass (Daphnia) ({unit})\n0,1\n1,2\n", columns={"x": name})
+    assert (series.units["x"], series.labels["x"]) == (unit, "Biomass (Daphnia)")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Sample,Phyto,,Zoo\nDate,a (1/ml),b (1/ml),c (1/l)",
+        "Sample,Phyto,Phyto,Zoo\nDate,a (1/ml),b (1/ml),c (1/l)",
+        "Date,Phyto,,Zoo\n,a (1/ml),b (1/ml),c (1/l)",
+        "Date,Phyto,,c\n,a,b,",
+        ",Phyto,,Zoo\nDate,a,b,c",
+    ],
+)
+def test_a_row_of_groups_is_not_the_header(read, header):
+    series = read(f"{header}\n2023-03-02,1,2,3\n2023-03-09,4,5,6\n")
+    assert {name: list(x) for name, x in series.values.items()} == {
+        "a": [1, 4],
+        "b": [2, 5],
+        "c": [3, 6],
+    }
+
+
+def test_a_column_with_a_unit_and_no_header_is_not_dropped_silently(read):
+    with pytest.warns(jpk.JaxplanktonWarning, match="column 2 has numbers in mg/l"):
+        read("day,algae,,rotifers\nd,1/ml,mg/l,1/l\n0,1,2,3\n1,4,5,6\n")
+
+
+def test_a_code_for_a_limit_that_is_not_given_is_a_gap_with_a_warning(read):
+    content = ORDINARY["SeaBASS"].replace("/missing", "/below_detection_limit")
+    with pytest.warns(jpk.JaxplanktonWarning, match=r"'rotifers'.*beyond a limit.*missing=\[-5\]"):
+        assert_clean(read(content))
+    assert_clean(read(content, missing=[-5]))
+
+
 @given(st.lists(st.floats(0, 1e300), min_size=2, max_size=8), st.sampled_from(",;\t "))
 def test_numbers_come_back_exactly(numbers, delimiter):
     text = "".join(f"{i}{delimiter}{x!r}\n" for i, x in enumerate(numbers))

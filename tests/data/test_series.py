@@ -32,6 +32,12 @@ def test_dates_become_days_since_the_first_sample():
     assert later.dates[0] == np.datetime64("2024-03-01")
 
 
+def test_a_driver_warns_that_it_takes_a_limit_for_a_value():
+    series = jpk.Series([0, 1], {"N": [0.5, 2]}, censored={"N": [True, False]})
+    with pytest.warns(jpk.JaxplanktonWarning, match="limit for the value of 'N' at 1 time"):
+        assert list(series.driver("N").values) == [0.5, 2]
+
+
 @pytest.mark.parametrize(
     ("ts", "values", "cause"),
     [

@@ -1,5 +1,6 @@
 """Saved fits: every format version, the fingerprint of the equations, and damaged files."""
 
+import contextlib
 import json
 import operator
 import pickle
@@ -13,7 +14,9 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
+from jaxplankton._core import json_checksum
 from jaxplankton._fit._values import Values
+from tests.damage import damaged_copies, room_for
 from tests.fit.models import Growth, Hutchinson, Tank
 
 VERSION_1 = Path(__file__).with_name("version_1.json")
@@ -31,7 +34,7 @@ def forced():
     xs[0] = 1.5
     dates = np.datetime64("2024-01-01") + np.arange(20)
     series = jpk.Series(dates, {"x": xs}, censored={"x": TS == 0}, units={"x": "µg"}, credit="us")
-    model = Tank(jpk.Driver([0, 8], [2, 1], "step"))
+    model = Tank(jpk.Driver([0, 8, 30], [2, 1, 1], "step"))
     return jpk.fit(model, series, free=["k"], priors={"k": (0.3, 1)}, starts=4)
 
 
@@ -39,6 +42,10 @@ def forced():
 def path(forced, tmp_path):
     forced.save(tmp_path / "fit.json")
     return tmp_path / "fit.json"
+
+
+def with_checksum(content):
+    return json.dumps(content | {"checksum": json_checksum(content)})
 
 
 def test_a_forced_fit_loads_whole(forced, path):
@@ -96,11 +103,11 @@ def test_a_file_of_version_1_opens():
     np.testing.assert_allclose(misfit, -result.residuals["y"], atol=1e-5)
 
 
-def test_a_file_of_version_1_is_saved_again_as_version_4(tmp_path):
+def test_a_file_of_version_1_is_saved_again_as_version_5(tmp_path):
     stored = jpk.load_fit(VERSION_1)
     stored.save(path := tmp_path / "fit.json")
     content = json.loads(path.read_text())
-    assert content["format_version"] == 4 and "fingerprint" not in content["experiments"][0]
+    assert content["format_version"] == 5 and "fingerprint" not in content["experiments"][0]
     assert jpk.load_fit(path).to_dict() == stored.to_dict()
 
 
@@ -138,6 +145,17 @@ def test_a_file_of_version_4_opens():
     np.testing.assert_allclose(misfit, -result.residuals["x"], atol=1e-5)
 
 
+def test_a_file_of_version_4_holds_the_last_step_of_a_driver(forced, path):
+    content = json.loads(path.read_text()) | {"format_version": 4}
+    del content["checksum"]
+    driver = content["experiments"][0]["model"]["fields"]["inflow"]["fields"]
+    driver.update(ts=[0, 8], values=[2, 1])
+    path.write_text(json.dumps(content))
+    loaded = jpk.load_fit(path)
+    assert loaded.model.inflow.ts.tolist() == [0, 8, 19]
+    np.testing.assert_allclose(loaded.predict().ys, forced.predict().ys)
+
+
 def test_a_changed_history_or_delay_is_refused():
     class Later(Hutchinson):
         """The change is too small to show in the kernel's Laplace transform."""
@@ -154,7 +172,7 @@ def test_a_changed_history_or_delay_is_refused():
 def test_no_module_is_imported_and_the_class_may_be_passed(path):
     content = json.loads(path.read_text())
     content["experiments"][0]["model"].update({"class": "Elsewhere", "module": "this"})
-    path.write_text(json.dumps(content))
+    path.write_text(with_checksum(content))
     with pytest.raises(jpk.JaxplanktonError, match=r"needs the class Elsewhere.*model="):
         jpk.load_fit(path)
     assert "this" not in sys.modules
@@ -191,17 +209,39 @@ def test_a_field_that_is_a_function_comes_from_an_instance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"),
+    ("old", "new", "cause"),
     [
-        (lambda text: text[:200], "damaged"),
-        (lambda text: "[1]", "not a saved"),
-        (lambda text: text.replace('"format_version": 4', '"format_version": 2'), "version 2"),
-        (lambda text: text.replace('"format_version": 4', '"format_version": 5'), "Upgrade"),
-        (lambda text: text.replace('"curvature"', '"other"'), "lacks 'curvature'"),
-        (lambda text: text.replace('"estimate": 0.', '"estimate": 1.'), "disagree"),
+        ('"format_version": 5', '"format_version": 2', "version 2"),
+        ('"format_version": 5', '"format_version": 6', "Upgrade"),
+        ('"curvature"', '"other"', "lacks 'curvature'"),
+        ('"estimate": 0.', '"estimate": 1.', "disagree"),
     ],
 )
-def test_a_damaged_file_is_refused(path, change, cause):
-    path.write_text(change(path.read_text()))
+def test_a_file_that_was_written_wrongly_is_refused(path, old, new, cause):
+    path.write_text(with_checksum(json.loads(path.read_text().replace(old, new))))
     with pytest.raises(jpk.JaxplanktonError, match=cause):
         jpk.load_fit(path)
+
+
+def test_damage_anywhere_is_refused(path):
+    good = path.read_bytes()
+    as_version_4 = good.replace(b'"format_version": 5', b'"format_version": 4')
+    for damaged in [good[:200], b"[1]", as_version_4, *damaged_copies(good, 101)]:
+        path.write_bytes(damaged)
+        with contextlib.suppress(ValueError):
+            if json.loads(damaged) == json.loads(good):
+                continue  # A seventeenth digit may leave the number as it was.
+        with pytest.raises(jpk.JaxplanktonError, match=r"damaged|not a saved"):
+            jpk.load_fit(path)
+
+
+def test_indenting_a_file_is_no_damage(forced, path):
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=2))
+    assert jpk.load_fit(path).values == forced.values
+
+
+def test_a_full_disk_is_reported_and_leaves_the_older_file(forced, path):
+    good = path.read_bytes()
+    with room_for(len(good) - 1), pytest.raises(jpk.JaxplanktonError, match="Could not write"):
+        forced.save(path, overwrite=True)
+    assert list(path.parent.iterdir()) == [path] and path.read_bytes() == good

@@ -22,8 +22,7 @@ _SEABASS_COMMENT_MARKER = re.compile(r"^!", re.MULTILINE)
 _PADDED_COMMA = re.compile(r"\s*,\s*")
 
 _SEABASS_DELIMITERS = {"comma": ",", "tab": "\t", "space": WHITESPACE}
-# A code for a value beyond a detection limit does not give the limit, so it counts as missing.
-_SEABASS_MISSING_KEYWORDS = ("missing", "below_detection_limit", "above_detection_limit")
+_SEABASS_LIMIT_KEYWORDS = ("below_detection_limit", "above_detection_limit")
 
 
 def read_seabass(text: str, log: ReadLog, delimiter: str | None) -> Table | None:
@@ -59,11 +58,12 @@ def read_seabass(text: str, log: ReadLog, delimiter: str | None) -> Table | None
 
     headers = _PADDED_COMMA.split(keywords["fields"].strip(","))
     units = _PADDED_COMMA.split(keywords.get("units", "").strip(","))
-    codes = [normalise_text(keywords[x]) for x in _SEABASS_MISSING_KEYWORDS if x in keywords]
+    limit_codes = [normalise_text(keywords[x]) for x in _SEABASS_LIMIT_KEYWORDS if x in keywords]
+    codes = [normalise_text(keywords["missing"])] if "missing" in keywords else []
     ragged = RaggedTable(rows=rows, headers=headers, log=log, delimiter=delimiter)
     table = make_rectangular(ragged, row_names=False)
     table = table.with_units("" if unit == "none" else unit for unit in units)
-    return dataclasses.replace(table, missing_codes=tuple(codes))
+    return dataclasses.replace(table, missing_codes=tuple(codes), limit_codes=tuple(limit_codes))
 
 
 def fill_odv_stations(table: Table) -> Table:

@@ -1,5 +1,6 @@
 """Tables from a DataFrame or a Series of pandas. Workbooks and datasets pass through here too."""
 
+import dataclasses
 import datetime
 import numbers
 from typing import Any
@@ -9,21 +10,28 @@ import pandas as pd
 
 from ..._core import InputError
 from .._tables import (
+    DAYS_PER_UNIT,
     Cell,
     CellArray,
     ReadLog,
     Table,
     TableColumn,
     TableRow,
+    canonical_time_unit,
     cell_array,
     cell_text,
     clean_text,
     is_value,
+    time_unit,
 )
 from ._layout import LayoutHints
 from ._transposed import find_transposed_table
 
 _ONE_DAY = datetime.timedelta(days=1)
+
+
+class _Duration(float):
+    """A number of days that its source typed as a duration, whatever unit its header gives."""
 
 
 def _to_cell(value: Any) -> Cell:
@@ -37,7 +45,7 @@ def _to_cell(value: Any) -> Cell:
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
     if isinstance(value, datetime.timedelta):
-        return value / _ONE_DAY
+        return _Duration(value / _ONE_DAY)
     return clean_text(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
 
 
@@ -49,6 +57,25 @@ def _to_cells(values: pd.Series) -> CellArray:
     if values.dtype.kind == "M":
         return np.where(values.isna(), "", pd.DatetimeIndex(values).as_unit("us").to_pydatetime())
     return cell_array(list(map(_to_cell, values)))
+
+
+def convert_durations(table: Table) -> Table:
+    """Express durations in the unit of their header, or else declare that they are in days."""
+
+    def convert(column: TableColumn) -> TableColumn:
+        has_durations = any(isinstance(cell, _Duration) for cell in column.probed_cells)
+        if not has_durations or column.holds_clock_times:
+            return column
+        unit = time_unit(column.header, column.unit)
+        if unit is None or DAYS_PER_UNIT[unit] == 1:
+            return dataclasses.replace(column, converted_unit="days")
+        step = DAYS_PER_UNIT[unit] * _ONE_DAY
+        cells = [x * _ONE_DAY / step if isinstance(x, _Duration) else x for x in column.cells]
+        is_stated = canonical_time_unit(column.unit) == unit
+        label = column.unit if is_stated else f"{unit}s"
+        return dataclasses.replace(column, cells=cell_array(cells), converted_unit=label)
+
+    return dataclasses.replace(table, columns=list(map(convert, table.columns)))
 
 
 def frame_to_rows(frame: pd.DataFrame, first_line: int) -> list[TableRow]:
@@ -66,7 +93,9 @@ def read_frame(frame: pd.DataFrame | pd.Series, log: ReadLog, hints: LayoutHints
     keeps_unnamed_index = may_be_times and not index_is_named
 
     if isinstance(frame, pd.Series):
-        if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+        # pandas makes a range of any evenly spaced keys. Only consecutive ones may count rows.
+        counts_rows = isinstance(frame.index, pd.RangeIndex) and frame.index.step == 1
+        if counts_rows and frame.index.name is None:
             raise InputError("The Series has no times. Make them its index, and name that.")
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     has_default_headers = isinstance(frame.columns, pd.RangeIndex)
@@ -81,16 +110,17 @@ def read_frame(frame: pd.DataFrame | pd.Series, log: ReadLog, hints: LayoutHints
         header_row = TableRow(-1, ["" if header == "index" else header for header in headers])
         rows = [header_row, *frame_to_rows(frame, 0)]
         if transposed := find_transposed_table(rows, log, hints, None):
-            return transposed
+            return convert_durations(transposed)
 
     columns = []
     for header, (_, values) in zip(headers, frame.items(), strict=True):
-        unit = "days" if values.dtype.kind == "m" else ""
-        columns.append(TableColumn(cell_text(header), _to_cells(values), unit))
+        is_float32 = values.dtype.name.lower() == "float32"  # of NumPy, or the nullable one
+        columns.append(TableColumn(cell_text(header), _to_cells(values), is_float32=is_float32))
     table = Table(
         columns=columns,
         lines=np.arange(len(frame)),
         log=log,
         starts_with_index=keeps_unnamed_index,
     )
-    return table.select_rows(np.any([column.cells != "" for column in columns], 0))
+    is_filled = np.any([column.cells != "" for column in columns], 0)
+    return convert_durations(table.select_rows(is_filled))

@@ -5,11 +5,13 @@ then take a `required_width`, the number of columns of the data, which a header 
 other delimiter that argument is None.
 """
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._tables import (
+    Cell,
     ReadLog,
     TableRow,
     cell_text,
@@ -150,6 +152,25 @@ def find_header_by_position(
         if look_like_units(lower) or upper_is_likelier:
             return last - 1
     return last
+
+
+def merge_header_rows(
+    headers: list[str], below: list[str], value_columns: list[int]
+) -> list[str] | None:
+    """Join a row of groups and the row of names `below` it, or return None if they are not such.
+
+    A group's name stands over its first column only. Where the lower row is empty, as it may be
+    under "Date", the upper one names the column.
+    """
+    pairs = list(itertools.zip_longest(headers, below[: len(headers)], fillvalue=""))
+    names: list[Cell] = [
+        lower
+        for x, (upper, lower) in enumerate(pairs)
+        if x in value_columns and lower and not upper
+    ]
+    if not names or look_like_units(names):
+        return None
+    return [lower or upper for upper, lower in pairs]
 
 
 def separate_units(

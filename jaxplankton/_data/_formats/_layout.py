@@ -26,6 +26,7 @@ from ._delimited import WHITESPACE
 from ._headers import (
     find_header_by_names,
     find_header_by_position,
+    merge_header_rows,
     resplit_header,
     separate_units,
     split_date_from_time,
@@ -95,6 +96,10 @@ def find_table(
         preamble = [row for row in rows[:header_index] if row.line != header.line]
         body = [row for row in rows[header_index + 1 :] if row.line != header.line]
         units, body = separate_units(log, header, body, value_columns)
+        if merged := merge_header_rows(headers, units, value_columns):
+            headers = merged
+            units = []
+            del log.skipped_rows["units"]
     log.skip_rows((row.line for row in preamble), "above the table")
 
     body = _drop_comments(body, width, value_columns, log)

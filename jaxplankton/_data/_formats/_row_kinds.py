@@ -7,7 +7,16 @@ Columns of text, such as sites and notes, look alike in every kind of row. So th
 import re
 from collections import Counter
 
-from .._tables import Cell, TableRow, cell_text, is_missing, is_text, is_value, normalise_text
+from .._tables import (
+    Cell,
+    TableRow,
+    cell_text,
+    is_missing,
+    is_text,
+    is_value,
+    normalise_text,
+    split_unit,
+)
 
 ROWS_EXAMINED = 500
 
@@ -55,8 +64,9 @@ def is_data_row(row: TableRow, value_columns: list[int]) -> bool:
 
 
 def look_like_units(cells: list[Cell]) -> bool:
-    """Return whether at least half of the cells have the form of a unit."""
-    return 2 * sum(bool(_UNIT.fullmatch(normalise_text(cell))) for cell in cells) >= len(cells)
+    """Return whether at least half of the cells have the form of a unit. "Algae (1/l)" has not."""
+    texts = (split_unit(normalise_text(cell))[0] for cell in cells)
+    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in texts) >= len(cells)
 
 
 def may_be_units_row(row: TableRow, value_columns: list[int]) -> bool:

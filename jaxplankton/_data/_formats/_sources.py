@@ -18,9 +18,9 @@ from .._tables import ReadLog, Table, TableRow
 from ._delimited import split_rows
 from ._dialects import fill_odv_stations, read_seabass
 from ._encoding import decode_text
-from ._frames import read_frame
+from ._frames import convert_durations, read_frame
 from ._layout import LayoutHints, find_table
-from ._netcdf import NETCDF_ENGINES, read_dataset, read_netcdf
+from ._netcdf import NETCDF_SIGNATURES, read_dataset, read_netcdf
 from ._transposed import find_transposed_table
 from ._workbooks import read_sheet
 
@@ -30,7 +30,6 @@ _ZIP_SIGNATURE = b"PK\x03\x04"  # An xlsx workbook is a zip archive.
 _UNSUPPORTED_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
     b"\x1f\x8b": "compressed. Unpack it first",
-    b"CDF\x05": "netCDF of the kind CDF-5. Open it with xarray, and pass the Dataset",
     b"%PDF": "a PDF. Save the table as CSV",
 }
 
@@ -56,14 +55,14 @@ def open_table(
     name, raw = _read_contents(source)
     if isinstance(raw, bytes) and raw.startswith(_ZIP_SIGNATURE):
         rows, log = read_sheet(raw, name, sheet, hints.names)
-        return _table_from_rows(rows, log, hints, None)
+        return convert_durations(_table_from_rows(rows, log, hints, None))
     if sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
 
     if isinstance(raw, str):  # from a file that was opened as text
         raw = raw.encode()
         encoding = "utf-8"
-    if raw[:4] in NETCDF_ENGINES:
+    if raw.startswith(NETCDF_SIGNATURES):
         return read_netcdf(raw, ReadLog(name, row_word="row"), hints)
     for signature, description in _UNSUPPORTED_FORMATS.items():
         if raw.startswith(signature):

@@ -88,6 +88,12 @@ def find_default_columns(table: Table, taken: Collection[int]) -> dict[str, list
     In a table with a header, a column without one is left out.
     """
     free = [x for x in table.positions if x not in taken]
+    for column in free:
+        if table[column].holds_numbers and table[column].unit and not table[column].header:
+            warn(
+                f"{table.location(0, column)} has numbers in {table[column].unit}, but no header, "
+                "so it is left out. Give its position in columns= to read it."
+            )
     free = [x for x in free if table[x].header or not table.has_header]
     for column in free:
         if table[column].holds_values:

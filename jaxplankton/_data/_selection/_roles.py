@@ -57,14 +57,18 @@ class ColumnRoles(NamedTuple):
         time_columns: For each quantity, the columns of its time.
         times: For each of those sets of columns, the time of each row. Rows that were not needed
             have none.
-        is_long: Whether the table is in the long layout.
+        name_column: The column of names in the long layout, or None in the wide one.
     """
 
     table: Table
     quantities: QuantityTerms
     time_columns: dict[str, TimeColumns]
     times: dict[TimeColumns, ParsedTimes]
-    is_long: bool
+    name_column: int | None
+
+    @property
+    def is_long(self) -> bool:
+        return self.name_column is not None
 
     def units(self) -> dict[str, str]:
         """Return the known units, by name and under "t". Refuse times that cannot share an axis."""
@@ -81,6 +85,11 @@ class ColumnRoles(NamedTuple):
         units = {name: max(term.unit for term in terms) for name, terms in self.quantities.items()}
         units["t"] = max(time_units.values(), default="")
         return {name: unit for name, unit in units.items() if unit}
+
+    def header_unit(self) -> str:
+        """Return the unit of time that the headers name, or "" unless they all name the same."""
+        first, *others = {times.header_unit for times in self.times.values()}
+        return "" if others else first
 
     def labels(self) -> dict[str, str]:
         """Return the table's own words for each quantity, where they differ from its name."""
@@ -155,7 +164,7 @@ def assign_roles(
         quantities=quantities,
         time_columns=time_columns,
         times=times,
-        is_long=bool(long_columns),
+        name_column=long_columns[0] if long_columns else None,
     )
     _log_roles(roles, taken)
     return roles

@@ -1,5 +1,6 @@
 """Filtering rows by `where=` and grouping them by `by=`. An *entry* is the content of a cell."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
@@ -43,6 +44,9 @@ def rows_with_entries(table: Table, column: int, wanted: Iterable[Any]) -> RowMa
     chosen: set[Cell] = set()
     for value in wanted:
         target = normalise_entry(value)
+        if table[column].is_float32:
+            with contextlib.suppress(ValueError):  # Text is refused below.
+                target = normalise_entry(table[column].as_stored(target).item())
         if equal := {cell for cell, entry in normalised.items() if entry == target}:
             chosen |= equal
             continue
@@ -120,7 +124,7 @@ def _rows_in_range(
         numbers = read_numbers(table, column, cell_format.decimal)
         values = blank_missing_codes(table, column, numbers, table.missing_codes).values
         try:
-            low, high = np.array([np.nan if end is None else end for end in ends], float)
+            low, high = table[column].as_stored([np.nan if end is None else end for end in ends])
         except (TypeError, ValueError):
             low = high = np.nan
 
@@ -174,10 +178,12 @@ def group_rows(table: Table, columns: list[int]) -> RowGroups:
 
 def _canonical_entries(column: TableColumn) -> CellArray:
     """Write equal entries alike: as they first appear, or as integers if all are whole numbers."""
+    cells = column.distinct
+    if column.is_float32:  # NumPy prints the shortest decimal that rounds to the number.
+        cells = [float(str(np.float32(x))) if isinstance(x, float) else x for x in cells]
     first_spellings: dict[str, str] = {}
     entries: list[Any] = [
-        first_spellings.setdefault(normalise_entry(cell), cell_text(cell))
-        for cell in column.distinct
+        first_spellings.setdefault(normalise_entry(cell), cell_text(cell)) for cell in cells
     ]
     if all(map(_WHOLE_NUMBER.fullmatch, entries)):
         entries = [int(normalise_entry(entry)) for entry in entries]

@@ -78,13 +78,17 @@ class AlignedSamples(NamedTuple):
     censored: dict[str, Any]
 
 
-def align_samples(samples: Mapping[str, pd.DataFrame]) -> Iterator[AlignedSamples]:
+def align_samples(
+    samples: Mapping[str, pd.DataFrame], origin: np.datetime64 | None
+) -> Iterator[AlignedSamples]:
     """Join the results of `SampleReader.read`, and yield the samples of each group.
 
-    Dates are counted from the first date of all groups, so that the groups share a time axis.
+    Dates are counted from the `origin`, or else from the first of all groups, so that the groups
+    share a time axis.
     """
     frame = pd.concat(samples, axis=1).sort_index()
-    origin = frame.index.get_level_values("time").to_numpy().min()
+    if origin is None:
+        origin = frame.index.get_level_values("time").to_numpy().min()
     for group, rows in frame.groupby("group"):
         times = rows.index.get_level_values("time").to_numpy()
         are_dates = times.dtype.kind == "M"

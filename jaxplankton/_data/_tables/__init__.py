@@ -26,6 +26,7 @@ from ._cells import (
 from ._header_words import (
     DAYS_PER_UNIT,
     TimeRank,
+    canonical_time_unit,
     date_format_in_header,
     date_part,
     date_parts,

@@ -64,8 +64,8 @@ _NUMERIC_DATE = re.compile(
 _WORD_BETWEEN_DIGITS = re.compile(r"[^\d\s,.:/+'-]+")
 # The words that a date may have beside its month: "tuesday", "th", "of", "pm" or "utc".
 _DATE_WORD = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|[ap]m|of|utc|gmt")
-# "algae (cells/ml)" or "t [h]". The parentheses may be full-width ones.
-_NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:[(\uff08](.*)[)\uff09]|\[(.*)\])")
+# How each bracket changes the depth, going backwards. The parentheses may be full-width ones.
+_BRACKET_DEPTHS = {")": 1, "]": 1, "\uff09": 1, "(": -1, "[": -1, "\uff08": -1}
 
 
 def clean_text(text: str) -> str:
@@ -109,9 +109,24 @@ def normalise_entry(cell: object) -> str:
 
 
 def split_unit(header: str) -> tuple[str, str]:
-    """Split a header such as "algae (cells/ml)" into its name and its unit, which may be empty."""
-    match = _NAME_AND_UNIT.fullmatch(header)
-    return (match[1], match[2] or match[3] or "") if match else (header, "")
+    """Split a header such as "algae (cells/ml)" into its name and its unit, which may be empty.
+
+    The unit is what the last pair of brackets holds, as in "uptake (dark) (mg/(l d))".
+    """
+    depth = 0
+    for index in range(len(header) - 1, 0, -1):
+        depth += _BRACKET_DEPTHS.get(header[index], 0)
+        if depth <= 0:
+            is_pair = index < len(header) - 1
+            return (header[:index].rstrip(), header[index + 1 : -1]) if is_pair else (header, "")
+    return header, ""
+
+
+def strip_brackets(header: str) -> str:
+    """Return a header without all the pairs of brackets that end it."""
+    while (name := split_unit(header)[0]) != header:
+        header = name
+    return header
 
 
 def match_number(text: str) -> re.Match[str] | None:

@@ -9,7 +9,7 @@ import enum
 import re
 from collections.abc import Sequence
 
-from ._cells import normalise_text, split_unit
+from ._cells import normalise_text, split_unit, strip_brackets
 
 
 class TimeRank(enum.IntEnum):
@@ -138,8 +138,7 @@ def header_words(header: str) -> str:
 
     Both "SampleDate" and "sample_date (UTC)" give "sample date".
     """
-    name, _ = split_unit(header)
-    spaced = _CAMEL_CASE_BOUNDARY.sub(" ", name)
+    spaced = _CAMEL_CASE_BOUNDARY.sub(" ", strip_brackets(header))
     return " ".join(_WORD.findall(normalise_text(spaced)))
 
 
@@ -176,6 +175,17 @@ def time_unit(header: str, unit: str) -> str | None:
     words = [*normalise_text(unit).split()[:1], *reversed(header_words(header).split())]
     units = (_match_date_part(word) or _UNIT_SYMBOLS.get(word) for word in words)
     return date_part(header) or next(filter(None, units), None)
+
+
+def canonical_time_unit(unit: str) -> str:
+    """Spell a unit of time as a key of `DAYS_PER_UNIT`, or else return it as normalised text.
+
+    One with a number in it, such as "10 days" or "days since 2000-01-01", stays text.
+    """
+    text = normalise_text(unit)
+    first_word = text.partition(" ")[0].removesuffix(".")
+    part = _match_date_part(first_word) or _UNIT_SYMBOLS.get(first_word)
+    return part if part and not any(map(str.isdigit, text)) else text
 
 
 def date_format_in_header(header: str, unit: str) -> str | None:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._core import warn
 from ._cells import Cell, cell_text, is_date, is_missing, match_number, normalise_text
 from ._log import pluralise
 from ._table import CellArray, RowMask, Table, TableColumn, cell_array
@@ -244,11 +245,25 @@ def blank_missing_codes(
     """Replace numeric codes for a missing value by NaN, and note each code in the log.
 
     A code that the user or the file declares is always replaced. A usual one, such as -999, is
-    replaced unless the column's other values come near it.
+    replaced unless the column's other values come near it. One of the table's `limit_codes` is
+    replaced with a warning.
     """
     values = numbers.values
-    code_texts = cell_array([code.replace(",", ".") for code in declared_codes])
-    is_declared = np.isin(values, _parse_plain_numbers(code_texts, "."))
+
+    def is_among(codes: Collection[str]) -> np.ndarray:
+        texts = cell_array([code.replace(",", ".") for code in codes])
+        return np.isin(values, table[column].as_stored(_parse_plain_numbers(texts, ".")))
+
+    is_declared = is_among(declared_codes)
+    is_beyond_limit = is_among(table.limit_codes) & ~is_declared
+    if is_beyond_limit.any():
+        row = int(is_beyond_limit.argmax())
+        warn(
+            f"{table.location(row, column)} lies beyond a limit that the file does not give, so it "
+            f"is a gap ({is_beyond_limit.sum()} such), which biases a fit. Write the limit in its "
+            f"place, as in <0.05, or pass missing=[{values[row]:g}]."
+        )
+    is_declared |= is_beyond_limit
     is_usual = np.isin(values, _USUAL_MISSING_CODES)
 
     lowest_real = np.nanmin(values[~is_usual & ~is_declared], initial=0.0)

@@ -21,6 +21,7 @@ from ._cells import (
     is_value,
     normalise_text,
     split_unit,
+    strip_brackets,
 )
 from ._log import ReadLog
 
@@ -33,7 +34,8 @@ _PROBED_CELLS = 300  # at most so many decide what kind of column it is
 def match_name(name: object, options: list[str]) -> list[int]:
     """Return the positions of the options that match `name`, by the strictest rule that finds any.
 
-    The rules are: exactly; in any letter case; ignoring spaces too; without the option's unit.
+    The rules are: exactly; in any letter case; ignoring spaces too; without the option's unit;
+    without any of its brackets.
     """
 
     def without_spaces(text: object) -> str:
@@ -44,6 +46,7 @@ def match_name(name: object, options: list[str]) -> list[int]:
         lambda option: normalise_text(option) == normalise_text(name),
         lambda option: without_spaces(option) == without_spaces(name),
         lambda option: normalise_text(split_unit(option)[0]) == normalise_text(name),
+        lambda option: normalise_text(strip_brackets(option)) == normalise_text(name),
     )
     for is_match in rules:
         if positions := [index for index, option in enumerate(options) if is_match(option)]:
@@ -84,17 +87,25 @@ class TableColumn:
         header: The header, which is empty where the source has none.
         cells: A cell for each row.
         declared_unit: A unit from outside the header, such as from a row of units.
+        converted_unit: The unit to which the cells were converted, which overrides the others.
+        is_float32: Whether the source held the numbers in single precision.
     """
 
     header: str
     cells: CellArray
     declared_unit: str = ""
+    converted_unit: str = ""
+    is_float32: bool = False
 
     @property
     def unit(self) -> str:
-        """The unit in the header, or else the declared one."""
+        """The converted unit, or else that in the header, or else the declared one."""
         _, unit = split_unit(self.header)
-        return unit or self.declared_unit.strip("()[]")
+        return self.converted_unit or unit or self.declared_unit.strip("()[]")
+
+    def as_stored(self, numbers: Any) -> np.ndarray:
+        """Round a user's numbers as the source rounded the cells, so that equal ones are equal."""
+        return np.asarray(numbers, np.float32 if self.is_float32 else float).astype(float)
 
     @cached_property
     def _codes_and_distinct(self) -> tuple[Int[np.ndarray, " rows"], list[Cell]]:
@@ -181,6 +192,7 @@ class Table:
         log: The log of the reading, which all tables from one source share.
         delimiter: The delimiter, if the source was text.
         missing_codes: Numbers that the file itself declares to mean a missing value.
+        limit_codes: Those that it declares to mean a value beyond a limit, which it does not give.
         starts_with_index: Whether the first column was an unnamed index of pandas.
         was_transposed: Whether the source had its times across the top. The table is then in the
             long layout, and its last two columns are the time and the value.
@@ -191,6 +203,7 @@ class Table:
     log: ReadLog
     delimiter: str | None = None
     missing_codes: tuple[str, ...] = ()
+    limit_codes: tuple[str, ...] = ()
     starts_with_index: bool = False
     was_transposed: bool = False
 

@@ -10,7 +10,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from ..._core import warn
+from ..._core import InputError
 from .._tables import (
     CLOCK_TIME,
     Cell,
@@ -98,8 +98,8 @@ def read_elapsed_days(
 ) -> Float[np.ndarray, " rows"]:
     """Parse a column of clock times as elapsed times, in days.
 
-    Two fields, as in 12:30, are minutes and seconds if `time_format` or the header says so.
-    Otherwise they are hours and minutes, with a warning if nothing confirms it.
+    Two fields, as in 12:30, are hours and minutes or minutes and seconds. They are refused unless
+    `time_format` or the header says which.
     """
     data = table[column]
     seconds = _read_clock_times(table, column)
@@ -109,9 +109,9 @@ def read_elapsed_days(
         header = f"{normalise_text(data.header)} {normalise_text(data.unit)}"
         time_format = "%M:%S" if _MENTION_OF_MINUTES.search(header) else "%H:%M"
         if not _MENTION_OF_CLOCK_UNIT.search(header):
-            warn(
-                f"{table.location(0, column)}: {texts[0]!r} is read as hours and minutes. Confirm "
-                'that with time_format="%H:%M", or pass time_format="%M:%S".'
+            raise InputError(
+                f"{table.location(0, column)}: {texts[0]!r} may be hours and minutes, or minutes "
+                'and seconds. Pass time_format="%H:%M" or time_format="%M:%S".'
             )
     elif time_format == "%M:%S":
         has_three_fields = data.rows_where(lambda cell: cell_text(cell).count(":") > 1)

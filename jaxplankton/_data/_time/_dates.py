@@ -44,6 +44,8 @@ _YEAR_LAST = re.compile(
 _NAMED_MONTH_SHORT_YEAR = re.compile(
     r"(?P<day_and_month>\d{1,2}[- /]?[a-z]+\.?[- /]?)(?P<year>\d\d)(?P<rest> .*)?", re.IGNORECASE
 )
+# The "GMT" of "GMT+0100". dateutil would reverse the sign after it, as POSIX does.
+_NAME_BEFORE_OFFSET = re.compile(r"(gmt|utc) ?(?=[-+]\d)", re.IGNORECASE)
 
 
 def add_seconds(dates: DateArray, seconds: Float[np.ndarray, " rows"]) -> DateArray:
@@ -195,12 +197,20 @@ def _to_iso_date(cell: Cell, dayfirst: bool) -> _IsoDate:
         return _IsoDate("")
 
     try:
-        date = _to_naive_utc(parser.parse(text, default=_PARSER_DEFAULT))
+        text = _NAME_BEFORE_OFFSET.sub("", text)
+        date = _to_naive_utc(parser.parse(text, default=_PARSER_DEFAULT, tzinfos=_zone_of))
     except (ValueError, OverflowError):
         return _IsoDate("")
     has_year = date.year != _PARSER_DEFAULT.year
     has_short_year = has_short_year or str(date.year) not in text
     return _IsoDate(date.isoformat() if has_year else "", has_short_year)
+
+
+def _zone_of(name: str | None, offset: int | None) -> datetime.timezone | None:
+    """Give dateutil the zone of an offset. A bare name, such as CST, stands for several."""
+    if offset is None and name:
+        raise ValueError(f"the zone {name} is not known")
+    return None if offset is None else datetime.timezone(datetime.timedelta(seconds=offset))
 
 
 def _to_naive_utc(date: datetime.datetime) -> datetime.datetime:

@@ -17,6 +17,7 @@ from .._tables import (
     TableColumn,
     TimeRank,
     abbreviate_list,
+    date_part,
     header_words,
     names_identifier,
     time_rank,
@@ -29,7 +30,20 @@ _MAX_COLUMNS_OFFERED = 3  # in an error
 
 
 def infer_time(search: TimeSearch) -> TimeCandidate:
-    """Return the one candidate that is the time, or raise an error that names the choices.
+    """Return the one candidate that is the time, or raise an error that names the choices."""
+    try:
+        return _choose_time(search)
+    except InputError as error:
+        headers = [search.table[column].header for column in search.filled_columns]
+        timed = [repr(x) for x in headers if time_rank(x) is not None or date_part(x)]
+        if len(timed) < 2 or "time=" in str(error):
+            raise
+        remedy = f"Or choose other columns with time=, of {abbreviate_list(timed)}"
+        raise InputError(f"{error} {remedy}.") from error
+
+
+def _choose_time(search: TimeSearch) -> TimeCandidate:
+    """Compare the candidates, and refuse a cell of the winner that is not a time.
 
     Constant candidates are dropped, and the others are compared in pairs, from the likeliest on.
     The winner is then checked for signs that it is only a part of the time.
@@ -67,9 +81,8 @@ def _is_constant(candidate: TimeCandidate) -> bool:
 def _fall_back_on_first_column(search: TimeSearch) -> TimeCandidate:
     """Take the first column of values as the time, where no header suggests one.
 
-    It is accepted silently if it is named after a part of a date, or was an index of pandas, or
-    rises and has no header. It is refused if it looks like a label or like repeated years, or
-    if it has a header and ever decreases. Otherwise it is accepted with a warning.
+    It is accepted if it is named after a part of a date, or was an index of pandas, or has no
+    header and rises, unless it looks like repeated years. Otherwise it is refused.
     """
     table = search.table
     columns = [x for x in search.filled_columns if table[x].holds_values]
@@ -97,7 +110,7 @@ def _fall_back_on_first_column(search: TimeSearch) -> TimeCandidate:
         may_be_label = names_identifier(header) or (counts_up and times[0] != 0)
         if falls or may_be_label:
             fault = "does not rise" if falls else "may be a label"
-            raise search.ambiguity_error(f"{cause}, and the first {fault}", *([x] for x in offered))
+            cause += f", and the first {fault}"
     else:
         are_years = first.is_whole and (np.abs(times - 1950) <= 150).all()
         if are_years and (steps == 0).any():
@@ -105,10 +118,7 @@ def _fall_back_on_first_column(search: TimeSearch) -> TimeCandidate:
         if first.mostly_rises:
             return first
 
-    if first.distinct_count > 1:
-        remedy = f"Confirm it with {search.time_option(first.columns)}"
-        warn(f"{table.source}: {cause}, so the first is taken. {remedy}.")
-    return first
+    raise search.ambiguity_error(cause, *([x] for x in offered))
 
 
 class _RivalScope(enum.Enum):

@@ -62,11 +62,13 @@ class ParsedTimes(NamedTuple):
         values: Floats or datetime64 values, with NaN or NaT where a row has no time.
         description: Their form in the source, for the log, such as "dates with the day first".
         unit: The unit of the floats, if it is known.
+        header_unit: The one that the words of the header name, as a key of `DAYS_PER_UNIT`.
     """
 
     values: np.ndarray
     description: str
     unit: str = ""
+    header_unit: str = ""
 
     @property
     def are_dates(self) -> bool:
@@ -130,7 +132,7 @@ def _read_single_column(
 
     unit = time_unit(data.header, "")
     description = f"numbers of {unit.replace('yearday', 'day')}s" if unit else "numbers"
-    return ParsedTimes(values, description, data.unit)
+    return ParsedTimes(values, description, data.unit, unit or "")
 
 
 def _identify_parts(table: Table, columns: Sequence[int]) -> dict[str, int]:

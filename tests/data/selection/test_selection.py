@@ -55,6 +55,26 @@ def test_a_sum_never_crosses_stations_and_keeps_true_zeros(read):
     assert_array_equal(read(content, long=LONG["long"], absent=0)["c"], [0, 0, 0, 7])
 
 
+@pytest.mark.parametrize("species", [("p", "q", "r", "s"), (11, 12, 13, 14)])
+@pytest.mark.parametrize("classes", ["a", ["a", "b"]])
+def test_the_species_of_a_class_are_no_replicates(read, species, classes):
+    rows = zip("aabb", species, (1, 10, 100, 1000), strict=True)
+    content = "day,class,species,n\n" + "".join(
+        f"{day},{group},{name},{day * n}\n" for group, name, n in rows for day in (1, 2)
+    )
+    with pytest.raises(jpk.JaxplanktonError, match=r"differ in 'species'.*long=\('species', 'n'\)"):
+        read(content, long=("class", "n"), columns={"x": classes})
+    assert list(read(content, long=("species", "n"), columns={"x": species[:2]})["x"]) == [11, 22]
+
+
+def test_replicates_that_differ_in_kind_give_a_warning(read):
+    content = "id,day,stage,mass,n\nA1,0,egg,0.1,1\nA2,0,adult,0.2,2\nA3,1,egg,0.3,3\n"
+    with pytest.warns(jpk.JaxplanktonWarning, match="differ in 'stage'"):
+        read(content, columns=["n"])
+    assert list(read(content.replace("stage", "replicate"), columns=["n"])["n"]) == [1, 2, 3]
+    assert list(read(content, columns=["n"], by="stage")["egg"]["n"]) == [1, 3]
+
+
 def test_ranges_include_their_ends(read):
     content = "date;z;x\n28.2.2001 06:00;0;1\n1.3.2001 06:00;2,5;2\n2.3.2001 06:00;5,5;3\n"
     assert_array_equal(read(content, where={"z": slice(0, 2.5)})["x"], [1, 2])
@@ -114,6 +134,32 @@ def test_xarray_and_netcdf(tmp_path, engine):
     assert list(series.ts) == [0, 3] and series.units["x"] == "mg/m3"
     assert_array_equal(series["x"], [2, np.nan])
     assert list(jpk.read_series(source, columns=["wind"])["wind"]) == [7, 8]
+
+
+@pytest.mark.parametrize(
+    ("header", "ts", "unit"),
+    [
+        ("time (h)", [0, 12, 48], "h"),
+        ("hours", [0, 12, 48], "hours"),
+        ("time (h:mm)", [0, 0.5, 2], "days"),
+        ("time", [0, 0.5, 2], "days"),
+    ],
+)
+def test_durations_are_in_the_unit_that_is_given_for_them(header, ts, unit):
+    durations = pd.to_timedelta([0, 12, 48], "h")
+    book = openpyxl.Workbook()
+    for row in [(header, "x"), *((t, 1) for t in durations.to_pytimedelta())]:
+        book.active.append(row)
+    book.save(file := io.BytesIO())
+    for source in (io.BytesIO(file.getvalue()), pd.DataFrame({header: durations, "x": 1})):
+        series = jpk.read_series(source)
+        assert (list(series.ts), series.units["t"]) == (ts, unit)
+
+
+def test_evenly_spaced_keys_of_a_pandas_series_are_times():
+    assert list(jpk.read_series(pd.Series({0: 1.0, 7: 2.0, 14: 3.0})).ts) == [0, 7, 14]
+    with pytest.raises(jpk.JaxplanktonError, match="no times"):
+        jpk.read_series(pd.Series([5, 4, 3]).iloc[1:])
 
 
 def test_a_pandas_series_and_elapsed_times_in_a_workbook():

@@ -101,6 +101,8 @@ def test_the_one_possible_time_is_found(read, content, ts, start):
     ("content", "cause", "remedy", "ts"),
     [
         ("bottle,u,x|3,0,1|7,5,2", "label", {"time": "u"}, [0, 5]),
+        ("u,x|0,1|2.5,2", "named like a time", {"time": "u"}, [0, 2.5]),
+        ("time,x|0:00,1|36:00,2", "or minutes", {"time_format": "%H:%M"}, [0, 1.5]),
         ("Flasche,u,x|1,0,1|2,5,2", "label", {"time": "u"}, [0, 5]),
         ("year,u,x|2001,0,1|2001,5,2", "same in every row", {"time": "u"}, [0, 5]),
         ("month,day,x|5,30,1|6,2,2", "leaves out 'month'", {"time": "day"}, [2, 30]),
@@ -150,9 +152,7 @@ def test_an_ambiguous_time_is_refused_with_an_option_that_works(read, content, c
 @pytest.mark.parametrize(
     ("content", "remedy", "ts"),
     [
-        ("u,x|0,1|2.5,2", {"time": "u"}, [0, 2.5]),
         ("year,x|2001,1|2001,2|2002,3", {"time": "year"}, [2001, 2001, 2002]),
-        ("time,x|0:00,1|36:00,2", {"time_format": "%H:%M"}, [0, 1.5]),
         ("date,time,x|2001-03-04,930,1|2001-03-06,815,2", {"time": "date"}, [0, 2]),
     ],
 )
@@ -174,12 +174,38 @@ def test_a_likely_time_is_read_with_a_warning_that_an_option_ends(read, content,
         ("date,hhmm,x|2001-03-04,930,1|2001-03-05,975,2", {}, "line 3.*time of day"),
         ("date,x|2001-03-04 25:00,1|2001-03-05 01:00,2", {}, "line 2.*valid date"),
         ("date,x|13/1/10,1|13/1/50,2", {}, "line 3.*century"),
+        ("date,day,month,year,x|44998,13,3,23,1|3/20/23,20,3,23,2", {}, "44998.*time=.*'month'"),
+        ("date,x|3/30/2024 1:00,1|3/31/2024 1:00 CST,2|4/1/2024 1:00,3", {}, "line 3.*valid date"),
+        ("t,x|0,1|1,2", {"origin": "March"}, "origin must be a date"),
+        ("month,x|0,1|1,2", {"origin": "2024-03-01"}, "these are in 'months'"),
         ("t,x|0,1|1,2", {"time_format": "%q%y"}, "not a format"),
     ],
 )
 def test_a_faulty_time_is_refused(read, content, options, message):
     with pytest.raises(jpk.JaxplanktonError, match=message):
         read(lines(content), **options)
+
+
+@pytest.mark.parametrize("form", ["Mar {} 2024 12:00:00 GMT+0{}00", "{} Mar 2024 12:00 UTC+0{}:00"])
+def test_an_offset_after_gmt_is_east_of_it(read, form):
+    series = read(f"date,x\n{form.format(30, 1)},1\n{form.format(31, 2)},2\n")
+    assert series.dates[0] == np.datetime64("2024-03-30T11:00")
+    np.testing.assert_allclose(24 * series.ts, [0, 23])
+
+
+@pytest.mark.parametrize(
+    ("content", "ts"),
+    [
+        ("date,x|2024-03-02,1|2024-03-04,2", [1, 3]),
+        ("t,x|1,1|3,2", [1, 3]),
+        ("hours,x|24,1|72,2", [24, 72]),
+    ],
+)
+def test_origin_is_the_date_of_time_zero(read, content, ts):
+    series = read(lines(content), origin="2024-03-01")
+    np.testing.assert_array_equal(series.ts, ts)
+    assert list(series.dates) == [np.datetime64("2024-03-02"), np.datetime64("2024-03-04")]
+    assert list(series.window("2024-03-03")["x"]) == [2]
 
 
 def test_time_format_describes_columns_without_a_header(read):
