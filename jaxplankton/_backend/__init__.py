@@ -44,6 +44,7 @@ from ._execution import (
     run_tiles,
 )
 from ._jaxpr import (
+    call_labels,
     concrete_tree,
     concrete_value,
     expose_closure,

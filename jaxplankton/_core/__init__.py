@@ -32,12 +32,14 @@ from ._checks import (
     has_64_bits,
     require_64_bits,
 )
+from ._checksums import append_checksum, json_checksum, verified_contents
 from ._errors import InputError, require, unknown_name_error, warn
 from ._errors import JaxplanktonError as JaxplanktonError
 from ._errors import JaxplanktonWarning as JaxplanktonWarning
 from ._files import (
     FilePath,
     atomic_path,
+    check_netcdf,
     check_writable,
     restore_slashes_in_names,
     strict_json,

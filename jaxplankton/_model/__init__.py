@@ -24,7 +24,7 @@ from ._domains import check_value, domain_bounds, is_in_domain
 from ._entries import Entries, containing_field
 from ._fields import StaticFunction, with_static_functions
 from ._forcing import Driver as Driver
-from ._forcing import DriverLookup
+from ._forcing import DriverLookup, with_time_axis
 from ._minimum import MinimumCall
 from ._minimum import minimum as minimum
 from ._model import HistoryLike, Past
@@ -41,3 +41,4 @@ from ._responses import holling2 as holling2
 from ._responses import holling3 as holling3
 from ._states import StateVector
 from ._states import Vector as Vector
+from ._time_axis import SECONDS_PER_UNIT, TimeAxis, TimeConversion, seconds_since_epoch

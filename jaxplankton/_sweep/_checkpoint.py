@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path, json_checksum
 from .._system import (
     SPREAD_PROBES,
     System,
@@ -78,7 +78,8 @@ class SweepCheckpoint:
         run_id = uuid.uuid4().hex
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "run": run_id}
         with atomic_path(self.folder / _MANIFEST) as path:
-            path.write_text(json.dumps(header | identity))
+            manifest = header | identity
+            path.write_text(json.dumps(manifest | {"checksum": json_checksum(manifest)}))
         return run_id
 
     def _check_manifest(self, exact: dict[str, Any], numbers: dict[str, Any]) -> str:
@@ -89,6 +90,8 @@ class SweepCheckpoint:
                 raise JaxplanktonError(
                     f"The checkpoint in {self.folder} needs a newer jaxplankton."
                 )
+            if "checksum" in stored and stored["checksum"] != json_checksum(stored):
+                raise ValueError("its checksum is wrong")
             stored_exact = stored["exact"]
             differing = [
                 key for key in exact | stored_exact if stored_exact.get(key) != exact.get(key)
@@ -181,13 +184,20 @@ def open_checkpoint(
     return SweepCheckpoint(folder, exact, {"equations": equations.tolist(), **numbers})
 
 
+def _is_time_axis(description: Any) -> bool:
+    return isinstance(description, dict) and description.get("class") == "TimeAxis"
+
+
 def _without_module_names(description: Any) -> Any:
-    """Drop the module of each class, so that a script's model stays the same when imported."""
+    """Drop the module of each class, so that a script's model stays the same when imported.
+
+    A driver's time axis goes too. No result depends on it, and earlier releases stored none.
+    """
     if not isinstance(description, dict):
         return description
     is_class = "class" in description
     return {
         key: _without_module_names(value)
         for key, value in description.items()
-        if not (is_class and key == "module")
+        if not (is_class and key == "module") and not _is_time_axis(value)
     }

@@ -8,20 +8,24 @@ Begin with `_system.py`, which states the equations, and `_lower.py`, which chec
 - States and parameters: `_arrangement`, `_spatial_layout`, `_values`, `_packing`.
 - Delays: each kind in `_delays`, which says how to add one, and a model's in `_delay_structure`.
 - The past that a run starts from: `_history`, `_history_entries`.
-- Forcing: `_schedules`, `_driver_coverage`, `_averaged`, `_noise`.
+- Forcing: `_schedules`, `_driver_coverage`, `_time_axes`, `_averaged`, `_noise`.
 - The smooth pieces of a model with minima: `_switches`.
 - Which states stay positive: `_positivity`.
 - Stored files: `_description`, `_fingerprint`.
 """
 
 from .._model import (
+    SECONDS_PER_UNIT,
     Cohort,
     Driver,
     HistoryLike,
     Model,
+    TimeAxis,
+    TimeConversion,
     as_pytree,
     containing_field,
     decayed_fraction,
+    seconds_since_epoch,
 )
 from ._arrangement import (
     Components,
@@ -79,6 +83,7 @@ from ._lower import (
     check_total,
     explaining_errors,
     has_period,
+    is_forced,
     lower,
     lower_autonomous,
     lower_periodic,
@@ -113,4 +118,5 @@ from ._switches import (
     list_switches,
 )
 from ._system import Inflows, States, System
+from ._time_axes import on_time_axis, time_axes
 from ._values import parameter_value

@@ -24,6 +24,7 @@ from ._history import History
 from ._schedules import MAX_BREAKPOINTS, count_pulses
 from ._spatial_layout import SpatialLayout
 from ._system import System
+from ._time_axes import are_one_axis, time_axes
 
 # Where an interval of time is probed. Its ends would do, were every driver read at t less a lag.
 _PROBE_FRACTIONS = np.linspace(0, 1, 9)
@@ -37,15 +38,17 @@ class DriverOverrun(NamedTuple):
         first: The time of that driver's first sample.
         last: The time of its last sample.
         read_at: The time at which it is read.
+        on_one_axis: Whether the drivers agree on what a time means. If not, `found` is set.
     """
 
     found: AnyArray
     first: AnyArray
     last: AnyArray
     read_at: AnyArray
+    on_one_axis: AnyArray
 
 
-# The fields of a `DriverOverrun` as floats in one array, so that one index selects them all.
+# The first fields of a `DriverOverrun` as floats in one array, so that one index selects them all.
 _OverrunRow = Float[Array, "4"]
 
 
@@ -68,9 +71,12 @@ def _first_overrun(rows: Float[Array, "readings 4"]) -> _OverrunRow:
 
 
 def _find_overrun(
-    fn: Callable[[Scalar], PyTree], start: Scalar, end: Scalar
+    fn: Callable[[Scalar], PyTree], held: PyTree, start: Scalar, end: Scalar
 ) -> DriverOverrun | None:
-    """Search for an overrun that affects `fn(t)` between two times. None if it reads no driver."""
+    """Search for an overrun that affects `fn(t)` between two times. None if it reads no driver.
+
+    `held` is all that `fn` reads and that may be traced.
+    """
     tolerance = 1e3 * jnp.finfo(start.dtype).eps * (jnp.abs(start) + jnp.abs(end))
 
     def probe(t: Scalar) -> _OverrunRow | None:
@@ -99,16 +105,29 @@ def _find_overrun(
         return _first_overrun(rows) * jnp.array([~is_unaffected, 1, 1, 1], t.dtype)
 
     rows = jax.vmap(probe)(start + (end - start) * _PROBE_FRACTIONS.astype(start.dtype))
+    axes = time_axes(held, lambda: fn(start))
     if rows is None:
-        return None
+        if not axes:
+            return None
+        rows = jnp.zeros((1, 4), start.dtype)
+    on_one_axis = jnp.asarray(are_one_axis(axes))
     found, first, last, read_at = jax.lax.stop_gradient(_first_overrun(rows))
-    return DriverOverrun(found=found > 0, first=first, last=last, read_at=read_at)
+    return DriverOverrun((found > 0) | ~on_one_axis, first, last, read_at, on_one_axis)
+
+
+def _require_one_axis(overrun: DriverOverrun) -> None:
+    require(
+        overrun.on_one_axis,
+        "The drivers, or a driver and the history, count their times from different dates or in "
+        "different units, so the times of the run have no one meaning. Read each table with the "
+        "same origin=, which is the date of t = 0, and in one unit.",
+    )
 
 
 @jax.jit
 def overrun_in_rates(system: System, t0: Scalar, t1: Scalar) -> DriverOverrun | None:
     """Search the rates and the delay laws for an overrun, between the times t0 and t1."""
-    return _find_overrun(time_dependence_at_generic_state(system, t0.dtype), t0, t1)
+    return _find_overrun(time_dependence_at_generic_state(system, t0.dtype), system, t0, t1)
 
 
 def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
@@ -127,6 +146,7 @@ def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
         overrun = jax.device_get(overrun)
 
     if overrun is not None and overrun.found:
+        _require_one_axis(overrun)
         raise InputError(
             f"A driver runs from {overrun.first:g} to {overrun.last:g}, which does not cover the "
             f"times from {t0:g} to {t1:g}: it is read at {overrun.read_at:g}. Extend the driver, "
@@ -174,7 +194,7 @@ def overrun_in_history(
         return system.rates(t0, y, past), state_at(t0), developments
 
     earliest = t0 - jnp.array([0.0, *memory_lengths], t0.dtype).max()
-    return _find_overrun(all_that_is_read, earliest, t0)
+    return _find_overrun(all_that_is_read, (system, history), earliest, t0)
 
 
 def check_history(
@@ -185,6 +205,7 @@ def check_history(
     overrun = jax.device_get(overrun)
     if overrun is None or not overrun.found:
         return
+    _require_one_axis(overrun)
     record = f"from {overrun.first:g} to {overrun.last:g}"
     if system.maturation_kernels:
         raise InputError(

@@ -32,5 +32,5 @@ from ._interpreter import (
     rewrite_bodies,
     trace_as_body,
 )
-from ._marks import call_label, mark_calls, replace_marked_calls
+from ._marks import call_label, call_labels, mark_calls, replace_marked_calls
 from ._tracing import compatibility_check, concrete_tree, concrete_value, is_eager, on_host

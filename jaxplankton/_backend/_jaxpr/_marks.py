@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,12 @@ def mark_calls(fn: Callable[..., Array], label: Hashable) -> Callable[..., Array
 def call_label(eqn: core.JaxprEqn) -> Hashable | None:
     """The label of a marked call; None for any other equation."""
     return _LABELS_BY_JIT_NAME.get(eqn.params["name"]) if eqn.primitive.name == "jit" else None
+
+
+def call_labels(fn: Callable[[], Any], kind: type) -> list[Any]:
+    """The distinct labels of this kind on the calls in `fn()`, in loops and branches too."""
+    labels = map(call_label, nested_equations(jax.make_jaxpr(lambda: fn())().eqns))
+    return list(dict.fromkeys(label for label in labels if isinstance(label, kind)))
 
 
 def _replace_calls(
