@@ -45,6 +45,7 @@ from ._execution import (
 )
 from ._jaxpr import (
     ProgramDigest,
+    call_labels,
     concrete_tree,
     concrete_value,
     expose_closure,

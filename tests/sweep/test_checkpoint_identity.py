@@ -26,6 +26,7 @@ def as_if_from_other_libraries(folder):
     path = folder / "checkpoint.json"
     manifest = json.loads(path.read_text())
     manifest["program"]["libraries"] = "others"
+    del manifest["checksum"]
     path.write_text(json.dumps(manifest))
 
 
