@@ -372,7 +372,7 @@ class CommunityDraw:
         return np.max(np.abs(rates) / np.maximum(np.append(P, Z), 1e-300)) / m.r.max()
 
     def _grows(self, y, **changes):
-        """Whether SciPy's run from near a steady state leaves it; None if it is too slow to tell."""
+        """Whether SciPy's run from near a steady state leaves it; None if too slow to tell."""
         m = SimpleNamespace(**vars(self.values) | changes)
         rest = np.asarray(y[: PREY + 1])
         sizes = np.append([m.half] * PREY, m.grazers)

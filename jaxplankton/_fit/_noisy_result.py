@@ -118,6 +118,7 @@ class NoisyFit(Fit):
         return filter_log_likelihood(self._filter_objective, self.dt)
 
     def log_likelihood(self, values: Mapping[str, ArrayLike] | None = None) -> Scalar:
+        self._require_unedited()
         vector = jnp.asarray(self._estimates)
         indices = self._observation_noise_indices()
         # These names serve even where the unknowns have others, as when the noise is shared.
@@ -179,6 +180,7 @@ class NoisyFit(Fit):
     def track(
         self, target: str | Callable[[Model], ArrayLike], ts: Any = None, *, level: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._require_unedited()
         if not self.drifting:
             return super().track(target)
         check_level(level)

@@ -16,7 +16,7 @@ import numpy as np
 from .._core import warn
 from .._system import FingerprintProbes, fingerprint, fingerprints_match
 from ._alignment import axes_unlike
-from ._experiment import EvaluationOptions, Experiment
+from ._experiment import Experiment
 from ._fingerprint import ROUNDING, equation_probes, first_measurements, history_probes
 from ._fit_record import FitRecord
 
@@ -104,22 +104,3 @@ def check_old_time_axes(record: FitRecord) -> None:
                 f"This fit read a driver or a history whose times are {axes[0]}, and the release "
                 "that made it did not line them up with the samples. Fit again."
             )
-
-
-def check_old_predictions(content: Mapping[str, Any], record: FitRecord) -> None:
-    """Warn if a file has no `probes` and the model no longer gives the predictions in it.
-
-    The short fingerprint misses many changes, so only a run shows that the equations are the same.
-    """
-    if all("probes" in stored for stored in content["experiments"]):
-        return
-
-    objective = record.objective
-    optimum = record.optimum
-    (predicted,), _ = objective.predict(optimum.u[None], EvaluationOptions(optimum.dt))
-    residual_size = np.sqrt(np.mean((objective.data.observed - record.fitted) ** 2))
-    if not np.allclose(predicted, record.fitted, 1e-4, 0.1 * residual_size):
-        warn(
-            "The model no longer gives the predictions in this file: its equations have changed, "
-            "or the release that made the fit missed a pulse in them. Fit again."
-        )

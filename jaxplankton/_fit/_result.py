@@ -31,6 +31,7 @@ from ._bootstrap import bootstrap_interval
 from ._cross_validation import log_rmse
 from ._derived_quantities import coordinate_quantity, model_quantity
 from ._experiment import EvaluationOptions, Experiment
+from ._fingerprint import require_unedited
 from ._fit_record import FitRecord
 from ._fitted_history import fitted_history
 from ._log_likelihood import log_jacobian, trajectory_log_likelihood
@@ -124,6 +125,10 @@ class Fit:
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.values.items())
         return f"Fit of {self._first_experiment.system.name}: {values}; rmse {self.rmse:.4g}"
+
+    def _require_unedited(self) -> None:
+        for experiment in self._objective.experiments:
+            require_unedited(experiment)
 
     # The series in view.
 
@@ -291,6 +296,7 @@ class Fit:
         Returns:
             The states times their scales. Measures and drifting values are held by name too.
         """
+        self._require_unedited()
         ts = self._prediction_times(ts)
         return self._as_solution(ts, self._path(ts))
 
@@ -306,6 +312,7 @@ class Fit:
         Returns:
             The lower limit and the upper limit.
         """
+        self._require_unedited()
         check_level(level)
         ts = self._prediction_times(ts)
         low, high = self._path_band(ts, level).limits()
@@ -329,6 +336,7 @@ class Fit:
         Returns:
             The median, the lower limit and the upper limit.
         """
+        self._require_unedited()
         check_level(level)
         if given is not None and not isinstance(given, Series):
             raise InputError(f"given must be a Series, not {type(given).__name__}.")
@@ -482,6 +490,7 @@ class Fit:
         Returns:
             The lower and the upper end.
         """
+        self._require_unedited()
         check_level(level)
         method = method or self._default_interval_method
         index_of(method, _INTERVAL_METHODS, "method")
@@ -500,6 +509,7 @@ class Fit:
         Returns:
             The deviance at each: twice the log-likelihood that is lost against the optimum.
         """
+        self._require_unedited()
         index = self._unknown_index(name)
         values = np.atleast_1d(np.asarray(values, float))
         item = self._unknowns.items[index]
@@ -565,6 +575,7 @@ class Fit:
         Returns:
             The log-likelihood, which is minus infinity where the model fails.
         """
+        self._require_unedited()
         vector = jnp.asarray(self._estimates)
         noise = jnp.asarray(self._uncertainty.residual_scales)
         samples_of = {f"noise.{name}": i for name, i in self._samples_by_column().items()}
@@ -650,4 +661,5 @@ class Fit:
             path: The file to write.
             overwrite: Whether to replace a file that exists.
         """
+        self._require_unedited()
         save_record(self._record, path, overwrite=overwrite)

@@ -27,7 +27,7 @@ from .._system import describe, lower, rebuild_model
 from ._alignment import history_on_axis_of
 from ._experiment import Experiment, HistoryFunctions
 from ._filter_objective import LEGENDRE_ORDERS, FilterObjective
-from ._fingerprint import describe_fingerprint, matches_fingerprint, probe_sizes
+from ._fingerprint import check_predictions, describe_fingerprint, matches_fingerprint, probe_sizes
 from ._fit_record import FitRecord
 from ._measures import describe_measures, rebuild_measures
 from ._noise_parameters import NoiseSlots
@@ -35,7 +35,6 @@ from ._objective import Objective
 from ._observation_error import error_model_named
 from ._old_formats import (
     OLD_VERSIONS,
-    check_old_predictions,
     check_old_time_axes,
     matches_old_fingerprints,
     migrate,
@@ -323,12 +322,13 @@ def load_record(path: FilePath, model: Any, history: Any, measures: Any) -> FitR
         if needs_checksum and content["checksum"] != json_checksum(content):
             raise ValueError("its checksum is wrong")
 
-        if version == VERSION:
-            return _read_record(content, model, history, measures, matches_fingerprint)
-        matches = matches_fingerprint if version == 4 else matches_old_fingerprints
-        record = _read_record(migrate(content), model, history, measures, matches)
-        check_old_time_axes(record)
-        check_old_predictions(content, record)
+        is_old = version in OLD_VERSIONS
+        matches = matches_fingerprint if version >= 4 else matches_old_fingerprints
+        current = migrate(content) if is_old else content
+        record = _read_record(current, model, history, measures, matches)
+        if is_old:
+            check_old_time_axes(record)
+        check_predictions(current, record)
         return record
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error

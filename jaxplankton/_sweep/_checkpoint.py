@@ -8,8 +8,6 @@ compared only under the same versions of JAX and of this library. Where it canno
 compared by their values at some probes, and `_recomputation` checks some of the stored results.
 """
 
-import functools
-import hashlib
 import io
 import json
 import uuid
@@ -19,16 +17,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._backend import ProgramDigest, value_digest
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path, has_64_bits, json_checksum
+from .._core import FilePath, InputError, JaxplanktonError, atomic_path, json_checksum
 from .._system import (
     SPREAD_PROBES,
     System,
     describe,
+    describe_programs,
+    edited_programs,
     fingerprints_match,
     has_period,
     may_be_negative,
@@ -74,9 +73,7 @@ class SweepCheckpoint:
         self.folder = Path(folder).expanduser()
         # The round trip turns tuples into lists, as they are in a stored manifest.
         identity = json.loads(json.dumps({"exact": exact, "numbers": numbers}))
-        if all(digest.is_portable for digest in programs.values()):
-            hashes = {name: digest.hash for name, digest in programs.items()}
-            identity["program"] = {"libraries": _libraries_digest(), **hashes}
+        identity["program"] = describe_programs(programs)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -105,7 +102,6 @@ class SweepCheckpoint:
         """Return `run_id` and `is_same_program`, or raise if the manifest is another sweep's."""
         exact = identity["exact"]
         numbers = identity["numbers"]
-        program = identity.get("program")
         try:
             stored = json.loads((self.folder / _MANIFEST).read_text())
             if stored["format_version"] > FORMAT_VERSION:
@@ -126,12 +122,8 @@ class SweepCheckpoint:
                         stored["numbers"][key], values, rtol=1e-9, atol=1e-300
                     )
                 ]
-            stored_program = stored.get("program")
-            are_comparable = bool(
-                program and stored_program and program["libraries"] == stored_program["libraries"]
-            )
-            if program and are_comparable and not differing:
-                differing = [key for key in program if program[key] != stored_program.get(key)]
+            edited = edited_programs(stored.get("program"), identity["program"])
+            differing = differing or edited
             run_id = stored["run"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
@@ -141,7 +133,7 @@ class SweepCheckpoint:
 
         if differing:
             raise self.mismatch_error(differing)
-        return run_id, are_comparable
+        return run_id, edited is not None
 
     def mismatch_error(self, differing: list[str]) -> InputError:
         return InputError(
@@ -173,18 +165,6 @@ class SweepCheckpoint:
         name = f"batch-{members.min():09d}-{members.size}.npz"
         with atomic_path(self.folder / name, overwrite=True) as path:
             np.savez(path, format_version=FORMAT_VERSION, **arrays)
-
-
-def _libraries_digest() -> str:
-    """Identify all that the trace of a model depends on, besides the user's own code."""
-    return value_digest((jax.__version__, eqx.__version__, has_64_bits(), _source_digest())).hash
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    """Hash this library's source, which can change where its version number does not."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
 def stored_step(folder: FilePath) -> float | None:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jax.typing import ArrayLike, DTypeLike
 
-from .._backend import QuickerOnCpu, on_suitable_device, value_digest
+from .._backend import QuickerOnCpu, on_suitable_device
 from .._core import FilePath, check_count, check_memory, index_of, is_traced, require
 from .._run import Solver
 from .._system import (
@@ -130,7 +130,7 @@ def _run_sweep(
     checkpoint = None
     if folder is not None:
         fingerprint = _history_fingerprint(*grid.member(system, history, 0), settings.points)
-        programs = {"history": value_digest((history.digest, jax.tree.leaves(history)))}
+        programs = {"history": history.digest_with_values()}
         checkpoint = open_checkpoint(
             folder, system, grid, stored_settings, settings.t1, programs, history=fingerprint
         )

@@ -81,7 +81,7 @@ from ._history import (
     longest_initial_delay,
 )
 from ._history_entries import HistorySpan, named_history
-from ._identity import function_digest
+from ._identity import describe_programs, edited_programs, function_digest
 from ._lower import (
     check_total,
     explaining_errors,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._backend import ProgramDigest, expose_closure
+from .._backend import ProgramDigest, expose_closure, value_digest
 from .._core import InputError, Scalar, format_names
 from .._model import HistoryLike
 from ._arrangement import Components, as_vector
@@ -59,6 +59,10 @@ class History(eqx.Module):
         if self.given is None:
             return normalise_history(system, system.model.default_history())
         return self.given
+
+    def digest_with_values(self) -> ProgramDigest:
+        """Identify the history by its numbers as well as its functions."""
+        return value_digest((self.digest, jax.tree.leaves(self)))
 
     def is_constant(self, system: System) -> bool:
         """Whether no state is given by a function."""

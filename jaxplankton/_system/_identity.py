@@ -10,16 +10,19 @@ Nothing here may call a jitted function of a `System`, whose trace could be an o
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import hashlib
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from .._backend import ProgramDigest, program_digest, record_definition, value_digest
-from .._core import InputError, Scalar
+from .._core import InputError, Scalar, has_64_bits
 from .._model import Driver, QuantityFunction, VaryingValue, recomputed_fields
 from ._arrangement import Components, DelayedValue, call_with_state
 from ._delays import AbstractKernel, VariableKernel
@@ -67,6 +70,31 @@ def history_digest(given: Any) -> ProgramDigest:
         for fn in functions_in(given)
     ]
     return value_digest(digests)
+
+
+def describe_programs(digests: Mapping[str, ProgramDigest]) -> dict[str, str] | None:
+    """Convert named digests to what a file stores. None if one holds only in this process."""
+    if not all(digest.is_portable for digest in digests.values()):
+        return None
+    libraries = (jax.__version__, eqx.__version__, has_64_bits(), _source_hash())
+    hashes = {name: digest.hash for name, digest in digests.items()}
+    return {"libraries": value_digest(libraries).hash, **hashes}
+
+
+def edited_programs(
+    stored: Mapping[str, str] | None, present: Mapping[str, str] | None
+) -> list[str] | None:
+    """Name the programs that differ between two descriptions; None if they cannot be compared."""
+    if not (stored and present and stored["libraries"] == present["libraries"]):
+        return None
+    return [name for name in present if present[name] != stored.get(name)]
+
+
+@cache
+def _source_hash() -> bytes:
+    """Hash this library's source, which can change where its version number does not."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
 def _evaluate_history_function(fn: Callable[..., Any], t: Scalar) -> PyTree:

@@ -148,6 +148,32 @@ def test_a_saved_fit_tells_which_term_is_delayed(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_fit_notices_an_edit_that_no_probe_sees(tmp_path, monkeypatch):
+    class Dosed(jpk.Model):
+        loss: float = 0.5
+        states = ("x",)
+
+        def rhs(self, t, y, past):
+            dose = jax.numpy.where((t > 2) & (t < 2.0001), 1e4 * SETTINGS["supply"], 0)
+            return (dose - self.loss * y[0],)
+
+    ts = np.linspace(0, 6, 13)
+    exact = np.exp(-0.5 * ts) + (ts > 2) * np.exp(-0.5 * (ts - 2))
+    noise = np.random.default_rng(0).lognormal(0, 0.01, 13)
+    fit = jpk.fit(Dosed(), jpk.Series(ts, {"x": exact * noise}), history=[1], starts=2)
+    fit.save(tmp_path / "fit.json")
+
+    with monkeypatch.context() as patch:
+        patch.setitem(SETTINGS, "supply", 2.0)
+        with pytest.raises(jpk.JaxplanktonError, match="have changed since they were fitted"):
+            fit.predict()
+        with pytest.raises(jpk.JaxplanktonError, match="not those that were fitted"):
+            jpk.load_fit(tmp_path / "fit.json", model=Dosed)
+    loaded = jpk.load_fit(tmp_path / "fit.json", model=Dosed)
+    np.testing.assert_allclose(loaded.predict()["x"], exact, rtol=0.02)
+
+
+@pytest.mark.slow
 def test_a_context_of_jax_reaches_the_threads():
     script = (
         "import jax, jaxplankton as jpk\n"
