@@ -4,6 +4,7 @@ A cycle is the solution of a periodic boundary value problem, which is discretis
 collocation as in AUTO and DDE-BIFTOOL. Each sub-package imports only from those listed before it:
 
 - `_collocation` has the mesh and the equations, and solves them on the host with sparse matrices.
+- `_checks` tests a solution between its nodes, and refines or refuses it.
 - `_floquet` finds the multipliers on the host.
 - `_compiled` does both with dense matrices of fixed size, for `jit`, `vmap` and derivatives.
 - `_guesses` takes a first guess from a simulation.

@@ -17,7 +17,7 @@ from .._continuation import (
     nondegenerate_range,
     threshold,
 )
-from .._core import Result, TableContents, check_count, format_listing, format_names, warn
+from .._core import Result, Status, TableContents, check_count, format_listing, format_names, warn
 from .._run import is_scarce, rounding_message, underflow_floor
 from .._system import Model, System, lower_periodic, positivity, require_concrete
 from ._branches import (
@@ -37,7 +37,7 @@ from ._result import Orbit, extremes_by_name
 # The reasons for an end that bring a warning, and what that says.
 _UNFINISHED = {
     "stalled": "the corrector failed however short the step; try a smaller rtol",
-    "mesh_too_coarse": "the mesh no longer resolves the cycle; use more points",
+    "mesh_too_coarse": Status.MESH_TOO_COARSE.message,
     "max_orbits": "it has max_orbits cycles; raise that, or max_step",
 }
 
@@ -145,7 +145,7 @@ def join_halves(curve: CycleBranchCurve, halves: list[HalfBranch]) -> OrbitBranc
     special = of_backward.by_cycle | of_forward.by_cycle
     path = [*reversed(backward.path.nodes), *forward.path.nodes[1:]]
     cycles: list[SolvedCycle] = [point.problem_data for point in path]
-    orbits = tuple(orbit_of(curve.problem, solved.cycle) for solved in cycles)
+    orbits = tuple(orbit_of(curve.problem, solved.cycle, solved.error) for solved in cycles)
 
     def value_of(solved: SolvedCycle) -> float:
         # An invasion is located more closely than by its cycle on the path.
@@ -201,7 +201,7 @@ def finalise_orbit_branch(branch: OrbitBranch, model: Model) -> OrbitBranch:
         if end.reason in _UNFINISHED:
             cause = _diagnose_trough(last) if end.reason != "max_orbits" else None
             where = f"{branch.parameter} = {end.value:.7g}"
-            warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
+            warn(f"The branch stops at {where}: {cause or end._cause or _UNFINISHED[end.reason]}.")
 
     points = tuple(point._with_derivatives(System(model)) for point in branch.points)
     numbers = ("orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends")

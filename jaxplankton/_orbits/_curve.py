@@ -29,7 +29,7 @@ from ._branches import (
 )
 from ._collocation import CollocationFailure, Cycle, MeshAccuracy, mesh
 from ._floquet import floquet_spectrum, fold_null_vector, resident_cycle
-from ._orbit import ORBIT_RTOL
+from ._orbit import ORBIT_RTOL, error_for
 from ._point import OrbitPoint
 from ._result import Orbit, extremes_by_name
 
@@ -234,16 +234,26 @@ def curve_of_cycles(
     problem = problem_over(system, names, ranges)
     typical_sizes = np.where(cycle.parameter == 0, 1, abs(cycle.parameter))
     curve = CycleBifurcationCurve(problem, ranges, _ACCURACY, point, typical_sizes)
-    along_curve, ends = _follow_both_ways(curve, _first_point(curve, cycle), max_step, max_nodes)
+    try:
+        start = _first_point(curve, cycle)
+        along_curve, ends = _follow_both_ways(curve, start, max_step, max_nodes)
+    except CollocationFailure as failure:
+        raise error_for(failure) from None
 
     cycles = [solved.cycle for solved in along_curve]
     if point.invaders:
         cycles = [
             resident_cycle(problem, trace, curve.invading, curve.accuracy) for trace in cycles
         ]
-    orbits = tuple(orbit_of(problem, cycle) for cycle in cycles)
+    orbits = tuple(
+        orbit_of(problem, cycle, solved.error)
+        for cycle, solved in zip(cycles, along_curve, strict=True)
+    )
     periods = np.array([np.asarray(orbit.period) for orbit in orbits])
-    means = [mesh.quadrature_weights(cycle.mesh_points) @ cycle.densities() for cycle in cycles]
+    means = [
+        mesh.quadrature_weights(cycle.mesh_points) @ cycle.times_pace(cycle.densities())
+        for cycle in cycles
+    ]
     values = {
         name: np.array([cycle.parameter[names.index(name)] for cycle in cycles]) for name in bounds
     }

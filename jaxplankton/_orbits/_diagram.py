@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import cast
 
@@ -25,6 +25,7 @@ from .._system import AveragedModel, System, default_start
 from .._trajectories import simulate
 from ._branch import OrbitBranch, join_halves
 from ._branches import PARAMETER, CycleBranchCurve, problem_over
+from ._checks import CycleRefusal, refine_until_checked
 from ._collocation import (
     MIN_INTERVALS,
     CollocationFailure,
@@ -39,7 +40,7 @@ from ._collocation import (
 from ._floquet import floquet_spectrum, peaks
 from ._guesses import cycle_of_run, forced_guess
 from ._half_branches import HalfBranch, halves_from_birth, halves_from_cycle
-from ._orbit import ORBIT_RTOL
+from ._orbit import ORBIT_RTOL, error_for
 from ._point import OrbitPoint
 
 _MAX_BRANCHES = 100
@@ -52,6 +53,17 @@ _COMPARED_PHASES = (np.arange(16) + 0.37) / 16  # from t = 0, and off any round 
 
 def _sampled_densities(cycle: Cycle) -> np.ndarray:
     return cycle.densities(cycle.without_pools().at(_COMPARED_PHASES - cycle.shift))
+
+
+@contextlib.contextmanager
+def _passing_over_failure() -> Generator[None]:
+    """A seed may lead nowhere. But a diagram without a cycle that was refused would be wrong."""
+    try:
+        yield
+    except CycleRefusal as refusal:
+        raise error_for(refusal) from None
+    except CollocationFailure:
+        pass
 
 
 def _is_same_cycle(a: Cycle, b: Cycle) -> bool:
@@ -131,6 +143,7 @@ class _ForcedDiagramBuilder:
         cycle = solve_adaptively(self._problem, guess, _ACCURACY).cycle
         is_negative = is_nonnegative(-cycle.densities()) & ~self._problem.signed
         if not (is_negative.any() or self._is_known(cycle)):
+            cycle, _ = refine_until_checked(self._problem, cycle, _ACCURACY)
             curve = self._new_curve()
             self._keep_if_new(curve, halves_from_cycle(curve, cycle, self._max_step, _MAX_ORBITS))
 
@@ -142,19 +155,21 @@ class _ForcedDiagramBuilder:
             towards_middle = np.mean(self._box) - invasion.value or self._span
             beside = invasion.value + 1e-4 * towards_middle
             resident = jax.tree.map(np.asarray, invasion.orbit._cycle)._replace(parameter=beside)
-            with contextlib.suppress(CollocationFailure):
+            with _passing_over_failure():
                 self._follow_guess(self._problem.with_pools(resident))
             return
         try:
             halves = halves_from_birth(curve, invasion, self._max_step, _MAX_ORBITS)
             self._keep_if_new(curve, halves)
             self._switched_invasions.append(invasion)
+        except CycleRefusal as refusal:
+            raise error_for(refusal) from None
         except CollocationFailure:
             warn(f"The cycle that is born at {invasion!r} could not be followed.")
 
     def add_seed(self, guess: Cycle) -> None:
         """Follow the branch near a guess with pools, and all that invasions connect to it."""
-        with contextlib.suppress(CollocationFailure):
+        with _passing_over_failure():
             self._follow_guess(guess)
         while self._pending_invasions:
             self._follow_other_branch(self._pending_invasions.popleft())
@@ -173,6 +188,8 @@ class _ForcedDiagramBuilder:
                     system.model, history, ts, rtol=1e-3, max_steps=2**20, progress=False
                 )
             cycle = cycle_of_run(CollocationProblem(system), run, _ACCURACY, periods=1).cycle
+        except CycleRefusal as refusal:
+            raise error_for(refusal) from None
         except (JaxplanktonError, CollocationFailure):
             return
         guess = cycle.without_pools()._replace(parameter=np.float64(value))

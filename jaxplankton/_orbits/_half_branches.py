@@ -24,7 +24,7 @@ from ._branches import (
     special_points_of,
     switch_branch,
 )
-from ._collocation import Cycle, first_part, solve_adaptively
+from ._collocation import Cycle, first_part, solve_adaptively, update_forcing
 from ._floquet import size_weights
 from ._orbit import CycleSource, find_cycle
 from ._point import OrbitPoint
@@ -63,7 +63,7 @@ def _first_point(curve: CycleBranchCurve, cycle: Cycle) -> ContinuationPoint:
 
     At a fold the parameter cannot fix the cycle, but its period can, or under a forcing its size.
     """
-    cycle = cycle.without_pools()
+    cycle, _ = update_forcing(curve.problem, cycle.without_pools())
     by_parameter = np.append(np.zeros(cycle.states.size), [0, 1])
     if cycle.is_forced:
         at_fold = np.append(size_weights(cycle, True), [0, 0])
@@ -137,7 +137,7 @@ def halves_from(
         of_start = System(start.model)
         value = (of_start if of_start.has_parameter(name) else system).float_value(name)
         value = float(np.clip(value, *curve.box))
-        cycle = find_cycle(system.with_values({name: value}), start, curve.accuracy)
+        cycle, _ = find_cycle(system.with_values({name: value}), start, curve.accuracy)
     cycle = cycle._replace(parameter=np.float64(value))
     return halves_from_cycle(curve, cycle, max_step, max_orbits)
 

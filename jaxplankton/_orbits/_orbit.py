@@ -14,7 +14,9 @@ from .._run import check_period
 from .._system import Model, System, get_packing, has_period, lower_periodic, pack
 from .._trajectories import Solution
 from ._branches import cycle_born_at, gives_birth
+from ._checks import CycleRefusal, explain_failure, refine_until_checked
 from ._collocation import (
+    MAX_ERROR,
     MAX_INTERVALS,
     CollocationFailure,
     CollocationProblem,
@@ -86,7 +88,10 @@ def _cycle_from_cycle(
 ) -> Cycle:
     """Continue a cycle of `start` to the problem's system, and solve for it there."""
     guess = problem.with_pools(homotopy_on_host(start, cycle, problem.system, accuracy))
-    solution = solve_adaptively(problem, guess, accuracy)
+    try:
+        solution = solve_adaptively(problem, guess, accuracy)
+    except CollocationFailure as failure:
+        raise explain_failure(problem, guess, failure) from None
     solution = reduce_to_least_period(problem, solution, accuracy)
     if (turned_negative(cycle, solution.cycle) & ~problem.signed).any():
         raise CollocationFailure(Status.OUT_OF_BOUNDS)
@@ -110,8 +115,11 @@ def _cycle_from_run(
 
 def find_cycle(
     system: System, guess: CycleSource, accuracy: MeshAccuracy, periods: int | None = None
-) -> Cycle:
-    """The cycle, with its pools, of a system whose values are known. It runs on the host."""
+) -> tuple[Cycle, float]:
+    """The checked cycle, with its pools, of a system whose values are known; and its error.
+
+    It runs on the host.
+    """
     check_period(system)
     problem = CollocationProblem(system)
     if isinstance(guess, OrbitPoint) and not gives_birth(guess):
@@ -134,18 +142,25 @@ def find_cycle(
     ):
         raise InputError(f"The equations of {system.name} do not keep its conserved total.")
 
-    if accuracy.intervals is None:
-        cycle, settled = resolve_multipliers(problem, cycle)
-        if not settled:
-            warn("The multipliers still change with the mesh, so the stability is in doubt.")
-    return cycle
+    cycle, error = refine_until_checked(problem, cycle, accuracy)
+    if accuracy.intervals is not None:
+        return cycle, error
+    resolved = resolve_multipliers(problem, cycle, accuracy.rtol)
+    if resolved.error > max(MAX_ERROR, 10 * accuracy.rtol):
+        raise CycleRefusal(
+            "it still moves as the mesh is refined, so these parameters hardly fix it. That "
+            "happens in a canard, and at a bifurcation. Follow it with orbit_branch"
+        )
+    if not resolved.has_settled:
+        warn("The multipliers still change with the mesh, so the stability is in doubt.")
+    return resolved.cycle, max(error, resolved.error)
 
 
 def _host_orbit(
     system: System, guess: CycleSource, accuracy: MeshAccuracy, periods: int | None
 ) -> Orbit:
     try:
-        return make_orbit(system, find_cycle(system, guess, accuracy, periods))
+        return make_orbit(system, *find_cycle(system, guess, accuracy, periods))
     except CollocationFailure as failure:
         raise error_for(failure) from None
 
@@ -168,8 +183,8 @@ def _compiled_orbit(
     if get_packing(start) is not get_packing(system):  # No homotopy joins two structures.
         start = system
     defining = CycleDefiningSystem(system.chain_sizes(start))
-    cycle, status = compiled_homotopy(defining, start, system, guess._cycle, None)
-    return make_orbit(system, cycle, status, guess._delay_periods)
+    cycle, error, status = compiled_homotopy(defining, start, system, guess._cycle, None)
+    return make_orbit(system, cycle, error, status, guess._delay_periods)
 
 
 def _differentiable_orbit(
@@ -181,13 +196,13 @@ def _differentiable_orbit(
         with on_host():
             if not known.in_domain():
                 raise CollocationFailure(Status.INVALID_PARAMETER)
-            solved = make_orbit(known, find_cycle(known, guess, accuracy, periods))
+            solved = make_orbit(known, *find_cycle(known, guess, accuracy, periods))
     except CollocationFailure as failure:
         if not isinstance(guess, Orbit):
             raise error_for(failure) from None
         return _compiled_orbit(system, guess, accuracy, periods)
     cycle = differentiable_cycle(CycleDefiningSystem(system.chain_sizes()), system, solved._cycle)
-    return make_orbit(system, cycle, delay_periods=solved._delay_periods)
+    return make_orbit(system, cycle, solved.error, delay_periods=solved._delay_periods)
 
 
 @on_suitable_device
@@ -228,7 +243,8 @@ def orbit(
 
     Raises:
         JaxplanktonError: if an argument does not fit the model, or, outside `jit` and `vmap`, if
-            no cycle is found, as when the run ends at an equilibrium.
+            no cycle is found, as when the run ends at an equilibrium, or the one found fails its
+            check by integration.
 
     Example:
         ```python

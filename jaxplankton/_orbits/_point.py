@@ -165,5 +165,5 @@ class OrbitPoint(Result, eqx.Module):
             cycle = eigenfunction
             eigenfunction = None
         cycle = cycle._replace(parameter=self.value)
-        located, status = compiled_homotopy(defining, start, system, cycle, eigenfunction)
+        located, _, status = compiled_homotopy(defining, start, system, cycle, eigenfunction)
         return {self.parameter: located.parameter}, status

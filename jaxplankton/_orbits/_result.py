@@ -52,7 +52,7 @@ class Orbit(Result, eqx.Module):
         minima: the least value of each state.
         maxima: the greatest value of each state.
         error: a cautious estimate of the error, against the range of each state or, for one
-            that is solved for as a logarithm, against its size.
+            that is solved for as a logarithm, against its size. It is checked by integration.
         status: how the solve ended, as a `Status`.
         states: the names of the states.
         absent: the names of the states that are zero throughout.
@@ -242,7 +242,7 @@ def _stack_padded(members: list[Array]) -> Array:
 def _densities_at(cycle: Cycle, pulsed_until: Scalar, ts: Array) -> Array:
     """The states at these times: after any pulse before `pulsed_until`, and before any other."""
     side = jnp.where(ts < pulsed_until, 1, -1)
-    stencil = cycle.stencil(ts / cycle.period - cycle.shift, side)
+    stencil = cycle.stencil(cycle.phases_at(ts / cycle.period), side)
     return cycle.densities(stencil.apply(cycle.values))
 
 
@@ -257,26 +257,31 @@ class _OrbitSamples(NamedTuple):
     error: AnyArray
 
 
-def _sample(cycle: Cycle) -> _OrbitSamples:
+def _sample(cycle: Cycle, error: AnyArray) -> _OrbitSamples:
     xp = array_namespace(cycle)
     steps = _SAMPLES_PER_NODE * len(cycle.values)
-    extremes = (extreme_phases(cycle) + cycle.shift) % 1  # from t = 0
+    of_extremes = extreme_phases(cycle)
+    extremes = cycle.times_at(of_extremes)
+    of_extremes = of_extremes - xp.floor(extremes)
+    extremes = extremes % 1
 
     # The inner sample that is nearest to each extreme is moved onto it.
     index = np.arange(steps + 1)
     is_nearest = index[:, None] == xp.clip(xp.round(extremes * steps), 1, steps - 1)
-    phases = xp.sort(xp.where(is_nearest.any(1), extremes[is_nearest.argmax(1)], index / steps))
+    phases = cycle.phases_at(index / steps)
+    phases = xp.sort(xp.where(is_nearest.any(1), of_extremes[is_nearest.argmax(1)], phases))
+    times = xp.sort(xp.where(is_nearest.any(1), extremes[is_nearest.argmax(1)], index / steps))
 
-    densities = cycle.densities(cycle.at(xp.append(phases, extremes) - cycle.shift))
+    densities = cycle.densities(cycle.at(xp.append(phases, of_extremes)))
     ys, at_extremes = xp.split(densities, [steps + 1])
     at_minima, at_maxima = xp.split(at_extremes, 2)
     return _OrbitSamples(
         period=cycle.period,
-        ts=phases * cycle.period,
+        ts=times * cycle.period,
         ys=ys,
         minima=xp.diagonal(at_minima),
         maxima=xp.diagonal(at_maxima),
-        error=cycle.errors.max(),
+        error=xp.maximum(cycle.errors.max(), error),
     )
 
 
@@ -303,9 +308,16 @@ def _periods_spanned(system: System, cycle: Cycle) -> int:
 
 
 def make_orbit(
-    system: System, cycle: Cycle, status: ArrayLike = Status.OK, delay_periods: int | None = None
+    system: System,
+    cycle: Cycle,
+    error: AnyArray,
+    status: ArrayLike = Status.OK,
+    delay_periods: int | None = None,
 ) -> Orbit:
-    """The `Orbit` of a solved cycle, traced or not. `delay_periods` is found if it is not given."""
+    """The `Orbit` of a solved cycle, traced or not, in which the checks have found this `error`.
+
+    `delay_periods` is found if it is not given.
+    """
     cycle = cycle.without_pools()
     if delay_periods is None:
         delay_periods = _periods_spanned(system, cycle)
@@ -313,11 +325,12 @@ def make_orbit(
     if is_traced(cycle):
         ok = jnp.asarray(status == Status.OK)
         samples = nan_value_and_gradient_unless(
-            ok, _sample_compiled(cut_gradient_unless(ok, cycle)), cycle
+            ok, _sample_compiled(cut_gradient_unless(ok, cycle), error), cycle
         )
     else:
         with np.errstate(all="ignore"):
-            samples, cycle = jax.device_put((_sample(jax.tree.map(np.asarray, cycle)), cycle))
+            samples = _sample(*jax.tree.map(np.asarray, (cycle, error)))
+        samples, cycle = jax.device_put((samples, cycle))
     return Orbit(
         model=system.model,
         **samples._asdict(),

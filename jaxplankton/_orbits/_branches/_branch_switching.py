@@ -27,6 +27,7 @@ from .._collocation import (
     mesh,
     multiply_period,
     solve_adaptively,
+    update_forcing,
     values_on_multiple,
 )
 from .._floquet import (
@@ -174,7 +175,8 @@ def _relocate_in_range(
     located, cycle = relocate_orbit_point(curve.problem.system, point, curve.accuracy)
     onset = located.float_value(curve.problem.name)
     check_inside(curve, onset, what)
-    return onset, cycle._replace(parameter=np.float64(onset))
+    cycle, _ = update_forcing(curve.problem, cycle._replace(parameter=np.float64(onset)))
+    return onset, cycle
 
 
 def _switch_at_doubling(

@@ -14,6 +14,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -27,8 +28,8 @@ from ..._solve import (
     follow_curve,
 )
 from ..._system import History, SpatialLayout, positivity_of
+from .._checks import CycleCheck, CycleRefusal, check_cycle
 from .._collocation import (
-    MAX_ERROR,
     CollocationFailure,
     CollocationProblem,
     Cycle,
@@ -66,6 +67,8 @@ class SolvedCycle:
         angle: in two parameters, the angle of the critical multiplier.
         drift: on a curve of fixed period, how far an e-fold of that period would move the curve in
             the plane, as a share of the ranges.
+        origin: the node that the step to this cycle left from, on the mesh of the `reference`.
+        check: what the checks have found, once the curve has asked them.
     """
 
     problem: CollocationProblem
@@ -76,6 +79,12 @@ class SolvedCycle:
     transverse: Cycle | None = None
     angle: float = 0.0
     drift: float = 0.0
+    origin: ContinuationPoint | None = None
+    check: CycleCheck | None = None
+
+    @property
+    def error(self) -> float:
+        return self.cycle.errors.max() if self.check is None else self.check.error
 
     @cached_property
     def spectrum(self) -> FloquetSpectrum:
@@ -192,6 +201,7 @@ class AbstractCycleCurve(ImplicitCurve):
         max_peaks: the largest peaks so far.
         visited: the cycles that the present path has accepted.
         extrapolated_end: the parameters to which the path tends, if it has stopped short of them.
+        refusal: why the checks have refused a step from the last node, if they have.
     """
 
     def __init__(
@@ -206,6 +216,7 @@ class AbstractCycleCurve(ImplicitCurve):
         self.max_peaks = np.zeros(problem.system.size)
         self.visited: list[SolvedCycle] = []
         self.extrapolated_end: np.ndarray | None = None
+        self.refusal: CycleRefusal | None = None
         self._rtol = accuracy.rtol  # which is tightened where the multipliers need it
 
     @abc.abstractmethod
@@ -262,7 +273,8 @@ class AbstractCycleCurve(ImplicitCurve):
         self, guess: ContinuationVector, normal: ContinuationVector, origin: ContinuationPoint
     ) -> ContinuationPoint | None:
         """The corrector. It refuses a step through an equilibrium, the cycle of half the period or
-        an invasion, any of which would leave the branch; and one that outgrows the mesh."""
+        an invasion, any of which would leave the branch; and one that outgrows the mesh or fails
+        the checks."""
         at_origin: SolvedCycle = origin.problem_data
         reference = at_origin.reference.without_pools()
         old = _cycle_at(origin.u, reference)
@@ -273,11 +285,20 @@ class AbstractCycleCurve(ImplicitCurve):
         if point is None:
             return None
 
-        new: Cycle = point.problem_data.cycle
+        solved: SolvedCycle = point.problem_data
+        solved.origin = origin
+        new = solved.cycle
         if new.errors.max() > max(300 * self.accuracy.rtol, 30 * at_origin.cycle.errors.max()):
             return None
         negative = turned_negative(old, new)
-        return None if negative.any() and self._kept_positive[negative].any() else point
+        if negative.any() and self._kept_positive[negative].any():
+            return None
+        return point if self._passes_checks(solved) else None
+
+    def _passes_checks(self, solved: SolvedCycle) -> bool:
+        solved.check = check_cycle(self.problem, solved.cycle, self.accuracy)
+        self.refusal = solved.check.refusal or self.refusal
+        return solved.check.refusal is None
 
     @cached_property
     def _kept_positive(self) -> VariableMask:
@@ -297,7 +318,9 @@ class AbstractCycleCurve(ImplicitCurve):
             # Near a saddle the multipliers need a finer mesh than the cycle does.
             wanted = self._rtol * np.clip(1e-4 / (solved.spectrum.error + 1e-300), 0.03, 2)
             self._rtol = float(np.clip(wanted, 1e-12, self.accuracy.rtol))
-        mesh_points = adapted_mesh(self.problem, new, self.accuracy._replace(rtol=self._rtol))
+        accuracy = self.accuracy._replace(rtol=self._rtol)
+        known_errors = 0.0 if solved.check is None else solved.check.errors
+        mesh_points = adapted_mesh(self.problem, new, accuracy, known_errors)
 
         cycle = new.on_mesh(mesh_points)
         remeshed = SolvedCycle(
@@ -319,10 +342,9 @@ class AbstractCycleCurve(ImplicitCurve):
         solved: SolvedCycle = node.problem_data
         before = self.visited[-1]
         self.visited.append(solved)
+        self.refusal = None
         self.max_amplitudes = np.maximum(self.max_amplitudes, solved.amplitudes)
         self.max_peaks = np.maximum(self.max_peaks, solved.peaks)
-        if solved.cycle.errors.max() > max(MAX_ERROR, 10 * self.accuracy.rtol):
-            return "mesh_too_coarse"
         with np.errstate(all="ignore"):
             return (
                 self._end_at_equilibrium(solved, before)
@@ -429,6 +451,9 @@ class AbstractCycleCurve(ImplicitCurve):
         self.extrapolated_end = None
         self._rtol = self.accuracy.rtol
         self.max_peaks = np.maximum(self.max_peaks, start.problem_data.peaks)
+        self.refusal = None
+        if not self._passes_checks(start.problem_data):
+            raise cast(CycleRefusal, self.refusal)
 
         points = []
         events = []
@@ -449,5 +474,7 @@ class AbstractCycleCurve(ImplicitCurve):
             may_be_corner = may_be_corner and (len(path.nodes) > 1 or len(points) == 1)
             beyond = self._step_across_corner(path.nodes[-1]) if may_be_corner else None
             if beyond is None:
-                return path._replace(nodes=points, events=events)
+                is_refused = path.reason == "stalled" and self.refusal is not None
+                reason = "mesh_too_coarse" if is_refused else path.reason
+                return path._replace(nodes=points, events=events, reason=reason)
             start = beyond

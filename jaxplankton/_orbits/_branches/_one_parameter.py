@@ -46,6 +46,7 @@ class OrbitBranchEnd(_BranchEndFields):
     """
 
     point: Any = None
+    _cause: str | None = None  # why the checks have refused the next cycle
 
     def __repr__(self) -> str:
         return f"{self.reason} at {self.value:.7g}"
@@ -206,4 +207,7 @@ class CycleBranchCurve(AbstractCycleCurve):
         if value is None or not math.isfinite(value):
             value = path.nodes[-1].u[PARAMETER]
         reason = "max_orbits" if path.reason == "max_nodes" else path.reason
-        return path, OrbitBranchEnd(reason, float(value))
+        end = OrbitBranchEnd(reason, float(value))
+        if reason == "mesh_too_coarse":
+            end._cause = str(self.refusal)
+        return path, end

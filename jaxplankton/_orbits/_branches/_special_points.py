@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._solve import ContinuationPath, ContinuationPoint
+from .._checks import refine_until_checked
 from .._collocation import (
     CollocationFailure,
     CollocationProblem,
@@ -32,21 +33,22 @@ _REAL_BELOW = 1e-6  # an imaginary part that counts as zero
 _REAL_MULTIPLIERS = {"period_doubling": -1, "cycle_fold": 1}
 
 
-def orbit_of(problem: CollocationProblem, cycle: Cycle) -> Orbit:
+def orbit_of(problem: CollocationProblem, cycle: Cycle, error: float) -> Orbit:
     """A cycle of a branch as an `Orbit` of the model at its own parameters."""
-    return make_orbit(problem.system_at(cycle), cycle._replace(parameter=np.float64(0)))
+    return make_orbit(problem.system_at(cycle), cycle._replace(parameter=np.float64(0)), error)
 
 
 def invasion_point(curve: CycleBranchCurve, trace: Cycle, invading: VariableMask) -> OrbitPoint:
-    """The point at which the cycle holds this trace of the `invading` states."""
+    """The point at which the cycle, with its pools, holds this trace of the `invading` states."""
     problem = curve.problem
+    trace, error = refine_until_checked(problem, trace, curve.accuracy, [fixed_size(invading)])
     trace = scale_to_trace(trace, invading)
     return OrbitPoint(
         kind="transcritical",
         parameter=problem.name,
         value=np.float64(trace.parameter),
         multiplier=np.complex128(1),
-        orbit=orbit_of(problem, resident_cycle(problem, trace, invading, curve.accuracy)),
+        orbit=orbit_of(problem, resident_cycle(problem, trace, invading, curve.accuracy), error),
         _eigenfunction=trace,
         _invading=tuple(invading.tolist()),
     )
@@ -59,7 +61,7 @@ def homoclinic_point(solved: SolvedCycle) -> OrbitPoint:
         parameter=solved.problem.name,
         value=np.float64(solved.cycle.parameter),
         multiplier=np.complex128(np.nan),
-        orbit=orbit_of(solved.problem, solved.cycle),
+        orbit=orbit_of(solved.problem, solved.cycle, solved.error),
         _eigenfunction=None,
     )
 
@@ -113,7 +115,7 @@ def _multiplier_point(
         parameter=problem.name,
         value=np.float64(cycle.parameter),
         multiplier=multiplier,
-        orbit=orbit_of(problem, cycle),
+        orbit=orbit_of(problem, cycle, solved.error),
         _eigenfunction=eigenfunction,
         _real_multiplier=real_multiplier,
         mode=spatial_mode,

@@ -11,6 +11,7 @@ condition, and a forced one has its period tied to that of the forcing.
 The equations are written once, for NumPy and JAX arrays alike: see `_mesh`, `_cycle`,
 `_delayed_arguments`, `_equations` and `_breakpoints`. On the host, `_problem` evaluates them,
 `_sparse_jacobian` linearises them, `_newton` solves them and `_mesh_adaptation` refines the mesh.
+Where development stops for a season, `_clock` gives a phase that does not run evenly with time.
 
 Source: the DDE-BIFTOOL manual, "Determining systems".
 """
@@ -36,12 +37,15 @@ from ._cycle_measures import (
     turned_negative,
 )
 from ._delayed_arguments import (
+    LAG_OR_RATE,
+    CumulativeIntegral,
     DelayedArguments,
     DelayLawHistory,
     delayed_phase_speeds,
     nearest_mesh_points,
     propagated_jump_intervals,
     solve_delayed_arguments,
+    starts_at_jump,
 )
 from ._equations import (
     NodeInputs,
@@ -83,6 +87,7 @@ from ._newton import (
     LinearCondition,
     add_scaled,
     condition_row,
+    fixed_parameter,
     fixed_parameter_jacobian,
     fixed_period,
     solve_aligned,
@@ -94,4 +99,4 @@ from ._period_multiples import (
     reduce_to_least_period,
     values_on_multiple,
 )
-from ._problem import CollocationProblem
+from ._problem import NODES_PER_TILE, CollocationProblem

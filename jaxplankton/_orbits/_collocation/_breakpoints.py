@@ -204,8 +204,11 @@ def breakpoints_of(
     """All the phases at which the cycle needs a mesh point, in order.
 
     `switch_levels` are the event functions of each `minimum` at the nodes, and `lags` the constant
-    ones, in time. `history` is None if no delay is variable.
+    ones, in time. `history` is None if no delay is variable. With a clock, only the forcing's own
+    breakpoints are propagated, and it has done that.
     """
+    if cycle.clock is not None:
+        return _switch_and_forcing_breakpoints(cycle, switch_levels, lags[:0])
     breakpoints = _switch_and_forcing_breakpoints(cycle, switch_levels, lags)
     if history is None:
         return breakpoints

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._core import AnyArray, array_namespace
 from . import _mesh as mesh
+from ._clock import ClockReading, DevelopmentClock
 from ._equidistribution import interval_errors
 
 _MIN_RELATIVE_RANGE = 1e-5  # a variable that hardly moves is measured by this share of its size
@@ -25,16 +26,19 @@ class ForcingCounts:
         periods: how many periods of the forcing the cycle takes.
         breakpoints: the room for breakpoints of the rates in one period of the forcing.
         pulses: for each of the model's pulses, how often it acts in one period of the forcing.
+        has_clock: whether development all but stops, so that the phase follows a
+            `DevelopmentClock`.
     """
 
     periods: int
     breakpoints: int
     pulses: tuple[int, ...]
+    has_clock: bool = False
 
     @property
     def is_smooth(self) -> bool:
         """Whether the forcing has no breakpoints, and so asks for no mesh points."""
-        return not (self.breakpoints or self.pulses)
+        return not (self.breakpoints or self.pulses or self.has_clock)
 
     @property
     def is_crowded(self) -> bool:
@@ -55,6 +59,8 @@ class CycleForcing(NamedTuple):
         is_pulse: for each jump, whether it is a pulse.
         breakpoints: all the phases but the origin at which the forcing asks for a mesh point. They
             include the jumps, and the right end of each pulse's thin interval.
+        clock: None if the phase runs evenly with time. Otherwise the `shift` and the lists are in
+            the clock's phase, and the first two generations of all breakpoints count as jumps.
 
     Both lists of phases are sorted, and padded with `NO_BREAKPOINT`.
     """
@@ -64,6 +70,7 @@ class CycleForcing(NamedTuple):
     jumps: AnyArray
     is_pulse: AnyArray
     breakpoints: AnyArray
+    clock: DevelopmentClock | None = None
 
     def has_same_jumps(self, other: "CycleForcing") -> AnyArray:
         """Whether the two have the same jumps in the same order, at most a little apart."""
@@ -146,6 +153,43 @@ class Cycle(NamedTuple):
     def shift(self) -> AnyArray:
         """How far the mesh's origin lies after t = 0, as a share of the cycle."""
         return 0.0 if self.forcing is None else self.forcing.shift
+
+    @property
+    def clock(self) -> DevelopmentClock | None:
+        return None if self.forcing is None else self.forcing.clock
+
+    def times_at(self, phases: AnyArray) -> AnyArray:
+        """The times since t = 0 at these phases, as shares of the cycle."""
+        if self.clock is None:
+            return phases + self.shift
+        periods = self.forcing_periods
+        return self.clock.read((phases + self.shift) * periods).times / periods
+
+    def phases_at(self, times: AnyArray) -> AnyArray:
+        """The inverse of `times_at`."""
+        if self.clock is None:
+            return times - self.shift
+        periods = self.forcing_periods
+        return self.clock.phases_at(times * periods) / periods - self.shift
+
+    @property
+    def absolute_phases(self) -> AnyArray:
+        """The phase of each node, in periods of the forcing from t = 0 or from the clock's zero.
+
+        A node on a jump belongs to the time before it.
+        """
+        is_last = np.arange(len(self.values)) % mesh.DEGREE == mesh.DEGREE - 1
+        inset = mesh.SIDE_OFFSET * self.may_jump * (is_last & ~self.in_thin_interval)
+        return (mesh.node_phases(self.mesh_points) - inset + self.shift) * self.forcing_periods
+
+    @property
+    def clock_at_nodes(self) -> ClockReading | None:
+        return None if self.clock is None else self.clock.read(self.absolute_phases)
+
+    def times_pace(self, by_node: AnyArray) -> AnyArray:
+        """Rates in time as rates in the phase times the period, which differ only by a clock."""
+        reading = self.clock_at_nodes
+        return by_node if reading is None else (reading.paces * by_node.T).T
 
     @property
     def may_jump(self) -> bool:
@@ -263,6 +307,13 @@ class Cycle(NamedTuple):
         return self._replace(
             mesh_points=mesh_points, values=values, forcing=forcing or self.forcing
         )
+
+    @property
+    def halved_mesh(self) -> np.ndarray:
+        """The mesh points with the middle of each interval but the thin ones. On the host only."""
+        middles = self.mesh_points[:-1] + mesh.widths(self.mesh_points) / 2
+        is_thin = self.in_thin_interval[:: mesh.DEGREE]
+        return np.sort(np.append(self.mesh_points, middles[~is_thin]))
 
     def on_mesh_of(self, other: "Cycle") -> "Cycle":
         if self.mesh_points is other.mesh_points:

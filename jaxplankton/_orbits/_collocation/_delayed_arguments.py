@@ -20,11 +20,11 @@ All of this runs on the host and in compiled code.
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 
 from ..._core import AnyArray, array_namespace, straight_through
 from ..._solve import safeguarded_newton
 from . import _mesh as mesh
+from ._clock import stop_gradient
 from ._cycle import Cycle
 
 SAME_PROPAGATED_PHASE = 1e-6  # breakpoints of variable delays that are this close count as one
@@ -50,6 +50,7 @@ class DelayLawHistory(NamedTuple):
     Attributes:
         is_maturation: for each variable delay, whether it is a maturation delay or a lag.
         delay_laws: an array by node and delay, whose last axis has `LAG_OR_RATE` and `MORTALITY`.
+            With a clock, they are multiplied by its pace.
     """
 
     is_maturation: tuple[bool, ...]
@@ -64,7 +65,7 @@ class DelayedArguments(NamedTuple):
         stencil: how the states are interpolated there.
         losses: the integral of the mortality over the delay.
         at_jump: whether the node is in the thin interval of this delay's propagated jump. The
-            delayed argument is then held on the jump itself.
+            delayed argument is then held on the jump itself. A clock holds them all.
         time_factor_slope: the derivative of `time_factor` in the phase by which the delayed
             argument falls short of that jump.
         time_factor: by node, the factor of the rates. It is 1 outside such a thin interval.
@@ -86,14 +87,10 @@ class DelayedArguments(NamedTuple):
         # The forcing is read inside the stencil's interval, and so on the same side of any jump.
         inset = mesh.SIDE_OFFSET / width * cycle.may_jump
         overshoot = width * (fraction - xp.clip(fraction, inset, 1 - inset))
-        overshoot = _stop_gradient(overshoot) * cycle.may_jump
+        overshoot = stop_gradient(overshoot) * cycle.may_jump
         forcing_phases = (self.phases - overshoot + cycle.shift) * cycle.forcing_periods % 1
         delays = cycle.period * (mesh.node_phases(cycle.mesh_points)[:, None] - self.phases)
         return xp.hstack([forcing_phases, delays, self.losses, self.time_factor[:, None]])
-
-
-def _stop_gradient(x: AnyArray) -> AnyArray:
-    return x if array_namespace(x) is np else lax.stop_gradient(x)
 
 
 class CumulativeIntegral:
@@ -136,11 +133,11 @@ class CumulativeIntegral:
     def invert(self, levels: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The intervals and fractions at which it has these levels. No derivative passes."""
         xp = array_namespace(self._integrands)
-        at_left_ends = _stop_gradient(self._at_left_ends)
-        levels = _stop_gradient(levels)
+        at_left_ends = stop_gradient(self._at_left_ends)
+        levels = stop_gradient(levels)
         index = mesh.count_at_most(at_left_ends, levels) - 1
         remainder = levels - at_left_ends[index]
-        integrands = _stop_gradient(self._integrands)[index]
+        integrands = stop_gradient(self._integrands)[index]
 
         def residual_and_slope(fraction: AnyArray) -> tuple[AnyArray, AnyArray]:
             residual = (mesh.node_basis(fraction, -1) * integrands).sum(-1) - remainder
@@ -179,9 +176,9 @@ def nearest_mesh_points(
     It returns the index of that mesh point, and the whole periods that must be added to it.
     """
     xp = array_namespace(mesh_points, among, phases)
-    apart = _stop_gradient(phases[..., None] - mesh_points[:-1])
+    apart = stop_gradient(phases[..., None] - mesh_points[:-1])
     index = xp.where(among, abs(apart - xp.round(apart)), 1).argmin(-1)
-    return index, xp.round(_stop_gradient(phases - xp.asarray(mesh_points)[index]))
+    return index, xp.round(stop_gradient(phases - xp.asarray(mesh_points)[index]))
 
 
 def delayed_phase_speeds(cycle: Cycle, phases: AnyArray) -> AnyArray:
@@ -213,7 +210,7 @@ def _refine_arguments(
     phase on the wanted side of any jump. Where `held`, the guess is kept.
     """
     xp = array_namespace(cycle, history.delay_laws)
-    offset = None if sides is None else _stop_gradient(sides - phases)
+    offset = None if sides is None else stop_gradient(sides - phases)
     stencil = mesh.stencil(cycle.mesh_points, phases, offset)
     intervals = stencil.interval
     nodes = len(cycle.values)
@@ -255,7 +252,7 @@ def _guess_arguments(cycle: Cycle, history: DelayLawHistory, now: AnyArray) -> A
         if is_maturation:
             development = CumulativeIntegral(cycle, history.delay_laws[:, k, LAG_OR_RATE])
             interval, fraction = development.invert(development.at_nodes(now.size) - 1)
-            columns.append(_stop_gradient(_phase_at(cycle, interval, fraction)))
+            columns.append(stop_gradient(_phase_at(cycle, interval, fraction)))
         else:
             columns.append(now - history.delay_laws[-now.size :, k, LAG_OR_RATE] / cycle.period)
     return array_namespace(cycle, history.delay_laws).stack(columns, 1)
@@ -330,8 +327,33 @@ def _correct_propagated_jumps(
     )
 
 
+def _arguments_by_clock(
+    cycle: Cycle, history: DelayLawHistory, births: AnyArray
+) -> DelayedArguments:
+    """The delayed arguments at the times of birth that a clock gives, whatever the states are."""
+    xp = array_namespace(cycle, history.delay_laws)
+    phases = cycle.phases_at(births / cycle.forcing_periods)
+    stencil = cycle.stencil(phases)
+    losses = []
+    for k in range(phases.shape[1]):
+        deaths = CumulativeIntegral(cycle, history.delay_laws[:, k, MORTALITY])
+        at_birth = deaths.at(stencil.interval[:, k], stencil.fraction[:, k])
+        losses.append(deaths.at_nodes(len(phases)) - at_birth)
+    return DelayedArguments(
+        phases=phases,
+        stencil=stencil,
+        losses=xp.stack(losses, 1),
+        at_jump=np.ones(phases.shape, bool),
+        time_factor_slope=np.zeros(phases.shape),
+        time_factor=np.ones(len(phases)),
+    )
+
+
 def solve_delayed_arguments(cycle: Cycle, history: DelayLawHistory) -> DelayedArguments:
     """Find where each node of the cycle looks back to through each variable delay."""
+    reading = cycle.clock_at_nodes
+    if reading is not None:
+        return _arguments_by_clock(cycle, history, reading.births)
     now = mesh.node_phases(cycle.mesh_points)
     phases = _guess_arguments(cycle, history, now)
     nowhere = np.zeros(phases.shape, bool)

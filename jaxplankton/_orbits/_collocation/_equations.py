@@ -38,6 +38,7 @@ from ..._system import (
     unflatten_like,
 )
 from . import _mesh as mesh
+from ._clock import ClockReading
 from ._cycle import Cycle, from_logs
 from ._delayed_arguments import DelayedArguments, propagated_jump_intervals
 
@@ -53,6 +54,8 @@ class NodeInputs(NamedTuple):
         left_states: with pulses, the states at the left end of the node's interval.
         pulse_rate: with pulses, 1 / duration of the node's interval if that is a pulse's, or zero.
         variable_delays: the node's row of `DelayedArguments.as_node_inputs`.
+        clock: the reading of a `DevelopmentClock`. The `slopes` are then in its phase, times the
+            period, and the rates are multiplied by its pace.
     """
 
     values: AnyArray
@@ -62,6 +65,7 @@ class NodeInputs(NamedTuple):
     left_states: AnyArray = None
     pulse_rate: AnyArray = None
     variable_delays: AnyArray = None
+    clock: ClockReading | None = None
 
 
 class NodeOutputs(NamedTuple):
@@ -143,13 +147,17 @@ def _pass_variable_delays(
         return [], []
     laws = system.delay_laws(_time_at(system, node.forcing_phase), system.arrangement.split(y))
     forcing_phases, delays, losses = node.variable_delays[:-1].reshape(3, -1)
+    if node.clock is not None:
+        delays = (node.clock.times - node.clock.births) * system.period
 
     outflows = []
     contents = []
     for k, (kernel, law) in enumerate(zip(system.variable_kernels, laws, strict=True)):
         y_then = system.arrangement.split(delayed_y[k - len(laws)])
         flow = system.evaluate_quantity(kernel.of, y_then)
-        if isinstance(law, MaturationLaw):
+        if node.clock is not None:
+            flow = tree_scale(flow, node.clock.rate_ratios[k])
+        elif isinstance(law, MaturationLaw):
             then = _time_at(system, None if node.forcing_phase is None else forcing_phases[k])
             law_then = cast(MaturationLaw, system.delay_laws(then, y_then)[k])
             flow = tree_scale(flow, divide_without_underflow(law.rate, law_then.rate))
@@ -260,12 +268,17 @@ def equations_at_node(
     if node.variable_delays is not None:
         time_factor = node.variable_delays[-1]
         rates *= time_factor
+    of_pools = right_sides.of_pools
+    if node.clock is not None:
+        rates *= node.clock.paces
+        total_error *= node.clock.paces
+        of_pools = tree_scale(of_pools, node.clock.paces)
     if node.pulse_rate is not None:
         ramp = node.pulse_rate * _pulse_change(system, in_logs, cast(Array, t), node.left_states)
         rates = jnp.where(node.pulse_rate > 0, ramp, rates)
 
     return NodeOutputs(
-        defect=right_sides.mass * node.slopes - jnp.concatenate([rates, *right_sides.of_pools]),
+        defect=right_sides.mass * node.slopes - jnp.concatenate([rates, *of_pools]),
         total_error=total_error,
         mass=right_sides.mass,
         inflows=right_sides.inflows,
@@ -277,7 +290,12 @@ def delay_stencil(
     cycle: Cycle, lags: AnyArray, delayed: DelayedArguments | None
 ) -> mesh.MeshStencil:
     """The stencil of each node's delayed states: at the constant lags, then the variable delays."""
-    constant = cycle.stencil(mesh.node_phases(cycle.mesh_points)[:, None] - lags / cycle.period)
+    if cycle.clock is None or not lags.size:
+        phases = mesh.node_phases(cycle.mesh_points)[:, None] - lags / cycle.period
+    else:
+        times = cycle.clock.read(cycle.absolute_phases).times / cycle.forcing_periods
+        phases = cycle.phases_at(times[:, None] - lags / cycle.period)
+    constant = cycle.stencil(phases)
     if delayed is None:
         return constant
     return jax.tree.map(
@@ -286,15 +304,11 @@ def delay_stencil(
 
 
 def forcing_phases(cycle: Cycle) -> AnyArray:
-    """The phase of each node within a period of the forcing, or None for a free cycle.
-
-    A node on a jump belongs to the time before it.
-    """
+    """The time of each node as a share of the forcing's period, or None for a free cycle."""
     if cycle.forcing is None:
         return None
-    is_last = np.arange(len(cycle.values)) % mesh.DEGREE == mesh.DEGREE - 1
-    inset = mesh.SIDE_OFFSET * cycle.may_jump * (is_last & ~cycle.in_thin_interval)
-    return (mesh.node_phases(cycle.mesh_points) - inset + cycle.shift) * cycle.forcing_periods % 1
+    reading = cycle.clock_at_nodes
+    return (cycle.absolute_phases if reading is None else reading.times) % 1
 
 
 def node_inputs(
@@ -319,6 +333,7 @@ def node_inputs(
         delayed_states=(stencil.weights()[..., None] * stencil_states).sum(-2),
         forcing_phase=forcing_phases(cycle),
         variable_delays=None if delayed is None else delayed.as_node_inputs(cycle),
+        clock=cycle.clock_at_nodes,
     )
     if cycle.forcing is None or not cycle.forcing.counts.pulses:
         return inputs

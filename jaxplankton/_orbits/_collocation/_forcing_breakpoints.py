@@ -18,11 +18,12 @@ from jaxtyping import Array, Float, Int
 from ..._backend import depends_on_argument, host_jit
 from ..._core import AnyArray, Flag, Scalar, array_namespace, require
 from ..._run import breakpoints_of_period, periodicity_defects, repeats_with_period
-from ..._system import NEVER, RegularSchedule, System
+from ..._system import NEVER, MaturationLaw, RegularSchedule, System
 from . import _mesh as mesh
 from ._breakpoints import second_generation_lags
+from ._clock import DevelopmentClock
 from ._cycle import Cycle, CycleForcing, ForcingCounts, interpolate_displacement
-from ._equations import lag_vector
+from ._equations import lag_vector, maturation_flags
 from ._equidistribution import equidistribute
 
 # The smoothness of a breakpoint, from the roughest up. At a pulse the states jump, at a jump their
@@ -33,12 +34,29 @@ _PULSE, _JUMP, _CORNER, _UNUSED = range(4)
 _MAX_BREAKPOINTS = 1500
 _MAX_PULSES = 256
 
+_CLOCK_INTERVALS = 192  # on which development is integrated, besides one for each breakpoint
+_ALL_BUT_STOPPED = 1e-2  # the share of its highest rate below which development calls for a clock
+_SLOW_SEASONS = 4  # the local minima of each rate of development whose cohorts the mesh follows
+
 
 class _ForcingCandidates(NamedTuple):
     """Breakpoints that are not yet sorted or merged. Phases are those of the cycle, from t = 0."""
 
     phases: Float[Array, " candidates"]
     smoothness: Int[Array, " candidates"]
+
+    def shifted(self, shifts: Array) -> "_ForcingCandidates":
+        """Each of these, moved by each of the `shifts`."""
+        phases = (self.phases + shifts[:, None]).ravel()
+        return _ForcingCandidates(phases, jnp.tile(self.smoothness, shifts.size))
+
+    def marked(self, smoothness: Array | int) -> "_ForcingCandidates":
+        """The same phases with another smoothness, as far as they are in use."""
+        return self._replace(smoothness=jnp.where(self.smoothness < _UNUSED, smoothness, _UNUSED))
+
+
+def _join(*groups: _ForcingCandidates) -> _ForcingCandidates:
+    return _ForcingCandidates(*map(jnp.hstack, zip(*groups, strict=True)))
 
 
 def _pulses_per_period(system: System) -> Float[Array, " pulses"]:
@@ -47,19 +65,51 @@ def _pulses_per_period(system: System) -> Float[Array, " pulses"]:
     return jnp.round(cast(Array, system.period) / every)
 
 
+def _development_rates(
+    system: System, phases: AnyArray, states: Array | float = 1.0
+) -> Float[Array, "phases delays"]:
+    """The rates, per period, of variable delays that are all maturation delays."""
+    y = system.arrangement.split(states * jnp.ones(system.size))
+
+    def rates_at(phase: Scalar) -> Array:
+        laws = cast(list[MaturationLaw], system.delay_laws(phase * system.period, y))
+        return jnp.array([law.rate for law in laws], float) * system.period
+
+    return jax.vmap(rates_at)(jnp.asarray(phases))
+
+
+def _needs_clock(system: System) -> Flag | bool:
+    """Whether the variable delays are all maturations at rates of time alone, and one all but
+    stops."""
+    if not (system.variable_kernels and all(maturation_flags(system))):
+        return False
+    phases = np.arange(1024) / 1024
+    if depends_on_argument(partial(_development_rates, system, phases)):
+        return False
+    rates = _development_rates(system, phases)
+    return (rates.min(0) < _ALL_BUT_STOPPED * rates.max(0)).any()
+
+
+class _PeriodCounts(NamedTuple):
+    """`ForcingCounts` for one system. It has -1 breakpoints if there can be none."""
+
+    breakpoints: Array | int
+    pulses: Array
+    needs_clock: Flag | bool
+
+
 @host_jit()
-def _count_in_period(system: System) -> tuple[Array | int, Array]:
-    """The number of breakpoints of the rates, or -1 if there can be none; and of each pulse."""
+def _count_in_period(system: System) -> _PeriodCounts:
     phases = breakpoints_of_period(system, _MAX_BREAKPOINTS).phases
     breakpoints = (phases < NEVER).sum() if phases.size else -1
-    return breakpoints, _pulses_per_period(system)
+    return _PeriodCounts(breakpoints, _pulses_per_period(system), _needs_clock(system))
 
 
 def forcing_counts(systems: list[System]) -> ForcingCounts:
     """The sizes for one period of the forcing, with room for each system and those in between."""
     counts = [jax.device_get(_count_in_period(system)) for system in systems]
-    most = max(int(breakpoints) for breakpoints, _ in counts)
-    all_pulses = [tuple(pulses) for _, pulses in counts]
+    most = max(int(count.breakpoints) for count in counts)
+    all_pulses = [tuple(count.pulses) for count in counts]
     pulses = tuple(map(int, all_pulses[0]))
     require(
         all(other == pulses for other in all_pulses),
@@ -67,7 +117,8 @@ def forcing_counts(systems: list[System]) -> ForcingCounts:
         "range.",
     )
     room = 0 if most < 0 else 8 * (most // 8 + 2)
-    return ForcingCounts(periods=1, breakpoints=room, pulses=pulses)
+    has_clock = any(count.needs_clock for count in counts)
+    return ForcingCounts(periods=1, breakpoints=room, pulses=pulses, has_clock=has_clock)
 
 
 def with_periods(counts: ForcingCounts, periods: int) -> ForcingCounts:
@@ -81,51 +132,103 @@ def with_periods(counts: ForcingCounts, periods: int) -> ForcingCounts:
     return dataclasses.replace(counts, periods=periods)
 
 
-def _candidates(system: System, counts: ForcingCounts) -> _ForcingCandidates:
+def _propagate_by_lags(
+    pulses: _ForcingCandidates, of_rates: _ForcingCandidates, lags: Array, is_crowded: bool
+) -> _ForcingCandidates:
     """The pulses, propagated for three generations, and the rates' breakpoints, for two."""
-    period = cast(Array, system.period)
-    no_lag = jnp.zeros(1)
-    lags = lag_vector(system) / period
     two_lags = second_generation_lags(lags)
     three_lags = (two_lags[:, None] + lags).ravel()
+    propagates = (of_rates.smoothness == _JUMP) | (not is_crowded)
+    propagating_lags = lags if is_crowded else jnp.append(lags, two_lags)
+    return _join(
+        pulses,
+        of_rates,
+        pulses.marked(_JUMP).shifted(lags),
+        pulses.marked(_CORNER).shifted(jnp.append(two_lags, three_lags)),
+        of_rates.marked(jnp.where(propagates, _CORNER, _UNUSED)).shifted(propagating_lags),
+    )
+
+
+def _clock_of(system: System, breakpoints: Array) -> tuple[DevelopmentClock, _ForcingCandidates]:
+    """The clock, which is NaN if a rate is negative, and the times of the slowest development."""
+    even = np.linspace(0, 1, _CLOCK_INTERVALS + 1)
+    inner = (breakpoints > mesh.THIN_WIDTH) & (breakpoints < 1 - mesh.THIN_WIDTH)
+    breakpoints = jnp.sort(jnp.where(inner, breakpoints, mesh.NO_BREAKPOINT))
+    distinct = jnp.diff(breakpoints, prepend=-1) > mesh.SAME_PHASE
+    breakpoints = jnp.sort(jnp.where(distinct, breakpoints, mesh.NO_BREAKPOINT))
+    count = _CLOCK_INTERVALS + breakpoints.size
+    mesh_points = equidistribute(even, np.ones(_CLOCK_INTERVALS), breakpoints, count)
+
+    # A node on a jump belongs to the time before it.
+    nodes = mesh.node_phases(mesh_points).at[mesh.LAST_NODES].add(-mesh.THIN_WIDTH)
+    rates = _development_rates(system, nodes)
+    clock = DevelopmentClock.of_rates(mesh_points, rates + jnp.where(rates < 0, jnp.nan, 0.0))
+
+    is_minimum = (rates < jnp.roll(rates, 1, 0)) & (rates <= jnp.roll(rates, -1, 0))
+    is_slow = is_minimum & (rates < _ALL_BUT_STOPPED * rates.max(0))
+    slowest = jnp.argsort(jnp.where(is_slow, rates, jnp.inf), 0)[:_SLOW_SEASONS]
+    smoothness = jnp.where(jnp.take_along_axis(is_slow, slowest, 0), _JUMP, _UNUSED)
+    return clock, _ForcingCandidates(nodes[slowest].ravel(), smoothness.ravel())
+
+
+def _propagate_by_clock(
+    clock: DevelopmentClock, sources: _ForcingCandidates, lags: Array, generations: int
+) -> _ForcingCandidates:
+    """The `sources` and their later generations through every delay, in the clock's phase.
+
+    In time, a cohort matures at one instant. Its offspring follow with a jump of the rates, even
+    where no source is more than a corner.
+    """
+    groups = [sources._replace(phases=clock.phases_at(sources.phases))]
+    parents = sources.marked(_JUMP)
+    for generation in range(generations):
+        lagged = parents.shifted(lags).phases
+        points = jnp.vstack([*clock.born_at(parents.phases), clock.maturing_at(lagged)])
+        parents = _ForcingCandidates(
+            points[:, 0], jnp.tile(parents.smoothness, clock.delays + lags.size)
+        ).marked(_JUMP if generation < 2 else _CORNER)
+        groups.append(parents._replace(phases=points.mean(1)))
+    return _join(*groups)
+
+
+def _candidates(
+    system: System, counts: ForcingCounts
+) -> tuple[_ForcingCandidates, DevelopmentClock | None]:
+    """The pulses, the rates' breakpoints and their propagations; and the clock if there is one."""
+    period = cast(Array, system.period)
+    lags = lag_vector(system) / period
 
     schedules = zip(cast(list[RegularSchedule], system.schedules), counts.pulses, strict=True)
     trains = [schedule.first / period + np.arange(n) / n for schedule, n in schedules]
-    pulses = jnp.hstack([jnp.zeros(0), *trains])
+    times = jnp.hstack([jnp.zeros(0), *trains])
+    pulses = _ForcingCandidates(times, jnp.full(times.size, _PULSE))
 
-    of_rates = breakpoints_of_period(system, counts.breakpoints)
-    used = of_rates.phases < NEVER
-    primary = jnp.where(used, of_rates.phases, 0)
-    primary_smoothness = jnp.where(of_rates.jumps, _JUMP, jnp.where(used, _CORNER, _UNUSED))
-    propagates = of_rates.jumps | (used & (not counts.is_crowded))
-    propagating_lags = lags if counts.is_crowded else jnp.append(lags, two_lags)
+    found = breakpoints_of_period(system, counts.breakpoints)
+    used = found.phases < NEVER
+    of_rates = _ForcingCandidates(
+        jnp.where(used, found.phases, 0),
+        jnp.where(found.jumps, _JUMP, jnp.where(used, _CORNER, _UNUSED)),
+    )
 
-    def shifted(sources: Array, shifts: Array, smoothness: Array | int) -> _ForcingCandidates:
-        phases = sources + shifts[:, None]
-        return _ForcingCandidates(
-            phases.ravel(), jnp.broadcast_to(smoothness, phases.shape).ravel()
-        )
-
-    groups = [
-        shifted(pulses, no_lag, _PULSE),
-        shifted(primary, no_lag, primary_smoothness),
-        shifted(pulses, lags, _JUMP),
-        shifted(pulses, jnp.append(two_lags, three_lags), _CORNER),
-        shifted(primary, propagating_lags, jnp.where(propagates, _CORNER, _UNUSED)),
-    ]
-    phases = jnp.hstack([group.phases for group in groups])
-    smoothness = jnp.hstack([group.smoothness for group in groups])
+    clock = None
+    if counts.has_clock:
+        clock, slowest = _clock_of(system, of_rates.phases % 1)
+        sources = _join(pulses, of_rates.marked(_JUMP), slowest)
+        is_sparse = clock.delays + lags.size <= 2 and not counts.is_crowded
+        phases, smoothness = _propagate_by_clock(clock, sources, lags, 3 if is_sparse else 2)
+    else:
+        phases, smoothness = _propagate_by_lags(pulses, of_rates, lags, counts.is_crowded)
 
     # Repeat them in each period of the forcing.
     phases = (phases % 1 + np.arange(counts.periods)[:, None]) / counts.periods
-    return _ForcingCandidates(phases.ravel(), jnp.tile(smoothness, counts.periods))
+    return _ForcingCandidates(phases.ravel(), jnp.tile(smoothness, counts.periods)), clock
 
 
 def moves_breakpoints(system: System, counts: ForcingCounts, name: str) -> bool:
     """Whether the forcing's breakpoints depend on the parameter of this name at all."""
     system_at = partial(system.with_value_vector, [name])
     return not counts.is_smooth and depends_on_argument(
-        lambda value: _candidates(system_at([value]), counts).phases
+        lambda value: _candidates(system_at([value]), counts)[0].phases
     )
 
 
@@ -142,7 +245,7 @@ def _merge_candidates(
     It also returns how far each jump is from the one that it was merged into. That is next to
     nothing, but its derivative shows whether a parameter parts the two.
     """
-    phases, smoothness = _candidates(system, counts)
+    (phases, smoothness), clock = _candidates(system, counts)
     same = mesh.SAME_PHASE / counts.periods
     index = np.arange(phases.size)
 
@@ -177,6 +280,7 @@ def _merge_candidates(
         jumps=jumps[jump_order],
         is_pulse=is_pulse[jump_order],
         breakpoints=breakpoints[: index.size + counts.periods * sum(counts.pulses)],
+        clock=clock,
     )
     return forcing, separations
 
@@ -223,7 +327,11 @@ def remesh_for_forcing(cycle: Cycle, forcing: CycleForcing) -> Cycle:
     if array_namespace(cycle, forcing) is np:  # Only on the host can the mesh grow.
         count = max(count, int(np.sum(forcing.breakpoints < mesh.NO_BREAKPOINT)) + 2)
     mesh_points = equidistribute(mesh_points, np.ones(cycle.intervals), forcing.breakpoints, count)
-    return cycle.on_mesh(mesh_points, forcing)
+    if forcing.counts.has_clock == cycle.forcing.counts.has_clock:
+        return cycle.on_mesh(mesh_points, forcing)
+    remeshed = cycle._replace(mesh_points=mesh_points, forcing=forcing)
+    phases = cycle.phases_at(remeshed.times_at(mesh.node_phases(mesh_points)))
+    return remeshed._replace(values=cycle.values_for_mesh(mesh_points, phases))
 
 
 def fits_forcing(system: System, cycle: Cycle) -> Flag | bool:

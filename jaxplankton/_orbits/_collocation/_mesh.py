@@ -49,8 +49,8 @@ LAST_NODES = slice(DEGREE - 1, None, DEGREE)  # those at the right end of each i
 _TO_POWERS = np.linalg.inv(np.vander(REFERENCE_POINTS, increasing=True))
 _DERIVATIVE = 2 * np.diag(np.arange(1.0, DEGREE + 1), 1)
 _TO_DERIVATIVES = [np.linalg.matrix_power(_DERIVATIVE, order) @ _TO_POWERS for order in range(3)]
-_NODES_TO_POWERS = np.linalg.inv(np.vander(NODE_FRACTIONS, increasing=True))
-NODES_TO_LEFT_END = _NODES_TO_POWERS[0]
+NODES_TO_POWERS = np.linalg.inv(np.vander(NODE_FRACTIONS, increasing=True))
+NODES_TO_LEFT_END = NODES_TO_POWERS[0]
 
 SAME_PHASE = 1e-9  # breakpoints that are closer than this share a mesh point
 SIDE_OFFSET = 2 * SAME_PHASE  # a step from that mesh point which clears them all
@@ -80,7 +80,7 @@ def node_basis(fraction: AnyArray, order: int = 0) -> AnyArray:
     """
     degrees = np.arange(DEGREE)
     factors = {-1: 1 / (degrees + 1), 0: 1.0, 1: degrees}[order]
-    return _powers(fraction) @ ((np.eye(DEGREE + 1, DEGREE, order) * factors) @ _NODES_TO_POWERS)
+    return _powers(fraction) @ ((np.eye(DEGREE + 1, DEGREE, order) * factors) @ NODES_TO_POWERS)
 
 
 DIFFERENTIATION_MATRIX = lagrange_basis(NODE_FRACTIONS, 1)

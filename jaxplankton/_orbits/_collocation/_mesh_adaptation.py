@@ -103,10 +103,18 @@ def errors_with_perturbations(problem: CollocationProblem, cycle: Cycle) -> np.n
     return np.maximum(cycle.errors, 1e-9 * e_folds**mesh.DEGREE)
 
 
-def adapted_mesh(problem: CollocationProblem, cycle: Cycle, accuracy: MeshAccuracy) -> np.ndarray:
-    """Mesh points that equidistribute the cycle's errors, and include its breakpoints."""
+def adapted_mesh(
+    problem: CollocationProblem,
+    cycle: Cycle,
+    accuracy: MeshAccuracy,
+    known_errors: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Mesh points that equidistribute the cycle's errors, and include its breakpoints.
+
+    `known_errors` are any that have been found in each interval, besides the estimates.
+    """
     breakpoints = problem.breakpoints(cycle)
-    errors = errors_with_perturbations(problem, cycle)
+    errors = np.maximum(errors_with_perturbations(problem, cycle), known_errors)
     count = accuracy.intervals_for(cycle, breakpoints.size, errors)
     integrals = monitor_integrals(cycle.mesh_points, errors)
     return equidistribute(cycle.mesh_points, integrals, breakpoints, count)

@@ -19,7 +19,7 @@ from ._delayed_arguments import (
     solve_delayed_arguments,
 )
 from ._equations import NodeInputs, forcing_phases, node_inputs, smooth_pieces
-from ._forcing_breakpoints import forcing_counts, with_periods, without_breakpoints
+from ._forcing_breakpoints import forcing_counts, warp_to_forcing, with_periods, without_breakpoints
 from ._linearisation import LinearisedCollocation, VariableMask, factorise
 from ._node_derivatives import (
     NodeDerivatives,
@@ -35,8 +35,9 @@ from ._node_derivatives import (
 from ._sparse_jacobian import JacobianIngredients, assemble_jacobian
 from ._variable_delay_jacobian import CycleVariableDelays, MeshSensitivity
 
-_NODES_PER_TILE = 256
+NODES_PER_TILE = 256
 _MAX_DELAY_PERIODS = 64  # that a variable delay may span
+_DIFFERENCE_STEP = 1e-7  # of a parameter's scale
 _LOG_RATIO = 10.0  # of peak to trough, from which a state is held as a logarithm
 
 
@@ -89,11 +90,11 @@ class CollocationProblem(ParameterFamily):
     def system_at(self, cycle: Cycle) -> System:
         return self.at(self._parameter_values(cycle).tolist())
 
-    def _vector_at(self, cycle: Cycle) -> PackedSystem:
+    def vector_at(self, cycle: Cycle) -> PackedSystem:
         return self.vector(self._parameter_values(cycle))
 
     def _lags_and_period(self, cycle: Cycle) -> np.ndarray:
-        table = lags_and_period_table(self.packing, self._vector_at(cycle), self._directions)
+        table = lags_and_period_table(self.packing, self.vector_at(cycle), self._directions)
         return np.asarray(table)
 
     def lags(self, cycle: Cycle) -> np.ndarray:
@@ -115,7 +116,7 @@ class CollocationProblem(ParameterFamily):
         shift = np.float64(cycle.shift)
         if counts.is_smooth:
             return without_breakpoints(counts, shift), np.zeros((len(self._directions), 1))
-        vector = self._vector_at(cycle)
+        vector = self.vector_at(cycle)
         on_device = forcing_with_slopes(self.packing, counts, vector, shift, self._directions)
         return jax.tree.map(np.asarray, on_device)
 
@@ -133,7 +134,7 @@ class CollocationProblem(ParameterFamily):
 
     def spatial_decay(self, cycle: Cycle) -> Float[np.ndarray, " states"]:
         """The rate at which diffusion damps the first spatial mode of each state."""
-        return np.asarray(first_mode_decay(self.packing, self._vector_at(cycle)))
+        return np.asarray(first_mode_decay(self.packing, self.vector_at(cycle)))
 
     # Variable delays. These need no pools.
 
@@ -145,11 +146,12 @@ class CollocationProblem(ParameterFamily):
         if not is_maturation:
             return None, None
         evaluate = partial(
-            delay_laws_table, self.packing, self._vector_at(cycle), self._directions, cycle.in_logs
+            delay_laws_table, self.packing, self.vector_at(cycle), self._directions, cycle.in_logs
         )
         table = map_in_tiles(
-            evaluate, (cycle.states, forcing_phases(cycle), pieces), _NODES_PER_TILE
+            evaluate, (cycle.states, forcing_phases(cycle), pieces), NODES_PER_TILE
         )
+        table = cycle.times_pace(table)
         laws = table[..., -1]
         slopes = table[..., :-1]
 
@@ -162,9 +164,17 @@ class CollocationProblem(ParameterFamily):
         periods = int(spanned + 2.01)
         return DelayLawHistory(is_maturation, np.tile(laws, (periods, 1, 1))), slopes
 
+    def variable_delays(
+        self, cycle: Cycle, pieces: np.ndarray | None = None
+    ) -> CycleVariableDelays | None:
+        history, law_slopes = self._delay_laws(cycle, pieces)
+        if history is None or law_slopes is None:
+            return None
+        return CycleVariableDelays(history, law_slopes, solve_delayed_arguments(cycle, history))
+
     def _delayed_arguments(self, cycle: Cycle) -> DelayedArguments | None:
-        history, _ = self._delay_laws(cycle)
-        return None if history is None else solve_delayed_arguments(cycle, history)
+        delays = self.variable_delays(cycle)
+        return None if delays is None else delays.arguments
 
     def longest_variable_delay(self, cycle: Cycle) -> float:
         """The greatest length of any variable delay, in periods."""
@@ -175,7 +185,7 @@ class CollocationProblem(ParameterFamily):
 
     # The equations.
 
-    def _inputs(self, cycle: Cycle) -> NodeInputs:
+    def inputs(self, cycle: Cycle) -> NodeInputs:
         return node_inputs(cycle, self.lags(cycle), self._delayed_arguments(cycle))
 
     def _derivatives(self, cycle: Cycle, inputs: NodeInputs, pieces: np.ndarray) -> NodeDerivatives:
@@ -184,26 +194,26 @@ class CollocationProblem(ParameterFamily):
             equations_table,
             self.packing,
             self.sizes,
-            self._vector_at(cycle),
+            self.vector_at(cycle),
             self._directions,
             cycle.in_logs,
             np.float64(cycle.unfolding),
         )
-        table = map_in_tiles(evaluate, (inputs, pieces), _NODES_PER_TILE)
+        table = map_in_tiles(evaluate, (inputs, pieces), NODES_PER_TILE)
         return NodeDerivatives.from_table(table, inputs, len(self._directions))
 
     def defect_derivatives(self, cycle: Cycle) -> NodeDerivatives:
         """The defects at each node, unscaled, and their derivatives in that node's inputs."""
-        derivatives = self._derivatives(cycle, self._inputs(cycle), self.pieces(cycle))
+        derivatives = self._derivatives(cycle, self.inputs(cycle), self.pieces(cycle))
         return derivatives.map(lambda block: block[:, :-1])
 
     def _switch_levels(self, cycle: Cycle) -> np.ndarray:
         if not self.packing.switches:
             return np.zeros((len(cycle.values), 0))
         evaluate = partial(
-            switch_levels_table, self.packing, self.sizes, self._vector_at(cycle), cycle.in_logs
+            switch_levels_table, self.packing, self.sizes, self.vector_at(cycle), cycle.in_logs
         )
-        return map_in_tiles(evaluate, self._inputs(cycle), _NODES_PER_TILE)
+        return map_in_tiles(evaluate, self.inputs(cycle), NODES_PER_TILE)
 
     def pieces(self, cycle: Cycle) -> np.ndarray:
         """The smooth piece of each node."""
@@ -220,7 +230,7 @@ class CollocationProblem(ParameterFamily):
     ) -> MeshSensitivity:
         jumps = np.zeros(0)
         slopes = np.zeros((len(self._directions), 1))
-        if cycle.forcing is not None and cycle.may_jump:
+        if cycle.forcing is not None and cycle.may_jump and cycle.clock is None:
             jumps = cycle.forcing.jumps
             _, slopes = self._forcing_with_slopes(cycle, cycle.forcing.counts)
 
@@ -241,23 +251,46 @@ class CollocationProblem(ParameterFamily):
             delayed=motion_of(delayed_phases),
         )
 
+    def _parameter_differences(
+        self, cycle: Cycle, pieces: np.ndarray, equations: np.ndarray
+    ) -> np.ndarray:
+        """The whole derivatives of the `equations` at the nodes in each parameter, by differences.
+
+        A parameter moves every part of a clock, which the chain rule by hand does not follow. These
+        only steer Newton's method and the tangent of a branch, and so need few digits.
+        """
+        slopes = np.zeros((*equations.shape, len(self._directions)))
+        values = self._parameter_values(cycle)
+        for index, name in enumerate(self.names):
+            inwards = np.mean([end.float_value(name) for end in self.ends]) - values[index]
+            step = np.copysign(_DIFFERENCE_STEP * (self.spans[index] + abs(values[index])), inwards)
+            moved = cycle._replace(parameter=values + step * np.eye(values.size)[index])
+            log_period, _ = self.forced_log_period(moved)
+            moved = warp_to_forcing(moved._replace(log_period=log_period), self.forcing(moved))
+
+            after = self._derivatives(moved, self.inputs(moved), pieces).value
+            stretch = mesh.widths(moved.mesh_points) / mesh.widths(cycle.mesh_points)
+            after[:, -1] *= stretch.repeat(mesh.DEGREE)  # the weight in the mean of the total
+            slopes[..., index] = (after - equations) / step
+        return slopes
+
     def linearise(self, cycle: Cycle, pieces: np.ndarray | None = None) -> LinearisedCollocation:
         """The equations and their sparse Jacobian, on the cycle's own smooth pieces or on these."""
         lag_table = self._lags_and_period(cycle)[:, :-1]
         lags = lag_table[0]
         pieces = self.pieces(cycle) if pieces is None else pieces
 
-        history, law_slopes = self._delay_laws(cycle, pieces)
-        delays = None
-        if history is not None and law_slopes is not None:
-            arguments = solve_delayed_arguments(cycle, history)
-            delays = CycleVariableDelays(history, law_slopes, arguments)
-
+        delays = self.variable_delays(cycle, pieces)
         inputs = node_inputs(cycle, lags, None if delays is None else delays.arguments)
+        derivatives = self._derivatives(cycle, inputs, pieces)
+        if cycle.clock is not None:
+            differences = self._parameter_differences(cycle, pieces, derivatives.value)
+            derivatives = derivatives._replace(by_parameters=differences)
+
         needs_sensitivity = cycle.may_jump or delays is not None
         ingredients = JacobianIngredients(
             inputs=inputs,
-            derivatives=self._derivatives(cycle, inputs, pieces),
+            derivatives=derivatives,
             lags=lags,
             lag_slopes=lag_table[1:].T,
             variable_delays=delays,
@@ -297,11 +330,11 @@ class CollocationProblem(ParameterFamily):
         `_system.positivity` asks at random states instead. Tried here, it denied the logarithm to
         a state with a trough of 1e-12, since its rate loses digits.
         """
-        inputs = self._inputs(plain)
+        inputs = self.inputs(plain)
         values = inputs.values.copy()
         values[:, state] *= 1e-12
         # Between the nodes of a trough, only the logarithm keeps the past positive.
-        delayed_states = logarithmic.densities(self._inputs(logarithmic).delayed_states)
+        delayed_states = logarithmic.densities(self.inputs(logarithmic).delayed_states)
         near_zero = inputs._replace(values=values, slopes=0 * values, delayed_states=delayed_states)
         # With no slope, the defect is what the state loses when it is all but gone.
         loss = self._derivatives(plain, near_zero, self.pieces(plain)).value[:, state]

@@ -142,6 +142,11 @@ def assemble_jacobian(
         border = border + added.border
         total_row = total_row + added.total_row
 
+    if cycle.clock is not None:  # These derivatives are whole, and hold the period's share too.
+        border = np.dstack([0 * defects.value, defects.by_unfolding, defects.by_parameters])
+        by_border = np.hstack([0.0, total.by_unfolding.sum(), total.by_parameters.sum(0)])
+        total_row = np.append(total_row[: nodes * variables], by_border)
+
     # Time runs backwards in part of a propagated jump's interval, which reverses the signs.
     ordinary = slice(None) if delays is None else delays.arguments.time_factor == 1
     inhibits = (defects.by_values[ordinary] > 0).any(0) & ~np.eye(variables, dtype=bool)
@@ -157,7 +162,7 @@ def assemble_jacobian(
         total_error=total.value.sum(),
         total_row=total_row,
         scale=scale,
-        by_decay=row_scale * takes_time,
+        by_decay=cycle.times_pace(row_scale * takes_time),
         is_zero=is_zero(cycle, with_pools=True),
         inhibits=inhibits,
         is_accumulator=np.arange(variables) >= variables - accumulators,

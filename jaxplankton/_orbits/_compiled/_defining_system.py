@@ -110,7 +110,7 @@ class CycleSmoothness(NamedTuple):
     Attributes:
         pieces: the smooth piece of each node.
         breakpoints: the phases at which mesh points belong.
-        sources: None unless there are both variable delays and jumps.
+        sources: None unless there are both variable delays and jumps, and no clock.
     """
 
     pieces: Bool[Array, "nodes switches"]
@@ -152,7 +152,7 @@ def smoothness_of(defining: CycleDefiningSystem, system: System, cycle: Cycle) -
         cycle, switch_levels, equations.lags, equations.delay_law_history()
     )
     delayed = equations.delayed_arguments()
-    if delayed is None or not cycle.may_jump:
+    if delayed is None or not cycle.may_jump or cycle.clock is not None:
         return CycleSmoothness(pieces, breakpoints, None)
 
     distances = jnp.abs(cycle.mesh_points[:-1, None] - jnp.append(breakpoints, 0))
@@ -324,7 +324,7 @@ def _variational_residual(
     decay = system.spatial_decay(defining.spatial_mode) * ~cycle.in_thin_interval[:, None]
     multiplier = defining.multiplier_of(eigenfunction)
     uniform = equations.variational_defect(eigenfunction.values, multiplier)
-    return uniform + decay * eigenfunction.values
+    return uniform + cycle.times_pace(decay * eigenfunction.values)
 
 
 def residual(defining: CycleDefiningSystem, x: Array, args: tuple[System, ReferenceCycle]) -> Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..._core import AnyArray, InputError, Scalar
+from ..._solve import solve_gauss_jordan
 from ..._system import ChainSizes, LinearChain, System
 from .._collocation import (
     Cycle,
@@ -71,7 +72,14 @@ def _solve_pool(
     """The collocation solution of `drain_time p' = feed - p` with p(s + 1) = multiplier * p(s)."""
     # On each interval, p = gain * (its value at the left end) + fed.
     ratio = (drain_time / (cycle.period * mesh.widths(cycle.mesh_points)))[:, None, None]
-    inverse = ((_EIGENVECTORS / (1 + ratio * _EIGENVALUES)) @ _INVERSE_EIGENVECTORS).real
+    if cycle.clock is None:
+        inverse = ((_EIGENVECTORS / (1 + ratio * _EIGENVALUES)) @ _INVERSE_EIGENVECTORS).real
+    else:
+        identity = np.eye(mesh.DEGREE)
+        paces = cycle.times_pace(jnp.ones(len(feed))).reshape(-1, mesh.DEGREE, 1)
+        matrices = paces * identity + ratio * mesh.DIFFERENTIATION_MATRIX[:, 1:]
+        inverse = jax.vmap(solve_gauss_jordan, (0, None))(matrices, identity)
+        feed = cycle.times_pace(feed)
     fed = (inverse[..., None] * feed.reshape(cycle.intervals, 1, mesh.DEGREE, -1)).sum(2)
     gain = -ratio * (inverse @ mesh.DIFFERENTIATION_MATRIX[:, :1])
 
@@ -140,7 +148,10 @@ class DenseCollocation:
             lambda by_node: by_node[numbers % nodes], (forcing_phases(cycle), self.pieces)
         )
         states = read(jnp.asarray(numbers))[:, : cycle.state_count]
-        return DelayLawHistory(self._is_maturation, self._delay_laws(states, phases, pieces))
+        laws = self._delay_laws(states, phases, pieces)
+        if cycle.clock is not None:
+            laws *= cycle.times_pace(jnp.ones(nodes))[numbers % nodes, None, None]
+        return DelayLawHistory(self._is_maturation, laws)
 
     def delayed_arguments(self, read: NodeReader | None = None) -> DelayedArguments | None:
         history = self.delay_law_history(read)

@@ -53,7 +53,7 @@ def _monodromy_matrix(
 
     def with_decay(rates: Array) -> Array:
         rates = jnp.pad(rates, (0, variables - rates.size))
-        decay = row_scale * rates * ~cycle.in_thin_interval[:, None]
+        decay = cycle.times_pace(row_scale * rates * ~cycle.in_thin_interval[:, None])
         by_present = jacobian[:, past:] + jnp.diag(decay.ravel())
         present = -jnp.linalg.solve(by_present, jacobian[:, :past])
         return jnp.concatenate([jnp.eye(past), present])[-past:]

@@ -36,11 +36,19 @@ from ..._solve import (
     newton,
 )
 from ..._system import System, may_be_negative
+from .._checks import (
+    births_at_node,
+    crosses_state_jump,
+    maturation_errors,
+    may_jump_in_state,
+    node_pairs,
+)
 from .._collocation import (
     ABSENT_SIZE,
     ALIGNMENT_TOLERANCE,
     Cycle,
     CycleForcing,
+    DelayedArguments,
     DelayLawHistory,
     coinciding_propagated_jumps,
     equidistribute,
@@ -49,10 +57,12 @@ from .._collocation import (
     forcing_residuals,
     is_near,
     is_zero,
+    maturation_flags,
     mesh,
     misalignment,
     monitor_integrals,
     moves_breakpoints,
+    node_inputs,
     remesh_for_forcing,
     turned_negative,
     warp_to_forcing,
@@ -232,7 +242,7 @@ def _differentiability_residuals(
     residuals = []
     if cycle.forcing is not None:
         residuals.append(forcing_residuals(system, cycle.forcing))
-    if system.variable_kernels and cycle.may_jump:
+    if system.variable_kernels and cycle.may_jump and cycle.clock is None:
         history = DenseCollocation(defining.sizes, system, cycle, None).delay_law_history()
         residuals.append(coinciding_propagated_jumps(cycle, cast(DelayLawHistory, history)))
     if defining.invading:
@@ -276,6 +286,30 @@ def _attach_derivatives(
     return cycle
 
 
+def _error_between_nodes(defining: CycleDefiningSystem, system: System, cycle: Cycle) -> Scalar:
+    """The share of the juveniles that the mesh loses, or infinity if the rates jump in a state.
+
+    A model that can do neither compiles nothing for this.
+    """
+    error = jnp.zeros(())
+    may_jump = may_jump_in_state(system)
+    if not (may_jump or any(maturation_flags(system))):
+        return error
+
+    equations = DenseCollocation(defining.sizes, system, cycle, None)
+    history = equations.delay_law_history()
+    delayed = equations.delayed_arguments()
+    if history is not None:
+        inflows = jax.vmap(partial(births_at_node, system))(cycle.densities())
+        error = maturation_errors(cycle, history, cast(DelayedArguments, delayed), inflows).max()
+    if may_jump:
+        cycle = cycle._replace(values=equations.values_with_pools())
+        pairs = node_pairs(cycle, node_inputs(cycle, equations.lags, delayed))
+        jumps = crosses_state_jump(system, defining.sizes, cycle.in_logs, pairs)
+        error = jnp.where(jumps.any(), jnp.inf, error)
+    return error
+
+
 @partial(jax.jit, static_argnums=0)
 def differentiable_cycle(defining: CycleDefiningSystem, system: System, cycle: Cycle) -> Cycle:
     """A cycle that already solves the equations of `system`, as a differentiable function of it."""
@@ -290,10 +324,11 @@ def compiled_homotopy(
     system: System,
     cycle: Cycle,
     eigenfunction: Cycle | None,
-) -> tuple[Cycle, Int[Array, ""]]:
+) -> tuple[Cycle, Scalar, Int[Array, ""]]:
     """Continue a solution of the defining system from `start` to `system`.
 
-    It returns the cycle, which is differentiable in `system` and NaN on failure, and the status.
+    It returns the cycle, which is differentiable in `system` and NaN on failure; its error; and the
+    status.
     """
     copies = 1
     if eigenfunction is not None:
@@ -312,16 +347,19 @@ def compiled_homotopy(
     cycle_lost = jnp.where(has_collapsed, Status.CONSTANT_ORBIT, Status.NOT_CONVERGED)
     if_lost = Status.POINT_LOST if defining.parameter else cycle_lost
     signed = jnp.array(may_be_negative(end))
+    error = jnp.maximum(
+        last.cycle.errors.max(), _error_between_nodes(defining, located, last.cycle)
+    )
     status = first_failure(
         (defining.system_at(end, cycle).in_domain(), Status.INVALID_PARAMETER),
         (located.chains_are_large_enough(defining.sizes), Status.SHAPE_TOO_LARGE),
         (fits_forcing(located, last.cycle), Status.INVALID_PARAMETER),
         (state.reached_end & located.in_domain(), if_lost),
         (~(turned_negative(cycle, last.cycle) & ~signed).any(), Status.OUT_OF_BOUNDS),
-        (last.cycle.errors.max() <= _MAX_ERROR + 10 * cycle.errors.max(), Status.MESH_TOO_COARSE),
+        (error <= _MAX_ERROR + 10 * cycle.errors.max(), Status.MESH_TOO_COARSE),
     )
 
     ok = status == Status.OK
     gated = cut_gradient_unless(ok, system)
     solution = _attach_derivatives(defining, gated, last.cycle, last.eigenfunction)
-    return nan_value_and_gradient_unless(ok, solution, system), status
+    return nan_value_and_gradient_unless(ok, solution, system), error, status

@@ -1,6 +1,7 @@
 """A cycle's multipliers on the host: of its own states, of invaders, and of spatial modes."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from .._collocation import (
     CollocationProblem,
     Cycle,
     LinearisedCollocation,
-    mesh,
     solve_aligned,
 )
 from ._invaders import absent_variables, invaders_of
@@ -115,33 +115,52 @@ def floquet_spectrum(
     return spectrum._replace(invaders=invaders, spatial=spatial)
 
 
-def _halved_mesh(cycle: Cycle) -> np.ndarray:
-    middles = cycle.mesh_points[:-1] + mesh.widths(cycle.mesh_points) / 2
-    is_thin = cycle.in_thin_interval[:: mesh.DEGREE]
-    return np.sort(np.append(cycle.mesh_points, middles[~is_thin]))
+class ResolvedCycle(NamedTuple):
+    """A cycle on a mesh that has been compared with its half.
+
+    Attributes:
+        cycle: the solution, with its pools.
+        error: a bound on its error, from how far the halving moved the states and the period.
+        has_settled: whether the halving left the multipliers where they were.
+    """
+
+    cycle: Cycle
+    error: float
+    has_settled: bool
 
 
-def resolve_multipliers(problem: CollocationProblem, cycle: Cycle) -> tuple[Cycle, bool]:
-    """Halve the mesh until that no longer moves the multipliers that decide the stability.
+def _distance(coarse: Cycle, fine: Cycle) -> float:
+    """The largest difference of the log period, or of a state against its scale."""
+    of_states = (coarse.without_pools().on_mesh_of(fine).values - fine.states) / fine.state_scale
+    return max(
+        abs(of_states[~fine.in_thin_interval]).max(), abs(coarse.log_period - fine.log_period)
+    )
 
-    A mesh that resolves a cycle need not resolve its perturbations. It returns the cycle on the
-    coarsest mesh that does, or else on the finest that was kept, and whether they have settled.
+
+def resolve_multipliers(problem: CollocationProblem, cycle: Cycle, rtol: float) -> ResolvedCycle:
+    """Halve the mesh until that moves neither the cycle nor the multipliers that decide stability.
+
+    A mesh that resolves a cycle need not resolve its perturbations. And near a bifurcation, small
+    errors in every interval add up to a large one. It returns the cycle on the coarsest mesh that
+    serves, or else on the finest that was kept.
     """
     coarse = floquet_spectrum(problem, cycle, in_space=False)
+    tolerance = 10 * max(rtol, cycle.errors.max())
+    error = 0.0
+    settled = False
     for _ in range(_MAX_HALVINGS):
-        finer = solve_aligned(problem, cycle.on_mesh(_halved_mesh(cycle)), rough_guess=True)
+        finer = solve_aligned(problem, cycle.on_mesh(cycle.halved_mesh), rough_guess=True)
         fine = floquet_spectrum(problem, finer.cycle, finer.linear, in_space=False)
+        error = 2 * _distance(cycle, finer.cycle)
 
         # The unstable multipliers are compared, and the first stable one.
         count = min(coarse.nontrivial.size, fine.nontrivial.size, max(fine.unstable, 0) + 1)
         before = abs(coarse.nontrivial[:count])
         after = abs(fine.nontrivial[:count])
-        settled = (abs(after - before) <= _MULTIPLIER_TOLERANCE * np.maximum(after, 1)).all()
-        if settled and coarse.error < 1e-3:
-            return cycle, True
-
-        if finer.cycle.intervals > MAX_INTERVALS:
+        agree = (abs(after - before) <= _MULTIPLIER_TOLERANCE * np.maximum(after, 1)).all()
+        settled = bool(agree and coarse.error < 1e-3)
+        if (settled and error <= tolerance) or finer.cycle.intervals > MAX_INTERVALS:
             break
         cycle = finer.cycle
         coarse = fine
-    return cycle, False
+    return ResolvedCycle(cycle, error, settled)

@@ -244,7 +244,7 @@ def forced_guess(
     mesh_points = equidistribute(np.arange(2.0), np.ones(1), breakpoints, intervals)
     cycle = cycle._replace(mesh_points=mesh_points, log_period=log_period)
 
-    states = states_at((mesh.node_phases(mesh_points) + cycle.shift) * cycle.period)
+    states = states_at(cycle.times_at(mesh.node_phases(mesh_points)) * cycle.period)
     # In logarithms no step can take a species through zero.
     return problem.choose_logarithms(problem.with_pools(cycle._replace(values=states)), min_ratio=1)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..._core import Status
 from ..._system import System
 from ..._trajectories import Solution, simulate
+from .._checks import explain_failure
 from .._collocation import (
     CollocationFailure,
     CollocationProblem,
@@ -58,7 +59,7 @@ def _outcomes(
                 solution = _solve_enlarging(problem, guess, accuracy, tail.is_growing)
                 yield reduce_to_least_period(problem, solution, accuracy)
             except CollocationFailure as failure:
-                yield failure
+                yield explain_failure(problem, guess, failure)
 
 
 def _best_solution(
