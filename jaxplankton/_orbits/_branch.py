@@ -38,8 +38,10 @@ from ._result import Orbit, extremes_by_name
 _UNFINISHED = {
     "stalled": "the corrector failed however short the step; try a smaller rtol",
     "mesh_too_coarse": Status.MESH_TOO_COARSE.message,
+    "negative": "a state would turn negative; if it may, allow that in state_bounds()",
     "max_orbits": "it has max_orbits cycles; raise that, or max_step",
 }
+_FAILED = ("stalled", "mesh_too_coarse")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +65,8 @@ class OrbitBranch(Result):
         ends: the two ends, each with the parameter's `.value` and a `.reason`. That is "bound" at
             an end of the range; "hopf" or "border" where the cycle shrinks to an equilibrium;
             "period_doubling" where its period halves; "transcritical" where a species dies out;
-            "diverging_period"; or "closed". With "stalled", "mesh_too_coarse" or "max_orbits", the
+            "diverging_period"; "negative" where a state that may not be negative reaches zero; or
+            "closed". With "stalled", "mesh_too_coarse" or "max_orbits", the
             branch could not be followed further.
         stable: whether each cycle is stable.
         absent: the names of the states that are zero along the whole branch.
@@ -199,7 +202,7 @@ def finalise_orbit_branch(branch: OrbitBranch, model: Model) -> OrbitBranch:
     give the values of its points their derivatives and all its other numbers NaN ones."""
     for end, last in zip(branch.ends, (branch[0], branch[-1]), strict=True):
         if end.reason in _UNFINISHED:
-            cause = _diagnose_trough(last) if end.reason != "max_orbits" else None
+            cause = _diagnose_trough(last) if end.reason in _FAILED else None
             where = f"{branch.parameter} = {end.value:.7g}"
             warn(f"The branch stops at {where}: {cause or end._cause or _UNFINISHED[end.reason]}.")
 
@@ -223,10 +226,10 @@ def orbit_branch(
     """Follow a cycle as one parameter changes, and locate its bifurcations.
 
     The branch is followed by pseudo-arclength continuation, so it goes round folds and includes
-    unstable cycles. It locates period doublings, folds of cycles, torus points, invasions by absent
-    species, and where a spatial mode first grows. It ends at a bound, a Hopf point, a border
-    collision or a diverging period, or where the period halves or a species dies out, and says
-    which. If it cannot go on, it warns and returns what it has.
+    unstable cycles. It locates period doublings, folds of cycles, torus points, branch points,
+    invasions by absent species, and where a spatial mode first grows. It ends at a bound, a Hopf
+    point, a border collision or a diverging period, or where the period halves or a species dies
+    out, and says which. If it cannot go on, it warns and returns what it has.
 
     It runs outside `jit` and `vmap` only. Under `grad`, the `value` of each point has derivatives.
 
@@ -238,8 +241,8 @@ def orbit_branch(
         bounds: its range, as finite `(low, high)`.
         rtol: the error aimed at in each cycle, against the range of each state.
         points: a fixed number of points for each mesh, in place of one that grows to meet `rtol`.
-        max_step: the longest step, as a share of the range and of the cycle's size, up to 0.5. Two
-            bifurcations within one step can hide each other.
+        max_step: the longest step, as a share of the range and of the cycle's size, up to 0.5. A
+            step in which a multiplier may have touched the unit circle is bisected.
         max_orbits: the most cycles on each side of the start.
 
     Returns:

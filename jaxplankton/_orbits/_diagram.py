@@ -33,6 +33,7 @@ from ._collocation import (
     Cycle,
     MeshAccuracy,
     is_nonnegative,
+    is_population,
     is_zero,
     solve_adaptively,
     solve_aligned,
@@ -92,6 +93,7 @@ class _ForcedDiagramBuilder:
         self._span = box[1] - box[0]
         self._max_step = max_step
         self._switched_invasions: list[OrbitPoint] = []  # whose branch with the invader is known
+        self._partly_negative: list[Cycle] = []
         self._pending_invasions: deque[OrbitPoint] = deque()
 
     def _cycles_at(self, value: float) -> Iterator[Cycle]:
@@ -142,10 +144,24 @@ class _ForcedDiagramBuilder:
         """Solve from a guess with pools, and follow the cycle unless it is negative or known."""
         cycle = solve_adaptively(self._problem, guess, _ACCURACY).cycle
         is_negative = is_nonnegative(-cycle.densities()) & ~self._problem.signed
-        if not (is_negative.any() or self._is_known(cycle)):
+        if is_population(cycle, self._problem.signed):
+            self._follow_cycle(cycle)
+        elif not is_negative.any():
+            self._partly_negative.append(cycle)
+
+    def _follow_cycle(self, cycle: Cycle) -> None:
+        if not self._is_known(cycle):
             cycle, _ = refine_until_checked(self._problem, cycle, _ACCURACY)
             curve = self._new_curve()
             self._keep_if_new(curve, halves_from_cycle(curve, cycle, self._max_step, _MAX_ORBITS))
+
+    def add_signed_seeds(self) -> None:
+        """If no cycle keeps every state from zero up, they are no populations, and the cycles that
+        swing through zero are followed after all."""
+        if not any(branch.maxima.any() for branch in self.branches):
+            for cycle in self._partly_negative:
+                with _passing_over_failure():
+                    self._follow_cycle(cycle)
 
     def _follow_other_branch(self, invasion: OrbitPoint) -> None:
         """Two branches cross at an invasion. Follow the one on which it was not met."""
@@ -255,6 +271,7 @@ def diagram_of_cycles(
         for value in values:
             for start in builder.promising_starts(value, typical):
                 builder.add_seed_by_run(value, start)
+        builder.add_signed_seeds()
 
     branches = sorted(
         builder.branches, key=lambda branch: (len(branch.absent), branch.values.min())

@@ -5,6 +5,7 @@ This module starts and follows the halves, and finds the special points on each.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._continuation import Point
@@ -24,8 +25,8 @@ from ._branches import (
     special_points_of,
     switch_branch,
 )
-from ._collocation import Cycle, first_part, solve_adaptively, update_forcing
-from ._floquet import size_weights
+from ._collocation import CollocationProblem, Cycle, first_part, solve_adaptively, update_forcing
+from ._floquet import is_singular, size_weights
 from ._orbit import CycleSource, find_cycle
 from ._point import OrbitPoint
 
@@ -162,6 +163,12 @@ def _locate_final_doubling(
     return None
 
 
+def _lies_on_singular_state(point: OrbitPoint) -> bool:
+    problem = CollocationProblem(System(point.model))
+    cycle = problem.with_pools(jax.tree.map(np.asarray, point.orbit._cycle))
+    return is_singular(problem, cycle, problem.linearise(cycle))
+
+
 def points_of_half(curve: CycleBranchCurve, half: HalfBranch) -> HalfBranchPoints:
     on_path = special_points_of(curve, half.path)
     points = [point for _, point in on_path]
@@ -175,6 +182,6 @@ def points_of_half(curve: CycleBranchCurve, half: HalfBranch) -> HalfBranchPoint
             end = OrbitBranchEnd(end.reason, float(doubling.value))
     if end.reason == "diverging_period":
         end.point = homoclinic_point(last)
-    if half.invasion is not None:
+    if half.invasion is not None and not _lies_on_singular_state(half.invasion):
         points.append(half.invasion)
     return HalfBranchPoints(points, {at.problem_data: point for at, point in on_path}, end)

@@ -14,7 +14,7 @@ from .._run import check_period
 from .._system import Model, System, get_packing, has_period, lower_periodic, pack
 from .._trajectories import Solution
 from ._branches import cycle_born_at, gives_birth
-from ._checks import CycleRefusal, explain_failure, refine_until_checked
+from ._checks import CycleRefusal, refine_until_checked, refusal_of
 from ._collocation import (
     MAX_ERROR,
     MAX_INTERVALS,
@@ -91,7 +91,7 @@ def _cycle_from_cycle(
     try:
         solution = solve_adaptively(problem, guess, accuracy)
     except CollocationFailure as failure:
-        raise explain_failure(problem, guess, failure) from None
+        raise refusal_of(problem, guess) or failure from None
     solution = reduce_to_least_period(problem, solution, accuracy)
     if (turned_negative(cycle, solution.cycle) & ~problem.signed).any():
         raise CollocationFailure(Status.OUT_OF_BOUNDS)

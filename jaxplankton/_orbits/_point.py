@@ -37,7 +37,8 @@ class OrbitPoint(Result, eqx.Module):
     Attributes:
         kind: "period_doubling"; "cycle_fold", where two cycles meet and vanish; "torus", where a
             second frequency appears; "transcritical", where the absent `invaders` begin to grow;
-            or "turing", where a spatial `mode` does. The point of an end at which the period
+            "turing", where a spatial `mode` does; or "branch_point", where another branch of
+            cycles crosses, as when a symmetry breaks. The point of an end at which the period
             diverges is "homoclinic".
         parameter: the name of the parameter.
         value: its value at the point.
@@ -68,7 +69,7 @@ class OrbitPoint(Result, eqx.Module):
     multiplier: AnyArray
     orbit: Orbit
     # The critical perturbation, with the angle of a complex multiplier as its `parameter`. At an
-    # invasion it is the cycle with a trace of the invader, and at a homoclinic point None.
+    # invasion it is the cycle with a trace of the invader, and None where there is no use for it.
     _eigenfunction: Cycle | None
     # These two are as in `CycleDefiningSystem`.
     _real_multiplier: int | None = eqx.field(static=True, default=None)
@@ -128,7 +129,7 @@ class OrbitPoint(Result, eqx.Module):
         """For a point that the host has found from the values of a `system` under `grad`: give its
         `value` the derivatives of `threshold`, and its other numbers NaN ones."""
         point = self._with_nan_derivatives(system, "value", "multiplier", "orbit")
-        if not is_traced(system):
+        if not is_traced(system) or self.kind == "branch_point":
             return point
         values, _ = self._threshold(system.model)
         return dataclasses.replace(
@@ -137,6 +138,11 @@ class OrbitPoint(Result, eqx.Module):
 
     def _start_for(self, system: System) -> System:
         """The point's own parameters in a system of this structure, to start a homotopy."""
+        require(
+            self.kind != "branch_point",
+            "A branch point of cycles exists only while the model keeps a symmetry, and is not "
+            "followed in other parameters. Locate it again with `orbit_branch`.",
+        )
         require(
             has_period(system) == self.orbit._cycle.is_forced,
             f"Of this point's model and {system.name}, one is forced and the other is not. Locate "

@@ -14,10 +14,10 @@ from ._branch_switching import (
     switch_branch,
     trace_of_point,
 )
-from ._cycle_curve import SolvedCycle, coordinates_of, log_period_normal
+from ._cycle_curve import coordinates_of, log_period_normal
 from ._one_parameter import PARAMETER, CycleBranchCurve, OrbitBranchEnd
+from ._solved_cycle import ON_CIRCLE, SolvedCycle
 from ._special_points import (
-    ON_CIRCLE,
     homoclinic_point,
     invasion_point,
     orbit_of,

@@ -39,8 +39,9 @@ from .._floquet import (
     size_weights,
 )
 from .._point import OrbitPoint
-from ._cycle_curve import ParameterBox, SolvedCycle
+from ._cycle_curve import ParameterBox
 from ._one_parameter import PARAMETER, CycleBranchCurve, OrbitBranchEnd
+from ._solved_cycle import SolvedCycle
 
 _FIRST_SHIFT = 2e-4  # of the range, between a bifurcation and the first cycle beyond it
 _FIRST_SPLIT = 4e-3  # of a state's range, between the two loops of a cycle that has just doubled

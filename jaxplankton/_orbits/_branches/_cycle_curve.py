@@ -12,7 +12,6 @@ way. So each of those is recognised from some distance, and its place extrapolat
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property
 from typing import cast
 
@@ -28,105 +27,31 @@ from ..._solve import (
     follow_curve,
 )
 from ..._system import History, SpatialLayout, positivity_of
-from .._checks import CycleCheck, CycleRefusal, check_cycle
+from .._checks import CycleRefusal, check_cycle, refusal_of
 from .._collocation import (
-    CollocationFailure,
     CollocationProblem,
     Cycle,
     LinearCondition,
-    LinearisedCollocation,
     MeshAccuracy,
     VariableMask,
     adapted_mesh,
     asymmetry,
     condition_row,
+    is_population,
     keeps_its_shape,
+    lowest_shares,
     oscillation,
     turned_negative,
 )
-from .._floquet import FloquetSpectrum, floquet_spectrum, peaks
+from .._floquet import peaks
+from ._solved_cycle import SolvedCycle
 
 VANISHED = 2e-3  # the share of its greatest size at which a cycle or a species counts as gone
 _PERIOD_SCALE = 2.0  # e-folds of the period that weigh as much as a parameter's whole range
+_TIGHTEST_RTOL = 1e-11  # to which a mesh is refined for the sake of the multipliers
 _CORNER_STEPS = (1e-5, 1e-4, 1e-3)  # that are tried across a corner, as shares of the range
 
 ParameterBox = Float[np.ndarray, "*parameters 2"]
-
-
-@dataclasses.dataclass(eq=False)
-class SolvedCycle:
-    """A cycle on a curve, with all that the continuation keeps of it.
-
-    Attributes:
-        problem: the equations that it solves.
-        cycle: the solution, with its pools.
-        tangent: the tangent of the curve, on the same mesh.
-        reference: a cycle on whose mesh the coordinates are taken.
-        linear: Newton's last linearisation, which is kept until the multipliers are computed.
-        transverse: in two parameters, a tangent of the surface of cycles that leaves the curve.
-        angle: in two parameters, the angle of the critical multiplier.
-        drift: on a curve of fixed period, how far an e-fold of that period would move the curve in
-            the plane, as a share of the ranges.
-        origin: the node that the step to this cycle left from, on the mesh of the `reference`.
-        check: what the checks have found, once the curve has asked them.
-    """
-
-    problem: CollocationProblem
-    cycle: Cycle
-    tangent: Cycle
-    reference: Cycle
-    linear: LinearisedCollocation | None = None
-    transverse: Cycle | None = None
-    angle: float = 0.0
-    drift: float = 0.0
-    origin: ContinuationPoint | None = None
-    check: CycleCheck | None = None
-
-    @property
-    def error(self) -> float:
-        return self.cycle.errors.max() if self.check is None else self.check.error
-
-    @cached_property
-    def spectrum(self) -> FloquetSpectrum:
-        """The multipliers, which are NaN if they cannot be computed."""
-        linear = self.linear
-        self.linear = None
-        try:
-            spectrum = floquet_spectrum(self.problem, self.cycle, linear)
-            # Newton's last Jacobian is a step old, which would show in the place of a bifurcation.
-            if linear is not None and (abs(abs(spectrum.deciding) - 1) < 1e-4).any():
-                return floquet_spectrum(self.problem, self.cycle)
-            return spectrum
-        except CollocationFailure:
-            return FloquetSpectrum.of_residents(np.zeros(0), np.nan, np.full(1, np.nan + 0j))
-
-    @property
-    def has_known_stability(self) -> bool:
-        return self.spectrum.unstable >= 0
-
-    @cached_property
-    def peaks(self) -> np.ndarray:
-        return peaks(self.cycle)
-
-    @cached_property
-    def amplitudes(self) -> np.ndarray:
-        """Each state's range in the model's units, or under a forcing its peak."""
-        return self.peaks if self.cycle.is_forced else np.ptp(self.cycle.densities(), axis=0)
-
-    @cached_property
-    def peak_growth(self) -> np.ndarray:
-        """The derivative of the logarithm of each state's peak along the tangent."""
-        at_peaks = (self.cycle.states.argmax(0), np.arange(self.cycle.state_count))
-        sizes = np.where(self.peaks > 0, self.peaks, 1)
-        return self.tangent.states[at_peaks] / np.where(self.cycle.in_logs, 1, sizes)
-
-    def size_and_e_fold(self, feature: Callable[[Cycle], np.ndarray]) -> tuple[float, float]:
-        """The size of the `oscillation` or the `asymmetry`, and the multiple of the tangent that
-        raises its logarithm by 1."""
-        scale = self.cycle.state_scale
-        value = feature(self.cycle) / scale
-        change = feature(self.tangent) / scale
-        return abs(value).max(), (value**2).sum() / (value * change).sum()
 
 
 def coordinates_of(cycle: Cycle, reference: Cycle) -> ContinuationVector:
@@ -201,6 +126,8 @@ class AbstractCycleCurve(ImplicitCurve):
         max_peaks: the largest peaks so far.
         visited: the cycles that the present path has accepted.
         extrapolated_end: the parameters to which the path tends, if it has stopped short of them.
+        populations: the states that must not turn negative. There are none if the first cycle is
+            itself negative where the model's bounds forbid that.
         refusal: why the checks have refused a step from the last node, if they have.
     """
 
@@ -216,8 +143,11 @@ class AbstractCycleCurve(ImplicitCurve):
         self.max_peaks = np.zeros(problem.system.size)
         self.visited: list[SolvedCycle] = []
         self.extrapolated_end: np.ndarray | None = None
+        self.populations: VariableMask = np.zeros(problem.system.size, bool)
         self.refusal: CycleRefusal | None = None
         self._rtol = accuracy.rtol  # which is tightened where the multipliers need it
+        self._refining_helps = True
+        self._last_prediction: Cycle | None = None
 
     @abc.abstractmethod
     def solve(
@@ -236,7 +166,7 @@ class AbstractCycleCurve(ImplicitCurve):
         e_folds_fallen = np.log(np.maximum(self.max_peaks / np.where(now > 0, now, np.inf), 1))
         of_logs = np.maximum(cycle.ranges, 4 * e_folds_fallen)
         of_densities = np.maximum(self.max_amplitudes, (self.max_peaks - now) / 2)
-        of_states = np.maximum(cycle.state_scale, np.where(cycle.in_logs, of_logs, of_densities))
+        of_states = np.maximum(cycle.step_scale, np.where(cycle.in_logs, of_logs, of_densities))
         return of_states, self.span
 
     def point_of(self, solved: SolvedCycle, newton_steps: int = 0) -> ContinuationPoint:
@@ -251,6 +181,7 @@ class AbstractCycleCurve(ImplicitCurve):
             coordinates_of(solved.tangent, reference),
             np.hstack([by_node.ravel(), _PERIOD_SCALE, of_parameters]),
             newton_steps,
+            margins=np.where(self.populations, lowest_shares(solved.cycle), 1),
             problem_data=solved,
         )
 
@@ -281,6 +212,7 @@ class AbstractCycleCurve(ImplicitCurve):
         predicted = _cycle_at(guess, reference)
         if not keeps_its_shape(old, predicted):
             return None
+        self._last_prediction = predicted
         point = self.solve(predicted, normal, origin)
         if point is None:
             return None
@@ -291,7 +223,9 @@ class AbstractCycleCurve(ImplicitCurve):
         if new.errors.max() > max(300 * self.accuracy.rtol, 30 * at_origin.cycle.errors.max()):
             return None
         negative = turned_negative(old, new)
-        if negative.any() and self._kept_positive[negative].any():
+        if negative.any() and (self.populations | self._kept_positive)[negative].any():
+            return None
+        if not keeps_its_shape(old, new.without_pools().on_mesh_of(old)):
             return None
         return point if self._passes_checks(solved) else None
 
@@ -309,15 +243,25 @@ class AbstractCycleCurve(ImplicitCurve):
             positivity_of(self.problem.system, sizes, period, SpatialLayout()).stays_positive
         )
 
+    def _adapt_tolerance(self, solved: SolvedCycle) -> None:
+        """Near a saddle the multipliers need a finer mesh than the cycle does. Deep in a canard no
+        mesh is fine enough, and the finest would only bring rounding errors to the cycle."""
+        if solved.has_known_stability:
+            self._refining_helps = True
+        elif self._rtol <= _TIGHTEST_RTOL:
+            self._refining_helps = False
+        error = np.nan_to_num(solved.spectrum.error, nan=1.0)
+        wanted = self._rtol * np.clip(1e-4 / (error + 1e-300), 0.03, 2)
+        wanted = np.clip(wanted, _TIGHTEST_RTOL, self.accuracy.rtol)
+        self._rtol = float(wanted) if self._refining_helps else self.accuracy.rtol
+
     def prepare_next_step(self, node: ContinuationPoint) -> ContinuationPoint:
         """Choose the logarithms and the mesh anew, and interpolate the cycle and its tangents."""
         solved: SolvedCycle = node.problem_data
         old = solved.cycle
         new = self.problem.choose_logarithms(old)
         if self.tracks_stability and not new.is_forced:
-            # Near a saddle the multipliers need a finer mesh than the cycle does.
-            wanted = self._rtol * np.clip(1e-4 / (solved.spectrum.error + 1e-300), 0.03, 2)
-            self._rtol = float(np.clip(wanted, 1e-12, self.accuracy.rtol))
+            self._adapt_tolerance(solved)
         accuracy = self.accuracy._replace(rtol=self._rtol)
         known_errors = 0.0 if solved.check is None else solved.check.errors
         mesh_points = adapted_mesh(self.problem, new, accuracy, known_errors)
@@ -410,7 +354,7 @@ class AbstractCycleCurve(ImplicitCurve):
         _, spans = self.scales(solved.cycle)
 
         def summary(other: SolvedCycle) -> np.ndarray:
-            amplitudes = other.amplitudes / (self.max_amplitudes + 1e-300)
+            amplitudes = other.amplitudes / (self.max_amplitudes + 1e-6 * self.max_peaks + 1e-300)
             return np.hstack([amplitudes, other.cycle.log_period, other.cycle.parameter / spans])
 
         first = summary(self.visited[0])
@@ -443,6 +387,14 @@ class AbstractCycleCurve(ImplicitCurve):
                 return self.prepare_next_step(point)
         return None
 
+    def _reason_for(self, path: ContinuationPath) -> str:
+        """Why a path has ended. A stall may be down to something that the checks refuse."""
+        if path.reason != "stalled":
+            return "negative" if path.reason == "margin" else path.reason
+        if self.refusal is None and self._last_prediction is not None:
+            self.refusal = refusal_of(self.problem, self.problem.with_pools(self._last_prediction))
+        return "stalled" if self.refusal is None else "mesh_too_coarse"
+
     def path_from(
         self, start: ContinuationPoint, max_step: float, max_points: int
     ) -> ContinuationPath:
@@ -451,10 +403,15 @@ class AbstractCycleCurve(ImplicitCurve):
         self.extrapolated_end = None
         self._rtol = self.accuracy.rtol
         self.max_peaks = np.maximum(self.max_peaks, start.problem_data.peaks)
+        self._refining_helps = True
+        self.populations = ~self.problem.signed & is_population(
+            start.problem_data.cycle, self.problem.signed
+        )
         self.refusal = None
         if not self._passes_checks(start.problem_data):
             raise cast(CycleRefusal, self.refusal)
 
+        start = dataclasses.replace(start, margins=self.point_of(start.problem_data).margins)
         points = []
         events = []
         while True:
@@ -474,7 +431,5 @@ class AbstractCycleCurve(ImplicitCurve):
             may_be_corner = may_be_corner and (len(path.nodes) > 1 or len(points) == 1)
             beyond = self._step_across_corner(path.nodes[-1]) if may_be_corner else None
             if beyond is None:
-                is_refused = path.reason == "stalled" and self.refusal is not None
-                reason = "mesh_too_coarse" if is_refused else path.reason
-                return path._replace(nodes=points, events=events, reason=reason)
+                return path._replace(nodes=points, events=events, reason=self._reason_for(path))
             start = beyond

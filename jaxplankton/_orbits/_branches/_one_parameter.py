@@ -22,7 +22,9 @@ from .._collocation import (
     solve_aligned,
 )
 from .._floquet import FloquetSpectrum, fixed_size, scale_to_trace
-from ._cycle_curve import AbstractCycleCurve, SolvedCycle, hyperplane_condition
+from ._cycle_curve import AbstractCycleCurve, hyperplane_condition
+from ._hidden_crossings import with_hidden_crossings
+from ._solved_cycle import SolvedCycle
 
 PARAMETER = -1  # its place among the coordinates
 _SETTLED = 1e-5  # of the parameter's scale: what is left to go when a period counts as diverging
@@ -210,4 +212,4 @@ class CycleBranchCurve(AbstractCycleCurve):
         end = OrbitBranchEnd(reason, float(value))
         if reason == "mesh_too_coarse":
             end._cause = str(self.refusal)
-        return path, end
+        return with_hidden_crossings(self, path) if self.tracks_stability else path, end

@@ -25,12 +25,11 @@ from .._floquet import (
 )
 from .._point import OrbitPoint
 from .._result import Orbit, make_orbit
-from ._cycle_curve import SolvedCycle
 from ._one_parameter import CycleBranchCurve, invasion_test_name
+from ._solved_cycle import CLEAR_OF_CIRCLE, ON_CIRCLE, SolvedCycle
 
-ON_CIRCLE = 1e-2  # a multiplier that is this close to its critical place counts as critical
 _REAL_BELOW = 1e-6  # an imaginary part that counts as zero
-_REAL_MULTIPLIERS = {"period_doubling": -1, "cycle_fold": 1}
+_REAL_MULTIPLIERS = {"period_doubling": -1, "cycle_fold": 1, "branch_point": 1}
 
 
 def orbit_of(problem: CollocationProblem, cycle: Cycle, error: float) -> Orbit:
@@ -105,6 +104,8 @@ def _multiplier_point(
 
     if kind == "cycle_fold":
         eigenfunction = fold_null_vector(problem, cycle)
+    elif kind == "branch_point":
+        eigenfunction = None
     else:
         eigenfunction = eigenfunction_of(
             problem, cycle, real_multiplier or multiplier, spatial_mode
@@ -126,13 +127,11 @@ def _point_at_event(curve: CycleBranchCurve, test: str, solved: SolvedCycle) -> 
     """The point at a zero of the test function of this name, if it is one."""
     for invader in solved.spectrum.invaders:
         if test == invasion_test_name(invader):
-            return _locate_invasion(curve, invader, solved)
+            # Any other multiplier than +1 belongs to a swing about zero, which no species makes.
+            grows = solved.spectrum.invaders[invader][0]
+            is_real = abs(grows.imag) <= _REAL_BELOW and grows.real > 0
+            return _locate_invasion(curve, invader, solved) if is_real else None
     return _multiplier_point(test, solved)
-
-
-def _count_above_one(point: ContinuationPoint) -> int:
-    multipliers = point.problem_data.spectrum.resident
-    return int(np.count_nonzero((multipliers.imag == 0) & (multipliers.real > 1)))
 
 
 def _side_of_leaving(points: Iterable[ContinuationPoint], value: float, error: float) -> float:
@@ -142,29 +141,36 @@ def _side_of_leaving(points: Iterable[ContinuationPoint], value: float, error: f
     return next((np.sign(offset) for offset in offsets if abs(offset) > error), np.nan)
 
 
-def _canard_folds(
-    curve: CycleBranchCurve, points: list[ContinuationPoint], known_folds: set[ContinuationPoint]
-) -> Iterator[ContinuationPoint]:
-    """The points nearest to folds that the test function has missed.
+def _points_at_one(
+    curve: CycleBranchCurve, points: list[ContinuationPoint], folds: set[ContinuationPoint]
+) -> Iterator[tuple[ContinuationPoint, str]]:
+    """The points with a multiplier of 1 that are not the `folds` they seem, with their kinds.
 
-    In a canard the parameter is constant to within its error, so that its slope shows no turn. A
-    multiplier still passes 1, and the branch leaves on the side from which it came.
+    At a fold the multiplier passes 1 and the branch turns. If only one of those happens, another
+    branch crosses there. In a canard the parameter is constant to within its error, so that its
+    slope shows no turn. The branch still leaves on the side from which it came.
     """
-    with_stability = [i for i, point in enumerate(points) if point.problem_data.has_known_stability]
+    cycles: list[SolvedCycle] = [point.problem_data for point in points]
+    known = [i for i, solved in enumerate(cycles) if solved.has_known_stability]
+    clear = [i for i in known if cycles[i].distance_from_one > CLEAR_OF_CIRCLE]
     error = 1e-2 * curve.accuracy.rtol * curve.span
-    for i, j in pairwise(with_stability):
-        passes_one = (_count_above_one(points[i]) - _count_above_one(points[j])) % 2
-        if not passes_one or known_folds.intersection(points[max(i - 1, 0) : j + 2]):
+    for i, j in pairwise(clear):
+        if (cycles[i].count_above_one - cycles[j].count_above_one) % 2 == 0:
+            turns = folds.intersection(points[i + 1 : j])
+            if len(turns) == 1:
+                yield turns.pop(), "branch_point"
             continue
-        nearest = min(
-            points[i],
-            points[j],
-            key=lambda point: abs(point.problem_data.spectrum.resident - 1).min(),
-        )
-        value = nearest.problem_data.cycle.parameter
-        came_from = _side_of_leaving(reversed(points[:i]), value, error)
-        if came_from == _side_of_leaving(points[j + 1 :], value, error):
-            yield nearest
+        if folds.intersection(points[max(i - 1, 0) : j + 2]):
+            continue
+
+        nearest = min((k for k in known if i <= k <= j), key=lambda k: cycles[k].distance_from_one)
+        value = cycles[nearest].cycle.parameter
+        came_from = _side_of_leaving(reversed(points[: i + 1]), value, error)
+        goes_to = _side_of_leaving(points[j:], value, error)
+        if came_from == goes_to:
+            yield points[nearest], "cycle_fold"
+        elif came_from == -goes_to and cycles[nearest].distance_from_one < ON_CIRCLE:
+            yield points[nearest], "branch_point"
 
 
 def special_points_of(
@@ -173,11 +179,10 @@ def special_points_of(
     """The special points in the order met, each with the point of the path at which it lies."""
     at_events = [(at, _point_at_event(curve, test, at.problem_data)) for test, at in path.events]
     folds = {at for at, point in at_events if point is not None and point.kind == "cycle_fold"}
-    in_canards = [
-        (at, _multiplier_point("cycle_fold", at.problem_data, within=np.inf))
-        for at in _canard_folds(curve, path.nodes, folds)
-    ]
+    kinds = dict(_points_at_one(curve, path.nodes, folds))
+    found = [(at, point) for at, point in at_events if not (at in kinds and at in folds)]
+    found += [(at, _multiplier_point(kind, at.problem_data, np.inf)) for at, kind in kinds.items()]
 
-    confirmed = [(at, point) for at, point in at_events + in_canards if point is not None]
+    confirmed = [(at, point) for at, point in found if point is not None]
     order = {at: i for i, at in enumerate(path.nodes)}
     return sorted(confirmed, key=lambda pair: order[pair[0]])

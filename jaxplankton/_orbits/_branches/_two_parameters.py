@@ -52,10 +52,10 @@ from ._cycle_curve import (
     VANISHED,
     AbstractCycleCurve,
     ParameterBox,
-    SolvedCycle,
     coordinates_of,
     hyperplane_condition,
 )
+from ._solved_cycle import SolvedCycle
 
 _DIFFERENCE_STEP = 1e-7  # as a length on the surface, or as an angle
 _STEP_TOLERANCE = 1e-5  # as a length on the surface

@@ -12,6 +12,6 @@ from ._verdict import (
     CycleCheck,
     CycleRefusal,
     check_cycle,
-    explain_failure,
     refine_until_checked,
+    refusal_of,
 )

@@ -121,15 +121,13 @@ def check_cycle(problem: CollocationProblem, cycle: Cycle, accuracy: MeshAccurac
     return CycleCheck(errors, None)
 
 
-def explain_failure(
-    problem: CollocationProblem, guess: Cycle, failure: CollocationFailure
-) -> CollocationFailure:
-    """The refusal that a guess with its pools deserves, or else the `failure` of its solve."""
+def refusal_of(problem: CollocationProblem, guess: Cycle) -> CycleRefusal | None:
+    """The refusal, if any, that explains why a solve has failed from this guess with its pools."""
     with np.errstate(all="ignore"):
         if _crosses_jump(problem, guess):
             return CycleRefusal(_JUMP_IN_STATE)
         loses_many = _cohort_errors(problem, guess).max() > _MANY_LOST
-    return CycleRefusal(_COHORT_UNRESOLVED) if loses_many else failure
+    return CycleRefusal(_COHORT_UNRESOLVED) if loses_many else None
 
 
 def _split(cycle: Cycle, which: np.ndarray) -> Cycle:

@@ -244,6 +244,20 @@ class Cycle(NamedTuple):
         return self.scale[: self.state_count]
 
     @property
+    def step_scale(self) -> AnyArray:
+        """The size against which each state's move from one cycle to the next is measured.
+
+        It is the state's range, or its scale if that is larger. A state that stands still while the
+        others cycle may move by as large a share of itself as they swing.
+        """
+        xp = array_namespace(self.values)
+        sizes = xp.where(self.in_logs, 1, abs(self.states).max(0))
+        swings = self.ranges / (sizes + 1e-300)
+        stands_still = swings < _MIN_RELATIVE_RANGE * swings.max()
+        moves = xp.where(stands_still, sizes * xp.minimum(swings.max(), 1), self.ranges)
+        return xp.maximum(self.state_scale, moves)
+
+    @property
     def local_scale(self) -> AnyArray:
         """`scale` at each node. A pool follows its input into a trough, and is sized to match."""
         xp = array_namespace(self.values)

@@ -14,6 +14,7 @@ from . import _mesh as mesh
 from ._cycle import Cycle
 
 _MIN_KEPT_SHAPE = 0.3  # the share of its oscillation or asymmetry that a step must leave a cycle
+_NEGATIVE_BY_ERROR = 1e-6  # the share of its size by which a state that is zero may dip
 _RESTING_SPEED = 0.3  # in ranges of the state per period
 _SAMPLES_PER_INTERVAL = 4 * mesh.DEGREE  # among which an extreme is sought
 
@@ -65,10 +66,28 @@ def turned_negative(old: Cycle, new: Cycle) -> AnyArray:
     return is_nonnegative(old.densities()) & is_nonnegative(-new.densities())
 
 
+def lowest_shares(cycle: Cycle) -> np.ndarray:
+    """Each state's least value as a share of its largest size, raised by what the mesh may be off.
+
+    So it is negative only for a state that surely is. On the host only.
+    """
+    densities = cycle.densities()
+    lowest = densities.min(0)
+    sizes = abs(densities).max(0)
+    if ((lowest < 0.1 * sizes) & ~cycle.in_logs).any():
+        at_extremes = cycle.densities(cycle.without_pools().at(extreme_phases(cycle)))
+        lowest = np.minimum(lowest, at_extremes.min(0))
+    return lowest / (sizes + 1e-300) + _NEGATIVE_BY_ERROR + 10 * cycle.errors.max()
+
+
+def is_population(cycle: Cycle, signed: np.ndarray) -> bool:
+    """Whether no state is ever negative, unless it is among those that may be."""
+    return bool(((lowest_shares(cycle) >= 0) | signed).all())
+
+
 def is_near(old: Cycle, new: Cycle) -> AnyArray:
     """Whether `new`, on the same mesh, can be trusted to be the continuation of `old`."""
-    size = array_namespace(old).maximum(old.state_scale, old.ranges)
-    near_in_states = (abs(new.states - old.states) / size).max() < 0.4
+    near_in_states = (abs(new.states - old.states) / old.step_scale).max() < 0.4
     near_in_period = (abs(new.log_period - old.log_period) < 0.2) | old.is_forced
     return near_in_states & near_in_period & keeps_its_shape(old, new)
 

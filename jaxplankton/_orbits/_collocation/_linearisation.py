@@ -47,7 +47,8 @@ class LinearisedCollocation:
         by_decay: what a unit rate of decay of each variable adds to the diagonal.
         is_zero: the variables that are zero throughout the cycle.
         inhibits: like `depends_on`, but only where more of the other variable can mean less growth.
-            A variable's present value does not count against itself.
+            A variable's present value does not count against itself. Nor does a delayed loss from
+            a variable that is also fed, which may be a cohort that leaves its stage.
         is_accumulator: the auxiliary variables of `_variable_delay_jacobian`.
     """
 

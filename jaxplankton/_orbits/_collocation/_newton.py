@@ -187,6 +187,7 @@ def _newton(
     pieces = problem.pieces(start)
     origin = _ravel(start)
     scale = start.state_scale
+    step_scale = start.step_scale
     phase_row = _phase_row(problem, start)
 
     linearised_conditions = [condition(start) for condition in conditions]
@@ -217,7 +218,7 @@ def _newton(
             break
         step = _as_change(cycle, solution, linear)
         size = _step_size(step, scale)
-        size_in_ranges = _step_size(step, np.maximum(scale, cycle.ranges))
+        size_in_ranges = _step_size(step, np.maximum(step_scale, cycle.ranges))
         if not rough_guess and (size > previous_size or size_in_ranges > 1):
             break
 

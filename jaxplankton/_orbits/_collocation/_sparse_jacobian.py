@@ -13,7 +13,7 @@ to six sizes, and otherwise takes 0.2 to 1.2 s.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from . import _mesh as mesh
 from ._cycle import Cycle, is_zero
@@ -101,6 +101,23 @@ def _border_and_total_row(
     return border, total_row
 
 
+def _inhibitions(
+    by_values: Float[np.ndarray, "nodes variables variables"],
+    by_delayed_states: Float[np.ndarray, "nodes variables delays states"],
+) -> Bool[np.ndarray, "variables variables"]:
+    """`LinearisedCollocation.inhibits`, from the derivatives of the defects."""
+    _, variables, _, states = by_delayed_states.shape
+    others = ~np.eye(variables, dtype=bool)
+    now = (by_values > 0).any(0) & others
+    earlier = (by_delayed_states > 0).any(0)
+    is_fed = ((by_values < 0).any(0) & others & ~now).any(1)
+    is_fed |= ((by_delayed_states < 0).any(0) & ~earlier).any((1, 2))
+
+    now[:, states:] &= ~is_fed[:, None]  # The pools are delays too.
+    now[:, :states] |= earlier.any(1) & ~is_fed[:, None]
+    return now
+
+
 def assemble_jacobian(
     cycle: Cycle, ingredients: JacobianIngredients, accumulators: int
 ) -> LinearisedCollocation:
@@ -149,8 +166,7 @@ def assemble_jacobian(
 
     # Time runs backwards in part of a propagated jump's interval, which reverses the signs.
     ordinary = slice(None) if delays is None else delays.arguments.time_factor == 1
-    inhibits = (defects.by_values[ordinary] > 0).any(0) & ~np.eye(variables, dtype=bool)
-    inhibits[:, :states] |= (by_delayed_states[ordinary] > 0).any((0, 2))
+    inhibits = _inhibitions(defects.by_values[ordinary], by_delayed_states[ordinary])
 
     rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
     return LinearisedCollocation(

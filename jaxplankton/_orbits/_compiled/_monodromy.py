@@ -10,8 +10,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from ..._backend import sequential_vmap
 from ..._core import Scalar
 from ..._system import System
 from .._collocation import ABSENT_SIZE, Cycle, is_zero, mesh
@@ -23,6 +25,21 @@ from ._subspace_iteration import leading_eigenvalues, nan_within
 # The multipliers of a strongly damped spatial mode all have nearly one modulus, so they would take
 # every round of the iteration. Those below this modulus are not waited for.
 _NEGLIGIBLE_IN_SPACE = 0.1
+
+
+def _solve_in_turn(matrix: Array, right_sides: Array) -> Array:
+    """`jnp.linalg.solve`, which under `vmap` takes one matrix at a time, in its derivatives too.
+
+    A batched call to LAPACK waits on the thread pool that it runs in, and two can deadlock.
+    """
+    factors = sequential_vmap(lu_factor)(lax.stop_gradient(matrix))
+
+    def solve(_: Callable[[Array], Array], right_sides: Array, *, trans: int) -> Array:
+        return sequential_vmap(partial(lu_solve, trans=trans))(factors, right_sides)
+
+    return lax.custom_linear_solve(
+        partial(jnp.matmul, matrix), right_sides, partial(solve, trans=0), partial(solve, trans=1)
+    )
 
 
 def _monodromy_matrix(
@@ -55,7 +72,7 @@ def _monodromy_matrix(
         rates = jnp.pad(rates, (0, variables - rates.size))
         decay = cycle.times_pace(row_scale * rates * ~cycle.in_thin_interval[:, None])
         by_present = jacobian[:, past:] + jnp.diag(decay.ravel())
-        present = -jnp.linalg.solve(by_present, jacobian[:, :past])
+        present = -_solve_in_turn(by_present, jacobian[:, :past])
         return jnp.concatenate([jnp.eye(past), present])[-past:]
 
     return with_decay

@@ -23,7 +23,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._backend import eigenpairs
+from ..._backend import eigenpairs, sequential_vmap
 from ..._core import Flag, Scalar, nan_tangent
 from .._floquet import LEADING
 
@@ -108,13 +108,21 @@ def subspace_iteration(matrix: Float[Array, "size size"], negligible: float) -> 
     return lax.while_loop(goes_on, take_round, start).pairs
 
 
+def _iterate_in_turn(matrix: Float[Array, "size size"], negligible: float) -> RitzPairs:
+    """`subspace_iteration`, which under `vmap` takes one matrix at a time.
+
+    A batched call to LAPACK waits on the thread pool that it runs in, and two can deadlock.
+    """
+    return sequential_vmap(partial(subspace_iteration, negligible=negligible))(matrix)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def leading_eigenvalues(
     matrix: Float[Array, "size size"], negligible: float
 ) -> tuple[Complex[Array, " wanted"], Scalar]:
     """The Ritz values of `subspace_iteration`, with first derivatives, and their
     `unconverged_radius`. A derivative is NaN unless its left and right pairs have converged."""
-    pairs = subspace_iteration(matrix, negligible)
+    pairs = _iterate_in_turn(matrix, negligible)
     return pairs.values, pairs.unconverged_radius
 
 
@@ -128,9 +136,9 @@ def _leading_eigenvalues_jvp(
     (matrix_tangent,) = tangents
 
     def iterate(transposed: Flag) -> RitzPairs:
-        return subspace_iteration(jnp.where(transposed, matrix.T, matrix), negligible)
+        return _iterate_in_turn(jnp.where(transposed, matrix.T, matrix), negligible)
 
-    # In turn, since under `vmap` two batched calls to LAPACK that run at once can deadlock.
+    # As a loop, the iteration is compiled only once.
     both = lax.map(iterate, np.array([False, True]))
     right = RitzPairs(*(field[0] for field in both))
     left = RitzPairs(*(field[1] for field in both))

@@ -6,7 +6,7 @@ circle. `_spectrum` also serves the compiled solver.
 """
 
 from ._eigenfunctions import critical_matrix, eigenfunction_of, fold_null_vector
-from ._invaders import absent_variables, invaders_of
+from ._invaders import absent_variables, invaders_of, is_singular
 from ._invasion import (
     fixed_size,
     peaks,

@@ -7,12 +7,15 @@ import numpy as np
 
 from .._collocation import (
     MAX_INTERVALS,
+    CollocationFailure,
     CollocationProblem,
     Cycle,
     LinearisedCollocation,
+    VariableMask,
+    mesh,
     solve_aligned,
 )
-from ._invaders import absent_variables, invaders_of
+from ._invaders import absent_variables, invaders_of, is_singular
 from ._monodromy import monodromy_eigenvalues
 from ._spectrum import (
     CONSECUTIVE_MODES,
@@ -26,6 +29,8 @@ from ._spectrum import (
 
 _WANTED_PER_MODE = 4
 _MAX_HALVINGS = 4
+_MAX_LOG_MULTIPLIER = 690
+_INEXACT = 1e-5  # the error of the trivial multiplier from which a closed form is preferred
 _MULTIPLIER_TOLERANCE = 1e-4
 
 
@@ -89,6 +94,42 @@ def _spatial_multipliers(
     }
 
 
+def _planar_spectrum(
+    problem: CollocationProblem, cycle: Cycle, present: VariableMask
+) -> FloquetSpectrum:
+    """The multipliers of a free cycle in a plane, with no delays, by Liouville's formula.
+
+    Their product is exp(integral of the trace of the Jacobian), and all but one are 1. This holds
+    up where a perturbation grows by many decades within the period, as in a canard.
+    """
+    diagonal = -np.diagonal(problem.defect_derivatives(cycle).by_values, axis1=1, axis2=2)
+    exponent = (
+        cycle.period * mesh.quadrature_weights(cycle.mesh_points) @ diagonal[:, present].sum(1)
+    )
+    multiplier = np.exp(np.clip(exponent, -_MAX_LOG_MULTIPLIER, _MAX_LOG_MULTIPLIER))
+    return FloquetSpectrum.of_residents(np.ones(1), np.float64(0), np.full(1, multiplier + 0j))
+
+
+def _resident_spectrum(
+    problem: CollocationProblem, cycle: Cycle, linear: LinearisedCollocation
+) -> FloquetSpectrum:
+    present = ~absent_variables(problem, linear)
+    has_total = problem.system.total_decay_rate is not None
+    is_planar = not (cycle.is_forced or problem.system.kernels) and present.sum() - has_total == 2
+    try:
+        eigenvalues = monodromy_eigenvalues(linear.restrict(present))
+    except CollocationFailure:
+        if is_planar:
+            return _planar_spectrum(problem, cycle, present)
+        raise
+    if has_total and problem.system.variable_delays_in_total:
+        eigenvalues = move_total_to_one(eigenvalues, problem.system_at(cycle), cycle)
+    spectrum = separate_trivial(eigenvalues, is_free=not cycle.is_forced, has_total=has_total)
+    if is_planar and not spectrum.error < _INEXACT:
+        return _planar_spectrum(problem, cycle, present)
+    return spectrum
+
+
 def floquet_spectrum(
     problem: CollocationProblem,
     cycle: Cycle,
@@ -98,14 +139,13 @@ def floquet_spectrum(
 ) -> FloquetSpectrum:
     """The multipliers of a cycle with its pools, from its linearisation if that is at hand.
 
-    Those of the invaders are found separately, so that an invasion is not mistaken for a fold.
+    Those of the invaders are found separately, so that an invasion is not mistaken for a fold. On
+    a singular state they have none, and the stability is unknown.
     """
     linear = linear or problem.linearise(cycle)
-    eigenvalues = monodromy_eigenvalues(linear.restrict(~absent_variables(problem, linear)))
-    has_total = problem.system.total_decay_rate is not None
-    if has_total and problem.system.variable_delays_in_total:
-        eigenvalues = move_total_to_one(eigenvalues, problem.system_at(cycle), cycle)
-    spectrum = separate_trivial(eigenvalues, is_free=not cycle.is_forced, has_total=has_total)
+    spectrum = _resident_spectrum(problem, cycle, linear)
+    if is_singular(problem, cycle, linear):
+        return spectrum._replace(error=np.float64(np.nan))
 
     invaders = {
         states: sort_by_modulus(monodromy_eigenvalues(linear.restrict(variables)))

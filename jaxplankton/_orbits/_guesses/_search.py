@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._core import Status
 from ..._system import System
 from ..._trajectories import Solution, simulate
-from .._checks import explain_failure
+from .._checks import refusal_of
 from .._collocation import (
     CollocationFailure,
     CollocationProblem,
@@ -59,7 +59,7 @@ def _outcomes(
                 solution = _solve_enlarging(problem, guess, accuracy, tail.is_growing)
                 yield reduce_to_least_period(problem, solution, accuracy)
             except CollocationFailure as failure:
-                yield explain_failure(problem, guess, failure)
+                yield refusal_of(problem, guess) or failure
 
 
 def _best_solution(

@@ -45,6 +45,40 @@ def test_a_slow_relaxation_is_no_homoclinic_loop():
     assert branch.values.min() < 1e-4
 
 
+class Bloom(jpk.Model):
+    """Truscott and Brindley's model, which has a canard beside each of its Hopf points."""
+
+    mu: float = 0.012
+    states = ("P", "Z")
+
+    def grazing(self, y):
+        return 0.7 * y[1] * y[0] ** 2 / (5.7**2 + y[0] ** 2)
+
+    def rhs(self, t, y, past):
+        grazers = self.grazing(past[0] if past else y)
+        return (0.3 * y[0] * (1 - y[0] / 108) - self.grazing(y), 0.05 * grazers - self.mu * y[1])
+
+
+class DelayedBloom(Bloom):
+    def delays(self):
+        return (jpk.Discrete(1.0),)
+
+
+def test_a_branch_through_two_canards_joins_its_hopf_points():
+    branch = branch_from_first_hopf(Bloom(), "mu", (0.005, 0.0349))
+    # They lie at the turning points of the algae's nullcline.
+    algae = np.sort(np.roots([2, -108, 0, 108 * 5.7**2]))[1:]
+    expected = 0.035 * algae**2 / (5.7**2 + algae**2)
+    assert [end.reason for end in branch.ends] == ["hopf", "hopf"] and not branch.points
+    np.testing.assert_allclose(branch.stable_intervals(), [expected], rtol=1e-7)
+
+
+def test_a_canard_whose_multipliers_are_unknown_is_passed():
+    diagram = jpk.bifurcations(DelayedBloom(), "mu", (0.005, 0.0349))
+    branch = jpk.orbit_branch(DelayedBloom(), diagram.points[0], "mu", (0.005, 0.0349))
+    assert branch.ends[1] == ("hopf", pytest.approx(diagram.points[1].value, rel=1e-7))
+
+
 class Feedback(jpk.Model):
     gain: float = 1.0
     states = ("x", "a", "b", "c")

@@ -1,5 +1,6 @@
 """Cycles and their multipliers under jit, vmap and derivatives."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +69,21 @@ def test_traced_multipliers_and_their_derivative():
     value, slope = jax.jit(lambda tau: jax.jvp(leading, (tau,), (1.0,)))(1.2)
     np.testing.assert_allclose(value, leading(1.2), atol=1e-5)
     np.testing.assert_allclose(slope, differences(leading, 1.2, 1e-3)[0], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_derivatives_of_multipliers_calls_lapack_for_one_member_at_a_time():
+    """Two batched calls that run at once can deadlock."""
+    model = MackeyGlass(tau=1.0)
+    start = jpk.orbit(model, run(model, (0.5,), 100))
+
+    def leading(tau):
+        return eqx.tree_at(lambda x: x.model, start, model.replace(tau=tau)).multipliers[1].real
+
+    batch = jax.jit(jax.vmap(lambda tau: jax.jvp(leading, (tau,), (1.0,))))
+    program = batch.trace(jnp.ones(7)).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in program.splitlines() if "@lapack" in line]
+    assert calls and not any("tensor<7x" in line for line in calls)
 
 
 @pytest.mark.slow
