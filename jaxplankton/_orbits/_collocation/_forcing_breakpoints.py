@@ -69,11 +69,12 @@ def _development_rates(
     system: System, phases: AnyArray, states: Array | float = 1.0
 ) -> Float[Array, "phases delays"]:
     """The rates, per period, of variable delays that are all maturation delays."""
+    period = cast(Array, system.period)
     y = system.arrangement.split(states * jnp.ones(system.size))
 
     def rates_at(phase: Scalar) -> Array:
-        laws = cast(list[MaturationLaw], system.delay_laws(phase * system.period, y))
-        return jnp.array([law.rate for law in laws], float) * system.period
+        laws = cast(list[MaturationLaw], system.delay_laws(phase * period, y))
+        return jnp.array([law.rate for law in laws], float) * period
 
     return jax.vmap(rates_at)(jnp.asarray(phases))
 

@@ -108,10 +108,10 @@ def _inhibitions(
     """`LinearisedCollocation.inhibits`, from the derivatives of the defects."""
     _, variables, _, states = by_delayed_states.shape
     others = ~np.eye(variables, dtype=bool)
-    now = (by_values > 0).any(0) & others
-    earlier = (by_delayed_states > 0).any(0)
-    is_fed = ((by_values < 0).any(0) & others & ~now).any(1)
-    is_fed |= ((by_delayed_states < 0).any(0) & ~earlier).any((1, 2))
+    now = (by_values.max(0) > 0) & others
+    earlier = by_delayed_states.max(0) > 0
+    is_fed = ((by_values.min(0) < 0) & others & ~now).any(1)
+    is_fed |= ((by_delayed_states.min(0) < 0) & ~earlier).any((1, 2))
 
     now[:, states:] &= ~is_fed[:, None]  # The pools are delays too.
     now[:, :states] |= earlier.any(1) & ~is_fed[:, None]

@@ -75,7 +75,7 @@ def _solve_pool(
     if cycle.clock is None:
         inverse = ((_EIGENVECTORS / (1 + ratio * _EIGENVALUES)) @ _INVERSE_EIGENVECTORS).real
     else:
-        identity = np.eye(mesh.DEGREE)
+        identity = jnp.eye(mesh.DEGREE)
         paces = cycle.times_pace(jnp.ones(len(feed))).reshape(-1, mesh.DEGREE, 1)
         matrices = paces * identity + ratio * mesh.DIFFERENTIATION_MATRIX[:, 1:]
         inverse = jax.vmap(solve_gauss_jordan, (0, None))(matrices, identity)
