@@ -32,10 +32,12 @@ def _solve_in_turn(matrix: Array, right_sides: Array) -> Array:
 
     A batched call to LAPACK waits on the thread pool that it runs in, and two can deadlock.
     """
-    factors = sequential_vmap(lu_factor)(lax.stop_gradient(matrix))
+    factors = sequential_vmap(lambda matrix: lu_factor(matrix))(lax.stop_gradient(matrix))
 
     def solve(_: Callable[[Array], Array], right_sides: Array, *, trans: int) -> Array:
-        return sequential_vmap(partial(lu_solve, trans=trans))(factors, right_sides)
+        return sequential_vmap(lambda *operands: lu_solve(*operands, trans=trans))(
+            factors, right_sides
+        )
 
     return lax.custom_linear_solve(
         partial(jnp.matmul, matrix), right_sides, partial(solve, trans=0), partial(solve, trans=1)

@@ -113,7 +113,7 @@ def _iterate_in_turn(matrix: Float[Array, "size size"], negligible: float) -> Ri
 
     A batched call to LAPACK waits on the thread pool that it runs in, and two can deadlock.
     """
-    return sequential_vmap(partial(subspace_iteration, negligible=negligible))(matrix)
+    return sequential_vmap(lambda matrix: subspace_iteration(matrix, negligible))(matrix)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
