@@ -16,6 +16,8 @@ Nothing experimental is imported until it is needed. Each use of a part of JAX t
 guarded by a `compatibility_check`, and has a plain path to fall back on.
 """
 
+from jax.custom_batching import sequential_vmap
+
 from ._batching import (
     Hardware,
     QuickerOnCpu,

@@ -44,6 +44,7 @@ _SYMBOLS = {
     "turing": _PointSymbol("T", "Turing", "v"),
     "period_doubling": _PointSymbol("PD", "period doubling", "P"),
     "cycle_fold": _PointSymbol("CF", "fold of cycles", "X"),
+    "branch_point": _PointSymbol("BP", "branch point of cycles", "d"),
     "torus": _PointSymbol("NS", "torus", "*"),
     "homoclinic": _PointSymbol("HC", "homoclinic", "h"),
     "bautin": _PointSymbol("GH", "Bautin", "o"),
