@@ -17,7 +17,7 @@ from .._continuation import (
     nondegenerate_range,
     threshold,
 )
-from .._core import Result, TableContents, check_count, format_listing, format_names, warn
+from .._core import Result, Status, TableContents, check_count, format_listing, format_names, warn
 from .._run import is_scarce, rounding_message, underflow_floor
 from .._system import Model, System, lower_periodic, positivity, require_concrete
 from ._branches import (
@@ -37,9 +37,11 @@ from ._result import Orbit, extremes_by_name
 # The reasons for an end that bring a warning, and what that says.
 _UNFINISHED = {
     "stalled": "the corrector failed however short the step; try a smaller rtol",
-    "mesh_too_coarse": "the mesh no longer resolves the cycle; use more points",
+    "mesh_too_coarse": Status.MESH_TOO_COARSE.message,
+    "negative": "a state would turn negative; if it may, allow that in state_bounds()",
     "max_orbits": "it has max_orbits cycles; raise that, or max_step",
 }
+_FAILED = ("stalled", "mesh_too_coarse")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +65,8 @@ class OrbitBranch(Result):
         ends: the two ends, each with the parameter's `.value` and a `.reason`. That is "bound" at
             an end of the range; "hopf" or "border" where the cycle shrinks to an equilibrium;
             "period_doubling" where its period halves; "transcritical" where a species dies out;
-            "diverging_period"; or "closed". With "stalled", "mesh_too_coarse" or "max_orbits", the
+            "diverging_period"; "negative" where a state that may not be negative reaches zero; or
+            "closed". With "stalled", "mesh_too_coarse" or "max_orbits", the
             branch could not be followed further.
         stable: whether each cycle is stable.
         absent: the names of the states that are zero along the whole branch.
@@ -145,7 +148,7 @@ def join_halves(curve: CycleBranchCurve, halves: list[HalfBranch]) -> OrbitBranc
     special = of_backward.by_cycle | of_forward.by_cycle
     path = [*reversed(backward.path.nodes), *forward.path.nodes[1:]]
     cycles: list[SolvedCycle] = [point.problem_data for point in path]
-    orbits = tuple(orbit_of(curve.problem, solved.cycle) for solved in cycles)
+    orbits = tuple(orbit_of(curve.problem, solved.cycle, solved.error) for solved in cycles)
 
     def value_of(solved: SolvedCycle) -> float:
         # An invasion is located more closely than by its cycle on the path.
@@ -199,9 +202,9 @@ def finalise_orbit_branch(branch: OrbitBranch, model: Model) -> OrbitBranch:
     give the values of its points their derivatives and all its other numbers NaN ones."""
     for end, last in zip(branch.ends, (branch[0], branch[-1]), strict=True):
         if end.reason in _UNFINISHED:
-            cause = _diagnose_trough(last) if end.reason != "max_orbits" else None
+            cause = _diagnose_trough(last) if end.reason in _FAILED else None
             where = f"{branch.parameter} = {end.value:.7g}"
-            warn(f"The branch stops at {where}: {cause or _UNFINISHED[end.reason]}.")
+            warn(f"The branch stops at {where}: {cause or end._cause or _UNFINISHED[end.reason]}.")
 
     points = tuple(point._with_derivatives(System(model)) for point in branch.points)
     numbers = ("orbits", "values", "periods", "minima", "maxima", "largest_multiplier", "ends")
@@ -223,10 +226,10 @@ def orbit_branch(
     """Follow a cycle as one parameter changes, and locate its bifurcations.
 
     The branch is followed by pseudo-arclength continuation, so it goes round folds and includes
-    unstable cycles. It locates period doublings, folds of cycles, torus points, invasions by absent
-    species, and where a spatial mode first grows. It ends at a bound, a Hopf point, a border
-    collision or a diverging period, or where the period halves or a species dies out, and says
-    which. If it cannot go on, it warns and returns what it has.
+    unstable cycles. It locates period doublings, folds of cycles, torus points, branch points,
+    invasions by absent species, and where a spatial mode first grows. It ends at a bound, a Hopf
+    point, a border collision or a diverging period, or where the period halves or a species dies
+    out, and says which. If it cannot go on, it warns and returns what it has.
 
     It runs outside `jit` and `vmap` only. Under `grad`, the `value` of each point has derivatives.
 
@@ -238,8 +241,8 @@ def orbit_branch(
         bounds: its range, as finite `(low, high)`.
         rtol: the error aimed at in each cycle, against the range of each state.
         points: a fixed number of points for each mesh, in place of one that grows to meet `rtol`.
-        max_step: the longest step, as a share of the range and of the cycle's size, up to 0.5. Two
-            bifurcations within one step can hide each other.
+        max_step: the longest step, as a share of the range and of the cycle's size, up to 0.5. A
+            step in which a multiplier may have touched the unit circle is bisected.
         max_orbits: the most cycles on each side of the start.
 
     Returns:

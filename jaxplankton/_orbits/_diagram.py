@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import cast
 
@@ -25,6 +25,7 @@ from .._system import AveragedModel, System, default_start
 from .._trajectories import simulate
 from ._branch import OrbitBranch, join_halves
 from ._branches import PARAMETER, CycleBranchCurve, problem_over
+from ._checks import CycleRefusal, refine_until_checked
 from ._collocation import (
     MIN_INTERVALS,
     CollocationFailure,
@@ -32,6 +33,7 @@ from ._collocation import (
     Cycle,
     MeshAccuracy,
     is_nonnegative,
+    is_population,
     is_zero,
     solve_adaptively,
     solve_aligned,
@@ -39,7 +41,7 @@ from ._collocation import (
 from ._floquet import floquet_spectrum, peaks
 from ._guesses import cycle_of_run, forced_guess
 from ._half_branches import HalfBranch, halves_from_birth, halves_from_cycle
-from ._orbit import ORBIT_RTOL
+from ._orbit import ORBIT_RTOL, error_for
 from ._point import OrbitPoint
 
 _MAX_BRANCHES = 100
@@ -52,6 +54,17 @@ _COMPARED_PHASES = (np.arange(16) + 0.37) / 16  # from t = 0, and off any round 
 
 def _sampled_densities(cycle: Cycle) -> np.ndarray:
     return cycle.densities(cycle.without_pools().at(_COMPARED_PHASES - cycle.shift))
+
+
+@contextlib.contextmanager
+def _passing_over_failure() -> Generator[None]:
+    """A seed may lead nowhere. But a diagram without a cycle that was refused would be wrong."""
+    try:
+        yield
+    except CycleRefusal as refusal:
+        raise error_for(refusal) from None
+    except CollocationFailure:
+        pass
 
 
 def _is_same_cycle(a: Cycle, b: Cycle) -> bool:
@@ -80,6 +93,7 @@ class _ForcedDiagramBuilder:
         self._span = box[1] - box[0]
         self._max_step = max_step
         self._switched_invasions: list[OrbitPoint] = []  # whose branch with the invader is known
+        self._partly_negative: list[Cycle] = []
         self._pending_invasions: deque[OrbitPoint] = deque()
 
     def _cycles_at(self, value: float) -> Iterator[Cycle]:
@@ -130,9 +144,24 @@ class _ForcedDiagramBuilder:
         """Solve from a guess with pools, and follow the cycle unless it is negative or known."""
         cycle = solve_adaptively(self._problem, guess, _ACCURACY).cycle
         is_negative = is_nonnegative(-cycle.densities()) & ~self._problem.signed
-        if not (is_negative.any() or self._is_known(cycle)):
+        if is_population(cycle, self._problem.signed):
+            self._follow_cycle(cycle)
+        elif not is_negative.any():
+            self._partly_negative.append(cycle)
+
+    def _follow_cycle(self, cycle: Cycle) -> None:
+        if not self._is_known(cycle):
+            cycle, _ = refine_until_checked(self._problem, cycle, _ACCURACY)
             curve = self._new_curve()
             self._keep_if_new(curve, halves_from_cycle(curve, cycle, self._max_step, _MAX_ORBITS))
+
+    def add_signed_seeds(self) -> None:
+        """If no cycle keeps every state from zero up, they are no populations, and the cycles that
+        swing through zero are followed after all."""
+        if not any(branch.maxima.any() for branch in self.branches):
+            for cycle in self._partly_negative:
+                with _passing_over_failure():
+                    self._follow_cycle(cycle)
 
     def _follow_other_branch(self, invasion: OrbitPoint) -> None:
         """Two branches cross at an invasion. Follow the one on which it was not met."""
@@ -142,19 +171,21 @@ class _ForcedDiagramBuilder:
             towards_middle = np.mean(self._box) - invasion.value or self._span
             beside = invasion.value + 1e-4 * towards_middle
             resident = jax.tree.map(np.asarray, invasion.orbit._cycle)._replace(parameter=beside)
-            with contextlib.suppress(CollocationFailure):
+            with _passing_over_failure():
                 self._follow_guess(self._problem.with_pools(resident))
             return
         try:
             halves = halves_from_birth(curve, invasion, self._max_step, _MAX_ORBITS)
             self._keep_if_new(curve, halves)
             self._switched_invasions.append(invasion)
+        except CycleRefusal as refusal:
+            raise error_for(refusal) from None
         except CollocationFailure:
             warn(f"The cycle that is born at {invasion!r} could not be followed.")
 
     def add_seed(self, guess: Cycle) -> None:
         """Follow the branch near a guess with pools, and all that invasions connect to it."""
-        with contextlib.suppress(CollocationFailure):
+        with _passing_over_failure():
             self._follow_guess(guess)
         while self._pending_invasions:
             self._follow_other_branch(self._pending_invasions.popleft())
@@ -173,6 +204,8 @@ class _ForcedDiagramBuilder:
                     system.model, history, ts, rtol=1e-3, max_steps=2**20, progress=False
                 )
             cycle = cycle_of_run(CollocationProblem(system), run, _ACCURACY, periods=1).cycle
+        except CycleRefusal as refusal:
+            raise error_for(refusal) from None
         except (JaxplanktonError, CollocationFailure):
             return
         guess = cycle.without_pools()._replace(parameter=np.float64(value))
@@ -238,6 +271,7 @@ def diagram_of_cycles(
         for value in values:
             for start in builder.promising_starts(value, typical):
                 builder.add_seed_by_run(value, start)
+        builder.add_signed_seeds()
 
     branches = sorted(
         builder.branches, key=lambda branch: (len(branch.absent), branch.values.min())

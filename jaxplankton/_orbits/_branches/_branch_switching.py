@@ -27,6 +27,7 @@ from .._collocation import (
     mesh,
     multiply_period,
     solve_adaptively,
+    update_forcing,
     values_on_multiple,
 )
 from .._floquet import (
@@ -38,8 +39,9 @@ from .._floquet import (
     size_weights,
 )
 from .._point import OrbitPoint
-from ._cycle_curve import ParameterBox, SolvedCycle
+from ._cycle_curve import ParameterBox
 from ._one_parameter import PARAMETER, CycleBranchCurve, OrbitBranchEnd
+from ._solved_cycle import SolvedCycle
 
 _FIRST_SHIFT = 2e-4  # of the range, between a bifurcation and the first cycle beyond it
 _FIRST_SPLIT = 4e-3  # of a state's range, between the two loops of a cycle that has just doubled
@@ -174,7 +176,8 @@ def _relocate_in_range(
     located, cycle = relocate_orbit_point(curve.problem.system, point, curve.accuracy)
     onset = located.float_value(curve.problem.name)
     check_inside(curve, onset, what)
-    return onset, cycle._replace(parameter=np.float64(onset))
+    cycle, _ = update_forcing(curve.problem, cycle._replace(parameter=np.float64(onset)))
+    return onset, cycle
 
 
 def _switch_at_doubling(

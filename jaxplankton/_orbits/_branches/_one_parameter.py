@@ -22,7 +22,9 @@ from .._collocation import (
     solve_aligned,
 )
 from .._floquet import FloquetSpectrum, fixed_size, scale_to_trace
-from ._cycle_curve import AbstractCycleCurve, SolvedCycle, hyperplane_condition
+from ._cycle_curve import AbstractCycleCurve, hyperplane_condition
+from ._hidden_crossings import with_hidden_crossings
+from ._solved_cycle import SolvedCycle
 
 PARAMETER = -1  # its place among the coordinates
 _SETTLED = 1e-5  # of the parameter's scale: what is left to go when a period counts as diverging
@@ -46,6 +48,7 @@ class OrbitBranchEnd(_BranchEndFields):
     """
 
     point: Any = None
+    _cause: str | None = None  # why the checks have refused the next cycle
 
     def __repr__(self) -> str:
         return f"{self.reason} at {self.value:.7g}"
@@ -206,4 +209,7 @@ class CycleBranchCurve(AbstractCycleCurve):
         if value is None or not math.isfinite(value):
             value = path.nodes[-1].u[PARAMETER]
         reason = "max_orbits" if path.reason == "max_nodes" else path.reason
-        return path, OrbitBranchEnd(reason, float(value))
+        end = OrbitBranchEnd(reason, float(value))
+        if reason == "mesh_too_coarse":
+            end._cause = str(self.refusal)
+        return with_hidden_crossings(self, path) if self.tracks_stability else path, end

@@ -13,7 +13,7 @@ to six sizes, and otherwise takes 0.2 to 1.2 s.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from . import _mesh as mesh
 from ._cycle import Cycle, is_zero
@@ -101,6 +101,23 @@ def _border_and_total_row(
     return border, total_row
 
 
+def _inhibitions(
+    by_values: Float[np.ndarray, "nodes variables variables"],
+    by_delayed_states: Float[np.ndarray, "nodes variables delays states"],
+) -> Bool[np.ndarray, "variables variables"]:
+    """`LinearisedCollocation.inhibits`, from the derivatives of the defects."""
+    _, variables, _, states = by_delayed_states.shape
+    others = ~np.eye(variables, dtype=bool)
+    now = (by_values.max(0) > 0) & others
+    earlier = by_delayed_states.max(0) > 0
+    is_fed = ((by_values.min(0) < 0) & others & ~now).any(1)
+    is_fed |= ((by_delayed_states.min(0) < 0) & ~earlier).any((1, 2))
+
+    now[:, states:] &= ~is_fed[:, None]  # The pools are delays too.
+    now[:, :states] |= earlier.any(1) & ~is_fed[:, None]
+    return now
+
+
 def assemble_jacobian(
     cycle: Cycle, ingredients: JacobianIngredients, accumulators: int
 ) -> LinearisedCollocation:
@@ -142,10 +159,14 @@ def assemble_jacobian(
         border = border + added.border
         total_row = total_row + added.total_row
 
+    if cycle.clock is not None:  # These derivatives are whole, and hold the period's share too.
+        border = np.dstack([0 * defects.value, defects.by_unfolding, defects.by_parameters])
+        by_border = np.hstack([0.0, total.by_unfolding.sum(), total.by_parameters.sum(0)])
+        total_row = np.append(total_row[: nodes * variables], by_border)
+
     # Time runs backwards in part of a propagated jump's interval, which reverses the signs.
     ordinary = slice(None) if delays is None else delays.arguments.time_factor == 1
-    inhibits = (defects.by_values[ordinary] > 0).any(0) & ~np.eye(variables, dtype=bool)
-    inhibits[:, :states] |= (by_delayed_states[ordinary] > 0).any((0, 2))
+    inhibits = _inhibitions(defects.by_values[ordinary], by_delayed_states[ordinary])
 
     rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
     return LinearisedCollocation(
@@ -157,7 +178,7 @@ def assemble_jacobian(
         total_error=total.value.sum(),
         total_row=total_row,
         scale=scale,
-        by_decay=row_scale * takes_time,
+        by_decay=cycle.times_pace(row_scale * takes_time),
         is_zero=is_zero(cycle, with_pools=True),
         inhibits=inhibits,
         is_accumulator=np.arange(variables) >= variables - accumulators,
