@@ -4,6 +4,9 @@ A driver may be kept anywhere, be read at any lag, or be read in a branch of `jn
 taken. So the test, which is this library's own, is by perturbation. The function is evaluated as it
 is, and again with a shift added to each reading that lies outside its driver's record. If the two
 results differ, such a reading matters, and is an *overrun*.
+
+A record begins at its first sample. A linear one ends at its last. In a stepwise one each sample
+stands for the interval that follows it, so the last is held as long as any other is, and no longer.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +38,7 @@ class DriverOverrun(NamedTuple):
     Attributes:
         found: Whether there is such a reading. If not, the other fields mean nothing.
         first: The time of that driver's first sample.
-        last: The time of its last sample.
+        last: The time at which its record ends.
         read_at: The time at which it is read.
     """
 
@@ -62,6 +65,13 @@ def time_dependence_at_generic_state(system: System, dtype: np.dtype) -> Callabl
     return lambda t: system.rates_and_delay_laws(t, y, past)
 
 
+def _record_end(lookup: DriverLookup, ts: Float[Array, " samples"]) -> Scalar:
+    """Return the last time that a driver covers. A single step is a constant, and has no end."""
+    if not lookup.is_stepwise:
+        return ts[-1]
+    return ts[-1] + (jnp.diff(ts).max() if ts.size > 1 else jnp.inf)
+
+
 def _first_overrun(rows: Float[Array, "readings 4"]) -> _OverrunRow:
     """Select the first row whose `found` is set, or else the first of all."""
     return rows[rows[:, 0].argmax()]
@@ -77,11 +87,10 @@ def _find_overrun(
         readings: list[_OverrunRow] = []
 
         def perturbed_reading(lookup: DriverLookup, ts: Array, values: Array, at: Array) -> Array:
-            is_early = at < ts[0] - tolerance
-            is_late = (at > ts[-1] + tolerance) & (not lookup.is_stepwise)
-            is_outside = is_early | is_late
+            last = _record_end(lookup, ts)
+            is_outside = (at < ts[0] - tolerance) | (at > last + tolerance)
             read_at = at.ravel()[is_outside.argmax()]
-            readings.append(jnp.array([is_outside.any(), ts[0], ts[-1], read_at], t.dtype))
+            readings.append(jnp.array([is_outside.any(), ts[0], last, read_at], t.dtype))
 
             # The shift is of the order of the values, and is no round multiple of them.
             shift = jnp.where(is_outside, 0.618 * (jnp.abs(values).max() + 1), 0)
@@ -130,7 +139,7 @@ def check_times(system: System, t0: ArrayLike, t1: ArrayLike) -> None:
         raise InputError(
             f"A driver runs from {overrun.first:g} to {overrun.last:g}, which does not cover the "
             f"times from {t0:g} to {t1:g}: it is read at {overrun.read_at:g}. Extend the driver, "
-            "or take fewer times."
+            "or take fewer times. To hold its last value, give it one more sample at the end."
         )
 
 

@@ -136,7 +136,7 @@ class Fed(jpk.Model):
 @pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.02])
 def test_forcing(dt):
-    model = Fed(jpk.Driver([0, 3.33, 7.01], [1, 3, 2], "step"))
+    model = Fed(jpk.Driver([0, 3.33, 7.01, 60], [1, 3, 2, 2], "step"))
     result = jpk.sweep(
         model,
         {"period": [2.0, 3.0]},
