@@ -15,6 +15,7 @@ conserved total to rounding and lets a state be zero. The scheme is this library
 """
 
 import enum
+import math
 from typing import Any
 
 import jax
@@ -94,6 +95,15 @@ def from_extended_range(held: Tree) -> Tree:
         return xp.where(is_below, floor * xp.exp(2 * angle - np.pi / 2), x)
 
     return jax.tree.map(density, held)
+
+
+def log_of_held(held: Array) -> Array:
+    """The logarithm of the size of a density, however far below the floor it is held."""
+    floor = underflow_floor(held.dtype)
+    is_below = is_below_floor(held)
+    u = jnp.where(is_below, held, 0) / floor
+    angle = jnp.where(u > 0, jnp.arctan(u), u)
+    return jnp.where(is_below, math.log(floor) + 2 * angle - np.pi / 2, jnp.log(jnp.abs(held)))
 
 
 def held_after_pulse(held: Array, before: Array, after: Array) -> Array:

@@ -7,8 +7,10 @@ and what a checkpoint stores. A call of `sweep` passes through the files in this
 1. `_grid` numbers the members, and `_settings` checks the options and chooses the step.
 2. `_timescales` finds the members' delays, by which `_grouping` sorts them into tiles.
 3. `_schedule` hands out the batches, with `_checkpoint`, `_cluster` and `_pickling`.
-4. `_columns` runs a batch from the host, and runs again the members that need a slower method.
-5. `_tile` is the compiled run, with `_tile_plan`, `_recording`, `_regimes` and `_member_result`.
+4. `_columns` runs a batch from the host, and runs again the members that need a slower method
+   or a shorter step.
+5. `_tile` is the compiled run, with `_tile_plan`, `_recording`, `_extinction`, `_regimes` and
+   `_member_result`.
 6. `_dataset` labels the results, and `_storage` saves them.
 
 `_map` applies any function over a grid, and shares the grid, the scheduling and the storage.

@@ -1,15 +1,17 @@
 """Computing the columns of results for a batch of tiles, on the host.
 
 Every member first runs by the quickest plan of its group. Those that it does not serve run again,
-with a larger ring buffer, the extended range for tiny densities, a stiff solver or double
-precision.
+with a larger ring buffer, the extended range for tiny densities, a stiff solver, double precision
+or shorter chunks. Then those whose run is rough are checked by halving the step, as
+`_run/_step_control/_for_smoothness.py` describes.
 """
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +19,24 @@ import numpy as np
 from jaxtyping import Bool, PyTree
 
 from .._backend import Hardware, is_long_run, lanes_for_rerun, run_tiles, split_into_tiles
-from .._core import Status, has_64_bits, map_floats
-from .._run import RING_GROWTH, RunPlan, retry_plan, ring_numbers, stiff_solver
+from .._core import Status, map_floats
+from .._run import MAX_HALVINGS, RING_GROWTH, RunPlan, retry_plan, ring_numbers, stiff_solver
 from .._system import History, Positivity, SpatialLayout, System, positivity_of
 from ._grid import ResultColumns, Tile, tile_values
 from ._member_result import AccuracyFlags, MemberResult
-from ._settings import CROSSINGS_STAT, STATE_STATS, SweepSettings
+from ._regimes import FAILED
+from ._settings import CROSSINGS_STAT, CYCLE_STATS, MAX_STEPS_IN_FLOAT32, STATE_STATS, SweepSettings
 from ._tile import run_tile
 from ._tile_plan import TilePlan
 
 _MAX_RETRY_RING_NUMBERS = 2**27  # numbers in the ring buffers of a tile that runs again
 _TYPICAL_ADAPTIVE_STEP = 0.3  # An adaptive solver takes a few steps in a unit of time.
+
+# A stable step that is halved so often follows any decay. A trough that is still steep is that of a
+# state which is filled from next to nothing.
+_MAX_HALVINGS_FOR_TROUGHS = 4
+# Members that run again keep their tiles, unless gathering them would save this factor.
+_MAX_TILES_OVER_NEEDED = 2
 
 _MemberMask = Bool[np.ndarray, " members"]
 
@@ -36,8 +45,9 @@ _MemberMask = Bool[np.ndarray, " members"]
 class TileRunner:
     """A function from a list of tiles to their columns. A cluster's workers are sent one of these.
 
-    Besides the statistics, the columns are "status" and the flags "rough", "rounded" and "regrown",
-    which `make_dataset` turns into warnings. Checkpoints hold all those names.
+    Besides the statistics, the columns are "status", the number of "halvings" of the step, and the
+    flags "rough", "rounded" and "regrown", which `make_dataset` turns into warnings. Checkpoints
+    hold all those names.
 
     Attributes:
         system: the model, before the grid's values are put in.
@@ -46,6 +56,7 @@ class TileRunner:
         plan: what the tiles are compiled for.
         typical_member: the member whose equations are probed near zero, for the flags.
         hardware: where the tiles run.
+        spare_halvings: how often the step can be halved before the ring buffer is too small.
     """
 
     system: System
@@ -54,17 +65,27 @@ class TileRunner:
     plan: TilePlan
     typical_member: tuple[System, History]
     hardware: Hardware
+    spare_halvings: int
 
     def __call__(self, tiles: list[Tile]) -> ResultColumns:
-        result = self._run_with_retries(tiles)
+        # Even where JAX has 32 bits by default, float32 is checked against float64.
+        with jax.enable_x64(True):
+            result, halvings = self._refined(self._run_with_retries(tiles), tiles)
+            flags = self._flag_columns(result.flags)
         statistics = self._statistic_columns(result.values)
-        return statistics | {"status": result.status} | self._flag_columns(result.flags)
+        return statistics | {"status": result.status, "halvings": halvings} | flags
 
     # From results to columns.
 
     def _statistic_columns(self, values: dict[str, Any]) -> ResultColumns:
         stats = self.settings.stats
         states = self.system.arrangement.state_indices.items()
+        # Some members may have run in a higher precision.
+        values = values | {
+            name: value.astype(self.settings.dtype, copy=False)
+            for name, value in values.items()
+            if name not in CYCLE_STATS
+        }
         columns = {
             f"{state}_{stat}": values[stat][:, index]
             for state, index in states
@@ -83,8 +104,10 @@ class TileRunner:
     def _flag_columns(self, flags: AccuracyFlags) -> dict[str, Any]:
         """Keep those flags of a trough that matter for the equations of its state."""
         rough = flags.rough
-        if flags.steep.any():
-            rough = rough | (flags.steep & self._positivity.stays_positive).any(1)
+        if self.settings.step_check is None:
+            rough = rough | self._is_steep(flags)
+        elif not self.settings.step_check.is_given:
+            rough = np.zeros_like(rough)  # The user has nothing to change.
         if self.settings.points is not None:
             return {"rough": rough}
 
@@ -95,6 +118,10 @@ class TileRunner:
         if regrown.any():
             regrown = regrown & ~self._positivity.is_proportional
         return {"rough": rough, "rounded": rounded, "regrown": regrown}
+
+    def _is_steep(self, flags: AccuracyFlags) -> _MemberMask:
+        steep = flags.steep
+        return (steep & self._positivity.stays_positive if steep.any() else steep).any(1)
 
     @cached_property
     def _positivity(self) -> Positivity:
@@ -108,7 +135,8 @@ class TileRunner:
     def _shared_arguments(self) -> PyTree:
         """The arguments of `run_tile` that come before the tile."""
         settings = self.settings
-        arrays = (self.system, self.history, settings.method(), settings.recording_times())
+        times = settings.recording_times()
+        arrays = (self.system, self.history, settings.method(), times, settings.roughness_limits())
         return (*map_floats(jnp.asarray, arrays), self.plan)
 
     def _select_statistics(self, result: MemberResult) -> MemberResult:
@@ -131,22 +159,38 @@ class TileRunner:
             wanted=self._select_statistics,
         )
 
-        retries = list(self._retries(result))
-        if retries:
-            result = jax.tree.map(np.array, result)  # a copy, which can be written to
-        for members, runner in retries:
-            new_tiles, positions = _retile(members, tiles, runner.plan.lanes)
-            again = runner._run_with_retries(new_tiles)
-            for old, new in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
-                old[members] = new[positions]
+        for members, runner in list(self._retries(result)):
+            result = _with_members(result, members, runner._run_members(members, tiles))
         return result
+
+    def _run_members(self, members: _MemberMask, tiles: list[Tile]) -> MemberResult:
+        """Run the marked members of these tiles, and return a row for each of them."""
+        new_tiles, positions = _retile(members, tiles, self.plan.lanes)
+        return _rows(self._run_with_retries(new_tiles), positions)
 
     def _retries(self, result: MemberResult) -> Iterator[tuple[_MemberMask, "TileRunner"]]:
         """Yield each set of members that must run again, with the runner to try next."""
         status = result.retry_status
-        if not (status.any() or result.flags.regrown.any()):
-            return
+        flags = result.flags
         run_plan = self.plan.run
+
+        # Any failure may be one of the precision. The second run then does all else that is needed.
+        if run_plan.dtype == "float32":
+            needs_float64 = (result.status != Status.OK) | flags.needs_float64
+            if needs_float64.any():
+                next_plan = dataclasses.replace(run_plan, dtype="float64")
+                yield needs_float64, self._runner_for(needs_float64, next_plan, self.settings)
+            status = np.where(needs_float64, Status.OK, status)
+            flags = flags._replace(missed_crossing=flags.missed_crossing & ~needs_float64)
+
+        missed = flags.missed_crossing & (status == Status.OK)
+        if self.plan.crossing_chunk > 1 and missed.any():
+            runner = self._runner_for(missed, run_plan, self.settings)
+            plan = dataclasses.replace(runner.plan, crossing_chunk=1)
+            yield missed, dataclasses.replace(runner, plan=plan)
+
+        if not status.any():
+            return
 
         # A larger ring buffer, or the extended range.
         grown_ring = ring_numbers(self.system, RING_GROWTH * run_plan.rows, run_plan.layout)
@@ -164,11 +208,6 @@ class TileRunner:
             settings = self.settings._replace(solver=stiff_solver())
             yield stiff, self._runner_for(stiff, next_plan, settings)
 
-        regrown = (status == Status.OK) & result.flags.regrown.any(1)
-        if run_plan.dtype == "float32" and has_64_bits() and regrown.any():
-            next_plan = dataclasses.replace(run_plan, dtype="float64")
-            yield regrown, self._runner_for(regrown, next_plan, self.settings)
-
     def _runner_for(
         self, members: _MemberMask, run_plan: RunPlan, settings: SweepSettings
     ) -> "TileRunner":
@@ -176,20 +215,115 @@ class TileRunner:
         lanes = lanes_for_rerun(int(members.sum()), self.plan.lanes)
         if run_plan.rows > self.plan.run.rows:
             numbers = ring_numbers(self.system, run_plan.rows, run_plan.layout)
-            while lanes * numbers > _MAX_RETRY_RING_NUMBERS:
+            while lanes > 1 and lanes * numbers > _MAX_RETRY_RING_NUMBERS:
                 lanes //= 2
         plan = dataclasses.replace(self.plan, run=run_plan, lanes=lanes)
         return dataclasses.replace(self, settings=settings, plan=plan)
+
+    # Checking the step.
+
+    def _needs_check(self, flags: AccuracyFlags, halvings: int) -> _MemberMask:
+        is_rough = np.asarray(flags.suspect | flags.unresolved)
+        return (
+            is_rough | self._is_steep(flags) if halvings < _MAX_HALVINGS_FOR_TROUGHS else is_rough
+        )
+
+    def _with_half_step(self, members: _MemberMask) -> "TileRunner":
+        settings = self.settings._replace(dt=cast(float, self.settings.dt) / 2)
+        run_plan = self.plan.run
+        if settings.steps > MAX_STEPS_IN_FLOAT32:
+            run_plan = dataclasses.replace(run_plan, dtype="float64")
+        spare_halvings = self.spare_halvings
+        if not spare_halvings:  # Each size of ring buffer is compiled, so it grows for two.
+            run_plan = dataclasses.replace(run_plan, rows=4 * run_plan.rows)
+            spare_halvings = 2
+        runner = self._runner_for(members, run_plan, settings)
+        return dataclasses.replace(runner, spare_halvings=spare_halvings - 1)
+
+    def _refined(self, result: MemberResult, tiles: list[Tile]) -> tuple[MemberResult, np.ndarray]:
+        """Halve the step of each rough member, until it is smooth or two of its runs agree.
+
+        A first run that proves right is kept. Returns the results, and how often each was halved.
+        """
+        halvings = np.zeros(result.status.size, np.int8)
+        check = self.settings.step_check
+        if check is None:
+            return result, halvings
+
+        was_rough = result.flags.rough
+        pending = self._needs_check(result.flags, 0)
+        runner = self
+        for count in range(1, MAX_HALVINGS + 1):
+            if not pending.any():
+                break
+            runner = runner._with_half_step(pending)
+            fine = runner._run_members(pending, tiles)
+            coarse = _rows(result, pending)
+            agree = _results_agree(coarse, fine, check.tolerance)
+
+            is_replaced = ~agree | (count > 1)
+            replaced = pending.copy()
+            replaced[pending] = is_replaced
+            result = _with_members(result, replaced, _rows(fine, is_replaced))
+            halvings[replaced] = count
+            pending[pending] = ~agree & self._needs_check(fine.flags, count)
+
+        # The warning is of the step that was given, and only where it has proved wrong.
+        flags = result.flags._replace(rough=was_rough & (halvings > 0) & ~pending)
+        return _failed_for_step(result._replace(flags=flags), pending), halvings
+
+
+def _rows(result: MemberResult, index: np.ndarray) -> MemberResult:
+    return jax.tree.map(lambda values: values[index], result)
+
+
+def _with_members(result: MemberResult, members: _MemberMask, new: MemberResult) -> MemberResult:
+    """Return a copy in which the marked members have the `new` results."""
+
+    def replaced(old: np.ndarray, values: np.ndarray) -> np.ndarray:
+        merged = old.astype(np.result_type(old, values))
+        merged[members] = values
+        return merged
+
+    return jax.tree.map(replaced, result, new)
+
+
+def _results_agree(coarse: MemberResult, fine: MemberResult, tolerance: float) -> _MemberMask:
+    """Whether two runs of each member have succeeded, and vouch for each other."""
+    agree = (fine.status == Status.OK) & ~coarse.flags.unresolved & ~fine.flags.unresolved
+    for name, right in fine.values.items():
+        values = coarse.values[name]
+        if name == "t":  # It is the time between crossings that shows an error.
+            values = np.diff(values)
+            right = np.diff(right)
+        rtol = 0 if name == "regime" else tolerance
+        is_close = np.isclose(values, right, rtol=rtol, atol=0, equal_nan=True)
+        agree &= is_close.all(tuple(range(1, is_close.ndim)))
+    return agree
+
+
+def _failed_for_step(result: MemberResult, members: _MemberMask) -> MemberResult:
+    """Give up the marked members, whose step is still too coarse."""
+    if not members.any():
+        return result
+    failed = _rows(result, members)
+    values = {
+        name: np.full_like(value, FAILED if name == "regime" else np.nan)
+        for name, value in failed.values.items()
+    }
+    status = np.full_like(failed.status, Status.STEP_TOO_COARSE)
+    return _with_members(result, members, failed._replace(values=values, status=status))
 
 
 def _retile(members: _MemberMask, tiles: list[Tile], lanes: int) -> tuple[list[Tile], np.ndarray]:
     """Return tiles of this width that hold the marked members, and an index of them in those.
 
-    At the same width, whole tiles are kept, so that their shared values stay shared.
+    At the same width, whole tiles are kept if they are few, so that no other program is needed.
     """
     old_lanes = members.size // len(tiles)
-    if lanes == old_lanes:
-        is_kept = members.reshape(-1, old_lanes).max(1)
+    is_kept = members.reshape(-1, old_lanes).max(1)
+    needed = math.ceil(members.sum() / lanes)
+    if lanes == old_lanes and is_kept.sum() <= _MAX_TILES_OVER_NEEDED * needed:
         return list(itertools.compress(tiles, is_kept)), members[is_kept.repeat(old_lanes)]
 
     by_tile = [tile_values(tile) for tile in tiles]

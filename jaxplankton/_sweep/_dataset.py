@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .._core import InputError, Status, warn
-from .._run import warn_of_troughs
+from .._run import MAX_HALVINGS, warn_of_troughs
 from .._system import System
 from ._grid import ResultColumns, SweepGrid
 from ._regimes import REGIME_NAMES
@@ -16,7 +16,8 @@ def make_dataset(
 ) -> xr.Dataset:
     """Report failures and flags, and label the rest. The flags are removed from `columns`."""
     _report_failures(columns["status"])
-    _pop_and_report_flags(columns, system)
+    halvings = columns.pop("halvings", np.zeros(grid.size, int))
+    _pop_and_report_flags(columns, halvings, system)
     if "regime" in columns:
         columns["regime"] = REGIME_NAMES.take(columns["regime"])
 
@@ -33,6 +34,9 @@ def make_dataset(
 
     with_dims = {name: (further_dims(name, values), values) for name, values in columns.items()}
     result = grid.dataset(with_dims, system)
+    if settings.dt and halvings.any():
+        result.attrs["members_with_shorter_dt"] = int(np.count_nonzero(halvings))
+        result.attrs["shortest_dt"] = settings.dt / 2 ** int(halvings.max())
     entries = {f"{name}_entry": np.arange(size) for name, size in vectors.items()}
     result = result.assign_coords({dim: x for dim, x in entries.items() if dim in result.dims})
 
@@ -60,6 +64,12 @@ def _report_failures(status: np.ndarray) -> None:
             f"In {outgrown} of {status.size} members a delay outgrew the largest past that is "
             "stored, so they hold NaN. Use a larger dt."
         )
+    unresolved = int((failures == Status.STEP_TOO_COARSE).sum())
+    if unresolved:
+        warn(
+            f"For {unresolved} of {status.size} members the step is too coarse even when it is "
+            f"{2**MAX_HALVINGS} times shorter, so they hold NaN. Use a much smaller dt."
+        )
     negative = int((failures == Status.OUT_OF_BOUNDS).sum())
     if negative:
         warn(
@@ -68,12 +78,15 @@ def _report_failures(status: np.ndarray) -> None:
         )
 
 
-def _pop_and_report_flags(columns: ResultColumns, system: System) -> None:
+def _pop_and_report_flags(columns: ResultColumns, halvings: np.ndarray, system: System) -> None:
     rough = columns.pop("rough")
     if rough.any():
+        remedy = "Use a smaller dt."
+        if halvings[rough].all():
+            remedy = "They were run again with shorter steps, which a smaller dt would save."
         warn(
             f"The step is too coarse for {rough.sum()} of {rough.size} members: their solution "
-            "bends sharply within one. Use a smaller dt."
+            f"bends sharply within one. {remedy}"
         )
 
     no_flags = np.zeros((1, 0))  # A sweep in space has neither column.

@@ -39,6 +39,8 @@ _MAX_PADDING = 1.3
 # the steps. A member whose delay outgrows that is run again.
 _VARIABLE_DELAY_HEADROOM = 3
 _VARIABLE_DELAY_STEPS = (200, 4000)
+# Over so many steps, float32 holds a time to a thousandth of a step.
+_MAX_STEPS_ON_FLOAT32_CLOCK = 2**14
 
 
 class TileGroup(NamedTuple):
@@ -49,12 +51,14 @@ class TileGroup(NamedTuple):
         tiles: the number of the member in each lane of each tile.
         shared_axes: the axes that have one value in each tile.
         hardware: where they run.
+        spare_halvings: how often the step can be halved before the ring buffer is too small.
     """
 
     plan: TilePlan
     tiles: Int[np.ndarray, "tiles lanes"]
     shared_axes: frozenset[str]
     hardware: Hardware
+    spare_halvings: int
 
 
 def group_members(
@@ -70,6 +74,7 @@ def group_members(
     layout = SpatialLayout(settings.points)
     run_events = run_events_of(system, history, layout)
     forcing_may_switch = run_events.rates.has_kind_at_least(EventKind.STEEP_CHANGE)
+    history_may_switch = run_events.history.has_kind_at_least(EventKind.STEEP_CHANGE)
     # Any parameter may set the time of a switch.
     scales = find_timescales(system, grid, for_each_member=forcing_may_switch)
 
@@ -79,24 +84,31 @@ def group_members(
 
     is_uniform = ~has_short_lag & _finishes_startup_in_time(system, history, settings, scales)
     is_uniform &= settings.noise is None and not system.variable_kernels
-    is_uniform &= not (
-        run_events.history.has_kind_at_least(EventKind.STEEP_CHANGE) or system.pulses
-    )
+    is_uniform &= not (history_may_switch or system.pulses)
     if is_uniform.any() and forcing_may_switch:
         is_uniform &= ~has_switches(system, grid, scales.representatives, t1, dt)
+
+    # A chosen step is about as long as it can be, so some members are likely to be checked.
+    spare_halvings = int(settings.step_check is not None and not settings.step_check.is_given)
+    # `UniformRK4` counts its steps. Others add up times, between breakpoints that may lie closer
+    # together than float32 can tell.
+    has_breakpoints = forcing_may_switch or history_may_switch or bool(system.pulses)
+    needs_fine_clock = has_breakpoints or bool(system.variable_kernels)
+    needs_fine_clock |= dt > 0 and settings.steps > _MAX_STEPS_ON_FLOAT32_CLOCK
 
     for uniform, fast_pools in itertools.product((True, False), (False, True)):
         (rows,) = np.nonzero((is_uniform == uniform) & (has_fast_pool == fast_pools))
         if not rows.size:
             continue
 
+        needed_rows = _ring_buffer_rows(system, history, grid, settings, scales.lags[rows])
         run_plan = RunPlan(
-            rows=_ring_buffer_rows(system, history, grid, settings, scales.lags[rows]),
+            rows=needed_rows * 2**spare_halvings,
             chains=tuple(map(ChainSize.for_shapes, scales.gamma_shapes[rows].T)),
             layout=layout,
             short_delays=bool(is_zero_lag.any() or has_short_lag[rows].any()),
             fast_chains=fast_pools,
-            dtype=settings.dtype,
+            dtype="float64" if needs_fine_clock and not uniform else settings.dtype,
             locates_events=not uniform,
             # Members that need the extended range are run again. But a stiff solver could step
             # over the underflow that shows the need, so a solver of the user's gets it at once.
@@ -120,7 +132,13 @@ def group_members(
             plan = dataclasses.replace(plan, zero_lags=tuple(is_zero_lag.tolist()))
 
         tiles, shared_axes = _sort_into_tiles(rows, scales, grid, lanes)
-        yield TileGroup(plan=plan, tiles=tiles, shared_axes=shared_axes, hardware=hardware)
+        yield TileGroup(
+            plan=plan,
+            tiles=tiles,
+            shared_axes=shared_axes,
+            hardware=hardware,
+            spare_halvings=spare_halvings,
+        )
 
 
 def _finishes_startup_in_time(

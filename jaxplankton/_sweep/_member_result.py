@@ -10,13 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import AnyArray, Flag, Number, Scalar, Status
-from .._run import ROUGH_ABOVE, UnderflowState, is_scarce, status_after_underflow, underflow_floor
-from ._regimes import RegimeEvidence, classify_regime
+from .._core import AnyArray, Flag, Scalar, Status
+from .._run import UnderflowState, is_scarce, status_after_underflow, underflow_floor
+from ._regimes import NOT_SETTLED, RegimeEvidence, classify_regime
+from ._tile_plan import ROUGH_ABOVE, RoughnessLimits
 
 _NEAR_FLOOR = 1e6  # A value within this factor of the underflow floor counts as at it.
-_NEGLIGIBLE_STATE = 1e-9  # of the largest state
+_NEGLIGIBLE_SIZE = 1e-9  # of a state's first value
 _STEADY_RANGE = 1e-6  # of a state's own size
+_SCARCE_IN_SPACE = 0.33  # the share of its digits that a trough may lose to the modes
+_PERIOD_RTOL = 1e-4  # for the rounding of the times between which a period is measured
 
 _ByState = Float[Array, "states *space"]
 
@@ -25,29 +28,37 @@ class MemberObservations(NamedTuple):
     """What the observers of one member's run have gathered over the window.
 
     Attributes:
+        initial: the state at the start of the run.
         low: the minimum of each state.
         high: the maximum of each state.
         final: the state at the end.
         integral: the integral of each state; None if no mean was asked for.
         roughness: the largest cubic term of a step, which shows a step that is too long.
-        excess_roughness: the most by which that term has exceeded `ROUGH_ABOVE` times the state's
-            value at the time, as it does in a steep trough.
+        excess_roughness: the most by which that term has exceeded its local limit, as it does in
+            a steep trough.
+        transient_excess: the same before the window; zero where that is not watched.
+        forcing_roughness: what a step misses of a smooth forcing.
         evidence: what the regime is told from; None if there is no section.
         status: a `Status`.
         underflow: the `UnderflowState` of each state.
         is_stiff: whether an adaptive solver's step was limited by stability at the end.
+        rates_need_float64: whether float32 fails to evaluate the equations along the run.
     """
 
+    initial: _ByState
     low: _ByState
     high: _ByState
     final: _ByState
     integral: _ByState | None
     roughness: _ByState
     excess_roughness: _ByState
+    transient_excess: _ByState
+    forcing_roughness: Float[Array, " states"]
     evidence: RegimeEvidence | None
     status: Int[Array, ""]
     underflow: Int[Array, " states"]
     is_stiff: Flag
+    rates_need_float64: Flag
 
 
 class ResultContext(NamedTuple):
@@ -57,7 +68,7 @@ class ResultContext(NamedTuple):
         transient: the start of the window.
         t1: the end of the window.
         signed: for each state, whether it may be negative.
-        tolerances: an adaptive solver's rtol and atol; None for fixed steps.
+        limits: of the roughness; None for an adaptive solver.
         has_extended_range: whether the runs hold tiny densities in the extended range.
         classifies: whether the crossings serve to name a regime. Otherwise they are the result.
     """
@@ -65,7 +76,7 @@ class ResultContext(NamedTuple):
     transient: Scalar
     t1: Scalar
     signed: Bool[Array, " states"]
-    tolerances: tuple[Number, Number | None] | None
+    limits: RoughnessLimits | None
     has_extended_range: bool
     classifies: bool
 
@@ -74,14 +85,22 @@ class AccuracyFlags(NamedTuple):
     """Reasons for a warning or a second run, in a member that has not failed.
 
     Attributes:
-        rough: the step is too coarse.
-        steep: the step is too coarse within a trough. That matters only if the state is a density.
+        rough: the step is far too coarse.
+        suspect: the step may be too coarse, which a run with half of it can decide.
+        steep: the same, within a trough. That matters only if the state is a density.
+        unresolved: the step hides the regime or the forcing, even if another run agrees.
+        missed_crossing: two crossings fell in one chunk of steps, so that one was lost.
+        needs_float64: rounding to float32 may have spoilt a result.
         scarce: the state gets so low that a sum with its peak would lose its digits.
         regrown: the state fell below the underflow floor, and grew back from there.
     """
 
     rough: Bool[AnyArray, "*members"]
+    suspect: Bool[AnyArray, "*members"]
     steep: Bool[AnyArray, "*members states"]
+    unresolved: Bool[AnyArray, "*members"]
+    missed_crossing: Bool[AnyArray, "*members"]
+    needs_float64: Bool[AnyArray, "*members"]
     scarce: Bool[AnyArray, "*members states"]
     regrown: Bool[AnyArray, "*members states"]
 
@@ -127,16 +146,23 @@ def member_result(observed: MemberObservations, context: ResultContext) -> Membe
             values |= {"t": crossings.ts, "states": crossings.ys}
     values = {name: jnp.where(is_ok, value, jnp.nan) for name, value in values.items()}
 
+    flags = _accuracy_flags(observed, context)
     if evidence is not None and context.classifies:
         window = (context.transient, context.t1)
-        tolerances = context.tolerances or (0.0, None)
-        regime, period = classify_regime(evidence, is_ok, context.signed, window, tolerances)
-        values |= {"regime": regime, "period": period}
+        roughness = observed.roughness * (context.limits is not None)
+        verdict = classify_regime(evidence, is_ok, context.signed, window, roughness)
+        values |= {"regime": verdict.regime, "period": verdict.period}
+        time_resolution = jnp.finfo(verdict.period.dtype).eps / 2 * context.t1
+        flags = flags._replace(
+            unresolved=flags.unresolved | verdict.needs_shorter_step,
+            missed_crossing=flags.missed_crossing & (verdict.regime == NOT_SETTLED),
+            needs_float64=flags.needs_float64 | (time_resolution > _PERIOD_RTOL * verdict.period),
+        )
 
     retry_status = status
     if not context.has_extended_range:
         retry_status = status_after_underflow(status, observed.underflow)
-    flags = AccuracyFlags(*(flag & is_ok for flag in _accuracy_flags(observed, context)))
+    flags = AccuracyFlags(*(flag & is_ok for flag in flags))
     return MemberResult(
         values=values,
         status=status,
@@ -149,24 +175,62 @@ def member_result(observed: MemberObservations, context: ResultContext) -> Membe
 def _accuracy_flags(observed: MemberObservations, context: ResultContext) -> AccuracyFlags:
     low = observed.low
     high = observed.high
-    has_fixed_step = context.tolerances is None
-    size = jnp.maximum(jnp.abs(low), jnp.abs(high))
-    # What is left of a state that has died out is no measure of the step.
-    size = jnp.maximum(size, _NEGLIGIBLE_STATE * size.max(0))
-    rough = (observed.roughness > ROUGH_ABOVE * size).any() & has_fixed_step
-
-    if observed.evidence is not None and not context.classifies:
-        # An orbit diagram must miss no crossing. But at a steady state, rounding makes maxima.
-        oscillates = (high - low > _STEADY_RANGE * jnp.abs(high)).any()
-        rough |= observed.evidence.missed_crossing & oscillates
-
     regrown = observed.underflow == UnderflowState.REGROWN
+    no_state = jnp.zeros_like(regrown)
+    no = jnp.array(False)
+
+    missed_crossing = no
+    if observed.evidence is not None:
+        # At a steady state, rounding makes maxima.
+        oscillates = (high - low > _STEADY_RANGE * jnp.abs(high)).any()
+        missed_crossing = observed.evidence.missed_crossing & oscillates
+
+    scarce = is_scarce(low, high)
+    needs_float64 = observed.rates_need_float64 | regrown.any()
+    if low.ndim > 1:  # In space, a trough shares the rounding errors of the peaks.
+        scarce = no_state
+        needs_float64 |= is_scarce(jnp.abs(low).min(1), high.max(1), _SCARCE_IN_SPACE).any()
+
+    flags = AccuracyFlags(
+        rough=no,
+        suspect=no,
+        steep=no_state,
+        unresolved=no,
+        missed_crossing=missed_crossing,
+        needs_float64=needs_float64,
+        scarce=scarce,
+        regrown=regrown,
+    )
+    if context.limits is None:
+        return flags
+    return _with_flags_of_step(flags, observed, context.limits)
+
+
+def _with_flags_of_step(
+    flags: AccuracyFlags, observed: MemberObservations, limits: RoughnessLimits
+) -> AccuracyFlags:
+    low = observed.low
+    high = observed.high
+    first_size = jnp.abs(observed.initial)
+    # What is left of a state that has died out is no measure of the step.
+    negligible = _NEAR_FLOOR * underflow_floor(low.dtype)
+    died_out_below = jnp.maximum(_NEGLIGIBLE_SIZE * first_size, negligible)
+    size = jnp.maximum(jnp.maximum(jnp.abs(low), jnp.abs(high)), died_out_below)
+
+    in_window = observed.roughness > limits.overall * size
+    in_transient = observed.transient_excess > limits.local * jnp.maximum(size, first_size)
+    largest = size.reshape(len(size), -1).max(1)
+    flags = flags._replace(
+        rough=(observed.roughness > ROUGH_ABOVE * size).any(),
+        suspect=(in_window | in_transient).any(),
+        unresolved=(observed.forcing_roughness > limits.local * largest).any(),
+    )
     if size.ndim > 1:  # In space, troughs are not checked.
-        none = jnp.zeros_like(regrown)
-        return AccuracyFlags(rough=rough, steep=none, scarce=none, regrown=none)
+        return flags
 
     # A trough is measured against its own size, unless the state never recovers from it.
-    recovers = ((low > 0) & (observed.final > low)) | regrown
-    is_steep = observed.excess_roughness > _NEAR_FLOOR * underflow_floor(size.dtype)
-    steep = is_steep & recovers & has_fixed_step
-    return AccuracyFlags(rough=rough, steep=steep, scarce=is_scarce(low, high), regrown=regrown)
+    recovers = ((low > 0) & (observed.final > low)) | flags.regrown
+    has_recovered = (observed.initial > 0) & (high > died_out_below)
+    is_steep = (observed.excess_roughness > negligible) & recovers
+    was_steep = (observed.transient_excess > negligible) & has_recovered
+    return flags._replace(steep=is_steep | was_steep)

@@ -81,8 +81,12 @@ def _placeholder_section(initial: Variables, plan: TilePlan) -> Plane:
     return Plane(normal, None if plan.at_maxima else jnp.zeros((), initial.y[0].dtype))
 
 
-def _crossing_observer(section: _SweepSurface, plan: TilePlan) -> RecentCrossings:
-    return RecentCrossings(section, plan.crossings, plan.run.layout)
+def _crossing_observer(
+    section: _SweepSurface, times: RecordingTimes, plan: TilePlan
+) -> RecentCrossings:
+    # A mean lies well within the range of its state, but the user's level may be near an extreme.
+    may_graze = times.level is not None and not plan.stroboscopic
+    return RecentCrossings(section, plan.crossings, plan.run.layout, may_graze)
 
 
 class _SubintervalCarry(NamedTuple):
@@ -114,7 +118,7 @@ def record_in_lockstep(
         carry: _SubintervalCarry, number: Array
     ) -> tuple[_SubintervalCarry, Totals]:
         section = carry.section
-        all_observers = (*observers, statistics, _crossing_observer(section, plan))
+        all_observers = (*observers, statistics, _crossing_observer(section, times, plan))
         all_records = (*carry.loop_state.records, empty_totals, carry.crossings)
         start = LoopState(carry.loop_state.state, all_records)
         until = boundaries[number + 1]
@@ -127,7 +131,7 @@ def record_in_lockstep(
         return _SubintervalCarry(LoopState(state, tuple(records)), crossings, section), totals
 
     placeholder = _placeholder_section(initial, plan)
-    no_crossings = _crossing_observer(placeholder, plan).init(initial)
+    no_crossings = _crossing_observer(placeholder, times, plan).init(initial)
     first = _SubintervalCarry(loop_state, no_crossings, stroboscopic_section or placeholder)
     last, subintervals = lax.scan(one_subinterval, first, jnp.arange(boundaries.size - 1))
     return RecordedCycles(last.loop_state, subintervals, last.crossings)
@@ -156,16 +160,17 @@ class _IndependentRecorder(AbstractObserver[_IndependentRecord]):
     def init(self, variables: Variables) -> _IndependentRecord:
         section = self.stroboscopic_section or _placeholder_section(variables, self.plan)
         subintervals = self.statistics.init(variables)
-        crossings = _crossing_observer(section, self.plan).init(variables)
+        crossings = _crossing_observer(section, self.times, self.plan).init(variables)
         return _IndependentRecord(subintervals, crossings, section)
 
     def update(self, record: _IndependentRecord, step: Step) -> _IndependentRecord:
-        crossings = _crossing_observer(record.section, self.plan).update(record.crossings, step)
+        observer = _crossing_observer(record.section, self.times, self.plan)
+        crossings = observer.update(record.crossings, step)
         subintervals = self.statistics.update(record.subintervals, step)
         return _IndependentRecord(subintervals, crossings, record.section)
 
     def after_chunk(self, record: _IndependentRecord, state: Any, kept: Step) -> _IndependentRecord:
-        observer = _crossing_observer(record.section, self.plan)
+        observer = _crossing_observer(record.section, self.times, self.plan)
         record = record._replace(crossings=observer.after_chunk(record.crossings, state, kept))
         if self.stroboscopic_section is not None:
             return record

@@ -1,10 +1,11 @@
 """Naming the regime that a run has settled to, from its ranges and its Poincaré section.
 
-Extinction and steady states are told from the ranges of the states. For an oscillation, let z_k be
-the k-th crossing of the section, with each state scaled by its range. The cycle has n loops for the
-least n at which the return errors z_k - z_(k-n) are small and do not add up to a drift. If no n
-passes, the run is not settled if some return errors shrink or creep one way, and otherwise it is
-irregular.
+Extinction and steady states are told from the ranges of the states, by `_extinction.py`. For an
+oscillation, let z_k be the k-th crossing of the section, with each state scaled by its range. The
+cycle has n loops for the least n at which the return errors z_k - z_(k-n) are small and do not add
+up to a drift. If no n passes, the run is not settled if some return errors shrink or creep one way,
+and otherwise it is irregular. A coarse step makes return errors of its own, so a number of loops is
+ruled out only by errors that are well above the run's roughness.
 
 These rules and their thresholds are this library's own. The nearest standard method is the search
 for a periodic point of the Poincaré map by close returns.
@@ -20,8 +21,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend import any_over_members, max_over_members
-from .._core import Flag, Number, Scalar, tree_where
+from .._core import Flag, Scalar, tree_where
 from .._run import Crossings
+from ._extinction import StateRanges, state_fates
 
 MAX_LOOPS = 16
 CROSSINGS_FOR_REGIMES = 3 * MAX_LOOPS
@@ -32,13 +34,12 @@ FAILED, EXTINCT, STEADY, IRREGULAR, NOT_SETTLED = range(len(_APERIODIC))
 PERIOD_1 = len(_APERIODIC)
 REGIME_NAMES = np.array([*_APERIODIC, *(f"period-{n}" for n in range(1, MAX_LOOPS + 1))])
 
-_EXTINCTION_RTOL = 1e-6  # of the most that a state has held
-_STEADY_RTOL = 1e-4  # of a state's size, over the last quarter
 _RETURN_TOL = 1e-3  # of a state's range, between two crossings that count as the same
 # A cycle of more loops must return this much more closely than any of fewer. Otherwise a cycle that
 # is approached from alternate sides would pass for a longer one.
 _IMPROVEMENT_FOR_MORE_LOOPS = 0.02
 _MIN_CROSSINGS_FOR_IRREGULAR = 12
+_RETURN_ERROR_PER_ROUGHNESS = 10  # the most that the step is taken to cause
 
 _Integer = Int[Array, ""]
 _SectionCoordinates = Float[Array, " coordinates"]
@@ -47,30 +48,31 @@ _SectionCoordinates = Float[Array, " coordinates"]
 class RegimeEvidence(NamedTuple):
     """What the regime of one run is told from.
 
-    The subintervals are the end of the transient, and then the four quarters of the window.
-
     Attributes:
-        initial: the states at time 0.
-        low: the minimum of each state in each subinterval.
-        high: the maximum of each state in each subinterval.
+        ranges: what each state has done.
         crossings: the last crossings of the section, padded in front with NaN.
         missed_crossing: whether two crossings fell in one chunk of steps, so that one was lost.
         forcing_period: the period of the forcing; None if it has none.
     """
 
-    initial: Float[Array, "states *space"]
-    low: Float[Array, "states subintervals *space"]
-    high: Float[Array, "states subintervals *space"]
+    ranges: StateRanges
     crossings: Crossings
     missed_crossing: Flag
     forcing_period: Scalar | None
 
 
 class RegimeAndPeriod(NamedTuple):
-    """An index into `REGIME_NAMES`, and the least period, which is NaN unless there is a cycle."""
+    """The verdict on a run.
+
+    Attributes:
+        regime: an index into `REGIME_NAMES`.
+        period: the least period, which is NaN unless there is a cycle.
+        needs_shorter_step: whether the step is why the regime is not settled.
+    """
 
     regime: _Integer
     period: Scalar
+    needs_shorter_step: Flag
 
 
 class _SectionPoints(NamedTuple):
@@ -127,7 +129,7 @@ class _PeriodSearch(NamedTuple):
         loops: the number to try next.
         accepted_loops: the number after which the crossings repeat; zero until one is found.
         period: the time that the last number tried spans.
-        closest: the smallest late return error of any number so far.
+        closest: the smallest late return error of any number that has been ruled out.
         is_converging: whether the run seems to approach the cycle that has returned most closely.
     """
 
@@ -239,7 +241,7 @@ def _search_for_period(
         updated = search._replace(
             accepted_loops=jnp.where(repeats, loops, 0),
             period=times[-1] - points.time(loops),
-            closest=jnp.minimum(search.closest, errors.late),
+            closest=jnp.minimum(search.closest, jnp.where(repeats, jnp.inf, errors.late)),
             is_converging=jnp.where(is_closer, is_shrinking | is_creeping, search.is_converging),
         )
         # All lanes share the count, so a member that has finished only keeps its answer.
@@ -260,7 +262,11 @@ def _search_for_period(
 
 
 def _classify_oscillation(
-    points: _SectionPoints, is_wanted: Flag, forcing_period: Scalar | None, t1: Scalar
+    points: _SectionPoints,
+    is_wanted: Flag,
+    forcing_period: Scalar | None,
+    t1: Scalar,
+    roughness: Scalar,
 ) -> RegimeAndPeriod:
     """Tell whether an oscillation is periodic, irregular or not settled.
 
@@ -283,8 +289,14 @@ def _classify_oscillation(
     otherwise = jnp.where(is_irregular, IRREGULAR, NOT_SETTLED)
 
     repeats = search.accepted_loops > 0
+    regime = jnp.where(repeats, if_repeating, otherwise)
+    step_may_explain = _RETURN_ERROR_PER_ROUGHNESS * roughness > jnp.maximum(
+        search.closest, _RETURN_TOL
+    )
     return RegimeAndPeriod(
-        jnp.where(repeats, if_repeating, otherwise), jnp.where(repeats, period, jnp.nan)
+        regime=jnp.where(step_may_explain, NOT_SETTLED, regime),
+        period=period,
+        needs_shorter_step=step_may_explain,
     )
 
 
@@ -293,7 +305,7 @@ def classify_regime(
     is_ok: Flag,
     signed: Bool[Array, " states"],
     window: tuple[Scalar, Scalar],
-    tolerances: tuple[Number, Number | None],
+    roughness: Float[Array, "states *space"],
 ) -> RegimeAndPeriod:
     """Name the regime of one run, and find its period.
 
@@ -302,45 +314,38 @@ def classify_regime(
         is_ok: whether the run succeeded.
         signed: marks the states that may be negative, and so cannot die out.
         window: the start and the end of the time that is classified.
-        tolerances: an adaptive solver's rtol and atol; for fixed steps, zero and None.
+        roughness: the largest cubic term of a fixed step; zero for an adaptive solver.
     """
-    # These arrays have the axes (state, subinterval, point in space).
-    shape = (*evidence.low.shape[:2], -1)
-    low = evidence.low.reshape(shape)
-    high = evidence.high.reshape(shape)
-    # A subinterval without a step has low > high.
-    size = jnp.where(high >= low, jnp.maximum(jnp.abs(low), jnp.abs(high)), 0).max(-1)
-    peak = jnp.maximum(size.max(1), jnp.abs(evidence.initial).reshape(len(size), -1).max(1))
-
-    # Below its absolute tolerance, an adaptive solver's output is noise.
-    rtol, atol = tolerances
-    noise = 1e-6 * rtol * peak
-    if atol is not None:
-        noise = jnp.where(atol > 0, 100 * atol, noise)
-
-    # A state has vanished if it is tiny in the last quarter, and no larger than in the one before.
-    last_size = size[:, -1]
-    vanished = last_size <= jnp.minimum(_EXTINCTION_RTOL * peak, jnp.maximum(size[:, -2], noise))
-    is_extinct = vanished & ~signed & (low[:, 1:].min((1, 2)) >= -noise)
-    is_at_rest = vanished | ((high - low)[:, -1].max(1) <= _STEADY_RTOL * last_size)
-    is_moving = ~is_at_rest.all()
-
-    # The infinite range of a state at rest leaves it out of the return errors.
     start, t1 = window
     forcing_period = evidence.forcing_period
-    ranges = jnp.where(is_at_rest, jnp.inf, high[:, 1:, 0].max(1) - low[:, 1:, 0].min(1))
-    points = _section_points(evidence.crossings, ranges, forcing_period)
-    regime, period = _classify_oscillation(points, is_ok & is_moving, forcing_period, t1)
+    fates = state_fates(evidence.ranges, signed, forcing_period, (t1 - start) / 4)
+    is_moving = ~fates.is_at_rest.all()
 
-    # A state that comes back in every cycle is in a trough, and not extinct.
-    stays_away = (size[:, 1:].max(1) <= _EXTINCTION_RTOL * peak) | ~is_moving
-    if forcing_period is not None:
-        # The forcing keeps the other states moving, but the last quarter may hold a whole cycle.
-        stays_away |= period <= (t1 - start) / 4
+    # The infinite range of a state at rest leaves it out of the return errors.
+    states = len(signed)
+    low, high = (
+        values.reshape(*values.shape[:2], -1)[:, 1:, 0]
+        for values in (evidence.ranges.low, evidence.ranges.high)
+    )
+    ranges = jnp.where(fates.is_at_rest, jnp.inf, high.max(1) - low.min(1))
+    points = _section_points(evidence.crossings, ranges, forcing_period)
+    worst_roughness = _nanmax_abs(roughness.reshape(states, -1)[:, 0] / ranges)
+    regime, period, needs_shorter_step = _classify_oscillation(
+        points, is_ok & is_moving, forcing_period, t1, worst_roughness
+    )
+
+    # A state that comes back in every cycle is part of that cycle.
+    awaits_return = (fates.may_return & (fates.stays_away | ~is_moving)).any()
+    is_extinct = fates.is_extinct.any()
 
     # Each line overrules those before it.
     regime = jnp.where(evidence.missed_crossing, NOT_SETTLED, regime)
     regime = jnp.where(is_moving, regime, STEADY)
-    regime = jnp.where((is_extinct & stays_away).any(), EXTINCT, regime)
+    regime = jnp.where(awaits_return, NOT_SETTLED, regime)
+    regime = jnp.where(is_extinct, EXTINCT, regime)
     regime = jnp.where(is_ok, regime, FAILED)
-    return RegimeAndPeriod(regime.astype(jnp.int8), jnp.where(regime < PERIOD_1, jnp.nan, period))
+    return RegimeAndPeriod(
+        regime=regime.astype(jnp.int8),
+        period=jnp.where(regime < PERIOD_1, jnp.nan, period),
+        needs_shorter_step=needs_shorter_step & ~is_extinct & ~awaits_return,
+    )

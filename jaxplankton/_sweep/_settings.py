@@ -22,6 +22,7 @@ from .._core import (
     unknown_name_error,
 )
 from .._run import (
+    STEP_TOLERANCE,
     AbstractMethod,
     FixedStep,
     Noise,
@@ -36,6 +37,7 @@ from .._run import (
     check_window,
     controls_its_error,
     has_stiff_pools,
+    roughness_limit,
     step_for_noise,
     step_for_statistics,
     stroboscopic_phase,
@@ -43,7 +45,7 @@ from .._run import (
 )
 from .._system import History, NoiseLike, SpatialLayout, System, check_times, has_period
 from ._grid import SweepGrid
-from ._tile_plan import RecordingTimes, TilePlan
+from ._tile_plan import ROUGH_ABOVE, RecordingTimes, RoughnessLimits, TilePlan
 from ._timescales import find_timescales
 
 # The values of `stats`. `orbit_diagram` asks for `CROSSINGS_STAT` alone.
@@ -51,8 +53,14 @@ STATE_STATS = ("min", "max", "mean", "final")
 CYCLE_STATS = ("period", "regime")
 CROSSINGS_STAT = "crossings"
 
+MAX_STEPS_IN_FLOAT32 = 2**20
+
 _DEFAULT_DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _DEFAULT_STEP_RTOL = 1e-4
+_ERROR_OVER_AIM = 10  # A member whose error is so many times the aim of a chosen step runs again.
+# Extremes alone seldom depend on the transient. With a given step, a sweep of them that has so many
+# members does not watch it.
+_MIN_UNWATCHED_MEMBERS = 1024
 _TRIAL_MEMBERS = 12  # so many members choose the step
 _MAX_ADAPTIVE_STEPS = 2**20
 _ADAPTIVE_RUN_COST = 1e5  # a guess in fixed steps, to size the batches
@@ -65,6 +73,7 @@ class SweepArguments(NamedTuple):
     """The arguments of `sweep` or `orbit_diagram` that shape the runs, as they were given.
 
     `passes` is the number of crossings of the section to keep; zero if no section is needed.
+    `resumed_step` is the step of a checkpoint, which stands in for a new choice.
     """
 
     stats: tuple[str, ...]
@@ -80,6 +89,7 @@ class SweepArguments(NamedTuple):
     dtype: DTypeLike | None
     process_noise: NoiseLike | None = None
     seed: ArrayLike = 0
+    resumed_step: float | None = None
 
 
 class _SectionChoice(NamedTuple):
@@ -100,6 +110,18 @@ class _SectionChoice(NamedTuple):
         return self.state is None and not isinstance(self.level, str)
 
 
+class StepCheck(NamedTuple):
+    """How each member's fixed step is checked.
+
+    Attributes:
+        tolerance: the relative error beyond which a member runs again with half the step.
+        is_given: whether the user gave the step.
+    """
+
+    tolerance: float
+    is_given: bool
+
+
 class SweepSettings(NamedTuple):
     """The checked arguments of a sweep, with the defaults and the step filled in.
 
@@ -117,6 +139,7 @@ class SweepSettings(NamedTuple):
         tolerances: diffrax's rtol and atol; None for fixed steps.
         solver: the diffrax solver, if it is not the default.
         noise: the process noise, or None.
+        step_check: None where no step is checked. This field alone is not stored.
     """
 
     stats: tuple[str, ...]
@@ -130,6 +153,7 @@ class SweepSettings(NamedTuple):
     tolerances: tuple[float, float | None] | None
     solver: Solver | None
     noise: Noise | None
+    step_check: StepCheck | None
 
     @property
     def steps(self) -> float:
@@ -143,7 +167,9 @@ class SweepSettings(NamedTuple):
             stored = {"levels": self.noise.levels, "stream": self.noise.key_data}
             noise = jax.tree.map(np.ndarray.tolist, stored)
         solver = self.solver and type(self.solver).__name__
-        return self._asdict() | {"solver": solver, "noise": noise}
+        fields = self._asdict() | {"solver": solver, "noise": noise}
+        del fields["step_check"]
+        return fields
 
     def method(self) -> AbstractMethod:
         """Return the method of integration, with its step or its tolerances."""
@@ -151,6 +177,22 @@ class SweepSettings(NamedTuple):
             return FixedStep(as_floats(self.dt), self.noise)
         tolerances = jax.tree.map(as_floats, self.tolerances)
         return adaptive_method(self.solver, _MAX_ADAPTIVE_STEPS, *tolerances)
+
+    def roughness_limits(self) -> RoughnessLimits:
+        """Return the limits of the check. Without one, they mark a step that is far too long."""
+        if self.step_check is None:
+            return RoughnessLimits(_as_array(ROUGH_ABOVE), _as_array(ROUGH_ABOVE))
+        tolerance = self.step_check.tolerance
+        # Of all the statistics, only the final state shows an error in the phase of a cycle.
+        overall = roughness_limit(tolerance, self.steps if "final" in self.stats else 0)
+        return RoughnessLimits(_as_array(overall), _as_array(roughness_limit(tolerance)))
+
+    def _watches_transient(self, members: int) -> bool:
+        if self.step_check is None:
+            return False
+        has_only_extremes = set(self.stats) <= {"min", "max"}
+        is_large = members >= _MIN_UNWATCHED_MEMBERS
+        return not (self.step_check.is_given and has_only_extremes and is_large)
 
     def recording_times(self) -> RecordingTimes:
         """Divide the recorded time into subintervals.
@@ -201,6 +243,7 @@ class SweepSettings(NamedTuple):
             at_maxima=level == "maxima",
             has_seeds=grid.has_seeds,
             stroboscopic=self.section.is_stroboscopic,
+            watches_transient=self._watches_transient(grid.size),
         )
 
 
@@ -225,7 +268,7 @@ def make_settings(
             check_period(member)
 
     solver = arguments.solver
-    dt = arguments.dt
+    dt = arguments.resumed_step if arguments.dt is None else arguments.dt
     adaptive = suits_diffrax(system, dt, solver, limits, noisy=noise is not None)
     if adaptive and solver is None:
         scales = find_timescales(system, grid)
@@ -261,7 +304,18 @@ def make_settings(
         tolerances=tolerances,
         solver=solver,
         noise=noise,
+        # Another step would draw other noise.
+        step_check=None if adaptive or noise is not None else _step_check(arguments),
     )
+
+
+def _step_check(arguments: SweepArguments) -> StepCheck | None:
+    if arguments.rtol == math.inf:
+        return None
+    if arguments.dt is not None:
+        return StepCheck(tolerance=arguments.rtol or STEP_TOLERANCE, is_given=True)
+    aim = arguments.rtol or _DEFAULT_STEP_RTOL
+    return StepCheck(tolerance=_ERROR_OVER_AIM * aim, is_given=False)
 
 
 def _trial_members(
@@ -288,7 +342,10 @@ def _align_with_steps(dt: float, transient: float, t1: float, dtype: str) -> tup
     """Return the step, shortened to divide `t1`, and the transient, rounded up to whole steps."""
     check_steps(t1, float(dt))
     dt = t1 / max(math.ceil(t1 / dt - _ROUNDING_SLACK), 1)
-    require(dtype == "float64" or t1 / dt <= 2**20, "float32 cannot time over 2^20 steps.")
+    require(
+        dtype == "float64" or t1 / dt <= MAX_STEPS_IN_FLOAT32,
+        "float32 cannot time over 2^20 steps.",
+    )
     transient = float(_round_up_to_steps(transient, dt))
     require(transient < t1 - dt / 2, f"No whole step of {dt:g} lies between transient and t1.")
     return dt, transient

@@ -94,6 +94,7 @@ def _make_batches(
             plan=group.plan,
             typical_member=typical_member,
             hardware=group.hardware,
+            spare_halvings=group.spare_halvings,
         )
         batches += split_into_batches(
             runner, group.tiles, execution, group.hardware, max_members, group.shared_axes
@@ -117,7 +118,7 @@ def _run_sweep(
 
     folder = execution.checkpoint
     if folder is not None and arguments.dt is None and arguments.rtol is None:
-        arguments = arguments._replace(dt=stored_step(folder))
+        arguments = arguments._replace(resumed_step=stored_step(folder))
     settings = make_settings(system, history, grid, arguments)
     batches = _make_batches(system, history, grid, settings, execution)
 
@@ -197,9 +198,11 @@ def sweep(
         points: solve in space, on this many evenly spaced points that include both ends.
         solver: an adaptive diffrax solver, for a model with gamma delays or none.
         rtol: the relative error that a chosen `dt` aims at (1e-4), or diffrax's tolerance (1e-8,
-            and 1e-5 in float32).
+            and 1e-5 in float32). With `dt` it is the error above which a member runs again with a
+            shorter step (1e-3; `math.inf` skips that check).
         atol: diffrax's absolute tolerance. A state that the equations keep positive needs none.
-        dtype: "float32" or "float64". The default is JAX's precision.
+        dtype: "float32" or "float64". The default is JAX's precision. A member that float32 cannot
+            serve is computed in float64.
         checkpoint: a folder for finished work, from which the same call resumes.
         client: a `dask.distributed.Client` to run on.
         workers: the number of threads. The default suits the machine.
@@ -307,9 +310,11 @@ def orbit_diagram(
             are reported are those of the first point.
         solver: an adaptive diffrax solver, for a model with gamma delays or none.
         rtol: the relative error that a chosen `dt` aims at (1e-4), or diffrax's tolerance (1e-8,
-            and 1e-5 in float32).
+            and 1e-5 in float32). With `dt` it is the error above which a member runs again with a
+            shorter step (1e-3; `math.inf` skips that check).
         atol: diffrax's absolute tolerance. A state that the equations keep positive needs none.
-        dtype: "float32" or "float64". The default is JAX's precision.
+        dtype: "float32" or "float64". The default is JAX's precision. A member that float32 cannot
+            serve is computed in float64.
         checkpoint: a folder for finished work, from which the same call resumes.
         client: a `dask.distributed.Client` to run on.
         workers: the number of threads. The default suits the machine.

@@ -12,6 +12,8 @@ from .._system import StateArrangement
 
 # One crossing of the section is stored after each chunk, so a cycle must take more steps than this.
 CROSSING_CHUNK = 8
+# A step is far too long where its cubic term is this share of the state: about 10 steps to a cycle.
+ROUGH_ABOVE = 0.03
 
 
 class RecordingTimes(NamedTuple):
@@ -31,6 +33,18 @@ class RecordingTimes(NamedTuple):
     level: Scalar | None
 
 
+class RoughnessLimits(NamedTuple):
+    """The roughness beyond which a member's step must be checked, as a share of the state.
+
+    Attributes:
+        overall: against the largest size of the state in the window.
+        local: against its size at the time.
+    """
+
+    overall: Scalar
+    local: Scalar
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TilePlan:
@@ -48,6 +62,7 @@ class TilePlan:
         at_maxima: whether the section lies at the maxima of its state, and not at a level.
         has_seeds: whether each member has its own seed for the noise.
         stroboscopic: whether the section looks once in each period of the forcing.
+        watches_transient: whether the roughness of the transient is gathered too.
         crossing_chunk: the steps in a chunk while crossings are recorded.
         zero_lags: for a tile that can use `UniformRK4`, which lags are zero. None for any other.
     """
@@ -63,5 +78,6 @@ class TilePlan:
     at_maxima: bool
     has_seeds: bool
     stroboscopic: bool
+    watches_transient: bool
     crossing_chunk: int = CROSSING_CHUNK
     zero_lags: tuple[bool, ...] | None = None

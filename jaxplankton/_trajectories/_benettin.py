@@ -37,9 +37,13 @@ from .._run import (
     MeshState,
     RK4State,
     Step,
+    StepExcess,
     StepRecord,
+    Totals,
     UnderflowMonitor,
     Variables,
+    excess_of_given_step,
+    rate_at_end,
     run,
     status_after_underflow,
 )
@@ -54,6 +58,8 @@ _STARTUP_BLOCK_STEPS = 8
 _MAX_BLOCK_STEPS = 1024
 # A block aims at this difference between the logarithmic growths of its tangents.
 _TARGET_LOG_SPREAD = 6
+# A given step is checked by halving if it is this share of the time in which a tangent can change.
+_MAX_STEP_TIMES_RATE = 0.35
 
 
 class TangentGrowth(NamedTuple):
@@ -64,12 +70,14 @@ class TangentGrowth(NamedTuple):
         log_growth: the logarithm of each tangent's growth since the first of those times.
         juvenile_mortality: the mean mortality of any juveniles that a conserved total counts.
         status: a `Status`.
+        excess: what the run shows of a step that was given; None if it was chosen.
     """
 
     ts: Float[Array, " times"]
     log_growth: Float[Array, "times tangents"]
     juvenile_mortality: Scalar
     status: Int[Array, ""]
+    excess: StepExcess | None
 
 
 class _StateWithTangents(NamedTuple):
@@ -117,12 +125,14 @@ class _BenettinState(NamedTuple):
         log_growth: the logarithm of each tangent's growth so far.
         block_steps: the number of steps in the next block.
         underflow: the record of the `UnderflowMonitor`.
+        roughness: the records of the run's `roughness_observers`.
     """
 
     loop: _StateWithTangents
     log_growth: Float[Array, " tangents"]
     block_steps: Scalar
     underflow: tuple[Array, ...]
+    roughness: tuple[Totals, ...]
 
 
 def _perturbation_scales(segment: HistorySegment) -> HistorySegment:
@@ -236,6 +246,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
     rk4, start = long_run.set_up()
     stepper = _TangentRK4(rk4)
     monitor = UnderflowMonitor(rk4)
+    observers = long_run.roughness_observers()
 
     first_state = rk4.init(start.variables)
     scales = _perturbation_scales(rk4.segment_of(first_state))
@@ -247,7 +258,8 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
 
     def one_block(end: Scalar, before: _BenettinState) -> _BenettinState:
         until = jnp.minimum(end, stepper.time(before.loop) + (before.block_steps - 0.5) * dt)
-        state, tangents = run(stepper, LoopState(before.loop), until, chunk=_CHUNK).state
+        loop_state = LoopState(before.loop, before.roughness)
+        (state, tangents), roughness = run(stepper, loop_state, until, observers, chunk=_CHUNK)
 
         tangents = jax.vmap(partial(rk4.project_tangent, state))(tangents)
         reach = rk4.longest_delay(state) + 2 * dt
@@ -266,6 +278,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
             log_growth=before.log_growth + log_growth,
             block_steps=jnp.where(in_startup, _STARTUP_BLOCK_STEPS, block_steps),
             underflow=monitor.after_chunk(before.underflow, state, None),
+            roughness=roughness,
         )
 
     def one_interval(
@@ -287,6 +300,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
         log_growth=jnp.zeros(count),
         block_steps=jnp.ones(()),
         underflow=monitor.init(start.variables),
+        roughness=tuple(observer.init(start.variables) for observer in observers),
     )
     last, (ts, log_growth, mortality) = lax.scan(one_interval, first, ends)
 
@@ -300,9 +314,17 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
     if not long_run.plan.extended_range:
         status = status_after_underflow(status, system.arrangement.stack(last.underflow))
 
+    excess = None
+    if observers:
+        excess = excess_of_given_step(rk4, last.loop.primal, *last.roughness)
+        # A run that has come to rest is smooth, but its perturbations still need a short step.
+        for_tangents = dt * rate_at_end(rk4, last.loop.primal) / _MAX_STEP_TIMES_RATE
+        excess = excess._replace(factor=jnp.maximum(excess.factor, for_tangents))
+
     return TangentGrowth(
         ts=ts,
         log_growth=log_growth - log_growth[0],
         juvenile_mortality=(mortality[-1] - mortality[0]) / (ts[-1] - ts[0]),
         status=status,
+        excess=excess,
     )

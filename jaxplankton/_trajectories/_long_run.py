@@ -2,13 +2,16 @@
 
 Such a run may be chaotic, so its step cannot be chosen by comparing two runs. It is chosen instead
 so that the solution is smooth on the scale of a step, which also works under `jit` and `vmap`.
+
+A step that the user gives is checked by the run itself. If that is rough, the step is halved until
+the run is smooth, or until its results agree with those of the run before.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Generic, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -27,19 +30,23 @@ from .._backend import (
     wait_until_ready,
 )
 from .._core import (
+    AnyArray,
     Flag,
+    JaxplanktonError,
     Scalar,
     Status,
     Tree,
+    array_namespace,
     as_floats,
     first_failure,
+    has_64_bits,
     is_traced,
     nan_unless,
     raise_on_failure,
     require,
-    warn,
 )
 from .._run import (
+    MAX_HALVINGS,
     MAX_STEPS,
     MAX_STEPS_FOR_SMOOTHNESS,
     RK4,
@@ -47,14 +54,19 @@ from .._run import (
     InitialState,
     RunLimits,
     RunPlan,
+    Statistics,
+    StepExcess,
     TrialRuns,
+    check_single_precision,
     check_steps,
     check_window,
+    choose_step,
     crosses_jump,
     nan_derivatives_if_jump,
     plan_for,
     raise_if_failed,
     retry_plan,
+    roughness_observer,
     specialised_to_lags,
     step_for_smoothness,
     with_room_for_breakpoints,
@@ -67,11 +79,27 @@ _MIN_ROWS = 256
 _CHEAP_RUN_STEPS = 2**12  # A run of so few steps costs less than the work for short delays would.
 _STEPS_IF_TRACED = 2**16  # assumed where tracing hides the step or the end
 _MAX_EXCESS = 4  # the factor by which a chosen step may be too long
+_PRECISION_PROBES = 16
 _TANGENT_COST = 4  # Tangents may make a step so many times as dear.
 
 # Calls a function in compiled code. The members of a batch choose different steps, so their loops
 # have nothing to share, and they run one after another.
 _call_member_by_member = eqx.filter_jit(partial(call_as_primitive, sequential_on_cpu=True))
+
+
+class LongRunOutcome(NamedTuple, Generic[Tree]):
+    """What an analysis makes of a long run. `excess` is None unless the step was given."""
+
+    values: Tree
+    status: Int[Array, ""]
+    dt: Scalar
+    excess: StepExcess | None
+
+
+# A function of a `LongRun` and further arguments.
+_Analysis = Callable[..., LongRunOutcome[Tree]]
+# Whether the values from a run agree with those from a run with half the step.
+_Agreement = Callable[[Tree, Tree], Flag]
 
 
 class LongRun(NamedTuple):
@@ -81,6 +109,7 @@ class LongRun(NamedTuple):
         transient: the time from which the run is measured.
         is_resolved: False if the step was chosen, and even the shortest one tried is too long by
             more than `_MAX_EXCESS`.
+        checks_step: whether the step was given, so that an analysis must measure its excess.
     """
 
     system: System
@@ -90,6 +119,7 @@ class LongRun(NamedTuple):
     dt: Scalar
     plan: RunPlan
     is_resolved: Flag
+    checks_step: bool
 
     def set_up(self) -> tuple[RK4, InitialState]:
         """Return the stepper and its start, whose status also covers times that were traced."""
@@ -102,18 +132,23 @@ class LongRun(NamedTuple):
         )
         return stepper, start._replace(status=status)
 
+    def roughness_observers(self) -> tuple[Statistics, ...]:
+        """Return the observer that checks a given step, or none if the step was chosen."""
+        return (roughness_observer(),) if self.checks_step else ()
+
     def crosses_jump(self) -> Flag | None:
         """Whether the run crosses a state at which `rhs` jumps; None if there is no such state."""
         return crosses_jump(self.system, self.history, (0, self.t1), FixedStep(self.dt), self.plan)
 
     def evaluate(
         self,
-        fn: Callable[..., tuple[Tree, Array]],
+        fn: _Analysis[Tree],
         *args: PyTree,
+        agree: _Agreement[Tree],
         activity: str,
         jumps: Flag | None = None,
-    ) -> tuple[Tree, Int[Array, ""]]:
-        """Compile and call `fn(self, *args)`, which returns values and a status.
+    ) -> LongRunOutcome[Tree]:
+        """Compile and call `fn(self, *args)`, with shorter steps if a given one needs that.
 
         If all values are known, a failure raises an error that names the `activity`. Under a
         transform it gives NaN values. A caller that has already called `crosses_jump` passes the
@@ -122,17 +157,37 @@ class LongRun(NamedTuple):
         if is_eager((self, args)):
             # The extended range costs time, so the first attempt goes without it.
             first_attempt = self._replace(plan=dataclasses.replace(self.plan, extended_range=False))
-            return first_attempt._evaluate_with_retries(fn, args, activity)
+            return first_attempt._evaluate_eagerly(fn, args, agree, activity)
 
-        values, status = _call_member_by_member(fn, self, *args)
+        outcome = _call_member_by_member(_evaluate_compiled, fn, agree, self, *args)
+        values = outcome.values
+        status = outcome.status
         status = first_failure((self.is_resolved, Status.TOO_MANY_STEPS), after=status)
         values = nan_unless(status == Status.OK, values)
         jumps = self.crosses_jump() if jumps is None else jumps
-        return nan_derivatives_if_jump(jumps, values, (self.system, self.history, args)), status
+        values = nan_derivatives_if_jump(jumps, values, (self.system, self.history, args))
+        return outcome._replace(values=values, status=status)
+
+    def _evaluate_eagerly(
+        self, fn: _Analysis[Tree], args: tuple[PyTree, ...], agree: _Agreement[Tree], activity: str
+    ) -> LongRunOutcome[Tree]:
+        def with_step(dt: AnyArray) -> LongRunOutcome[Tree]:
+            plan = self.plan
+            if self.system.variable_kernels:  # A second try would not enlarge it under `max_delay`.
+                plan = dataclasses.replace(plan, rows=plan.rows * round(float(self.dt / dt)))
+            return self._replace(dt=as_floats(dt), plan=plan)._evaluate_with_retries(
+                fn, args, activity
+            )
+
+        if not self.checks_step:
+            return self._evaluate_with_retries(fn, args, activity)
+        outcome = _halve_until_accurate(with_step, agree, np.asarray(self.dt), None)
+        raise_on_failure(outcome.status, activity)
+        return outcome
 
     def _evaluate_with_retries(
-        self, fn: Callable[..., tuple[Tree, Array]], args: tuple[PyTree, ...], activity: str
-    ) -> tuple[Tree, Int[Array, ""]]:
+        self, fn: _Analysis[Tree], args: tuple[PyTree, ...], activity: str
+    ) -> LongRunOutcome[Tree]:
         """Run with known values, again if a larger ring buffer or the extended range would help."""
         steps = _TANGENT_COST * float(self.t1) / float(self.dt)
         if is_long_run(steps, self.plan.variable_count(self.system)):
@@ -141,7 +196,7 @@ class LongRun(NamedTuple):
             )
         else:
             result = wait_until_ready(_call_member_by_member(fn, self, *args))
-        _, status = result
+        status = result.status
 
         if plan := retry_plan(int(status), self.plan, self.system):
             return self._replace(plan=plan)._evaluate_with_retries(fn, args, activity)
@@ -151,6 +206,49 @@ class LongRun(NamedTuple):
             raise_if_failed(trials, trials.with_step(float(self.dt)), fixed_step=True)
         raise_on_failure(status, activity)
         return result
+
+
+def _halve_until_accurate(
+    with_step: Callable[[AnyArray], LongRunOutcome[Tree]],
+    agree: _Agreement[Tree],
+    given: AnyArray,
+    blank: LongRunOutcome[Tree] | None,
+) -> LongRunOutcome[Tree]:
+    """Return the first run that is smooth, or that agrees with the one before it.
+
+    If the `given` step is a JAX array the search is compiled, and starts from the `blank` outcome.
+    """
+    xp = array_namespace(given)
+
+    def test(dt: AnyArray, last: LongRunOutcome[Tree] | None) -> tuple[AnyArray, LongRunOutcome]:
+        outcome = with_step(dt)
+        factor, misses_forcing = jax.tree.map(xp.asarray, outcome.excess)
+        is_accurate = factor <= 1
+        if last is not None:
+            is_accurate |= (dt < given) & xp.asarray(agree(last.values, outcome.values))
+        has_failed = xp.asarray(outcome.status) != Status.OK
+        is_done = (is_accurate & ~misses_forcing) | has_failed
+        return xp.where(is_done, 1, 2).astype(given.dtype), outcome
+
+    choice = choose_step(test, given, given / 2**MAX_HALVINGS, blank)
+    outcome = cast(LongRunOutcome[Tree], choice.evidence)
+    status = xp.where(choice.excess > 1, np.int32(Status.STEP_TOO_COARSE), outcome.status)
+    return outcome._replace(status=jnp.asarray(status))
+
+
+def _evaluate_compiled(
+    fn: _Analysis[Tree], agree: _Agreement[Tree], long_run: LongRun, *args: PyTree
+) -> LongRunOutcome[Tree]:
+    if not long_run.checks_step:
+        return fn(long_run, *args)
+
+    @jax.jit  # so that it is traced once
+    def with_step(dt: Scalar) -> LongRunOutcome[Tree]:
+        return fn(long_run._replace(dt=dt), *args)
+
+    given = jnp.asarray(long_run.dt, float)
+    blank = jax.tree.map(jnp.zeros_like, with_step.eval_shape(given))
+    return _halve_until_accurate(with_step, agree, given, blank)
 
 
 def plan_long_run(
@@ -177,6 +275,7 @@ def plan_long_run(
     eager = is_eager((system, past, t1, transient))
     if eager:
         limits.check_lags(system)
+        _check_precision(system, past, float(t1))
 
     def make_plan(dt: Scalar | None, min_rows: int) -> RunPlan:
         span = _float_if_known(t1)
@@ -195,15 +294,30 @@ def plan_long_run(
         trial_plan = make_plan(None, _MIN_TRIAL_ROWS if eager else 0)
         step, is_resolved = _choose_step(system, past, t1, longest_step, trial_plan, eager=eager)
 
+    plan = make_plan(step, _MIN_ROWS)
+    if dt is not None and not eager:
+        # A compiled run cannot enlarge its ring buffer, which must allow a check at half the step.
+        plan = dataclasses.replace(plan, rows=make_plan(step / 2, _MIN_ROWS).rows)
+
     return LongRun(
         system=system,
         history=past,
         t1=t1,
         transient=transient,
         dt=step,
-        plan=make_plan(step, _MIN_ROWS),
+        plan=plan,
         is_resolved=is_resolved,
+        checks_step=dt is not None,
     )
+
+
+def _check_precision(system: System, history: History, t1: float) -> None:
+    """Without 64 bits, probe the rates at the first state, for times all along the run."""
+    if has_64_bits():
+        return
+    ts = t1 * np.geomspace(1e-3, 1, _PRECISION_PROBES)
+    start = system.arrangement.stack(history.components(system, 0.0, None, missing=0.0))
+    check_single_precision(system, ts, np.tile(start, (ts.size, 1)))
 
 
 def _choose_step(
@@ -229,7 +343,7 @@ def _choose_step(
     step, excess, _ = lax.stop_gradient(choice)
     is_resolved = ~((excess > _MAX_EXCESS) & jnp.isfinite(excess))
     if eager and not is_resolved:
-        warn(
+        raise JaxplanktonError(
             f"The run needs a step {float(excess):.2g} times shorter than {float(step):.3g}, "
             "the shortest that is tried. Pass dt, or shorten the run."
         )

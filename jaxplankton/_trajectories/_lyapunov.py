@@ -13,21 +13,23 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import concrete_value, on_suitable_device
 from .._core import (
+    Flag,
     JaxplanktonError,
     Result,
     Scalar,
     Status,
     TableContents,
+    as_floats,
     check_count,
     first_failure,
     nan_unless,
     require,
     warn,
 )
-from .._run import JUMP_IN_STATE_MESSAGE, RunLimits
+from .._run import JUMP_IN_STATE_MESSAGE, STEP_TOLERANCE, RunLimits
 from .._system import History, HistoryLike, Model, System, as_history, longest_initial_delay, lower
 from ._benettin import ERROR_BATCHES, RECORDED_INTERVALS, TangentGrowth, tangent_growth
-from ._long_run import LongRun, plan_long_run
+from ._long_run import LongRun, LongRunOutcome, plan_long_run
 
 _MAX_EXPONENTS = 64
 # For a random walk, a fitted slope has 6/5 of the variance of the slope between its two ends.
@@ -46,7 +48,7 @@ class Lyapunov(Result, eqx.Module):
         ts: the times of the rows of `running`.
         running: the plain average growth rates up to each of those times, with axes (time,
             exponent). Plot them to see whether the run was long enough.
-        dt: the step size.
+        dt: the step size, which is shorter than a given one that was too coarse.
         status: a `Status` number, which is 0 for success.
 
     Example:
@@ -95,8 +97,10 @@ def _standard_errors(growth: TangentGrowth, exponents: Array, dt: Scalar) -> Arr
     return sampling_error + step_error
 
 
-def _estimate_exponents(long_run: LongRun, n: int) -> tuple[_ExponentEstimates, Int[Array, ""]]:
-    """Return the `n` leading exponents, as least-squares slopes of the growth, and a status."""
+def _estimate_exponents(
+    long_run: LongRun, n: int, longest_step: Scalar
+) -> LongRunOutcome[_ExponentEstimates]:
+    """Find the `n` leading exponents, as least-squares slopes of the growth."""
     # A conserved total adds an exponent, which no perturbation at a fixed total excites. So one
     # more is computed, and that one is dropped.
     has_total = long_run.system.balance_index is not None
@@ -125,7 +129,17 @@ def _estimate_exponents(long_run: LongRun, n: int) -> tuple[_ExponentEstimates, 
     estimates = _ExponentEstimates(
         exponents=exponents[order], errors=errors[order], ts=ts[1:], running=running[:, order]
     )
-    return estimates, growth.status
+    excess = growth.excess
+    if excess is not None:
+        # The modes of the delays show in neither the run nor the Jacobian.
+        shortest_time = jnp.minimum(longest_step, 0.5 / jnp.abs(estimates.exponents).max())
+        excess = excess._replace(factor=jnp.maximum(excess.factor, long_run.dt / shortest_time))
+    return LongRunOutcome(values=estimates, status=growth.status, dt=long_run.dt, excess=excess)
+
+
+def _exponents_agree(coarse: _ExponentEstimates, fine: _ExponentEstimates) -> Flag:
+    allowed = STEP_TOLERANCE * jnp.abs(fine.exponents) + 2 * fine.errors
+    return (jnp.abs(coarse.exponents - fine.exponents) <= allowed).all()
 
 
 def _step_for_delay_modes(system: System, history: History, extra: int) -> ArrayLike:
@@ -179,7 +193,8 @@ def lyapunov(
             longest lag.
         n: the number of exponents, at most 64. Only a model with delays has more exponents than
             states.
-        dt: the fixed step size. Left out, trial runs choose it, under `jit` and `vmap` too.
+        dt: the fixed step size, which is halved if it proves too coarse. Left out, trial runs
+            choose it. Both hold under `jit` and `vmap` too.
         max_delay: the longest delay other than a gamma one, where `jit` or `vmap` hides it. See
             `simulate`.
         max_shape: the largest shape of a gamma delay, where `jit` or `vmap` hides it. The default
@@ -214,13 +229,18 @@ def lyapunov(
     if dt is not None and concrete_value(long_run.dt > 4 * longest_step):
         warn(
             f"dt = {concrete_value(dt):g} is too coarse for the last of {n} exponents, which "
-            f"belong to the delays. Use at most {concrete_value(longest_step):.2g}, or leave it "
-            "out."
+            "belong to the delays, so shorter steps are tried too. To save those runs, use at most "
+            f"{concrete_value(longest_step):.2g}, or leave it out."
         )
 
     jumps = long_run.crosses_jump()
-    estimates, status = long_run.evaluate(
-        _estimate_exponents, int(n), activity="Computing the Lyapunov exponents", jumps=jumps
+    estimates, status, step, _ = long_run.evaluate(
+        _estimate_exponents,
+        int(n),
+        as_floats(longest_step),
+        agree=_exponents_agree,
+        activity="Computing the Lyapunov exponents",
+        jumps=jumps,
     )
     if jumps is not None:  # The derivative of a step misses what a jump does to a tangent.
         if concrete_value(jumps):
@@ -235,6 +255,6 @@ def lyapunov(
         errors=estimates.errors,
         ts=estimates.ts,
         running=estimates.running,
-        dt=jnp.asarray(long_run.dt),
+        dt=jnp.asarray(step),
         status=status,
     )

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import is_eager, methods_on_suitable_device, on_suitable_device
 from .._core import (
+    Flag,
     InputError,
     Result,
     Scalar,
@@ -34,6 +35,7 @@ from .._core import (
     stamp_of,
 )
 from .._run import (
+    STEP_TOLERANCE,
     AbstractSurface,
     Chunking,
     Crossings,
@@ -44,17 +46,20 @@ from .._run import (
     StroboscopicSection,
     UnderflowMonitor,
     check_period,
+    excess_of_given_step,
     from_extended_range,
     status_after_underflow,
     stroboscopic_phase,
 )
 from .._system import HistoryLike, Model, States, System, lower
-from ._long_run import LongRun, plan_long_run
+from ._long_run import LongRun, LongRunOutcome, plan_long_run
 
 _DEFAULT_CAPACITY = 1024  # crossings
 _CAPACITY_GROWTH = 16  # from one run to the next, if there were more
 _CHUNK = 32
 
+# The crossings, and their number.
+_CountedCrossings = tuple[Crossings, Int[Array, ""]]
 _PoincareSectionLike = str | Mapping[str, ArrayLike] | Callable[[States], ArrayLike]
 
 
@@ -72,7 +77,7 @@ class Section(Result, eqx.Module):
         lagged: `lagged[k, i]` is the state one discrete delay `i` before crossing `k`. It gives a
             model with one state a second coordinate.
         count: the number of crossings.
-        dt: the step size.
+        dt: the step size, which is shorter than a given one that was too coarse.
         status: a `Status` number, which is 0 for success.
         states: the names of the states.
 
@@ -158,13 +163,13 @@ def _as_level_set(system: System, fn: Callable[[States], ArrayLike]) -> LevelSet
 
 def _find_crossings(
     long_run: LongRun, surface: AbstractSurface, direction: Array, capacity: int
-) -> tuple[tuple[Crossings, Int[Array, ""]], Int[Array, ""]]:
-    """Return the first `capacity` crossings after the transient with their number, and a status."""
+) -> LongRunOutcome[_CountedCrossings]:
+    """Find the first `capacity` crossings after the transient."""
     stepper, start = long_run.set_up()
     t1 = long_run.t1
     observer = FirstCrossings(stepper, surface, direction, long_run.transient, t1, capacity)
-    observers = (observer, UnderflowMonitor(stepper))
-    state, (record, underflow) = stepper.run_from(start, observers, Chunking(_CHUNK), t1)
+    observers = (observer, UnderflowMonitor(stepper), *long_run.roughness_observers())
+    state, (record, underflow, *totals) = stepper.run_from(start, observers, Chunking(_CHUNK), t1)
 
     # What the last chunk met beyond the last crossing that was asked for is of no concern.
     is_sound = all_finite(stepper.variables(state)) | observer.is_satisfied(record)
@@ -183,7 +188,21 @@ def _find_crossings(
             ys=from_extended_range(crossings.ys), lagged=from_extended_range(crossings.lagged)
         )
     count = jnp.where(status == Status.OK, record.number, 0)
-    return (crossings, count), status
+    excess = excess_of_given_step(stepper, state, *totals) if totals else None
+    return LongRunOutcome(values=(crossings, count), status=status, dt=long_run.dt, excess=excess)
+
+
+def _crossings_agree(coarse: _CountedCrossings, fine: _CountedCrossings) -> Flag:
+    """Whether two runs have crossings, with the same states and the same times between them."""
+
+    def compared(crossings: Crossings) -> Float[Array, "crossings columns"]:
+        return jnp.column_stack([jnp.diff(crossings.ts, prepend=0), crossings.ys])
+
+    coarse_crossings, coarse_count = coarse
+    fine_crossings, fine_count = fine
+    right = compared(fine_crossings)
+    differs = jnp.abs(compared(coarse_crossings) - right) > STEP_TOLERANCE * jnp.abs(right)
+    return (coarse_count == fine_count) & (fine_count > 0) & ~differs.any()
 
 
 @on_suitable_device
@@ -220,7 +239,8 @@ def poincare(
         direction: 1 for upward crossings (or maxima), -1 for downward ones (or minima), 0 for both.
         max_crossings: stop after so many. The default is all of them, or 1024 under `jit`, `vmap`
             and `grad`.
-        dt: the fixed step size. Left out, trial runs choose it, under `jit` and `vmap` too.
+        dt: the fixed step size, which is halved if it proves too coarse. Left out, trial runs
+            choose it. Both hold under `jit` and `vmap` too.
         max_delay: the longest delay other than a gamma one, where `jit` or `vmap` hides it. See
             `simulate`.
         max_shape: the largest shape of a gamma delay, where `jit` or `vmap` hides it. The default
@@ -258,9 +278,11 @@ def poincare(
     while True:
         numbers = capacity * numbers_per_crossing
         check_memory(numbers, "The crossings", "Pass a smaller max_crossings.")
-        (crossings, count), status = long_run.evaluate(
-            _find_crossings, surface, np.asarray(direction), int(capacity), activity="The run"
+        arguments = (surface, np.asarray(direction), int(capacity))
+        outcome = long_run.evaluate(
+            _find_crossings, *arguments, agree=_crossings_agree, activity="The run"
         )
+        crossings, count = outcome.values
         if not may_grow or count < capacity:
             break
         capacity *= _CAPACITY_GROWTH
@@ -272,7 +294,7 @@ def poincare(
         ys=crossings.ys,
         lagged=cast(Array, crossings.lagged),
         count=count,
-        dt=jnp.asarray(long_run.dt),
-        status=status,
+        dt=jnp.asarray(outcome.dt),
+        status=outcome.status,
         states=system.states,
     )

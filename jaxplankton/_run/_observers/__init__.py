@@ -19,6 +19,6 @@ in `_dataset.py`.
 
 from ._crossings import CrossingBuffer, Crossings, FirstCrossings, RecentCrossings
 from ._samples import Samples, SortedSamples
-from ._statistics import ROUGH_ABOVE, Statistic, Statistics, Totals
+from ._statistics import Statistic, Statistics, Totals
 from ._surfaces import AbstractSurface, LevelSet, Plane, StroboscopicSection
 from ._underflow_monitor import UnderflowMonitor

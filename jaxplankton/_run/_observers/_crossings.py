@@ -19,6 +19,7 @@ from .._vector_field import Variables
 from ._surfaces import AbstractSurface, states_at
 
 _NEWTON_STEPS_IN_BATCH = 3
+_NEWTON_STEPS_NEAR_TURN = 8
 # This is enough for bisection alone to do, where the run only grazes the surface.
 _NEWTON_STEPS = 30
 
@@ -71,15 +72,23 @@ def _select_finite(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: share * a + (1 - share) * b, chosen, otherwise)
 
 
+def _turning_point(surface: AbstractSurface, step: Step, before: Scalar) -> tuple[Scalar, Scalar]:
+    """The fraction and the height where a step turns; or else 0 and the height `before` it."""
+    turn = jnp.where(step.length > 0, surface.turning_fraction(step), 0)
+    return turn, jnp.where(turn > 0, surface.height_along(step)(turn), before)
+
+
 class RecentCrossings(AbstractObserver[CrossingBuffer]):
     """The last `count` upward crossings, at most one from each chunk. In space, at the first point.
 
     This suits a batch. A step only notes that it crosses, and the root is found once in a chunk.
+    A surface that the run `may_graze` takes more work, since a step can cross it and come back.
     """
 
     surface: AbstractSurface
     count: int
     layout: SpatialLayout = eqx.field(static=True)
+    may_graze: bool = eqx.field(static=True)
 
     def init(self, variables: Variables) -> CrossingBuffer:
         y = self.layout.at_first_point(variables.y)
@@ -100,6 +109,9 @@ class RecentCrossings(AbstractObserver[CrossingBuffer]):
         before = self.surface.height_at_start(step, record.height)
         after = _select_finite(step.length > 0, self.surface.height_along(step)(1.0), before)
         crosses = (before < 0) & ~(after < 0)
+        if self.may_graze:
+            _, at_turn = _turning_point(self.surface, step, before)
+            crosses |= ((before < 0) & (at_turn >= 0)) | ((at_turn < 0) & (after >= 0))
         step = step._replace(may_jump=None)
 
         def note(crossing_step: Step, pending: Scalar) -> tuple[Step, Scalar]:
@@ -116,10 +128,21 @@ class RecentCrossings(AbstractObserver[CrossingBuffer]):
         store = partial(self._store_pending)
         return lax.cond(any_over_members(record.pending > 0), store, lambda x: x, record)
 
+    def _crossing_fraction(self, step: Step) -> Scalar:
+        surface = self.surface
+        if not self.may_graze:
+            return surface.locate_crossing(step, _NEWTON_STEPS_IN_BATCH)
+        before = surface.height_along(step)(0.0)
+        turn, at_turn = _turning_point(surface, step, before)
+        is_before_turn = (turn > 0) & (at_turn > before)
+        low = jnp.where(is_before_turn, 0, turn)
+        high = jnp.where(is_before_turn, turn, 1)
+        return surface.locate_crossing(step, _NEWTON_STEPS_NEAR_TURN, low, high)
+
     def _store_pending(self, record: CrossingBuffer) -> CrossingBuffer:
         """Every member writes its spare row, but only one that has crossed moves on from it."""
         step = record.crossing_step
-        u = self.surface.locate_crossing(step, _NEWTON_STEPS_IN_BATCH)
+        u = self._crossing_fraction(step)
         _, slope_in_u = elementwise_value_and_slope(self.surface.height_along(step))(u)
         time = step.start + u * step.length
         row = as_vector((time, slope_in_u / step.length, *states_at(step, u)))
@@ -149,8 +172,8 @@ class CrossingList(NamedTuple):
     height: Scalar
 
 
-# The record, and which steps of a chunk have a crossing that is yet to be stored.
-_PendingCrossings = tuple[CrossingList, Bool[Array, " steps"]]
+# The record, and which parts of the steps of a chunk have a crossing that is yet to be stored.
+_PendingCrossings = tuple[CrossingList, Bool[Array, " parts"]]
 
 
 class FirstCrossings(AbstractObserver[CrossingList]):
@@ -197,15 +220,22 @@ class FirstCrossings(AbstractObserver[CrossingList]):
         last_heights = jnp.where(kept.start > 0, last_heights, heights(kept, 0.0))
         before = jax.vmap(partial(self.surface.height_at_start))(kept, last_heights)
 
-        rises = (before < 0) & (after >= 0) & (self.direction >= 0)
-        falls = (before > 0) & (after <= 0) & (self.direction <= 0)
-        crosses = (rises | falls) & (kept.start + kept.length >= self.start)
+        # Each step has two parts, before and after its height turns, and may cross in both.
+        turns, at_turns = jax.vmap(partial(_turning_point, self.surface))(kept, before)
+        starts = jnp.column_stack([before, at_turns])
+        ends = jnp.column_stack([at_turns, after])
+        rises = (starts < 0) & (ends >= 0) & (self.direction >= 0)
+        falls = (starts > 0) & (ends <= 0) & (self.direction <= 0)
+        crosses = ((rises | falls) & (kept.start + kept.length >= self.start)[:, None]).ravel()
 
         def store_next(carry: _PendingCrossings) -> _PendingCrossings:
             record, is_pending = carry
             index = is_pending.argmax()
-            step = jax.tree.map(lambda x: x[index], kept)
-            u = self.surface.locate_crossing(step, _NEWTON_STEPS)
+            step, turn = jax.tree.map(lambda x: x[index // 2], (kept, turns))
+            is_before_turn = index % 2 == 0
+            low = jnp.where(is_before_turn, 0, turn)
+            high = jnp.where(is_before_turn, turn, 1)
+            u = self.surface.locate_crossing(step, _NEWTON_STEPS, low, high)
             t = step.start + u * step.length
             y = states_at(step, u)
             row = Crossings(t, as_vector(y), lagged=self._lagged(state, t, y))

@@ -15,12 +15,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._core import Number
 from ..._solve import HermiteCubic, secant_fraction
 from .._loop import AbstractObserver, Step
+from .._underflow import underflow_floor
 from .._vector_field import Variables
 
 _StateValues = Float[Array, "*space"]
-
-# A step is too long where its cubic term is this share of the state: about 10 steps to a cycle.
-ROUGH_ABOVE = 0.03
 
 
 class Statistic(enum.StrEnum):
@@ -32,7 +30,7 @@ class Statistic(enum.StrEnum):
     RISE = "rise"  # the sum of the increases over the steps
     ROUGHNESS = "roughness"  # the largest cubic term, which shows a step that is too long
     RELATIVE_ROUGHNESS = "relative_roughness"  # the same, against the state at that time
-    EXCESS_ROUGHNESS = "excess_roughness"  # positive if that ever exceeds ROUGH_ABOVE
+    EXCESS_ROUGHNESS = "excess_roughness"  # positive if that ever exceeds a limit
     # What rounding has kept out of the integral in 32 bits, for Kahan's summation.
     COMPENSATION = "compensation"
 
@@ -80,11 +78,9 @@ def _roughness(cubic: HermiteCubic, length: Array) -> _StateValues:
 
 
 def _relative_roughness(cubic: HermiteCubic, length: Array) -> _StateValues:
-    return _roughness(cubic, length) / _larger(jnp.abs(cubic.value), 1e-200)
-
-
-def _excess_roughness(cubic: HermiteCubic, length: Array) -> _StateValues:
-    return _roughness(cubic, length) - ROUGH_ABOVE * jnp.abs(cubic.value)
+    # A state that is filled from next to nothing is measured by what the step adds.
+    size = _larger(jnp.abs(cubic.value), length * cubic.slope)
+    return _roughness(cubic, length) / _larger(size, max(1e-200, underflow_floor(size.dtype)))
 
 
 class _Reduction(NamedTuple):
@@ -102,7 +98,7 @@ _REDUCTIONS = {
     Statistic.RISE: _Reduction(_rise, jnp.add),
     Statistic.ROUGHNESS: _Reduction(_roughness, jnp.maximum),
     Statistic.RELATIVE_ROUGHNESS: _Reduction(_relative_roughness, jnp.maximum),
-    Statistic.EXCESS_ROUGHNESS: _Reduction(_excess_roughness, jnp.maximum),
+    Statistic.EXCESS_ROUGHNESS: _Reduction(_roughness, jnp.maximum),
 }
 
 
@@ -110,11 +106,13 @@ class Statistics(AbstractObserver[Totals]):
     """The statistics in `names`, over the steps that begin from `start` on and before `end`.
 
     The two times may be arrays, which gives the totals of several stretches along their axes.
+    `roughness_limit` is the share of a state beyond which its roughness is an excess.
     """
 
     names: tuple[Statistic, ...]
     start: Number
     end: Number
+    roughness_limit: Number = 0.0
 
     def init(self, variables: Variables) -> Totals:
         def filled(value: float) -> tuple[_StateValues, ...]:
@@ -127,13 +125,19 @@ class Statistics(AbstractObserver[Totals]):
             totals[Statistic.COMPENSATION] = filled(0.0)
         return totals
 
+    def _of_cubic(self, name: Statistic, cubic: HermiteCubic, length: Array) -> _StateValues:
+        value = _REDUCTIONS[name].of_step(cubic, length)
+        if name == Statistic.EXCESS_ROUGHNESS:
+            return value - self.roughness_limit * jnp.abs(cubic.value)
+        return value
+
     def update(self, record: Totals, step: Step) -> Totals:
         is_counted = (step.start >= self.start) & (step.start < self.end)
 
         def of_step(name: Statistic, cubics: tuple[HermiteCubic, ...]) -> tuple[_StateValues, ...]:
-            reduction = _REDUCTIONS[name]
+            empty = _REDUCTIONS[name].empty
             return tuple(
-                jnp.where(is_counted, reduction.of_step(cubic, step.length), reduction.empty)
+                jnp.where(is_counted, self._of_cubic(name, cubic, step.length), empty)
                 for cubic in cubics
             )
 

@@ -10,9 +10,10 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ..._core import Scalar, Stamp, straight_through
+from ..._core import Number, Scalar, Stamp, straight_through
 from ..._solve import elementwise_value_and_slope, safeguarded_newton, secant_fraction
 from ..._system import Components, System, as_pytree
 from .._loop import Step
@@ -38,15 +39,28 @@ class AbstractSurface(eqx.Module):
         """
         return last_height if step.may_jump is None else self.height_along(step)(0.0)
 
-    def locate_crossing(self, step: Step, iterations: int) -> Array:
-        """The fraction at which a step that crosses does so."""
+    def turning_fraction(self, step: Step) -> Array:
+        """The fraction of a step at which the height turns, or 0 if it does not.
+
+        A run that grazes the surface may cross it on both sides of that point.
+        """
+        value_and_slope = elementwise_value_and_slope(self.height_along(step))
+        start = jnp.zeros_like(step.length)
+        _, first_slope = value_and_slope(start)
+        _, last_slope = value_and_slope(start + 1)
+        return lax.stop_gradient(jnp.nan_to_num(secant_fraction(first_slope, last_slope)))
+
+    def locate_crossing(
+        self, step: Step, iterations: int, low: Number = 0.0, high: Number = 1.0
+    ) -> Array:
+        """The fraction of a step at which it crosses, between the fractions `low` and `high`."""
         height = self.height_along(step)
-        before = height(0.0)
-        after = height(1.0)
-        guess = secant_fraction(before, after)
+        before = height(low)
+        after = height(high)
+        guess = low + (high - low) * secant_fraction(before, after)
         rising = after > before
         return safeguarded_newton(
-            elementwise_value_and_slope(height), guess, 0, 1, rising=rising, steps=iterations
+            elementwise_value_and_slope(height), guess, low, high, rising=rising, steps=iterations
         )
 
 
@@ -96,7 +110,12 @@ class StroboscopicSection(AbstractSurface):
     def height_at_start(self, step: Step, last_height: Array) -> Array:
         return self.height_along(step)(0.0)
 
-    def locate_crossing(self, step: Step, iterations: int) -> Array:
+    def turning_fraction(self, step: Step) -> Array:
+        return jnp.zeros_like(step.length)
+
+    def locate_crossing(
+        self, step: Step, iterations: int, low: Number = 0.0, high: Number = 1.0
+    ) -> Array:
         # At the very end of a late step, rounding would throw Newton's method out of its bracket.
         time_to_crossing = -self.height_along(step)(0.0) * self.period
         u = time_to_crossing / jnp.where(step.length > 0, step.length, 1)
