@@ -1,9 +1,9 @@
 """Computing the columns of results for a batch of tiles, on the host.
 
 Every member first runs by the quickest plan of its group. Those that it does not serve run again,
-with a larger ring buffer, the extended range for tiny densities, a stiff solver, double precision
-or shorter chunks. Then those whose run is rough are checked by halving the step, as
-`_run/_step_control/_for_smoothness.py` describes.
+with a larger ring buffer, the extended range for tiny densities, a stiff solver, double precision,
+a tighter tolerance or shorter chunks. Then those whose run is rough are checked by halving the
+step, as `_run/_step_control/_for_smoothness.py` describes.
 """
 
 import dataclasses
@@ -30,6 +30,7 @@ from ._tile import run_tile
 from ._tile_plan import TilePlan
 
 _MAX_RETRY_RING_NUMBERS = 2**27  # numbers in the ring buffers of a tile that runs again
+_TIGHTEST_RTOL = 2e-12
 _TYPICAL_ADAPTIVE_STEP = 0.3  # An adaptive solver takes a few steps in a unit of time.
 
 # A stable step that is halved so often follows any decay. A trough that is still steep is that of a
@@ -174,16 +175,20 @@ class TileRunner:
         flags = result.flags
         run_plan = self.plan.run
 
-        # Any failure may be one of the precision. The second run then does all else that is needed.
+        # In float32, any failure may be one of the precision. An adaptive solver's steps may hide
+        # the regime in either. The second run then does all else that is needed.
+        needs_accuracy = np.zeros(status.size, bool)
         if run_plan.dtype == "float32":
-            needs_float64 = (result.status != Status.OK) | flags.needs_float64
-            if needs_float64.any():
-                next_plan = dataclasses.replace(run_plan, dtype="float64")
-                yield needs_float64, self._runner_for(needs_float64, next_plan, self.settings)
-            status = np.where(needs_float64, Status.OK, status)
-            flags = flags._replace(missed_crossing=flags.missed_crossing & ~needs_float64)
+            needs_accuracy |= (result.status != Status.OK) | flags.needs_float64
+        if self.settings.tolerances and self.settings.tolerances[0] > _TIGHTEST_RTOL:
+            needs_accuracy |= flags.unresolved & (status == Status.OK)
+        if needs_accuracy.any():
+            next_plan = dataclasses.replace(run_plan, dtype="float64")
+            settings = self.settings.tightened()
+            yield needs_accuracy, self._runner_for(needs_accuracy, next_plan, settings)
+            status = np.where(needs_accuracy, Status.OK, status)
 
-        missed = flags.missed_crossing & (status == Status.OK)
+        missed = flags.missed_crossing & (status == Status.OK) & ~needs_accuracy
         if self.plan.crossing_chunk > 1 and missed.any():
             runner = self._runner_for(missed, run_plan, self.settings)
             plan = dataclasses.replace(runner.plan, crossing_chunk=1)

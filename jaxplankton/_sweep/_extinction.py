@@ -6,7 +6,7 @@ rate, as the slope of the state's logarithm. Three things are asked as evidence 
 
 - the decline does not slow from one quarter of the window to the next,
 - the other states have settled, to rest or to an oscillation,
-- the window has seen what the forcing does, or no time of the forcing lets the state grow.
+- the window has seen what the forcing does, or no time to come lets the state grow.
 
 These rules and their thresholds are this library's own. The code is written for one member.
 """
@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Scalar
 from .._run import underflow_floor
-from .._system import States, System
+from .._system import States, System, count_pulses, overrun_in_rates
 
 _EXTINCTION_RTOL = 1e-6  # of the most that a state has held
 _FADING_RTOL = 1e-3  # likewise, for a state whose decline no longer unsettles the rest
@@ -28,8 +28,10 @@ _STEADY_RTOL = 1e-4  # of a state's size, over the last quarter
 _MIN_DECLINE_RATIO = 0.5  # of the fall of the logarithm in a quarter, to that in the one before
 _RANGE_SLACK = 0.1  # of an oscillation's range, by which it may pass that of the quarter before
 
-# The forcing is probed at these multiples of the run's length, which no period falls in with.
-_FORCING_PROBES = 64 * (np.arange(256) * (np.sqrt(5) - 1) / 2 % 1) ** 3
+# The forcing is probed up to so many times the run's length, at shares of that time which crowd
+# towards its start and fall in with no period.
+_HORIZON = 64
+_FORCING_PROBES = (np.arange(256) * (np.sqrt(5) - 1) / 2 % 1) ** 3
 
 _StateFlags = Bool[Array, " states"]
 _BySubinterval = Float[Array, "states subintervals *space"]
@@ -78,17 +80,22 @@ class StateFates(NamedTuple):
 
 
 def never_grows(system: System, final: States, t1: Scalar) -> _StateFlags:
-    """Whether each state would decline from its final value at all times, far beyond `t1` too."""
-    if system.pulses:
-        return jnp.zeros(system.size, bool)
+    """Whether each state would decline from its final value at all times after `t1`.
+
+    Beyond its record, a driver may do again whatever it has done. Any pulse to come may restock.
+    """
+    horizon = _HORIZON * t1
+    overrun = overrun_in_rates(system, t1, horizon)
+    start = t1 if overrun is None else jnp.where(overrun.found, 0, t1)
+    times = start + (horizon - start) * jnp.asarray(_FORCING_PROBES, final.dtype)
+    has_no_pulses = not system.pulses or count_pulses(system.schedules, t1, horizon) == 0
     # A state that has underflowed still has a rate for each head.
     y = jnp.where(final >= 0, jnp.maximum(final, underflow_floor(final.dtype)), final)
-    times = t1 * jnp.asarray(_FORCING_PROBES, final.dtype)
 
     def at_time(declines: _StateFlags, t: Scalar) -> tuple[_StateFlags, None]:
         return declines & (system.steady_rates(y, t) < 0), None
 
-    declines, _ = jax.lax.scan(at_time, jnp.ones(system.size, bool), times)
+    declines, _ = jax.lax.scan(at_time, jnp.full(system.size, has_no_pulses), times)
     return declines
 
 
@@ -122,8 +129,9 @@ def state_fates(
     vanished = (last_size <= _EXTINCTION_RTOL * peak) & (is_noise | ~is_rising)
 
     last_range = (high - low)[:, -1]
+    has_underflowed = is_density & (last_size < underflow_floor(size.dtype))
     is_still = jnp.where(
-        is_density & (last_size < underflow_floor(size.dtype)),
+        has_underflowed,
         ~(log_high[:, -1] - log_low[:, -1] > _STEADY_RTOL),
         last_range.max(1) <= _STEADY_RTOL * last_size,
     )
@@ -133,7 +141,7 @@ def state_fates(
     # An oscillation has settled if it keeps within its last range, which a drift does not.
     slack = _RANGE_SLACK * last_range
     keeps_range = (low[:, -1] >= low[:, -2] - slack) & (high[:, -1] <= high[:, -2] + slack)
-    oscillates = keeps_range.all(1) & ~vanished
+    oscillates = keeps_range.all(1) & ~vanished & ~has_underflowed
     is_fading = declines & (last_size <= _FADING_RTOL * peak)
     has_settled = is_still | oscillates | is_fading | is_dying | (vanished & ~is_density)
     is_extinct = is_dying & ranges.was_present & has_settled.all()

@@ -149,8 +149,7 @@ def member_result(observed: MemberObservations, context: ResultContext) -> Membe
     flags = _accuracy_flags(observed, context)
     if evidence is not None and context.classifies:
         window = (context.transient, context.t1)
-        roughness = observed.roughness * (context.limits is not None)
-        verdict = classify_regime(evidence, is_ok, context.signed, window, roughness)
+        verdict = classify_regime(evidence, is_ok, context.signed, window, observed.roughness)
         values |= {"regime": verdict.regime, "period": verdict.period}
         time_resolution = jnp.finfo(verdict.period.dtype).eps / 2 * context.t1
         flags = flags._replace(

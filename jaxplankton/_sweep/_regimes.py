@@ -314,7 +314,7 @@ def classify_regime(
         is_ok: whether the run succeeded.
         signed: marks the states that may be negative, and so cannot die out.
         window: the start and the end of the time that is classified.
-        roughness: the largest cubic term of a fixed step; zero for an adaptive solver.
+        roughness: the largest cubic term of a step.
     """
     start, t1 = window
     forcing_period = evidence.forcing_period

@@ -56,6 +56,7 @@ CROSSINGS_STAT = "crossings"
 MAX_STEPS_IN_FLOAT32 = 2**20
 
 _DEFAULT_DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
+_TIGHTENING = 100
 _DEFAULT_STEP_RTOL = 1e-4
 _ERROR_OVER_AIM = 10  # A member whose error is so many times the aim of a chosen step runs again.
 # Extremes alone seldom depend on the transient. With a given step, a sweep of them that has so many
@@ -177,6 +178,14 @@ class SweepSettings(NamedTuple):
             return FixedStep(as_floats(self.dt), self.noise)
         tolerances = jax.tree.map(as_floats, self.tolerances)
         return adaptive_method(self.solver, _MAX_ADAPTIVE_STEPS, *tolerances)
+
+    def tightened(self) -> "SweepSettings":
+        """Return the settings for a more accurate run in float64. A fixed step stays as it is."""
+        if self.tolerances is None:
+            return self
+        rtol, atol = self.tolerances
+        tighter = min(rtol / _TIGHTENING, _DEFAULT_DIFFRAX_RTOL["float64"])
+        return self._replace(tolerances=(tighter, atol and atol * tighter / rtol))
 
     def roughness_limits(self) -> RoughnessLimits:
         """Return the limits of the check. Without one, they mark a step that is far too long."""

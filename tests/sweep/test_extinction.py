@@ -9,7 +9,7 @@ import jaxplankton as jpk
 
 slow = pytest.mark.slow
 SOLVERS = pytest.mark.parametrize(
-    "options", [{"dt": 0.05}, pytest.param({}, marks=slow)], ids=["RK4", "diffrax"]
+    "options", [{"dt": 0.01}, pytest.param({}, marks=slow)], ids=["RK4", "diffrax"]
 )
 
 
@@ -29,6 +29,7 @@ def test_a_trough_is_no_extinction_and_nor_is_an_absence(options):
     members = [
         (0.5, 3.0, 0.001, "not settled"),  # The prey is back after t = 1100, from 1e-390.
         (0.5, 3.0, 0.002, "not settled"),  # It has already turned, unseen.
+        (0.5, 200.0, 0.1, "not settled"),  # The grazers are gone, and it is on its way back.
         (0.5, 3.0, 0.0, "extinct"),  # The grazers stay.
         (0.5, 0.5, 0.1, "extinct"),  # The grazers go.
         (0.5, 0.0, 0.1, "steady"),
@@ -81,3 +82,29 @@ def test_an_invader_dies_out_beside_a_cycle():
     grid = {"need": np.linspace(1.1, 3, 20), "invader": [0, 1]}
     found = jpk.sweep(Invaded(), grid, history={"x": 0.5}, t1=600, dt=0.05)
     assert found.regime.values.tolist() == [["period-1", "extinct"]] * 20
+
+
+@slow
+def test_a_lasting_change_is_told_from_a_record_that_ends_in_winter():
+    class Poisoned(jpk.Model):
+        loss: float = 2.0
+        states = ("x",)
+
+        def pulses(self):
+            return jpk.Pulse(lambda y: (y[0] / 2,), at=[5.0])
+
+        def rhs(self, t, y, past):
+            return (y[0] * (1 - y[0] - jnp.where(t > 20, self.loss, 0)),)
+
+    class Measured(jpk.Model):
+        frost: jpk.Driver
+        loss: float = 2.0
+        states = ("x",)
+
+        def rhs(self, t, y, past):
+            return (y[0] * (1 - y[0] - self.loss * self.frost(t)),)
+
+    options = {"grid": {"loss": [2.0]}, "history": [1], "t1": 100, "dt": 0.1}
+    assert jpk.sweep(Poisoned(), **options).regime == "extinct"
+    frost = jpk.Driver([0, 20, 100], [0, 1, 1], "step")
+    assert jpk.sweep(Measured(frost), **options).regime == "not settled"

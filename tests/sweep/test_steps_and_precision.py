@@ -171,3 +171,12 @@ def test_float32_times_a_brief_and_late_harvest():
     options = {"history": [1], "t1": 10_000, "dt": 1, "stats": "final", "dtype": "float32"}
     found = jpk.sweep(Harvest(), {"at": [9000.3]}, **options)
     assert found.x_final.item() == pytest.approx(math.exp(-0.15), rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("options", [{"dtype": "float32"}, {"rtol": 1e-4}], ids=str)
+def test_a_loose_tolerance_does_not_make_a_cycle_irregular(options):
+    # A flow in the plane has no chaos.
+    found = jpk.sweep(VanDerPol(), {"mu": [0.2, 1, 3]}, history=(2, 0), t1=600, **options)
+    assert found.regime.values.tolist() == ["period-1"] * 3
+    assert found.period[2] == pytest.approx(PERIOD_OF_VAN_DER_POL, rel=1e-3)
