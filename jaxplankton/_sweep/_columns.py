@@ -229,9 +229,9 @@ class TileRunner:
 
     def _needs_check(self, flags: AccuracyFlags, halvings: int) -> _MemberMask:
         is_rough = np.asarray(flags.suspect | flags.unresolved)
-        return (
-            is_rough | self._is_steep(flags) if halvings < _MAX_HALVINGS_FOR_TROUGHS else is_rough
-        )
+        if halvings >= _MAX_HALVINGS_FOR_TROUGHS:
+            return is_rough
+        return is_rough | self._is_steep(flags)
 
     def _with_half_step(self, members: _MemberMask) -> "TileRunner":
         settings = self.settings._replace(dt=cast(float, self.settings.dt) / 2)

@@ -39,6 +39,7 @@ _MAX_PADDING = 1.3
 # the steps. A member whose delay outgrows that is run again.
 _VARIABLE_DELAY_HEADROOM = 3
 _VARIABLE_DELAY_STEPS = (200, 4000)
+_MAX_ROWS_TO_DOUBLE = 128
 # Over so many steps, float32 holds a time to a thousandth of a step.
 _MAX_STEPS_ON_FLOAT32_CLOCK = 2**14
 
@@ -88,8 +89,6 @@ def group_members(
     if is_uniform.any() and forcing_may_switch:
         is_uniform &= ~has_switches(system, grid, scales.representatives, t1, dt)
 
-    # A chosen step is about as long as it can be, so some members are likely to be checked.
-    spare_halvings = int(settings.step_check is not None and not settings.step_check.is_given)
     # `UniformRK4` counts its steps. Others add up times, between breakpoints that may lie closer
     # together than float32 can tell.
     has_breakpoints = forcing_may_switch or history_may_switch or bool(system.pulses)
@@ -102,6 +101,7 @@ def group_members(
             continue
 
         needed_rows = _ring_buffer_rows(system, history, grid, settings, scales.lags[rows])
+        spare_halvings = _spare_halvings(settings, needed_rows)
         run_plan = RunPlan(
             rows=needed_rows * 2**spare_halvings,
             chains=tuple(map(ChainSize.for_shapes, scales.gamma_shapes[rows].T)),
@@ -139,6 +139,17 @@ def group_members(
             hardware=hardware,
             spare_halvings=spare_halvings,
         )
+
+
+def _spare_halvings(settings: SweepSettings, needed_rows: int) -> int:
+    """Return 1 if the ring buffer should allow a check at half the step, which saves compiling.
+
+    That is so where it is small, or where the step was chosen, and so is as long as it can be.
+    """
+    check = settings.step_check
+    if check is None or settings.points is not None:
+        return 0
+    return int(needed_rows <= _MAX_ROWS_TO_DOUBLE or not check.is_given)
 
 
 def _finishes_startup_in_time(

@@ -18,6 +18,10 @@ from ._tile_plan import ROUGH_ABOVE, RoughnessLimits
 _NEAR_FLOOR = 1e6  # A value within this factor of the underflow floor counts as at it.
 _NEGLIGIBLE_SIZE = 1e-9  # of a state's first value
 _STEADY_RANGE = 1e-6  # of a state's own size
+# The local limit is set for deep troughs. Elsewhere its excess may be so many times that limit.
+_ALLOWED_EXCESS = 3
+_SIZE_PER_RANGE = 10  # A slight oscillation is measured against this multiple of its range,
+_LEAST_SIZE = 1e-3  # or at least against this share of its state.
 _SCARCE_IN_SPACE = 0.33  # the share of its digits that a trough may lose to the modes
 _PERIOD_RTOL = 1e-4  # for the rounding of the times between which a period is measured
 
@@ -217,7 +221,10 @@ def _with_flags_of_step(
     size = jnp.maximum(jnp.maximum(jnp.abs(low), jnp.abs(high)), died_out_below)
 
     in_window = observed.roughness > limits.overall * size
-    in_transient = observed.transient_excess > limits.local * jnp.maximum(size, first_size)
+    oscillation = _SIZE_PER_RANGE * (high - low) + _LEAST_SIZE * size + died_out_below
+    in_window |= observed.roughness > limits.local * oscillation
+    allowed_excess = _ALLOWED_EXCESS * limits.local
+    in_transient = observed.transient_excess > allowed_excess * jnp.maximum(size, first_size)
     largest = size.reshape(len(size), -1).max(1)
     flags = flags._replace(
         rough=(observed.roughness > ROUGH_ABOVE * size).any(),
@@ -230,6 +237,7 @@ def _with_flags_of_step(
     # A trough is measured against its own size, unless the state never recovers from it.
     recovers = ((low > 0) & (observed.final > low)) | flags.regrown
     has_recovered = (observed.initial > 0) & (high > died_out_below)
-    is_steep = (observed.excess_roughness > negligible) & recovers
-    was_steep = (observed.transient_excess > negligible) & has_recovered
-    return flags._replace(steep=is_steep | was_steep)
+    is_steep = observed.excess_roughness > allowed_excess * low + negligible
+    lowest = jnp.minimum(low, first_size)
+    was_steep = observed.transient_excess > allowed_excess * lowest + negligible
+    return flags._replace(steep=(is_steep & recovers) | (was_steep & has_recovered))

@@ -160,10 +160,8 @@ class LongRun(NamedTuple):
             return first_attempt._evaluate_eagerly(fn, args, agree, activity)
 
         outcome = _call_member_by_member(_evaluate_compiled, fn, agree, self, *args)
-        values = outcome.values
-        status = outcome.status
-        status = first_failure((self.is_resolved, Status.TOO_MANY_STEPS), after=status)
-        values = nan_unless(status == Status.OK, values)
+        status = first_failure((self.is_resolved, Status.TOO_MANY_STEPS), after=outcome.status)
+        values = nan_unless(status == Status.OK, outcome.values)
         jumps = self.crosses_jump() if jumps is None else jumps
         values = nan_derivatives_if_jump(jumps, values, (self.system, self.history, args))
         return outcome._replace(values=values, status=status)
@@ -175,9 +173,8 @@ class LongRun(NamedTuple):
             plan = self.plan
             if self.system.variable_kernels:  # A second try would not enlarge it under `max_delay`.
                 plan = dataclasses.replace(plan, rows=plan.rows * round(float(self.dt / dt)))
-            return self._replace(dt=as_floats(dt), plan=plan)._evaluate_with_retries(
-                fn, args, activity
-            )
+            attempt = self._replace(dt=as_floats(dt), plan=plan)
+            return attempt._evaluate_with_retries(fn, args, activity)
 
         if not self.checks_step:
             return self._evaluate_with_retries(fn, args, activity)

@@ -7,10 +7,8 @@ import pytest
 
 import jaxplankton as jpk
 
-slow = pytest.mark.slow
-SOLVERS = pytest.mark.parametrize(
-    "options", [{"dt": 0.01}, pytest.param({}, marks=slow)], ids=["RK4", "diffrax"]
-)
+pytestmark = pytest.mark.slow
+SOLVERS = pytest.mark.parametrize("options", [{"dt": 0.01}, {}], ids=["RK4", "diffrax"])
 
 
 class Grazed(jpk.Model):
@@ -56,7 +54,6 @@ class WinteringWithPeriod(Wintering):
         return self.year
 
 
-@slow
 @SOLVERS
 @pytest.mark.parametrize("model", [Wintering(), WinteringWithPeriod()], ids=["undeclared", "known"])
 def test_a_winter_that_outlasts_the_window_is_no_extinction(model, options):
@@ -66,7 +63,6 @@ def test_a_winter_that_outlasts_the_window_is_no_extinction(model, options):
     assert found.regime.values.tolist() == ["not settled", "extinct", "extinct"]
 
 
-@slow
 def test_an_invader_dies_out_beside_a_cycle():
     class Invaded(jpk.Model):
         need: float = 1.2
@@ -84,7 +80,6 @@ def test_an_invader_dies_out_beside_a_cycle():
     assert found.regime.values.tolist() == [["period-1", "extinct"]] * 20
 
 
-@slow
 def test_a_lasting_change_is_told_from_a_record_that_ends_in_winter():
     class Poisoned(jpk.Model):
         loss: float = 2.0

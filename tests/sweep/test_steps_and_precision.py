@@ -180,3 +180,13 @@ def test_a_loose_tolerance_does_not_make_a_cycle_irregular(options):
     found = jpk.sweep(VanDerPol(), {"mu": [0.2, 1, 3]}, history=(2, 0), t1=600, **options)
     assert found.regime.values.tolist() == ["period-1"] * 3
     assert found.period[2] == pytest.approx(PERIOD_OF_VAN_DER_POL, rel=1e-3)
+
+
+@slow
+def test_a_slight_oscillation_keeps_its_period():
+    class Offset(Rotation):
+        def rhs(self, t, y, past):
+            return super().rhs(t, (y[0] - 1000, y[1] - 1000), past)
+
+    found = jpk.sweep(Offset(), {"speed": [1.0]}, history=(1001, 1000), t1=400, dt=0.8)
+    assert found.period.item() == pytest.approx(2 * np.pi, rel=1e-3)
