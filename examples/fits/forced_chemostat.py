@@ -43,8 +43,9 @@ class Chemostat(jpk.Model):
 
 options = arguments(__doc__, "forced_chemostat.png")
 medium = jpk.datasets.blasius("C9", columns={"N": "external medium"})
-# Every sample of a driver ends a time step, so keep only those at which it changes.
+# Every sample of a driver ends a time step, so keep only those at which it changes, and the last.
 switches = np.append(True, np.diff(medium["N"]) != 0)
+switches[-1] = True
 result = jpk.fit(
     Chemostat(jpk.Driver(medium.ts[switches], medium["N"][switches], "step")),
     jpk.datasets.blasius("C9", columns={"algae": "algae", "rotifers": "rotifers"}),

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
         INVALID_TIMES: The times are unsorted, not finite, or outside a driver's record.
         SHAPE_TOO_LARGE: The shape of a gamma delay exceeds the length of its chain of pools.
         INVALID_DELAY: A lag is negative, or a rate of development is not positive.
+        STEP_TOO_COARSE: The step does not resolve the run, and halving it has not helped enough.
         NOT_CONVERGED: Newton's method did not converge.
         SINGULAR: The point is degenerate, so its derivatives do not exist.
         LEFT_PIECE: A bifurcation point has crossed a switch of `minimum`.
@@ -63,6 +64,7 @@ class Status(enum.IntEnum):
     INVALID_TIMES = 6
     SHAPE_TOO_LARGE = 7
     INVALID_DELAY = 8
+    STEP_TOO_COARSE = 9
     NOT_CONVERGED = 10
     SINGULAR = 11
     LEFT_PIECE = 12
@@ -98,6 +100,7 @@ _MESSAGES = {
     Status.INVALID_TIMES: "the times are unsorted, not finite, or outside a driver's record",
     Status.SHAPE_TOO_LARGE: "a gamma shape exceeds the chain's length; pass a larger max_shape",
     Status.INVALID_DELAY: "a lag is negative, or a rate of development is not positive",
+    Status.STEP_TOO_COARSE: "the step is far too coarse for the solution; pass a much smaller dt",
     Status.NOT_CONVERGED: "Newton's method did not converge; start from a closer guess",
     Status.SINGULAR: "the point is degenerate, so its derivatives do not exist; move off it",
     Status.LEFT_PIECE: (

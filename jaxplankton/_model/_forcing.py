@@ -24,7 +24,7 @@ class DriverLookup(NamedTuple):
     """How a driver is interpolated. It is also the label that marks each reading in a trace.
 
     Attributes:
-        is_stepwise: Whether each sample is held until the next, and the last one for ever.
+        is_stepwise: Whether each sample is held until the next.
     """
 
     is_stepwise: bool
@@ -50,8 +50,9 @@ _INTERPOLATORS = {
 class Driver(eqx.Module):
     """A measured series (light, temperature, inflow) that `rhs` calls as `driver(t)`.
 
-    Unless it has a period, a run may not read it before its first sample, nor, if it is linear,
-    after its last. The solvers end a step at each sample.
+    Unless it has a period, a run may not read it before its first sample or after its last.
+    But steps hold the last sample as long as the longest interval between two. The solvers end a
+    step at each sample.
 
     Args:
         ts: The times of the samples, which must increase.

@@ -35,7 +35,6 @@ from ._forcing_period import (
 from ._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
 from ._noise import MAX_SEED, Noise, key_data_of
 from ._observers import (
-    ROUGH_ABOVE,
     AbstractSurface,
     CrossingBuffer,
     Crossings,
@@ -66,6 +65,7 @@ from ._plan import (
     with_room_for_breakpoints,
 )
 from ._sampled_run import SampledRun, sampled_run, trajectory
+from ._single_precision import check_single_precision, rounding_spoils_rates
 from ._state_jumps import (
     JUMP_IN_STATE_MESSAGE,
     crosses_jump,
@@ -73,17 +73,25 @@ from ._state_jumps import (
     trajectory_crosses_jump,
 )
 from ._step_control import (
+    MAX_HALVINGS,
     MAX_STEPS_FOR_SMOOTHNESS,
+    STEP_TOLERANCE,
     CheckedRun,
+    StepExcess,
     StiffnessError,
     TrialRuns,
     check_given_step,
     checked_run,
     choose_step,
+    excess_of_given_step,
+    forcing_roughness,
     is_stability_limited,
     longest_informative_step,
     noisy_run,
     raise_if_failed,
+    rate_at_end,
+    roughness_limit,
+    roughness_observer,
     rounding_message,
     step_for_noise,
     step_for_path,
@@ -115,6 +123,7 @@ from ._underflow import (
     UnderflowState,
     from_extended_range,
     is_scarce,
+    log_of_held,
     status_after_underflow,
     underflow_floor,
 )

@@ -31,7 +31,7 @@ def forced():
     xs[0] = 1.5
     dates = np.datetime64("2024-01-01") + np.arange(20)
     series = jpk.Series(dates, {"x": xs}, censored={"x": TS == 0}, units={"x": "µg"}, credit="us")
-    model = Tank(jpk.Driver([0, 8], [2, 1], "step"))
+    model = Tank(jpk.Driver([0, 8, 30], [2, 1, 1], "step"))
     return jpk.fit(model, series, free=["k"], priors={"k": (0.3, 1)}, starts=4)
 
 

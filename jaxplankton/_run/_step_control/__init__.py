@@ -10,6 +10,7 @@ of a run:
 | a smooth course (`_for_smoothness`) | the cubic terms are small | `lyapunov`, `poincare` |
 | right variances (`_for_noise`) | the step is short against the rates | runs with noise |
 
+A sweep screens each of its members by the test of smoothness, and halves the step of a rough one.
 A fit brings its own test, since it measures errors in units of its noise.
 """
 
@@ -25,7 +26,18 @@ from ._diagnosis import (
 )
 from ._for_noise import noisy_run, step_for_noise
 from ._for_path import check_given_step, step_for_path, tolerance_for_path
-from ._for_smoothness import MAX_STEPS_FOR_SMOOTHNESS, step_for_smoothness
+from ._for_smoothness import (
+    MAX_HALVINGS,
+    MAX_STEPS_FOR_SMOOTHNESS,
+    STEP_TOLERANCE,
+    StepExcess,
+    excess_of_given_step,
+    forcing_roughness,
+    rate_at_end,
+    roughness_limit,
+    roughness_observer,
+    step_for_smoothness,
+)
 from ._for_statistics import step_for_statistics
 from ._search import choose_step, longest_informative_step
 from ._trial_runs import TrialRuns

@@ -26,6 +26,7 @@ from ..._core import (
 from ..._solve import spectral_radius_bound
 from ..._system import LagLaw, States, System
 from .._sampled_run import RunDiagnostics, SampledRun
+from .._single_precision import check_single_precision
 from .._steppers import AbstractIntegrator
 from .._underflow import is_scarce
 from ._trial_runs import PROBE_SHARES, Trial, TrialRuns
@@ -60,6 +61,9 @@ def checked_run(
     trials: TrialRuns, trial: Trial, dt: float | None, error: float | None
 ) -> CheckedRun:
     """Raise if the trial has failed, and warn of errors that no comparison of two runs shows."""
+    check_single_precision(
+        trials.system, trials.ts[0] + trials.span * PROBE_SHARES, trial.at_probes
+    )
     raise_if_failed(trials, trial, fixed_step=dt is not None)
     if trials.limits.layout.points is None:
         positivity = trial.diagnostics.positivity
