@@ -34,7 +34,7 @@ class DriverLookup(NamedTuple):
     """How a driver is interpolated. It is also the label that marks each reading in a trace.
 
     Attributes:
-        is_stepwise: Whether each sample is held until the next, and the last one for ever.
+        is_stepwise: Whether each sample is held until the next.
         time_axis: That of the driver, unless it is unknown or traced. A driver with a traced one
             is an argument of the traced function, and is found there.
     """
@@ -61,8 +61,9 @@ _INTERPOLATORS = {stepwise: DriverLookup(stepwise).interpolate for stepwise in (
 class Driver(eqx.Module):
     """A measured series (light, temperature, inflow) that `rhs` calls as `driver(t)`.
 
-    Unless it has a period, a run may not read it before its first sample, nor, if it is linear,
-    after its last. The solvers end a step at each sample.
+    Unless it has a period, a run may not read it before its first sample or after its last.
+    But steps hold the last sample as long as the longest interval between two. The solvers end a
+    step at each sample.
 
     One that is made from dates, or by `Series.driver`, knows the origin and the unit of its times.
     `fit` converts them to those of its samples. Plain numbers are the model's own time.
