@@ -11,10 +11,9 @@ from jaxtyping import Bool, Int
 
 from .._backend import Hardware, default_workers, map_in_threads
 from .._core import FilePath, InputError, check_count, progress_bar
-from ._checkpoint import SweepCheckpoint
+from ._checkpoint import SweepCheckpoint, differing_results, nudged, tiles_to_recompute
 from ._cluster import ClusterTask, cluster_hardware, run_on_cluster
 from ._grid import ResultColumns, SweepGrid, Tile
-from ._recomputation import differing_results, nudged, tiles_to_recompute
 
 _MAX_BATCH_MEMBERS = 8192
 _BATCHES_PER_THREAD = 8

@@ -20,9 +20,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend import ProgramDigest, value_digest
-from .._core import FilePath, InputError, JaxplanktonError, atomic_path, json_checksum
-from .._system import (
+from ..._backend import ProgramDigest, value_digest
+from ..._core import FilePath, InputError, JaxplanktonError, atomic_path, json_checksum
+from ..._system import (
     SPREAD_PROBES,
     System,
     describe,
@@ -33,7 +33,7 @@ from .._system import (
     may_be_negative,
     spread_fingerprint,
 )
-from ._grid import ResultColumns, SweepGrid
+from .._grid import ResultColumns, SweepGrid
 
 FORMAT_VERSION = 1
 _FORMAT = "jaxplankton checkpoint"

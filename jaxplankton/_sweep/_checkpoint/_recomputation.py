@@ -13,8 +13,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool
 
-from .._core import map_floats
-from ._grid import ResultColumns, Tile
+from ..._core import map_floats
+from .._grid import ResultColumns, Tile
 
 _Item = TypeVar("_Item")
 
