@@ -175,19 +175,20 @@ class Refuge(jpk.Model):
         return (-jnp.where(y[0] > self.level, 1.0, below),)
 
 
-def test_a_jump_at_a_state_refuses_derivatives_only_where_it_is_crossed():
+@pytest.mark.slow
+def test_derivatives_across_a_jump_at_a_state():
     def final(start, jumps=True):
         return jpk.simulate(Refuge(jumps=jumps), [start], [0, 1], dt=1e-3)["x"][-1]
 
     slopes = jax.jit(jax.vmap(jax.grad(final)))(jnp.array([1.2, 2.0]))
-    np.testing.assert_allclose(slopes, [np.nan, 1])
-    assert jax.grad(final)(1.2, False) == pytest.approx(math.exp(-0.6), rel=1e-3)
-    with pytest.warns(jpk.JaxplanktonWarning, match="rhs jumps"):
-        assert np.isnan(jax.grad(final)(1.2))
-    with pytest.raises(jpk.JaxplanktonError, match="rhs jumps"):
-        jpk.lyapunov(Refuge(), [1.2], t1=1, transient=0, dt=1e-3)
+    np.testing.assert_allclose(slopes, [0.5, 1])
+    assert jax.grad(final)(1.2, False) == pytest.approx(math.exp(-0.6), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_state_at_which_the_rate_jumps():
     ts = np.linspace(0, 1, 21)
-    series = jpk.Series(ts, {"x": np.maximum(1.2 - ts, 0.85 - ts / 2)})
-    with pytest.warns(jpk.JaxplanktonWarning) as said:
-        jpk.fit(Refuge(), series, starts=2, dt=1e-3)
-    assert any("rhs jumps" in str(warning.message) for warning in said)
+    noise = np.random.default_rng(0).lognormal(0, 1e-3, ts.size)
+    series = jpk.Series(ts, {"x": np.maximum(1.2 - ts, 0.85 - ts / 2) * noise})
+    low, high = jpk.fit(Refuge(0.6), series, starts=2).interval("level", level=0.999)
+    assert 0.49 < low < 0.5 < high < 0.51

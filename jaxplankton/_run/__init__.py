@@ -5,8 +5,8 @@ A run is made in this order:
 1. `_plan` fixes its sizes and code paths.
 2. A method in `_steppers` calls `_past.initialise`, which gives the `VectorField` and its start,
    and builds a stepper.
-3. `_loop.run` advances the stepper, whose steps end at `_breakpoints`, and shows each step to the
-   `_observers`.
+3. `_loop.run` advances the stepper, whose steps end at `_breakpoints` and where the rates switch
+   with the state (`_switching`), and shows each step to the `_observers`.
 4. `_step_control` repeats all that on the host, where a step must be chosen or checked.
 
 `_sampled_run` is the shortest whole example of the first three.
@@ -69,11 +69,13 @@ from ._sampled_run import SampledRun, sampled_run, trajectory
 from ._state_jumps import (
     JUMP_IN_STATE_MESSAGE,
     crosses_jump,
+    has_hidden_jumps_in_time,
     nan_derivatives_if_jump,
     trajectory_crosses_jump,
 )
 from ._step_control import (
     MAX_STEPS_FOR_SMOOTHNESS,
+    ChatterError,
     CheckedRun,
     StiffnessError,
     TrialRuns,

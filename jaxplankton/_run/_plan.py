@@ -234,10 +234,12 @@ def with_room_for_breakpoints(
     Each breakpoint takes a row, and their number shows only as the run goes.
     """
     events = run_events_of(system, history, plan.layout)
-    has_breakpoints = any(source.has_kind_at_least(EventKind.STEEP_CHANGE) for source in events)
-    if not (plan.rows and has_breakpoints):
+    has_breakpoints = any(
+        source.has_kind_at_least(EventKind.STEEP_CHANGE) for source in events.in_time
+    )
+    if not (plan.rows and (has_breakpoints or events.state.count)):
         return plan
     extra = estimate_extra_steps(events, len(system.lags(plan.cohorts)), steps)
-    growth = 2 if any(source.recurs for source in events) else 1
+    growth = 2 if events.state.count or any(source.recurs for source in events.in_time) else 1
     rows = next_power_of_two(plan.rows * growth + extra)
     return dataclasses.replace(plan, rows=_checked_rows(system, rows, plan.layout))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._backend import report_progress
-from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_unless
+from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_derivative_if, nan_unless
 from .._system import History, Positivity, System, positivity
 from ._breakpoints import hidden_event_spacing
 from ._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
@@ -51,12 +51,15 @@ class SampledRun(NamedTuple):
         status: How the run ended.
         given_total: The conserved total that the user's history holds, if there is one.
         diagnostics: If the plan asks for them.
+        has_lost_derivative: Whether a switch in the state has made its derivatives wrong; None if
+            it has located none.
     """
 
     values: Variables
     status: Int[Array, ""]
     given_total: Scalar | None
     diagnostics: RunDiagnostics | None = None
+    has_lost_derivative: Flag | None = None
 
 
 class _ProgressReporter(AbstractObserver[Scalar]):
@@ -96,6 +99,13 @@ def _result(
     return SampledRun(values, status, start.given_total)
 
 
+def _with_switches_noted(result: SampledRun, stepper: AbstractIntegrator, state: Any) -> SampledRun:
+    switches = stepper.switch_state(state)
+    if switches is None:
+        return result
+    return result._replace(has_lost_derivative=switches.has_lost_derivative)
+
+
 def _run_in_batch(
     stepper: AbstractIntegrator, start: InitialState, ts: Float[Array, " times"]
 ) -> SampledRun:
@@ -120,7 +130,8 @@ def _run_in_batch(
     status = first.status(state)
     if startup is None:
         stopped_short = _stopped_short(first, state, stepper.end)
-        return _result(stepper, start, records[0], status, stopped_short)
+        result = _result(stepper, start, records[0], status, stopped_short)
+        return _with_switches_noted(result, stepper, state)
 
     uniform, state = startup.hand_over(state, completes_chunks=True)
     until = jnp.where(start.status == Status.OK, stepper.end, -jnp.inf)
@@ -173,6 +184,7 @@ def sampled_run(
     state, records = stepper.run_from(start, observers, stepper.chunking(ts.size))
     stopped_short = _stopped_short(stepper, state, stepper.end)
     result = _result(stepper, start, records[0], stepper.status(state), stopped_short)
+    result = _with_switches_noted(result, stepper, state)
     if not plan.diagnostics:
         return result
 
@@ -194,4 +206,6 @@ def trajectory(
     """The states of `sampled_run`, which are NaN if it failed, and its status."""
     result = sampled_run(system, history, ts, method, plan)
     states = system.arrangement.stack(result.values.y, 1)
+    if result.has_lost_derivative is not None:
+        states = nan_derivative_if(result.has_lost_derivative, states, (system, history, ts))
     return nan_unless(result.status == Status.OK, states), result.status

@@ -1,15 +1,20 @@
-"""Whether a run passes a state at which `rhs` jumps, as `jnp.where(x > c, ...)` makes it.
+"""Whether a run passes a jump of `rhs` that it does not locate.
 
-The time of that passage moves with every parameter. Differentiating the steps misses the term that
-this adds to the sensitivities, so the derivatives of such a run are made NaN.
+Such are the jumps within a callback, a `while_loop` or a primitive without an event function, and
+those in the state of a run in space. The time of the passage moves with the parameters.
+Differentiating the steps misses the term that this adds to the sensitivities, so the derivatives of
+such a run are made NaN.
 
-The test takes random points in the box of states that the run has visited. Between two points on
-either side of a comparison it bisects to the switch, and there compares the rates on both sides.
+The tests take random points in the box of states that the run has visited. Between two points on
+either side of a comparison, one bisects to the switch, and there compares the rates on both sides.
+The other needs no comparison. It zooms in on the roughest part of the line between two points, and
+sees whether the change there fails to shrink. Both are this library's own.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,6 +26,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._backend import (
     EventKind,
     EventStructure,
+    SwitchStructure,
     call_as_primitive,
     concrete_value,
     evaluate_on_locked_sides,
@@ -28,17 +34,21 @@ from .._backend import (
 )
 from .._core import Flag, Scalar, Tree, is_traced, map_floats, nan_derivative_if, warn
 from .._system import History, States, System
+from ._breakpoints import events_in_rates, run_events_of, switches_in_state
 from ._observers import Statistic, Statistics
 from ._plan import RunPlan
 from ._steppers import AbstractMethod, Chunking
 
 JUMP_IN_STATE_MESSAGE = (
-    "rhs jumps where a state passes a threshold, and the run crosses it. Replace the jump by a "
-    "steep smooth function, such as jax.nn.sigmoid((x - threshold) / width)"
+    "rhs jumps where the run slides along a threshold, or passes one that cannot be located. "
+    "Replace the jump by a steep smooth function, such as jax.nn.sigmoid((x - threshold) / width)"
 )
 _PROBED_TIMES = 4
 _PROBED_POINTS = 32
 _HISTORY_SAMPLES = 8
+_HISTORY_IN_MEANS = 4  # how far back the history is searched for a jump, in mean delays
+# Each zoom samples a stretch of a line at so many points, and keeps three of the gaps between them.
+_ZOOM_SAMPLES = 64
 
 # A present state, and one that the delays carry.
 _StatePair = Float[Array, "2 states"]
@@ -61,7 +71,7 @@ def _rates_on_line(
 def _events_in_state(system: System) -> EventStructure:
     point = jnp.ones((2, system.size))
     on_line = partial(_rates_on_line, system, 0.0, point, point)
-    return find_event_structure(on_line, None, trust_custom_derivatives=True)
+    return find_event_structure(on_line, None)
 
 
 def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 states"]) -> Flag:
@@ -98,11 +108,40 @@ def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 state
     return jax.vmap(jumps_at)(jnp.asarray(comparisons)).any()
 
 
-@jax.jit
+def _jumps_on_line(values_at: Callable[[Scalar], Array], dtype: Any) -> Flag:
+    """Whether a function that returns a vector jumps between 0 and 1."""
+    eps = jnp.finfo(dtype).eps
+    shares = np.linspace(0, 1, _ZOOM_SAMPLES, dtype=dtype)
+    gap = 1 / (_ZOOM_SAMPLES - 1)
+
+    def sample(start: Scalar, width: Scalar) -> Array:
+        values = jax.vmap(values_at)(start + width * shares)
+        return jnp.where(jnp.isfinite(values), values, jnp.nan)
+
+    def zoom(line: tuple[Scalar, Scalar, Array], _: None) -> tuple[Any, Scalar]:
+        start, width, sizes = line
+        values = sample(start, width)
+        sizes = jnp.fmax(sizes, jnp.nanmax(jnp.abs(values), 0))
+        roughness = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3, axis=0)) / sizes).max(1)
+        start += width * gap * roughness.argmax().astype(dtype)
+        return (start, 3 * gap * width, sizes), roughness.max()
+
+    zero = jnp.zeros((), dtype)
+    zooms = round(0.6 * math.log(eps) / math.log(3 * gap))
+    whole_line = (zero, zero + 1, jnp.zeros_like(values_at(zero)))
+    _, roughness = lax.scan(zoom, whole_line, length=zooms)
+    # Even a square root has lost more than half its roughness in two zooms.
+    return (roughness[-1] > eps**0.4) & (roughness[-1] > roughness[-3] / 2)
+
+
+@partial(jax.jit, static_argnames="is_hidden")
 def _jumps_within_box(
-    system: System, visited: Float[Array, "states times"], t0: Scalar, t1: Scalar
+    system: System, visited: Float[Array, "states times"], t0: Scalar, t1: Scalar, is_hidden: bool
 ) -> Flag:
-    """Whether the rates jump within the box around these states."""
+    """Whether the rates jump within the box around these states.
+
+    `is_hidden` says that they may do so without an event function, in the state or in time.
+    """
     low = visited.min(1)
     high = visited.max(1)
     random = np.random.default_rng(0)
@@ -111,7 +150,19 @@ def _jumps_within_box(
     shares = shares.clip(1e-6, 1 - 1e-6)
     points = (low + shares * (high - low)).astype(visited.dtype)
     times = (t0 + (t1 - t0) * random.uniform(size=_PROBED_TIMES)).astype(visited.dtype)
-    return jax.vmap(partial(_jumps_among, system))(times, points).any()
+
+    def jumps_between(ends: Float[Array, "2 2 states"]) -> Flag:
+        def rates(share: Scalar) -> Array:
+            return _rates_on_line(system, t0 + share * (t1 - t0), ends[0], ends[1], share, None)
+
+        return _jumps_on_line(rates, visited.dtype)
+
+    jumps = jnp.array(False)
+    if is_hidden:
+        jumps |= jax.vmap(jumps_between)(points[0].reshape(-1, 2, 2, system.size)).any()
+    if _events_in_state(system).has_kind_at_least(EventKind.JUMP):
+        jumps |= jax.vmap(partial(_jumps_among, system))(times, points).any()
+    return jumps
 
 
 def _run_crosses_jump(
@@ -120,7 +171,25 @@ def _run_crosses_jump(
     stepper, start = method.set_up(system, history, t0, t1, plan)
     vector_field = stepper.vector_field
     extremes = Statistics((Statistic.LOW, Statistic.HIGH), -math.inf, math.inf)
-    (totals,) = stepper.run_from(start, [extremes], Chunking(64)).records
+    state, (totals,) = stepper.run_from(start, [extremes], Chunking(64))
+    events = vector_field.events
+    is_hidden = events.state.has_hidden_jumps or events.rates.has_hidden_jumps
+
+    jumps = jnp.array(False)
+    if events.history.has_hidden_jumps:
+        means = system.mean_delays(t0, system.arrangement.split(jnp.ones(system.size)))
+        age = jnp.max(jnp.hstack([vector_field.longest_lag, _HISTORY_IN_MEANS * means]))
+
+        def history_at(share: Scalar) -> Array:
+            return system.arrangement.stack(vector_field.history_state(-share * age)).ravel()
+
+        jumps |= _jumps_on_line(history_at, t0.dtype)
+
+    switches = stepper.switch_state(state)
+    if switches is not None:
+        jumps |= switches.has_lost_derivative | switches.has_slid
+    if not (is_hidden or (switches is None and events.state.has_jumps)):
+        return jumps
 
     ages = vector_field.longest_lag * jnp.linspace(0, 1, _HISTORY_SAMPLES)
     in_history = jax.vmap(vector_field.history_state, out_axes=-1)(-ages)
@@ -128,10 +197,16 @@ def _run_crosses_jump(
         system.arrangement.stack(states).reshape(system.size, -1)
         for states in (*totals.values(), in_history)
     ]
-    return _jumps_within_box(vector_field.system, jnp.hstack(visited), t0, t1)
+    return jumps | _jumps_within_box(vector_field.system, jnp.hstack(visited), t0, t1, is_hidden)
 
 
 _compiled_run_crosses_jump = eqx.filter_jit(partial(call_as_primitive, _run_crosses_jump))
+
+
+def has_hidden_jumps_in_time(system: System, history: History, plan: RunPlan) -> bool:
+    """Whether the rates or the history may jump at times that cannot be located."""
+    events = run_events_of(system, history, plan.layout)
+    return any(source.has_hidden_jumps for source in events.in_time)
 
 
 def crosses_jump(
@@ -141,21 +216,47 @@ def crosses_jump(
     method: AbstractMethod,
     plan: RunPlan,
 ) -> Flag | None:
-    """Whether a run crosses a jump. It costs a run, and is None if `rhs` compares no state."""
-    if not _events_in_state(system).has_kind_at_least(EventKind.JUMP):
+    """Whether a run passes a jump that it does not locate, or slides, which flattens a tangent.
+
+    It costs a run, and is None if nothing can jump but at the located times.
+    """
+    in_state = run_events_of(system, history, plan.layout).state
+    may_jump = in_state.has_jumps or in_state.has_hidden_jumps
+    if not (may_jump or has_hidden_jumps_in_time(system, history, plan)):
         return None
     t0, t1 = (jnp.asarray(t, float) for t in span)
     arguments = map_floats(lax.stop_gradient, (system, history, t0, t1, method))
     return _compiled_run_crosses_jump(*arguments, plan.unbounded(0))
 
 
+@jax.jit
+def _events_of_system(system: System) -> tuple[EventStructure, SwitchStructure]:
+    return events_in_rates(system), switches_in_state(system)
+
+
+def has_unlocated_switches(system: System) -> bool:
+    """Whether the rates may jump with the state in a way that no run can locate."""
+    _, in_state = _events_of_system(system)
+    return in_state.has_unlocated_jumps
+
+
 def trajectory_crosses_jump(
-    system: System, ts: np.ndarray, ys: Callable[[], Float[np.ndarray, "times states"]]
+    system: System,
+    ts: np.ndarray,
+    ys: Callable[[], Float[np.ndarray, "times states"]],
+    *,
+    locates: bool = True,
 ) -> bool:
-    """`crosses_jump`, for a run that the caller can make. `ys` is called only if it is needed."""
-    if not _events_in_state(system).has_kind_at_least(EventKind.JUMP):
+    """Whether a run that the caller can make passes a jump that it does not locate.
+
+    `ys` is called only if it is needed. `locates` is False for a run that locates no switch in the
+    state.
+    """
+    in_time, in_state = _events_of_system(system)
+    is_hidden = in_time.has_hidden_jumps or in_state.has_hidden_jumps
+    if not (is_hidden or in_state.has_unlocated_jumps or (in_state.has_jumps and not locates)):
         return False
-    return bool(_jumps_within_box(system, ys().T, ts[0], ts[-1]))
+    return bool(_jumps_within_box(system, ys().T, ts[0], ts[-1], is_hidden))
 
 
 def nan_derivatives_if_jump(jumps: Flag | None, values: Tree, inputs: PyTree) -> Tree:

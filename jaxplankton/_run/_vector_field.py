@@ -30,6 +30,7 @@ from .._system import (
     DelayLaw,
     History,
     LinearChain,
+    MaturationKernel,
     System,
     broadcast_by_pool,
     evaluate_chains,
@@ -254,6 +255,22 @@ class VectorField(eqx.Module):
             return held
         inputs = to_model_inputs(held)
         return jax.tree.map(straight_through, held, inputs) if self.plan.linear_tangents else inputs
+
+    def variable_outputs(
+        self, lagged: Sequence[Components], matured: Sequence[DelayedValue]
+    ) -> list[DelayedValue]:
+        """What each variable delay hands to the model.
+
+        `lagged` is the state at each variable lag, and `matured` the outflow of each `Maturation`.
+        """
+        states = iter(lagged)
+        outflows = iter(matured)
+        return [
+            next(outflows)
+            if isinstance(kernel, MaturationKernel)
+            else self.system.evaluate_quantity(kernel.of, self.model_inputs(next(states)))
+            for kernel in self.system.variable_kernels
+        ]
 
     def nonlinear_part(
         self,

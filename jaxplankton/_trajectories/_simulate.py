@@ -40,6 +40,7 @@ from .._core import (
 )
 from .._run import (
     AbstractMethod,
+    ChatterError,
     CheckedRun,
     FixedStep,
     Noise,
@@ -53,6 +54,7 @@ from .._run import (
     check_given_step,
     checked_run,
     crosses_jump,
+    has_hidden_jumps_in_time,
     has_stiff_pools,
     nan_derivatives_if_jump,
     noisy_run,
@@ -275,6 +277,10 @@ def _run_with_error_control(
         if arguments.solver is not None or arguments.max_steps is not None:
             raise
         return _run_diffrax(trials, arguments, stiff_solver())
+    except ChatterError:
+        if arguments.solver is not None or arguments.max_steps is not None:
+            raise
+        return step_for_path(trials, arguments.rtol)
 
 
 def _run_diffrax(
@@ -337,7 +343,9 @@ def _run_under_transform(
         plan = _size_ring_under_grad(plan, inputs, limits, step)
 
     run = _compiled_run(system, history, ts, method, plan)
-    jumps = crosses_jump(system, history, (ts[0], ts[-1]), method, plan)
+    jumps = run.has_lost_derivative
+    if jumps is None or has_hidden_jumps_in_time(system, history, plan):
+        jumps = crosses_jump(system, history, (ts[0], ts[-1]), method, plan)
     run = run._replace(values=nan_derivatives_if_jump(jumps, run.values, inputs))
     return CheckedRun(run, dt, None)
 
@@ -356,7 +364,7 @@ def _run_with_status(
         status = first_failure((~turned_negative, Status.OUT_OF_BOUNDS), after=status)
 
     values = nan_value_and_gradient_unless(status == Status.OK, run.values, (system, noise))
-    return SampledRun(values, status, None)
+    return SampledRun(values, status, None, has_lost_derivative=run.has_lost_derivative)
 
 
 def _batched_run_with_status(

@@ -2,7 +2,7 @@
 
 A model is plain Python, and declares no events. So its jaxpr is interpreted, and each operation on
 values that depend on time alone contributes its event functions, whose *levels* and *sides* are
-defined in `_event_functions`. Events that depend on the state are not among them.
+defined in `_event_functions`. Events that depend on the state are the work of `_event_switches`.
 
 While every event function stays on its side, each level is monotone in time, unless the structure
 `is_non_monotone`. So equal sides at two times prove that nothing happened between them, however
@@ -29,15 +29,15 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._core import Scalar, Tree
-from .._jaxpr import (
-    bind,
-    call_label,
-    called_jaxpr,
-    compatibility_check,
-    interpret,
-    nested_equations,
+from .._jaxpr import bind, compatibility_check, interpret, nested_equations
+from ._event_functions import RANKING_PRIMITIVES, EventFunction, EventKind, event_functions_of
+from ._event_primitives import (
+    inlined_form,
+    is_continuous,
+    is_declared_continuous,
+    is_smooth,
+    is_sorted_search,
 )
-from ._event_functions import EventFunction, EventKind, event_functions_of
 
 # A function of time, and of whatever else it is given as its second argument.
 FunctionOfTime = Callable[[Scalar, Any], Tree]
@@ -46,11 +46,7 @@ _PerEventFunction = Float[Array, " event_functions"]
 # Between events each entry of their results is an entry of one input, so it stays monotone.
 _SELECTING_PRIMITIVES = frozenset({"select_n", "concatenate", "stack", "max", "min", "pad"})
 # These combine the entries of an array, so that the result need not be monotone.
-_COMBINING_PREFIXES = ("reduce_", "dot_general", "cum")
-# These may switch, but have no event functions.
-_OPAQUE_PRIMITIVES = frozenset(
-    {"sort", "reduce_max", "reduce_min", "argmax", "argmin", "pure_callback"}
-)
+_COMBINING_PREFIXES = ("reduce_", "dot_general", "cum", *RANKING_PRIMITIVES)
 
 
 @jax.tree_util.register_static
@@ -69,6 +65,7 @@ class EventStructure:
         is_non_monotone: Whether some level combines several values that vary with time, as a sum
             or a product does. It may then leave its side and return between two evaluations.
         has_hidden_events: Whether something switches at times that no event function gives.
+        has_hidden_jumps: Whether it may even jump there.
         recurs: Whether there is no bound on the number of events.
         max_breakpoints: The bound on the number of events, unless they recur.
     """
@@ -78,6 +75,7 @@ class EventStructure:
     upstream: tuple[frozenset[int], ...] = ()
     is_non_monotone: bool = False
     has_hidden_events: bool = False
+    has_hidden_jumps: bool = False
     recurs: bool = False
     max_breakpoints: int = 0
 
@@ -159,14 +157,11 @@ class _EventInterpreter:
         event_values: The values of the event functions of each operation so far.
     """
 
-    def __init__(
-        self, sides: _PerEventFunction | None, dtype: Any, trust_custom_derivatives: bool
-    ) -> None:
+    def __init__(self, sides: _PerEventFunction | None, dtype: Any) -> None:
         self.structure = EventStructure()
         self.event_values: list[EventValues] = []
         self._sides = sides
         self._dtype = dtype
-        self._trust_custom_derivatives = trust_custom_derivatives
         self._in_continuous_call = False  # within a call whose result is known not to jump
 
     def _update_structure(self, **changes: Any) -> None:
@@ -199,15 +194,9 @@ class _EventInterpreter:
         self, eqn: core.JaxprEqn, bodies: Sequence[Any], inputs: list[Any]
     ) -> list[_TrackedValue]:
         """The outputs of a call; or of the last of some branches, with the dependence of all."""
-        # Linear interpolation is continuous, although the index of its interval jumps. The label
-        # of a driver's reading is a `DriverLookup`, which this layer may not import.
-        is_continuous_driver = not getattr(call_label(eqn), "is_stepwise", True)
-        is_interpolation = eqn.params.get("name") == "_interp" or is_continuous_driver
-        has_custom_derivative = eqn.primitive.name == "custom_jvp_call"
-        is_trusted = self._trust_custom_derivatives and has_custom_derivative
-
+        is_interpolation = any(is_sorted_search(inner) for inner in bodies[-1].eqns)
         was_continuous = self._in_continuous_call
-        self._in_continuous_call = was_continuous or is_interpolation or is_trusted
+        self._in_continuous_call = was_continuous or is_declared_continuous(eqn)
         by_body = [list(map(_as_tracked, interpret(body, inputs, self.rule))) for body in bodies]
         self._in_continuous_call = was_continuous
 
@@ -230,12 +219,14 @@ class _EventInterpreter:
             return [_TrackedValue(output, dependence) for output in bind(eqn, values)]
 
         events = event_functions_of(eqn, values, varies)
-        called = called_jaxpr(eqn)
-        if not events and name == "jit":
+        called = None if events or name == "cond" else inlined_form(eqn)
+        if called is not None and name in ("jit", "scan"):
+            if name == "scan":  # Each step may set the later ones back, as in a bisection.
+                self._update_structure(recurs=True)
             return self._interpret_bodies(eqn, [called], inputs)
 
         outputs = bind(eqn, values)
-        if not events and (called is not None or name == "cond"):
+        if called is not None or name == "cond":
             # These keep their own branches and derivatives, so their events are found, not locked.
             if called is not None:
                 inner = self._interpret_bodies(eqn, [called], inputs)
@@ -246,11 +237,13 @@ class _EventInterpreter:
 
         has_body = not events and len(list(nested_equations([eqn]))) > 1
         if dependence.depends_on_state:
-            # Such a switch is not located. It counts as a time event if time itself drives it.
-            if dependence.is_clock and (events or has_body):
+            # That is no event in time alone. But time may drive it through a brief window.
+            if dependence.is_clock and (events or has_body) and name not in RANKING_PRIMITIVES:
                 self._update_structure(has_hidden_events=True)
             events = []
-        elif has_body or name in _OPAQUE_PRIMITIVES:
+        elif not events and not is_continuous(eqn):
+            self._update_structure(has_hidden_events=True, has_hidden_jumps=True)
+        elif has_body or not (events or is_smooth(eqn)):
             self._update_structure(has_hidden_events=True)
 
         combines_inputs = sum(varies) > 1 and name not in _SELECTING_PRIMITIVES
@@ -268,14 +261,13 @@ class _EventInterpreter:
         """Record the events of a primitive, and give its outputs as on the locked sides."""
         for event in events:
             side = self._record_event(event, dependence)
-            if event.locked_result is not None:
-                outputs = [event.locked_result(side).astype(outputs[0].dtype)]
+            if event.kind == EventKind.JUMP:
+                outputs = event.locked_outputs(side, outputs)
             if event.kind >= EventKind.SLOPE_JUMP:
                 operation = len(self.event_values) - 1
                 dependence = dependence._replace(upstream=dependence.upstream | {operation})
-            is_piecewise_constant = event.locked_result is not None and primitive != "rem"
             dependence = dependence._replace(
-                varies=not is_piecewise_constant,
+                varies=not event.is_piecewise_constant,
                 is_clock=dependence.is_clock and primitive in ("rem", "abs"),
             )
 
@@ -287,11 +279,7 @@ class _EventInterpreter:
 
 
 def _interpret_events(
-    fn: FunctionOfTime[Tree],
-    t: Scalar,
-    state: PyTree,
-    sides: _PerEventFunction | None,
-    trust_custom_derivatives: bool = False,
+    fn: FunctionOfTime[Tree], t: Scalar, state: PyTree, sides: _PerEventFunction | None
 ) -> tuple[Tree, _EventInterpreter]:
     """`fn(t, state)` on these sides, and the interpreter with all that it has collected."""
     with jax.disable_jit(False):
@@ -301,16 +289,14 @@ def _interpret_events(
     for leaf in jax.tree.leaves(state):
         inputs.append(_TrackedValue(leaf, _TimeDependence(depends_on_state=True)))
 
-    interpreter = _EventInterpreter(sides, t.dtype, trust_custom_derivatives)
+    interpreter = _EventInterpreter(sides, t.dtype)
     outputs = [_as_tracked(x).value for x in interpret(closed, inputs, interpreter.rule)]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs), interpreter
 
 
-def _trace_structure(
-    fn: FunctionOfTime, state: PyTree, trust_custom_derivatives: bool = False
-) -> EventStructure:
+def _trace_structure(fn: FunctionOfTime, state: PyTree) -> EventStructure:
     def structure(t: Scalar, state: PyTree) -> EventStructure:
-        _, interpreter = _interpret_events(fn, t, state, None, trust_custom_derivatives)
+        _, interpreter = _interpret_events(fn, t, state, None)
         return interpreter.structure
 
     return jax.eval_shape(structure, 0.0, state)
@@ -327,17 +313,11 @@ def _can_find_events() -> bool:
     return structure.recurs and not structure.has_hidden_events and structure.max_breakpoints >= 7
 
 
-def find_event_structure(
-    fn: FunctionOfTime, state: PyTree, *, trust_custom_derivatives: bool = False
-) -> EventStructure:
-    """Find the time events of `fn(t, state)`, by abstract evaluation.
-
-    With `trust_custom_derivatives`, a function that has a custom derivative is taken to be
-    continuous, so that nothing within it counts as a jump.
-    """
+def find_event_structure(fn: FunctionOfTime, state: PyTree) -> EventStructure:
+    """Find the time events of `fn(t, state)`, by abstract evaluation."""
     if not _can_find_events():
-        return EventStructure(has_hidden_events=True)
-    return _trace_structure(fn, state, trust_custom_derivatives)
+        return EventStructure(has_hidden_events=True, has_hidden_jumps=True)
+    return _trace_structure(fn, state)
 
 
 def evaluate_on_locked_sides(

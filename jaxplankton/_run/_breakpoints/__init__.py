@@ -7,6 +7,8 @@ A step across one would lose order. They have three origins:
   what can happen, and `_event_location` finds when.
 - Pulses, whose times are known (`_pulses`).
 
+Switches in the state are a fourth origin, and have their own package, `_run/_switching`.
+
 Each delay then propagates a breakpoint forward (`_propagation`). A tracker (`_trackers`) knows the
 next breakpoint from one origin, and `step_end` chooses among them, for every stepper.
 """
@@ -22,6 +24,7 @@ from ._propagation import (
     path_delays,
     pulse_paths,
     regular_mesh,
+    switch_paths,
 )
 from ._pulses import PulseCounts, PulseTracker, acting_pulses
 from ._run_events import (
@@ -31,6 +34,7 @@ from ._run_events import (
     history_at,
     locator_for_rates,
     run_events_of,
+    switches_in_state,
 )
 from ._step_end import StepEnd, earliest, step_end
 from ._trackers import AbstractBreakpointTracker, BreakpointTracker, interval_of

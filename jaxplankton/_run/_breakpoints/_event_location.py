@@ -8,15 +8,15 @@ smooth. That is discontinuity locking. An event is the first time at which a lev
 
 It is bracketed by Newton's method, safeguarded by bisection. The levels depend on time alone, and
 between events most are monotone. So no brief event is missed, as it could be by a test at the ends
-of the steps. Further Newton steps, which are differentiated, then give db/dp = -(dg/dp) / (dg/dt)
-for any parameter p.
+of the steps. One that is not monotone is followed into each turn that comes near a limit. Further
+Newton steps, which are differentiated, then give db/dp = -(dg/dp) / (dg/dt) for any parameter p.
 
 Sources: Shampine and Thompson, "Event location for ordinary differential equations"; Park and
 Barton (1996), ACM TOMACS 6(2), as cited by simulators that use their discontinuity locking.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -85,12 +85,14 @@ class _EventBracket(NamedTuple):
         outside: The first time at which one is known not to be; NEVER until there is one.
         next_try: The time to look at next.
         overshoot: How far a try goes past Newton's estimate, so that two tries enclose the event.
+        slopes: Those of the levels at `inside`, if a level may turn round.
     """
 
     inside: Scalar
     outside: Scalar
     next_try: Scalar
     overshoot: Scalar
+    slopes: _Sides | None
 
 
 class _EventSearch(NamedTuple):
@@ -198,11 +200,13 @@ class EventLocator(eqx.Module):
         return values, slopes
 
     def _open_bracket(self, start: Scalar) -> _EventBracket:
+        events = self.events
         return _EventBracket(
             inside=start,
             outside=jnp.full_like(start, NEVER),
             next_try=start,
             overshoot=self.resolution / 4,
+            slopes=jnp.zeros(sum(events.sizes), start.dtype) if events.is_non_monotone else None,
         )
 
     def _search_from(self, start: Scalar, earliest: Scalar, sides: _Sides) -> _EventSearch:
@@ -242,7 +246,7 @@ class EventLocator(eqx.Module):
     def _narrow_bracket(self, search: _EventSearch) -> _EventSearch:
         """One step of Newton's method on the level that leaves its side first, or of bisection."""
         resolution = self.resolution
-        inside, outside, t, overshoot = search.bracket
+        inside, outside, t, overshoot, former_slopes = search.bracket
         values, slopes = self._levels_at(t, search.interval.next_sides)
         has_left = jnp.any((values.levels < values.low) | (values.levels > values.high))
         inside, outside = tree_where(has_left, (inside, t), (t, outside))
@@ -263,7 +267,23 @@ class EventLocator(eqx.Module):
         is_within = (estimate > inside) & (estimate < outside)
         safeguarded = jnp.where(is_within, estimate, (inside + outside) / 2)
         next_try = jnp.where(outside == NEVER, forward, safeguarded)
-        return search._replace(bracket=_EventBracket(inside, outside, next_try, overshoot))
+        bracket = _EventBracket(inside, outside, next_try, overshoot, former_slopes)
+        if former_slopes is not None:
+            bracket = bracket._replace(slopes=jnp.where(has_left, former_slopes, slopes))
+            may_have_left = ~has_left & self._has_turned_near_limit(search.bracket, values, slopes)
+            nearer = search.bracket._replace(next_try=(search.bracket.inside + t) / 2)
+            bracket = tree_where(may_have_left, nearer, bracket)
+        return search._replace(bracket=bracket)
+
+    def _has_turned_near_limit(
+        self, bracket: _EventBracket, values: EventValues, slopes: _Sides
+    ) -> Flag:
+        """Whether a level may have left its side and returned, before the time just tried."""
+        former_slopes = cast(Array, bracket.slopes)
+        width = bracket.next_try - bracket.inside
+        from_limit = jnp.where(slopes < 0, values.high - values.levels, values.levels - values.low)
+        is_near = from_limit < (jnp.abs(slopes) + jnp.abs(former_slopes)) * width
+        return (width > self.resolution) & ((slopes * former_slopes < 0) & is_near).any()
 
     def _cross_bracket(self, search: _EventSearch) -> _EventSearch:
         """Pass the event within a narrow bracket. One that is too smooth to matter ends nothing."""

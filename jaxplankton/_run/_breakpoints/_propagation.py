@@ -36,6 +36,8 @@ _MAX_GENERATIONS = 3
 _FIRST_STEP_SHARES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
 # After a pulse, steps end at these shares of the time in which a stiff chain settles.
 SETTLING_SHARES = np.append(2 ** -np.arange(0, 6, 0.5), 4.0 ** -np.arange(3, 7))
+# A switch in the state takes about so many, with those that are rejected.
+_STEPS_FOR_A_SWITCH = 4
 # Up to so many breakpoints, comparing with all of them is quicker than a search or a sort.
 _FEW_BREAKPOINTS = 64
 
@@ -71,6 +73,11 @@ def event_paths(lags: int, events: EventStructure, *, in_history: bool) -> list[
     return [(), *_paths(lags, generations)]
 
 
+def switch_paths(lags: int) -> list[LagPath]:
+    """The paths of a switch in the state, which are those of a jump in the rates."""
+    return [(), *_paths(lags, 2)]
+
+
 def pulse_paths(lags: int) -> list[LagPath]:
     """The paths of a jump in the state. Path 0 is the direct one, and 1 + i is through lag i."""
     return [(), *_paths(lags, _MAX_GENERATIONS)]
@@ -99,6 +106,9 @@ def estimate_extra_steps(events: RunEvents, lags: int, steps: float) -> int:
             paths = event_paths(lags, source, in_history=in_history)
             # The root is for the further steps within brief intervals.
             total += len(paths) * (source.max_breakpoints + 8 * math.sqrt(steps))
+    if events.state.count:
+        total += len(switch_paths(lags)) * _STEPS_FOR_A_SWITCH * events.state.count
+        total += 16 * math.sqrt(steps)
     return math.ceil(total)
 
 

@@ -169,18 +169,22 @@ def initialise(
     t1 = jnp.asarray(t1, plan.dtype)
     layout = plan.layout
     chains = system.chains(plan.chains, plan.dtype)
+    events = run_events_of(system, history, layout)
+    # A deviation from the source would have to jump wherever the source does.
+    longest_deviating = 0 if events.chain_inflows.has_jumps else dt
     unbalanced = VectorField(
         system=system,
         history=history,
         t0=t0,
         chains=chains,
         holds_deviation=tuple(
-            plan.fast_chains & ((chain.scale == 0) | (chain.scale < dt)) for chain in chains
+            plan.fast_chains & ((chain.scale == 0) | (chain.scale < longest_deviating))
+            for chain in chains
         ),
         balance=0.0,
         plan=plan,
         has_constant_history=history.is_constant(system),
-        events=run_events_of(system, history, layout),
+        events=events,
     )
     vector_field, is_consistent, given_total = _balance_total(
         unbalanced, jnp.asarray(dt, plan.dtype)

@@ -14,6 +14,7 @@ A fit brings its own test, since it measures errors in units of its noise.
 """
 
 from ._diagnosis import (
+    ChatterError,
     CheckedRun,
     StiffnessError,
     checked_run,

@@ -26,6 +26,7 @@ from ..._core import (
 from ..._solve import spectral_radius_bound
 from ..._system import LagLaw, States, System
 from .._sampled_run import RunDiagnostics, SampledRun
+from .._state_jumps import has_unlocated_switches
 from .._steppers import AbstractIntegrator
 from .._underflow import is_scarce
 from ._trial_runs import PROBE_SHARES, Trial, TrialRuns
@@ -40,6 +41,10 @@ _MAX_JACOBIAN_WORK = 10**8
 
 class StiffnessError(JaxplanktonError):
     """An explicit solver has run out of steps, whose length a fast decay had set."""
+
+
+class ChatterError(JaxplanktonError):
+    """An adaptive solver has run out of steps among jumps in the state that it does not locate."""
 
 
 class CheckedRun(NamedTuple):
@@ -182,12 +187,19 @@ def _invalid_delay_message(system: System, t0: float, diagnostics: RunDiagnostic
     )
 
 
-def _out_of_steps_error(system: System, diagnostics: RunDiagnostics) -> JaxplanktonError:
+def _out_of_steps_error(system: System, trial: Trial) -> JaxplanktonError:
+    diagnostics = trial.diagnostics
     stopped = f"The solver ran out of steps at t = {diagnostics.t:.4g}"
     if system.maturation_kernels:
         return JaxplanktonError(
             f"{stopped}: development takes far less time than a step, and cuts each one short. "
             "Pass a dt below the shortest delay."
+        )
+    if system.variable_lag_kernels:
+        return JaxplanktonError(
+            f"{stopped}: the lags meet breakpoints without end, as two do that come to rest on "
+            "different jumps of the past. Smooth those jumps, such as a pulse or a step in the "
+            "history."
         )
     rate = fastest_decay(system, diagnostics.t[None], diagnostics.y[None])
     if rate * diagnostics.last_step > 1:
@@ -195,10 +207,10 @@ def _out_of_steps_error(system: System, diagnostics: RunDiagnostics) -> Jaxplank
             f"{stopped}, where the model is stiff: a state relaxes at a rate of {rate:.3g}. Leave "
             "out solver and max_steps, or pass a stiff solver such as diffrax.Kvaerno5()."
         )
-    return JaxplanktonError(
-        f"{stopped}, with steps of {diagnostics.last_step:.2g}. Raise max_steps or rtol. If rhs "
-        "jumps where a state passes a threshold, the state may be caught there: pass dt."
-    )
+    stopped += f", with steps of {diagnostics.last_step:.2g}"
+    if trial.run.has_lost_derivative or has_unlocated_switches(system):
+        return ChatterError(f"{stopped}. The state may be caught at a jump of rhs: pass dt.")
+    return JaxplanktonError(f"{stopped}. Raise max_steps or rtol.")
 
 
 def raise_if_failed(trials: TrialRuns, trial: Trial, *, fixed_step: bool) -> None:
@@ -225,7 +237,7 @@ def raise_if_failed(trials: TrialRuns, trial: Trial, *, fixed_step: bool) -> Non
             f"The simulation blew up near t = {t0 + trials.span * trial.blow_up_share:.4g}: "
             f"{cause or 'the solution grows without bound, or rhs stops being a number there'}."
         )
-    raise _out_of_steps_error(system, trial.diagnostics)
+    raise _out_of_steps_error(system, trial)
 
 
 # Warnings.

@@ -7,6 +7,9 @@
 | `UniformRK4` | follows an `RK4` | batches, once the breakpoints of the start have passed |
 | `DiffraxStepper` | `Adaptive` | ODEs and gamma delays |
 
+All but `UniformRK4` have a subclass that locates switches in the state, in `_switching_rk4.py` and
+`_switching_diffrax.py`.
+
 To add a stepper:
 
 1. Subclass `AbstractIntegrator` in a new file here. `_diffrax.py` is the example for a stepper that

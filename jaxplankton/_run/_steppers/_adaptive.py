@@ -3,6 +3,8 @@
 A density matters at any size, so one that the equations keep positive gets no absolute tolerance.
 """
 
+from functools import partial
+
 import diffrax
 import equinox as eqx
 import jax
@@ -11,13 +13,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, Float
 
+from ..._backend import EventStructure
 from ..._core import InputError
 from ..._system import NEVER, History, System, positivity
 from .._breakpoints import PulseTracker, hidden_event_spacing
 from .._past import InitialState, initialise
 from .._plan import RunPlan
+from .._switching import switches_to_locate
 from ._diffrax import DiffraxStepper
 from ._integrator import AbstractMethod
+from ._switching_diffrax import SwitchingDiffraxStepper
 
 # By default, atol is this times rtol times each starting value.
 _ABSOLUTE_SHARE = 1e-8
@@ -61,10 +66,20 @@ class Adaptive(AbstractMethod):
         atol = _ABSOLUTE_SHARE * self.rtol * sizes if self.atol is None else self.atol
         first_step = _FIRST_STEP if self.first_step is None else self.first_step
 
+        locator = vector_field.locator_for_rates(end, None)
+        structure = None
+        if vector_field.events.state.count:
+            interval = None if locator is None else locator.first_interval(t0)
+            structure = switches_to_locate(vector_field, interval, start.variables)
+
         longest_step = NEVER
         if isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            events = vector_field.events.rates
+            if structure is not None and structure.is_non_monotone:
+                # Such a level may leave its side and return between two samples of a long step.
+                events = EventStructure(has_hidden_events=True)
             # It shrinks with the tolerance, so that two runs which miss an event do not agree.
-            spacing = hidden_event_spacing(vector_field.events.rates, end - t0)
+            spacing = hidden_event_spacing(events, end - t0)
             longest_step = spacing * self.rtol**0.05
 
         near_zero = positivity(system, vector_field.history_state(0.0), t0, end)
@@ -72,13 +87,16 @@ class Adaptive(AbstractMethod):
         can_be_relative = jnp.append(near_zero.stays_positive, of_pools)
 
         pulses = PulseTracker.for_run(system, t0, end, 0 * end[None]) if system.pulses else None
-        stepper = DiffraxStepper(
+        make_stepper = DiffraxStepper
+        if structure is not None:
+            make_stepper = partial(SwitchingDiffraxStepper, structure=structure)
+        stepper = make_stepper(
             vector_field=vector_field,
             end=end,
             unflatten=unflatten,
             solver=self.solver,
             max_steps=self.max_steps,
-            locator=vector_field.locator_for_rates(end, None),
+            locator=locator,
             pulses=pulses,
             rtol=jnp.array(self.rtol, plan.dtype),
             atol=jnp.array(atol, plan.dtype),

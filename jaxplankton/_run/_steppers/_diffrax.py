@@ -40,6 +40,7 @@ from .._breakpoints import (
 )
 from .._loop import MAY_JUMP, Step
 from .._runge_kutta import total_slope
+from .._switching import SwitchState
 from .._underflow import is_below_floor, underflow_floor
 from .._vector_field import Variables, VectorField
 from ._integrator import AbstractIntegrator, Chunking, SampleTime, find_step
@@ -71,6 +72,20 @@ def _flattened(variables: Variables) -> _FlatVariables:
     return flat
 
 
+def _innermost(solver: diffrax.AbstractSolver) -> Any:
+    """The solver within any wrappers, such as `HalfSolver`, through which `isinstance` looks."""
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver
+
+
+class RatesForm(NamedTuple):
+    """Which of their forms the rates have during a step. None leaves them as they are written."""
+
+    interval: SmoothInterval | None = None
+    switches: SwitchState | None = None
+
+
 class DiffraxState(NamedTuple):
     """All that `DiffraxStepper` carries from step to step.
 
@@ -84,6 +99,7 @@ class DiffraxState(NamedTuple):
         attempts: The steps so far, with those that were rejected.
         interval: The smooth interval of the rates, if they have events.
         pulse_counts: If there are pulses.
+        switches: If switches in the state are located.
         is_relative: For each variable, whether it is held to `rtol` alone. It must stay positive,
             and must not be just setting out from zero.
     """
@@ -97,10 +113,15 @@ class DiffraxState(NamedTuple):
     attempts: Int[Array, ""]
     interval: SmoothInterval | None
     pulse_counts: PulseCounts | None
+    switches: SwitchState | None
     is_relative: Bool[Array, " variables"]
 
+    @property
+    def rates_form(self) -> RatesForm:
+        return RatesForm(self.interval, self.switches)
 
-class _StepAttempt(NamedTuple):
+
+class StepAttempt(NamedTuple):
     """A step that is yet to be accepted.
 
     Attributes:
@@ -116,6 +137,14 @@ class _StepAttempt(NamedTuple):
     solver_state: PyTree
     dense: dict[str, Array]
     cubic_terms: tuple[_FlatVariables, ...]
+
+
+class ReviewedAttempt(NamedTuple):
+    """The variables at the end of an attempt, whether it is accepted, and the switches after it."""
+
+    flat: _FlatVariables
+    is_accepted: Flag
+    switches: SwitchState | None
 
 
 class DiffraxStepper(AbstractIntegrator[DiffraxState]):
@@ -173,13 +202,16 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
 
     # The objects of diffrax.
 
-    def _slope(self, t: Any, variables: Variables, interval: SmoothInterval | None) -> Variables:
-        nonlinear_part = self.vector_field.nonlinear_part(t, variables, [], interval)
+    def _nonlinear_part(self, t: Any, variables: Variables, form: RatesForm) -> Variables:
+        return self.vector_field.nonlinear_part(t, variables, [], form.interval)
+
+    def _slope(self, t: Any, variables: Variables, form: RatesForm) -> Variables:
+        nonlinear_part = self._nonlinear_part(t, variables, form)
         return total_slope(self.vector_field.linear_part(variables), variables, nonlinear_part)
 
-    def _term(self, interval: SmoothInterval | None) -> diffrax.ODETerm:
+    def _term(self, form: RatesForm) -> diffrax.ODETerm:
         def slope(t: Any, flat: _FlatVariables, _: None) -> _FlatVariables:
-            return _flattened(self._slope(t, self.unflatten(flat), interval))
+            return _flattened(self._slope(t, self.unflatten(flat), form))
 
         return diffrax.ODETerm(slope)
 
@@ -197,7 +229,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         self, state: DiffraxState | None, length: Scalar
     ) -> diffrax.AbstractSolver:
         """The solver with the settings that `diffeqsolve` would fill in, for a step this long."""
-        solver: Any = self.solver
+        solver = _innermost(self.solver)
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             # Only a bounded loop over the stages has both modes. It is the slower to compile.
             kind = "lax" if self.vector_field.plan.steps is None else "bounded"
@@ -211,7 +243,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
             }
             root_finder = dataclasses.replace(solver.root_finder, **defaults)
             solver = eqx.tree_at(lambda x: x.root_finder, solver, root_finder)
-        return solver
+        return eqx.tree_at(_innermost, self.solver, solver)
 
     def _root_finder_settings(self, state: DiffraxState | None, length: Scalar) -> dict[str, Any]:
         """The tolerances for an implicit stage, by the names of the root finder's fields.
@@ -239,7 +271,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         flat = _flattened(variables)
         interval = None if self.locator is None else self.locator.first_interval(t)
         solver = self._prepared_solver(None, self.first_step)
-        term = self._term(interval)
+        term = self._term(RatesForm(interval))
         length = lax.stop_gradient(jnp.minimum(self.first_step, self.longest_step))
 
         controller_state = None
@@ -262,6 +294,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
             attempts=jnp.int32(0),
             interval=interval,
             pulse_counts=None if self.pulses is None else self.pulses.initial_state,
+            switches=None,
             is_relative=(self.relative_above < jnp.inf) & _is_positive(flat),
         )
 
@@ -276,6 +309,12 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         barrier = step_end(state.t, until, [event, pulse])
         at_event, at_pulse = barrier.at_breakpoint
         return barrier.t, at_event, at_pulse
+
+    def _reviewed(
+        self, state: DiffraxState, attempt: StepAttempt, end: Scalar, accepted: Flag
+    ) -> ReviewedAttempt:
+        """What becomes of an attempt whose error has been judged."""
+        return ReviewedAttempt(attempt.flat, accepted, None)
 
     def advance(self, state: DiffraxState, until: Scalar) -> tuple[DiffraxState, Step]:
         running = self.is_running(state, until)
@@ -293,7 +332,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         # A step that was cut short says little about how long the next may be.
         length = jnp.where(is_cut & accepted, jnp.maximum(length, state.length), length)
         length = jnp.minimum(length, lax.stop_gradient(self.longest_step))
-        accepted &= running
+        flat, accepted, switches = self._reviewed(state, attempt, end, accepted & running)
 
         # Pass any breakpoint that the step has reached.
         at_barrier = accepted & is_cut
@@ -302,7 +341,6 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         if self.locator is not None and interval is not None:
             at_breakpoint = at_barrier & is_event
             interval = self.locator.after_step(interval, at_breakpoint)
-        flat = attempt.flat
         counts = state.pulse_counts
         if self.pulses is not None and state.pulse_counts is not None:
             at_breakpoint = at_barrier
@@ -328,6 +366,7 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
             attempts=state.attempts + running,
             interval=interval,
             pulse_counts=counts,
+            switches=switches,
             is_relative=(state.is_relative & _is_positive(flat)) | (flat > self.relative_above),
         )
 
@@ -346,14 +385,14 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         return following, step
 
     def _control(
-        self, state: DiffraxState, end: Scalar, attempt: _StepAttempt
+        self, state: DiffraxState, end: Scalar, attempt: StepAttempt
     ) -> tuple[Flag, Scalar, PyTree]:
         """Whether to accept the attempt, the length of the next, and the controller's state."""
         if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             return jnp.array(True), state.length, None
         # This is NaN for a result that has overflowed, against which any error would be small.
         error = attempt.error + 0 * attempt.flat
-        order: Any = self.solver.error_order(self._term(None))
+        order: Any = self.solver.error_order(self._term(RatesForm()))
         controller = self._controller(state)
         # Times are counted from the step's end, so that a length does not drown in a large time.
         accepted, next_start, next_end, _, controller_state, _ = controller.adapt_step_size(
@@ -368,13 +407,15 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         )
         return jnp.asarray(accepted), jnp.asarray(next_end - next_start), controller_state
 
-    def _attempt(self, state: DiffraxState, end: Scalar) -> _StepAttempt:
+    def _attempt(self, state: DiffraxState, end: Scalar) -> StepAttempt:
         """A step of any solver, with a cubic through four points of its interpolant."""
         length = end - state.t
         has_breakpoints = self.locator is not None or self.pulses is not None
         made_jump = state.at_breakpoint if has_breakpoints else False
+        if state.switches is not None:
+            made_jump = jnp.array(True)
         solver = self._prepared_solver(state, length)
-        term = self._term(state.interval)
+        term = self._term(state.rates_form)
         flat, error, dense, solver_state, _ = solver.step(
             term, state.t, end, state.flat, None, state.solver_state, made_jump
         )
@@ -383,17 +424,17 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         inner_points = [interpolant.evaluate(state.t + length * u) for u in (1 / 3, 2 / 3)]
         changes = (jnp.stack([*inner_points, flat]) - state.flat) / jnp.where(length > 0, length, 1)
         cubic_terms = fusible_matmul(jnp.asarray(_CUBIC_THROUGH_THIRDS, changes.dtype), changes)
-        return _StepAttempt(flat, cast(Array, error), solver_state, dense, tuple(cubic_terms))
+        return StepAttempt(flat, cast(Array, error), solver_state, dense, tuple(cubic_terms))
 
     def _first_slope(self, state: DiffraxState) -> Variables:
         """The last slope of the last step, unless it may have jumped since."""
         events = self.vector_field.events.rates
         rates_jump = self.locator is not None and events.has_kind_at_least(EventKind.JUMP)
-        if rates_jump or self.pulses is not None:
-            return self._slope(state.t, self.unflatten(state.flat), state.interval)
+        if rates_jump or self.pulses is not None or state.switches is not None:
+            return self._slope(state.t, self.unflatten(state.flat), state.rates_form)
         return self.unflatten(state.solver_state)
 
-    def _attempt_unrolled(self, state: DiffraxState, end: Scalar) -> _StepAttempt:
+    def _attempt_unrolled(self, state: DiffraxState, end: Scalar) -> StepAttempt:
         """`_attempt` for `Tsit5`, whose last stage is the solution and the next first stage.
 
         diffrax loops over the stages with matrix products, which keep the time loop from being
@@ -411,12 +452,12 @@ class DiffraxStepper(AbstractIntegrator[DiffraxState]):
         for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
             mean_slope = combined(weights)
             stage = jax.tree.map(lambda y, k: y + length * k, start, mean_slope)
-            slopes.append(self._slope(state.t + float(node) * length, stage, state.interval))
+            slopes.append(self._slope(state.t + float(node) * length, stage, state.rates_form))
 
         flat = _flattened(stage)
         ks = list(map(_flattened, slopes))
         cubic = HermiteCubic.from_slopes(state.flat, ks[0], _flattened(mean_slope), ks[-1])
-        return _StepAttempt(
+        return StepAttempt(
             flat=flat,
             error=length * _flattened(combined(tableau.b_error)),
             solver_state=ks[-1],

@@ -9,11 +9,13 @@ from ..._system import History, System
 from .._noise import Noise
 from .._past import InitialState, initialise, record_history
 from .._plan import RunPlan
+from .._switching import SwitchedEquation, SwitchState, switches_to_locate
 from .._vector_field import VectorField
 from ._integrator import AbstractMethod
 from ._mesh import StepMesh
 from ._rk4 import RK4
 from ._state_dependent_rk4 import StateDependentRK4
+from ._switching_rk4 import SwitchingRK4, SwitchingStateDependentRK4
 
 
 def _lags_fit(vector_field: VectorField, mesh: StepMesh, whole_steps: Scalar) -> Flag:
@@ -41,6 +43,11 @@ class FixedStep(AbstractMethod):
         t1 = jnp.asarray(t1, plan.dtype)
         mesh = StepMesh.for_run(vector_field, t1, dt)
         span = t1 - vector_field.t0
+        interval = mesh.initial_state(0).rates_interval() if mesh.trackers.rates else None
+        structure = switches_to_locate(vector_field, interval, start.variables)
+        if structure is not None:
+            switches = SwitchState.at_start(SwitchedEquation(vector_field, interval, structure))
+            mesh = mesh.with_switches(vector_field, switches, span)
         whole_steps = jnp.floor(span / dt) + 1
         end = whole_steps * dt if mesh.is_regular else span
 
@@ -53,8 +60,12 @@ class FixedStep(AbstractMethod):
             levels = jax.tree.leaves(self.noise.levels)
             are_valid = all_of(jnp.all((level >= 0) & (level < jnp.inf)) for level in levels)
             status = first_failure((are_valid, Status.INVALID_PARAMETER), after=status)
+        shared = (vector_field, end, mesh, self.noise)
         if not system.variable_kernels:
-            return RK4(vector_field, end, mesh, self.noise), start._replace(status=status)
+            stepper = (
+                RK4(*shared) if structure is None else SwitchingRK4(*shared, structure=structure)
+            )
+            return stepper, start._replace(status=status)
 
         recorded = record_history(vector_field, dt)
         # A history that could not be recorded also seems to miss a conserved total.
@@ -64,5 +75,10 @@ class FixedStep(AbstractMethod):
         if plan.cohorts:
             stages = tuple(cohorts.stage for cohorts in recorded.cohorts)
             variables = variables._replace(juvenile_stages=stages)
-        stepper = StateDependentRK4(vector_field, end, mesh, self.noise, recorded=recorded)
+        if structure is None:
+            stepper = StateDependentRK4(*shared, recorded=recorded)
+        else:
+            stepper = SwitchingStateDependentRK4(
+                *shared, recorded=recorded, structure=structure, stand_in=variables
+            )
         return stepper, start._replace(variables=variables, status=status)

@@ -15,6 +15,7 @@ from .._breakpoints import PulseTracker
 from .._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
 from .._past import InitialState
 from .._plan import RunPlan
+from .._switching import SwitchState
 from .._vector_field import Variables, VectorField
 
 _StepperState = TypeVar("_StepperState")
@@ -94,6 +95,10 @@ class AbstractIntegrator(AbstractDenseStepper[_StepperState]):
     def status(self, state: _StepperState) -> Int[ArrayLike, ""]:
         """The status of a fault that only the stepper can see."""
         return 0
+
+    def switch_state(self, state: _StepperState) -> SwitchState | None:
+        """Where the run stands among its switches in the state; None if it locates none."""
+        return None
 
     def history_ages(self, state: _StepperState) -> list[Scalar]:
         """How far back from the start each variable delay has read the history."""

@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._core import Scalar, straight_through, tree_where
+from ..._core import Flag, Scalar, straight_through, tree_where
 from ..._solve import elementwise_value_and_slope
 from ..._system import NEVER
 from .._past import step_record
@@ -42,11 +42,13 @@ class LagCrossing(NamedTuple):
         time_ahead: The length of the step that ends on it; NEVER if the coming step has none.
         directions: 1 for the lag that meets it going forwards, -1 going back, and 0 for the others.
         generations: Those of the breakpoint that is met.
+        has_jumped: Whether the lag has jumped over it, rather than come up to it.
     """
 
     time_ahead: Scalar
     directions: _ByLag
     generations: Scalar
+    has_jumped: Flag
 
 
 def next_lag_crossing(
@@ -90,6 +92,8 @@ def next_lag_crossing(
     heads_there = directions * (after - before) > 0
     ends_beyond = directions * (after - breakpoints) > 0
     crosses = (generations > 0) & ends_beyond & (has_jumped | heads_there)
+    if delays.resting_lag is not None:
+        crosses &= delays.resting_lag.directions == 0
 
     # The secant shows which comes first, and gives Newton's method its start.
     shares = (breakpoints - before) / jnp.where(heads_there, after - before, 1)
@@ -109,4 +113,5 @@ def next_lag_crossing(
         time_ahead=jnp.where(crosses.any(), s, NEVER),
         directions=is_first * directions,
         generations=(is_first * generations).sum(),
+        has_jumped=(is_first & has_jumped).any(),
     )

@@ -29,9 +29,12 @@ from .._breakpoints import (
     pulse_paths,
     regular_mesh,
     step_end,
+    switch_paths,
 )
 from .._past import StepRecord, oldest_step, step_record
+from .._switching import SwitchProgress, SwitchState, SwitchTracker
 from .._vector_field import VectorField
+from ._resting_lags import RestingLag
 
 
 class Trackers(NamedTuple):
@@ -40,6 +43,7 @@ class Trackers(NamedTuple):
     rates: BreakpointTracker | None
     history: BreakpointTracker | None
     pulses: PulseTracker | None
+    switches: SwitchTracker | None = None
 
     def in_use(self) -> list[AbstractBreakpointTracker]:
         return [tracker for tracker in self if tracker is not None]
@@ -51,6 +55,7 @@ class TrackerStates(NamedTuple):
     rates: SmoothInterval | None
     history: SmoothInterval | None
     pulses: PulseCounts | None
+    switches: SwitchProgress | None
 
 
 class VariableDelayState(NamedTuple):
@@ -64,6 +69,7 @@ class VariableDelayState(NamedTuple):
         cut_steps: How many steps the delays have cut short.
         cut_by_short_maturation: How many of those were for a maturation of about a step or less.
         status: Of a fault that the steps have met.
+        resting_lag: If a lag can come to rest on a jump of the past.
     """
 
     interval_number: Scalar
@@ -73,6 +79,7 @@ class VariableDelayState(NamedTuple):
     cut_steps: Scalar
     cut_by_short_maturation: Scalar
     status: Int[Array, ""]
+    resting_lag: RestingLag | None
 
 
 class MeshState(NamedTuple):
@@ -122,6 +129,11 @@ class MeshState(NamedTuple):
         return None if self.trackers.history is None else interval_of(self.trackers.history, lag)
 
 
+def _lags_of_mesh(vector_field: VectorField) -> list[Scalar]:
+    """Beside a variable delay, constant lags too propagate their breakpoints as the run goes."""
+    return [] if vector_field.system.variable_kernels else vector_field.lags
+
+
 def _trackers_for(
     vector_field: VectorField, lags: Sequence[Scalar], t1: Scalar, dt: Scalar
 ) -> Trackers:
@@ -166,12 +178,20 @@ class StepMesh(eqx.Module):
 
     @classmethod
     def for_run(cls, vector_field: VectorField, t1: Scalar, dt: Scalar) -> "StepMesh":
-        # Beside a variable delay, constant lags too propagate their breakpoints as the run goes.
-        has_variable_delays = bool(vector_field.system.variable_kernels)
-        lags = [] if has_variable_delays else vector_field.lags
+        lags = _lags_of_mesh(vector_field)
         trackers = _trackers_for(vector_field, lags, t1, dt)
-        is_regular = not (trackers.in_use() or has_variable_delays)
+        is_regular = not (trackers.in_use() or vector_field.system.variable_kernels)
         return cls(regular_mesh(dt, lags), trackers, is_regular)
+
+    def with_switches(
+        self, vector_field: VectorField, switches: SwitchState, span: Scalar
+    ) -> "StepMesh":
+        """The mesh of a run that also locates switches in the state, from this state of theirs."""
+        dt = self.regular.dt
+        lags = _lags_of_mesh(vector_field)
+        delays = path_delays(switch_paths(len(lags)), lags, dt)
+        tracker = SwitchTracker.for_run(switches, delays, len(lags), span, dt)
+        return StepMesh(self.regular, self.trackers._replace(switches=tracker), is_regular=False)
 
     def initial_state(self, rows: int) -> MeshState:
         """The state at the start, with a ring buffer of so many rows."""

@@ -13,7 +13,7 @@ adaptive pair of orders 3 and 2 in place of RK4.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple, cast
 
@@ -25,7 +25,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..._backend import EventKind, any_over_members
 from ..._core import Flag, Number, Scalar, Status, first_failure, straight_through, tree_where
 from ..._solve import HermiteCubic
-from ..._system import NEVER, Components
+from ..._system import NEVER, Components, DelayedValue
 from .._breakpoints import PulseCounts, acting_pulses, estimate_extra_steps
 from .._loop import MAY_JUMP, Step, chunk_for_reverse_mode
 from .._noise import Noise
@@ -91,10 +91,18 @@ class RK4State(NamedTuple):
 
 
 class DenseOutput(NamedTuple):
-    """A step's number, and a cubic for every variable."""
+    """The solution across a step.
+
+    Attributes:
+        number: That of the step.
+        cubics: One for every variable.
+        matured: The outflow of each `Maturation` at its start, its middle and its end, if switches
+            in the state are located.
+    """
 
     number: Int[Array, ""]
     cubics: Variables
+    matured: tuple[list[DelayedValue], ...] = ()
 
 
 class RK4(AbstractIntegrator[RK4State]):
@@ -375,10 +383,26 @@ class RK4(AbstractIntegrator[RK4State]):
 
         def nonlinear_part(variables: Variables) -> Variables:
             lagged = [lagged_state(variables.y) for lagged_state in lagged_states]
-            interval = state.mesh_state.rates_interval()
-            return vector_field.nonlinear_part(vector_field.t0 + t, variables, lagged, interval)
+            return self._nonlinear_part(state.mesh_state, t, variables, lagged)
 
         return nonlinear_part
+
+    def _nonlinear_part(
+        self,
+        mesh_state: MeshState,
+        t: Scalar,
+        variables: Variables,
+        lagged: Sequence[Components],
+        matured: Sequence[DelayedValue] = (),
+    ) -> Variables:
+        """N within a step. `lagged` has the constant lags, and then the variable ones."""
+        vector_field = self.vector_field
+        count = len(vector_field.lags)
+        outputs = vector_field.variable_outputs(lagged[count:], matured)
+        interval = mesh_state.rates_interval()
+        return vector_field.nonlinear_part(
+            vector_field.t0 + t, variables, lagged[:count], interval, outputs
+        )
 
     # Reading the past.
 

@@ -8,6 +8,7 @@ derivative smoother, so only three generations of it can cost RK4 any order. Eac
 any breakpoint at its end, and how many generations that has left. After its first stage, a step is
 cut short where a lag reaches such a breakpoint (`_lag_breakpoints.py`), or where those who mature
 were born at one. That makes a new breakpoint with one generation less. The tests measure order 4.
+A lag may also come to rest on a jump of the past (`_resting_lags.py`).
 
 Source: Guglielmi and Hairer (2007), "Stiff delay equations", Scholarpedia 2(11), for the problem of
 these breaking points. Locating them within an explicit step, from its first stage and without
@@ -23,9 +24,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..._backend import any_over_members
 from ..._core import (
     Flag,
     Number,
@@ -34,6 +37,7 @@ from ..._core import (
     all_finite,
     all_of,
     first_failure,
+    map_floats,
     straight_through,
     tree_where,
 )
@@ -41,6 +45,7 @@ from ..._solve import HermiteCubic
 from ..._system import (
     NEVER,
     Components,
+    DelayedValue,
     DelayLaw,
     LagLaw,
     MaturationKernel,
@@ -61,9 +66,11 @@ from .._past import (
     weighted_sum,
 )
 from .._runge_kutta import initial_runge_kutta_state, runge_kutta_step, total_slope
+from .._switching import SlidingFields
 from .._vector_field import Variables, delay_laws_within
 from ._lag_breakpoints import LagCrossing, next_lag_crossing
 from ._mesh import MeshState, VariableDelayState
+from ._resting_lags import RestingLag, lag_may_rest, resting_lag_after_step
 from ._rk4 import RK4, HistorySegment, RK4State
 from ._short_lags import TaylorTerms
 
@@ -91,6 +98,16 @@ class _StepCut(NamedTuple):
     crossing: LagCrossing | None
 
 
+class _DelayedStage(NamedTuple):
+    """What one stage of a step has evaluated."""
+
+    t: Scalar
+    variables: Variables
+    nonlinear_part: Variables
+    lags: list[Scalar]
+    matured: list[DelayedValue]
+
+
 def _delay_state(state: RK4State) -> VariableDelayState:
     return cast(VariableDelayState, state.mesh_state.variable_delays)
 
@@ -112,6 +129,12 @@ class StateDependentRK4(RK4):
             vector_field.t0 + t,
             vector_field.model_inputs(y),
         )
+
+    def _births(self, mesh_state: MeshState, t: Scalar, y: Components) -> list[DelayedValue]:
+        """The inflow of each `Maturation`."""
+        system = self.vector_field.system
+        inputs = self.vector_field.model_inputs(y)
+        return [system.evaluate_quantity(kernel.of, inputs) for kernel in system.maturation_kernels]
 
     def _lags(self, delay_laws: Sequence[DelayLaw]) -> list[Scalar]:
         """The constant lags, and then the variable ones."""
@@ -141,6 +164,7 @@ class StateDependentRK4(RK4):
 
         reads = [-lag for lag in self._lags(self._delay_laws(mesh_state, zero, variables.y))]
         lag_intervals = jnp.array(list(map(interval_number_at, reads)), zero.dtype)
+        may_rest = lag_may_rest(self.vector_field)
         delays = VariableDelayState(
             interval_number=zero,
             lag_intervals=lax.stop_gradient(lag_intervals),
@@ -149,6 +173,7 @@ class StateDependentRK4(RK4):
             cut_steps=zero,
             cut_by_short_maturation=zero,
             status=jnp.int32(Status.OK),
+            resting_lag=RestingLag.at_start(lag_intervals) if may_rest else None,
         )
         extrapolated = variables.y if reads else ()
         segment = HistorySegment(
@@ -255,6 +280,24 @@ class StateDependentRK4(RK4):
         reads_present_interval = interval_number == mesh_state.interval_number()
         return lagged, reads_present_interval & ((t >= mesh_state.t) | at_breakpoint)
 
+    def _states_at_lags(
+        self,
+        state: RK4State,
+        k1: Variables,
+        t: Scalar,
+        y: Components,
+        lags: Sequence[Scalar],
+        length: Scalar,
+    ) -> list[Components]:
+        """The state at each lag before a time `t` within a step, at which the state is `y`."""
+
+        def lagged_state(index: int, lag: Scalar) -> Components:
+            # A negative lag gets a status, but must leave the state finite for the error message.
+            lag = straight_through(lag, jnp.maximum(lag, 0))
+            return self._lagged_state(state, k1, t, index, lag, length, 0 * t)(y)
+
+        return list(itertools.starmap(lagged_state, enumerate(lags)))
+
     def _next_stage(
         self,
         state: RK4State,
@@ -263,45 +306,68 @@ class StateDependentRK4(RK4):
         length: Scalar,
         t: Scalar,
         variables: Variables,
-    ) -> tuple[Variables, list[Scalar]]:
-        """N and the lags at the next stage of a step. The `outflows` take note of that stage."""
-        vector_field = self.vector_field
-        system = vector_field.system
+    ) -> _DelayedStage:
+        """The next stage of a step, of which the `outflows` take note."""
         y = variables.y
         laws = self._delay_laws(state.mesh_state, t, y)
         lags = self._lags(laws)
-
-        def lagged_state(index: int, lag: Scalar) -> Components:
-            # A negative lag gets a status, but must leave the state finite for the error message.
-            lag = straight_through(lag, jnp.maximum(lag, 0))
-            return self._lagged_state(state, k1, t, index, lag, length, 0 * t)(y)
-
-        lagged = list(itertools.starmap(lagged_state, enumerate(lags)))
-        at_constant_lags = lagged[: len(vector_field.lags)]
-        at_variable_lags = iter(lagged[len(vector_field.lags) :])
+        lagged = self._states_at_lags(state, k1, t, y, lags, length)
 
         outputs = []
         stage_rates = []
-        maturations = enumerate(outflows)
-        for kernel, law in zip(system.variable_kernels, laws, strict=True):
-            if isinstance(law, LagLaw):
-                y_lagged = vector_field.model_inputs(next(at_variable_lags))
-                outputs.append(system.evaluate_quantity(kernel.of, y_lagged))
-                continue
-            index, outflow = next(maturations)
-            births = system.evaluate_quantity(kernel.of, vector_field.model_inputs(y))
-            matured = outflow.at_next_stage(births, law)
+        all_births = self._births(state.mesh_state, t, y)
+        for index, law in enumerate(x for x in laws if isinstance(x, MaturationLaw)):
+            births = all_births[index]
+            matured = outflows[index].at_next_stage(births, law)
             outputs.append(matured.births)
             if variables.juvenile_stages:
                 juveniles = variables.juvenile_stages[index].juveniles
                 net = weighted_sum((births, matured.births, juveniles), (1, -1, -law.mortality))
                 stage_rates.append(JuvenileStage(net, 1 - cast(Scalar, matured.time)))
 
-        interval = state.mesh_state.rates_interval()
-        change = vector_field.nonlinear_part(
-            vector_field.t0 + t, variables, at_constant_lags, interval, outputs
-        )
-        return change._replace(juvenile_stages=tuple(stage_rates)), lags
+        change = self._nonlinear_part(state.mesh_state, t, variables, lagged, outputs)
+        stage = _DelayedStage(t, variables, change, lags, outputs)
+
+        delays = _delay_state(state)
+        if (resting := delays.resting_lag) is not None:
+
+            def sliding() -> Variables:
+                fields = self._fields_at_jump(
+                    state, k1, length, stage, delays.lag_intervals, resting.directions
+                )
+                return fields.mixed(fields.weights())
+
+            change = lax.cond(
+                any_over_members(resting.is_at_rest), sliding, lambda: stage.nonlinear_part
+            )
+        return stage._replace(nonlinear_part=change._replace(juvenile_stages=tuple(stage_rates)))
+
+    def _fields_at_jump(
+        self,
+        state: RK4State,
+        k1: Variables,
+        length: Scalar,
+        stage: _DelayedStage,
+        intervals: Float[Array, " lags"],
+        directions: Float[Array, " lags"],
+    ) -> SlidingFields:
+        """A stage's N and the velocity of a `RestingLag`, as it reads each side of its jump."""
+        t, variables, _, lags, matured = stage
+        is_first = np.arange(directions.size) == (directions != 0).argmax()
+
+        def argument(t: Scalar, y: Components) -> Scalar:
+            arguments = t - jnp.array(self._lags(self._delay_laws(state.mesh_state, t, y)))
+            return jnp.where(is_first, directions * arguments, 0).sum(keepdims=True)
+
+        def on_side(lag_intervals: Array) -> SlidingFields:
+            delays = _delay_state(state)._replace(lag_intervals=lag_intervals)
+            reading = state._replace(mesh_state=state.mesh_state._replace(variable_delays=delays))
+            lagged = self._states_at_lags(reading, k1, t, variables.y, lags, length)
+            rates = self._nonlinear_part(state.mesh_state, t, variables, lagged, matured)
+            _, velocity = jax.jvp(argument, (t, variables.y), (jnp.ones_like(t), rates.y))
+            return SlidingFields(rates, velocity)
+
+        return jax.vmap(on_side)(jnp.stack([intervals, intervals + directions]))
 
     def _cut_step(
         self,
@@ -329,6 +395,9 @@ class StateDependentRK4(RK4):
             outflow.window.longest_step(rate, slope)
             for outflow, (rate, slope) in zip(outflows, rates, strict=True)
         ]
+
+        if (resting := _delay_state(state).resting_lag) is not None:
+            limits.append(resting.time_to_leave(lax.stop_gradient(self.dt)))
 
         crossing = None
         if _delay_state(state).lag_intervals.size:
@@ -377,9 +446,10 @@ class StateDependentRK4(RK4):
 
         # The first stage settles the length. The last step has left only the limit from the left.
         whole_length = target.t - mesh_state.t
-        k1, lags_at_start = self._next_stage(
+        first = self._next_stage(
             state, start.nonlinear_part, outflows, whole_length, mesh_state.t, start.variables
         )
+        k1 = first.nonlinear_part
         cut = self._cut_step(state, k1, outflows, whole_length, running)
         length = cut.length
         target = _short_of_mesh_point(mesh_state, target, cut)
@@ -388,14 +458,12 @@ class StateDependentRK4(RK4):
 
         # The other stages.
         stage_times = (mesh_state.t + length / 2, target.t)
-        lags_at_end = []
+        stages = [first]
 
         def nonlinear_part(stage: int, variables: Variables) -> Variables:
-            nonlocal lags_at_end
-            change, lags_at_end = self._next_stage(
-                state, k1, outflows, length, stage_times[stage], variables
-            )
-            return change
+            t = stage_times[stage]
+            stages.append(self._next_stage(state, k1, outflows, length, t, variables))
+            return stages[-1].nonlinear_part
 
         linear_part = self.vector_field.linear_part(start.variables)
         end, cubics = runge_kutta_step(
@@ -412,8 +480,15 @@ class StateDependentRK4(RK4):
             lag_intervals += cut.by_lag * cut.crossing.directions
         generations = lax.stop_gradient(running * reduce(jnp.maximum, candidates))
 
-        reads = lax.stop_gradient(mesh_state.t - jnp.array(lags_at_start, length.dtype))
-        lags_are_valid = [~(lag < -self._resolution) for lag in (*lags_at_start, *lags_at_end)]
+        resting = delays.resting_lag
+        if resting is not None:
+            # The rates may jump at an event, and where another delay meets a jump of the past.
+            meets_jump = resting.is_at_rest & (generations >= generations_to_track(None) - 1)
+            resting, lag_intervals = self._resting_lag_after(state, stages, cut, lag_intervals)
+            resting = resting.released_if((candidates[0] > 0) | meets_jump)
+
+        reads = lax.stop_gradient(mesh_state.t - jnp.array(first.lags, length.dtype))
+        lags_are_valid = [~(lag < -self._resolution) for lag in (*first.lags, *stages[-1].lags)]
         is_valid = all_of([*lags_are_valid, *(result.is_valid for result in results)])
         by_short_maturation = [
             is_limit & (cursor + WINDOW_ROWS > steps_taken)
@@ -433,6 +508,7 @@ class StateDependentRK4(RK4):
                 delays.cut_by_short_maturation + reduce(jnp.logical_or, by_short_maturation, False)
             ),
             status=jnp.where(running, self._step_status(state, reads, is_valid), delays.status),
+            resting_lag=resting,
         )
 
         record = StepRecord(mesh_state.t, length, mesh_state.interval_number(), generations)
@@ -440,9 +516,37 @@ class StateDependentRK4(RK4):
         buffers = tuple(result.buffer for result in results)
         state = state._replace(segment=segment._replace(cohort_buffers=buffers))
         state, step = self._finish_step(state, target, end, cubics, length)
+        if outflows and self.mesh.trackers.switches is not None:
+            middle = weighted_sum([stage.matured for stage in stages[1:3]], (0.5, 0.5))
+            matured = (first.matured, middle, stages[-1].matured)
+            step = step._replace(dense=step.dense._replace(matured=matured))
         # Derivatives from before a breakpoint are no guide after it, so any step may replace them.
         taylor_step = jnp.where(generations > 0, 0, state.mesh_state.taylor_step)
         return state._replace(mesh_state=state.mesh_state._replace(taylor_step=taylor_step)), step
+
+    def _resting_lag_after(
+        self,
+        state: RK4State,
+        stages: Sequence[_DelayedStage],
+        cut: _StepCut,
+        lag_intervals: Float[Array, " lags"],
+    ) -> tuple[RestingLag, Float[Array, " lags"]]:
+        """`resting_lag_after_step`, for the step from `state` that has had these stages."""
+        crossing = cast(LagCrossing, cut.crossing)
+        stepper, state, stages, length = map_floats(
+            lax.stop_gradient, (self, state, stages, cut.length)
+        )
+        resting, lag_intervals = resting_lag_after_step(
+            cast(RestingLag, _delay_state(state).resting_lag),
+            lag_intervals,
+            jnp.array(stages[-1].lags),
+            (cut.by_lag & ~crossing.has_jumped) * crossing.directions,
+            length,
+            partial(stepper._fields_at_jump, state, stages[0].nonlinear_part, length, stages[-1]),
+        )
+        is_stalled = cut.by_lag & (length <= self._resolution)
+        stalled_steps = is_stalled * (resting.stalled_steps + 1)
+        return resting._replace(stalled_steps=stalled_steps), lag_intervals
 
     def _generations_of_event(self, before: MeshState, after: MeshState) -> Scalar:
         """The generations of the event or pulse at which a step has ended, or else 0."""
@@ -474,8 +578,11 @@ class StateDependentRK4(RK4):
             within_reach += [~(mesh_state.t - t > limit) for t in (*births, *reads)]
 
         uncut_steps = state.steps_taken - plan.rows - delays.cut_steps
+        checks = [(is_valid, Status.INVALID_DELAY)]
+        if delays.resting_lag is not None:
+            checks.append((~delays.resting_lag.is_caught, Status.TOO_MANY_STEPS))
         return first_failure(
-            (is_valid, Status.INVALID_DELAY),
+            *checks,
             (all_of(within_reach) | ~all_finite(reads), Status.DELAY_TOO_LONG),
             (delays.cut_steps <= _MAX_CUT_STEPS * uncut_steps + plan.rows, Status.TOO_MANY_STEPS),
         )

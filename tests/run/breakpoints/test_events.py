@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.special import gammainc
 
 import jaxplankton as jpk
@@ -206,3 +207,60 @@ def test_measured_data_as_a_history():
     for short in (series.window(7, 9), jpk.Driver([8, 9], [0.5, 0.9])):
         with pytest.raises(jpk.JaxplanktonError, match="history"):
             jpk.simulate(Logistic(), short, [9, 12])
+
+
+# Each is 0 before its time, and 1 from then on.
+STEPS = [
+    lambda t, at: jnp.interp(t, jnp.array([at, 9.0]), jnp.ones(2), left=0.0),
+    lambda t, at: jnp.interp(t - at, jnp.array([-9.0, 0, 0, 9]), jnp.array([0.0, 0, 1, 1])),
+    lambda t, at: jnp.argmax(jnp.array([at, t])),
+    lambda t, at: jax.lax.fori_loop(0, 2, lambda i, total: total + 0.5 * (t > at), 0.0),
+]
+
+
+class Inflows(jpk.Model):
+    at: float = 1.03
+    states = tuple(f"x{i}" for i in range(len(STEPS)))
+
+    def rhs(self, t, y, past):
+        return tuple(1.0 * step(t, self.at + i / 10) for i, step in enumerate(STEPS))
+
+
+@slow
+def test_every_way_to_write_a_step_in_time_has_the_right_derivative():
+    def final(at):
+        return jpk.simulate(Inflows(at), [0] * len(STEPS), [0, 3], dt=0.1).ys[-1]
+
+    values, slopes = jax.jit(lambda at: jax.jvp(final, (at,), (1.0,)))(1.03)
+    np.testing.assert_allclose(values, 1.97 - np.arange(len(STEPS)) / 10, rtol=1e-9)
+    np.testing.assert_allclose(slopes, -1, rtol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize(
+    "inner", [diffrax.Heun(), diffrax.ImplicitEuler()], ids=["explicit", "implicit"]
+)
+def test_a_wrapped_solver(inner):
+    run = jpk.simulate(Stopping(), [1.0], [0, 5], solver=diffrax.HalfSolver(inner), rtol=1e-8)
+    assert run["y"][-1] == pytest.approx(math.exp(-0.7), rel=1e-4)
+
+
+def tide_and_sun(t, xp=jnp):
+    return xp.sin(2 * np.pi * t) + xp.sin(2 * np.pi * t / 0.5175) - 1.2
+
+
+class Exposed(jpk.Model):
+    states = ("hours",)
+
+    def rhs(self, t, y, past):
+        return (jnp.where(tide_and_sun(t) > 0, 24.0, 0.0),)
+
+
+@slow
+def test_no_window_of_a_sum_of_forcings_is_missed():
+    ts = np.linspace(0, 2000, 4_000_001)
+    levels = tide_and_sun(ts, np)
+    (before,) = np.nonzero(np.diff(levels > 0))
+    roots = np.array([brentq(tide_and_sun, *ts[i : i + 2], args=(np,)) for i in before])
+    run = jpk.simulate(Exposed(), [0.0], [0, 2000], dt=0.5, rtol=math.inf)
+    assert run["hours"][-1] == pytest.approx(24 * (roots[1::2] - roots[::2]).sum(), rel=1e-6)

@@ -1,0 +1,437 @@
+"""Finding the switches in the state in a function's trace, and locking it to one side of each.
+
+A *switch* is an event whose level depends on the state, so that its time shows only as a run goes.
+Levels, sides and discontinuity locking are as in `_event_functions` and `_event_structure`, which
+treat the events in time. These operations on the state are switches:
+
+- Each one that may make a result jump, as far as `_event_continuity` can tell.
+- Each one that bends or is steep, if it reads only *accumulators*. Those are states, such as
+  degree-days, whose rates do not depend on themselves, even through others. Nothing then keeps an
+  adaptive step from growing across a whole window.
+- Each one that bends or turns on the way to the level of another switch. Between those, that level
+  is monotone in what it reads, so a window such as |x - c| < w is not stepped over.
+
+So a smooth model has none, nor has one that only takes minima of its densities.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ..._core import Scalar
+from .._jaxpr import bind, compatibility_check, interpret
+from ._event_continuity import ContinuityAnalysis, SymbolicValue
+from ._event_functions import EventFunction, EventKind, event_functions_of
+from ._event_primitives import (
+    has_real_input,
+    inlined_form,
+    is_continuous,
+    is_declared_continuous,
+    is_smooth,
+)
+
+_PerSwitch = Float[Array, " switches"]
+
+# The arrays of the present state are numbered from 0. These stand for the other arguments.
+_TIME = -1
+_PAST = -2
+_OUTFLOWS = -3
+
+
+class StateArguments(NamedTuple):
+    """The arguments of a function that may switch.
+
+    Attributes:
+        t: The time.
+        present: The variables that the function gives the rates of.
+        past: Values from earlier times, which can be read anywhere within a step.
+        outflows: Values that only the stages of a step give, so that a switch in them is not
+            located.
+    """
+
+    t: Scalar
+    present: PyTree
+    past: PyTree
+    outflows: PyTree
+
+
+# It returns the rates, shaped as `present` is, and any other results.
+FunctionOfState = Callable[[StateArguments], tuple[PyTree, PyTree]]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SwitchStructure:
+    """What is known of a function's switches without any values.
+
+    It lists the operations that are located, in the order of the trace. An operation on an array
+    has a switch for each entry. If any switch cannot be located, none is listed.
+
+    Attributes:
+        numbers: The place of each among all the operations on the state that have events.
+        sizes: The number of each one's switches.
+        upstream: For each, the indices in this list of those that its level is computed from.
+        reads_past: For each, whether its level varies with the past.
+        may_slide: For each, whether the rates on its two sides may be mixed. Its level must not
+            read the past, and only the rates may depend on its side.
+        attracting: How many switches alter the rate of a state that their own level reads.
+        is_non_monotone: Whether some level is a product or a quotient of values that vary.
+        has_jumps: Whether an operation with an event function may jump, located or not.
+        has_hidden_jumps: Whether one without an event function may.
+    """
+
+    numbers: tuple[int, ...] = ()
+    sizes: tuple[int, ...] = ()
+    upstream: tuple[frozenset[int], ...] = ()
+    reads_past: tuple[bool, ...] = ()
+    may_slide: tuple[bool, ...] = ()
+    attracting: int = 0
+    is_non_monotone: bool = False
+    has_jumps: bool = False
+    has_hidden_jumps: bool = False
+
+    @property
+    def count(self) -> int:
+        """The number of switches that are located."""
+        return sum(self.sizes)
+
+    @property
+    def has_unlocated_jumps(self) -> bool:
+        return self.has_hidden_jumps or (self.has_jumps and not self.count)
+
+    def per_switch(self, values: ArrayLike | tuple[Any, ...]) -> np.ndarray:
+        """Repeat a value for each operation, to give one for each switch."""
+        return np.repeat(values, self.sizes, 0)
+
+    def downstream_of(self, switches: Bool[Array, " switches"]) -> Bool[Array, " switches"]:
+        """Marks the switches whose levels are computed from the operations of these."""
+        operations = self.per_switch(np.arange(len(self.sizes)))
+        return jnp.concatenate(
+            [
+                jnp.full(size, (switches & np.isin(operations, list(sources))).any())
+                for size, sources in zip(self.sizes, self.upstream, strict=True)
+            ]
+        )
+
+
+class SwitchValues(NamedTuple):
+    """The values of all switches at one point.
+
+    Attributes:
+        levels: The level of each.
+        low: The lower limit of the level on its side.
+        high: The upper limit.
+        sides: The side to which each is locked, or else the one that its level is on.
+        below: The side beyond the lower limit.
+        above: The side beyond the upper limit.
+    """
+
+    levels: _PerSwitch
+    low: _PerSwitch
+    high: _PerSwitch
+    sides: _PerSwitch
+    below: _PerSwitch
+    above: _PerSwitch
+
+
+class _StateDependence(NamedTuple):
+    """What the interpreter knows of a value.
+
+    Attributes:
+        sources: The arguments that it depends on.
+        varying: Those with which it varies between switches.
+        upstream: The numbers of the operations with events that it is computed from.
+        is_non_monotone: Whether it is computed from a product or a quotient of values that vary.
+    """
+
+    sources: frozenset[int] = frozenset()
+    varying: frozenset[int] = frozenset()
+    upstream: frozenset[int] = frozenset()
+    is_non_monotone: bool = False
+
+
+_CONSTANT = _StateDependence()
+
+
+def _union(sets: Iterable[frozenset[int]]) -> frozenset[int]:
+    return frozenset().union(*sets)
+
+
+def _merged(dependences: Sequence[_StateDependence]) -> _StateDependence:
+    return _StateDependence(
+        sources=_union(x.sources for x in dependences),
+        varying=_union(x.varying for x in dependences),
+        upstream=_union(x.upstream for x in dependences),
+        is_non_monotone=any(x.is_non_monotone for x in dependences),
+    )
+
+
+class _DependentValue(NamedTuple):
+    value: Array
+    dependence: _StateDependence
+    symbolic: SymbolicValue
+
+
+class _StateOperation(NamedTuple):
+    """An operation on the state that has events.
+
+    Attributes:
+        kind: Of its events.
+        size: The number of its event functions; 0 if it cannot be located.
+        inputs: What they depend on.
+        is_guard: Whether it tests an equality that holds only for an instant, or for ever.
+    """
+
+    kind: EventKind
+    size: int
+    inputs: _StateDependence
+    is_guard: bool = False
+
+
+class _SwitchInterpreter:
+    """Evaluates a jaxpr with some operations locked, and collects all that have events.
+
+    Attributes:
+        operations: All so far.
+        switch_values: The values of each locked operation so far.
+        has_forward_mode: False once the state has passed through a `custom_vjp`.
+    """
+
+    def __init__(self, numbers: Sequence[int], sides: _PerSwitch | None, dtype: Any) -> None:
+        self.operations: list[_StateOperation] = []
+        self.switch_values: list[SwitchValues] = []
+        self.has_forward_mode = True
+        self._numbers = numbers
+        self._sides = sides
+        self._dtype = dtype
+        self._roughest_kind = EventKind.JUMP  # milder within a call that is declared continuous
+        self._continuity = ContinuityAnalysis()
+
+    def as_dependent(self, value: Any, dependence: _StateDependence = _CONSTANT) -> _DependentValue:
+        """The arguments, constants and literals of a jaxpr come bare."""
+        if isinstance(value, _DependentValue):
+            return value
+        return _DependentValue(value, dependence, self._continuity.of_input(value))
+
+    def _record(self, operation: _StateOperation) -> _StateDependence:
+        """Add an operation, and return the dependence of its result."""
+        number = len(self.operations)
+        self.operations.append(operation._replace(kind=min(operation.kind, self._roughest_kind)))
+        return operation.inputs._replace(upstream=operation.inputs.upstream | {number})
+
+    def _lock(self, event: EventFunction) -> Array:
+        """Add the values of an operation's switches, and return their sides."""
+        side = event.side.astype(self._dtype)
+        if self._sides is not None:
+            start = sum(values.sides.size for values in self.switch_values)
+            locked = self._sides[start : start + side.size].reshape(side.shape)
+            side = jnp.where(jnp.isnan(locked), side, locked)
+        arrays = jnp.broadcast_arrays(
+            event.level, *event.limits(side), side, *event.neighbours(side)
+        )
+        self.switch_values.append(SwitchValues(*(x.astype(self._dtype).ravel() for x in arrays)))
+        return side
+
+    def _interpret_inlined(
+        self, eqn: core.JaxprEqn, inlined: core.ClosedJaxpr, inputs: list[_DependentValue]
+    ) -> list[_DependentValue]:
+        """The outputs of a call, a branch or a loop, which stays whole unless it has a switch."""
+        locked_before = len(self.switch_values)
+        outer_kind = self._roughest_kind
+        if is_declared_continuous(eqn):
+            self._roughest_kind = EventKind.SLOPE_JUMP
+        outputs = list(map(self.as_dependent, interpret(inlined, inputs, self.rule)))  # pyright: ignore
+        self._roughest_kind = outer_kind
+
+        self.has_forward_mode &= eqn.primitive.name != "custom_vjp_call"
+        if eqn.primitive.name == "jit" or len(self.switch_values) > locked_before:
+            return outputs
+        whole = bind(eqn, [x.value for x in inputs])
+        return [x._replace(value=value) for x, value in zip(outputs, whole, strict=True)]
+
+    def _is_guard(self, eqn: core.JaxprEqn, inputs: _StateDependence) -> bool:
+        """An equality that is downstream of a bend may hold for a while, as x == max(x, y) does."""
+        if eqn.primitive.name not in ("eq", "ne"):
+            return False
+        kinds = (self.operations[number].kind for number in inputs.upstream)
+        return eqn.invars[0] is eqn.invars[1] or all(x < EventKind.SLOPE_JUMP for x in kinds)
+
+    def rule(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+        """The `EquationRule`, on dependent values."""
+        name = eqn.primitive.name
+        tracked = list(map(self.as_dependent, inputs))
+        values = [x.value for x in tracked]
+        varies = [bool(x.dependence.varying) for x in tracked]
+        dependence = _merged([x.dependence for x in tracked])
+        first_operation = len(self.operations)
+
+        def as_results(outputs: list[Array], dependence: _StateDependence) -> list[_DependentValue]:
+            new = enumerate(self.operations[first_operation:], first_operation)
+            jumps = [number for number, x in new if x.kind == EventKind.JUMP and not x.is_guard]
+            symbolic = self._continuity.of_results(eqn, [x.symbolic for x in tracked], jumps)
+            return [
+                _DependentValue(x, dependence, s) for x, s in zip(outputs, symbolic, strict=True)
+            ]
+
+        if not (dependence.sources and dependence.varying):
+            return as_results(bind(eqn, values), dependence)
+
+        events = event_functions_of(eqn, values, varies) if has_real_input(eqn) else []
+        inlined = None if events else inlined_form(eqn)
+        if inlined is not None:
+            return self._interpret_inlined(eqn, inlined, tracked)
+
+        outputs = bind(eqn, values)
+        if not events and not is_smooth(eqn):
+            kind = EventKind.SLOPE_JUMP if is_continuous(eqn) else EventKind.JUMP
+            dependence = self._record(_StateOperation(kind, 0, dependence))
+        for event in events:
+            if len(self.operations) in self._numbers:
+                outputs = event.locked_outputs(self._lock(event), outputs)
+            # A level that a bend holds at its limit shows no change of side, unless that is locked.
+            is_lockable = event.locked_result is not None or event.kind < EventKind.SLOPE_JUMP
+            size = event.side.size * is_lockable
+            is_guard = self._is_guard(eqn, dependence)
+            dependence = self._record(_StateOperation(event.kind, size, dependence, is_guard))
+            if event.is_piecewise_constant:
+                dependence = dependence._replace(varying=frozenset())
+        if name in ("mul", "div", "pow", "dot_general") and all(varies):
+            dependence = dependence._replace(is_non_monotone=True)
+        return as_results(outputs, dependence)
+
+
+def _interpret_switches(
+    fn: FunctionOfState, arguments: StateArguments, interpreter: _SwitchInterpreter
+) -> tuple[PyTree, list[_DependentValue]]:
+    """The structure of `fn(arguments)`, and its leaves as the interpreter gives them."""
+    with jax.disable_jit(False):
+        closed, shapes = jax.make_jaxpr(lambda x: fn(x), return_shape=True)(arguments)
+
+    present, past, outflows = (len(jax.tree.leaves(x)) for x in arguments[1:])
+    numbers = [*range(present), *[_PAST] * past, *[_OUTFLOWS] * outflows]
+    as_dependent = interpreter.as_dependent
+    inputs: list[Any] = [as_dependent(arguments.t, _StateDependence(varying=frozenset({_TIME})))]
+    for number, leaf in zip(numbers, jax.tree.leaves(arguments[1:]), strict=True):
+        source = frozenset({number})
+        inputs.append(as_dependent(leaf, _StateDependence(source, source)))
+    return shapes, list(map(as_dependent, interpret(closed, inputs, interpreter.rule)))
+
+
+def _accumulators(rates: Sequence[_StateDependence]) -> set[int]:
+    """The arrays of the state that lie on no cycle of dependence. The past counts as any state."""
+
+    def feeds_itself(start: int) -> bool:
+        reached: frozenset[int] = frozenset()
+        frontier = rates[start].sources
+        while frontier and min(frontier) >= 0 and start not in frontier:
+            reached |= frontier
+            frontier = _union(rates[i].sources for i in frontier) - reached
+        return bool(frontier)
+
+    return {i for i in range(len(rates)) if not feeds_itself(i)}
+
+
+def _structure_of(
+    interpreter: _SwitchInterpreter, outputs: Sequence[_DependentValue], rate_count: int
+) -> SwitchStructure:
+    """Choose the operations to locate, from the outputs, of which the rates come first."""
+    operations = interpreter.operations
+    rates = [x.dependence for x in outputs[:rate_count]]
+    others = _merged([x.dependence for x in outputs[rate_count:]])
+    live = {number: operations[number] for number in _merged([*rates, others]).upstream}
+    jumps = _union(x.symbolic.jumps for x in outputs)
+    accumulators = _accumulators(rates)
+    windows = {
+        number
+        for number, x in live.items()
+        if x.kind > EventKind.TURNING_POINT and x.inputs.sources <= accumulators
+        if not x.is_guard
+        if all(operations[i].size for i in (number, *x.inputs.upstream))
+    }
+    on_the_way = _union(operations[number].inputs.upstream for number in jumps | windows)
+    # A step ends exactly on a surface, where a guard would hold. So those are locked too.
+    guards = {
+        number
+        for number, x in live.items()
+        if x.is_guard and (jumps or windows) and _OUTFLOWS not in x.inputs.varying
+    }
+    turns = {i for i in on_the_way if operations[i].kind != EventKind.STEEP_CHANGE}
+    numbers = sorted(jumps | windows | guards | turns)
+    located = [operations[number] for number in numbers]
+
+    unlocated = SwitchStructure(
+        has_jumps=any(operations[number].size for number in jumps),
+        has_hidden_jumps=not all(operations[number].size for number in jumps),
+    )
+    can_locate = all(x.size and _OUTFLOWS not in x.inputs.varying for x in located)
+    if not (can_locate and interpreter.has_forward_mode):
+        return unlocated
+
+    def may_slide(number: int) -> bool:
+        feeds_rates_alone = number not in on_the_way and number not in others.upstream
+        return feeds_rates_alone and _PAST not in operations[number].inputs.varying
+
+    def may_attract(number: int) -> bool:
+        read = operations[number].inputs.varying
+        alters_level = any(number in rates[i].upstream for i in read if i >= 0)
+        return number in jumps and may_slide(number) and alters_level
+
+    return dataclasses.replace(
+        unlocated,
+        numbers=tuple(numbers),
+        sizes=tuple(x.size for x in located),
+        upstream=tuple(
+            frozenset(i for i, number in enumerate(numbers) if number in x.inputs.upstream)
+            for x in located
+        ),
+        reads_past=tuple(_PAST in x.inputs.varying for x in located),
+        may_slide=tuple(map(may_slide, numbers)),
+        attracting=sum(operations[number].size for number in filter(may_attract, numbers)),
+        is_non_monotone=any(x.inputs.is_non_monotone for x in located),
+    )
+
+
+def _trace_switches(fn: FunctionOfState, arguments: StateArguments) -> SwitchStructure:
+    def structure(arguments: StateArguments) -> SwitchStructure:
+        interpreter = _SwitchInterpreter((), None, arguments.t.dtype)
+        (rates, _), outputs = _interpret_switches(fn, arguments, interpreter)
+        return _structure_of(interpreter, outputs, len(jax.tree.leaves(rates)))
+
+    return jax.eval_shape(structure, arguments)
+
+
+@compatibility_check("switches in the state are not located, and steps are kept short instead")
+def _can_find_switches() -> bool:
+    def harvested(x: StateArguments) -> tuple[PyTree, PyTree]:
+        return jnp.where(x.present > 1, -x.present, 1), ()
+
+    return _trace_switches(harvested, StateArguments(0.0, 1.0, (), ())).attracting == 1  # pyright: ignore
+
+
+def find_switches(fn: FunctionOfState, arguments: StateArguments) -> SwitchStructure:
+    """Find the switches of `fn(arguments)`, by abstract evaluation."""
+    if not _can_find_switches():
+        return SwitchStructure(has_hidden_jumps=True)
+    return _trace_switches(fn, arguments)
+
+
+def evaluate_on_sides(
+    fn: FunctionOfState, arguments: StateArguments, structure: SwitchStructure, sides: _PerSwitch
+) -> tuple[tuple[PyTree, PyTree], SwitchValues]:
+    """Evaluate `fn(arguments)` and its switches, with each locked to its given side.
+
+    Where a side is NaN, the switch takes the side that its level is on.
+    """
+    interpreter = _SwitchInterpreter(structure.numbers, sides, sides.dtype)
+    shapes, outputs = _interpret_switches(fn, arguments, interpreter)
+    result = jax.tree.unflatten(jax.tree.structure(shapes), [x.value for x in outputs])
+    by_field = zip(*interpreter.switch_values, strict=True)
+    return result, SwitchValues(*map(jnp.concatenate, by_field))
