@@ -70,10 +70,13 @@ class SmoothInterval(NamedTuple):
     beyond: _IntervalTimes
     next_sides: _Sides
 
+    def clipped(self, t: Scalar) -> Scalar:
+        """`t`, with its derivatives, but moved clear of the ends."""
+        return straight_through(t, jnp.clip(t, self.earliest, self.latest))
+
     def evaluate(self, fn: FunctionOfTime[Tree], t: Scalar, arguments: PyTree) -> Tree:
         """`fn(t, arguments)` as it is within this interval, also at its very ends."""
-        t = straight_through(t, jnp.clip(t, self.earliest, self.latest))
-        value, _ = evaluate_on_locked_sides(fn, t, arguments, self.sides)
+        value, _ = evaluate_on_locked_sides(fn, self.clipped(t), arguments, self.sides)
         return value
 
 

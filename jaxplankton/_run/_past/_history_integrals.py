@@ -12,12 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..._backend import EventKind
+from ..._backend import EventKind, find_event_structure
 from ..._core import Number, Scalar, nan_unless
 from ..._system import AbstractKernel, DelayedValue, LinearChain
-from .._breakpoints import BreakpointTracker, SmoothInterval, interval_of
+from .._breakpoints import (
+    BreakpointTracker,
+    EventLocator,
+    SmoothInterval,
+    event_locator_for,
+    interval_of,
+)
 from .._loop import AbstractStepper, LoopState, Step, run
 from .._runge_kutta import RungeKuttaState, runge_kutta_step
 from .._vector_field import VectorField
@@ -41,6 +48,28 @@ def _quantity_at(
         partial(vector_field.system.evaluate_quantity, of)
     )
     return quantity(vector_field.history_state(t, interval))
+
+
+def _quantities_may_jump(vector_field: VectorField) -> bool:
+    """Whether the history may pass a state at which what a delay or a cohort takes in jumps."""
+    return vector_field.events.state.has_jumps and not vector_field.has_constant_history
+
+
+def _all_quantities(vector_field: VectorField, t: Scalar, _: None) -> PyTree:
+    """What every delay and cohort takes in from the history, as a `FunctionOfTime`."""
+    functions = [kernel.of for kernel in vector_field.system.constant_kernels]
+    functions += [cohort.recruits for cohort in vector_field.cohorts]
+    return [_quantity_at(vector_field, of, t - vector_field.t0) for of in functions]
+
+
+def _locator_of_quantities(
+    vector_field: VectorField, age: Scalar, dt: Scalar
+) -> EventLocator | None:
+    if not _quantities_may_jump(vector_field):
+        return vector_field.locator_for_history(age, dt)
+    quantities = Partial(_all_quantities, vector_field)
+    events = find_event_structure(quantities, None)
+    return event_locator_for(quantities, None, events, vector_field.t0 - age, vector_field.t0, dt)
 
 
 class _HistoryIntegratorState(NamedTuple):
@@ -86,7 +115,11 @@ class _HistoryIntegrator(AbstractStepper[_HistoryIntegratorState]):
             times_passed = jnp.where(reached.at_target, times_passed, state.times_passed)
 
         def inflow_at(t: Scalar, pools: PyTree) -> PyTree:
-            return self.inflow(_quantity_at(self.vector_field, self.of, t, interval), t, pools)
+            vector_field = self.vector_field
+            if interval is None or not _quantities_may_jump(vector_field):
+                return self.inflow(_quantity_at(vector_field, self.of, t, interval), t, pools)
+            within = interval.clipped(vector_field.t0 + t) - vector_field.t0
+            return self.inflow(_quantity_at(vector_field, self.of, within), t, pools)
 
         stage_times = ((start + end) / 2, end)
         after, _ = runge_kutta_step(
@@ -114,7 +147,7 @@ def _integrate_history(
 
     tracker = None
     max_steps = steps
-    locator = vector_field.locator_for_history(-times[0], -times[0] / steps)
+    locator = _locator_of_quantities(vector_field, -times[0], -times[0] / steps)
     if locator is not None:
         tracker = BreakpointTracker.starting_at(t0 + times[0], locator, -t0[None])
         max_steps = 16 * (steps + locator.events.max_breakpoints)
@@ -137,7 +170,8 @@ def integral_over_history(
 ) -> DelayedValue:
     """The integral of exp(-mortality a) of(history(-a)), over the ages 0 < a < duration."""
     plan = vector_field.plan
-    if vector_field.events.history.has_kind_at_least(EventKind.STEEP_CHANGE):
+    history_has_events = vector_field.events.history.has_kind_at_least(EventKind.STEEP_CHANGE)
+    if history_has_events or _quantities_may_jump(vector_field):
 
         def survivors(quantity: DelayedValue, t: Scalar, _: PyTree) -> DelayedValue:
             return jax.tree.map(lambda g: (g * jnp.exp(mortality * t)).astype(g.dtype), quantity)

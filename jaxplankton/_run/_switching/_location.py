@@ -111,7 +111,7 @@ class SwitchLocator(eqx.Module):
             levels=values.levels,
             slack=jnp.minimum(state.slack, shortfall),
         )
-        return _abandoned_if(jnp.array(False), state)
+        return _abandoned_if(state.is_abandoned, state)
 
     def after_step(self, state: SwitchState, step: TrialStep) -> AttemptOutcome:
         """Reject a step that has crossed a switch, or pass the one at which it has ended."""

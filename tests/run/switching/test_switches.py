@@ -339,3 +339,43 @@ def test_a_rate_of_development_and_births_that_switch():
 def test_a_stiff_solver_locates_switches():
     run = jpk.simulate(Harvested(), [0, 0], [0, 5], solver=diffrax.Kvaerno5())
     np.testing.assert_allclose(run.ys[-1], [0.75, 3], rtol=1e-7)
+
+
+class Recruiting(jpk.Model):
+    """Young are born while x is above c, and take one unit of time to grow up."""
+
+    c: float = 1.37
+    states = ("x",)
+
+    def cohorts(self):
+        return {"young": jpk.Cohort(lambda y: jnp.where(y[0] > self.c, 1.0, 0), 1.0)}
+
+    def rhs(self, t, y, past):
+        return (-1.0,)
+
+
+@slow
+def test_a_threshold_that_the_history_has_crossed():
+    def young(c):
+        return jpk.simulate(Recruiting(c), lambda t: (1 - t,), [0, 0.3, 1], dt=0.07)["young"]
+
+    found = jax.jit(lambda c: jax.jvp(young, (c,), (1.0,)))(1.37)
+    np.testing.assert_allclose(found, [[0.63, 0.33, 0], [-1, -1, 0]], atol=1e-9)
+
+
+class Seasonal(jpk.Model):
+    """A harvest holds x at 1 in three days out of four, and a pulse halves it twice."""
+
+    states = ("x", "catch")
+
+    def pulses(self):
+        return (jpk.Pulse(lambda y: (y[0] / 2, y[1]), at=[2.0, 6.0]),)
+
+    def rhs(self, t, y, past):
+        harvest = jnp.where((y[0] > 1) & (t % 4 < 3), 3, 0)
+        return (1 - harvest, harvest)
+
+
+@slow
+def test_pulses_and_seasons_end_sliding():
+    np.testing.assert_allclose(jpk.simulate(Seasonal(), [0, 0], [0, 7.5]).ys[-1], [1.5, 5])
