@@ -19,6 +19,7 @@ from jaxplankton._backend._jaxpr import _marks
 from jaxplankton._backend._model_analysis import (
     _cancellation,
     _event_structure,
+    _event_switches,
     _partial_evaluation,
 )
 from jaxplankton._backend._platform import platform_devices
@@ -35,6 +36,7 @@ COMPATIBILITY_CHECKS = (
     _cancellation._can_rewrite_formulas,
     _partial_evaluation._can_partially_evaluate,
     _event_structure._can_find_events,
+    _event_switches._can_find_switches,
 )
 
 

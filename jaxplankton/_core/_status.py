@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
         ROOTS_UNRESOLVED: The characteristic roots found disagree with the argument principle.
         OUT_OF_BOUNDS: The solution lies outside the bounds of the model's states.
         UNSTABLE: The equilibrium is not stable, so fluctuations about it do not stay small.
+        UNDEFINED_ON_SWITCH: A state is held at a threshold at which a delayed term jumps.
         CONSTANT_ORBIT: The search for a periodic orbit converged to an equilibrium.
         MESH_TOO_COARSE: The mesh does not resolve the periodic orbit.
         message: The cause in words, with what to try.
@@ -71,6 +72,7 @@ class Status(enum.IntEnum):
     ROOTS_UNRESOLVED = 15
     OUT_OF_BOUNDS = 16
     UNSTABLE = 17
+    UNDEFINED_ON_SWITCH = 19
     CONSTANT_ORBIT = 20
     MESH_TOO_COARSE = 21
 
@@ -98,6 +100,10 @@ _MESSAGES = {
     Status.INVALID_TIMES: "the times are unsorted, not finite, or outside a driver's record",
     Status.SHAPE_TOO_LARGE: "a gamma shape exceeds the chain's length; pass a larger max_shape",
     Status.INVALID_DELAY: "a lag is negative, or a rate of development is not positive",
+    Status.UNDEFINED_ON_SWITCH: (
+        "a state is held at a threshold at which a delayed term jumps too, so that term has no "
+        "value; replace the jumps by a steep jax.nn.sigmoid((x - threshold) / width)"
+    ),
     Status.NOT_CONVERGED: "Newton's method did not converge; start from a closer guess",
     Status.SINGULAR: "the point is degenerate, so its derivatives do not exist; move off it",
     Status.LEFT_PIECE: (

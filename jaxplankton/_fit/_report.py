@@ -140,7 +140,8 @@ def _path_crosses_jump(uncertainty: FitUncertainty, number: int) -> bool:
     system = experiment.system_at(objective.unknowns.values(uncertainty.u))
     dt = float(uncertainty.options.dt)
     states = partial(objective.states_at_samples, number, uncertainty.u, dt)
-    return trajectory_crosses_jump(system, experiment.series.ts, states)
+    is_filtered = isinstance(objective, FilterObjective)
+    return trajectory_crosses_jump(system, experiment.series.ts, states, locates=not is_filtered)
 
 
 def fit_warnings(

@@ -79,6 +79,7 @@ def group_members(
 
     is_uniform = ~has_short_lag & _finishes_startup_in_time(system, history, settings, scales)
     is_uniform &= settings.noise is None and not system.variable_kernels
+    is_uniform &= not run_events.state.count or settings.points is not None
     is_uniform &= not (
         run_events.history.has_kind_at_least(EventKind.STEEP_CHANGE) or system.pulses
     )

@@ -219,14 +219,12 @@ def lyapunov(
         )
 
     jumps = long_run.crosses_jump()
+    if jumps is not None and concrete_value(jumps):
+        raise JaxplanktonError(f"The exponents cannot be computed, since {JUMP_IN_STATE_MESSAGE}.")
     estimates, status = long_run.evaluate(
         _estimate_exponents, int(n), activity="Computing the Lyapunov exponents", jumps=jumps
     )
     if jumps is not None:  # The derivative of a step misses what a jump does to a tangent.
-        if concrete_value(jumps):
-            raise JaxplanktonError(
-                f"The exponents cannot be computed, since {JUMP_IN_STATE_MESSAGE}."
-            )
         status = first_failure((~jumps, Status.SINGULAR), after=status)
         estimates = nan_unless(~jumps, estimates)
 

@@ -1,6 +1,8 @@
 """Analyses and rewritings of the traced equations of a model.
 
-- `_event_functions` and `_event_structure` find where the equations are not smooth in time.
+- `_event_primitives` and `_event_functions` say where each operation is not smooth.
+  `_event_structure` finds those events in time, and `_event_switches` those in the state, with
+  the help of `_event_continuity`.
 - `_minima` finds the minima that depend on the state.
 - `_cancellation` rewrites the formulas that lose their digits at low densities.
 - `_partial_evaluation` separates the work on the delayed states from the rest.
@@ -16,5 +18,12 @@ from ._event_structure import (
     FunctionOfTime,
     evaluate_on_locked_sides,
     find_event_structure,
+)
+from ._event_switches import (
+    StateArguments,
+    SwitchStructure,
+    SwitchValues,
+    evaluate_on_sides,
+    find_switches,
 )
 from ._partial_evaluation import PartialEvaluation, inputs_read, partially_evaluate

@@ -28,6 +28,7 @@ from jaxtyping import Array, PyTree
 
 from ..._core import Tree, is_traced
 from .._jaxpr import bind, call_label, compatibility_check, interpret, nested_equations, replay
+from ._event_primitives import declare_continuous
 from ._minima import MinimumFunction, has_unmarked_minima, replace_minima
 
 # A `jit` is inlined, so that patterns are found within it, if it holds one of these.
@@ -79,6 +80,12 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return value, slope * tangents[0]
 
 
+@declare_continuous
+def _complement(fraction: Array, x: Array, denominator: Array) -> Array:
+    """1 - a / (a + x). The plain form is kept where it is accurate, so an infinite x gives 1."""
+    return jnp.where(fraction < 0.5, 1 - fraction, x / denominator)
+
+
 def _is_same_value(a: Array | float, b: Array | float) -> bool:
     """Whether they are one object, or equal concrete scalars."""
     are_numbers = not is_traced((a, b)) and np.ndim(a) == np.ndim(b) == 0
@@ -127,8 +134,7 @@ class _CancellationRewriter:
         x = self._other_operand(denominator, "add", numerator)
         if x is None:
             return None
-        # The plain form is kept where it is accurate, since an infinite x must still give 1.
-        return jnp.where(subtrahend < 0.5, minuend - subtrahend, x / denominator)
+        return _complement(subtrahend, x, denominator)
 
     def _rewrite(self, primitive: str, inputs: list[Array]) -> Array | None:
         """The stable form of an operation's result, or None if it matches no pattern."""
