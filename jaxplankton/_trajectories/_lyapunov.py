@@ -234,6 +234,8 @@ def lyapunov(
         )
 
     jumps = long_run.crosses_jump()
+    if jumps is not None and concrete_value(jumps):
+        raise JaxplanktonError(f"The exponents cannot be computed, since {JUMP_IN_STATE_MESSAGE}.")
     estimates, status, step, _ = long_run.evaluate(
         _estimate_exponents,
         int(n),
@@ -243,10 +245,6 @@ def lyapunov(
         jumps=jumps,
     )
     if jumps is not None:  # The derivative of a step misses what a jump does to a tangent.
-        if concrete_value(jumps):
-            raise JaxplanktonError(
-                f"The exponents cannot be computed, since {JUMP_IN_STATE_MESSAGE}."
-            )
         status = first_failure((~jumps, Status.SINGULAR), after=status)
         estimates = nan_unless(~jumps, estimates)
 
