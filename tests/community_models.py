@@ -20,7 +20,8 @@ from classics import FIVE, THREE, Column, Competition, Sizes  # noqa: E402, F401
 def every_equilibrium(model):
     """List all the equilibria of a `Competition`, by trying every pairing of species and resources.
 
-    Each species that is present holds a resource of its own at the level that it just needs.
+    Each species that is present holds a resource of its own at the level that it just needs,
+    which must be enough for the others.
     """
     S = np.asarray(model.S)
     C = np.asarray(model.C)
@@ -29,7 +30,8 @@ def every_equilibrium(model):
     equilibria = []
     for count in range(min(C.shape) + 1):
         for present in map(list, itertools.combinations(range(C.shape[1]), count)):
-            for held in map(list, itertools.permutations(range(len(S)), count)):
+            is_enough = needs[:, present] >= needs[:, present].max(1, keepdims=True, initial=0)
+            for held in map(list, itertools.product(*map(np.flatnonzero, is_enough.T))):
                 N = np.zeros(C.shape[1])
                 block = C[np.ix_(held, present)]
                 if count and np.linalg.cond(block) > 1e12:

@@ -38,6 +38,8 @@ _MAX_CORRECTION = 0.5
 # The step size grows by this factor after a step that turned little and converged quickly.
 _STEP_GROWTH = 1.6
 _QUICK_NEWTON_STEPS = 5
+# An uneven bend below this angle, in radians, is put down to a point of inflection.
+_SLIGHT_BEND = 2e-3
 # A curve can close only where its tangent is within this angle of that at `home`, in radians.
 _MAX_CLOSING_ANGLE = 1
 # The fractions of a step at which the interpolants of the margins are examined.
@@ -64,6 +66,7 @@ def follow_curve(
     max_step: float,
     min_step: float = 1e-9,
     max_angle: float = 0.25,
+    min_even_step: float = np.inf,
     max_nodes: int = 5000,
     home: ContinuationPoint | None = None,
 ) -> ContinuationPath:
@@ -78,6 +81,8 @@ def follow_curve(
         max_step: The largest step size, as a length in `u / scale`. The first is a quarter of it.
         min_step: The step size below which the path ends as "stalled".
         max_angle: The most that the tangent may turn in one step, in radians.
+        min_even_step: A longer step than this must bend evenly, as an arc does. That keeps the
+            corrector from changing over to a curve that crosses at a small angle.
         max_nodes: The number of nodes after which no further step is taken.
         home: The node at which the curve counts as closed. By default it is `start`.
     """
@@ -94,7 +99,13 @@ def follow_curve(
         if node is origin:
             return ContinuationPath(nodes, events, "bound", limiting_index=bounded_unknown)
         angle = np.inf if node is None else _angle_between_tangents(origin, node)
-        if node is None or not angle <= max_angle or _margin_crosses_twice(origin, node):
+        must_be_even = step_size > min_even_step
+        if (
+            node is None
+            or not angle <= max_angle
+            or _margin_crosses_twice(origin, node)
+            or (must_be_even and _bends_unevenly(origin, node))
+        ):
             step_size /= 2
             if step_size < min_step:
                 return ContinuationPath(nodes, events, "stalled")
@@ -187,6 +198,14 @@ def _angle_between_tangents(a: ContinuationPoint, b: ContinuationPoint) -> float
     second = b.tangent / a.scale
     cosine = first @ second / ((first @ first) * (second @ second)) ** 0.5
     return float(np.arccos(min(max(cosine, -1.0), 1.0)))
+
+
+def _bends_unevenly(a: ContinuationPoint, b: ContinuationPoint) -> bool:
+    """Whether the chord is far from the mean of the tangents, compared with their difference."""
+    vectors = np.array([a.tangent, b.tangent, b.u - a.u]) / a.scale
+    first, second, chord = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    deviation = np.linalg.norm(chord - (first + second) / 2)
+    return bool(deviation > 0.25 * np.linalg.norm(second - first) + _SLIGHT_BEND)
 
 
 def _margin_crosses_twice(a: ContinuationPoint, b: ContinuationPoint) -> bool:

@@ -69,6 +69,20 @@ def solve_equilibrated(matrix: Array, vector: Array, scale: ArrayLike = 1.0) -> 
     return jnp.linalg.solve(matrix * row_weights[:, None], vector * row_weights)
 
 
+def solve_minimum_norm(matrix: Float[Array, "n n+1"], vector: Array, scale: Array) -> Array:
+    """The solution of `matrix @ x = vector` for which `x / scale` is shortest.
+
+    With matrix = [A b], the solutions are x = (u - t v, t) for u = A^-1 vector and v = A^-1 b, and
+    the norm is a quadratic in t. So one factorisation of A serves. If b is zero, so is t.
+    """
+    right_sides = jnp.stack([vector, matrix[:, -1]])
+    u, v = jax.vmap(solve_equilibrated, (None, 0, None))(matrix[:, :-1], right_sides, scale[:-1])
+    v = jnp.where(jnp.isfinite(v), v, 0)
+    weighted = jnp.where(v == 0, 0, v / scale[:-1] ** 2)
+    t = jnp.sum(weighted * u) / (jnp.sum(weighted * v) + 1 / scale[-1] ** 2)
+    return jnp.append(u - t * v, t)
+
+
 def solve_gauss_jordan(
     matrix: Inexact[Array, "n n"], right_hand_sides: Array
 ) -> Inexact[Array, "n m"]:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree
 
 from .._core import Flag, Scalar
-from ._matrices import is_large_matrix, solve_equilibrated
+from ._matrices import is_large_matrix, solve_equilibrated, solve_minimum_norm
 
 # A real vector, or one complex number for a holomorphic residual.
 Iterate = Inexact[Array, "..."]
@@ -70,13 +70,14 @@ def newton(
     contraction: ArrayLike = jnp.inf,
     restrain: Callable[[Iterate, Iterate, Int[Array, ""]], Iterate] | None = None,
     jacobian: JacobianFunction | None = None,
+    underdetermined: bool = False,
 ) -> DenseNewtonResult:
     """Solve `residual(x, args) = 0` by Newton's method.
 
     No derivative passes through it. `differentiable_root` supplies those.
 
     Args:
-        residual: F(x, args), which has the shape of x.
+        residual: F(x, args), which has the shape of x unless it is `underdetermined`.
         guess: The first iterate.
         args: Passed on to `residual` and `jacobian`.
         scale: The typical size of each unknown, which measures the step where x is near zero.
@@ -88,8 +89,11 @@ def newton(
         restrain: A damping rule. `restrain(x, step, count)` gives the next iterate in place of
             `x + step`, after `count` earlier iterations.
         jacobian: `jacobian(x, args)` gives dF/dx in place of forward-mode autodiff.
+        underdetermined: Whether F has one entry fewer than x. Each step is then the shortest that
+            solves the linearised equations, which is the Gauss-Newton method.
     """
     guess, args, scale = lax.stop_gradient((jnp.asarray(guess), args, jnp.asarray(scale)))
+    linear_solve = solve_minimum_norm if underdetermined else solve_equilibrated
 
     def iterate(state: _DenseNewtonState) -> _DenseNewtonState:
         x = state.result.x
@@ -97,7 +101,7 @@ def newton(
         value, matrix = residual_and_jacobian(residual, jacobian, x, args)
         size = scale + jnp.abs(x)
         # An exact root needs no step, even where the Jacobian is singular.
-        step = jnp.where(jnp.all(value == 0), 0, -solve_equilibrated(matrix, value, size))
+        step = jnp.where(jnp.all(value == 0), 0, -linear_solve(matrix, value, size))
 
         norm = jnp.max(jnp.where(step == 0, 0, jnp.abs(step) / size))
         finite = jnp.all(jnp.isfinite(step))
@@ -115,11 +119,12 @@ def newton(
         return _DenseNewtonState(result, norm, done)
 
     false = jnp.array(False)
+    equations = (guess.size - 1,) if underdetermined else guess.shape
     unsolved = DenseNewtonResult(
         x=guess,
         converged=false,
         steps=jnp.array(0),
-        jacobian=jnp.zeros((*guess.shape, *guess.shape), guess.dtype),
+        jacobian=jnp.zeros((*equations, *guess.shape), guess.dtype),
     )
     start = _DenseNewtonState(unsolved, jnp.array(jnp.inf, guess.real.dtype), false)
     return lax.while_loop(lambda state: ~state.done, iterate, start).result

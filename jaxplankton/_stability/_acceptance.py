@@ -8,15 +8,26 @@ with its own change under small shifts h_j of each state in turn:
 
 This form of the test is the library's own. It is a componentwise backward error, taken from
 differences and not from the Jacobian, which may be infinite or zero. It needs no units.
+
+A second test finds the equilibria at which F has a limit but no derivative, as a ratio x / y has at
+x = y = 0. Those are called singular. Where there is a derivative, small amounts a_j of the states
+that are zero act independently and in proportion, so that
+
+    F(y + 2 sum_j a_j) - 2 sum_j F(y + a_j)
+
+vanishes faster than the amounts do.
 """
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import Flag
+from .._core import AnyArray, Flag
 from .._system import SmoothPiece, States, System
 from ._steady_equations import NEGLIGIBLE, SMALLEST_STATE, evaluate_steady
 
@@ -25,6 +36,9 @@ _SMALL_SHIFT = 1e-6
 _HUGE_SHIFT = 1e20
 # The rounding error of a rate, relative to the size of its terms.
 _RELATIVE_ROUNDING = 1e-13
+# The two amounts that test for a derivative, and the share of them that the other states get.
+_TEST_AMOUNTS = np.array([1e-22, 1e-32])
+_BACKGROUND = 1e-15
 
 
 class EquilibriumCheck(NamedTuple):
@@ -83,3 +97,23 @@ def check_equilibrium(
         piece=active_piece,
         margins=at_y.margins(active_piece),
     )
+
+
+def is_singular_state(xp: ModuleType, rates: Callable[[AnyArray], AnyArray], y: AnyArray) -> Flag:
+    """Whether the steady equations have no derivative at `y`, in the states that are zero there.
+
+    `rates` evaluates them at each row of an array, with the true minima. Only the rates that are
+    exactly zero at `y` are examined, since the test's amounts are lost in any other.
+    """
+    is_zero = y == 0
+    one_by_one = (xp.eye(y.size) + _BACKGROUND) * is_zero * is_zero[:, None]
+    directions = xp.vstack([one_by_one, 2 * one_by_one.sum(0)])
+    shifts = (_TEST_AMOUNTS[:, None, None] * directions).reshape(-1, y.size)
+    values = rates(y + xp.vstack([shifts, 0 * y]))
+
+    # The axes are (amount, direction, rate).
+    slopes = (values[:-1] - values[-1]).reshape(2, -1, y.size) / _TEST_AMOUNTS[:, None, None]
+    larger, smaller = xp.abs(slopes[:, -1] - 2 * slopes[:, :-1].sum(1))
+    is_negligible = smaller <= 1e-6 * xp.abs(slopes[1]).sum(0) + 1e-9
+    has_derivative = is_negligible | (smaller < 0.5 * larger)
+    return xp.any(is_zero & (values[-1] == 0) & ~has_derivative)

@@ -1,6 +1,7 @@
 """The public `equilibria`, which chooses a search to suit the model and filters its results."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import Literal, Self
 
@@ -13,6 +14,7 @@ from .._core import (
     Result,
     TableContents,
     format_listing,
+    format_names,
     index_of,
     is_traced,
     warn,
@@ -86,18 +88,41 @@ def choose_search(
 def passes_filter(
     only: EquilibriumFilter, faces: InvariantFaces, vector: PackedSystem, member: FoundEquilibrium
 ) -> bool:
-    """Whether an equilibrium of the packed model `vector` is as `only` asks."""
+    """Whether an equilibrium of the packed model `vector` is as `only` asks.
+
+    A singular one is not, since it has no roots to show it.
+    """
     absent = faces.invariant_subset(member.y == 0)
     if only is None or (only == "uninvadable" and not absent.any()):
         return True
+    if faces.has_lone_invader(vector, member.y):
+        return False
+    if faces.is_singular(vector, member.y):
+        warn_if_undecided(faces, vector[None], member.y[None])
+        return False
     linear = linearise_quickly(faces.packing.unpack(vector), member.y, member.piece)
     linear = jax.tree.map(np.asarray, linear)
     if only == "uninvadable":
-        linear = _invasion_linearisation(linear, absent)
+        linear = invasion_linearisation(linear, absent)
     return count_unstable(linear) == 0
 
 
-def _invasion_linearisation(linear: Linearisation, absent: np.ndarray) -> Linearisation:
+def warn_if_undecided(faces: InvariantFaces, vectors: np.ndarray, states: np.ndarray) -> None:
+    """Warn that a singular equilibrium may be stable, unless it plainly is not.
+
+    Its `states` are given for the packed models in the rows of `vectors`.
+    """
+    if all(map(faces.has_lone_invader, vectors, states)):
+        return
+    system = faces.packing.unpack(vectors[0])
+    absent = format_names(tuple(itertools.compress(system.states, np.abs(states).max(axis=0) == 0)))
+    warn(
+        f"The equations of {system.name} have no derivative without {absent}, as where a ratio is "
+        "0/0. That equilibrium is not counted as stable, though it may be. Simulate from near it."
+    )
+
+
+def invasion_linearisation(linear: Linearisation, absent: np.ndarray) -> Linearisation:
     """A linearisation whose only unstable roots are those by which absent species grow.
 
     The residents' block is replaced by fast decay. Leaving it out would change the size, and so
@@ -130,8 +155,9 @@ def equilibria(model: Model, *, only: EquilibriumFilter = None) -> Equilibria:
     """Find every equilibrium within the state bounds, those with absent species included.
 
     It needs no guess and works in any units. It runs Newton's method from many starts for each set
-    of species, and such a search cannot prove that none is missed; see docs/bifurcations.md. It
-    works under `grad`, but not under `jit` or `vmap`, where `equilibrium` does.
+    of species that competitive exclusion allows, and such a search cannot prove that none is
+    missed; see docs/bifurcations.md. It works under `grad`, but not under `jit` or `vmap`, where
+    `equilibrium` does.
 
     Args:
         model: a model whose equations do not depend on time.

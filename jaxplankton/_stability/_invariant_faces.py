@@ -23,12 +23,16 @@ from .._backend import host_jit
 from .._core import AnyArray, JaxplanktonError
 from .._solve import is_large_matrix
 from .._system import Packing
+from ._acceptance import is_singular_state
 from ._steady_equations import evaluate_steady, state_bound_arrays
 
 StateMask = Bool[np.ndarray, " states"]
 
 _PROBE_MAGNITUDES = (1e-5, 0.1, 1.0, 1e5)
 _SINGULAR_CONDITION = 1e12
+_TRACE_AMOUNT = 1e-30
+# More states than this, each of which stays zero by itself, are taken to do so together.
+_FEW_ABSENT = 4
 
 
 class _ProbeValues(NamedTuple):
@@ -66,7 +70,7 @@ def _probe(packing: Packing, vector: AnyArray, y: AnyArray, piece: AnyArray) -> 
     )
 
 
-def _is_singular(matrix: np.ndarray) -> bool:
+def _is_singular_matrix(matrix: np.ndarray) -> bool:
     """Whether rounding alone could account for the determinant.
 
     The measure is the spectral radius of |A^-1| |A|, a condition number that no scaling of the rows
@@ -100,6 +104,7 @@ class InvariantFaces:
             for vector, magnitude in itertools.product(vectors, _PROBE_MAGNITUDES)
         ]
         self._invariant_subsets: dict[bytes, StateMask] = {}
+        self._minima_by_face: dict[bytes, list[np.ndarray]] = {}
 
         def is_degenerate_at(vector: np.ndarray, y: np.ndarray) -> bool:
             _, gaps = self._evaluate(vector, y)
@@ -108,13 +113,54 @@ class InvariantFaces:
         if all(is_degenerate_at(vector, y) for vector, y in self._probes):
             raise JaxplanktonError(self.not_isolated_message)
 
+    @property
+    def generic_states(self) -> list[np.ndarray]:
+        """Random positive states, one of each magnitude."""
+        return [y for _, y in self._probes[: len(_PROBE_MAGNITUDES)]]
+
     def jacobian(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> np.ndarray:
         """The Jacobian of the steady equations of the packed model `vector`."""
         return np.asarray(_probe(self.packing, vector, y, piece).jacobian)
 
     def is_degenerate(self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray) -> bool:
         """Whether the Jacobian of the steady equations is singular to within rounding."""
-        return _is_singular(self.jacobian(vector, y, piece))
+        return _is_singular_matrix(self.jacobian(vector, y, piece))
+
+    def rates(
+        self, vector: np.ndarray, y: np.ndarray, piece: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The residual of the steady equations on `piece`, or with the true minima."""
+        if piece is None:
+            rates, _ = self._evaluate(vector, y)
+            return rates
+        return np.asarray(_probe(self.packing, vector, y, piece).rates)
+
+    def is_singular(self, vector: np.ndarray, y: np.ndarray) -> bool:
+        """Whether the equations have no derivative at the equilibrium `y`, as with a ratio 0/0."""
+        if y.all():
+            return False
+        at_y = self.rates(vector, y)
+
+        def rates(rows: AnyArray) -> np.ndarray:
+            return np.array(
+                [self.rates(vector, np.asarray(row)) if (row != y).any() else at_y for row in rows]
+            )
+
+        with np.errstate(all="ignore"):
+            return bool(is_singular_state(np, rates, y))
+
+    def has_lone_invader(self, vector: np.ndarray, y: np.ndarray) -> bool:
+        """Whether some state that is absent from `y` grows when it alone is added.
+
+        That shows an equilibrium to be unstable, even one that is singular and so has no roots.
+        """
+        absent = self.invariant_subset(y == 0)
+        for alone in np.eye(self.size, dtype=bool)[absent]:
+            others = absent & ~alone
+            grows = self.rates(vector, y + _TRACE_AMOUNT * alone)[alone] > 0
+            if grows and (self.invariant_subset(others) == others).all():
+                return True
+        return False
 
     def bounds(self, vector: np.ndarray) -> Float[np.ndarray, "2 states"]:
         """The lower and the upper state bounds of the packed model `vector`."""
@@ -127,6 +173,8 @@ class InvariantFaces:
 
         States whose rates are not zero are dropped from the set, until none is left to drop.
         """
+        if absent.sum() > _FEW_ABSENT and self.can_be_absent_alone[absent].all():
+            return absent.copy()
         visited = []
         key = absent.tobytes()
         while key not in self._invariant_subsets:
@@ -183,25 +231,34 @@ class InvariantFaces:
 
         In each such piece, the switches of all other minima are off.
         """
+        key = face.tobytes()
+        if key not in self._minima_by_face:
+            self._minima_by_face[key] = self._find_minima(face) if self._minima else []
+        return self._minima_by_face[key]
+
+    def _find_minima(self, face: StateMask) -> list[Bool[np.ndarray, "arguments switches"]]:
         vector, y = self._probes[_PROBE_MAGNITUDES.index(1.0)]
+
+        def rates(piece: np.ndarray) -> np.ndarray:
+            return self.rates(vector, y * ~face, piece)[~face]
+
+        with_all_off = rates(np.zeros(len(self.packing.switches), bool))
+        return [
+            choices
+            for choices in self._minima
+            if any((rates(piece) != with_all_off).any() for piece in choices[1:])
+        ]
+
+    @cached_property
+    def _minima(self) -> list[Bool[np.ndarray, "arguments switches"]]:
         switches = self.packing.switches
         count = len(switches)
         # Row 0 has every switch off, and row i + 1 has switch i on.
         pieces = np.vstack([np.zeros(count, bool), np.eye(count, dtype=bool)])
         first_switches = [i for i, switch in enumerate(switches) if switch.argument == 1]
-        by_minimum = [
+        return [
             pieces[[0, *range(start + 1, end + 1)]]
             for start, end in itertools.pairwise([*first_switches, count])
-        ]
-
-        def rates(piece: np.ndarray) -> np.ndarray:
-            return np.asarray(_probe(self.packing, vector, y * ~face, piece).rates)[~face]
-
-        with_all_off = rates(pieces[0])
-        return [
-            choices
-            for choices in by_minimum
-            if any((rates(piece) != with_all_off).any() for piece in choices[1:])
         ]
 
     def all_faces(self, limit: int) -> list[StateMask] | None:

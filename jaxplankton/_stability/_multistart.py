@@ -5,6 +5,10 @@ species are divided by their own density, which deflates the roots at which thos
 that the starts on a face find the equilibria of that face. A root counts only if it passes the
 acceptance test, and lies within its piece and the state bounds.
 
+A parameter can be set free as one more unknown. The Gauss-Newton method then ends on some branch of
+equilibria, wherever in the parameter's range that lies, and so finds a branch that is too short to
+be met at any fixed value. This use of it is the library's own.
+
 Multistart needs nothing of a model but its right-hand side, and the starts run as one compiled
 batch. It cannot prove that no equilibrium is missed. The seed is fixed, so results are repeatable.
 """
@@ -15,6 +19,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -22,7 +27,7 @@ from jaxtyping import Array, Bool, Float
 from .._backend import host_jit, map_in_tiles
 from .._core import AnyArray
 from .._solve import is_large_matrix, map_matrices, newton
-from .._system import PackedSystem, Packing
+from .._system import PackedSystem, Packing, System
 from ._acceptance import EquilibriumCheck, check_equilibrium
 from ._damping import damped_step
 from ._invariant_faces import InvariantFaces, StateMask
@@ -33,6 +38,8 @@ _MAX_REGIONS = 256
 _TILE_SIZE = 256
 _NEWTON_STEPS = 60
 _SCREENING_STEPS = 16
+# The step of the finite difference in a free parameter, as a share of its reach.
+_PARAMETER_NUDGE = 1e-7
 # A state whose margin is smaller than this in size lies on the switch.
 _ON_BORDER = 1e-13
 # Relative differences between states. Within the first they are one root. Within the second they
@@ -46,6 +53,31 @@ class FoundEquilibrium(NamedTuple):
 
     y: Float[np.ndarray, " states"]
     piece: Bool[np.ndarray, " switches"]
+
+
+class ParameterStarts(NamedTuple):
+    """How one parameter varies among starts, as changes from its value in the search's model.
+
+    Attributes:
+        first: the change with which each start begins.
+        reach: the most that one step adds to it. That counts as much as doubling a state. A reach
+            of zero holds the parameter.
+        least: the least change that is allowed.
+        most: the greatest.
+    """
+
+    first: AnyArray
+    reach: AnyArray
+    least: AnyArray
+    most: AnyArray
+
+
+class BranchSample(NamedTuple):
+    """Equilibria at several values of a parameter, one in each row of every field."""
+
+    y: Float[np.ndarray, "rows states"]
+    piece: Bool[np.ndarray, "rows switches"]
+    change: Float[np.ndarray, " rows"]  # from the parameter's value in the search's model
 
 
 class NewtonStarts(NamedTuple):
@@ -71,33 +103,64 @@ def _solve_tile(
     packing: Packing,
     screening: bool,
     vector: AnyArray,
+    direction: AnyArray,
     lower: Array,
     has_per_capita_form: AnyArray,
-    starts: NewtonStarts,
-) -> EquilibriumCheck:
-    """Run Newton's method and the acceptance test from each start. A failed one gives NaN."""
-    system = packing.unpack(vector)
+    starts: tuple[NewtonStarts, ParameterStarts],
+) -> tuple[EquilibriumCheck, Array]:
+    """Run Newton's method and the acceptance test from each start. A failed one gives NaN.
 
-    def solve(start: NewtonStarts) -> EquilibriumCheck:
+    The parameter lies along `direction` in the packed model. The last unknown is its move, in units
+    of its reach, and the second result is its final change.
+    """
+
+    def solve(row: tuple[NewtonStarts, ParameterStarts]) -> tuple[EquilibriumCheck, Array]:
+        start, parameter = row
         free = jnp.logical_or(start.free, start.absent)
         per_capita = has_per_capita_form & ~free
 
-        def residual(y: Array, _: None) -> Array:
-            rates = residual_on_face(system, y, start.piece, start.absent)
-            return rates / jnp.where(per_capita, y, 1)
+        def change(move: Array) -> Array:
+            return parameter.first + parameter.reach * move
 
-        y = jnp.where(start.absent, 0, start.y)
+        def system_at(move: Array) -> System:
+            return packing.unpack(vector + direction * change(move))
+
+        def rates(y: Array, move: Array) -> Array:
+            total_rates = residual_on_face(system_at(move), y, start.piece, start.absent)
+            return total_rates / jnp.where(per_capita, y, 1)
+
+        def jacobian(x: Array, _: None) -> Array:
+            # Autodiff in the move would differentiate in every parameter, which is slow for arrays.
+            y = x[:-1]
+            move = x[-1]
+            difference = rates(y, move + _PARAMETER_NUDGE) - rates(y, move)
+            slope = jnp.where(parameter.reach > 0, difference / _PARAMETER_NUDGE, 0)
+            return jnp.column_stack([jax.jacfwd(rates)(y, move), slope])
+
+        def next_iterate(x: Array, step: Array, count: Array) -> Array:
+            room = jnp.array([parameter.least, parameter.most]) - change(x[-1])
+            limits = jnp.clip(0.9 * room / (parameter.reach + 1e-300), -1, 1)
+            y = damped_step(x[:-1], step[:-1], count, lower, free)
+            return jnp.append(y, x[-1] + jnp.clip(step[-1], *limits))
+
         scale = jnp.where(free, start.scale, 0)
-        max_steps = _SCREENING_STEPS if screening else _NEWTON_STEPS
-        damping = partial(damped_step, lower=lower, free=free)
-        root = newton(residual, y, scale=scale, max_steps=max_steps, restrain=damping)
+        root = newton(
+            lambda x, _: rates(x[:-1], x[-1]),
+            jnp.append(jnp.where(start.absent, 0, start.y), 0),
+            scale=jnp.append(scale, 1),
+            max_steps=_SCREENING_STEPS if screening else _NEWTON_STEPS,
+            restrain=next_iterate,
+            jacobian=jacobian,
+            underdetermined=True,
+        )
 
-        y = jnp.where(start.absent, 0, jnp.where(root.converged, root.x, jnp.nan))
+        y = jnp.where(start.absent, 0, jnp.where(root.converged, root.x[:-1], jnp.nan))
         y = jnp.where(jnp.abs(y) < SMALLEST_STATE + free * 1e-7 * start.scale, 0, y)
         uncertainty = jnp.where(start.absent, 0, 1e-6 * scale)
-        return check_equilibrium(system, y, None if screening else start.piece, uncertainty)
+        piece = None if screening else start.piece
+        return check_equilibrium(system_at(root.x[-1]), y, piece, uncertainty), change(root.x[-1])
 
-    return map_matrices(solve, starts, system.size)
+    return map_matrices(solve, starts, lower.size)
 
 
 def sorted_equilibria(found: list[FoundEquilibrium]) -> list[FoundEquilibrium]:
@@ -112,6 +175,7 @@ class AbstractEquilibriumSearch(abc.ABC):
     """
 
     tries_every_face = True
+    tile_size = _TILE_SIZE
 
     def __init__(self, faces: InvariantFaces, vector: PackedSystem) -> None:
         self.faces = faces
@@ -120,8 +184,26 @@ class AbstractEquilibriumSearch(abc.ABC):
         self.lower, self.upper = faces.bounds(vector)
 
     @abc.abstractmethod
-    def run(self) -> list[FoundEquilibrium]:
-        """Search, and return the distinct equilibria in the order of `sorted_equilibria`."""
+    def run(self, enough: float = math.inf) -> list[FoundEquilibrium]:
+        """Search, and return the distinct equilibria in the order of `sorted_equilibria`.
+
+        The search may stop early once it has found more than `enough`.
+        """
+
+    @abc.abstractmethod
+    def draw_further_starts(self, known: np.ndarray, effort: int) -> NewtonStarts:
+        """Draw starts for `sample_branches`, given the states of equilibria that are `known`.
+
+        Their number grows in proportion to `effort`.
+        """
+
+    def sample_branches(
+        self, starts: NewtonStarts, direction: PackedSystem, parameter: ParameterStarts
+    ) -> BranchSample:
+        """Solve from each start, with the parameter free that lies along `direction`."""
+        checked, changes = self._run_newton(starts, direction, parameter, screening=False)
+        valid = self._valid_rows(checked)
+        return BranchSample(*(np.asarray(x)[valid] for x in (checked.y, checked.piece, changes)))
 
     def draw_wide_starts(self, count: int) -> np.ndarray:
         """Draw starts for a model whose units are unknown.
@@ -160,29 +242,16 @@ class AbstractEquilibriumSearch(abc.ABC):
         return mean * np.exp(spread * random.standard_normal((count, self.faces.size)))
 
     def solve_from(
-        self, starts: NewtonStarts, tile_size: int, *, screening: bool = False
+        self, starts: NewtonStarts, *, screening: bool = False
     ) -> list[FoundEquilibrium]:
         """The distinct equilibria that Newton's method finds from these starts.
 
         When `screening`, a start takes few steps, and its piece need be right only in the switches
         that affect its face.
         """
-        faces = self.faces
-        solve = partial(
-            _solve_tile,
-            faces.packing,
-            screening,
-            self.vector,
-            self.lower,
-            faces.can_be_absent_alone,
-        )
-        checked = map_in_tiles(solve, starts, tile_size)
-
-        y = checked.y
-        slack = 1e-11 * np.abs(y)
-        in_bounds = (y >= self.lower - slack) & (y <= self.upper + slack) & np.isfinite(y)
-        in_piece = checked.margins >= -_ON_BORDER
-        valid = np.flatnonzero(in_bounds.all(axis=1) & checked.is_steady & in_piece.all(axis=1))
+        held = ParameterStarts(*np.zeros((4, len(starts.y))))
+        checked, _ = self._run_newton(starts, np.zeros(self.vector.size), held, screening)
+        valid = self._valid_rows(checked)
 
         # Starts without free states come first, since a free state has an absolute uncertainty.
         was_free = starts.free & ~starts.absent
@@ -190,6 +259,33 @@ class AbstractEquilibriumSearch(abc.ABC):
         uncertainty = np.where(was_free, 1e-6 * starts.scale, 0)
         accepted = EquilibriumCheck(*(field[valid] for field in checked))
         return self._without_duplicates(accepted, uncertainty[valid])
+
+    def _run_newton(
+        self,
+        starts: NewtonStarts,
+        direction: PackedSystem,
+        parameter: ParameterStarts,
+        screening: bool,
+    ) -> tuple[EquilibriumCheck, AnyArray]:
+        faces = self.faces
+        solve = partial(
+            _solve_tile,
+            faces.packing,
+            screening,
+            self.vector,
+            direction,
+            self.lower,
+            faces.can_be_absent_alone,
+        )
+        return map_in_tiles(solve, (starts, parameter), self.tile_size * (4 if screening else 1))
+
+    def _valid_rows(self, checked: EquilibriumCheck) -> np.ndarray:
+        """The indices of the results that are equilibria, within their piece and the bounds."""
+        y = checked.y
+        slack = 1e-11 * np.abs(y)
+        in_bounds = (y >= self.lower - slack) & (y <= self.upper + slack) & np.isfinite(y)
+        in_piece = checked.margins >= -_ON_BORDER
+        return np.flatnonzero(in_bounds.all(axis=1) & checked.is_steady & in_piece.all(axis=1))
 
     def _without_duplicates(
         self, accepted: EquilibriumCheck, uncertainty: AnyArray
@@ -263,7 +359,7 @@ class ExhaustiveSearch(AbstractEquilibriumSearch):
             regions.extend(itertools.repeat((absent, piece), repeats))
         return cls(faces, vector, regions)
 
-    def run(self) -> list[FoundEquilibrium]:
+    def run(self, enough: float = math.inf) -> list[FoundEquilibrium]:
         """Search once over all magnitudes, and then again around and between the results."""
         wide = self.draw_wide_starts(len(self._absent))
         first_round = self._search_round(wide, 1e-6 * np.abs(wide), [])
@@ -271,10 +367,26 @@ class ExhaustiveSearch(AbstractEquilibriumSearch):
             return []
 
         states = np.array([member.y for member in first_round])
-        largest = np.abs(states).max(axis=0)
-        typical = np.maximum(largest, 1e-6 * largest.max()) if largest.any() else largest + 1
+        typical = _typical_sizes(states)
         near = self.draw_starts_between(np.where(states == 0, typical, states), len(wide))
         return sorted_equilibria(self._search_round(near, 1e-4 * typical, first_round))
+
+    def draw_further_starts(self, known: np.ndarray, effort: int) -> NewtonStarts:
+        """Draw starts in each region that has a state present, some wide and some near `known`."""
+        regions = np.flatnonzero(~self._absent.all(axis=1))
+        rows = np.resize(regions, effort * len(self._absent) // 2)
+        y = self.draw_wide_starts(len(rows))
+        if len(known):
+            filled = np.where(known == 0, _typical_sizes(known), known)
+            is_near = self.random.random((len(y), 1)) < 0.5
+            y = np.where(is_near, self.draw_starts_between(filled, len(y)), y)
+        return NewtonStarts(
+            y=y,
+            piece=self._pieces[rows],
+            absent=self._absent[rows],
+            free=(self.lower < 0) | (y <= self.lower),
+            scale=1e-4 * np.abs(y),
+        )
 
     def _search_round(
         self, y: AnyArray, scale: AnyArray, earlier: list[FoundEquilibrium]
@@ -293,7 +405,13 @@ class ExhaustiveSearch(AbstractEquilibriumSearch):
         starts = NewtonStarts(
             y=y, piece=pieces, absent=absent, free=free, scale=np.broadcast_to(scale, y.shape)
         )
-        return self.solve_from(starts, _TILE_SIZE)
+        return self.solve_from(starts)
+
+
+def _typical_sizes(states: np.ndarray) -> np.ndarray:
+    """The largest size of each state among the rows, but at least a millionth of any other's."""
+    largest = np.abs(states).max(axis=0)
+    return np.maximum(largest, 1e-6 * largest.max()) if largest.any() else largest + 1
 
 
 def _forward_error(jacobian: np.ndarray, rounding: np.ndarray, y: np.ndarray) -> np.ndarray:

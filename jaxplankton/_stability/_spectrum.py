@@ -42,12 +42,14 @@ from .._core import (
 )
 from .._solve import differentiable_root, map_matrices
 from .._system import Model, Packing, States, System, get_packing, lower_autonomous
+from ._acceptance import is_singular_state
 from ._argument_principle import UNKNOWN_COUNT
 from ._characteristic import Linearisation, characteristic_function, delayed_term_count, linearise
-from ._equilibrium import StateLike, as_state, solve_equilibrium
+from ._equilibrium import Equilibrium, StateLike, as_state, solve_equilibrium
 from ._infinitesimal_generator import DelayedRows
 from ._rightmost_roots import MAX_NODES, find_roots, find_roots_traced
 from ._root_bounds import leftmost_line, may_have_root_right_of
+from ._steady_equations import evaluate_steady
 
 _MAX_ROOTS = 150
 _MAX_STATES_SHOWN = 12
@@ -330,6 +332,24 @@ def _differentiable_spectrum(
 linearise_quickly = host_jit()(linearise)
 
 
+@host_jit()
+def _status_if_singular(system: System, y: States, status: Array) -> Int[Array, ""]:
+    """The `status` of the equilibrium `y`, or else that it is singular."""
+    rates = jax.vmap(lambda y: evaluate_steady(system, y, None).residual)
+    is_singular = is_singular_state(jnp, rates, y)
+    return jnp.where(is_singular & (status == Status.OK), Status.SINGULAR_STATE, status)
+
+
+def is_stable(system: System, rest: Equilibrium) -> bool | None:
+    """Whether an equilibrium has no unstable root, or None if it is singular."""
+    if _status_if_singular(system, rest.y, rest.status) != Status.OK:
+        return None
+    return (
+        count_unstable(jax.tree.map(np.asarray, linearise_quickly(system, rest.y, rest._piece)))
+        == 0
+    )
+
+
 def _detach(leaf: Array) -> AnyArray:
     """A leaf without its derivatives: as a plain array where `grad` alone hides its value."""
     value = concrete_value(leaf)
@@ -374,8 +394,8 @@ def spectrum(
 
     Raises:
         JaxplanktonError: outside `jit` and `vmap`, if the roots cannot be confirmed, or modes
-            beyond `max_modes` may be unstable. Also if no equilibrium is found, except that under
-            `grad` this gives NaN.
+            beyond `max_modes` may be unstable. Also if no equilibrium is found, or the equations
+            have no derivative at it, except that under `grad` these give NaN.
 
     Example:
         ```python
@@ -397,7 +417,11 @@ def spectrum(
 
     y, piece, status = solve_equilibrium(system, as_state(system, guess))
     raise_on_failure(status, "Finding the equilibrium for a spectrum", system)
-    linear = linearise_quickly(*jax.tree.map(_detach, (system, y)), piece)
+    frozen, frozen_y = jax.tree.map(_detach, (system, y))
+    if is_traced(frozen_y) or not np.asarray(frozen_y).all():
+        status = _status_if_singular(frozen, frozen_y, status)
+        raise_on_failure(status, "Finding the characteristic roots", system)
+    linear = linearise_quickly(frozen, frozen_y, piece)
 
     untraced = concrete_tree((linear, status, mode))
     if untraced is not None:
