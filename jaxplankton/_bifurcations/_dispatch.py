@@ -42,9 +42,13 @@ def bifurcations(
 ) -> Diagram:
     """Follow every branch of equilibria over the range of a parameter, and find its bifurcations.
 
-    No guess is needed. Branches start from a search at a few values of the parameter, and from the
-    branch points met on the way. The kinds of point are "hopf", "fold", "transcritical", "turing"
-    and "border", where an equilibrium meets a switch of `minimum`.
+    No guess is needed. Branches start from a search at a few values of the parameter, from the
+    branch points met on the way, and from a search with the parameter free, for isolated ones.
+    The kinds of point are "hopf", "fold", "transcritical", "turing" and "border", where an
+    equilibrium meets a switch of `minimum`, or changes its stability at another corner.
+
+    If a community has too many branches, the diagram holds the stable ones and others that nothing
+    invades. It then warns, and its `omitted` says what is missing.
 
     For a model whose forcing repeats, the branches are its cycles of that period, and they and
     their points are as `orbit_branch` gives them.
@@ -56,8 +60,8 @@ def bifurcations(
         model: a model whose equations do not depend on time, or whose forcing repeats.
         parameter: the name of the parameter to vary.
         bounds: its range `(lo, hi)`, which must be finite.
-        searches: at about how many values to search for equilibria. Raise it to catch a small
-            isolated loop.
+        searches: at about how many values to search for equilibria. The search for isolated
+            branches grows in proportion.
         max_step: the longest step, as a share of the range.
         max_modes: the most spatial modes to examine at an equilibrium.
         only: `"stable"` or `"uninvadable"` follows just the branches that are so where they are
@@ -70,7 +74,8 @@ def bifurcations(
 
     Raises:
         InputError: if the parameter is unknown, or the range is not within its domain.
-        JaxplanktonError: if the equilibria are not isolated, or there are over 500 branches.
+        JaxplanktonError: if the equilibria are not isolated, or over 500 branches are as `only`
+            asks.
 
     Example:
         ```python

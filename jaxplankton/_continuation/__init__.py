@@ -3,14 +3,14 @@
 `_defining_systems` holds the equations of each kind of point, and `_continuation_problem` presents
 them to pseudo-arclength continuation. On those rest:
 
-- the diagram in one parameter, in `_one_parameter`, which uses `_branch_tracing`,
-  `_branch_switching` and `_root_tracking`;
+- the diagram in one parameter, which `_one_parameter` seeds and `_diagram_builder` grows by
+  `_branch_tracing`, `_branch_scanning`, `_branch_switching` and `_root_tracking`;
 - curves in two parameters, in `_curve`, whose special points `_codimension_two` detects;
 - differentiable thresholds, in `_threshold`, which follow a point by `_point_homotopy`;
 - the normal form of a Hopf point, in `_normal_form`, which is computed by `_harmonic_balance`.
 
 A node is a computed solution on a branch or a curve. A border is a border-collision bifurcation, at
-which an equilibrium meets a switch of a `minimum`.
+which an equilibrium meets a switch of a `minimum`, or another corner of the equations.
 """
 
 from ._curve import Curve as Curve

@@ -49,7 +49,9 @@ _MAX_UNSTABLE = 24
 # The kind of a point with two critical roots, by how many of those are complex pairs.
 _KIND_BY_PAIRS = ("double_zero", "zero_hopf", "double_hopf")
 # Next to these ends, the critical roots all but collide with another one.
-_SINGULAR_ENDS = ("bogdanov_takens", "transcritical")
+_SINGULAR_ENDS = ("bogdanov_takens", "transcritical", "singular")
+# The roots of a curve are matched over this many steps at once, where no count changes.
+_STEPS_PER_MATCH = 4
 
 
 class BifurcationCurveProblem(EquilibriumProblem):
@@ -113,6 +115,12 @@ class _PointOnCurve(NamedTuple):
 
     node: ContinuationPoint
     point: Point
+
+
+class _NodeInWindow(NamedTuple):
+    """A node between two crossings of one step, at which the count of unstable roots differs."""
+
+    node: ContinuationPoint
 
 
 class _ParameterTurn(NamedTuple):
@@ -264,7 +272,10 @@ def _turning_points(
 
 
 def _point_at_crossing(problem: BifurcationCurveProblem, crossing: RootCrossing) -> Point | None:
-    """The point at which a further root crosses, or None if the test function covers that."""
+    """The point at which a further root crosses, if there is one to report.
+
+    There is none if the test function covers it, or if only negative densities could show it.
+    """
     is_real = not crossing.omega
     if is_real and crossing.mode == problem.zero_root_mode:
         return None
@@ -273,7 +284,12 @@ def _point_at_crossing(problem: BifurcationCurveProblem, crossing: RootCrossing)
     tracked = crossing.located.tracker.problem
     choices = _with_second_mode(tracked.choices, crossing.mode)
     if is_real and crossing.mode == 0:
-        choices = null_space(tracked, node).choices_for(choices, 1)
+        null = null_space(tracked, node)
+        if crossing.located.invasion_needs_negative_states(null):
+            return None
+        choices = null.choices_for(choices, 1)
+    elif crossing.located.wave_needs_negative_states(crossing.mode, crossing.omega):
+        return None
 
     pairs = len(problem.omegas(node)) + (0 if is_real else 1)
     kind = "border" if problem.kind == "border" else _KIND_BY_PAIRS[pairs]
@@ -286,11 +302,12 @@ def _root_crossing_points(
     tracker: RootTracker,
     counts: dict[NodeRoots, list[int]],
     step: int,
-) -> Iterator[_PointOnCurve]:
+) -> Iterator[_PointOnCurve | _NodeInWindow]:
     """Yield the points at which further roots cross, within one step of the curve.
 
-    Counting is cheap, so roots are computed only for a step over which a count changes. `counts`
-    keeps each node's unstable roots by mode, and is extended here.
+    Counting is cheap, but a root that crosses and returns leaves the count as it was. So a step
+    whose count stays is passed over only if the roots, matched over the few steps around it, stay
+    clear of the axis. `counts` keeps each node's unstable roots by mode, and is extended here.
     """
     a = tracker.node_roots[step]
     b = tracker.node_roots[step + 1]
@@ -304,13 +321,27 @@ def _root_crossing_points(
         for mode, (old, new) in enumerate(zip(counts[a], counts[b], strict=False))
         if old != new and UNKNOWN_COUNT < min(old, new) <= _MAX_UNSTABLE
     }
-    if not changes or changes == {problem.zero_root_mode: 1}:
+    if changes == {problem.zero_root_mode: 1}:
         return
+    if not changes:
+        first = step - step % _STEPS_PER_MATCH
+        stretch = tracker.node_roots[first : first + _STEPS_PER_MATCH + 1]
+        ends = (stretch[0], stretch[-1])
+        few_unstable = all(
+            UNKNOWN_COUNT < count <= _MAX_UNSTABLE for count in counts[a] + counts[b]
+        )
+        can_match = few_unstable and all(end.delay_root_estimate <= _MAX_UNSTABLE for end in ends)
+        if not can_match or tracker.is_clear_between(*ends):
+            return
     for item in tracker.scan_step(a, b):
         if isinstance(item, RootCrossing):
             point = _point_at_crossing(problem, item)
             if point is not None:
                 yield _PointOnCurve(item.located.node, point)
+        elif isinstance(item, NodeRoots) and not changes:
+            by_mode = map(item.count_in_mode, range(len(counts[a])))
+            if tracker.problem is problem and list(by_mode) != counts[a]:
+                yield _NodeInWindow(item.node)
 
 
 def _is_same_point(a: Point, b: Point) -> bool:
@@ -355,7 +386,7 @@ def scan_curve(
     points: list[Point] = []
     turns: dict[str, list[int]] = {name: [] for name in problem.family.names}
     for step, (a, b) in enumerate(pairwise(nodes)):
-        events: list[_PointOnCurve | _ParameterTurn] = []
+        events: list[_PointOnCurve | _ParameterTurn | _NodeInWindow] = []
         is_singular = (start_is_singular and step == 0) or (end_is_singular and b is nodes[-1])
         if not is_singular:
             events += _turning_points(problem, a, b)
@@ -367,7 +398,9 @@ def scan_curve(
         for event in sorted(events, key=lambda event: a.scaled_norm(event.node.u - a.u)):
             if isinstance(event, _ParameterTurn):
                 turns[event.parameter].append(len(all_nodes))
-            elif not any(_is_same_point(event.point, other) for other in points):
+            elif isinstance(event, _PointOnCurve) and not any(
+                _is_same_point(event.point, other) for other in points
+            ):
                 points.append(event.point)
             all_nodes.append(event.node)
         all_nodes.append(b)
@@ -387,7 +420,7 @@ def point_at_end(
     """The point of codimension two at which a path ends, if it does at one."""
     node = path.nodes[-1]
     choices = problem.choices
-    if end.reason == "border":
+    if end.reason == "border" and path.limiting_index is not None:
         choices = choices._replace(switches=np.array([choices.switches[0], path.limiting_index]))
         return problem.codimension_two_point("border", node, BifurcationCondition.BORDER, choices)
     if end.reason == "bogdanov_takens":
@@ -397,7 +430,7 @@ def point_at_end(
         return problem.make_point("bogdanov_takens", node, conditions, choices)
 
     on_face = end.branch_point
-    if on_face is None or problem.kind not in ("hopf", "border"):
+    if on_face is None or end.reason == "singular" or problem.kind not in ("hopf", "border"):
         return None
     # The states that vanish here have a zero root, by which they invade the face.
     n = problem.family.size

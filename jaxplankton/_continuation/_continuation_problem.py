@@ -56,6 +56,8 @@ RELATIVE_STEP = 15.0
 _MEMORY_DECAY = 12.0
 # How close, in its scale, a curve comes to a face or to omega = 0, where it is singular.
 _CLEARANCE = 1e-7
+# Below this share of its typical size, a state is all but zero.
+UNSEEN = 1e-13
 # The nodes in one call of a batched function.
 NODES_PER_TILE = 16
 
@@ -179,7 +181,9 @@ class EquilibriumProblem(ImplicitCurve):
         state_scales = RELATIVE_STEP / 2 * (np.abs(u[:first]) + recent_sizes)
         relative = RELATIVE_STEP * (np.abs(u[first:]) + family.parameter_floors)
         parameter_scales = 1 / (1 / (family.upper - family.lower) + 1 / relative)
-        return np.concatenate([state_scales, parameter_scales])
+        return np.concatenate(
+            [state_scales, family.limit_near_features(u[first:], parameter_scales)]
+        )
 
     def provisional_node(
         self, u: ContinuationVector, sizes: ContinuationVector | None = None
@@ -192,8 +196,9 @@ class EquilibriumProblem(ImplicitCurve):
         magnitudes = np.abs(u[: self.first_parameter])
         typical = np.concatenate([self.family.typical_state, np.ones(len(self.auxiliaries))])
         sizes = magnitudes if sizes is None else sizes
-        sizes = np.where(sizes > 1e-13 * typical, sizes, typical)
-        floor = np.where(magnitudes > 1e-13 * typical, 1e-9, 1) * sizes
+        sizes = np.where(sizes > UNSEEN * typical, sizes, typical)
+        floor = np.where(magnitudes > UNSEEN * typical, 1e-9, 1) * sizes
+        floor = np.maximum(floor, UNSEEN * typical)
         memory = _ScaleMemory(sizes, floor)
         return ContinuationPoint(u, np.zeros(u.size), self._scale_at(u, sizes), problem_data=memory)
 
@@ -278,22 +283,44 @@ class EquilibriumProblem(ImplicitCurve):
         is_huge = np.abs(parameters) > 1e6 * family.parameter_floors
         return "asymptote" if state_diverges or (unbounded & is_huge).any() else None
 
-    def extrapolate_to_face(self, node: ContinuationPoint, index: int) -> ContinuationPoint | None:
-        """The point on the face that a curve stopped just short of, because of unknown `index`.
+    def extrapolate_to_face(
+        self, nodes: list[ContinuationPoint], index: int
+    ) -> ContinuationPoint | None:
+        """The point on the face that these nodes stop just short of, because of unknown `index`.
 
         It is None if that unknown is not a state that vanishes.
         """
         family = self.family
+        node = nodes[-1]
         if index >= family.size:
             return None
         vanishing = self._vanishing_states(node)
         if not vanishing[index]:
             return None
         first = self.first_parameter
-        u = node.u - node.tangent * node.u[index] / node.tangent[index]
+        u = (
+            node.u
+            - self._vanishing_power(nodes[-2:], index)
+            * node.tangent
+            * node.u[index]
+            / node.tangent[index]
+        )
         u[: family.size][vanishing] = 0
         u[first:] = np.clip(u[first:], family.lower, family.upper)
         return dataclasses.replace(node, u=u)
+
+    def _vanishing_power(self, nodes: list[ContinuationPoint], index: int) -> float:
+        """The k with which a state x vanishes as (p - p0)^k, if that is clearly above 1; or else 1.
+
+        It follows from two nodes, since x dp/dx = (p - p0) / k.
+        """
+        first = self.first_parameter
+        last = nodes[-1]
+        parameter = first + np.abs(last.tangent / last.scale)[first:].argmax()
+        with np.errstate(all="ignore"):
+            reaches = [x.u[index] * x.tangent[parameter] / x.tangent[index] for x in nodes]
+            power = (last.u - nodes[0].u)[parameter] / (reaches[-1] - reaches[0])
+        return float(power) if 1.1 < power < 20 else 1.0
 
     def packed_model(self, node: ContinuationPoint) -> ContinuationVector:
         """The system at a node's parameter values, as one vector."""

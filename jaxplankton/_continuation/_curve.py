@@ -23,10 +23,10 @@ from .._core import (
     require,
     warn,
 )
-from .._solve import ContinuationPoint, ContinuationVector, follow_curve
+from .._solve import ContinuationPoint, ContinuationVector
 from .._system import System, pack, parameter_value
 from ._bounded_family import BoundedFamily
-from ._branch_tracing import classify_end
+from ._branch_tracing import classify_end, follow_past_corners
 from ._codimension_two import BifurcationCurveProblem, ScannedCurve, point_at_end, scan_curve
 from ._defining_systems import BifurcationCondition, auxiliary_conditions
 from ._parameter_ranges import checked_curve_ranges
@@ -143,7 +143,7 @@ def _family_around(
     values = u[-len(box) :]
     # The second sample shows whether a face stays invariant once a parameter leaves zero.
     family = BoundedFamily(system, box, np.array([values, values * 1.001 + 1e-9]))
-    family.typical_state = np.abs(u[: family.size]) + point._scale[: family.size]
+    family.set_typical_state(np.abs(u[: family.size]) + point._scale[: family.size])
 
     widths = family.upper - family.lower
     sizes = np.abs(values)
@@ -199,12 +199,13 @@ def curve_of_equilibria(
     problem = BifurcationCurveProblem(_family_around(system, box, point, u), point)
 
     first = _first_node(problem, u)
-    forward = follow_curve(problem, first, max_step=max_step, max_nodes=max_nodes)
+    forward = follow_past_corners(problem, first, first, max_step, max_nodes)
     if forward.reason == "closed":
         paths = [forward]
         nodes = forward.nodes
     else:
-        backward = follow_curve(problem, first.reversed(), max_step=max_step, max_nodes=max_nodes)
+        back = first.reversed()
+        backward = follow_past_corners(problem, back, back, max_step, max_nodes)
         paths = [backward, forward]
         nodes = [node.reversed() for node in backward.nodes[:0:-1]] + forward.nodes
     start = classify_end(problem, paths[0])

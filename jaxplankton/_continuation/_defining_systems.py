@@ -11,7 +11,7 @@ test functions here are determinants, where BifurcationKit's come from a bordere
 determinant needs no normalisation and no choice of units, and an eigenvector need not be carried
 from one set of parameters to another.
 
-To add a kind of point, detect it in `_one_parameter`, or along a curve in `_codimension_two`, and
+To add a kind of point, detect it in `_branch_scanning`, or along a curve in `_codimension_two`, and
 pass its name and its conditions to `EquilibriumProblem.make_point`. `threshold` then solves for it
 from those conditions. A new condition needs a member of `BifurcationCondition`, and a function in
 `_EQUATIONS` that returns one equation, or two if the condition is in `_WITH_AUXILIARY`. Any

@@ -66,6 +66,8 @@ class Branch(Result):
         limitation: for each `minimum` by name, an array of the labels of its active argument.
         absent: the names of the states that are zero throughout.
         ends: why each end is where it is, such as "range", "transcritical" or "closed".
+        singular: whether the equations have no derivative on this branch, as where a ratio is 0/0.
+            It then has no points, and its stability is unknown.
 
     Example:
         ```python
@@ -85,6 +87,7 @@ class Branch(Result):
     limitation: dict[str, np.ndarray]
     absent: tuple[str, ...]
     ends: tuple[str, str]
+    singular: bool = False
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " nodes"]:
         return self.y[:, index_or_slice_of(name, self.states)]
@@ -103,6 +106,8 @@ class Branch(Result):
 
     def _text(self) -> str:
         where = f"without {format_names(self.absent)}" if self.absent else "interior"
+        if self.singular:
+            where += ", singular"
         return (
             f"Branch({where}, {self.parameter} from {self.values[0]:.7g} ({self.ends[0]}) "
             f"to {self.values[-1]:.7g} ({self.ends[1]}), {self.values.size} nodes)"
@@ -122,6 +127,9 @@ class Diagram(Result):
         points: the bifurcation points of all branches, sorted by value. Each is a `Point`, or under
             a forcing an `OrbitPoint`.
         units: the model's units, for labels.
+        omitted: in words, the branches that are missing because a community has too many. It is
+            empty if there are none.
+        complete: whether `omitted` is empty.
 
     Example:
         ```python
@@ -137,6 +145,12 @@ class Diagram(Result):
     branches: tuple[Any, ...]
     points: tuple[Any, ...]
     units: Mapping[str, str]
+    omitted: str = ""
+
+    @property
+    def complete(self) -> bool:
+        """False if there were too many branches, or sets of species, to try each one."""
+        return not self.omitted
 
     def stable_intervals(self, *, interior: bool = False) -> list[Interval]:
         """Find the ranges of the parameter over which some branch is stable.
@@ -158,4 +172,7 @@ class Diagram(Result):
 
     def _text(self) -> str:
         titles = [repr(branch).splitlines()[0] for branch in self.branches]
-        return format_listing(f"Diagram over {self.parameter}", [*titles, *self.points], 60)
+        heading = f"Diagram over {self.parameter}"
+        if self.omitted:
+            heading += f", leaving out {self.omitted}"
+        return format_listing(heading, [*titles, *self.points], 60)

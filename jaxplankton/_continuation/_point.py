@@ -14,6 +14,7 @@ from .._core import (
     InputError,
     Result,
     TableContents,
+    attach_nan_derivative,
     columns_by_name,
     format_assignments,
     is_traced,
@@ -33,7 +34,7 @@ from ._defining_systems import BifurcationCondition, Conditions, FixedChoices, a
 from ._point_homotopy import RelocatedPoint, continue_point, unknowns_of
 
 # The values of `Point.detail`. A point holds the index, so that a batch may have different ones.
-DETAILS = ("", "persistence", "nonsmooth fold", "pitchfork")
+DETAILS = ("", "persistence", "nonsmooth fold", "pitchfork", "jump")
 
 
 class Point(Result, eqx.Module):
@@ -56,8 +57,8 @@ class Point(Result, eqx.Module):
         direction: +1 if that root moves to the right as the parameter grows, -1 if it moves to the
             left, and 0 where that has no meaning.
         multiplicity: how often the critical root counts.
-        detail: "persistence" or "nonsmooth fold" for a border, "pitchfork" for such a crossing of
-            branches, and otherwise empty.
+        detail: "persistence", "nonsmooth fold" or "jump" for a border, "pitchfork" for such a
+            crossing of branches, and otherwise empty.
         limitation: the active argument of each `minimum`.
         model: the model with the parameter values of the point.
         states: the names of the states, in the order of `y`.
@@ -85,7 +86,7 @@ class Point(Result, eqx.Module):
     _detail: AnyArray
     _choices: FixedChoices
     _scale: AnyArray  # For each unknown, the size below which its errors are measured absolutely.
-    _conditions: Conditions = eqx.field(static=True)
+    _conditions: Conditions = eqx.field(static=True)  # None of them, at a corner or a jump.
     _other_parameters: tuple[str, ...] = eqx.field(static=True)  # One, in codimension two.
     _switches: Switches = eqx.field(static=True)
 
@@ -111,7 +112,7 @@ class Point(Result, eqx.Module):
 
     @property
     def detail(self) -> str:
-        """For a border "persistence" or "nonsmooth fold", and "pitchfork" for such a crossing."""
+        """The kind of border, or "pitchfork" for such a crossing of branches."""
         return DETAILS[int(self._detail)]
 
     @property
@@ -156,6 +157,9 @@ class Point(Result, eqx.Module):
         """
         if not is_traced(system):
             return self
+        if not self._conditions:
+            value, y = attach_nan_derivative((self.value, self.y), system)
+            return dataclasses.replace(self, value=value, y=y)
         relocated = relocate_point(system, self)
         y, rest = jnp.split(straight_through(relocated.u, unknowns_of(self)), [system.size])
         names = list(self.values)  # in the order of the unknowns, which `jit` does not keep
@@ -201,6 +205,11 @@ def adapt_point(point: Point, system: System) -> Point:
     """The point, with its model in the structure of `system`. It raises if they do not fit."""
     if not isinstance(point, Point):
         raise InputError(f"Expected one of the points of `bifurcations`, but got {point!r}.")
+    if not point._conditions:
+        raise InputError(
+            f"{point!r} cannot be solved for again, since it lies on no switch of a minimum. Write "
+            "the corner as one: maximum(a, b) is -minimum(-a, -b), and abs(a) is -minimum(a, -a)."
+        )
     point_system = System(point.model)
     same_switches = get_packing(system).switches == point._switches
     start = homotopy_start_system(point_system, system, point.values, "bifurcations", same_switches)

@@ -6,6 +6,9 @@ from node to node by its derivative, and its real part is interpolated by a Herm
 is halved until that cubic, widened by an estimate of its error, crosses zero either once or not at
 all. Each crossing is then located with the root's real part as the test function.
 
+At a corner of the equations that is no switch of a minimum, a root may jump across the axis.
+The halving then closes in on the corner, where the linearisation proves to jump.
+
 The matching and its error estimate are this library's own.
 """
 
@@ -22,15 +25,18 @@ from .._solve import (
     locate_sign_change,
     point_between,
 )
-from .._stability import Linearisation, RateScales, RootList
+from .._stability import NEGLIGIBLE, RateScales, RootList
 from ._continuation_problem import EquilibriumProblem
-from ._node_roots import NodeRoots, TrackingFailure
+from ._node_roots import NodeRoots, TrackingFailure, find_invaders
 
 # The fractions of a step at which a cubic is sampled, and the shape of its error there.
 _FRACTIONS = np.linspace(0, 1, 33)
 _ERROR_SHAPE = 16 * (_FRACTIONS * (1 - _FRACTIONS)) ** 2
 _MIN_STEP = 1e-9
 _MAX_HALVINGS = 5000
+# A linearisation that changes by this share within so short a step has jumped.
+_JUMP = 1e-4
+_JUMP_STEP = 1e-8
 
 
 class RootCrossing(NamedTuple):
@@ -53,11 +59,29 @@ class RootCrossing(NamedTuple):
     multiplicity: int
 
 
+class RootJump(NamedTuple):
+    """The nodes on either side of a corner, at which a root jumps across the imaginary axis."""
+
+    before: NodeRoots
+    after: NodeRoots
+
+
 class _MatchedRoot(NamedTuple):
-    """The values of one root at the start and at the end of a step."""
+    """The values of one root at the start and at the end of a step.
+
+    `least_move` is the lesser of the changes in its real part that its slopes at the ends predict.
+    """
 
     old: complex
     new: complex
+    least_move: float = 0.0
+
+    @property
+    def only_fades(self) -> bool:
+        """Whether it sinks into the rounding from the right, as on an asymptote, and so stays."""
+        lesser, greater = sorted((self.old.real, self.new.real))
+        is_flushed = 0 <= lesser <= greater < 1e10 * NEGLIGIBLE
+        return is_flushed or (lesser >= 1e-3 * greater and lesser >= 0.1 * self.least_move)
 
 
 def _predicted_moves(roots: RootList, span: float, other_end: RootList, sign: int) -> AnyArray:
@@ -111,16 +135,17 @@ def _match_crossing_roots(a: NodeRoots, b: NodeRoots, mode: int) -> list[_Matche
     crossing = []
     count_change = 0
     for i, j in sorted(pairs):
-        root = _MatchedRoot(old_roots.values[i], new_roots.values[j])
         old_move = old_moves[i]
         new_move = new_moves[j]
+        least_move = min(abs(old_move.real), abs(new_move.real))
+        root = _MatchedRoot(old_roots.values[i], new_roots.values[j], least_move)
         distance = (abs(old_move) + abs(new_move)) / 2
         is_joined = abs(errors[i, j]) <= 0.3 * distance + 1e-7 * start.scales.root_scale(root.old)
         # The complex roots of a delay tau lie about 2 pi / tau apart, and look much alike.
         if not is_joined or (root.old.imag and distance * longest_delay > 2):
             return None
 
-        real_part = interpolate_hermite(root, (old_move, new_move), _FRACTIONS).real - neutral
+        real_part = interpolate_hermite(root[:2], (old_move, new_move), _FRACTIONS).real - neutral
         error = _ERROR_SHAPE * (abs(errors[i, j].real) + 0.05 * abs(old_move.real - new_move.real))
         sign_changes = {np.count_nonzero(np.diff(real_part + side * error > 0)) for side in (-1, 1)}
         if sign_changes == {0}:
@@ -133,7 +158,9 @@ def _match_crossing_roots(a: NodeRoots, b: NodeRoots, mode: int) -> list[_Matche
         count_change += old_roots.weights[i] * (1 if real_part[-1] > 0 else -1)
 
     explains_counts = count_change == end.unstable - start.unstable
-    is_one_to_one = all(len(set(ends)) == len(ends) for ends in zip(*crossing, strict=True))
+    is_one_to_one = all(
+        len(set(ends)) == len(ends) for ends in zip(*(root[:2] for root in crossing), strict=True)
+    )
     return crossing if explains_counts and is_one_to_one else None
 
 
@@ -148,16 +175,19 @@ def _guess_crossing_roots(a: NodeRoots, b: NodeRoots, mode: int) -> list[_Matche
     return [_MatchedRoot(old, new)]
 
 
-def _is_cooperative(linear: Linearisation, absent: np.ndarray) -> bool:
-    """Whether small amounts of the absent states can never turn negative.
-
-    That holds if their undelayed block is a Metzler matrix, and their delayed ones are nonnegative.
-    """
-    block = np.ix_(absent, absent)
-    off_diagonal = linear.instantaneous[block][~np.eye(absent.sum(), dtype=bool)]
-    if not (off_diagonal >= 0).all():
+def _is_corner(a: NodeRoots, b: NodeRoots) -> bool:
+    """Whether two nodes all but coincide, and yet have different linearisations."""
+    if a.node.scaled_norm(b.node.u - a.node.u) > _JUMP_STEP:
         return False
-    return all((term[block] >= 0).all() for term in linear.delayed)
+    scale = a.node.scale[: a.linear.size]
+    old, new = (np.array([x.linear.instantaneous, *x.linear.delayed]) for x in (a, b))
+    # A whole row may vanish at a smooth point, so its size is taken from nearby.
+    sizes = ((np.abs(old) + np.abs(new) + 0.01 * a.linearisation_slopes()) @ scale).sum(0)
+    changes = (np.abs(new - old) @ scale).sum(0)
+    delays_jump = np.abs(b.linear.means - a.linear.means) > _JUMP * (
+        a.linear.means + 1 / a.scales.fast
+    )
+    return bool((changes > _JUMP * sizes).any() or delays_jump.any())
 
 
 class RootTracker:
@@ -167,8 +197,8 @@ class RootTracker:
         problem: the continuation problem.
         max_modes: the most spatial modes that are examined.
         node_roots: the roots at each of the nodes.
-        invaders: the absent states, if at every node they cannot turn negative, and otherwise none.
-            See `NodeRoots.reduced_linearisation`.
+        nonnegative: the absent states whose lower bound is zero.
+        invaders: those of them of which only the leading roots are followed.
         failures: for each cause, the nodes near which points may have been missed.
     """
 
@@ -181,18 +211,23 @@ class RootTracker:
             cause: [] for cause in TrackingFailure
         }
         self._halvings = 0
+        self._is_clear: dict[tuple[NodeRoots, NodeRoots], bool] = {}
         linearised = zip(nodes, problem.linearisations(nodes), strict=True)
         self.node_roots = [NodeRoots(self, node, linear) for node, linear in linearised]
 
-        absent = problem.choices.absent
-        stay_nonnegative = (
-            absent.any()
-            and all(_is_cooperative(roots.linear, absent) for roots in self.node_roots)
-            and (problem.family.state_lower[absent] == 0).all()
-        )
-        self.invaders = absent & stay_nonnegative
+        self.nonnegative = problem.choices.absent & (problem.family.state_lower == 0)
+        self.invaders = find_invaders([roots.linear for roots in self.node_roots], self.nonnegative)
 
-    def scan_step(self, a: NodeRoots, b: NodeRoots) -> Iterator[NodeRoots | RootCrossing]:
+    def is_clear_between(self, a: NodeRoots, b: NodeRoots) -> bool:
+        """Whether the roots at two nodes show that none reaches the imaginary axis between them."""
+        if (a, b) not in self._is_clear:
+            modes = range(max(a.mode_count, b.mode_count))
+            self._is_clear[a, b] = all(_match_crossing_roots(a, b, mode) == [] for mode in modes)
+        return self._is_clear[a, b]
+
+    def scan_step(
+        self, a: NodeRoots, b: NodeRoots
+    ) -> Iterator[NodeRoots | RootCrossing | RootJump]:
         """Yield the crossings strictly between two neighbours, and any nodes added, in order."""
         modes = range(max(a.mode_count, b.mode_count))
         matches = [_match_crossing_roots(a, b, mode) for mode in modes]
@@ -205,20 +240,30 @@ class RootTracker:
                 yield from (*self.scan_step(a, middle), middle, *self.scan_step(middle, b))
                 return
 
+        if any(matched != [] for matched in matches) and _is_corner(a, b):
+            if a.count_unstable() != b.count_unstable():
+                yield RootJump(a, b)
+            return
+
         crossings = []
         for mode, matched in zip(modes, matches, strict=True):
             if matched is None:
                 matched = _guess_crossing_roots(a, b, mode)
             for root in matched:
-                # A root that only fades into the rounding, as on an asymptote, has not crossed.
-                if min(root.old.real, root.new.real) < 1e-3 * max(root.old.real, root.new.real):
-                    crossings.append(self._locate_crossing(a, b, mode, root))
+                if not root.only_fades:
+                    crossing = self._locate_crossing(a, b, mode, root)
+                    if isinstance(crossing, RootJump):
+                        before, after = crossing
+                        yield from (*self.scan_step(a, before), before, crossing)
+                        yield from (after, *self.scan_step(after, b))
+                        return
+                    crossings.append(crossing)
         yield from sorted(crossings, key=lambda x: a.node.scaled_norm(x.located.node.u - a.node.u))
 
     def _locate_crossing(
         self, a: NodeRoots, b: NodeRoots, mode: int, root: _MatchedRoot
-    ) -> RootCrossing:
-        """Find where the real part of a matched root is zero."""
+    ) -> RootCrossing | RootJump:
+        """Find where the real part of a matched root is zero, or jumps past zero."""
         visited = {a.node: a, b.node: b}
         step_length = a.node.scaled_norm(b.node.u - a.node.u) or 1.0
 
@@ -235,6 +280,14 @@ class RootTracker:
             return values[np.abs(values - expected).argmin()]
 
         node = locate_sign_change(self.problem, a.node, b.node, lambda node: root_at(node).real)
+        across = [other for other in visited if root_at(other).real * root_at(node).real < 0]
+        if across:
+            nearest = min(across, key=lambda other: node.scaled_norm(other.u - node.u))
+            before, after = sorted(
+                (node, nearest), key=lambda x: a.node.scaled_norm(x.u - a.node.u)
+            )
+            if _is_corner(visited[before], visited[after]):
+                return RootJump(visited[before], visited[after])
         return RootCrossing(
             located=visited[node],
             mode=mode,

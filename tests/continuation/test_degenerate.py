@@ -107,6 +107,14 @@ def test_a_multiple_crossing_of_branches():
     np.testing.assert_allclose([value, slopes.s, slopes.K], [0.4, 1 / 3, 0], atol=1e-8)
 
 
+@pytest.mark.parametrize("bounds", [(0.1, 0.5), (0.15, 0.6), (0.05, 0.4), (0.3, 2)])
+def test_no_branch_through_a_multiple_root_is_listed_twice(bounds):
+    """Besides x = K there is one branch for each patch, on which the other two are alike."""
+    branches = jpk.bifurcations(Ring(), "c", bounds).branches
+    alike = [np.isclose(x.y, np.roll(x.y, 1, axis=1), atol=1e-5).all(0).tolist() for x in branches]
+    assert sorted(alike) == sorted([*np.eye(3, dtype=bool).tolist(), [True] * 3])
+
+
 class Twins(jpk.Model):
     """Two prey and their own grazers, alike in everything: each invades at K = d."""
 

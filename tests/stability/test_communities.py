@@ -93,6 +93,52 @@ def test_five_species_on_five_resources():
     )
 
 
+def random_competition(species, resources, seed):
+    random = np.random.default_rng(seed)
+    contents = random.uniform(0.03, 0.1, (resources, species))
+    supplies = contents @ random.uniform(5, 30, species) * resources / species
+    return Competition(supplies, random.uniform(0.2, 0.4, contents.shape), contents)
+
+
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(("species", "resources"), [(12, 5), (8, 4)])
+def test_every_equilibrium_of_many_species_on_few_resources(species, resources):
+    for seed in range(3):
+        model = random_competition(species, resources, seed)
+        found = jpk.equilibria(model)
+        assert_same_rows(found, every_equilibrium(model))
+        assert found.complete
+
+
+@slow
+@pytest.mark.optimised
+def test_exclusion_among_species_that_two_grazers_limit():
+    """No state is a resource, and there is no minimum. The equations are linear on each face."""
+    random = np.random.default_rng(0)
+    growth = random.uniform(0.8, 1.2, 16)
+    attack = random.uniform(0, 1, (2, 16))
+
+    class Grazed(jpk.Model):
+        states = (jpk.Vector("x", 16), jpk.Vector("z", 2))
+
+        def rhs(self, t, y, past):
+            x, z = y
+            return x * (growth - z @ attack), 0.1 + attack @ x - z
+
+    expected = []
+    for count in range(3):
+        for present in map(list, itertools.combinations(range(16), count)):
+            rows = attack[:, present].T
+            x = np.zeros(16)
+            x[present] = np.linalg.solve(rows @ rows.T, growth[present] - 0.1 * rows.sum(1))
+            if (x[present] > 0).all():
+                expected.append(np.append(x, 0.1 + attack @ x))
+    found = jpk.equilibria(Grazed())
+    assert_same_rows(found, np.array(expected))
+    assert found.complete
+
+
 @slow
 @pytest.mark.optimised
 def test_the_five_species_are_chaotic():
@@ -125,6 +171,33 @@ def test_a_large_community_says_what_it_may_have_missed():
         found = jpk.equilibria(model)
     pairs = sum(np.count_nonzero(x.y) == 2 for x in found)
     assert pairs == len(list(itertools.combinations(range(24), 2))) and not found.complete
+
+
+class Crowded(jpk.Model):
+    """Species that compete alike, and differ in the room that they have."""
+
+    c: float = 0.5
+    states = (jpk.Vector("x", 30),)
+
+    def rhs(self, t, y, past):
+        (x,) = y
+        return (x * (1 - np.arange(30) / 40 - (1 - self.c) * x - self.c * x.sum()),)
+
+
+@slow
+@pytest.mark.optimised
+def test_the_diagram_of_thirty_species_has_the_stable_branches():
+    with pytest.warns(jpk.JaxplanktonWarning, match="too many branches"):
+        diagram = jpk.bifurcations(Crowded(), "c", (0.2, 0.68))
+    assert not diagram.complete and "leaving out the branches" in repr(diagram)
+    # With k residents, the next invades where 1 - k / 40 = c sum(x).
+    k = np.arange(1, 30)
+    ratios = (1 - k / 40) / (k * (k + 1) / 80)
+    invasions = np.sort(ratios / (1 + ratios))
+    expected = invasions[(invasions > 0.2) & (invasions < 0.68)]
+    np.testing.assert_allclose([point.value for point in diagram.points], expected, rtol=1e-9)
+    assert len(diagram.branches) == len(expected) + 1
+    np.testing.assert_allclose(diagram.stable_intervals(), [(0.2, 0.68)])
 
 
 @slow
