@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
         ROOTS_UNRESOLVED: The characteristic roots found disagree with the argument principle.
         OUT_OF_BOUNDS: The solution lies outside the bounds of the model's states.
         UNSTABLE: The equilibrium is not stable, so fluctuations about it do not stay small.
+        SINGULAR_STATE: The equations have no derivative at the equilibrium, so it has no roots.
         CONSTANT_ORBIT: The search for a periodic orbit converged to an equilibrium.
         MESH_TOO_COARSE: The mesh does not resolve the periodic orbit.
         message: The cause in words, with what to try.
@@ -71,6 +72,7 @@ class Status(enum.IntEnum):
     ROOTS_UNRESOLVED = 15
     OUT_OF_BOUNDS = 16
     UNSTABLE = 17
+    SINGULAR_STATE = 18
     CONSTANT_ORBIT = 20
     MESH_TOO_COARSE = 21
 
@@ -117,6 +119,10 @@ _MESSAGES = {
     Status.UNSTABLE: (
         "the equilibrium is not stable, so fluctuations about it do not stay small; simulate with "
         "process_noise instead"
+    ),
+    Status.SINGULAR_STATE: (
+        "the equations have no derivative at this equilibrium, as where a ratio is 0/0, so no "
+        "roots decide its stability; simulate from nearby instead"
     ),
     Status.CONSTANT_ORBIT: "the solve fell onto an equilibrium; start from a developed cycle",
     Status.MESH_TOO_COARSE: "the mesh does not resolve the orbit; use more mesh points",

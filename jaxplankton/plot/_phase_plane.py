@@ -85,8 +85,7 @@ def phase_plane(
         _draw_path(ax, run, path, _RUN_COLOURS[number % len(_RUN_COLOURS)])
     for point, position in zip(steady_states, positions, strict=True):
         if ((window[:, 0] <= position) & (position <= window[:, 1])).all():
-            stable = _stability.spectrum(model, point, n=1).unstable == 0
-            _draw_equilibrium(ax, position, bool(stable))
+            _draw_equilibrium(ax, position, _stability.is_stable(system, point))
 
     xlabel, ylabel = (axis_label(name, model.units) for name in names)
     ax.set(xlim=window[0], ylim=window[1], xlabel=xlabel, ylabel=ylabel)
@@ -152,8 +151,11 @@ def _draw_path(ax: Axes, run: _RunOrOrbit, path: PlanePoints, colour: str) -> No
         ax.plot(*path.T, color=colour, linewidth=0.9, label="run, from the square", **start_marker)
 
 
-def _draw_equilibrium(ax: Axes, position: np.ndarray, stable: bool) -> None:
+def _draw_equilibrium(ax: Axes, position: np.ndarray, stable: bool | None) -> None:
     face = _style.BLACK if stable else "white"
     label = "stable equilibrium" if stable else "unstable equilibrium"
+    if stable is None:
+        face = _style.GREY
+        label = "equilibrium, stability unknown"
     style = {"color": _style.BLACK, "markerfacecolor": face, "clip_on": False, "zorder": 4}
     ax.plot(*position, "o", label=label, **style)
