@@ -59,9 +59,6 @@ _DEFAULT_DIFFRAX_RTOL = {"float64": 1e-8, "float32": 1e-5}
 _TIGHTENING = 100
 _DEFAULT_STEP_RTOL = 1e-4
 _ERROR_OVER_AIM = 10  # A member whose error is so many times the aim of a chosen step runs again.
-# Extremes alone seldom depend on the transient. With a given step, a sweep of them that has so many
-# members does not watch it.
-_MIN_UNWATCHED_MEMBERS = 1024
 _TRIAL_MEMBERS = 12  # so many members choose the step
 _MAX_ADAPTIVE_STEPS = 2**20
 _ADAPTIVE_RUN_COST = 1e5  # a guess in fixed steps, to size the batches
@@ -196,13 +193,6 @@ class SweepSettings(NamedTuple):
         overall = roughness_limit(tolerance, self.steps if "final" in self.stats else 0)
         return RoughnessLimits(_as_array(overall), _as_array(roughness_limit(tolerance)))
 
-    def _watches_transient(self, members: int) -> bool:
-        if self.step_check is None:
-            return False
-        has_only_extremes = set(self.stats) <= {"min", "max"}
-        is_large = members >= _MIN_UNWATCHED_MEMBERS
-        return not (self.step_check.is_given and has_only_extremes and is_large)
-
     def recording_times(self) -> RecordingTimes:
         """Divide the recorded time into subintervals.
 
@@ -252,7 +242,7 @@ class SweepSettings(NamedTuple):
             at_maxima=level == "maxima",
             has_seeds=grid.has_seeds,
             stroboscopic=self.section.is_stroboscopic,
-            watches_transient=self._watches_transient(grid.size),
+            watches_transient=self.step_check is not None,
         )
 
 

@@ -54,6 +54,7 @@ from ._regimes import RegimeEvidence
 from ._tile_plan import RecordingTimes, RoughnessLimits, TilePlan
 
 _CHUNK = 16  # the steps in a chunk of `run`, while no crossings are recorded
+_UNIFORM_CHUNK = 64  # `UniformRK4` cuts its last chunk short, and so takes no idle steps.
 _NOISE_OVER_ATOL = 100
 # The rates in float32 are probed at these shares of the run, and must be right to this share.
 _PRECISION_PROBES = np.array([0, 0.618, 0.809, 0.9937])
@@ -197,8 +198,16 @@ def _observe_member(
     monitor = UnderflowMonitor(stepper)
     observers = [*watchers, monitor]
     loop_state = LoopState(loop_state.state, (*loop_state.records, monitor.init(initial)))
+    chunk = _CHUNK if plan.zero_lags is None else _UNIFORM_CHUNK
     if lead is not None:
-        loop_state = run(stepper, loop_state, times.boundaries[0] - lead, observers, chunk=_CHUNK)
+        loop_state = run(stepper, loop_state, times.boundaries[0] - lead, observers, chunk=chunk)
+
+    # If every member has now reached the window, the transient need be watched no longer.
+    finished_records = ()
+    if watchers and not (breakpoints_differ or plan.crossings):
+        finished_records = loop_state.records[:1]
+        loop_state = LoopState(loop_state.state, loop_state.records[1:])
+        observers = [monitor]
 
     # The window. What is recorded for each subinterval is not gathered a second time.
     names = plan.statistics
@@ -217,11 +226,12 @@ def _observe_member(
         loop_state = recorded.loop_state
         totals = _totals_of_window(recorded, plan)
     else:
-        loop_state = run(stepper, loop_state, t1, observers, chunk=_CHUNK)
+        loop_state = run(stepper, loop_state, t1, observers, chunk=chunk)
         recorded = None
         totals = {}
 
-    state, (*of_watchers, underflow, window_totals) = loop_state
+    state = loop_state.state
+    *of_watchers, underflow, window_totals = (*finished_records, *loop_state.records)
     last = stepper.variables(state)
     totals |= {name: stack(window_totals[name]) for name in names}
     final = _true_states(last, plan)
