@@ -4,6 +4,7 @@
 |---|---|
 | `_jaxpr` | inspecting and interpreting traced programs |
 | `_model_analysis` | events, minima, cancellation and partial evaluation in a model's equations |
+| `_expansions` | replacing a primitive by plainer ones, for fused loops and kernels |
 | `_batching` | `vmap` for each kind of device, and the choice between them |
 | `_cpu` | fusing and optimising loops for XLA's CPU back end |
 | `_codegen`, `_gpu` | generating a CUDA kernel from a jaxpr; compiling and launching it |
@@ -51,6 +52,7 @@ from ._jaxpr import (
     mark_calls,
     on_host,
     replace_marked_calls,
+    without_effects,
 )
 from ._model_analysis import (
     EventKind,

@@ -1,7 +1,8 @@
 """Aliases for the common types of arrays, and small operations on arrays and pytrees."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -21,6 +22,17 @@ Flag = Bool[Array, ""]
 # For code that runs on the host with NumPy's arrays, and in a compiled function with JAX's.
 AnyArray = Any
 Tree = TypeVar("Tree")
+
+
+@contextmanager
+def standard_promotion() -> Generator[None]:
+    """A context, or a decorator, in which JAX promotes types and ranks as it does by default.
+
+    This package relies on that, and a user may have made either an error. Public functions enter
+    it. So must a custom derivative's rule, which JAX may trace after the user's call has returned.
+    """
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -81,6 +93,7 @@ def divide_without_underflow(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @divide_without_underflow.defjvp
+@standard_promotion()
 def _divide_without_underflow_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

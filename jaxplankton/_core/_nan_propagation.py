@@ -28,7 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._arrays import Flag, Tree, is_traced, map_floats
+from ._arrays import Flag, Tree, is_traced, map_floats, standard_promotion
 
 # A relative size depends on a number if it changes by more than this for an e-fold of the number.
 _MIN_SENSITIVITY = 1e-6
@@ -98,6 +98,7 @@ def nan_derivative_in_flagged(flagged: Bool[Array, " values"], inputs: Array) ->
 
 
 @nan_derivative_in_flagged.defjvp
+@standard_promotion()
 def _flagged_inputs_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -160,6 +161,7 @@ def _mask_tangent(ok: Flag, value: Array) -> Array:
 
 
 @_mask_tangent.defjvp
+@standard_promotion()
 def _mask_tangent_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -176,6 +178,7 @@ def _add_nan_tangent(undefined: Flag, source: Array, value: Array) -> Array:
 
 
 @_add_nan_tangent.defjvp
+@standard_promotion()
 def _add_nan_tangent_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

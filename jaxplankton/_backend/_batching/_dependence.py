@@ -96,6 +96,8 @@ class BatchDependenceAnalysis:
         name = eqn.primitive.name
         params = eqn.params
         num_outputs = len(eqn.outvars)
+        if not num_outputs:  # a side effect, which may have no batching rule
+            return ()
         if not any(flags) or name in ELEMENTWISE_PRIMITIVES or name in ("split", "unstack"):
             return (any(flags),) * num_outputs
 

@@ -6,7 +6,8 @@ arrays) a row is one contiguous piece, for a CPU's SIMD lanes and for a GPU's th
 
 The transformation interprets the jaxpr of one member with batching rules of its own. A primitive
 that has no rule here is batched by `jax.vmap` along the last axis. Values that are common to the
-members, as `_dependence` finds them, get no such axis.
+members, as `_dependence` finds them, get no such axis. Within loops, what XLA would leave to a
+library is first expanded.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from ..._core import Tree
+from .._expansions import replace_within_loops, small_expansion
 from .._jaxpr import (
     ELEMENTWISE_PRIMITIVES,
     accesses_whole_row,
@@ -284,11 +286,27 @@ def _largest_carry_bytes(closed: core.ClosedJaxpr) -> int:
     return max(map(output_bytes, loops), default=0)
 
 
+def _expansion_for_lanes(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """Plain operations in place of a library's call, which would take the lanes one at a time."""
+    name = eqn.primitive.name
+    takes_all_lanes = name == "dot_general" or name.startswith("scatter")
+    return None if takes_all_lanes else small_expansion(eqn)
+
+
+def _is_loop_of_steps(loop: core.JaxprEqn) -> bool:
+    """Steps are taken in a `scan`. A solver's `while` is too brief to repay a longer program."""
+    return loop.primitive.name == "scan"
+
+
 def _vmap_last_axis(
     fn: Callable[[Any], Tree], members: PyTree, lanes: int, use_scatter: bool
 ) -> Tree:
     closed, shapes = trace_one_member(fn, members)
     leaves = jax.tree.leaves(members)
+    if closed.effects:  # In lanes each effect would be repeated in the code, if it could be at all.
+        _, outputs = lax.scan(lambda _, x: (None, interpret(closed, x, bind)), None, leaves, lanes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    closed = replace_within_loops(closed, _expansion_for_lanes, _is_loop_of_steps)
 
     def evaluate_batch(width: int, leaves: list[Array]) -> list[Array]:
         batcher = _LastAxisBatcher(width, use_scatter)

@@ -3,7 +3,7 @@
 The steps, in order:
 
 - `_ir` inlines the calls of a jaxpr, and gives a flat intermediate representation. Primitives that
-  JAX leaves to a library are replaced on the way, from `_expansions` and `_linear_algebra`.
+  have no rule are replaced on the way, as `_expansions` chooses.
 - `_scheduling` rearranges that so that long arrays can be updated in place.
 - `_translator` walks it. Each value is held as one of the kinds in `_arrays`, in registers or in
   the memory that `_storage` hands out.

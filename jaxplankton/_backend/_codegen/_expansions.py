@@ -1,14 +1,10 @@
-"""Primitives that JAX leaves to a library or to XLA, written in plainer operations of JAX.
-
-An *expansion* takes the inputs and the parameters of its primitive, and is meant for small arrays.
-It is traced and inlined in the primitive's place, so the generator needs no rule for that.
-"""
+"""The expansions that only a kernel needs, and the choice of an expansion for an equation."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,76 +13,24 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, UInt32
 
-from .._jaxpr import bind, interpret, split_while_inputs
-from ._linear_algebra import (
-    householder_qr,
-    jacobi_eigh,
-    lu,
-    pivots_to_permutation,
-    triangular_solve,
-)
+from .._expansions import decomposition, expansion
+from .._jaxpr import RUN_PRIMITIVE, bind, interpret, split_while_inputs
 
-_PrimitiveExpansion = Callable[..., Any]
-
-_MAX_UNROLLED_CUMULATIVE = 24
-_MAX_SORT_LENGTH = 256
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ODD_ROTATIONS = (13, 15, 26, 6)
 _THREEFRY_EVEN_ROTATIONS = (17, 29, 16, 24)
-# Primitives of equinox, lineax and this package, whose own implementations can be traced.
-# "isolated" is the name of the one that `call_as_primitive` binds.
+# Primitives of equinox and this package, whose own implementations can be traced.
 _TRACEABLE_PRIMITIVES = frozenset(
-    """
-    isolated linear_solve maybe_set select_if_vmap unvmap_all unvmap_any unvmap_max vprim
-    """.split()  # noqa: SIM905
+    {
+        RUN_PRIMITIVE,
+        "maybe_set",
+        "select_if_vmap",
+        "unvmap_all",
+        "unvmap_any",
+        "unvmap_max",
+        "vprim",
+    }
 )
-
-
-def _cumulative(
-    combine: Callable[[Array, Array], Array], x: Array, axis: int, reverse: bool
-) -> Array:
-    """A cumulative sum, product, minimum or maximum, taken one row after another."""
-    rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
-    if len(rows) <= 1:
-        return x
-
-    if len(rows) <= _MAX_UNROLLED_CUMULATIVE:
-        totals = [rows[0]]
-        for row in rows[1:]:
-            totals.append(combine(totals[-1], row))
-        totals = jnp.stack(totals)
-    else:
-
-        def step(total: Array, row: Array) -> tuple[Array, Array]:
-            total = combine(total, row)
-            return total, total
-
-        _, later_totals = lax.scan(step, rows[0], rows[1:])
-        totals = jnp.concatenate([rows[:1], later_totals])
-
-    totals = jnp.moveaxis(totals, 0, axis)
-    return jnp.flip(totals, axis) if reverse else totals
-
-
-def _enumeration_sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """Sort by the first `num_keys` arrays. An entry's rank is the number of those that precede it.
-
-    That takes n^2 comparisons, but no branches. The sort is stable, and puts NaN last.
-    """
-    rows = [jnp.moveaxis(x, dimension, -1) for x in arrays]
-    index = jnp.arange(rows[0].shape[-1])
-    # Entry [i, j] says whether j precedes i. Each key, from the last, leaves its ties as they were.
-    precedes = index < index[:, None]
-    for key in reversed(rows[:num_keys]):
-        key_i = key[..., :, None]
-        key_j = key[..., None, :]
-        is_less = (key_j < key_i) | ((key_i != key_i) & (key_j == key_j))
-        is_tied = (key_j == key_i) | ((key_i != key_i) & (key_j != key_j))
-        precedes = is_less | (is_tied & precedes)
-
-    ranks = precedes.sum(-1)
-    order = jnp.argmax(ranks[..., None, :] == index[:, None], -1)
-    return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in rows]
 
 
 def _threefry(*words: UInt32[Array, "..."]) -> list[Array]:
@@ -138,54 +82,25 @@ def _batched_while(
     return lax.while_loop(lambda carry: unfinished_rows(carry).any(), body, list(loop.carry))
 
 
-def _over_leading_axes(expansion: _PrimitiveExpansion, rank: int = 2) -> _PrimitiveExpansion:
-    """Extend an expansion for arrays of this rank to stacks of them."""
-
-    def for_stacks(*arrays: Array, **params: Any) -> Any:
-        fn: _PrimitiveExpansion = partial(expansion, **params)
-        for _ in arrays[0].shape[:-rank]:
-            fn = jax.vmap(fn)
-        return fn(*arrays)
-
-    return for_stacks
-
-
-_EXPANSIONS: dict[str, _PrimitiveExpansion] = {
-    "cummax": partial(_cumulative, lax.max),
-    "cummin": partial(_cumulative, lax.min),
-    "cumprod": partial(_cumulative, lax.mul),
-    "cumsum": partial(_cumulative, lax.add),
-    "eigh": _over_leading_axes(jacobi_eigh),
+_KERNEL_EXPANSIONS: dict[str, Callable[..., Any]] = {
     "fmuladd": lambda a, b, c: a * b + c,
-    "lu": _over_leading_axes(lu),
-    "lu_pivots_to_permutation": _over_leading_axes(pivots_to_permutation, rank=1),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "polynomial": _horner,
-    "qr": _over_leading_axes(householder_qr),
-    "sort": _enumeration_sort,
     "threefry2x32": _threefry,
-    "triangular_solve": _over_leading_axes(triangular_solve),
 }
 
 
-def find_expansion(eqn: core.JaxprEqn) -> _PrimitiveExpansion | None:
-    """The expansion of an equation; None if there is none for its primitive and parameters."""
+def _kernel_expansion(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     name = eqn.primitive.name
-    params = eqn.params
     if name in _TRACEABLE_PRIMITIVES:
         return eqn.primitive.impl
-    if name == "call_hi_primitive":  # such as `searchsorted`, which JAX itself expands later
-        return eqn.primitive.to_lojax
-    if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+    if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
         return _batched_while
-    if name not in _EXPANSIONS:
-        return None
+    return _KERNEL_EXPANSIONS.get(name)
 
-    operand = cast(Any, eqn.invars[0].aval)
-    is_unsupported = (
-        operand.dtype.kind == "c"
-        or (name == "sort" and not 0 < operand.shape[params["dimension"]] <= _MAX_SORT_LENGTH)
-        or (name == "qr" and (params["pivoting"] or params["full_matrices"]))
-        or (name == "eigh" and params["subset_by_index"] is not None)
-    )
-    return None if is_unsupported else _EXPANSIONS[name]
+
+def find_expansion(eqn: core.JaxprEqn, *, has_rule: bool) -> core.ClosedJaxpr | None:
+    """The program to translate in place of an equation; None if there is none, or no need."""
+    if (function := _kernel_expansion(eqn)) is not None:
+        return jax.make_jaxpr(partial(function, **eqn.params))(*(x.aval for x in eqn.invars))
+    return None if has_rule else expansion(eqn) or decomposition(eqn)

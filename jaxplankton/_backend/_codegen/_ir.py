@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.extend import core
 
@@ -105,16 +103,22 @@ def _new_value(atom: Any, constant: Any = None) -> IRValue:
     return IRValue(atom.aval.shape, atom.aval.dtype, constant)
 
 
-def jaxpr_to_ir(closed: core.ClosedJaxpr) -> IRFunction:
-    """Convert a jaxpr, and those of its loops and branches. Raises `UntranslatableError`."""
+def jaxpr_to_ir(closed: core.ClosedJaxpr, with_rules: Container[str]) -> IRFunction:
+    """Convert a jaxpr, and those of its loops and branches. Raises `UntranslatableError`.
+
+    `with_rules` names the primitives that can be translated. Any other is expanded, if possible.
+    """
     inputs = list(map(_new_value, closed.jaxpr.invars))
     operations: list[IROperation] = []
-    outputs = _inline_jaxpr(closed, inputs, operations)
+    outputs = _inline_jaxpr(closed, inputs, operations, with_rules)
     return IRFunction(inputs, operations, outputs)
 
 
 def _inline_jaxpr(
-    closed: core.ClosedJaxpr, inputs: Sequence[IRValue], operations: list[IROperation]
+    closed: core.ClosedJaxpr,
+    inputs: Sequence[IRValue],
+    operations: list[IROperation],
+    with_rules: Container[str],
 ) -> list[IRValue]:
     """Append the operations of a call with these inputs, and return its results."""
     jaxpr = closed.jaxpr
@@ -128,13 +132,16 @@ def _inline_jaxpr(
         return environment[atom]
 
     for eqn in jaxpr.eqns:
-        results = _append_equation(eqn, list(map(read, eqn.invars)), operations)
+        results = _append_equation(eqn, list(map(read, eqn.invars)), operations, with_rules)
         environment.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
 def _append_equation(
-    eqn: core.JaxprEqn, inputs: list[IRValue], operations: list[IROperation]
+    eqn: core.JaxprEqn,
+    inputs: list[IRValue],
+    operations: list[IROperation],
+    with_rules: Container[str],
 ) -> list[IRValue]:
     """Append the operations for one equation, and return its results."""
     name = eqn.primitive.name
@@ -142,23 +149,13 @@ def _append_equation(
     if name in _IDENTITY_PRIMITIVES:
         return inputs
 
-    if (called := called_jaxpr(eqn)) is not None:
-        return _inline_jaxpr(called, inputs, operations)
-    if name in ("custom_vjp_call", "eval_jaxpr"):
-        return _inline_jaxpr(params["call_jaxpr"], inputs, operations)
-    if name == "custom_linear_solve":
-        # Its inputs are the constants of its four functions, and then the right-hand side.
-        lengths = params["const_lengths"]
-        solve_constants = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        right_hand_side = inputs[sum(lengths) :]
-        return _inline_jaxpr(params["jaxprs"].solve, solve_constants + right_hand_side, operations)
     if name == "cond" and params.get("branches_platforms"):
-        return _inline_jaxpr(_cuda_branch(eqn), inputs[1:], operations)
-    if (expansion := find_expansion(eqn)) is not None:
-        expanded = jax.make_jaxpr(partial(expansion, **params))(*(x.aval for x in eqn.invars))
-        return _inline_jaxpr(expanded, inputs, operations)
+        return _inline_jaxpr(_cuda_branch(eqn), inputs[1:], operations, with_rules)
+    replacement = called_jaxpr(eqn) or find_expansion(eqn, has_rule=name in with_rules)
+    if replacement is not None:
+        return _inline_jaxpr(replacement, inputs, operations, with_rules)
 
-    functions = tuple(map(jaxpr_to_ir, _nested_jaxprs(eqn)))
+    functions = tuple(jaxpr_to_ir(nested, with_rules) for nested in _nested_jaxprs(eqn))
     if eqn.effects and not functions:  # A side effect would otherwise be dropped as dead code.
         raise UntranslatableError(name)
     outputs = list(map(_new_value, eqn.outvars))

@@ -17,7 +17,7 @@ from ._code_builder import CodeBuilder, cpp_type
 from ._ir import IRFunction, IRValue, TooWideError, jaxpr_to_ir
 from ._scheduling import schedule
 from ._storage import ThreadStorage
-from ._translator import FunctionTranslator
+from ._translator import TRANSLATED_OPERATIONS, FunctionTranslator
 
 THREADS_PER_BLOCK = 64  # few, so that blocks share out evenly over the multiprocessors
 # Unless it is told that one resident block will do, ptxas may give a longer program only 32
@@ -100,7 +100,7 @@ def generate_kernel_source(closed: core.ClosedJaxpr, is_batched: Sequence[bool])
     Raises:
         UntranslatableError: If an operation or a type has no rule, or the program is too wide.
     """
-    function = schedule(jaxpr_to_ir(closed))
+    function = schedule(jaxpr_to_ir(closed, TRANSLATED_OPERATIONS))
     code = CodeBuilder()
     storage = ThreadStorage(code)
 

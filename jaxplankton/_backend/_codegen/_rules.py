@@ -5,8 +5,8 @@ gives the entry of the result at an index, or a list of those if there are sever
 index that a rule reads is within its array, whatever the data. Updates, loops and branches have no
 such rule, and are the work of `_translator`.
 
-To support another primitive, give it a formula in `_formulas`, a rule here, or an expansion in
-`_expansions`.
+A primitive without a rule is replaced by plainer ones, as `_backend/_expansions` describes. If that
+fails for one, give it a formula in `_formulas`, a rule here, or an algorithm there.
 """
 
 from collections.abc import Callable
@@ -55,7 +55,7 @@ VIEW_RULES: dict[str, _EntryRule] = {
     "transpose": _rearrangements.transpose_rule,
     "unstack": _rearrangements.unstack_rule,
 }
-_RULES: dict[str, _EntryRule] = {
+ENTRY_RULES: dict[str, _EntryRule] = {
     **VIEW_RULES,
     **dict.fromkeys(ELEMENTWISE_OPERATIONS, _elementwise_rule),
     "argmax": partial(_reductions.arg_extreme_rule, "max"),
@@ -79,7 +79,7 @@ def entry_functions(
     code: CodeBuilder, op: IROperation, inputs: list[AbstractKernelArray]
 ) -> list[EntryFunction]:
     """The entry function of each result of an operation. Raises `UntranslatableError`."""
-    if op.name not in _RULES:
+    if op.name not in ENTRY_RULES:
         raise UntranslatableError(op.name)
-    functions = _RULES[op.name](code, op, *inputs)
+    functions = ENTRY_RULES[op.name](code, op, *inputs)
     return functions if isinstance(functions, list) else [functions]

@@ -28,10 +28,12 @@ from ._code_builder import ArrayIndex, AxisPosition, ScalarOperand
 from ._formulas import apply_elementwise
 from ._indexing import all_indices, visit_indices
 from ._ir import IRFunction, IROperation, IRValue, is_long
-from ._rules import VIEW_RULES, entry_functions
+from ._rules import ENTRY_RULES, VIEW_RULES, entry_functions
 from ._scheduling import ADD_TO_SLICE, UPDATE_OPERATIONS, dynamically_indexed_inputs
 from ._slicing import entry_updates
 from ._storage import ThreadStorage
+
+TRANSLATED_OPERATIONS = frozenset({*ENTRY_RULES, *UPDATE_OPERATIONS, "cond", "scan", "while"})
 
 # An array of up to so many entries stays in registers although it is indexed at run time.
 _MAX_INDEXED_REGISTERS = 8

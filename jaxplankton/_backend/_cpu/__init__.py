@@ -2,7 +2,7 @@
 
 The passes, from the outside in:
 
-- `_products` writes small matrix products as sums, which a fused loop can hold.
+- `_fusibility` decides what a fused loop can hold, and replaces what it cannot by plainer code.
 - `_fusion` has each loop compiled whole, rather than dispatched an operation at a time.
 - `_loop_bodies` simplifies each body, with the vectorisable `log` and `pow` of `_elementary`.
 - `_materialisation` chooses which values of a body are stored rather than recomputed.

@@ -3,7 +3,7 @@
 XLA's CPU runtime dispatches each operation of a loop body on its own, which costs far more than
 the arithmetic of a small model. A call that has the attribute `xla_cpu_small_call` is compiled as
 one *unit* instead. This module wraps each loop in such a call, provided that all its operations
-are ones that XLA can compile there.
+are ones that XLA can compile there, as `_fusibility` decides.
 """
 
 from __future__ import annotations
@@ -23,8 +23,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..._core import Tree, is_traced
 from .._batching import call_on_accelerator
 from .._jaxpr import (
-    CALL_PRIMITIVES,
-    ELEMENTWISE_PRIMITIVES,
     bind,
     called_jaxpr,
     compatibility_check,
@@ -34,42 +32,15 @@ from .._jaxpr import (
     has_loop,
     initial_environment,
     interpret,
-    nested_equations,
     read_atoms,
     rewrite_bodies,
     unique_variables,
 )
 from .._platform import on_accelerator
 from .._runtime import CallableT
+from ._fusibility import expand_for_fusion, is_fusible
 from ._loop_bodies import bind_with_optimised_body
 from ._materialisation import set_call_attributes
-from ._products import expand_small_products
-
-# XLA hands a reduction of more entries than this to a library, which a unit cannot call.
-_MAX_REDUCTION_SIZE = 2048
-# What XLA is known to compile inside a unit. Library calls, sorts and scatters are not among them.
-_FUSIBLE_PRIMITIVES = ELEMENTWISE_PRIMITIVES | frozenset(
-    """
-    argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond dynamic_slice
-    dynamic_update_slice empty gather iota nonbatchable optimization_barrier pad reshape rev scan
-    slice split squeeze stack threefry2x32 transpose unstack while
-    """.split()  # noqa: SIM905
-)
-
-
-def _is_fusible_primitive(eqn: core.JaxprEqn) -> bool:
-    name = eqn.primitive.name
-    if name.startswith("reduce_"):
-        return all(getattr(atom.aval, "size", 0) <= _MAX_REDUCTION_SIZE for atom in eqn.invars)
-    if name in ("scatter", "scatter-add"):
-        # With a single index, as `vmap` leaves it, XLA turns it back into the update of a slice.
-        return getattr(eqn.invars[1].aval, "ndim", 0) == 1
-    return name in _FUSIBLE_PRIMITIVES or name in CALL_PRIMITIVES
-
-
-def _is_fusible(eqn: core.JaxprEqn) -> bool:
-    """Whether a unit can hold this equation, and all those within it."""
-    return all(map(_is_fusible_primitive, nested_equations([eqn])))
 
 
 def _rule_inside_unit(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
@@ -84,6 +55,8 @@ def _read_every_array(arrays: list[Array]) -> ArrayLike:
     """A meaningless flag that depends on the first entry of each array."""
 
     def first_entry_as_flag(array: Array) -> Array:
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
         first = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim) if array.ndim else array
         return lax.convert_element_type(first.real, bool).reshape(())
 
@@ -129,8 +102,8 @@ def _evaluate_in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[
     """Evaluate a jaxpr, with a unit for each run of fusible equations that holds a loop."""
     closed = eliminate_dead_code(closed)
     environment = initial_environment(closed, args)
-    for is_fusible, eqns, live_outputs in group_equations(closed.jaxpr, _is_fusible):
-        if not (is_fusible and has_loop(eqns)):
+    for are_fusible, eqns, live_outputs in group_equations(closed.jaxpr, is_fusible):
+        if not (are_fusible and has_loop(eqns)):
             evaluate_equations(eqns, environment, rule=_rule_outside_units)
             continue
         read = unique_variables(atom for eqn in eqns for atom in eqn.invars)
@@ -142,7 +115,7 @@ def _evaluate_in_units(closed: core.ClosedJaxpr, args: Sequence[Array]) -> list[
 
 def _call_fused(fn: Callable[[], Tree]) -> Tree:
     closed, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
-    outputs = _evaluate_in_units(expand_small_products(closed), [])
+    outputs = _evaluate_in_units(expand_for_fusion(eliminate_dead_code(closed)), [])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

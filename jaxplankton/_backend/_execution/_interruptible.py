@@ -40,9 +40,9 @@ from .._jaxpr import (
     eliminate_dead_code,
     evaluate_equations,
     group_equations,
-    has_loop,
     initial_environment,
     interpret,
+    is_time_loop,
     mark_calls,
     read_atoms,
     split_scan_inputs,
@@ -97,8 +97,8 @@ def report_progress(fraction: Scalar) -> Flag:
 
 def _contains_time_loop(eqn: core.JaxprEqn) -> bool:
     """Whether it is a time loop, or a call or a forward `scan` that leads to one."""
-    if eqn.primitive.name == "while":
-        return has_loop(eqn.params["body_jaxpr"].eqns)
+    if is_time_loop(eqn):
+        return True
     is_forward_scan = eqn.primitive.name == "scan" and not eqn.params["reverse"]
     inner = eqn.params["jaxpr"] if is_forward_scan else called_jaxpr(eqn)
     return inner is not None and any(map(_contains_time_loop, inner.eqns))

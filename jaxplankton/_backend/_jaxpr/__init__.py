@@ -9,10 +9,12 @@
 from ._inspection import (
     CALL_PRIMITIVES,
     ELEMENTWISE_PRIMITIVES,
+    RUN_PRIMITIVE,
     accesses_whole_row,
     called_jaxpr,
     group_equations,
     has_loop,
+    is_time_loop,
     nested_equations,
     split_scan_inputs,
     split_while_inputs,
@@ -21,6 +23,7 @@ from ._inspection import (
 from ._interpreter import (
     EquationRule,
     bind,
+    check_closure,
     eliminate_dead_code,
     eliminate_dead_code_and_inputs,
     evaluate_equations,
@@ -31,6 +34,7 @@ from ._interpreter import (
     replay,
     rewrite_bodies,
     trace_as_body,
+    without_effects,
 )
 from ._marks import call_label, mark_calls, replace_marked_calls
 from ._tracing import compatibility_check, concrete_tree, concrete_value, is_eager, on_host

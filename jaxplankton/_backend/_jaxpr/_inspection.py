@@ -23,6 +23,8 @@ CALL_PRIMITIVES = {
     "custom_vmap_call": "call",
 }
 
+RUN_PRIMITIVE = "isolated"  # the one that `call_as_primitive` binds
+
 ELEMENTWISE_PRIMITIVES = frozenset(
     """
     abs acos add add_any and asin atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div
@@ -90,6 +92,11 @@ def nested_equations(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
 def has_loop(eqns: Iterable[core.JaxprEqn]) -> bool:
     """Whether there is a `scan` or a `while` among these equations, at any depth."""
     return any(eqn.primitive.name in ("scan", "while") for eqn in nested_equations(eqns))
+
+
+def is_time_loop(eqn: core.JaxprEqn) -> bool:
+    """Whether it is a `while` that holds another loop, as the loop over chunks of steps does."""
+    return eqn.primitive.name == "while" and has_loop(eqn.params["body_jaxpr"].eqns)
 
 
 def called_jaxpr(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:

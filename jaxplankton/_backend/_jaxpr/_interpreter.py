@@ -8,6 +8,7 @@ such as flags, it is an abstract interpretation. The callers first pass a `compa
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from ..._core import Tree, is_traced
+from ..._core import Tree, is_traced, require
 
 # How an equation is interpreted: (equation, values of its inputs) -> values of its outputs.
 EquationRule = Callable[["core.JaxprEqn", list[Array]], list[Array]]
@@ -91,6 +92,24 @@ def rewrite_bodies(
     return eqn.replace(params={key: rewrite(param) for key, param in eqn.params.items()})
 
 
+def _drop_effects(eqn: core.JaxprEqn, inputs: list[Array]) -> list[Array]:
+    if not eqn.effects:
+        return bind(eqn, inputs)
+    if not eqn.outvars:
+        return []
+    if eqn.primitive.name == "jit":
+        return interpret(eqn.params["jaxpr"], inputs, _drop_effects)
+    return bind(rewrite_bodies(eqn, partial(interpret, rule=_drop_effects)), inputs)
+
+
+def without_effects(fn: Callable[[], Tree]) -> Tree:
+    """Evaluate `fn()` without its prints, and its other callbacks that return nothing.
+
+    It serves where a model is probed at states that no run has met.
+    """
+    return replay(fn, _drop_effects)
+
+
 def _dce(closed: core.ClosedJaxpr, *, keep_inputs: bool) -> tuple[core.ClosedJaxpr, list[bool]]:
     from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -110,6 +129,16 @@ def eliminate_dead_code_and_inputs(closed: core.ClosedJaxpr) -> tuple[core.Close
     return _dce(closed, keep_inputs=False)
 
 
+def check_closure(values: Iterable[Any]) -> None:
+    """Refuse a closure whose values vary within `shard_map`, as their types cannot be hidden."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        require(
+            not any(jax.typeof(x).manual_axis_type.varying for x in values),
+            "Within shard_map, a function such as a history closes over a value that differs "
+            "between the devices. Pass check_vma=False to shard_map.",
+        )
+
+
 def expose_closure(fn: Callable[..., Tree], *examples: PyTree) -> Callable[..., Tree] | None:
     """Closure conversion: `fn` as a pytree whose leaves are the values that it closes over.
 
@@ -119,10 +148,11 @@ def expose_closure(fn: Callable[..., Tree], *examples: PyTree) -> Callable[..., 
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
     if not is_traced(closed.consts):
         return None
+    check_closure(closed.consts)
 
     def converted(consts: list[Array], *args: PyTree) -> Tree:
         inputs = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(args)]
-        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*inputs)
+        outputs = interpret(core.ClosedJaxpr(closed.jaxpr, consts), inputs, bind)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return jax.tree_util.Partial(converted, list(closed.consts))

@@ -10,12 +10,16 @@ from functools import cache, wraps
 import jax.core
 import jax.extend.core
 import numpy as np
+from jax.sharding import AbstractMesh, use_abstract_mesh
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core import Tree, is_traced, warn
+from ..._core import Tree, is_traced, standard_promotion, warn
 from .._platform import cpu_by_default
 
 _jitted_zero = jax.jit(lambda: 0)
+
+# Every check of the modules that have been imported, so that the tests need no list of their own.
+COMPATIBILITY_CHECKS: list[Callable[[], bool]] = []
 
 
 def compatibility_check(
@@ -33,7 +37,7 @@ def compatibility_check(
         @wraps(test)
         def passes() -> bool:
             try:
-                with _outside_traces(), jax.disable_jit(False):
+                with _outside_traces(), _without_users_settings():
                     passed = bool(test())
                     cause = "a wrong result"
             except Exception as error:  # A changed internal can fail in any way.
@@ -43,6 +47,7 @@ def compatibility_check(
                 warn(f"{fault} ({cause}), so {consequence}.")
             return passed
 
+        COMPATIBILITY_CHECKS.append(passes)
         return passes
 
     return decorate
@@ -51,6 +56,12 @@ def compatibility_check(
 def _outside_traces() -> AbstractContextManager[object]:
     # The public context serves too, but compiles more: it folds the constants inside each `jit`.
     return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
+
+
+@contextmanager
+def _without_users_settings() -> Generator[None]:
+    with use_abstract_mesh(AbstractMesh((), ())), jax.disable_jit(False), standard_promotion():
+        yield
 
 
 @contextmanager

@@ -217,7 +217,7 @@ def test_a_long_axis_stays_a_loop():
 @pytest.mark.parametrize(
     ("fn", "cause"),
     [
-        (jax.scipy.special.digamma, "digamma"),
+        (lambda x: jnp.linalg.svdvals(x * jnp.eye(2)), "svd"),
         (lambda x: jax.random.normal(jax.random.key(1)) * x, "random"),
         (lambda x: jnp.exp(1j * x).real, "complex"),
         (lambda x: (jax.debug.print("{}", x), x)[1], "debug"),

@@ -143,7 +143,7 @@ def test_a_broken_toolchain_gives_a_warning_and_the_answer(fails, monkeypatch):
 
 class Special(LinearDelay):
     def rhs(self, t, y, past):
-        unit = jax.scipy.special.i0e(y[0]) > 0
+        unit = jnp.linalg.svdvals(jnp.eye(2) + y[0] ** 2)[0] > 0
         return (unit * super().rhs(t, y, past)[0],)
 
 
@@ -151,7 +151,7 @@ class Special(LinearDelay):
 def test_a_large_sweep_names_the_operation_that_slows_it():
     with on_the_accelerator(may_refuse=True) as sources:
         check_a_sweep(Special())
-        with pytest.warns(jpk.JaxplanktonWarning, match="slowed many times by bessel_i0e"):
+        with pytest.warns(jpk.JaxplanktonWarning, match="slowed many times by svd"):
             check_a_sweep(Special(), members=1024)
     assert not sources
 

@@ -71,7 +71,7 @@ def test_a_large_batch_stays_on_the_cpu_if_it_is_asked_to_or_has_no_kernel():
         with on_the_cpu():
             assert Hardware.for_this_process().lanes(10**6, 1000, steps=100) == 128
             check_a_sweep(members=2000)
-        with pytest.warns(jpk.JaxplanktonWarning, match="bessel_i0e"):
+        with pytest.warns(jpk.JaxplanktonWarning, match="svd"):
             check_a_sweep(Special(), members=2000)
         check_a_sweep(Special(), members=2000)  # which is not traced again, and so says nothing
         assert not programs

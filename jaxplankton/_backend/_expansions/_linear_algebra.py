@@ -1,4 +1,4 @@
-"""Factorisations of small dense matrices in plain JAX, for kernels, which cannot call LAPACK.
+"""Factorisations of small dense matrices in plain JAX, for code that cannot call LAPACK.
 
 Each function takes the inputs and the parameters of the primitive that it replaces, for one real
 matrix. Rows and columns are selected by masks rather than by slices, so that all shapes are static.
@@ -71,6 +71,23 @@ def pivots_to_permutation(
     return _for_loop(pivots.size, exchange, rows)
 
 
+def cholesky(matrix: _DenseMatrix) -> _DenseMatrix:
+    """L in A = L L', by the outer-product form of Cholesky's method, from A's lower triangle.
+
+    It is NaN unless A is positive definite, as the result of `lax.linalg.cholesky` is.
+    """
+    columns = jnp.arange(len(matrix))
+    rows = columns[:, None]
+
+    def eliminate(k: ArrayLike, a: Array) -> Array:
+        column = a[:, k] / jnp.sqrt(a[k, k])
+        reduced = jnp.where(columns > k, a - column[:, None] * column, a)
+        return jnp.where(columns == k, column[:, None], reduced)
+
+    factor = jnp.where(rows >= columns, _for_loop(len(matrix), eliminate, matrix), 0)
+    return jnp.where(jnp.isnan(factor).any(), jnp.nan, factor)
+
+
 def triangular_solve(
     matrix: _DenseMatrix,
     right_hand_sides: _DenseMatrix,
@@ -104,8 +121,8 @@ def householder_qr(matrix: _DenseMatrix, **_: Any) -> tuple[_DenseMatrix, _Dense
 
     Each maps a column (alpha, x) from the diagonal down to (beta, 0), where beta has the column's
     norm and the opposite sign to alpha. Then v = (1, x / (alpha - beta)) and
-    tau = (beta - alpha) / beta, or tau = 0 if x = 0. These are LAPACK's signs, so that a kernel
-    gives the same factors as a CPU.
+    tau = (beta - alpha) / beta, or tau = 0 if x = 0. These are LAPACK's signs, so that the
+    factors are the same as its own.
 
     Source: the documentation of LAPACK's `dlarfg`, for the form of the reflection.
     """
