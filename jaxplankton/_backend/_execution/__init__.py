@@ -1,6 +1,7 @@
 """Running a whole computation: under a user's transforms, in tiles, and so that it can be stopped.
 
 - `_primitive` and `_primitive_body` keep a run whole under `vmap` and derivatives.
+- `_zero_tangents` keeps a partial derivative that does not exist out of the other derivatives.
 - `_maps` evaluates members whose loops share no steps.
 - `_tiles` runs the tiles of a sweep or a fit, on one device or several.
 - `_interruptible` runs a long program in time slices.

@@ -8,6 +8,8 @@ lowering rule opens it. That gives three things which plain tracing cannot:
 - A gradient in few inputs can be taken in forward mode, though the user asked for reverse mode.
 - The reverse pass of each member is its own. So a failed member whose result goes unused sends back
   zero, rather than 0 * NaN, to the inputs that it shares with the others.
+
+JAX calls the rules after the user's call has returned, so each enters `library_settings` anew.
 """
 
 from __future__ import annotations
@@ -27,11 +29,12 @@ from jaxtyping import Array, PyTree
 
 from ..._core import Tree
 from .._cpu import call_fused_on_cpu
-from .._jaxpr import compatibility_check, nested_equations
+from .._jaxpr import RUN_PRIMITIVE, compatibility_check, nested_equations
 from .._model_analysis import infinite_slope_surrogate
 from .._platform import on_emulated_gpu
-from .._runtime import call_in_full_precision
+from .._runtime import automatic_mesh, library_settings, map_over_devices
 from ._primitive_body import BatchAxes, FlatFunction, PrimitiveBody
+from ._zero_tangents import call_with_guarded_tangents, can_guard_tangents
 
 # Up to this many inputs, a forward pass for each beats one reverse pass with its checkpoints.
 _MAX_FORWARD_MODE_INPUTS = 16
@@ -80,8 +83,11 @@ def _jvp_body(body: PrimitiveBody, num_primals: int, perturbed: list[int]) -> Pr
         return inexact_outputs, [primals[i] for i in perturbed]
 
     def push_forward(fn: FlatFunction, *args: Array) -> Sequence[Array]:
-        restricted, point = restrict(fn, args[:num_primals])
-        _, tangents = jax.jvp(restricted, point, list(args[num_primals:]))
+        def jvp(*args: Array) -> list[Array]:
+            restricted, point = restrict(fn, args[:num_primals])
+            return jax.jvp(restricted, point, list(args[num_primals:]))[1]
+
+        tangents = call_with_guarded_tangents(jvp, args[:num_primals], args[num_primals:])
         return list(map(_nan_if_infinite_slope, tangents))
 
     def pull_back(*args: Array) -> Sequence[Array]:
@@ -103,6 +109,7 @@ def _jvp_body(body: PrimitiveBody, num_primals: int, perturbed: list[int]) -> Pr
     )
 
 
+@library_settings()
 def _jvp_rule(
     primals: Sequence[Array], tangents: Sequence[Any], *, body: PrimitiveBody
 ) -> tuple[Any, Any]:
@@ -124,7 +131,9 @@ def _jvp_rule(
 
 
 def _has_forward_mode(body: PrimitiveBody, shapes: Sequence[jax.ShapeDtypeStruct]) -> bool:
-    """Whether a JVP's body can be evaluated. A `custom_vjp` in the user's model rules that out."""
+    """Whether a JVP's body can give the gradient. A `custom_vjp` in the model rules that out."""
+    if not can_guard_tangents():
+        return False
     eqns = nested_equations(jax.make_jaxpr(body.function)(*shapes).eqns)
     return not any(eqn.primitive.name == "custom_lin" for eqn in eqns)
 
@@ -183,6 +192,7 @@ def _transpose_by_reverse_mode(
     return _call_primitive().bind(*primals, *cotangents, body=transposed)
 
 
+@library_settings()
 def _transpose_rule(
     cotangents: Sequence[Any], *args: Any, body: PrimitiveBody
 ) -> list[Array | None]:
@@ -207,29 +217,49 @@ def _transpose_rule(
     return results
 
 
-def _lower_for_accelerator(*args: Array, body: PrimitiveBody) -> Sequence[Array]:
-    return body.evaluate(*args, for_accelerator=True)
+@library_settings()
+def _lowering_rule(context: Any, *operands: Any, body: PrimitiveBody, for_cpu: bool) -> Any:
+    def on_one_device(*args: Array) -> Sequence[Array]:
+        if for_cpu and not on_emulated_gpu():
+            return call_fused_on_cpu(partial(body.evaluate, *args))
+        return body.evaluate(*args, for_accelerator=True)
+
+    def on_all_devices(*args: Array) -> Sequence[Array]:
+        mesh = automatic_mesh(context)
+        if mesh is None:
+            return on_one_device(*args)
+        if body.effects(args):  # Each device would repeat those of a member that they all compute.
+            return body.evaluate(*args)
+        # The user's own `vmap` is the outermost, and the likeliest to be sharded.
+        in_axes = body.vmaps[-1] if body.vmaps else [None] * len(args)
+        return map_over_devices(on_one_device, args, [axis == 0 for axis in in_axes], mesh)
+
+    # The types of the operands may name a mesh, of which the function knows nothing.
+    avals = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
+    plain_context = context.replace(avals_in=avals)
+    results = mlir.lower_fun(on_all_devices)(plain_context, *operands)
+    context.set_tokens_out(plain_context.tokens_out)  # They keep ordered effects in their order.
+    return results
 
 
-def _lower_for_cpu(*args: Array, body: PrimitiveBody) -> Sequence[Array]:
-    if on_emulated_gpu():
-        return _lower_for_accelerator(*args, body=body)
-    return call_fused_on_cpu(partial(body.evaluate, *args))
+@library_settings()
+def _abstract_eval_rule(*avals: Any, body: PrimitiveBody) -> tuple[list[Any], core.Effects]:
+    return body.abstract_eval(avals), body.effects(avals)
 
 
 @cache
 def _call_primitive() -> core.Primitive:
     """The primitive. It is registered at first use, where a changed JAX can be caught."""
-    primitive = core.Primitive("isolated")
+    primitive = core.Primitive(RUN_PRIMITIVE)
     primitive.multiple_results = True
-    primitive.def_impl(lambda *args, body: body.evaluate(*args))
-    primitive.def_abstract_eval(lambda *avals, body: body.abstract_eval(avals))
+    primitive.def_impl(library_settings()(lambda *args, body: body.evaluate(*args)))
+    primitive.def_effectful_abstract_eval(_abstract_eval_rule)
     ad.primitive_jvps[primitive] = _jvp_rule
     ad.primitive_transposes[primitive] = _transpose_rule
     batching.fancy_primitive_batchers[primitive] = _batching_rule
     # The device is known only at lowering, since the user's `jit` follows its arguments.
-    mlir.register_lowering(primitive, mlir.lower_fun(_lower_for_accelerator))
-    mlir.register_lowering(primitive, mlir.lower_fun(_lower_for_cpu), platform="cpu")
+    mlir.register_lowering(primitive, partial(_lowering_rule, for_cpu=False))
+    mlir.register_lowering(primitive, partial(_lowering_rule, for_cpu=True), platform="cpu")
     return primitive
 
 
@@ -264,9 +294,7 @@ def call_as_primitive(
 
     def with_flat_inputs(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         jitted = jax.jit(lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)))
-        # It is called again as the program is lowered, when the user's call has returned and no
-        # longer sets the precision.
-        return lambda *xs: call_in_full_precision(jitted, *xs)
+        return library_settings()(jitted)
 
     def with_flat_outputs(fn: Callable[..., Tree]) -> FlatFunction:
         return lambda *xs: jax.tree.leaves(fn(*xs))

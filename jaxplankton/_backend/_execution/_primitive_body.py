@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.core
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import core
 from jaxtyping import Array, Int
 
 from .._batching import call_on_accelerator, vmap_last_axis, vmap_on_accelerator
@@ -79,6 +80,10 @@ class PrimitiveBody(NamedTuple):
         batch_shape = self._batch_shape(args)
         return [jax.core.ShapedArray((*batch_shape, *x.shape), x.dtype) for x in results]
 
+    def effects(self, args: Sequence[Any]) -> core.Effects:
+        """The side effects of the function, such as the prints that a user has put in `rhs`."""
+        return jax.make_jaxpr(self.function)(*self.member_shapes(args)).effects
+
     def evaluate(self, *args: Array, for_accelerator: bool = False) -> Sequence[Array]:
         """Evaluate all members. Nested `vmap`s are flattened into one batch.
 
@@ -114,11 +119,13 @@ class PrimitiveBody(NamedTuple):
         def run_tile(members: Array) -> Sequence[Array]:
             return vmap_last_axis(call_in_batch, gather_args(members), members.size)
 
-        if for_accelerator:
+        # With side effects, each member runs once and in its turn: lanes would add padding.
+        is_sequential = self.effects(args) or (self.is_sequential and not for_accelerator)
+        if is_sequential:
+            results = lax.map(run_member, jnp.arange(num_members))
+        elif for_accelerator:
             all_args = gather_args(jnp.arange(num_members))
             results = vmap_on_accelerator(call_in_batch, all_args, num_members)
-        elif self.is_sequential:
-            results = lax.map(run_member, jnp.arange(num_members))
         else:
             by_tile = lax.map(run_tile, _tile_indices(num_members))
             results = [lax.collapse(x, 0, 2)[:num_members] for x in by_tile]

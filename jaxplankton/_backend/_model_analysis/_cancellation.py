@@ -26,7 +26,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from ..._core import Tree, is_traced
+from ..._core import Tree, is_traced, standard_promotion
 from .._jaxpr import bind, call_label, compatibility_check, interpret, nested_equations, replay
 from ._minima import MinimumFunction, has_unmarked_minima, replace_minima
 
@@ -46,6 +46,7 @@ def _safe_power(base: Array, exponent: Array) -> Array:
 
 
 @partial(_safe_power.defjvp, symbolic_zeros=True)
+@standard_promotion()
 def _safe_power_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -72,6 +73,7 @@ def _safe_sqrt(x: Array) -> Array:
 
 
 @_safe_sqrt.defjvp
+@standard_promotion()
 def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,) = primals
     value = _safe_sqrt(x)

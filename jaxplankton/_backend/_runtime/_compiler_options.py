@@ -16,33 +16,40 @@ from .._platform import on_cpu
 CallableT = TypeVar("CallableT", bound=Callable[..., Any])
 
 # With these XLA compiles in 0.6 of the time, and our loops run as fast.
-LEAN_COMPILER_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
+LEAN_COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
+if jax.__version_info__ < (0, 12):  # Later versions have no such choice.
+    LEAN_COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 # With these it takes a third of the time. They suit code whose calls cost more than its arithmetic.
 _UNOPTIMISED_OPTIONS = LEAN_COMPILER_OPTIONS | {"xla_backend_optimization_level": 0}
 
 
 def cpu_options(**options: Any) -> dict[str, Any]:
-    """These compiler options, or none on another back end or a version of XLA without them.
+    """Those of these compiler options that this version of XLA knows; none on another back end.
 
     Any that XLA_FLAGS sets is left as the user has it.
     """
     users_flags = os.environ.get("XLA_FLAGS", "")
     unset = {name: value for name, value in options.items() if name not in users_flags}
-    return _options_if_supported(**unset) if on_cpu() else {}
+    return _supported_options(**unset) if on_cpu() else {}
 
 
-@cache
-def _options_if_supported(**options: Any) -> dict[str, Any]:
+def _compiler_accepts(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
+
+
+@cache
+def _supported_options(**options: Any) -> dict[str, Any]:
+    if _compiler_accepts(options):
+        return options
+    return {name: value for name, value in options.items() if _compiler_accepts({name: value})}
 
 
 def _jit_with_options(

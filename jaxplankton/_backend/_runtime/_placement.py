@@ -1,8 +1,8 @@
-"""Decorators that set the device, and the precision of products, for a user's call."""
+"""Decorators that set the device, and the settings that this package needs, for a user's call."""
 
 import inspect
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Generator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -10,10 +10,11 @@ import jax
 import jax.core
 from jaxtyping import PyTree
 
-from ..._core import Tree
+from ..._core import standard_promotion
 from .._jaxpr import concrete_value
 from .._platform import default_device_for, has_accelerator
 from ._compiler_options import CallableT
+from ._sharding import call_without_sharding_types
 
 _ClassT = TypeVar("_ClassT", bound=type)
 
@@ -21,13 +22,14 @@ _ClassT = TypeVar("_ClassT", bound=type)
 _PRIVATE_ENTRY_POINTS = ("__getitem__", "__repr__", "_text", "_table")
 
 
-def call_in_full_precision(fn: Callable[..., Tree], /, *args: Any, **kwargs: Any) -> Tree:
-    """Call `fn` with matrix products at the highest precision.
+@contextmanager
+def library_settings() -> Generator[None]:
+    """A context, or a decorator, with standard promotion and the highest precision of products.
 
     By default a GPU rounds the factors of a product in float32 to TF32, which has 10 bits.
     """
-    with jax.default_matmul_precision("highest"):
-        return fn(*args, **kwargs)
+    with jax.default_matmul_precision("highest"), standard_promotion():
+        yield
 
 
 def _device_context(arguments: PyTree) -> AbstractContextManager[object]:
@@ -47,16 +49,24 @@ def _device_context(arguments: PyTree) -> AbstractContextManager[object]:
 
 
 def on_suitable_device(fn: CallableT) -> CallableT:
-    """Decorate a public function, so that it runs on a suitable device and in full precision.
+    """Decorate a public function, so that it runs on a suitable device, with `library_settings`.
 
     It runs on the CPU, apart from its large batches, unless the user has chosen a device: by
     `jax.default_device`, or by committing an argument to one.
     """
 
+    def call_on_device(arguments: tuple[Any, dict[str, Any]]) -> Any:
+        args, kwargs = arguments
+        with _device_context(arguments):
+            return fn(*args, **kwargs)
+
     @wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with _device_context((args, kwargs)):
-            return call_in_full_precision(fn, *args, **kwargs)
+        with library_settings():
+            # A constructor must get its own instance, and not a copy with other types.
+            if fn.__name__ == "__init__":
+                return call_on_device((args, kwargs))
+            return call_without_sharding_types(call_on_device, (args, kwargs))
 
     return cast(CallableT, call)
 
