@@ -6,36 +6,26 @@ Such a test must neither meet a program that was compiled earlier, nor leave one
 import contextlib
 import importlib.util
 import os
+import pkgutil
 
 import jax
 import pytest
 
-from jaxplankton._backend._batching import _lanes
+from jaxplankton import _backend
 from jaxplankton._backend._codegen import UntranslatableError
-from jaxplankton._backend._cpu import _fusion
-from jaxplankton._backend._execution import _interruptible, _primitive, _tiles
+from jaxplankton._backend._execution import _interruptible, _tiles
 from jaxplankton._backend._gpu import _cuda, _launch
-from jaxplankton._backend._jaxpr import _marks
-from jaxplankton._backend._model_analysis import (
-    _cancellation,
-    _event_structure,
-    _partial_evaluation,
-)
+from jaxplankton._backend._jaxpr import _tracing
 from jaxplankton._backend._platform import platform_devices
-from jaxplankton._backend._runtime import _compilation_cache, _executables
 
-COMPATIBILITY_CHECKS = (
-    _compilation_cache._can_reset_cache,
-    _executables._can_find_lapack_calls,
-    _fusion._can_fuse,
-    _primitive._can_define_primitive,
-    _lanes._can_batch_last_axis,
-    _interruptible._can_find_time_loops,
-    _marks._can_find_marks,
-    _cancellation._can_rewrite_formulas,
-    _partial_evaluation._can_partially_evaluate,
-    _event_structure._can_find_events,
-)
+BACKEND_MODULES = [
+    importlib.import_module(module.name)
+    for module in pkgutil.walk_packages(_backend.__path__, f"{_backend.__name__}.")
+]
+# The trial of a kernel needs an accelerator, and is made once for all by `on_the_accelerator`.
+COMPATIBILITY_CHECKS = [
+    check for check in _tracing.COMPATIBILITY_CHECKS if check is not _launch._trial_kernel_works
+]
 
 
 def _clear_caches():

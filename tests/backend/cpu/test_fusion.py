@@ -19,15 +19,10 @@ from jaxplankton._backend._model_analysis import (
     _partial_evaluation,
 )
 from jaxplankton._backend._runtime import _executables
-from tests.compiling import COMPATIBILITY_CHECKS, on_the_accelerator, with_empty_caches
+from tests.compiling import on_the_accelerator, with_empty_caches
 from tests.user_models import LinearDelay, MackeyGlass, exact_linear
 
 pytestmark = pytest.mark.usefixtures("cpu")
-
-
-@pytest.mark.smoke
-def test_every_compatibility_check_passes_in_this_jax():
-    assert [check() for check in COMPATIBILITY_CHECKS] == [True] * len(COMPATIBILITY_CHECKS)
 
 
 def total(model, **options):
