@@ -20,6 +20,7 @@ from ._arrays import (
     is_traced,
     map_floats,
     next_power_of_two,
+    standard_promotion,
     straight_through,
     tree_scale,
     tree_where,

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
+from .._core import standard_promotion
 from ._matrices import solve_equilibrated
 from ._newton import Iterate, JacobianFunction, ResidualFunction, residual_and_jacobian
 
@@ -50,6 +51,7 @@ def _implicit_root(
 
 
 @_implicit_root.defjvp
+@standard_promotion()
 def _implicit_root_jvp(
     residual: ResidualFunction, jacobian: JacobianFunction | None, primals: PyTree, tangents: PyTree
 ) -> tuple[Iterate, Iterate]:

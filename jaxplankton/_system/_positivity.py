@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._backend import host_jit
+from .._backend import host_jit, without_effects
 from .._core import AnyArray, Scalar
 from ._arrangement import Components
 from ._history import History
@@ -86,7 +86,8 @@ def positivity(system: System, y: Components, t0: Scalar, t1: Scalar) -> Positiv
 
     def probe(t: Scalar, present: States, past: States, change: States) -> tuple[States, States]:
         def rates(present: States, past: States) -> States:
-            return system.stacked_rates(t, present, system.inflow_vectors(past))
+            inflows = system.inflow_vectors(past)
+            return without_effects(lambda: system.stacked_rates(t, present, inflows))
 
         return jax.jvp(rates, (sizes * present, sizes * past), (sizes * change, sizes * change))
 

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._backend import eigenpairs
-from ..._core import Flag, Scalar, nan_tangent
+from ..._core import Flag, Scalar, nan_tangent, standard_promotion
 from .._floquet import LEADING
 
 _SUBSPACE_DIMENSION = 48
@@ -119,6 +119,7 @@ def leading_eigenvalues(
 
 
 @leading_eigenvalues.defjvp
+@standard_promotion()
 def _leading_eigenvalues_jvp(
     negligible: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Scalar], tuple[Array, Scalar]]:
