@@ -21,7 +21,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._backend import ProgramDigest, program_digest, record_definition, value_digest
+from .._backend import (
+    ProgramDigest,
+    library_settings,
+    program_digest,
+    record_definition,
+    value_digest,
+)
 from .._core import InputError, Scalar, has_64_bits
 from .._model import Driver, QuantityFunction, VaryingValue, recomputed_fields
 from ._arrangement import Components, DelayedValue, call_with_state
@@ -46,7 +52,8 @@ def function_digest(
     follows reports the error.
     """
     try:
-        digest = program_digest(fn, *args, with_derivatives=with_derivatives)
+        with library_settings():  # which the program shows, as the precision of its products
+            digest = program_digest(fn, *args, with_derivatives=with_derivatives)
     except Exception:
         return ProgramDigest.unique()
     owner = getattr(owner, "func", owner)

@@ -11,10 +11,12 @@ from ._digest import ProgramDigest, program_digest, value_digest
 from ._inspection import (
     CALL_PRIMITIVES,
     ELEMENTWISE_PRIMITIVES,
+    RUN_PRIMITIVE,
     accesses_whole_row,
     called_jaxpr,
     group_equations,
     has_loop,
+    is_time_loop,
     nested_equations,
     split_scan_inputs,
     split_while_inputs,
@@ -23,6 +25,7 @@ from ._inspection import (
 from ._interpreter import (
     EquationRule,
     bind,
+    check_closure,
     eliminate_dead_code,
     eliminate_dead_code_and_inputs,
     evaluate_equations,
@@ -33,6 +36,7 @@ from ._interpreter import (
     replay,
     rewrite_bodies,
     trace_as_body,
+    without_effects,
 )
 from ._marks import call_label, call_labels, mark_calls, replace_marked_calls
 from ._tracing import compatibility_check, concrete_tree, concrete_value, is_eager, on_host

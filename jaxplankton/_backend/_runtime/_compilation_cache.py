@@ -1,5 +1,7 @@
 """Turning on JAX's persistent compilation cache, with a checksum on each of its entries."""
 
+import functools
+import inspect
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -52,8 +54,9 @@ def _install_checksums() -> bool:
     """Have JAX wrap each cache that it opens in a `_CheckedCache`."""
     from jax._src import compilation_cache
 
-    open_plain_cache = compilation_cache.get_file_cache
+    open_plain_cache = inspect.unwrap(compilation_cache.get_file_cache)
 
+    @functools.wraps(open_plain_cache)
     def open_checked_cache(path: str) -> Any:
         opened = open_plain_cache(path)
         if opened is None:
