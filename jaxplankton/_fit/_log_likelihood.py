@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend import call_as_primitive
-from .._core import Status
+from .._core import Status, standard_promotion
 from ._experiment import Experiment
 from ._filter_objective import FilterObjective
 from ._multiple_shooting import SegmentCoupling, ShootingMember, shoot, shoot_with_tangents
@@ -61,6 +61,7 @@ def _prediction_function(
         return ys[at_samples]
 
     @predict.defjvp
+    @standard_promotion()
     def predict_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         (inputs,) = primals
         (tangent,) = tangents
@@ -133,6 +134,7 @@ def filter_log_likelihood(objective: FilterObjective, dt: float) -> Callable[[Ar
         return sum_over_series(values)
 
     @log_likelihood.defjvp
+    @standard_promotion()
     def log_likelihood_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         (values,) = primals
         (tangent,) = tangents

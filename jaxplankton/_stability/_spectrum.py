@@ -39,6 +39,7 @@ from .._core import (
     nan_value_and_gradient_unless,
     raise_on_failure,
     require,
+    standard_promotion,
 )
 from .._solve import differentiable_root, map_matrices
 from .._system import Model, Packing, States, System, get_packing, lower_autonomous
@@ -280,6 +281,7 @@ def _nan_derivative_where(flagged: Array, values: Array) -> Array:
 
 
 @_nan_derivative_where.defjvp
+@standard_promotion()
 def _nan_derivative_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -231,7 +231,7 @@ def _observe_member(
         totals = {}
 
     state = loop_state.state
-    *of_watchers, underflow, window_totals = (*finished_records, *loop_state.records)
+    *of_watchers, underflow, window_totals = finished_records + loop_state.records
     last = stepper.variables(state)
     totals |= {name: stack(window_totals[name]) for name in names}
     final = _true_states(last, plan)

@@ -28,7 +28,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._core import AnyArray, array_namespace
+from ..._core import AnyArray, array_namespace, standard_promotion
 from . import _mesh as mesh
 
 # At a date of birth, the rate counts as at least this share of its mean. Otherwise rounding in D
@@ -95,6 +95,7 @@ _compiled_solve_for_times = jax.custom_jvp(_solve_for_times)
 
 
 @_compiled_solve_for_times.defjvp
+@standard_promotion()
 def _solve_for_times_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """The implicit function theorem."""
     pieces, _, least_slope = primals
