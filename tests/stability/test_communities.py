@@ -113,6 +113,32 @@ def test_every_equilibrium_of_many_species_on_few_resources(species, resources):
 
 @slow
 @pytest.mark.optimised
+def test_seven_more_species_on_the_five_resources_make_137_equilibria():
+    half_saturations = [
+        [41, 20, 45, 14, 15, 38, 28],
+        [16, 15, 5, 38, 29, 37, 31],
+        [7, 11, 5, 38, 41, 24, 25],
+        [28, 12, 13, 27, 33, 4, 41],
+        [40, 50, 26, 12, 29, 9, 16],
+    ]
+    contents = [
+        [22, 10, 8, 2, 17, 25, 3],
+        [14, 22, 4, 18, 6, 20, 4],
+        [22, 24, 12, 3, 24, 17, 1],
+        [9, 7, 6, 3, 3, 11, 5],
+        [5, 24, 5, 8, 10, 2, 4],
+    ]
+    model = FIVE.replace(
+        K=np.hstack([FIVE.K, np.divide(half_saturations, 100)]),
+        C=np.hstack([FIVE.C, np.divide(contents, 100)]),
+    )
+    expected = every_equilibrium(model)
+    assert len(expected) == 137
+    assert_same_rows(jpk.equilibria(model), expected)
+
+
+@slow
+@pytest.mark.optimised
 def test_exclusion_among_species_that_two_grazers_limit():
     """No state is a resource, and there is no minimum. The equations are linear on each face."""
     random = np.random.default_rng(0)
