@@ -39,6 +39,20 @@ def test_derivatives_are_nan_only_where_a_hidden_jump_is_crossed(in_time):
     np.testing.assert_allclose(slopes, [np.nan, 0])
 
 
+class Quotient(Hidden):
+    def rhs(self, t, y, past):
+        return (1.5 + 0.5 * (y[0] - self.c) / abs(y[0] - self.c),)
+
+
+def test_a_quotient_that_jumps_has_no_wrong_derivative():
+    def final(c):
+        return jpk.simulate(Quotient(c), [0.0], [0, 2], dt=1e-3)["x"][-1]
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(final)))(jnp.array([0.70031, 3.0]))
+    np.testing.assert_allclose(values, [3.3, 2], rtol=1e-3)
+    np.testing.assert_allclose(slopes, [np.nan, 0])
+
+
 class Solved(jpk.Model):
     """x' = -k x, with the rate found by iterating until it has converged."""
 

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import enum
 import math
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,9 +27,9 @@ from jaxtyping import Array
 
 from .._jaxpr import bind
 from ._event_primitives import is_continuous, is_sorted_search
+from ._random_interpretation import COMPARISONS
 
-_COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
-_COMPARISONS |= {"lt_to": operator.lt, "le_to": operator.le}
+_COMPARISONS = COMPARISONS | {"lt_to": COMPARISONS["lt"], "le_to": COMPARISONS["le"]}
 # These go by the order of the entries along an axis. Each pair of entries has an event function.
 RANKING_PRIMITIVES = ("argmax", "argmin", "reduce_max", "reduce_min", "sort")
 _MAX_RANKED_ENTRIES = 16

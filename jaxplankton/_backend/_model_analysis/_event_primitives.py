@@ -8,11 +8,13 @@ is a possible jump. It is located if `_event_functions` has an event function fo
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array
@@ -103,15 +105,17 @@ def _enclosed_equations(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
     return [inner for inner in nested if inner.primitive.name not in _ENCLOSING_PRIMITIVES]
 
 
+def _is_program_of(fn: Callable[..., Array], called: core.ClosedJaxpr) -> bool:
+    """Whether a called program is the very one that a function of `jax.numpy` calls."""
+    with jax.disable_jit(False):
+        traced = jax.make_jaxpr(fn)(*called.in_avals)
+    return str(called_jaxpr(traced.eqns[-1])) == str(called)
+
+
 @functools.lru_cache(maxsize=64)
 def _is_program_of_searchsorted(called: core.ClosedJaxpr) -> bool:
-    def program(side: Any) -> str:
-        search = functools.partial(jnp.searchsorted, side=side)
-        with jax.disable_jit(False):
-            traced = jax.make_jaxpr(search)(*called.in_avals)
-        return str(called_jaxpr(traced.eqns[-1]))
-
-    return str(called) in map(program, ("left", "right"))
+    searches = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
+    return any(_is_program_of(search, called) for search in searches)
 
 
 def is_sorted_search(eqn: core.JaxprEqn) -> bool:
@@ -122,6 +126,46 @@ def is_sorted_search(eqn: core.JaxprEqn) -> bool:
     if table.ndim != 1 or _is_real(eqn.outvars[0]):
         return False
     return _is_program_of_searchsorted(eqn.params["jaxpr"])
+
+
+@functools.lru_cache(maxsize=64)
+def _given_ends_of_interp(called: core.ClosedJaxpr) -> tuple[int, ...] | None:
+    """The ends of the table at which a call of `jnp.interp` is given a value; None for no call."""
+    shapes = [cast(Any, x).shape for x in called.in_avals]
+    if len(shapes) < 3 or len(shapes[1]) != 1 or shapes[1] != shapes[2] or any(shapes[3:]):
+        return None
+    if not any(map(is_sorted_search, called.eqns)):
+        return None
+
+    def interpolation(ends: tuple[int, ...], *inputs: Array) -> Array:
+        given = dict(zip(ends, inputs[3:], strict=True))
+        return jnp.interp(*inputs[:3], left=given.get(0), right=given.get(-1))
+
+    for ends in itertools.combinations((0, -1), len(shapes) - 3):
+        if _is_program_of(functools.partial(interpolation, ends), called):
+            return ends
+    return None
+
+
+def is_continuous_interpolation(
+    eqn: core.JaxprEqn, constant_input: Callable[[int], np.ndarray | None]
+) -> bool:
+    """Whether it is a `jnp.interp` with no repeated knot, and no jump to its `left` or `right`.
+
+    `constant_input` gives the value of an input by its index, or None if that is not a constant.
+    """
+    ends = _given_ends_of_interp(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
+    if ends is None:
+        return False
+    knots = constant_input(1)
+    # `jnp.interp` takes knots that are closer than the square of the rounding error to be one.
+    if knots is None or knots.ndim != 1 or not (np.diff(knots) > np.finfo(float).eps ** 2).all():
+        return False
+    table = constant_input(2) if ends else None
+    return all(
+        table is not None and table.ndim == 1 and table[end] == constant_input(index)
+        for index, end in enumerate(ends, 3)
+    )
 
 
 def _all_branches(eqn: core.JaxprEqn, index: Array, *operands: Array) -> list[Array]:

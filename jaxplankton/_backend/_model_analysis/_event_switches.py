@@ -28,12 +28,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._core import Scalar
 from .._jaxpr import bind, compatibility_check, interpret
-from ._event_continuity import ContinuityAnalysis, SymbolicValue
+from ._event_continuity import ContinuityProof, ExpressionGraph, Symbol
 from ._event_functions import EventFunction, EventKind, event_functions_of
 from ._event_primitives import (
     has_real_input,
     inlined_form,
     is_continuous,
+    is_continuous_interpolation,
     is_declared_continuous,
     is_smooth,
 )
@@ -102,6 +103,10 @@ class SwitchStructure:
     def count(self) -> int:
         """The number of switches that are located."""
         return sum(self.sizes)
+
+    @property
+    def may_jump(self) -> bool:
+        return self.has_jumps or self.has_hidden_jumps
 
     @property
     def has_unlocated_jumps(self) -> bool:
@@ -177,7 +182,13 @@ def _merged(dependences: Sequence[_StateDependence]) -> _StateDependence:
 class _DependentValue(NamedTuple):
     value: Array
     dependence: _StateDependence
-    symbolic: SymbolicValue
+    symbol: Symbol
+
+
+def _dependent_values(
+    values: Sequence[Array], dependence: _StateDependence, symbols: Sequence[Symbol]
+) -> list[_DependentValue]:
+    return [_DependentValue(x, dependence, s) for x, s in zip(values, symbols, strict=True)]
 
 
 class _StateOperation(NamedTuple):
@@ -202,24 +213,29 @@ class _SwitchInterpreter:
     Attributes:
         operations: All so far.
         switch_values: The values of each locked operation so far.
+        graph: The expressions so far.
+        varying: Those of them that vary with the state.
+        jumps: The results of each operation that is discontinuous, by its number.
         has_forward_mode: False once the state has passed through a `custom_vjp`.
     """
 
     def __init__(self, numbers: Sequence[int], sides: _PerSwitch | None, dtype: Any) -> None:
         self.operations: list[_StateOperation] = []
         self.switch_values: list[SwitchValues] = []
+        self.graph = ExpressionGraph()
+        self.varying: list[Symbol] = []
+        self.jumps: dict[int, list[Symbol]] = {}
         self.has_forward_mode = True
         self._numbers = numbers
         self._sides = sides
         self._dtype = dtype
         self._roughest_kind = EventKind.JUMP  # milder within a call that is declared continuous
-        self._continuity = ContinuityAnalysis()
 
     def as_dependent(self, value: Any, dependence: _StateDependence = _CONSTANT) -> _DependentValue:
         """The arguments, constants and literals of a jaxpr come bare."""
         if isinstance(value, _DependentValue):
             return value
-        return _DependentValue(value, dependence, self._continuity.of_input(value))
+        return _DependentValue(value, dependence, self.graph.of_input(value))
 
     def _record(self, operation: _StateOperation) -> _StateDependence:
         """Add an operation, and return the dependence of its result."""
@@ -246,7 +262,9 @@ class _SwitchInterpreter:
         """The outputs of a call, a branch or a loop, which stays whole unless it has a switch."""
         locked_before = len(self.switch_values)
         outer_kind = self._roughest_kind
-        if is_declared_continuous(eqn):
+        if is_declared_continuous(eqn) or is_continuous_interpolation(
+            eqn, lambda index: self.graph.constant(inputs[index].symbol)
+        ):
             self._roughest_kind = EventKind.SLOPE_JUMP
         outputs = list(map(self.as_dependent, interpret(inlined, inputs, self.rule)))  # pyright: ignore
         self._roughest_kind = outer_kind
@@ -261,8 +279,11 @@ class _SwitchInterpreter:
         """An equality that is downstream of a bend may hold for a while, as x == max(x, y) does."""
         if eqn.primitive.name not in ("eq", "ne"):
             return False
-        kinds = (self.operations[number].kind for number in inputs.upstream)
-        return eqn.invars[0] is eqn.invars[1] or all(x < EventKind.SLOPE_JUMP for x in kinds)
+        literals = [x.val for x in eqn.invars if isinstance(x, core.Literal)]
+        if eqn.invars[0] is eqn.invars[1] or np.isinf(literals).any():
+            return True
+        upstream = (self.operations[number] for number in inputs.upstream)
+        return all(x.kind < EventKind.SLOPE_JUMP for x in upstream)
 
     def rule(self, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
         """The `EquationRule`, on dependent values."""
@@ -273,16 +294,9 @@ class _SwitchInterpreter:
         dependence = _merged([x.dependence for x in tracked])
         first_operation = len(self.operations)
 
-        def as_results(outputs: list[Array], dependence: _StateDependence) -> list[_DependentValue]:
-            new = enumerate(self.operations[first_operation:], first_operation)
-            jumps = [number for number, x in new if x.kind == EventKind.JUMP and not x.is_guard]
-            symbolic = self._continuity.of_results(eqn, [x.symbolic for x in tracked], jumps)
-            return [
-                _DependentValue(x, dependence, s) for x, s in zip(outputs, symbolic, strict=True)
-            ]
-
         if not (dependence.sources and dependence.varying):
-            return as_results(bind(eqn, values), dependence)
+            symbols = self.graph.of_opened_results(eqn, [x.symbol for x in tracked])
+            return _dependent_values(bind(eqn, values), dependence, symbols)
 
         events = event_functions_of(eqn, values, varies) if has_real_input(eqn) else []
         inlined = None if events else inlined_form(eqn)
@@ -305,7 +319,13 @@ class _SwitchInterpreter:
                 dependence = dependence._replace(varying=frozenset())
         if name in ("mul", "div", "pow", "dot_general") and all(varies):
             dependence = dependence._replace(is_non_monotone=True)
-        return as_results(outputs, dependence)
+
+        symbols = self.graph.of_results(eqn, [x.symbol for x in tracked])
+        self.varying += symbols
+        for number, operation in enumerate(self.operations[first_operation:], first_operation):
+            if operation.kind == EventKind.JUMP and not operation.is_guard:
+                self.jumps[number] = symbols
+        return _dependent_values(outputs, dependence, symbols)
 
 
 def _interpret_switches(
@@ -347,7 +367,11 @@ def _structure_of(
     rates = [x.dependence for x in outputs[:rate_count]]
     others = _merged([x.dependence for x in outputs[rate_count:]])
     live = {number: operations[number] for number in _merged([*rates, others]).upstream}
-    jumps = _union(x.symbolic.jumps for x in outputs)
+    proof = ContinuityProof(interpreter.graph, [x.symbol for x in outputs])
+    unproved = proof.may_jump([x for symbols in interpreter.jumps.values() for x in symbols])
+    jumps = {i for i in live if not unproved.isdisjoint(interpreter.jumps.get(i, ()))}
+    # Locked to a side, such a quotient would still be 0 / 0 where a step ends on its surface.
+    is_indeterminate = proof.has_indeterminate_bend(interpreter.varying)
     accumulators = _accumulators(rates)
     windows = {
         number
@@ -369,10 +393,10 @@ def _structure_of(
 
     unlocated = SwitchStructure(
         has_jumps=any(operations[number].size for number in jumps),
-        has_hidden_jumps=not all(operations[number].size for number in jumps),
+        has_hidden_jumps=is_indeterminate or not all(operations[number].size for number in jumps),
     )
     can_locate = all(x.size and _OUTFLOWS not in x.inputs.varying for x in located)
-    if not (can_locate and interpreter.has_forward_mode):
+    if is_indeterminate or not (can_locate and interpreter.has_forward_mode):
         return unlocated
 
     def may_slide(number: int) -> bool:
