@@ -24,6 +24,7 @@ from ._breakpoints import (
     locator_for_rates,
     run_events_of,
     step_end,
+    switches_in_state,
 )
 from ._forcing_period import (
     breakpoints_of_period,
@@ -32,6 +33,7 @@ from ._forcing_period import (
     repeats_with_period,
     stroboscopic_phase,
 )
+from ._jumps_on_line import comparisons_in, jumps_anywhere, jumps_at_comparison
 from ._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
 from ._noise import MAX_SEED, Noise, key_data_of
 from ._observers import (
@@ -52,6 +54,7 @@ from ._past import CohortBuffer, InitialState, JuvenileStage, StepRecord, initia
 from ._plan import (
     LONG_LAG_IN_STEPS,
     MAX_STEPS,
+    NEEDS_SWITCH_LOCATION,
     RING_GROWTH,
     RunLimits,
     RunPlan,
@@ -64,7 +67,7 @@ from ._plan import (
     specialised_to_lags,
     with_room_for_breakpoints,
 )
-from ._sampled_run import SampledRun, sampled_run, trajectory
+from ._sampled_run import SampledRun, sampled_run, self_contained_run, trajectory
 from ._single_precision import check_single_precision, rounding_spoils_rates
 from ._state_jumps import (
     JUMP_IN_STATE_MESSAGE,

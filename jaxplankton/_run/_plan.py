@@ -18,6 +18,8 @@ MAX_STEPS = 10**9
 LONG_LAG_IN_STEPS = 1 + 1e-6
 # The factor by which a ring buffer grows from one try to the next.
 RING_GROWTH = 8
+# Stands in for the status of a run that has met a switch which it only watched.
+NEEDS_SWITCH_LOCATION = -2
 
 _WELL_MIXED = SpatialLayout()
 # These are assumed where tracing hides the true value. A run that needs more gets a status.
@@ -65,6 +67,7 @@ class RunPlan:
         history_steps: The resolution of integrals over a history that is a function.
         dtype: The precision.
         locates_events: False where there are known to be none.
+        watches_switches: Whether the switches in the state are only watched, so that one ends it.
         extended_range: Whether states may fall below the floor, as `_underflow.py` describes.
         linear_tangents: Whether a tangent then stays that of the density, not of the held value.
         diagnostics: Whether a sampled run also gathers its `RunDiagnostics`.
@@ -85,6 +88,7 @@ class RunPlan:
     history_steps: int = 4096
     dtype: str = "float64"
     locates_events: bool = True
+    watches_switches: bool = False
     extended_range: bool = False
     linear_tangents: bool = False
     diagnostics: bool = False
@@ -218,6 +222,8 @@ def retry_plan(status: int, plan: RunPlan, system: System) -> RunPlan | None:
     """The plan for another try at a run that ended with this status; None if none would help."""
     if status == NEEDS_EXTENDED_RANGE:
         return dataclasses.replace(plan, extended_range=True)
+    if status == NEEDS_SWITCH_LOCATION:
+        return dataclasses.replace(plan, watches_switches=False, locates_events=True)
     # Breakpoints have filled the ring buffer, or a variable delay has grown beyond it.
     is_limited_by_user = bool(system.variable_kernels) and plan.max_delay < math.inf
     if status == Status.DELAY_TOO_LONG and not is_limited_by_user:

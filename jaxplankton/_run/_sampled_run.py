@@ -1,20 +1,24 @@
 """A whole run, sampled at given times, in memory that does not grow with the steps."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._backend import report_progress
+from .._backend import any_over_members, report_progress
 from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_derivative_if, nan_unless
 from .._system import History, Positivity, System, positivity
-from ._breakpoints import hidden_event_spacing
+from ._breakpoints import hidden_event_spacing, run_events_of
 from ._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
 from ._observers import Samples, SortedSamples, UnderflowMonitor
 from ._past import InitialState
-from ._plan import RunPlan
+from ._plan import NEEDS_SWITCH_LOCATION, RunPlan
 from ._steppers import RK4, AbstractIntegrator, AbstractMethod, Chunking, StartupPhase
+from ._switching import can_watch
 from ._underflow import UnderflowState, status_after_underflow
 from ._vector_field import Variables
 
@@ -88,8 +92,10 @@ def _result(
     samples: Variables,
     stepper_status: Int[ArrayLike, ""],
     stopped_short: Flag,
+    last: Variables,
 ) -> SampledRun:
     values = jax.vmap(stepper.vector_field.reported)(samples)
+    stepper_status = stepper.status_after_watch(stepper_status, last)
     status = first_failure(
         (stepper_status == Status.OK, stepper_status),
         (~stopped_short, Status.TOO_MANY_STEPS),
@@ -130,7 +136,7 @@ def _run_in_batch(
     status = first.status(state)
     if startup is None:
         stopped_short = _stopped_short(first, state, stepper.end)
-        result = _result(stepper, start, records[0], status, stopped_short)
+        result = _result(stepper, start, records[0], status, stopped_short, first.variables(state))
         return _with_switches_noted(result, stepper, state)
 
     uniform, state = startup.hand_over(state, completes_chunks=True)
@@ -138,7 +144,8 @@ def _run_in_batch(
     observers = [SortedSamples.at_times(ts, uniform)]
     loop_state = LoopState(state, records)
     state, records = run(uniform, loop_state, until, observers, chunk=_CHUNK_IN_BATCH)
-    return _result(stepper, start, records[0], status, _stopped_short(uniform, state, stepper.end))
+    stopped_short = _stopped_short(uniform, state, stepper.end)
+    return _result(stepper, start, records[0], status, stopped_short, uniform.variables(state))
 
 
 def _diagnostics(
@@ -183,7 +190,8 @@ def sampled_run(
 
     state, records = stepper.run_from(start, observers, stepper.chunking(ts.size))
     stopped_short = _stopped_short(stepper, state, stepper.end)
-    result = _result(stepper, start, records[0], stepper.status(state), stopped_short)
+    last = stepper.variables(state)
+    result = _result(stepper, start, records[0], stepper.status(state), stopped_short, last)
     result = _with_switches_noted(result, stepper, state)
     if not plan.diagnostics:
         return result
@@ -196,6 +204,52 @@ def sampled_run(
     return result._replace(diagnostics=_diagnostics(stepper, state, ts, underflow))
 
 
+@eqx.filter_custom_jvp
+def _run_that_may_be_discarded(*arguments: PyTree) -> SampledRun:
+    """`sampled_run`, which sends back no NaN in reverse mode if it has met a watched switch."""
+    return sampled_run(*arguments)
+
+
+@_run_that_may_be_discarded.def_jvp
+def _(arguments: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[SampledRun, SampledRun]:
+    is_discarded = _run_that_may_be_discarded(*arguments).status == NEEDS_SWITCH_LOCATION
+    tangents = jax.tree.map(lambda x: jnp.where(is_discarded, 0, x), tangents)
+    return eqx.filter_jvp(sampled_run, arguments, tangents)
+
+
+def self_contained_run(
+    system: System,
+    history: History,
+    ts: Float[Array, " times"],
+    method: AbstractMethod,
+    plan: RunPlan,
+) -> SampledRun:
+    """`sampled_run` for a caller that cannot try again, as under `jit`.
+
+    It first watches the switches in the state. The same program then locates them, if any member of
+    a batch has met one.
+    """
+    switches = run_events_of(system, history, plan.layout).state
+    has_switches = switches.count and plan.locates_events and not plan.layout.points
+    if not (has_switches and can_watch(system, switches)):
+        return sampled_run(system, history, ts, method, plan)
+
+    def comparable(result: SampledRun) -> SampledRun:
+        is_lost = result.has_lost_derivative
+        return result._replace(has_lost_derivative=jnp.array(False) if is_lost is None else is_lost)
+
+    has_reverse_mode = plan.steps is not None and not plan.batched
+    first_run = _run_that_may_be_discarded if has_reverse_mode else sampled_run
+    watched = first_run(
+        system, history, ts, method, dataclasses.replace(plan, watches_switches=True)
+    )
+    return lax.cond(
+        any_over_members(watched.status == NEEDS_SWITCH_LOCATION),
+        lambda: comparable(sampled_run(system, history, ts, method, plan)),
+        lambda: comparable(watched),
+    )
+
+
 def trajectory(
     system: System,
     history: History,
@@ -204,7 +258,7 @@ def trajectory(
     plan: RunPlan,
 ) -> tuple[Float[Array, "times states *space"], Int[Array, ""]]:
     """The states of `sampled_run`, which are NaN if it failed, and its status."""
-    result = sampled_run(system, history, ts, method, plan)
+    result = self_contained_run(system, history, ts, method, plan)
     states = system.arrangement.stack(result.values.y, 1)
     if result.has_lost_derivative is not None:
         states = nan_derivative_if(result.has_lost_derivative, states, (system, history, ts))

@@ -5,16 +5,13 @@ those in the state of a run in space. The time of the passage moves with the par
 Differentiating the steps misses the term that this adds to the sensitivities, so the derivatives of
 such a run are made NaN.
 
-The tests take random points in the box of states that the run has visited. Between two points on
-either side of a comparison, one bisects to the switch, and there compares the rates on both sides.
-The other needs no comparison. It zooms in on the roughest part of the line between two points, and
-sees whether the change there fails to shrink. Both are this library's own.
+The tests of `_jumps_on_line` are made between random points in the box of states that the run has
+visited.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -35,6 +32,7 @@ from .._backend import (
 from .._core import Flag, Scalar, Tree, is_traced, map_floats, nan_derivative_if, warn
 from .._system import History, States, System
 from ._breakpoints import events_in_rates, run_events_of, switches_in_state
+from ._jumps_on_line import comparisons_in, jumps_anywhere, jumps_at_comparison
 from ._observers import Statistic, Statistics
 from ._plan import RunPlan
 from ._steppers import AbstractMethod, Chunking
@@ -47,8 +45,6 @@ _PROBED_TIMES = 4
 _PROBED_POINTS = 32
 _HISTORY_SAMPLES = 8
 _HISTORY_IN_MEANS = 4  # how far back the history is searched for a jump, in mean delays
-# Each zoom samples a stretch of a line at so many points, and keeps three of the gaps between them.
-_ZOOM_SAMPLES = 64
 
 # A present state, and one that the delays carry.
 _StatePair = Float[Array, "2 states"]
@@ -86,52 +82,13 @@ def _jumps_among(system: System, t: Scalar, points: Float[Array, "points 2 state
     zero = jnp.zeros_like(t)
     rates, all_sides = jax.vmap(lambda point: rates_and_sides(point, point, zero))(points)
     sizes = jnp.where(jnp.isfinite(rates), jnp.abs(rates), 0).max(0)
-    eps = jnp.finfo(t.dtype).eps
 
-    def jumps_at(event: Array) -> Flag:
-        sides = all_sides[:, event]
+    def jumps_at(comparison: Array) -> Flag:
+        sides = all_sides[:, comparison]
         on_line = partial(rates_and_sides, points[sides.argmin()], points[sides.argmax()])
+        return jumps_at_comparison(on_line, comparison, sizes)
 
-        def bisect(_: Array, bracket: Array) -> Array:
-            middle = bracket.mean()
-            _, sides_in_middle = on_line(middle)
-            has_switched = sides_in_middle[event] > sides.min()
-            return bracket.at[has_switched.astype(int)].set(middle)
-
-        bracket = lax.fori_loop(0, -round(math.log2(eps)), bisect, jnp.array([0, 1], t.dtype))
-        # The two are well apart, since another evaluation may round differently.
-        (before, after), _ = jax.vmap(on_line)(bracket + eps**0.6 * jnp.array([-1, 1], t.dtype))
-        return (sides.min() < sides.max()) & jnp.any(jnp.abs(after - before) > eps**0.4 * sizes)
-
-    events = _events_in_state(system)
-    comparisons = np.flatnonzero(events.per_event_function(events.kinds) == EventKind.JUMP)
-    return jax.vmap(jumps_at)(jnp.asarray(comparisons)).any()
-
-
-def _jumps_on_line(values_at: Callable[[Scalar], Array], dtype: Any) -> Flag:
-    """Whether a function that returns a vector jumps between 0 and 1."""
-    eps = jnp.finfo(dtype).eps
-    shares = np.linspace(0, 1, _ZOOM_SAMPLES, dtype=dtype)
-    gap = 1 / (_ZOOM_SAMPLES - 1)
-
-    def sample(start: Scalar, width: Scalar) -> Array:
-        values = jax.vmap(values_at)(start + width * shares)
-        return jnp.where(jnp.isfinite(values), values, jnp.nan)
-
-    def zoom(line: tuple[Scalar, Scalar, Array], _: None) -> tuple[Any, Scalar]:
-        start, width, sizes = line
-        values = sample(start, width)
-        sizes = jnp.fmax(sizes, jnp.nanmax(jnp.abs(values), 0))
-        roughness = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3, axis=0)) / sizes).max(1)
-        start += width * gap * roughness.argmax().astype(dtype)
-        return (start, 3 * gap * width, sizes), roughness.max()
-
-    zero = jnp.zeros((), dtype)
-    zooms = round(0.6 * math.log(eps) / math.log(3 * gap))
-    whole_line = (zero, zero + 1, jnp.zeros_like(values_at(zero)))
-    _, roughness = lax.scan(zoom, whole_line, length=zooms)
-    # Even a square root has lost more than half its roughness in two zooms.
-    return (roughness[-1] > eps**0.4) & (roughness[-1] > roughness[-3] / 2)
+    return jax.vmap(jumps_at)(comparisons_in(_events_in_state(system))).any()
 
 
 @partial(jax.jit, static_argnames="is_hidden")
@@ -155,7 +112,7 @@ def _jumps_within_box(
         def rates(share: Scalar) -> Array:
             return _rates_on_line(system, t0 + share * (t1 - t0), ends[0], ends[1], share, None)
 
-        return _jumps_on_line(rates, visited.dtype)
+        return jumps_anywhere(rates, visited.dtype)
 
     jumps = jnp.array(False)
     if is_hidden:
@@ -183,7 +140,7 @@ def _run_crosses_jump(
         def history_at(share: Scalar) -> Array:
             return system.arrangement.stack(vector_field.history_state(-share * age)).ravel()
 
-        jumps |= _jumps_on_line(history_at, t0.dtype)
+        jumps |= jumps_anywhere(history_at, t0.dtype)
 
     switches = stepper.switch_state(state)
     if switches is not None:
@@ -221,8 +178,7 @@ def crosses_jump(
     It costs a run, and is None if nothing can jump but at the located times.
     """
     in_state = run_events_of(system, history, plan.layout).state
-    may_jump = in_state.has_jumps or in_state.has_hidden_jumps
-    if not (may_jump or has_hidden_jumps_in_time(system, history, plan)):
+    if not (in_state.may_jump or has_hidden_jumps_in_time(system, history, plan)):
         return None
     t0, t1 = (jnp.asarray(t, float) for t in span)
     arguments = map_floats(lax.stop_gradient, (system, history, t0, t1, method))

@@ -47,6 +47,7 @@ from ._breakpoints import (
     locator_for_rates,
 )
 from ._plan import RunPlan
+from ._runge_kutta import RungeKuttaState
 from ._underflow import from_extended_range, held_after_pulse, to_model_inputs
 
 
@@ -58,12 +59,14 @@ class Variables(NamedTuple):
         pools: For each linear chain, an array for each quantity that it carries.
         cohorts: The size of each cohort, if they are reported.
         juvenile_stages: The juveniles and the delay of each `Maturation`, if they are reported.
+        clearances: In a run that only watches its switches, NaN for each that it has met.
     """
 
     y: tuple[PyTree, ...]
     pools: tuple[PyTree, ...]
     cohorts: tuple[PyTree, ...]
     juvenile_stages: tuple[PyTree, ...] = ()
+    clearances: tuple[PyTree, ...] = ()
 
 
 def rates_within(
@@ -239,6 +242,7 @@ class VectorField(eqx.Module):
             pools=pools,
             cohorts=_no_linear_part(variables.cohorts),
             juvenile_stages=_no_linear_part(variables.juvenile_stages),
+            clearances=_no_linear_part(variables.clearances),
         )
 
     def pool_offsets(self, y: Components) -> list[DelayedValue]:
@@ -382,6 +386,10 @@ class VectorField(eqx.Module):
         at_durations = lagged[len(lagged) - len(sizes) :]
         return tuple(map(rate, self.cohorts, at_durations, sizes))
 
+    def checked_step(self, end: RungeKuttaState, cubics: Variables) -> RungeKuttaState:
+        """The end of a step with these cubics, marked if it may have met a watched switch."""
+        return end
+
     # Pulses.
 
     def after_pulses(self, acting: Bool[Array, " pulses"], variables: Variables) -> Variables:
@@ -446,4 +454,5 @@ class VectorField(eqx.Module):
             y = from_extended_range(variables.y)
         else:
             y = layout.to_points(variables.y)
-        return variables._replace(y=y, pools=layout.pointwise(contents)(y, variables.pools))
+        pools = layout.pointwise(contents)(y, variables.pools)
+        return variables._replace(y=y, pools=pools, clearances=())

@@ -1,9 +1,9 @@
 """Computing the columns of results for a batch of tiles, on the host.
 
 Every member first runs by the quickest plan of its group. Those that it does not serve run again,
-with a larger ring buffer, the extended range for tiny densities, a stiff solver, double precision,
-a tighter tolerance or shorter chunks. Then those whose run is rough are checked by halving the
-step, as `_run/_step_control/_for_smoothness.py` describes.
+with their switches located, a larger ring buffer, the extended range for tiny densities, a stiff
+solver, double precision, a tighter tolerance or shorter chunks. Then those whose run is rough are
+checked by halving the step, as `_run/_step_control/_for_smoothness.py` describes.
 """
 
 import dataclasses
@@ -20,7 +20,16 @@ from jaxtyping import Bool, PyTree
 
 from .._backend import Hardware, is_long_run, lanes_for_rerun, run_tiles, split_into_tiles
 from .._core import Status, map_floats
-from .._run import MAX_HALVINGS, RING_GROWTH, RunPlan, retry_plan, ring_numbers, stiff_solver
+from .._run import (
+    MAX_HALVINGS,
+    NEEDS_SWITCH_LOCATION,
+    RING_GROWTH,
+    RunPlan,
+    retry_plan,
+    ring_numbers,
+    stiff_solver,
+    with_room_for_breakpoints,
+)
 from .._system import History, Positivity, SpatialLayout, System, positivity_of
 from ._grid import ResultColumns, Tile, tile_values
 from ._member_result import AccuracyFlags, MemberResult
@@ -175,11 +184,16 @@ class TileRunner:
         flags = result.flags
         run_plan = self.plan.run
 
+        meets_switch = status == NEEDS_SWITCH_LOCATION
+        if meets_switch.any():
+            yield meets_switch, self._locating_switches(meets_switch)
+            status = np.where(meets_switch, Status.OK, status)
+
         # In float32, any failure may be one of the precision. An adaptive solver's steps may hide
         # the regime in either. The second run then does all else that is needed.
         needs_accuracy = np.zeros(status.size, bool)
         if run_plan.dtype == "float32":
-            needs_accuracy |= (result.status != Status.OK) | flags.needs_float64
+            needs_accuracy |= ((result.status != Status.OK) & ~meets_switch) | flags.needs_float64
         if self.settings.tolerances and self.settings.tolerances[0] > _TIGHTEST_RTOL:
             needs_accuracy |= flags.unresolved & (status == Status.OK)
         if needs_accuracy.any():
@@ -224,6 +238,16 @@ class TileRunner:
                 lanes //= 2
         plan = dataclasses.replace(self.plan, run=run_plan, lanes=lanes)
         return dataclasses.replace(self, settings=settings, plan=plan)
+
+    def _locating_switches(self, members: _MemberMask) -> "TileRunner":
+        """Return a runner whose steps end at switches, which may be closer than float32 tells."""
+        run_plan = cast(RunPlan, retry_plan(NEEDS_SWITCH_LOCATION, self.plan.run, self.system))
+        run_plan = dataclasses.replace(run_plan, dtype="float64")
+        if self.plan.zero_lags is not None:
+            steps = self.settings.steps
+            run_plan = with_room_for_breakpoints(run_plan, self.system, self.history, steps)
+        runner = self._runner_for(members, run_plan, self.settings)
+        return dataclasses.replace(runner, plan=dataclasses.replace(runner.plan, zero_lags=None))
 
     # Checking the step.
 

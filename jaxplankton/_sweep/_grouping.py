@@ -76,7 +76,6 @@ def group_members(
     run_events = run_events_of(system, history, layout)
     forcing_may_switch = run_events.rates.has_kind_at_least(EventKind.STEEP_CHANGE)
     history_may_switch = run_events.history.has_kind_at_least(EventKind.STEEP_CHANGE)
-    state_may_switch = bool(run_events.state.count) and settings.points is None
     # Any parameter may set the time of a switch.
     scales = find_timescales(system, grid, for_each_member=forcing_may_switch)
 
@@ -87,14 +86,13 @@ def group_members(
     is_uniform = ~has_short_lag & _finishes_startup_in_time(system, history, settings, scales)
     is_uniform &= settings.noise is None and not system.variable_kernels
     is_uniform &= not (history_may_switch or system.pulses)
-    is_uniform &= not state_may_switch
     if is_uniform.any() and forcing_may_switch:
         is_uniform &= ~has_switches(system, grid, scales.representatives, t1, dt)
 
     # `UniformRK4` counts its steps. Others add up times, between breakpoints that may lie closer
     # together than float32 can tell.
     has_breakpoints = forcing_may_switch or history_may_switch or bool(system.pulses)
-    needs_fine_clock = has_breakpoints or state_may_switch or bool(system.variable_kernels)
+    needs_fine_clock = has_breakpoints or bool(system.variable_kernels)
     needs_fine_clock |= dt > 0 and settings.steps > _MAX_STEPS_ON_FLOAT32_CLOCK
 
     for uniform, fast_pools in itertools.product((True, False), (False, True)):
@@ -112,6 +110,7 @@ def group_members(
             fast_chains=fast_pools,
             dtype="float64" if needs_fine_clock and not uniform else settings.dtype,
             locates_events=not uniform,
+            watches_switches=True,  # A member that meets a switch in the state runs again.
             # Members that need the extended range are run again. But a stiff solver could step
             # over the underflow that shows the need, so a solver of the user's gets it at once.
             extended_range=settings.solver is not None,

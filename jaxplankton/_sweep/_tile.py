@@ -230,6 +230,7 @@ def _observe_member(
     high = jnp.maximum(_true_values(totals[Statistic.HIGH], plan), final)
 
     stepper_status = integrator.status(state) if stepper is integrator else 0
+    stepper_status = integrator.status_after_watch(stepper_status, last)
     status = first_failure(
         (stepper_status == Status.OK, stepper_status),
         (all_finite(last), Status.BLEW_UP),

@@ -59,7 +59,7 @@ from .._run import (
     nan_derivatives_if_jump,
     noisy_run,
     plan_for,
-    sampled_run,
+    self_contained_run,
     specialised_to_lags,
     step_for_path,
     stiff_solver,
@@ -354,7 +354,7 @@ def _run_with_status(
     system: System, history: History, ts: Array, method: AbstractMethod, plan: RunPlan
 ) -> SampledRun:
     """Run, make the checks that tracing has put off, and turn a failure into NaN values."""
-    run = sampled_run(system, history, ts, method, plan)
+    run = self_contained_run(system, history, ts, method, plan)
     status = jnp.where((jnp.diff(ts) >= 0).all(), run.status, int(Status.INVALID_TIMES))
 
     noise = method.noise if isinstance(method, FixedStep) else None

@@ -4,21 +4,21 @@ A perturbation shifts the time of that passage, and so gains a jump of its own. 
 equations lack it, so that the multipliers and all derivatives would be wrong. Such a cycle is
 refused. A comparison across which the rates are continuous is harmless.
 
-Each comparison whose outcome differs between two neighbouring nodes is bisected along the line
-between them, and the rates are compared on both sides of where it switches.
+The tests of `_run/_jumps_on_line.py` are made along the line between each two neighbouring nodes.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._backend import EventKind, evaluate_on_locked_sides, find_event_structure
+from ..._backend import evaluate_on_locked_sides, find_event_structure
 from ..._core import AnyArray, Flag, Scalar, array_namespace
+from ..._run import comparisons_in, jumps_anywhere, jumps_at_comparison, switches_in_state
 from ..._system import ChainSizes, System
 from .._collocation import (
     Cycle,
@@ -29,11 +29,8 @@ from .._collocation import (
     starts_at_jump,
 )
 
-_BISECTIONS = 36
-# The rates are compared at these distances from a switch, as shares of the way between two nodes.
-# A jump is as large at both, and a continuous change is not.
-_NEAR_AND_FAR = np.array([1e-8, 1e-5])
-_SMALLEST_JUMP = 1e-7  # as a share of the rate's size
+# A rate that is below this share of the largest may be all rounding error.
+_LEAST_SIZE = 1e-6
 
 
 class NodePairs(NamedTuple):
@@ -44,16 +41,8 @@ class NodePairs(NamedTuple):
 
 
 def may_jump_in_state(system: System) -> bool:
-    """Whether the rates or the delay laws hold an operation on the state that is discontinuous."""
-
-    def rates_and_laws(size: Scalar, _: None) -> Array:
-        y = jnp.full(system.size, size)
-        rates = system.stacked_rates(0.0, y, system.inflow_vectors(y), as_written=True)
-        laws = system.delay_laws(0.0, system.arrangement.split(y))
-        return jnp.hstack([rates, *jax.tree.leaves(laws)])
-
-    # The size stands in for time, so that the tools for events in time find those in the state.
-    return find_event_structure(rates_and_laws, None).has_kind_at_least(EventKind.JUMP)
+    """Whether the rates or the delay laws are not known to be continuous in the state."""
+    return switches_in_state(system).may_jump
 
 
 def node_pairs(cycle: Cycle, inputs: NodeInputs) -> NodePairs:
@@ -86,50 +75,49 @@ def node_pairs(cycle: Cycle, inputs: NodeInputs) -> NodePairs:
     return NodePairs(earlier, after)
 
 
-def _jumps_within(system: System, sizes: ChainSizes, in_logs: Array, pair: NodePairs) -> Flag:
-    """Whether the rates or the delay laws jump between the two places of one pair."""
+def _between(pair: NodePairs, share: Scalar) -> NodeInputs:
+    return jax.tree.map(lambda before, after: before + share * (after - before), *pair)
 
-    def between(share: Scalar) -> NodeInputs:
-        return jax.tree.map(lambda before, after: before + share * (after - before), *pair)
 
-    def rates_and_laws(others: NodeInputs, share: Scalar, _: None) -> Array:
-        moved = between(share)
-        node = others._replace(values=moved.values, delayed_states=moved.delayed_states)
-        rates = equations_at_node(system, system.chains(sizes), in_logs, jnp.zeros(()), node, None)
-        states = node.values[: in_logs.size]
-        laws = delay_laws_at_node(system, in_logs, states, node.forcing_phase, None)
-        return jnp.append(rates.defect, laws)
+def _jumps_at_comparisons(rates_at: Callable[[NodeInputs], Array], pair: NodePairs) -> Flag:
+    """Whether the rates jump at a comparison whose outcome differs within one pair."""
+
+    def along_line(others: NodeInputs, share: Scalar, _: None) -> Array:
+        moved = _between(pair, share)
+        return rates_at(others._replace(values=moved.values, delayed_states=moved.delayed_states))
 
     def rates_and_sides(share: Scalar) -> tuple[Array, Array]:
         # The time comes by way of `others`, so that switches in time alone are no events.
-        rates, events = evaluate_on_locked_sides(
-            partial(rates_and_laws, between(share)), share, None, None
-        )
+        line = partial(along_line, _between(pair, share))
+        rates, events = evaluate_on_locked_sides(line, share, None, None)
         return rates, events.sides
 
-    structure = find_event_structure(partial(rates_and_laws, pair.after), None)
-    if not structure.has_kind_at_least(EventKind.JUMP):
+    comparisons = comparisons_in(find_event_structure(partial(along_line, pair.after), None))
+    if not comparisons.size:
         return jnp.array(False)
-    comparisons = np.flatnonzero(structure.per_event_function(structure.kinds) == EventKind.JUMP)
-    at_ends, (first_sides, last_sides) = jax.vmap(rates_and_sides)(jnp.arange(2.0))
-
-    def jumps_at(event: Array) -> Flag:
-        def bisect(_: Array, bracket: Array) -> Array:
-            _, sides = rates_and_sides(bracket.mean())
-            has_switched = sides[event] != first_sides[event]
-            return bracket.at[has_switched.astype(int)].set(bracket.mean())
-
-        switch = lax.fori_loop(0, _BISECTIONS, bisect, jnp.arange(2.0)).mean()
-        rates, _ = jax.vmap(rates_and_sides)(switch + np.append(-_NEAR_AND_FAR, _NEAR_AND_FAR))
-        near, far = jnp.abs(rates[2:] - rates[:2])
-        is_jump = (near > far / 2) & (near > _SMALLEST_JUMP * jnp.abs(at_ends).max(0))
-        return (first_sides[event] != last_sides[event]) & is_jump.any()
-
-    return jax.vmap(jumps_at)(jnp.asarray(comparisons)).any()
+    sizes = jnp.maximum(jnp.abs(rates_at(pair.before)), jnp.abs(rates_at(pair.after)))
+    return jax.vmap(lambda i: jumps_at_comparison(rates_and_sides, i, sizes))(comparisons).any()
 
 
 def crosses_state_jump(
     system: System, sizes: ChainSizes, in_logs: Array, pairs: NodePairs
 ) -> Bool[Array, " nodes"]:
     """For each pair, whether the rates or the delay laws jump within it."""
-    return jax.vmap(partial(_jumps_within, system, sizes, in_logs))(pairs)
+
+    def rates_and_laws(node: NodeInputs) -> Array:
+        rates = equations_at_node(system, system.chains(sizes), in_logs, jnp.zeros(()), node, None)
+        states = node.values[: in_logs.size]
+        laws = delay_laws_at_node(system, in_logs, states, node.forcing_phase, None)
+        return jnp.append(rates.defect, laws)
+
+    jumps = jax.vmap(partial(_jumps_at_comparisons, rates_and_laws))(pairs)
+    if not switches_in_state(system).has_hidden_jumps:
+        return jumps
+
+    largest = jnp.abs(jax.vmap(rates_and_laws)(pairs.after)).max(0)
+    largest = jnp.maximum(largest, _LEAST_SIZE * largest.max())
+
+    def has_hidden_jump(pair: NodePairs) -> Flag:
+        return jumps_anywhere(lambda x: rates_and_laws(_between(pair, x)), largest.dtype, largest)
+
+    return jumps | jax.vmap(has_hidden_jump)(pairs)

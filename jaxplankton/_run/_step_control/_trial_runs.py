@@ -120,8 +120,8 @@ class Trial(NamedTuple):
 class TrialRuns:
     """A run whose values are known, to be tried with one method after another.
 
-    `extended_range` and `rows` remember what an earlier trial turned out to need, so that the next
-    is not run twice as well.
+    `extended_range`, `rows` and `watches_switches` remember what an earlier trial turned out to
+    need, so that the next is not run twice as well.
     """
 
     system: System
@@ -132,6 +132,7 @@ class TrialRuns:
     progress: bool | None = False
     extended_range: bool = False
     rows: int = 0
+    watches_switches: bool = True
 
     @property
     def span(self) -> float:
@@ -153,6 +154,7 @@ class TrialRuns:
         while (plan := retry_plan(int(run.status), plan, self.system)) is not None:
             self.extended_range = plan.extended_range
             self.rows = plan.rows
+            self.watches_switches = plan.watches_switches
             run = self._run(times, method, dt, plan)
         if run.status not in _RETURNED_STATUSES:
             self._refuse(run)
@@ -177,6 +179,7 @@ class TrialRuns:
             plan,
             chains=chains,
             diagnostics=True,
+            watches_switches=self.watches_switches,
             extended_range=plan.extended_range and (dt is None or self.extended_range),
         )
         return plan.unbounded(self.rows or min_rows)

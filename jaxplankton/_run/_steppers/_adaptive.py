@@ -19,10 +19,10 @@ from ..._system import NEVER, History, System, positivity
 from .._breakpoints import PulseTracker, hidden_event_spacing
 from .._past import InitialState, initialise
 from .._plan import RunPlan
-from .._switching import switches_to_locate
+from .._switching import SwitchedEquation, first_sides, switches_to_locate
 from ._diffrax import DiffraxStepper
 from ._integrator import AbstractMethod
-from ._switching_diffrax import SwitchingDiffraxStepper
+from ._switching_diffrax import SwitchingDiffraxStepper, WatchingDiffraxStepper
 
 # By default, atol is this times rtol times each starting value.
 _ABSOLUTE_SHARE = 1e-8
@@ -68,9 +68,16 @@ class Adaptive(AbstractMethod):
 
         locator = vector_field.locator_for_rates(end, None)
         structure = None
+        make_stepper = DiffraxStepper
         if vector_field.events.state.count:
             interval = None if locator is None else locator.first_interval(t0)
             structure = switches_to_locate(vector_field, interval, start.variables)
+            if structure is not None and plan.watches_switches:
+                equation = SwitchedEquation(vector_field, interval, structure)
+                sides = first_sides(equation, start.variables)
+                make_stepper = partial(WatchingDiffraxStepper, structure=structure, sides=sides)
+            elif structure is not None:
+                make_stepper = partial(SwitchingDiffraxStepper, structure=structure)
 
         longest_step = NEVER
         if isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
@@ -87,9 +94,6 @@ class Adaptive(AbstractMethod):
         can_be_relative = jnp.append(near_zero.stays_positive, of_pools)
 
         pulses = PulseTracker.for_run(system, t0, end, 0 * end[None]) if system.pulses else None
-        make_stepper = DiffraxStepper
-        if structure is not None:
-            make_stepper = partial(SwitchingDiffraxStepper, structure=structure)
         stepper = make_stepper(
             vector_field=vector_field,
             end=end,

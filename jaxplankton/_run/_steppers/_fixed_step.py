@@ -9,7 +9,13 @@ from ..._system import History, System
 from .._noise import Noise
 from .._past import InitialState, initialise, record_history
 from .._plan import RunPlan
-from .._switching import SwitchedEquation, SwitchState, switches_to_locate
+from .._switching import (
+    SwitchedEquation,
+    SwitchState,
+    WatchedVectorField,
+    can_watch,
+    switches_to_locate,
+)
 from .._vector_field import VectorField
 from ._integrator import AbstractMethod
 from ._mesh import StepMesh
@@ -46,8 +52,13 @@ class FixedStep(AbstractMethod):
         interval = mesh.initial_state(0).rates_interval() if mesh.trackers.rates else None
         structure = switches_to_locate(vector_field, interval, start.variables)
         if structure is not None:
-            switches = SwitchState.at_start(SwitchedEquation(vector_field, interval, structure))
-            mesh = mesh.with_switches(vector_field, switches, span)
+            equation = SwitchedEquation(vector_field, interval, structure)
+            if plan.watches_switches and can_watch(system, structure):
+                vector_field, variables = WatchedVectorField.at_start(equation, start.variables)
+                start = start._replace(variables=variables)
+                structure = None
+            else:
+                mesh = mesh.with_switches(vector_field, SwitchState.at_start(equation), span)
         whole_steps = jnp.floor(span / dt) + 1
         end = whole_steps * dt if mesh.is_regular else span
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from ..._core import Flag, Number, Scalar, Status
+from ..._core import Flag, Number, Scalar, Status, all_finite
 from ..._system import NEVER, History, System
 from .._breakpoints import PulseTracker
 from .._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
 from .._past import InitialState
-from .._plan import RunPlan
+from .._plan import NEEDS_SWITCH_LOCATION, RunPlan
 from .._switching import SwitchState
 from .._vector_field import Variables, VectorField
 
@@ -99,6 +99,15 @@ class AbstractIntegrator(AbstractDenseStepper[_StepperState]):
     def switch_state(self, state: _StepperState) -> SwitchState | None:
         """Where the run stands among its switches in the state; None if it locates none."""
         return None
+
+    def has_met_switch(self, last: Variables) -> Flag | None:
+        """Whether a run that has ended so has met a watched switch; None if it watches none."""
+        return ~all_finite(last.clearances) if last.clearances else None
+
+    def status_after_watch(self, status: Int[ArrayLike, ""], last: Variables) -> Int[ArrayLike, ""]:
+        """The stepper's `status`, unless the run must be made again with its switches located."""
+        has_met = self.has_met_switch(last)
+        return status if has_met is None else jnp.where(has_met, NEEDS_SWITCH_LOCATION, status)
 
     def history_ages(self, state: _StepperState) -> list[Scalar]:
         """How far back from the start each variable delay has read the history."""

@@ -324,6 +324,7 @@ class RK4(AbstractIntegrator[RK4State]):
         length: Scalar,
     ) -> tuple[RK4State, Step]:
         """The state after a step that has led to `end`, and past any pulse there."""
+        end = self.vector_field.checked_step(end, cubics)
         taylor_terms, taylor_step = updated_taylor_terms(
             state.segment.taylor_terms, state.mesh_state.taylor_step, cubics.y, length, self.dt
         )

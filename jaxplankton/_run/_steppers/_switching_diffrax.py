@@ -7,20 +7,54 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
+from jaxtyping import Array, Float
 
 from ..._backend import StateArguments, SwitchStructure
-from ..._core import Flag, Scalar
+from ..._core import Flag, Scalar, all_finite, all_of
+from ..._solve import HermiteCubic
 from .._breakpoints import SmoothInterval
 from .._loop import Step
-from .._switching import SwitchedEquation, SwitchLocator, SwitchState, TrialStep
+from .._switching import SwitchedEquation, SwitchLocator, SwitchState, TrialStep, clearances_at
 from .._vector_field import Variables
 from ._diffrax import DiffraxState, DiffraxStepper, RatesForm, ReviewedAttempt, StepAttempt
 
 # The steps may be long, so their margins are sampled often.
 _SAMPLED_INTERVALS = 8
+_WATCHED_INTERVALS = 4  # Fewer will do where it is enough to know that a switch may be near.
 # Switches that come closer than this share of the run, one after another, are chatter.
 _LEAST_PROGRESS = 2.0**-20
 _MAX_STEPS_UNLOCATED = 2**18
+
+
+class WatchingDiffraxStepper(DiffraxStepper):
+    """`DiffraxStepper` that turns NaN once it may have left these `sides` of the switches."""
+
+    structure: SwitchStructure = dataclasses.field(kw_only=True)
+    sides: Float[Array, " switches"] = dataclasses.field(kw_only=True)
+
+    def has_met_switch(self, last: Variables) -> Flag:
+        return ~all_finite(last)
+
+    def _reviewed(
+        self, state: DiffraxState, attempt: StepAttempt, end: Scalar, accepted: Flag
+    ) -> ReviewedAttempt:
+        equation = SwitchedEquation(self.vector_field, state.interval, self.structure)
+        cubic = HermiteCubic(state.flat, *attempt.cubic_terms)
+
+        def clearances(number: int) -> Array:
+            share = number / _WATCHED_INTERVALS
+            offset = share * (end - state.t)
+            variables = self.unflatten(cubic.at(offset, cast(Array, share)))
+            point = StateArguments(state.t + offset, variables, [], [])
+            return clearances_at(equation, self.sides, point)
+
+        samples = list(map(clearances, range(_WATCHED_INTERVALS + 1)))
+        # The parabola through three sinks below them by at most 1/8 of their second difference.
+        is_clear = all_of(
+            (jnp.minimum(jnp.minimum(a, b), c) >= (a - 2 * b + c) / 2).all()
+            for a, b, c in zip(samples, samples[1:], samples[2:], strict=False)
+        )
+        return ReviewedAttempt(jnp.where(is_clear, attempt.flat, jnp.nan), accepted, None)
 
 
 class SwitchingDiffraxStepper(DiffraxStepper):

@@ -136,6 +136,7 @@ class UniformRK4(AbstractDenseStepper[UniformRK4State]):
 
         linear_part = vector_field.linear_part(state.present.variables)
         present, cubics = runge_kutta_step(nonlinear_part, linear_part, state.present, dt)
+        present = vector_field.checked_step(present, cubics)
 
         values = self.values_to_store(lambda u: map_cubics(lambda x: x.at(u * dt, u), cubics.y))
         # Writing comes before reading, or XLA would copy the ring buffers.

@@ -315,7 +315,8 @@ def switches_to_locate(
 ) -> SwitchStructure | None:
     """The switches in the state that a run must locate; None if it has none, or cannot."""
     plan = vector_field.plan
-    if not (vector_field.events.state.count and plan.locates_events) or plan.layout.points:
+    is_wanted = plan.locates_events or plan.watches_switches
+    if not (vector_field.events.state.count and is_wanted) or plan.layout.points:
         return None
     equation = SwitchedEquation(vector_field, interval, SwitchStructure())
     inputs = equation.model_inputs(equation.point_without_past(vector_field.t0, variables))

@@ -41,6 +41,22 @@ def test_a_cycle_that_crosses_a_jump_is_refused(window):
         jpk.orbit(Quota(quota=0.02, window=window), cycle_of(Quota()))
 
 
+class HiddenQuota(Quota):
+    def rhs(self, t, y, past):
+        (x,) = y
+        catch = self.quota * (1 + jnp.copysign(1.0, jax.lax.stop_gradient(x - self.level))) / 2
+        return (x * (1 + 0.5 * jnp.sin(jnp.pi * t / 6) - x) - catch,)
+
+
+@pytest.mark.slow
+def test_a_hidden_jump_is_refused_only_where_it_is_crossed():
+    cycle = cycle_of(Quota())
+    out_of_reach = jpk.orbit(HiddenQuota(level=2.0, quota=1e-3), cycle)
+    np.testing.assert_allclose(out_of_reach.maxima, cycle.maxima, rtol=1e-6)
+    with pytest.raises(jpk.JaxplanktonError, match="rates jump where a state passes"):
+        jpk.orbit(HiddenQuota(quota=1e-3), cycle)
+
+
 @pytest.mark.slow
 def test_a_diagram_is_refused_rather_than_left_without_that_cycle():
     with pytest.raises(jpk.JaxplanktonError, match="rates jump where a state passes"):
