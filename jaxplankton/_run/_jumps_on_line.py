@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._backend import EventKind, EventStructure
 from .._core import Flag, Scalar
@@ -24,9 +24,9 @@ _ZOOM_SAMPLES = 64
 _Values = Float[Array, " values"]
 
 
-def comparisons_in(events: EventStructure) -> np.ndarray:
+def comparisons_in(events: EventStructure) -> Int[Array, " comparisons"]:
     """The numbers of the event functions at which a result may jump."""
-    return np.flatnonzero(events.per_event_function(events.kinds) == EventKind.JUMP)
+    return jnp.asarray(np.flatnonzero(events.per_event_function(events.kinds) == EventKind.JUMP))
 
 
 def jumps_at_comparison(

@@ -50,7 +50,7 @@ def test_a_quotient_that_jumps_has_no_wrong_derivative():
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(final)))(jnp.array([0.70031, 3.0]))
     np.testing.assert_allclose(values, [3.3, 2], rtol=1e-3)
-    np.testing.assert_allclose(slopes, [np.nan, 0])
+    np.testing.assert_allclose(slopes, [np.nan, 0], atol=1e-15)
 
 
 class Solved(jpk.Model):

@@ -14,7 +14,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
-import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core

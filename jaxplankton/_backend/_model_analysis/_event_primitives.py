@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
+from ..._core import Flag
 from .._jaxpr import (
     CALL_PRIMITIVES,
     bind,
@@ -147,25 +148,25 @@ def _given_ends_of_interp(called: core.ClosedJaxpr) -> tuple[int, ...] | None:
     return None
 
 
-def is_continuous_interpolation(
-    eqn: core.JaxprEqn, constant_input: Callable[[int], np.ndarray | None]
-) -> bool:
+def is_continuous_interpolation(eqn: core.JaxprEqn, input_at: Callable[[int], Any]) -> Flag | bool:
     """Whether it is a `jnp.interp` with no repeated knot, and no jump to its `left` or `right`.
 
-    `constant_input` gives the value of an input by its index, or None if that is not a constant.
+    `input_at` gives the value of an input by its index, or None if that is not known.
     """
     ends = _given_ends_of_interp(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
-    if ends is None:
+    knots: Any = None if ends is None else input_at(1)
+    if ends is None or np.ndim(knots) != 1:
         return False
-    knots = constant_input(1)
     # `jnp.interp` takes knots that are closer than the square of the rounding error to be one.
-    if knots is None or knots.ndim != 1 or not (np.diff(knots) > np.finfo(float).eps ** 2).all():
-        return False
-    table = constant_input(2) if ends else None
-    return all(
-        table is not None and table.ndim == 1 and table[end] == constant_input(index)
-        for index, end in enumerate(ends, 3)
-    )
+    least_gap = float(jnp.finfo(cast(Any, eqn.outvars[0].aval).dtype).eps) ** 2
+    is_continuous = (knots[1:] > knots[:-1] + least_gap).all()
+    for index, end in enumerate(ends, 3):
+        table = input_at(2)
+        given = input_at(index)
+        if np.ndim(table) != 1 or given is None:
+            return False
+        is_continuous &= table[end] == given
+    return is_continuous
 
 
 def _all_branches(eqn: core.JaxprEqn, index: Array, *operands: Array) -> list[Array]:

@@ -17,16 +17,17 @@ So a smooth model has none, nor has one that only takes minima of its densities.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from ..._core import Scalar
+from ..._core import Flag
 from .._jaxpr import bind, compatibility_check, interpret
 from ._event_continuity import ContinuityProof, ExpressionGraph, Symbol
 from ._event_functions import EventFunction, EventKind, event_functions_of
@@ -38,113 +39,18 @@ from ._event_primitives import (
     is_declared_continuous,
     is_smooth,
 )
-
-_PerSwitch = Float[Array, " switches"]
+from ._switch_records import (
+    FunctionOfState,
+    PerSwitch,
+    StateArguments,
+    SwitchStructure,
+    SwitchValues,
+)
 
 # The arrays of the present state are numbered from 0. These stand for the other arguments.
 _TIME = -1
 _PAST = -2
 _OUTFLOWS = -3
-
-
-class StateArguments(NamedTuple):
-    """The arguments of a function that may switch.
-
-    Attributes:
-        t: The time.
-        present: The variables that the function gives the rates of.
-        past: Values from earlier times, which can be read anywhere within a step.
-        outflows: Values that only the stages of a step give, so that a switch in them is not
-            located.
-    """
-
-    t: Scalar
-    present: PyTree
-    past: PyTree
-    outflows: PyTree
-
-
-# It returns the rates, shaped as `present` is, and any other results.
-FunctionOfState = Callable[[StateArguments], tuple[PyTree, PyTree]]
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class SwitchStructure:
-    """What is known of a function's switches without any values.
-
-    It lists the operations that are located, in the order of the trace. An operation on an array
-    has a switch for each entry. If any switch cannot be located, none is listed.
-
-    Attributes:
-        numbers: The place of each among all the operations on the state that have events.
-        sizes: The number of each one's switches.
-        upstream: For each, the indices in this list of those that its level is computed from.
-        reads_past: For each, whether its level varies with the past.
-        may_slide: For each, whether the rates on its two sides may be mixed. Its level must not
-            read the past, and only the rates may depend on its side.
-        attracting: How many switches alter the rate of a state that their own level reads.
-        is_non_monotone: Whether some level is a product or a quotient of values that vary.
-        has_jumps: Whether an operation with an event function may jump, located or not.
-        has_hidden_jumps: Whether one without an event function may.
-    """
-
-    numbers: tuple[int, ...] = ()
-    sizes: tuple[int, ...] = ()
-    upstream: tuple[frozenset[int], ...] = ()
-    reads_past: tuple[bool, ...] = ()
-    may_slide: tuple[bool, ...] = ()
-    attracting: int = 0
-    is_non_monotone: bool = False
-    has_jumps: bool = False
-    has_hidden_jumps: bool = False
-
-    @property
-    def count(self) -> int:
-        """The number of switches that are located."""
-        return sum(self.sizes)
-
-    @property
-    def may_jump(self) -> bool:
-        return self.has_jumps or self.has_hidden_jumps
-
-    @property
-    def has_unlocated_jumps(self) -> bool:
-        return self.has_hidden_jumps or (self.has_jumps and not self.count)
-
-    def per_switch(self, values: ArrayLike | tuple[Any, ...]) -> np.ndarray:
-        """Repeat a value for each operation, to give one for each switch."""
-        return np.repeat(values, self.sizes, 0)
-
-    def downstream_of(self, switches: Bool[Array, " switches"]) -> Bool[Array, " switches"]:
-        """Marks the switches whose levels are computed from the operations of these."""
-        operations = self.per_switch(np.arange(len(self.sizes)))
-        return jnp.concatenate(
-            [
-                jnp.full(size, (switches & np.isin(operations, list(sources))).any())
-                for size, sources in zip(self.sizes, self.upstream, strict=True)
-            ]
-        )
-
-
-class SwitchValues(NamedTuple):
-    """The values of all switches at one point.
-
-    Attributes:
-        levels: The level of each.
-        low: The lower limit of the level on its side.
-        high: The upper limit.
-        sides: The side to which each is locked, or else the one that its level is on.
-        below: The side beyond the lower limit.
-        above: The side beyond the upper limit.
-    """
-
-    levels: _PerSwitch
-    low: _PerSwitch
-    high: _PerSwitch
-    sides: _PerSwitch
-    below: _PerSwitch
-    above: _PerSwitch
 
 
 class _StateDependence(NamedTuple):
@@ -191,6 +97,12 @@ def _dependent_values(
     return [_DependentValue(x, dependence, s) for x, s in zip(values, symbols, strict=True)]
 
 
+def _steady_value(values: Sequence[_DependentValue], index: int) -> Array | None:
+    """One of these values, unless it depends on the state."""
+    value, dependence, _ = values[index]
+    return None if dependence.sources else jnp.asarray(value)
+
+
 class _StateOperation(NamedTuple):
     """An operation on the state that has events.
 
@@ -219,7 +131,7 @@ class _SwitchInterpreter:
         has_forward_mode: False once the state has passed through a `custom_vjp`.
     """
 
-    def __init__(self, numbers: Sequence[int], sides: _PerSwitch | None, dtype: Any) -> None:
+    def __init__(self, numbers: Sequence[int], sides: PerSwitch | None, dtype: Any) -> None:
         self.operations: list[_StateOperation] = []
         self.switch_values: list[SwitchValues] = []
         self.graph = ExpressionGraph()
@@ -230,6 +142,7 @@ class _SwitchInterpreter:
         self._sides = sides
         self._dtype = dtype
         self._roughest_kind = EventKind.JUMP  # milder within a call that is declared continuous
+        self._is_continuous_by_values: Flag | bool = False  # within an interpolation
 
     def as_dependent(self, value: Any, dependence: _StateDependence = _CONSTANT) -> _DependentValue:
         """The arguments, constants and literals of a jaxpr come bare."""
@@ -251,7 +164,11 @@ class _SwitchInterpreter:
             locked = self._sides[start : start + side.size].reshape(side.shape)
             side = jnp.where(jnp.isnan(locked), side, locked)
         arrays = jnp.broadcast_arrays(
-            event.level, *event.limits(side), side, *event.neighbours(side)
+            event.level,
+            *event.limits(side),
+            side,
+            *event.neighbours(side),
+            self._is_continuous_by_values,
         )
         self.switch_values.append(SwitchValues(*(x.astype(self._dtype).ravel() for x in arrays)))
         return side
@@ -266,8 +183,14 @@ class _SwitchInterpreter:
             eqn, lambda index: self.graph.constant(inputs[index].symbol)
         ):
             self._roughest_kind = EventKind.SLOPE_JUMP
+        was_continuous = self._is_continuous_by_values
+        if self._numbers:
+            self._is_continuous_by_values |= is_continuous_interpolation(
+                eqn, partial(_steady_value, inputs)
+            )
         outputs = list(map(self.as_dependent, interpret(inlined, inputs, self.rule)))  # pyright: ignore
         self._roughest_kind = outer_kind
+        self._is_continuous_by_values = was_continuous
 
         self.has_forward_mode &= eqn.primitive.name != "custom_vjp_call"
         if eqn.primitive.name == "jit" or len(self.switch_values) > locked_before:
@@ -418,6 +341,7 @@ def _structure_of(
         ),
         reads_past=tuple(_PAST in x.inputs.varying for x in located),
         may_slide=tuple(map(may_slide, numbers)),
+        only_jumps=tuple(number not in windows | on_the_way for number in numbers),
         attracting=sum(operations[number].size for number in filter(may_attract, numbers)),
         is_non_monotone=any(x.inputs.is_non_monotone for x in located),
     )
@@ -448,7 +372,7 @@ def find_switches(fn: FunctionOfState, arguments: StateArguments) -> SwitchStruc
 
 
 def evaluate_on_sides(
-    fn: FunctionOfState, arguments: StateArguments, structure: SwitchStructure, sides: _PerSwitch
+    fn: FunctionOfState, arguments: StateArguments, structure: SwitchStructure, sides: PerSwitch
 ) -> tuple[tuple[PyTree, PyTree], SwitchValues]:
     """Evaluate `fn(arguments)` and its switches, with each locked to its given side.
 

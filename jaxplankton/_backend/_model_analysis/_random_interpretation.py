@@ -6,8 +6,8 @@ rounding hides it. Any other function is *uninterpreted*: its value is a hash of
 comparison that cannot be decided is true with a random weight w, and a selection by it gives
 w a + (1 - w) b. What holds for every w holds for 0 and 1.
 
-A value stands for any one entry of an array. These are polynomial identity testing and random
-interpretation, written from memory of their ideas and not from a source.
+A value stands for any one entry of an array. The idea is that of polynomial identity testing, and
+its use for traces is this library's own.
 """
 
 from __future__ import annotations

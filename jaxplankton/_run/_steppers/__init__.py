@@ -8,7 +8,7 @@
 | `DiffraxStepper` | `Adaptive` | ODEs and gamma delays |
 
 All but `UniformRK4` have a subclass that locates switches in the state, in `_switching_rk4.py` and
-`_switching_diffrax.py`.
+`_switching_diffrax.py`. A run needs that only once it has met a switch (`_switching/_watch.py`).
 
 To add a stepper:
 
@@ -34,7 +34,8 @@ from ._integrator import (
     SampleTime,
 )
 from ._mesh import MeshState
-from ._rk4 import RK4, HistorySegment, RK4State
+from ._rk4 import RK4
+from ._rk4_state import HistorySegment, RK4State
 from ._solver_choice import (
     Solver,
     adaptive_method,

@@ -15,12 +15,12 @@ adaptive pair of orders 3 and 2 in place of RK4.
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from ..._backend import EventKind, any_over_members
 from ..._core import Flag, Number, Scalar, Status, first_failure, straight_through, tree_where
@@ -29,7 +29,7 @@ from ..._system import NEVER, Components, DelayedValue
 from .._breakpoints import PulseCounts, acting_pulses, estimate_extra_steps
 from .._loop import MAY_JUMP, Step, chunk_for_reverse_mode
 from .._noise import Noise
-from .._past import CohortBuffer, oldest_step, row_of, step_record, with_row, with_step_record
+from .._past import oldest_step, row_of, step_record, with_row, with_step_record
 from .._runge_kutta import (
     RungeKuttaState,
     initial_runge_kutta_state,
@@ -40,6 +40,7 @@ from .._runge_kutta import (
 from .._vector_field import Variables, VectorField
 from ._integrator import AbstractIntegrator, Chunking, SampleTime, find_step
 from ._mesh import MeshState, StepMesh
+from ._rk4_state import DenseOutput, HistorySegment, RK4State
 from ._short_lags import (
     Extrapolant,
     TaylorTerms,
@@ -47,62 +48,6 @@ from ._short_lags import (
     correction_weight,
     updated_taylor_terms,
 )
-
-
-class HistorySegment(NamedTuple):
-    """The state of a delay equation: its present, and the stretch of its past that is still read.
-
-    It is all that a perturbation of the state touches.
-
-    Attributes:
-        present: The variables now.
-        last_cubics: For each state, the cubic of the last step, which may not be stored yet.
-        cubics: For each state, the ring buffer of the coefficients of earlier cubics.
-        taylor_terms: For each state, if a lag may be shorter than the step.
-        cohort_buffers: One for each `Maturation`.
-        mesh_times: Set only in a perturbation, which moves the mesh of a state-dependent delay.
-    """
-
-    present: RungeKuttaState
-    last_cubics: tuple[HermiteCubic, ...]
-    cubics: tuple[Float[Array, "rows 4 *space"], ...]
-    taylor_terms: tuple[TaylorTerms, ...]
-    cohort_buffers: tuple[CohortBuffer, ...] = ()
-    mesh_times: tuple[PyTree, ...] = ()
-
-
-class RK4State(NamedTuple):
-    """All that `RK4` carries from step to step.
-
-    The two counts are shared by a whole batch, so that its ring buffers are written a whole row at
-    a time.
-
-    Attributes:
-        steps_taken: The steps so far, which is also the number of the next.
-        last_row: The number of the last step. If that was idle, the next one overwrites it.
-        mesh_state: Where the run stands on its mesh.
-        segment: The solution.
-    """
-
-    steps_taken: Int[Array, ""]
-    last_row: Int[Array, ""]
-    mesh_state: MeshState
-    segment: HistorySegment
-
-
-class DenseOutput(NamedTuple):
-    """The solution across a step.
-
-    Attributes:
-        number: That of the step.
-        cubics: One for every variable.
-        matured: The outflow of each `Maturation` at its start, its middle and its end, if switches
-            in the state are located.
-    """
-
-    number: Int[Array, ""]
-    cubics: Variables
-    matured: tuple[list[DelayedValue], ...] = ()
 
 
 class RK4(AbstractIntegrator[RK4State]):

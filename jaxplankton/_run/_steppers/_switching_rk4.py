@@ -33,7 +33,8 @@ from .._switching import (
 )
 from .._vector_field import Variables
 from ._mesh import MeshState, VariableDelayState
-from ._rk4 import RK4, DenseOutput, HistorySegment, RK4State
+from ._rk4 import RK4
+from ._rk4_state import DenseOutput, HistorySegment, RK4State
 from ._state_dependent_rk4 import StateDependentRK4
 
 # Switches that come closer than this share of a step, one after another, are chatter.

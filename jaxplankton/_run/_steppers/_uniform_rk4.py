@@ -32,7 +32,8 @@ from .._loop import Step
 from .._runge_kutta import RungeKuttaState, map_cubics, runge_kutta_step
 from .._vector_field import Variables, VectorField
 from ._integrator import AbstractDenseStepper, SampleTime
-from ._rk4 import RK4, DenseOutput, RK4State
+from ._rk4 import RK4
+from ._rk4_state import DenseOutput, RK4State
 
 # For each lag that is stored, an entry for the middle of a step and one for its end.
 _ByLagAndStage = list[list[Any]]

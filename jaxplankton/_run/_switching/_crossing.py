@@ -87,14 +87,9 @@ def sample_margins(
     equation: SwitchedEquation, state: SwitchState, step: TrialStep, intervals: int
 ) -> SampledMargins:
     offsets = step.length * np.linspace(0, 1, intervals + 1, dtype=step.length.dtype)
-    if equation.vector_field.stores_states:
-        # Under a second `vmap`, a batch would transpose its whole ring buffer to read from it.
-        points = jax.tree.map(lambda *x: jnp.stack(x), *map(step.point_at, offsets))
-    else:
-        points = jax.vmap(step.point_at)(offsets)
-    margins = jax.vmap(partial(equation.margins, state.locks))(points)
+    margins = jax.vmap(lambda s: equation.margins(state.locks, step.point_at(s)))(offsets)
 
-    end = equation.model_inputs(jax.tree.map(lambda x: x[-1], points))
+    end = equation.model_inputs(step.point_at(step.length))
     of_levels = equation.level_sensitivities(state.locks.sides, end, generic_direction(end))
     of_slots = jnp.abs(margins[-1, of_levels.size :]).reshape(2, -1).sum(0)
     scales = jnp.concatenate([jnp.abs(of_levels), of_slots, of_slots])

@@ -43,11 +43,16 @@ def first_sides(equation: SwitchedEquation, variables: Variables) -> PerSwitch:
 
 
 def clearances_at(equation: SwitchedEquation, sides: PerSwitch, point: StateArguments) -> PerSwitch:
-    """How far each level lies within its side; NaN for one that has left it."""
+    """How far each level lies within its side; NaN for one that has left it.
+
+    The knots of a table that proves to be continuous are always far.
+    """
     equation, point = map_floats(lax.stop_gradient, (equation, point))
     values = equation.switch_values(equation.model_inputs(point), sides)
     clearances = jnp.minimum(values.levels - values.low, values.high - values.levels)
-    clearances = jnp.where(clearances < _FAR, clearances, _FAR)
+    structure = equation.structure
+    is_harmless = (values.are_continuous > 0) & structure.per_switch(structure.only_jumps)
+    clearances = jnp.where((clearances < _FAR) & ~is_harmless, clearances, _FAR)
     return jnp.where(clearances < 0, jnp.nan, clearances)
 
 

@@ -36,15 +36,31 @@ def time_above(c):
     return jpk.simulate(Peak(c), [0, 0], [0, 6], dt=DT, rtol=np.inf)["above"][-1]
 
 
-def test_a_watched_run_gives_up_only_at_a_switch():
-    def status(c):
-        system = lower(Peak(c))
+def watched_statuses(model_class, values):
+    def status(value):
+        system = lower(model_class(value))
         plan = dataclasses.replace(plan_for(system, 6, DT, RunLimits()), watches_switches=True)
         history = as_history(system, [0, 0])
         return sampled_run(system, history, jnp.array([0.0, 6]), FixedStep(DT), plan).status
 
-    statuses = jax.jit(jax.vmap(status))(THRESHOLDS)
-    assert statuses.tolist() == [NEEDS_SWITCH_LOCATION, NEEDS_SWITCH_LOCATION, 0]
+    return jax.jit(jax.vmap(status))(values).tolist()
+
+
+def test_a_watched_run_gives_up_only_at_a_switch():
+    assert watched_statuses(Peak, THRESHOLDS) == [NEEDS_SWITCH_LOCATION, NEEDS_SWITCH_LOCATION, 0]
+
+
+class Tabulated(jpk.Model):
+    knot: float = 0.7
+    states = ("x", "sum")
+
+    def rhs(self, t, y, past):
+        knots = jnp.array([0, 0.5, self.knot, 2])
+        return 1 - y[0], jnp.interp(y[0], knots, jnp.arange(4.0))
+
+
+def test_a_table_is_a_switch_only_if_a_knot_is_repeated():
+    assert watched_statuses(Tabulated, np.array([0.7, 0.5])) == [0, NEEDS_SWITCH_LOCATION]
 
 
 def test_an_eager_run_is_made_again():
