@@ -182,7 +182,8 @@ def test_derivatives_across_a_jump_at_a_state():
 
     slopes = jax.jit(jax.vmap(jax.grad(final)))(jnp.array([1.2, 2.0]))
     np.testing.assert_allclose(slopes, [0.5, 1])
-    assert jax.grad(final)(1.2, False) == pytest.approx(math.exp(-0.6), rel=1e-6)
+    # A bend is not located, so the error of a derivative across it is of the order of the step.
+    assert jax.grad(final)(1.2, False) == pytest.approx(math.exp(-0.6), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -57,9 +57,16 @@ def _has_valid_mark(eqn: core.JaxprEqn) -> bool:
     return bool(call_label(eqn)) and not _has_stale_mark(eqn)
 
 
+def _is_real_minimum(eqn: core.JaxprEqn) -> bool:
+    """One of integers does not count, so that a call such as `jnp.interp` stays whole."""
+    if eqn.primitive.name not in _MINIMUM_PRIMITIVES:
+        return False
+    return cast(Any, eqn.outvars[0].aval).dtype.kind == "f"
+
+
 def has_unmarked_minima(closed: core.ClosedJaxpr) -> bool:
     unmarked = (eqn for eqn in closed.eqns if not _has_valid_mark(eqn))
-    return any(eqn.primitive.name in _MINIMUM_PRIMITIVES for eqn in nested_equations(unmarked))
+    return any(map(_is_real_minimum, nested_equations(unmarked)))
 
 
 def replace_minima(
@@ -86,7 +93,7 @@ def replace_minima(
 
         if name == "jit" and has_unmarked_minima(eqn.params["jaxpr"]):
             return replace_minima(eqn.params["jaxpr"], inputs, input_is_state, minimum)
-        if name not in _MINIMUM_PRIMITIVES or jnp.result_type(*inputs).kind != "f":
+        if not _is_real_minimum(eqn):
             return bind(eqn, inputs)
         if name == "min":
             return [minimum(*inputs)]

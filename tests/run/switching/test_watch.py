@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from jaxplankton._run import NEEDS_SWITCH_LOCATION, FixedStep, RunLimits, plan_for, sampled_run
+from jaxplankton._run import (
+    NEEDS_SWITCH_LOCATION,
+    FixedStep,
+    RunLimits,
+    plan_for,
+    sampled_run,
+    switches_in_state,
+)
 from jaxplankton._system import as_history, lower
 
 pytestmark = pytest.mark.slow
@@ -48,6 +55,18 @@ def watched_statuses(model_class, values):
 
 def test_a_watched_run_gives_up_only_at_a_switch():
     assert watched_statuses(Peak, THRESHOLDS) == [NEEDS_SWITCH_LOCATION, NEEDS_SWITCH_LOCATION, 0]
+
+
+class Measured(jpk.Model):
+    states = ("x",)
+
+    def rhs(self, t, y, past):
+        response = jnp.interp(y[0], jnp.array([0, 0.5, 2]), jnp.array([0, 1, 3]))
+        return (jnp.minimum(1, y[0]) - response,)
+
+
+def test_a_table_of_constants_is_no_switch_in_a_lowered_model():
+    assert not jax.jit(switches_in_state)(lower(Measured())).may_jump
 
 
 class Tabulated(jpk.Model):
