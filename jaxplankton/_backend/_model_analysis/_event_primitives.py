@@ -8,15 +8,18 @@ is a possible jump. It is located if `_event_functions` has an event function fo
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
+from ..._core import Flag
 from .._jaxpr import (
     CALL_PRIMITIVES,
     bind,
@@ -103,15 +106,17 @@ def _enclosed_equations(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
     return [inner for inner in nested if inner.primitive.name not in _ENCLOSING_PRIMITIVES]
 
 
+def _is_program_of(fn: Callable[..., Array], called: core.ClosedJaxpr) -> bool:
+    """Whether a called program is the very one that a function of `jax.numpy` calls."""
+    with jax.disable_jit(False):
+        traced = jax.make_jaxpr(fn)(*called.in_avals)
+    return str(called_jaxpr(traced.eqns[-1])) == str(called)
+
+
 @functools.lru_cache(maxsize=64)
 def _is_program_of_searchsorted(called: core.ClosedJaxpr) -> bool:
-    def program(side: Any) -> str:
-        search = functools.partial(jnp.searchsorted, side=side)
-        with jax.disable_jit(False):
-            traced = jax.make_jaxpr(search)(*called.in_avals)
-        return str(called_jaxpr(traced.eqns[-1]))
-
-    return str(called) in map(program, ("left", "right"))
+    searches = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
+    return any(_is_program_of(search, called) for search in searches)
 
 
 def is_sorted_search(eqn: core.JaxprEqn) -> bool:
@@ -122,6 +127,46 @@ def is_sorted_search(eqn: core.JaxprEqn) -> bool:
     if table.ndim != 1 or _is_real(eqn.outvars[0]):
         return False
     return _is_program_of_searchsorted(eqn.params["jaxpr"])
+
+
+@functools.lru_cache(maxsize=64)
+def _given_ends_of_interp(called: core.ClosedJaxpr) -> tuple[int, ...] | None:
+    """The ends of the table at which a call of `jnp.interp` is given a value; None for no call."""
+    shapes = [cast(Any, x).shape for x in called.in_avals]
+    if len(shapes) < 3 or len(shapes[1]) != 1 or shapes[1] != shapes[2] or any(shapes[3:]):
+        return None
+    if not any(map(is_sorted_search, called.eqns)):
+        return None
+
+    def interpolation(ends: tuple[int, ...], *inputs: Array) -> Array:
+        given = dict(zip(ends, inputs[3:], strict=True))
+        return jnp.interp(*inputs[:3], left=given.get(0), right=given.get(-1))
+
+    for ends in itertools.combinations((0, -1), len(shapes) - 3):
+        if _is_program_of(functools.partial(interpolation, ends), called):
+            return ends
+    return None
+
+
+def is_continuous_interpolation(eqn: core.JaxprEqn, input_at: Callable[[int], Any]) -> Flag | bool:
+    """Whether it is a `jnp.interp` with no repeated knot, and no jump to its `left` or `right`.
+
+    `input_at` gives the value of an input by its index, or None if that is not known.
+    """
+    ends = _given_ends_of_interp(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
+    knots: Any = None if ends is None else input_at(1)
+    if ends is None or np.ndim(knots) != 1:
+        return False
+    # `jnp.interp` takes knots that are closer than the square of the rounding error to be one.
+    least_gap = float(jnp.finfo(cast(Any, eqn.outvars[0].aval).dtype).eps) ** 2
+    is_continuous = (knots[1:] > knots[:-1] + least_gap).all()
+    for index, end in enumerate(ends, 3):
+        table = input_at(2)
+        given = input_at(index)
+        if np.ndim(table) != 1 or given is None:
+            return False
+        is_continuous &= table[end] == given
+    return is_continuous
 
 
 def _all_branches(eqn: core.JaxprEqn, index: Array, *operands: Array) -> list[Array]:

@@ -32,7 +32,8 @@ from .._loop import Step
 from .._runge_kutta import RungeKuttaState, map_cubics, runge_kutta_step
 from .._vector_field import Variables, VectorField
 from ._integrator import AbstractDenseStepper, SampleTime
-from ._rk4 import RK4, DenseOutput, RK4State
+from ._rk4 import RK4
+from ._rk4_state import DenseOutput, RK4State
 
 # For each lag that is stored, an entry for the middle of a step and one for its end.
 _ByLagAndStage = list[list[Any]]
@@ -136,6 +137,7 @@ class UniformRK4(AbstractDenseStepper[UniformRK4State]):
 
         linear_part = vector_field.linear_part(state.present.variables)
         present, cubics = runge_kutta_step(nonlinear_part, linear_part, state.present, dt)
+        present = vector_field.checked_step(present, cubics)
 
         values = self.values_to_store(lambda u: map_cubics(lambda x: x.at(u * dt, u), cubics.y))
         # Writing comes before reading, or XLA would copy the ring buffers.
