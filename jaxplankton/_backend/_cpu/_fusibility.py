@@ -21,12 +21,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, reduce
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jaxtyping import Array
 
 from .._expansions import (
     decomposition,
@@ -50,7 +51,17 @@ _PLAIN_PRIMITIVES = frozenset(CALL_PRIMITIVES) | frozenset(
     sqrt square squeeze stack stop_gradient sub tan tanh threefry2x32 transpose unstack while xor
     """.split()  # noqa: SIM905
 )
-_REDUCTIONS = frozenset(f"reduce_{x}" for x in ("and", "max", "min", "or", "prod", "sum", "xor"))
+_REDUCTIONS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+    "reduce_xor": lax.bitwise_xor,
+}
+# A reduction that is large only for its lanes is written out, if its axes sum to at most this.
+_MAX_WRITTEN_TERMS = 64
 _PLAIN_HLO_OPCODES = frozenset(
     """
     abs acos acosh add and asin asinh atan2 atanh bitcast-convert broadcast call cbrt ceil clamp
@@ -122,10 +133,23 @@ def is_fusible(eqn: core.JaxprEqn, *, is_in_loop: bool = False) -> bool:
     return all(is_fusible(inner, is_in_loop=is_in_loop) for inner in _inner_equations(eqn))
 
 
+def _written_out(eqn: core.JaxprEqn, array: Array) -> list[Array]:
+    """A reduction as elementwise operations on slices, one axis after another."""
+    for axis in sorted(eqn.params["axes"], reverse=True):
+        terms = (lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
+        array = reduce(_REDUCTIONS[eqn.primitive.name], terms)
+    return [array]
+
+
 def _find_replacement(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """What a unit would hold in place of an equation; None to keep it."""
     if _is_plain(eqn):
         return None
+    if eqn.primitive.name in _REDUCTIONS:
+        aval = eqn.invars[0].aval
+        terms = sum(getattr(aval, "shape", ())[axis] for axis in eqn.params["axes"])
+        is_short = terms <= _MAX_WRITTEN_TERMS
+        return jax.make_jaxpr(partial(_written_out, eqn))(aval) if is_short else None
     if (expanded := small_expansion(eqn)) is not None:
         return expanded
     return None if _is_known_to_be_unfit(eqn) or _lowers_to_plain(eqn) else decomposition(eqn)
