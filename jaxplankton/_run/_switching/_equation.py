@@ -58,6 +58,11 @@ class Locks(NamedTuple):
     other_sides: PerSwitch
     slots: Bool[Array, "slots switches"]
 
+    @property
+    def is_first_in_slot(self) -> Bool[Array, "slots switches"]:
+        """Marks the one switch that stands for each surface."""
+        return self.slots & (np.arange(self.sides.size) == self.slots.argmax(1, keepdims=True))
+
 
 class DelayTerms(NamedTuple):
     """What the variable delays take from the present."""
@@ -92,12 +97,17 @@ class SlidingFields(NamedTuple):
         weights = self.on_side_a / jnp.where(attracts, difference, 1)
         return jnp.where(attracts, jnp.clip(weights, -1, 2), 0)
 
-    def mixed(self, weights: Float[Array, " slots"]) -> Variables:
-        def mix(cases: Array) -> Array:
-            shares = jnp.expand_dims(weights, range(1, cases.ndim))
-            return cases[0] + (shares * (cases[1:] - cases[0])).sum(0)
+    def changes(self, weights: Float[Array, " slots"]) -> Variables:
+        """The sum of w (f_b - f_a) over the surfaces."""
 
-        return jax.tree.map(mix, self.rates)
+        def change(cases: Array) -> Array:
+            shares = jnp.expand_dims(weights, range(1, cases.ndim))
+            return (shares * (cases[1:] - cases[0])).sum(0)
+
+        return jax.tree.map(change, self.rates)
+
+    def mixed(self, weights: Float[Array, " slots"]) -> Variables:
+        return jax.tree.map(lambda cases, x: cases[0] + x, self.rates, self.changes(weights))
 
     def couplings(self) -> Float[Array, "slots slots"]:
         """In row i, what a change from side a to b of surface i adds to the other velocities."""
@@ -212,7 +222,6 @@ class SwitchedEquation(eqx.Module):
     @jax.jit
     def sliding_fields(self, locks: Locks, inputs: StateArguments) -> SlidingFields:
         sides, other_sides, slots = locks
-        is_first_in_slot = slots & (np.arange(sides.size) == slots.argmax(1, keepdims=True))
         linear_part = self.vector_field.linear_part(inputs.present)
 
         def levels(t: Scalar, present: Variables) -> PerSwitch:
@@ -223,9 +232,16 @@ class SwitchedEquation(eqx.Module):
             slope = total_slope(linear_part, inputs.present, rates)
             _, rises = jax.jvp(levels, (inputs.t, inputs.present), (jnp.ones_like(inputs.t), slope))
             towards_b = jnp.where(other_sides > sides, rises, -rises)
-            return SlidingFields(rates, jnp.where(is_first_in_slot, towards_b, 0).sum(1))
+            return SlidingFields(rates, jnp.where(locks.is_first_in_slot, towards_b, 0).sum(1))
 
         return jax.vmap(case)(jnp.vstack([sides, jnp.where(slots, other_sides, sides)]))
+
+    def offsets_towards_b(self, locks: Locks, inputs: StateArguments) -> Float[Array, " slots"]:
+        """How far the level of each surface in a slot lies past its threshold; else zero."""
+        sides, other_sides, _ = locks
+        above_low, below_high = self.level_margins(sides, inputs).reshape(2, -1)
+        margins = jnp.where(other_sides > sides, below_high, above_low)
+        return -jnp.where(locks.is_first_in_slot, margins, 0).sum(1)
 
     def are_independent(self, locks: Locks, inputs: StateArguments, fields: SlidingFields) -> Flag:
         """Whether the surfaces in the slots can be slid along together by adding their terms."""

@@ -11,6 +11,7 @@ choice of the step sees it, and its derivatives are NaN.
 Source: Park and Barton (1996), as in `_breakpoints/_event_location.py`, for discontinuity locking.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._backend import StateArguments, any_over_members
-from ..._core import Flag, Scalar, map_floats, tree_where
+from ..._core import Flag, Scalar, all_of, map_floats, tree_where
 from ..._system import NEVER
 from .._vector_field import Variables
 from ._crossing import SampledMargins, SwitchCrossing, first_crossing, sample_margins
@@ -30,6 +31,7 @@ from ._state import SwitchState, TrialStep
 
 # So many steps may be rejected while the run gets nowhere, and four more for each switch.
 _MAX_REJECTIONS = 32
+_MAX_PROJECTION = 1e-3  # of each state
 
 _Marks = Bool[Array, " switches"]
 
@@ -141,8 +143,56 @@ class SwitchLocator(eqx.Module):
         reached = state.aimed & is_accepted & step.is_at_aim & is_near & ~state.is_abandoned
         accepted, end = constant._accepted(state, constant_step, step.end, samples, reached)
 
+        if self.equation.slot_count:
+            end, shifts = lax.cond(
+                any_over_members(state.locks.slots.any()),
+                partial(self._projected, state, constant_step),
+                lambda end: (end, jnp.zeros_like(state.levels)),
+                end,
+            )
+            accepted = accepted._replace(levels=accepted.levels + shifts)
+
         state = tree_where(is_rejected, rejected, tree_where(is_accepted, accepted, state))
         return AttemptOutcome(state, end, is_rejected, reached.any())
+
+    def _projected(
+        self, state: SwitchState, step: TrialStep, end: Variables
+    ) -> tuple[Variables, PerSwitch]:
+        """Move the end of a step back onto the surfaces along which it has slid.
+
+        Sliding keeps each level g as it is, and so keeps its error, which would outweigh the states
+        in a deep trough. The correction is one of Newton's steps, -g (f_a - f_b) / (v_a - v_b).
+        Returns the new end, and how far each level has moved.
+        """
+        equation = map_floats(lax.stop_gradient, self.equation)
+        locks = state.locks
+        point = step.point_at(step.length)
+        inputs = equation.model_inputs(point)
+        fields = equation.sliding_fields(locks, inputs)
+
+        at_end = self.equation.model_inputs(point._replace(present=end))
+        offsets = self.equation.offsets_towards_b(locks, at_end)
+        jumps = fields.on_side_a - fields.on_side_b
+        attracts = locks.slots.any(1) & (jumps > 0)
+        weights = jnp.where(attracts, offsets, 0) / jnp.where(attracts, jumps, 1)
+        corrections = fields.changes(weights).y
+
+        # A pulse may have thrown the end off a surface, and a trough be held as its logarithm.
+        pulsed = lax.stop_gradient(offsets) - equation.offsets_towards_b(locks, inputs)
+        tolerances = jnp.where(locks.slots, state.tolerances, 0).max(1)
+        are_slight = (
+            (jnp.abs(change) <= _MAX_PROJECTION * jnp.abs(y)).all()
+            for y, change in zip(end.y, corrections, strict=True)
+        )
+        applies = all_of(are_slight) & (jnp.abs(pulsed) <= tolerances).all()
+        y = jax.tree.map(lambda y, change: y + jnp.where(applies, change, 0), end.y, corrections)
+        projected = end._replace(y=y)
+
+        def levels_at(present: Variables) -> PerSwitch:
+            moved = equation.model_inputs(point._replace(present=lax.stop_gradient(present)))
+            return equation.switch_values(moved, locks.sides).levels
+
+        return projected, jnp.nan_to_num(levels_at(projected) - levels_at(end))
 
     def _rejected(self, state: SwitchState, start: Scalar, crossing: SwitchCrossing) -> SwitchState:
         has_progressed = start > state.last_progress + self.least_progress

@@ -379,3 +379,27 @@ class Seasonal(jpk.Model):
 @slow
 def test_pulses_and_seasons_end_sliding():
     np.testing.assert_allclose(jpk.simulate(Seasonal(), [0, 0], [0, 7.5]).ys[-1], [1.5, 5])
+
+
+class Choosy(jpk.Model):
+    """A grazer of constant number takes only the commoner prey, and so holds the two equal."""
+
+    grazing: float = 2.0
+    states = ("a", "b")
+
+    def rhs(self, t, y, past):
+        share = jnp.where(y[0] > y[1], 1.0, 0.0)
+        return -self.grazing * share * y[0], -self.grazing * (1 - share) * y[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_sliding_stays_on_its_surface_in_a_deep_trough(dt):
+    """The product falls at the rate of grazing, so each prey is its square root."""
+
+    def log_final(grazing):
+        return jnp.log(jpk.simulate(Choosy(grazing), (3.0, 1.0), [0, 60], dt=dt).ys[-1])
+
+    values, slopes = jax.jvp(log_final, (2.0,), (1.0,))
+    np.testing.assert_allclose(values, [np.log(3) / 2 - 60] * 2, atol=1e-5)
+    np.testing.assert_allclose(slopes, [-30, -30], rtol=1e-5)
