@@ -290,7 +290,8 @@ def _expansion_for_lanes(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """Plain operations in place of a library's call, which would take the lanes one at a time."""
     name = eqn.primitive.name
     takes_all_lanes = name == "dot_general" or name.startswith("scatter")
-    return None if takes_all_lanes else small_expansion(eqn)
+    # lineax's solver can be batched only as a whole.
+    return None if takes_all_lanes or name == "linear_solve" else small_expansion(eqn)
 
 
 def _is_loop_of_steps(loop: core.JaxprEqn) -> bool:

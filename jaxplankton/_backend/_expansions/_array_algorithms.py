@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .._jaxpr import bind
 
-_MAX_UNROLLED_CUMULATIVE = 24
+_MAX_UNROLLED_CUMULATIVE = 16
 
 
 def cumulative(

@@ -54,6 +54,10 @@ class WatchingDiffraxStepper(DiffraxStepper):
             (jnp.minimum(jnp.minimum(a, b), c) >= (a - 2 * b + c) / 2).all()
             for a, b, c in zip(samples, samples[1:], samples[2:], strict=False)
         )
+        # A jump may have every step across it rejected, however short, and then stalls the run.
+        times = jnp.abs(state.t) + (self.end - self.vector_field.t0)
+        is_tiny = (end > state.t) & (end - state.t < jnp.finfo(end.dtype).eps ** 0.5 * times)
+        accepted |= is_tiny & ~is_clear
         return ReviewedAttempt(jnp.where(is_clear, attempt.flat, jnp.nan), accepted, None)
 
 

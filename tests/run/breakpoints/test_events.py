@@ -17,7 +17,7 @@ from tests.user_models import LinearDelay
 slow = pytest.mark.slow
 WIDTH = 1e-3
 SOLVERS = {"Tsit5": {}, "RK4": {"dt": 0.05}, "Kvaerno5": {"solver": diffrax.Kvaerno5()}}
-OUTSIDE = jpk.Driver([-9, 0, WIDTH], [0, 1 / WIDTH, 0], "step")
+OUTSIDE = jpk.Driver([-9, 0, WIDTH, 20], [0, 1 / WIDTH, 0, 0], "step")
 
 
 def window(u):

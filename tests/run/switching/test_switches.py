@@ -403,3 +403,18 @@ def test_sliding_stays_on_its_surface_in_a_deep_trough(dt):
     values, slopes = jax.jvp(log_final, (2.0,), (1.0,))
     np.testing.assert_allclose(values, [np.log(3) / 2 - 60] * 2, atol=1e-5)
     np.testing.assert_allclose(slopes, [-30, -30], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_jump_that_stalls_the_watching_solver_is_located():
+    """The catch begins from nothing at the limit, so no step across that is accurate enough."""
+
+    class Fishery(jpk.Model):
+        states = ("stock", "catch")
+
+        def rhs(self, t, y, past):
+            harvest = jnp.where(y[0] > 0.6, 0.5, 0)
+            return y[0] * (1 - y[0]) - harvest, harvest
+
+    final = jpk.simulate(Fishery(), (0.1, 0), [0, 20]).ys[-1]
+    np.testing.assert_allclose(final, [0.6, 0.24 * (20 - np.log(13.5))], rtol=1e-7)
