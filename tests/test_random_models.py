@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jaxplankton as jpk
-from tests.random_models import Draw
+from tests.random_communities import CommunityDraw
+from tests.random_models import Draw, verdicts
 
 
 @pytest.mark.slow
@@ -10,6 +11,20 @@ from tests.random_models import Draw
 def test_an_answer_is_within_its_error_or_comes_with_a_warning(seed):
     outcomes = list(Draw(seed).outcomes())
     assert {outcome for _, outcome, _ in outcomes} <= {"right", "warned"}, outcomes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "checks"),
+    [
+        pytest.param(12, ["simulate", "sweep", "edit"], id="a harvest slides under a delay"),
+        pytest.param(54, ["simulate"], id="two prey slide into a trough"),
+        pytest.param(120, ["simulate", "derivative", "diagram"], id="juveniles that mature"),
+    ],
+)
+def test_a_random_community_is_right(seed, checks):
+    outcomes = list(verdicts(CommunityDraw(seed), checks))
+    assert [outcome for _, outcome, _ in outcomes] == ["right"] * len(checks), outcomes
 
 
 @pytest.mark.slow
