@@ -68,7 +68,7 @@ def test_an_array_and_a_weighted_sum_are_fitted_and_saved(tmp_path):
     result.save(path := tmp_path / "fit.json")
     stored = json.loads(path.read_text())
     ends = {x["name"]: (x["low"], x["high"]) for x in stored["unknowns"]}
-    assert stored["format_version"] == 4 and (ends["r[0]"], ends["r[1]"]) == ((0.1, 0.9), (-1, 1))
+    assert stored["format_version"] == 5 and (ends["r[0]"], ends["r[1]"]) == ((0.1, 0.9), (-1, 1))
     for loaded in (jpk.load_fit(path), jpk.load_fit(VERSION_3)):
         assert loaded.interval("ratio", method="profile") == pytest.approx(
             result.interval("ratio", method="profile"), rel=1e-3

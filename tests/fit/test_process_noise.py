@@ -95,7 +95,7 @@ def test_the_three_intervals_agree(linear):
 
 def test_a_saved_fit_does_all_that_the_original_did(linear, tmp_path):
     linear.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["format_version"] == 4
+    assert json.loads((tmp_path / "fit.json").read_text())["format_version"] == 5
     again = jpk.load_fit(tmp_path / "fit.json")
     assert again.summary() == linear.summary()
     np.testing.assert_array_equal(again.forecast([101])[2].ys, linear.forecast([101])[2].ys)
