@@ -17,6 +17,7 @@ from ._grid import ResultColumns, SweepGrid, Tile
 
 _MAX_BATCH_MEMBERS = 8192
 _BATCHES_PER_THREAD = 8
+_BRIEF_BATCHES_PER_THREAD = 2
 _MIN_BATCHES_TO_SHARE_OR_STORE = 32  # with a cluster or a checkpoint
 
 # Computes the results of some tiles, with a row for each lane.
@@ -55,13 +56,14 @@ class ExecutionOptions:
     def threads(self) -> int:
         return self.workers or default_workers()
 
-    @property
-    def min_batches(self) -> int:
-        """The number of batches that keeps all threads busy, and a checkpoint up to date."""
-        for_threads = _BATCHES_PER_THREAD * self.threads
-        if self.client is None and self.checkpoint is None:
-            return for_threads
-        return max(for_threads, _MIN_BATCHES_TO_SHARE_OR_STORE)
+    def min_batches(self, *, is_brief: bool) -> int:
+        """The number of batches that keeps all threads busy, and a checkpoint up to date.
+
+        Brief work gets few, since each costs Python a millisecond.
+        """
+        if self.client is not None or self.checkpoint is not None:
+            return max(_BATCHES_PER_THREAD * self.threads, _MIN_BATCHES_TO_SHARE_OR_STORE)
+        return self.threads * (_BRIEF_BATCHES_PER_THREAD if is_brief else _BATCHES_PER_THREAD)
 
     def without_accelerator(self) -> "ExecutionOptions":
         return dataclasses.replace(self, may_accelerate=False)
@@ -105,13 +107,15 @@ def split_into_batches(
     hardware: Hardware,
     max_members: float,
     shared_axes: frozenset[str] = frozenset(),
+    *,
+    is_brief: bool = False,
 ) -> list[TileBatch]:
     """Make batches large enough to hide the dispatch, and small enough to share and interrupt.
 
     A full batch has the same number of tiles for each device, and at least one.
     """
     max_tiles = min(max_members, _MAX_BATCH_MEMBERS) // tiles.shape[1]
-    size = min(max_tiles, len(tiles) // execution.min_batches)
+    size = min(max_tiles, len(tiles) // execution.min_batches(is_brief=is_brief))
     size = hardware.devices * math.ceil(max(size, 1) / hardware.devices)
     return [
         TileBatch(compute, tiles[first : first + size], shared_axes)

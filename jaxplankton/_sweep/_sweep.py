@@ -46,6 +46,7 @@ from ._settings import (
 from ._storage import provenance
 
 _MAX_STEPS_PER_BATCH = 3e7  # of all its members together
+_BRIEF_WORK = 1e8  # steps of one variable, which take a thread about a tenth of a second
 _MAX_CROSSINGS = 4096
 
 
@@ -101,8 +102,15 @@ def _make_batches(
             hardware=group.hardware,
             spare_halvings=group.spare_halvings,
         )
+        work = group.tiles.size * settings.steps * group.plan.run.variable_count(system)
         batches += split_into_batches(
-            runner, group.tiles, execution, group.hardware, max_members, group.shared_axes
+            runner,
+            group.tiles,
+            execution,
+            group.hardware,
+            max_members,
+            group.shared_axes,
+            is_brief=work < _BRIEF_WORK * execution.threads,
         )
     return batches
 
