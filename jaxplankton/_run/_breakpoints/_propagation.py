@@ -125,22 +125,26 @@ class RegularMesh(NamedTuple):
     Attributes:
         dt: The length of a whole step.
         breakpoints: Sorted, and closed by one that is never reached.
+        propagated: Those of them that the lags have made, in any order.
         history_ends: For each lag, the index of the breakpoint at which it leaves the history.
     """
 
     dt: Scalar
     breakpoints: Float[Array, " breakpoints"]
+    propagated: Float[Array, " paths"]
     history_ends: Int[Array, " lags"]
 
     def step_at(self, t: Scalar) -> Int[Array, ""]:
         """The number of the step that holds `t`, in a run that has no other mesh points."""
         t = lax.stop_gradient(t)
+        steps = t / lax.stop_gradient(self.dt)
         if self.breakpoints.size <= _FEW_BREAKPOINTS:
-            passed = jnp.sum(self.breakpoints <= t, dtype=jnp.int32)
+            # The shares are constants, which take none of a GPU's registers.
+            passed = jnp.sum(np.array(_FIRST_STEP_SHARES, steps.dtype) <= steps, dtype=jnp.int32)
+            passed += jnp.sum(self.propagated <= t, dtype=jnp.int32)
         else:
             passed = jnp.searchsorted(lax.stop_gradient(self.breakpoints), t, side="right")
-        whole_steps = jnp.floor(t / lax.stop_gradient(self.dt)).astype(jnp.int32)
-        return whole_steps + passed
+        return jnp.floor(steps).astype(jnp.int32) + passed
 
 
 def _stable_argsort(times: Float[Array, " breakpoints"]) -> Int[Array, " breakpoints"]:
@@ -164,4 +168,4 @@ def regular_mesh(dt: Scalar, lags: Sequence[Array]) -> RegularMesh:
     order = _stable_argsort(unsorted)
     # The first paths are the single lags.
     history_ends = jnp.argmax(order == np.arange(len(lags))[:, None], 1).astype(jnp.int32)
-    return RegularMesh(dt, unsorted[order], history_ends)
+    return RegularMesh(dt, unsorted[order], propagated, history_ends)
