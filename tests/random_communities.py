@@ -408,10 +408,11 @@ class CommunityDraw:
         cycle = jpk.orbit(self.model, settled)
         period = float(cycle.period)
         ts = np.linspace(0, period, 20_001)
-        logs = np.log(cycle.at(np.append(ts[:-1], 0)))[:, : PREY + 1]
+        logs = np.log(np.asarray(cycle.at(np.append(ts[:-1], 0)))[:, : PREY + 1] + 1e-300)
         past = CubicSpline(ts, logs, bc_type="periodic")
         ys = Reference(self.values, past, period)(ts[::50])
-        return (np.abs(ys - np.exp(logs[::50])) / np.ptp(ys, axis=0)).max() / max(cycle.error, 1e-7)
+        ranges = np.ptp(ys, axis=0) + 1e-200  # A prey may have been excluded.
+        return (np.abs(ys - np.exp(logs[::50])) / ranges).max() / max(cycle.error, 1e-7)
 
     def outcomes(self, with_all=False):
         """Run each check that applies. `with_all` adds the one that compiles for each draw."""

@@ -24,9 +24,7 @@ from .._solve import ContinuationPoint, ContinuationVector
 from .._system import System
 from ._bounded_family import BoundedFamily
 from ._branch_switching import NullSpace, null_space, switch_branch
-from ._branch_tracing import (
-    BranchSegment,
-)
+from ._branch_tracing import BranchSegment
 from ._continuation_problem import EquilibriumProblem
 from ._defining_systems import BifurcationCondition, FixedChoices, MultipleRoot
 from ._node_roots import NodeRoots

@@ -298,13 +298,8 @@ class EquilibriumProblem(ImplicitCurve):
         if not vanishing[index]:
             return None
         first = self.first_parameter
-        u = (
-            node.u
-            - self._vanishing_power(nodes[-2:], index)
-            * node.tangent
-            * node.u[index]
-            / node.tangent[index]
-        )
+        power = self._vanishing_power(nodes[-2:], index)
+        u = node.u - power * node.tangent * node.u[index] / node.tangent[index]
         u[: family.size][vanishing] = 0
         u[first:] = np.clip(u[first:], family.lower, family.upper)
         return dataclasses.replace(node, u=u)

@@ -251,10 +251,9 @@ class _ExclusionRules:
             lengths = np.linalg.norm(rest, axis=-1)
             is_independent = lengths > _INDEPENDENT
             for added in np.flatnonzero(open_ & is_independent.any(0)).tolist():
-                at_probes = rest[is_independent[:, added]]
-                unit = (at_probes[:, added] / lengths[is_independent[:, added], added, None])[
-                    :, None
-                ]
+                probes = is_independent[:, added]
+                at_probes = rest[probes]
+                unit = at_probes[:, added, None] / lengths[probes, added, None, None]
                 still_open = open_ & ~conflicts[added] & (np.arange(open_.size) > added)
                 remainder = at_probes - unit * (at_probes * unit).sum(-1, keepdims=True)
                 yield from extend([*chosen, added], still_open, remainder)

@@ -346,10 +346,8 @@ def is_stable(system: System, rest: Equilibrium) -> bool | None:
     """Whether an equilibrium has no unstable root, or None if it is singular."""
     if _status_if_singular(system, rest.y, rest.status) != Status.OK:
         return None
-    return (
-        count_unstable(jax.tree.map(np.asarray, linearise_quickly(system, rest.y, rest._piece)))
-        == 0
-    )
+    linear = linearise_quickly(system, rest.y, rest._piece)
+    return count_unstable(jax.tree.map(np.asarray, linear)) == 0
 
 
 def _detach(leaf: Array) -> AnyArray:

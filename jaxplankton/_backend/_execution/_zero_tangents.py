@@ -220,9 +220,8 @@ def can_guard_tangents() -> bool:
         return jax.jvp(total, args[:2], args[2:])[1]
 
     arguments = list(np.array([1, 0, 1, 0], np.float32))
-    return "is_finite" in str(
-        jax.make_jaxpr(partial(_guarded_jvp, jvp))(arguments[:2], arguments[2:])
-    )
+    guarded = jax.make_jaxpr(partial(_guarded_jvp, jvp))(arguments[:2], arguments[2:])
+    return "is_finite" in str(guarded)
 
 
 def call_with_guarded_tangents(

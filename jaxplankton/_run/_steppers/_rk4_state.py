@@ -7,14 +7,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._solve import HermiteCubic
 from ..._system import DelayedValue
 from .._past import CohortBuffer
-from .._runge_kutta import (
-    RungeKuttaState,
-)
+from .._runge_kutta import RungeKuttaState
 from .._vector_field import Variables
 from ._mesh import MeshState
-from ._short_lags import (
-    TaylorTerms,
-)
+from ._short_lags import TaylorTerms
 
 
 class HistorySegment(NamedTuple):

@@ -164,9 +164,8 @@ def _same_surface(
     is_free = ~at_both_limits(state.locks.slots.any(0))
     is_same = coincides & is_parallel & is_free & is_first_level.any()
     would_part = mismatch(in_parameters) > tolerance * jnp.abs(in_parameters) + rounding
-    return is_first | jnp.pad(is_same, (0, is_first.size - level_count)), ~(
-        is_same & would_part
-    ).any()
+    on_surface = is_first | jnp.pad(is_same, (0, is_first.size - level_count))
+    return on_surface, ~(is_same & would_part).any()
 
 
 def first_crossing(
