@@ -404,7 +404,7 @@ def verdicts(draw, checks):
                 continue
             except TimeoutError as cause:
                 yield name, "without a reference", str(cause)
-                continue
+                return
         if error is None:
             continue
         warned = any(x.category is jpk.JaxplanktonWarning for x in said)

@@ -41,6 +41,8 @@ from ._observers import (
     CrossingBuffer,
     Crossings,
     FirstCrossings,
+    JumpDetector,
+    JumpRecord,
     LevelSet,
     Plane,
     RecentCrossings,
@@ -71,10 +73,13 @@ from ._sampled_run import SampledRun, sampled_run, self_contained_run, trajector
 from ._single_precision import check_single_precision, rounding_spoils_rates
 from ._state_jumps import (
     JUMP_IN_STATE_MESSAGE,
+    TOO_STEEP_MESSAGE,
     crosses_jump,
     has_hidden_jumps_in_time,
+    may_be_steep,
     nan_derivatives_if_jump,
     trajectory_crosses_jump,
+    warn_of_nan_derivatives,
 )
 from ._step_control import (
     MAX_HALVINGS,

@@ -70,6 +70,7 @@ class RunPlan:
         watches_switches: Whether the switches in the state are only watched, so that one ends it.
         extended_range: Whether states may fall below the floor, as `_underflow.py` describes.
         linear_tangents: Whether a tangent then stays that of the density, not of the held value.
+        detects_jumps: Whether a sampled run checks that its steps resolve the rates.
         diagnostics: Whether a sampled run also gathers its `RunDiagnostics`.
         reports_progress: Whether it also shows the host how far it has come.
         batched: Whether a sampled run is one of many, with sorted times and no reverse mode.
@@ -91,6 +92,7 @@ class RunPlan:
     watches_switches: bool = False
     extended_range: bool = False
     linear_tangents: bool = False
+    detects_jumps: bool = False
     diagnostics: bool = False
     reports_progress: bool = False
     batched: bool = False

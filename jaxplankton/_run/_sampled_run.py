@@ -1,6 +1,7 @@
 """A whole run, sampled at given times, in memory that does not grow with the steps."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from .._core import Flag, Scalar, Status, all_finite, first_failure, nan_derivat
 from .._system import History, Positivity, System, positivity
 from ._breakpoints import hidden_event_spacing, run_events_of
 from ._loop import AbstractObserver, AbstractStepper, LoopState, Step, run
-from ._observers import Samples, SortedSamples, UnderflowMonitor
+from ._observers import JumpDetector, JumpRecord, Samples, SortedSamples, UnderflowMonitor
 from ._past import InitialState
 from ._plan import NEEDS_SWITCH_LOCATION, RunPlan
 from ._steppers import RK4, AbstractIntegrator, AbstractMethod, Chunking, StartupPhase
@@ -57,6 +58,7 @@ class SampledRun(NamedTuple):
         diagnostics: If the plan asks for them.
         has_lost_derivative: Whether a switch in the state has made its derivatives wrong; None if
             it has located none.
+        is_too_steep: Whether a `JumpDetector` has found the same; None if there was none.
     """
 
     values: Variables
@@ -64,6 +66,7 @@ class SampledRun(NamedTuple):
     given_total: Scalar | None
     diagnostics: RunDiagnostics | None = None
     has_lost_derivative: Flag | None = None
+    is_too_steep: Flag | None = None
 
 
 class _ProgressReporter(AbstractObserver[Scalar]):
@@ -105,11 +108,19 @@ def _result(
     return SampledRun(values, status, start.given_total)
 
 
-def _with_switches_noted(result: SampledRun, stepper: AbstractIntegrator, state: Any) -> SampledRun:
+def _jump_detectors(stepper: AbstractIntegrator, ts: Array) -> list[JumpDetector]:
+    """The detector that the plan asks for, if any."""
+    return [JumpDetector(ts.max() - ts[0])] if stepper.vector_field.plan.detects_jumps else []
+
+
+def _with_jumps_noted(
+    result: SampledRun, stepper: AbstractIntegrator, state: Any, detected: Sequence[JumpRecord]
+) -> SampledRun:
     switches = stepper.switch_state(state)
-    if switches is None:
-        return result
-    return result._replace(has_lost_derivative=switches.has_lost_derivative)
+    return result._replace(
+        has_lost_derivative=None if switches is None else switches.has_lost_derivative,
+        is_too_steep=detected[0].has_found_jump if detected else None,
+    )
 
 
 def _run_in_batch(
@@ -130,22 +141,24 @@ def _run_in_batch(
             )
 
     first = stepper if startup is None else startup.stepper
-    state, records = first.run_from(
-        start, [SortedSamples.at_times(ts, first)], Chunking(_CHUNK_IN_BATCH)
-    )
+    detectors = _jump_detectors(stepper, ts)
+    observers = [SortedSamples.at_times(ts, first), *detectors]
+    state, records = first.run_from(start, observers, Chunking(_CHUNK_IN_BATCH))
     status = first.status(state)
     if startup is None:
         stopped_short = _stopped_short(first, state, stepper.end)
         result = _result(stepper, start, records[0], status, stopped_short, first.variables(state))
-        return _with_switches_noted(result, stepper, state)
+        return _with_jumps_noted(result, stepper, state, records[1:])
 
+    startup_state = state
     uniform, state = startup.hand_over(state, completes_chunks=True)
     until = jnp.where(start.status == Status.OK, stepper.end, -jnp.inf)
-    observers = [SortedSamples.at_times(ts, uniform)]
+    observers = [SortedSamples.at_times(ts, uniform), *detectors]
     loop_state = LoopState(state, records)
     state, records = run(uniform, loop_state, until, observers, chunk=_CHUNK_IN_BATCH)
     stopped_short = _stopped_short(uniform, state, stepper.end)
-    return _result(stepper, start, records[0], status, stopped_short, uniform.variables(state))
+    result = _result(stepper, start, records[0], status, stopped_short, uniform.variables(state))
+    return _with_jumps_noted(result, stepper, startup_state, records[1:])
 
 
 def _diagnostics(
@@ -180,7 +193,8 @@ def sampled_run(
     if plan.batched:
         return _run_in_batch(stepper, start, ts)
 
-    observers: list[AbstractObserver] = [Samples.at_times(ts, stepper)]
+    detectors = _jump_detectors(stepper, ts)
+    observers: list[AbstractObserver] = [Samples.at_times(ts, stepper), *detectors]
     if plan.reports_progress:
         observers.append(_ProgressReporter(stepper))
     # Cosine modes have no floor.
@@ -192,7 +206,7 @@ def sampled_run(
     stopped_short = _stopped_short(stepper, state, stepper.end)
     last = stepper.variables(state)
     result = _result(stepper, start, records[0], stepper.status(state), stopped_short, last)
-    result = _with_switches_noted(result, stepper, state)
+    result = _with_jumps_noted(result, stepper, state, records[1 : 1 + len(detectors)])
     if not plan.diagnostics:
         return result
 

@@ -41,6 +41,10 @@ JUMP_IN_STATE_MESSAGE = (
     "rhs jumps where the run slides along a threshold, or passes one that cannot be located. "
     "Replace the jump by a steep smooth function, such as jax.nn.sigmoid((x - threshold) / width)"
 )
+TOO_STEEP_MESSAGE = (
+    "rhs changes with the state too steeply for the steps to follow. Write that change as a jump, "
+    "such as jnp.where(x > threshold, a, b), or make it wider"
+)
 _PROBED_TIMES = 4
 _PROBED_POINTS = 32
 _HISTORY_SAMPLES = 8
@@ -166,6 +170,12 @@ def has_hidden_jumps_in_time(system: System, history: History, plan: RunPlan) ->
     return any(source.has_hidden_jumps for source in events.in_time)
 
 
+def may_be_steep(system: System, history: History, plan: RunPlan) -> bool:
+    """Whether a run has need of a `JumpDetector`. One in space, with its modes, can have none."""
+    in_state = run_events_of(system, history, plan.layout).state
+    return in_state.may_be_steep and not (in_state.has_hidden_jumps or plan.layout.points)
+
+
 def crosses_jump(
     system: System,
     history: History,
@@ -215,10 +225,17 @@ def trajectory_crosses_jump(
     return bool(_jumps_within_box(system, ys().T, ts[0], ts[-1], is_hidden))
 
 
-def nan_derivatives_if_jump(jumps: Flag | None, values: Tree, inputs: PyTree) -> Tree:
+def warn_of_nan_derivatives(jumps: Flag | None, cause: str) -> None:
+    """Say why the derivatives are NaN, if it is known that they are."""
+    if jumps is not None and concrete_value(jumps):
+        warn(f"The derivatives of this run are NaN, since {cause}.")
+
+
+def nan_derivatives_if_jump(
+    jumps: Flag | None, values: Tree, inputs: PyTree, cause: str = JUMP_IN_STATE_MESSAGE
+) -> Tree:
     """The values of a run, with NaN for their derivatives in `inputs` if it has crossed a jump."""
     if jumps is None or not is_traced(inputs):
         return values
-    if concrete_value(jumps):
-        warn(f"The derivatives of this run are NaN, since {JUMP_IN_STATE_MESSAGE}.")
+    warn_of_nan_derivatives(jumps, cause)
     return nan_derivative_if(jumps, values, inputs)

@@ -203,7 +203,7 @@ def _observe_member(
         loop_state = run(stepper, loop_state, times.boundaries[0] - lead, observers, chunk=chunk)
 
     # If every member has now reached the window, the transient need be watched no longer.
-    finished_records = ()
+    finished_records: tuple[Any, ...] = ()
     if watchers and not (breakpoints_differ or plan.crossings):
         finished_records = loop_state.records[:1]
         loop_state = LoopState(loop_state.state, loop_state.records[1:])
@@ -231,7 +231,7 @@ def _observe_member(
         totals = {}
 
     state = loop_state.state
-    *of_watchers, underflow, window_totals = finished_records + loop_state.records
+    *of_watchers, underflow, window_totals = [*finished_records, *loop_state.records]
     last = stepper.variables(state)
     totals |= {name: stack(window_totals[name]) for name in names}
     final = _true_states(last, plan)

@@ -19,7 +19,7 @@ ChaosTools.jl. The norm and the adaptive length of the blocks are this library's
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,6 @@ from .._run import (
     Step,
     StepExcess,
     StepRecord,
-    Totals,
     UnderflowMonitor,
     Variables,
     excess_of_given_step,
@@ -71,6 +70,7 @@ class TangentGrowth(NamedTuple):
         juvenile_mortality: the mean mortality of any juveniles that a conserved total counts.
         status: a `Status`.
         excess: what the run shows of a step that was given; None if it was chosen.
+        is_too_steep: whether the steps have passed over a steep change; None if there can be none.
     """
 
     ts: Float[Array, " times"]
@@ -78,6 +78,7 @@ class TangentGrowth(NamedTuple):
     juvenile_mortality: Scalar
     status: Int[Array, ""]
     excess: StepExcess | None
+    is_too_steep: Flag | None
 
 
 class _StateWithTangents(NamedTuple):
@@ -125,14 +126,14 @@ class _BenettinState(NamedTuple):
         log_growth: the logarithm of each tangent's growth so far.
         block_steps: the number of steps in the next block.
         underflow: the record of the `UnderflowMonitor`.
-        roughness: the records of the run's `roughness_observers`.
+        of_step: the records of the run's `step_observers`.
     """
 
     loop: _StateWithTangents
     log_growth: Float[Array, " tangents"]
     block_steps: Scalar
     underflow: tuple[Array, ...]
-    roughness: tuple[Totals, ...]
+    of_step: tuple[Any, ...]
 
 
 def _perturbation_scales(segment: HistorySegment) -> HistorySegment:
@@ -246,7 +247,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
     rk4, start = long_run.set_up()
     stepper = _TangentRK4(rk4)
     monitor = UnderflowMonitor(rk4)
-    observers = long_run.roughness_observers()
+    observers = long_run.step_observers()
 
     first_state = rk4.init(start.variables)
     scales = _perturbation_scales(rk4.segment_of(first_state))
@@ -258,8 +259,8 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
 
     def one_block(end: Scalar, before: _BenettinState) -> _BenettinState:
         until = jnp.minimum(end, stepper.time(before.loop) + (before.block_steps - 0.5) * dt)
-        loop_state = LoopState(before.loop, before.roughness)
-        (state, tangents), roughness = run(stepper, loop_state, until, observers, chunk=_CHUNK)
+        loop_state = LoopState(before.loop, before.of_step)
+        (state, tangents), of_step = run(stepper, loop_state, until, observers, chunk=_CHUNK)
 
         tangents = jax.vmap(partial(rk4.project_tangent, state))(tangents)
         reach = rk4.longest_delay(state) + 2 * dt
@@ -278,7 +279,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
             log_growth=before.log_growth + log_growth,
             block_steps=jnp.where(in_startup, _STARTUP_BLOCK_STEPS, block_steps),
             underflow=monitor.after_chunk(before.underflow, state, None),
-            roughness=roughness,
+            of_step=of_step,
         )
 
     def one_interval(
@@ -300,7 +301,7 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
         log_growth=jnp.zeros(count),
         block_steps=jnp.ones(()),
         underflow=monitor.init(start.variables),
-        roughness=tuple(observer.init(start.variables) for observer in observers),
+        of_step=tuple(observer.init(start.variables) for observer in observers),
     )
     last, (ts, log_growth, mortality) = lax.scan(one_interval, first, ends)
 
@@ -314,9 +315,10 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
     if not long_run.plan.extended_range:
         status = status_after_underflow(status, system.arrangement.stack(last.underflow))
 
+    checks = long_run.step_records(last.of_step)
     excess = None
-    if observers:
-        excess = excess_of_given_step(rk4, last.loop.primal, *last.roughness)
+    if checks.roughness:
+        excess = excess_of_given_step(rk4, last.loop.primal, *checks.roughness)
         # A run that has come to rest is smooth, but its perturbations still need a short step.
         for_tangents = dt * rate_at_end(rk4, last.loop.primal) / _MAX_STEP_TIMES_RATE
         excess = excess._replace(factor=jnp.maximum(excess.factor, for_tangents))
@@ -327,4 +329,5 @@ def tangent_growth(long_run: LongRun, count: int) -> TangentGrowth:
         juvenile_mortality=(mortality[-1] - mortality[0]) / (ts[-1] - ts[0]),
         status=status,
         excess=excess,
+        is_too_steep=checks.is_too_steep(),
     )

@@ -9,9 +9,9 @@ the run is smooth, or until its results agree with those of the run before.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Generic, NamedTuple, cast
+from typing import Any, Generic, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -50,18 +50,23 @@ from .._run import (
     MAX_STEPS,
     MAX_STEPS_FOR_SMOOTHNESS,
     RK4,
+    TOO_STEEP_MESSAGE,
+    AbstractObserver,
     FixedStep,
     InitialState,
+    JumpDetector,
+    JumpRecord,
     RunLimits,
     RunPlan,
-    Statistics,
     StepExcess,
+    Totals,
     TrialRuns,
     check_single_precision,
     check_steps,
     check_window,
     choose_step,
     crosses_jump,
+    may_be_steep,
     nan_derivatives_if_jump,
     plan_for,
     raise_if_failed,
@@ -88,12 +93,26 @@ _call_member_by_member = eqx.filter_jit(partial(call_as_primitive, sequential_on
 
 
 class LongRunOutcome(NamedTuple, Generic[Tree]):
-    """What an analysis makes of a long run. `excess` is None unless the step was given."""
+    """What an analysis makes of a long run.
+
+    `excess` is None unless the step was given, and `is_too_steep` unless jumps were looked for.
+    """
 
     values: Tree
     status: Int[Array, ""]
     dt: Scalar
     excess: StepExcess | None
+    is_too_steep: Flag | None
+
+
+class StepRecords(NamedTuple):
+    """What has been gathered to check the step. Each part is empty if it was not needed."""
+
+    roughness: tuple[Totals, ...]
+    jumps: tuple[JumpRecord, ...]
+
+    def is_too_steep(self) -> Flag | None:
+        return self.jumps[0].has_found_jump if self.jumps else None
 
 
 # A function of a `LongRun` and further arguments.
@@ -132,9 +151,19 @@ class LongRun(NamedTuple):
         )
         return stepper, start._replace(status=status)
 
-    def roughness_observers(self) -> tuple[Statistics, ...]:
-        """Return the observer that checks a given step, or none if the step was chosen."""
-        return (roughness_observer(),) if self.checks_step else ()
+    def step_observers(self) -> tuple[AbstractObserver, ...]:
+        """Return the observers that check the step. `step_records` sorts what they gather."""
+        of_roughness = [roughness_observer()] if self.checks_step else []
+        of_jumps = [JumpDetector(self.t1)] if self.plan.detects_jumps else []
+        return *of_roughness, *of_jumps
+
+    def step_records(self, records: Sequence[Any]) -> StepRecords:
+        return StepRecords(tuple(records[: self.checks_step]), tuple(records[self.checks_step :]))
+
+    def with_jump_detector(self) -> "LongRun":
+        """Return the run for an analysis that differentiates its steps."""
+        detects_jumps = may_be_steep(self.system, self.history, self.plan)
+        return self._replace(plan=dataclasses.replace(self.plan, detects_jumps=detects_jumps))
 
     def crosses_jump(self) -> Flag | None:
         """Whether the run crosses a state at which `rhs` jumps; None if there is no such state."""
@@ -159,11 +188,14 @@ class LongRun(NamedTuple):
             first_attempt = self._replace(plan=dataclasses.replace(self.plan, extended_range=False))
             return first_attempt._evaluate_eagerly(fn, args, agree, activity)
 
-        outcome = _call_member_by_member(_evaluate_compiled, fn, agree, self, *args)
+        detecting = self.with_jump_detector()
+        outcome = _call_member_by_member(_evaluate_compiled, fn, agree, detecting, *args)
         status = first_failure((self.is_resolved, Status.TOO_MANY_STEPS), after=outcome.status)
         values = nan_unless(status == Status.OK, outcome.values)
         jumps = self.crosses_jump() if jumps is None else jumps
-        values = nan_derivatives_if_jump(jumps, values, (self.system, self.history, args))
+        inputs = (self.system, self.history, args)
+        values = nan_derivatives_if_jump(jumps, values, inputs)
+        values = nan_derivatives_if_jump(outcome.is_too_steep, values, inputs, TOO_STEEP_MESSAGE)
         return outcome._replace(values=values, status=status)
 
     def _evaluate_eagerly(

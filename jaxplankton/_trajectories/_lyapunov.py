@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -26,7 +27,7 @@ from .._core import (
     require,
     warn,
 )
-from .._run import JUMP_IN_STATE_MESSAGE, STEP_TOLERANCE, RunLimits
+from .._run import JUMP_IN_STATE_MESSAGE, STEP_TOLERANCE, TOO_STEEP_MESSAGE, RunLimits
 from .._system import History, HistoryLike, Model, System, as_history, longest_initial_delay, lower
 from ._benettin import ERROR_BATCHES, RECORDED_INTERVALS, TangentGrowth, tangent_growth
 from ._long_run import LongRun, LongRunOutcome, plan_long_run
@@ -97,6 +98,11 @@ def _standard_errors(growth: TangentGrowth, exponents: Array, dt: Scalar) -> Arr
     return sampling_error + step_error
 
 
+def _refuse_if(flag: Flag | None, cause: str) -> None:
+    if flag is not None and concrete_value(flag):
+        raise JaxplanktonError(f"The exponents cannot be computed, since {cause}.")
+
+
 def _estimate_exponents(
     long_run: LongRun, n: int, longest_step: Scalar
 ) -> LongRunOutcome[_ExponentEstimates]:
@@ -134,7 +140,13 @@ def _estimate_exponents(
         # The modes of the delays show in neither the run nor the Jacobian.
         shortest_time = jnp.minimum(longest_step, 0.5 / jnp.abs(estimates.exponents).max())
         excess = excess._replace(factor=jnp.maximum(excess.factor, long_run.dt / shortest_time))
-    return LongRunOutcome(values=estimates, status=growth.status, dt=long_run.dt, excess=excess)
+    return LongRunOutcome(
+        values=estimates,
+        status=growth.status,
+        dt=long_run.dt,
+        excess=excess,
+        is_too_steep=growth.is_too_steep,
+    )
 
 
 def _exponents_agree(coarse: _ExponentEstimates, fine: _ExponentEstimates) -> Flag:
@@ -234,9 +246,8 @@ def lyapunov(
         )
 
     jumps = long_run.crosses_jump()
-    if jumps is not None and concrete_value(jumps):
-        raise JaxplanktonError(f"The exponents cannot be computed, since {JUMP_IN_STATE_MESSAGE}.")
-    estimates, status, step, _ = long_run.evaluate(
+    _refuse_if(jumps, JUMP_IN_STATE_MESSAGE)
+    estimates, status, step, _, is_too_steep = long_run.with_jump_detector().evaluate(
         _estimate_exponents,
         int(n),
         as_floats(longest_step),
@@ -244,9 +255,11 @@ def lyapunov(
         activity="Computing the Lyapunov exponents",
         jumps=jumps,
     )
-    if jumps is not None:  # The derivative of a step misses what a jump does to a tangent.
-        status = first_failure((~jumps, Status.SINGULAR), after=status)
-        estimates = nan_unless(~jumps, estimates)
+    _refuse_if(is_too_steep, TOO_STEEP_MESSAGE)
+    # The derivative of a step misses what a jump does to a tangent.
+    for is_missed in jax.tree.leaves((jumps, is_too_steep)):
+        status = first_failure((~is_missed, Status.SINGULAR), after=status)
+        estimates = nan_unless(~is_missed, estimates)
 
     return Lyapunov(
         exponents=estimates.exponents,

@@ -165,8 +165,8 @@ def _find_crossings(
     stepper, start = long_run.set_up()
     t1 = long_run.t1
     observer = FirstCrossings(stepper, surface, direction, long_run.transient, t1, capacity)
-    observers = (observer, UnderflowMonitor(stepper), *long_run.roughness_observers())
-    state, (record, underflow, *totals) = stepper.run_from(start, observers, Chunking(_CHUNK), t1)
+    observers = (observer, UnderflowMonitor(stepper), *long_run.step_observers())
+    state, (record, underflow, *of_step) = stepper.run_from(start, observers, Chunking(_CHUNK), t1)
 
     # What the last chunk met beyond the last crossing that was asked for is of no concern.
     is_sound = all_finite(stepper.variables(state)) | observer.is_satisfied(record)
@@ -185,8 +185,15 @@ def _find_crossings(
             ys=from_extended_range(crossings.ys), lagged=from_extended_range(crossings.lagged)
         )
     count = jnp.where(status == Status.OK, record.number, 0)
-    excess = excess_of_given_step(stepper, state, *totals) if totals else None
-    return LongRunOutcome(values=(crossings, count), status=status, dt=long_run.dt, excess=excess)
+    checks = long_run.step_records(of_step)
+    excess = excess_of_given_step(stepper, state, *checks.roughness) if checks.roughness else None
+    return LongRunOutcome(
+        values=(crossings, count),
+        status=status,
+        dt=long_run.dt,
+        excess=excess,
+        is_too_steep=checks.is_too_steep(),
+    )
 
 
 def _crossings_agree(coarse: _CountedCrossings, fine: _CountedCrossings) -> Flag:

@@ -34,11 +34,15 @@ from .._core import (
     check_memory,
     check_positive,
     first_failure,
+    is_traced,
+    nan_derivative_if,
     nan_value_and_gradient_unless,
     require,
     warn,
 )
 from .._run import (
+    JUMP_IN_STATE_MESSAGE,
+    TOO_STEEP_MESSAGE,
     AbstractMethod,
     ChatterError,
     CheckedRun,
@@ -56,6 +60,7 @@ from .._run import (
     crosses_jump,
     has_hidden_jumps_in_time,
     has_stiff_pools,
+    may_be_steep,
     nan_derivatives_if_jump,
     noisy_run,
     plan_for,
@@ -65,6 +70,7 @@ from .._run import (
     stiff_solver,
     suits_diffrax,
     tolerance_for_path,
+    warn_of_nan_derivatives,
     with_room_for_breakpoints,
 )
 from .._system import (
@@ -342,11 +348,17 @@ def _run_under_transform(
     if system.variable_kernels and max_delay is None and step is not None:
         plan = _size_ring_under_grad(plan, inputs, limits, step)
 
+    # A step that was given is the user's to check.
+    if (arguments.adaptive or arguments.dt is None) and noise is None:
+        plan = dataclasses.replace(plan, detects_jumps=may_be_steep(system, history, plan))
+
     run = _compiled_run(system, history, ts, method, plan)
-    jumps = run.has_lost_derivative
-    if jumps is None or has_hidden_jumps_in_time(system, history, plan):
+    if is_traced(inputs):
+        warn_of_nan_derivatives(run.has_lost_derivative, JUMP_IN_STATE_MESSAGE)
+        warn_of_nan_derivatives(run.is_too_steep, TOO_STEEP_MESSAGE)
+    if run.has_lost_derivative is None or has_hidden_jumps_in_time(system, history, plan):
         jumps = crosses_jump(system, history, (ts[0], ts[-1]), method, plan)
-    run = run._replace(values=nan_derivatives_if_jump(jumps, run.values, inputs))
+        run = run._replace(values=nan_derivatives_if_jump(jumps, run.values, inputs))
     return CheckedRun(run, dt, None)
 
 
@@ -364,7 +376,10 @@ def _run_with_status(
         status = first_failure((~turned_negative, Status.OUT_OF_BOUNDS), after=status)
 
     values = nan_value_and_gradient_unless(status == Status.OK, run.values, (system, noise))
-    return SampledRun(values, status, None, has_lost_derivative=run.has_lost_derivative)
+    # Outside the primitive, these flags would cost a gradient a run of their own.
+    for is_lost in jax.tree.leaves((run.has_lost_derivative, run.is_too_steep)):
+        values = nan_derivative_if(is_lost, values, (system, history, ts, noise))
+    return run._replace(values=values, status=status, given_total=None)
 
 
 def _batched_run_with_status(

@@ -147,7 +147,7 @@ def _find_replacement(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
         return None
     if eqn.primitive.name in _REDUCTIONS:
         aval = eqn.invars[0].aval
-        terms = sum(getattr(aval, "shape", ())[axis] for axis in eqn.params["axes"])
+        terms = sum(cast(Any, aval).shape[axis] for axis in eqn.params["axes"])
         is_short = terms <= _MAX_WRITTEN_TERMS
         return jax.make_jaxpr(partial(_written_out, eqn))(aval) if is_short else None
     if (expanded := small_expansion(eqn)) is not None:

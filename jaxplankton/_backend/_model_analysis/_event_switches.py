@@ -129,6 +129,7 @@ class _SwitchInterpreter:
         varying: Those of them that vary with the state.
         jumps: The results of each operation that is discontinuous, by its number.
         has_forward_mode: False once the state has passed through a `custom_vjp`.
+        has_root: Whether a root of the state is taken, which is steep near zero.
     """
 
     def __init__(self, numbers: Sequence[int], sides: PerSwitch | None, dtype: Any) -> None:
@@ -138,6 +139,7 @@ class _SwitchInterpreter:
         self.varying: list[Symbol] = []
         self.jumps: dict[int, list[Symbol]] = {}
         self.has_forward_mode = True
+        self.has_root = False
         self._numbers = numbers
         self._sides = sides
         self._dtype = dtype
@@ -240,6 +242,7 @@ class _SwitchInterpreter:
             dependence = self._record(_StateOperation(event.kind, size, dependence, is_guard))
             if event.is_piecewise_constant:
                 dependence = dependence._replace(varying=frozenset())
+        self.has_root |= name in ("sqrt", "rsqrt", "cbrt")
         if name in ("mul", "div", "pow", "dot_general") and all(varies):
             dependence = dependence._replace(is_non_monotone=True)
 
@@ -314,7 +317,9 @@ def _structure_of(
     numbers = sorted(jumps | windows | guards | turns)
     located = [operations[number] for number in numbers]
 
+    others_kinds = (x.kind for number, x in live.items() if number not in numbers)
     unlocated = SwitchStructure(
+        may_be_steep=interpreter.has_root or any(x > EventKind.TURNING_POINT for x in others_kinds),
         has_jumps=any(operations[number].size for number in jumps),
         has_hidden_jumps=is_indeterminate or not all(operations[number].size for number in jumps),
     )

@@ -57,6 +57,7 @@ class SwitchStructure:
         is_non_monotone: Whether some level is a product or a quotient of values that vary.
         has_jumps: Whether an operation with an event function may jump, located or not.
         has_hidden_jumps: Whether one without an event function may.
+        may_be_steep: Whether one that is not located may change all but as abruptly as a jump.
     """
 
     numbers: tuple[int, ...] = ()
@@ -69,6 +70,7 @@ class SwitchStructure:
     is_non_monotone: bool = False
     has_jumps: bool = False
     has_hidden_jumps: bool = False
+    may_be_steep: bool = False
 
     @property
     def count(self) -> int:

@@ -6,6 +6,7 @@
 | `Statistics` | extremes, integrals and roughness | `sweep`, the choice of a step |
 | `RecentCrossings` | the last passes through a section | regimes, `orbit_diagram` |
 | `FirstCrossings` | every pass through a section | `poincare` |
+| `JumpDetector` | whether the rates are too steep for the steps | derivatives, `lyapunov` |
 | `UnderflowMonitor` | which states fell below the floor | warnings, a second try |
 
 To add one, subclass `AbstractObserver` in a new file here, with `init` and `update`, and pass it to
@@ -18,6 +19,7 @@ in `_dataset.py`.
 """
 
 from ._crossings import CrossingBuffer, Crossings, FirstCrossings, RecentCrossings
+from ._jump_detector import JumpDetector, JumpRecord
 from ._samples import Samples, SortedSamples
 from ._statistics import Statistic, Statistics, Totals
 from ._surfaces import AbstractSurface, LevelSet, Plane, StroboscopicSection
