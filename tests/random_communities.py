@@ -27,6 +27,8 @@ JUMPS = ("none", "refuge", "harvest", "choice", "window")
 # Each structure is a kind of delay and a kind of jump. Every other one has a state for juveniles.
 STRUCTURES = list(itertools.product(DELAYS, JUMPS))
 PREY = 2
+# Beyond this the oscillation about a threshold is so slight that SciPy loses its phase.
+MAX_SWITCHES = 200
 
 # The equations read this as a global, and one check edits it.
 EDITED = SimpleNamespace(extra_loss=0.0)
@@ -165,6 +167,7 @@ class Reference:
         self.history = history
         self.starts = []
         self.pieces = []
+        self.switches = 0
         t = 0.0
         x = np.append(history(0.0), [0.0, self.initial_delay()])
         side = float(self.height(x) > 0)
@@ -237,6 +240,10 @@ class Reference:
         m = self.m
         longest = min(0.2 / m.r.max(), 0.2 * m.width / m.warmth if m.jump == "window" else np.inf)
         options = {"rtol": 1e-12, "atol": [1e-12] * (PREY + 2) + [1e-12 * m.tau]}
+        # SciPy would miss a return to the surface within its first step from there.
+        options["first_step"] = 1e-6 * (until - t)
+        if len(self.starts) > 1:
+            longest = min(longest, (t - self.starts[-2]) / 4 + 1e-3 * m.tau)
         piece = solve_ivp(
             rates,
             (t, until),
@@ -249,7 +256,8 @@ class Reference:
         )
         self.starts.append(t)
         self.pieces.append(piece.sol)
-        if len(self.pieces) > 20_000:
+        self.switches += piece.status
+        if self.switches > MAX_SWITCHES:
             raise TimeoutError("The switches accumulate.")
 
         t = piece.t[-1]
@@ -321,17 +329,17 @@ class CommunityDraw:
 
     # Each check gives its error in units of the stated one, or None where it does not apply.
 
-    def _path_error(self, run, path):
+    def _path_error(self, path, run):
         return relative_error(run.ys[:, : PREY + 1], path(self.ts)) / max(run.error, 1e-8)
 
     def simulate(self):
-        return self._path_error(self.run, self.path)
+        return self._path_error(self.path, self.run)
 
     def edit(self):
         """The same call is made again, after a global that the equations read has changed."""
         EDITED.extra_loss = 0.25
         try:
-            return self._path_error(jpk.simulate(self.model, self.start, self.ts), self.solved())
+            return self._path_error(self.solved(), jpk.simulate(self.model, self.start, self.ts))
         finally:
             EDITED.extra_loss = 0.0
 
@@ -417,8 +425,9 @@ class CommunityDraw:
     def outcomes(self, with_all=False):
         """Run each check that applies. `with_all` adds the one that compiles for each draw."""
         checks = ["simulate", "sweep", "derivative"]
-        if self.values.delay != "seasonal lag" and self.values.jump != "window":
-            checks += ["diagram", "orbit"] if self.values.jump == "none" else ["orbit"]
+        if self.values.delay != "seasonal lag":
+            # A cycle that crosses a jump is refused, and a long run about a refuge may chatter.
+            checks += {"none": ["diagram", "orbit"], "harvest": ["orbit"]}.get(self.values.jump, [])
         return verdicts(self, [*checks, "edit"] if with_all else checks)
 
 
