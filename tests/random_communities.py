@@ -29,6 +29,7 @@ STRUCTURES = list(itertools.product(DELAYS, JUMPS))
 PREY = 2
 # Beyond this the oscillation about a threshold is so slight that SciPy loses its phase.
 MAX_SWITCHES = 200
+MAX_EVALUATIONS = 500_000
 
 # The equations read this as a global, and one check edits it.
 EDITED = SimpleNamespace(extra_loss=0.0)
@@ -168,6 +169,7 @@ class Reference:
         self.starts = []
         self.pieces = []
         self.switches = 0
+        self.evaluations = itertools.count()
         t = 0.0
         x = np.append(history(0.0), [0.0, self.initial_delay()])
         side = float(self.height(x) > 0)
@@ -198,6 +200,8 @@ class Reference:
 
     @np.errstate(all="ignore")  # in a step that will be rejected
     def rates(self, t, x, on):
+        if next(self.evaluations) > MAX_EVALUATIONS:
+            raise TimeoutError("SciPy's steps have all but vanished.")
         m = self.m
         P = np.exp(x[:PREY])
         Z = np.exp(x[PREY])
@@ -218,8 +222,8 @@ class Reference:
 
     def climb(self, t, x, on):
         """The rate at which the height changes, for the jumps along which a run can slide."""
-        densities = np.exp(x[: PREY + 1]) * self.rates(t, x, on)[: PREY + 1]
-        return densities[PREY] if self.m.jump == "harvest" else densities[0] - densities[1]
+        rates = self.rates(t, x, on)  # of the logarithms, which keeps troughs on the surface
+        return rates[PREY] if self.m.jump == "harvest" else rates[0] - rates[1]
 
     def sliding_rates(self, t, x):
         below = self.climb(t, x, 0)
@@ -238,7 +242,10 @@ class Reference:
             event.direction = -1
 
         m = self.m
-        longest = min(0.2 / m.r.max(), 0.2 * m.width / m.warmth if m.jump == "window" else np.inf)
+        # SciPy underrates its error at the corners that a switch leaves in the past.
+        longest = (0.02 if m.jump == "choice" and m.delay != "none" else 0.2) / m.r.max()
+        if m.jump == "window":
+            longest = min(longest, 0.2 * m.width / m.warmth)
         options = {"rtol": 1e-12, "atol": [1e-12] * (PREY + 2) + [1e-12 * m.tau]}
         # SciPy would miss a return to the surface within its first step from there.
         options["first_step"] = 1e-6 * (until - t)
@@ -349,6 +356,8 @@ class CommunityDraw:
         computed = jpk.sweep(self.model, {"K": [self.values.K]}, **options)
         adults = self.path(np.union1d(np.linspace(0, t1, 6000), self.path.starts))[:, PREY]
         found = [computed.Z_max.item(), computed.Z_final.item()]
+        if computed.status.item():
+            raise jpk.JaxplanktonError(f"The member has the status {computed.status.item()}.")
         cycles = np.sum(np.diff(np.sign(np.diff(adults[::20]))) < 0)
         return relative_error(found, np.array([adults.max(), adults[-1]])) / (1e-4 * max(cycles, 1))
 

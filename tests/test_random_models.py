@@ -34,3 +34,9 @@ def test_a_cycle_whose_grazer_is_born_of_a_past_sixty_decades_down():
     draw.cycle = jpk.orbit(draw.model, run)
     assert draw.cycle.minima[0] < 1e-60
     assert draw.orbit() <= 10
+
+
+@pytest.mark.slow
+def test_diffrax_does_not_hover_just_short_of_a_switch():
+    """Here the stages beyond a switch cancel each step's progress, so no step ever reaches it."""
+    assert CommunityDraw(55).simulate() <= 10

@@ -110,7 +110,8 @@ def _result(
 
 def _jump_detectors(stepper: AbstractIntegrator, ts: Array) -> list[JumpDetector]:
     """The detector that the plan asks for, if any."""
-    return [JumpDetector(ts.max() - ts[0])] if stepper.vector_field.plan.detects_jumps else []
+    dt = stepper.dt if isinstance(stepper, RK4) else 0.0
+    return [JumpDetector(ts.max() - ts[0], dt)] if stepper.vector_field.plan.detects_jumps else []
 
 
 def _with_jumps_noted(

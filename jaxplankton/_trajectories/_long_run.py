@@ -154,7 +154,7 @@ class LongRun(NamedTuple):
     def step_observers(self) -> tuple[AbstractObserver, ...]:
         """Return the observers that check the step. `step_records` sorts what they gather."""
         of_roughness = [roughness_observer()] if self.checks_step else []
-        of_jumps = [JumpDetector(self.t1)] if self.plan.detects_jumps else []
+        of_jumps = [JumpDetector(self.t1, self.dt)] if self.plan.detects_jumps else []
         return *of_roughness, *of_jumps
 
     def step_records(self, records: Sequence[Any]) -> StepRecords:

@@ -22,6 +22,7 @@ import math
 import re
 from collections.abc import Callable
 from functools import cache, partial, reduce
+from typing import Any, cast
 
 import jax
 import numpy as np

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._core import Flag, Scalar, tree_where
+from ..._core import Flag, Number, Scalar, tree_where
 from ..._solve import HermiteCubic
 from .._loop import AbstractObserver, Step
 from .._underflow import underflow_floor
@@ -53,9 +53,16 @@ class JumpRecord(NamedTuple):
 
 
 class JumpDetector(AbstractObserver[JumpRecord]):
-    """Finds whether any state's slope jumps within a step, in a run of this `duration`."""
+    """Finds whether any state's slope jumps within a step.
+
+    Attributes:
+        duration: Of the run.
+        dt: The fixed step, or 0. A shorter one ends at a breakpoint, and is passed over, since a
+            delay may rightly bring a jump into it.
+    """
 
     duration: Scalar
+    dt: Number
 
     def init(self, variables: Variables) -> JumpRecord:
         zero = jnp.zeros((), variables.y[0].dtype)
@@ -66,6 +73,7 @@ class JumpDetector(AbstractObserver[JumpRecord]):
     def update(self, record: JumpRecord, step: Step) -> JumpRecord:
         start, length, cubics = lax.stop_gradient((step.start, step.length, step.states))
         duration = lax.stop_gradient(self.duration).astype(length.dtype)
+        dt = lax.stop_gradient(jnp.asarray(self.dt, length.dtype))
 
         def negligible_after(cubic: HermiteCubic, before: Array) -> Array:
             of_slopes = _SHARE_OF_SLOPE * (jnp.abs(cubic.slope) + jnp.abs(cubic.slope_at(1)))
@@ -89,7 +97,7 @@ class JumpDetector(AbstractObserver[JumpRecord]):
         present = _PastStep(curvature, jnp.where(stands_out, jump, 0))
         rounding = jnp.finfo(length.dtype).eps * (jnp.abs(start) + duration)
         earlier, last, has_found_jump = tree_where(
-            length > _SHORTEST_STEP * rounding,
+            length > jnp.maximum(_SHORTEST_STEP * rounding, 0.99 * dt),
             (record.last, present, record.has_found_jump | is_confirmed),
             (record.earlier, record.last, record.has_found_jump),
         )

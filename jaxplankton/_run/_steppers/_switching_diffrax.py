@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
@@ -41,22 +42,24 @@ class WatchingDiffraxStepper(DiffraxStepper):
         equation = SwitchedEquation(self.vector_field, state.interval, self.structure)
         cubic = HermiteCubic(state.flat, *attempt.cubic_terms)
 
-        def clearances(number: int) -> Array:
-            share = number / _WATCHED_INTERVALS
-            offset = share * (end - state.t)
-            variables = self.unflatten(cubic.at(offset, cast(Array, share)))
-            point = StateArguments(state.t + offset, variables, [], [])
+        length = end - state.t
+
+        def clearances(share: float, flat: Array) -> Array:
+            point = StateArguments(state.t + share * length, self.unflatten(flat), [], [])
             return clearances_at(equation, self.sides, point)
 
-        samples = list(map(clearances, range(_WATCHED_INTERVALS + 1)))
+        shares = np.linspace(0, 1, _WATCHED_INTERVALS + 1).tolist()
+        samples = [clearances(u, cast(Array, cubic.at(u * length, u))) for u in shares]
         # The parabola through three sinks below them by at most 1/8 of their second difference.
         is_clear = all_of(
             (jnp.minimum(jnp.minimum(a, b), c) >= (a - 2 * b + c) / 2).all()
             for a, b, c in zip(samples, samples[1:], samples[2:], strict=False)
         )
+        # Stages beyond a switch may push the step back, which then hovers just short of it.
+        is_clear &= all_finite(clearances(1.0, state.flat + length * cubic.slope))
         # A jump may have every step across it rejected, however short, and then stalls the run.
         times = jnp.abs(state.t) + (self.end - self.vector_field.t0)
-        is_tiny = (end > state.t) & (end - state.t < jnp.finfo(end.dtype).eps ** 0.5 * times)
+        is_tiny = (length > 0) & (length < jnp.finfo(end.dtype).eps ** 0.5 * times)
         accepted |= is_tiny & ~is_clear
         return ReviewedAttempt(jnp.where(is_clear, attempt.flat, jnp.nan), accepted, None)
 
