@@ -36,8 +36,10 @@ def batches_run(monkeypatch):
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
-def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, batches_run, fault):
+def test_an_interrupted_sweep_resumes(tmp_path, tmp_path_factory, monkeypatch, batches_run, fault):
     whole = run()
+    batches_run.clear()
+    run(checkpoint=tmp_path_factory.mktemp("uninterrupted"))
     total = len(batches_run)
     save = np.savez
 
