@@ -114,6 +114,14 @@ def coarsest(settings, solve, exact, allowed):
     return next((s for s in settings if error(solve(s), exact) <= allowed), settings[-1])
 
 
+def quickest(settings, solve, exact, allowed):
+    """The coarsest setting need not be it, since a sweep runs doubtful members again."""
+    first = settings.index(coarsest(settings, solve, exact, allowed))
+    trials = {s: timed(lambda s=s: solve(s), 1) for s in settings[first : first + 6]}
+    accurate = [s for s, trial in trials.items() if error(trial.result, exact) <= allowed]
+    return min(accurate or trials, key=lambda s: trials[s].best)
+
+
 class Peer(NamedTuple):
     sample: np.ndarray
     exact: np.ndarray
@@ -134,7 +142,7 @@ def compare(name, peer_name, work, peer, target, option="dt"):
 
     settings = STEPS if option == "dt" else TOLERANCES
     waited = timed(lambda: solve(settings[3]), 1).compile
-    setting = coarsest(settings, solve, peer.exact, peer.error)
+    setting = quickest(settings, solve, peer.exact, peer.error)
     ours = timed(lambda: solve(setting))
     achieved, ratio = error(ours.result, peer.exact), peer.seconds / ours.best
     detail = (
