@@ -28,9 +28,10 @@ def has_own_constructor(cls: type) -> bool:
 
 
 def _has_own_init(cls: type) -> bool:
-    # `dataclass` generates its `__init__` from a string.
-    code = getattr(inspect.unwrap(cls.__init__), "__code__", None)
-    return code is not None and not code.co_filename.startswith("<string")
+    owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
+    options = vars(owner).get("__dataclass_params__")
+    is_generated = options is not None and options.init
+    return owner is not object and not is_generated
 
 
 class ConstructorCall(NamedTuple):

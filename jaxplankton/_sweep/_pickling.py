@@ -108,14 +108,15 @@ def _reduce_equinox_class(cls: Any) -> tuple[Any, ...]:
         for name, value in vars(cls).items()
         if not name.startswith(_GENERATED_PREFIXES) and name not in _GENERATED_ATTRIBUTES
     }
-    arguments = (cls.__name__, cls.__bases__, cls.__module__, is_static)
+    has_own_init = "__init__" in attributes and not cls.__dataclass_params__.init
+    arguments = (cls.__name__, cls.__bases__, cls.__module__, is_static, has_own_init)
     return _make_class_with_fields, arguments, attributes, None, None, _set_class_attributes
 
 
 def _make_class_with_fields(
-    name: str, bases: tuple[type, ...], module: str, is_static: dict[str, bool]
+    name: str, bases: tuple[type, ...], module: str, is_static: dict[str, bool], has_own_init: bool
 ) -> type:
-    """Make a class that has only its fields.
+    """Make a class that has only its fields, and a placeholder for any `__init__` of the user's.
 
     Equinox reads those as the class is made, so unlike its other attributes they cannot be added
     afterwards.
@@ -124,6 +125,8 @@ def _make_class_with_fields(
         field: eqx.field(static=static, default=None) for field, static in is_static.items()
     }
     namespace |= {"__annotations__": dict.fromkeys(is_static, Any), "__module__": module}
+    if has_own_init:
+        namespace["__init__"] = lambda self: None
     return types.new_class(name, bases, exec_body=lambda body: body.update(namespace))
 
 

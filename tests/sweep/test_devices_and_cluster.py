@@ -151,6 +151,29 @@ def test_a_cluster_survives_a_killed_worker(client, tmp_path):
 
 
 @pytest.mark.slow
+def test_derived_fields_follow_their_sources_on_a_worker(client):
+    class Generated(MackeyGlass):
+        doubled: float = 0.0
+
+        def __post_init__(self):
+            self.doubled = 2 * self.n
+
+    class Written(MackeyGlass):
+        doubled: float = 0.0
+
+        def __init__(self, n=10.0):
+            super().__init__(n=n)
+            self.doubled = 2 * n
+
+    class Inherited(Written):
+        pass
+
+    for cls in (Generated, Written, Inherited):
+        result = jpk.sweep_map(lambda m: {"x": m.doubled}, cls(), {"n": [1, 3]}, client=client)
+        np.testing.assert_array_equal(result.x, [2, 6])
+
+
+@pytest.mark.slow
 def test_map_on_a_cluster(client):
     result = jpk.sweep_map(
         lambda m: {"twice": 2 * m.n}, MackeyGlass(), {"n": np.arange(1, 99)}, client=client
@@ -217,3 +240,21 @@ import hypothesis
 assert pickle.loads(pickle_with_user_code(hypothesis.own)) is not hypothesis.own
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+@pytest.mark.slow
+def test_a_constructor_is_followed_in_a_script_that_has_no_file():
+    script = """
+import jaxplankton as jpk
+class Decay(jpk.Model):
+    half_life: float
+    rate: float
+    states = ("x",)
+    def __init__(self, half_life):
+        self.half_life = half_life
+        self.rate = 0.7 / half_life
+    def rhs(self, t, y, past):
+        return (-self.rate * y[0],)
+assert Decay(1.0).replace(half_life=2.0).rate == 0.35
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
